@@ -1,0 +1,66 @@
+"""Quaternion networks, adaptive filters and Newton optimization for PyTorch.
+
+A quaternion tensor is a real tensor with a last dimension of 4, ordered w, x, y, z.
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+from qtorch import autograd, calculus, filters, linalg, nn, optim
+from qtorch.algebra._basic import abs, imag, inv, involution, normalize, pure, real
+from qtorch.algebra._elementary import exp, log, polar, pow, sqrt, to_polar
+from qtorch.algebra._layout import from_blocks, from_rgb, from_xyzw, to_blocks, to_rgb, to_xyzw
+from qtorch.algebra._product import conj, mul
+from qtorch.algebra._rotation import (
+    from_rotation_matrix,
+    from_rotvec,
+    rotate,
+    slerp,
+    to_rotation_matrix,
+    to_rotvec,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "abs",
+    "autograd",
+    "calculus",
+    "conj",
+    "exp",
+    "filters",
+    "from_blocks",
+    "from_rgb",
+    "from_rotation_matrix",
+    "from_rotvec",
+    "from_xyzw",
+    "imag",
+    "inv",
+    "involution",
+    "linalg",
+    "log",
+    "mul",
+    "nn",
+    "normalize",
+    "optim",
+    "polar",
+    "pow",
+    "pure",
+    "real",
+    "rotate",
+    "slerp",
+    "sqrt",
+    "to_blocks",
+    "to_polar",
+    "to_rgb",
+    "to_rotation_matrix",
+    "to_rotvec",
+    "to_xyzw",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These pull in pandas, torchmetrics and Lightning, which take seconds to import.
+    if name in ("data", "lightning", "metrics"):
+        return import_module(f"qtorch.{name}")
+    raise AttributeError(f"module 'qtorch' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The multiplication table, argument checks and the dispatch that all Functions share."""

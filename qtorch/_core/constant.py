@@ -1,0 +1,43 @@
+"""Small fixed tensors, made once per device and dtype."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from qtorch._core.dispatch import is_traced
+from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS
+
+
+class Constant:
+    """A table that follows its operand's device and dtype without a copy from the host per call."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        array = np.asarray(values, dtype=np.float64)
+        self._shape = array.shape
+        self._values = tuple((array.ravel() + 0.0).tolist())  # adding zero clears any -0.0
+        self._made: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, operand: Tensor) -> Tensor:
+        """The table for ``operand``. It is shared: never modify it or hand it to a user."""
+        # Tracers and tensor subclasses make stand-ins that must not outlive the call.
+        if is_traced() or type(operand) not in (Tensor, torch.nn.Parameter):
+            return self._make(operand)
+        key = (operand.device, operand.dtype)
+        table = self._made.get(key)
+        if table is None:
+            with torch.inference_mode(False):  # or autograd could not save it later
+                table = self._make(operand)
+            if type(table) is Tensor:
+                self._made[key] = table
+        return table
+
+    def _make(self, operand: Tensor) -> Tensor:
+        flat = torch.tensor(self._values, dtype=operand.dtype, device=operand.device)
+        return flat.reshape(self._shape)
+
+
+ONE = Constant([1, 0, 0, 0])
+BASIS = Constant(np.eye(4))
+CONJUGATE = Constant(CONJUGATE_SIGNS)
+INVOLUTIONS = Constant(INVOLUTION_SIGNS)

@@ -1,0 +1,67 @@
+"""When an op takes its custom Function, and when plain torch ops.
+
+All use of torch's private API for these questions is here.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_legacy_batchedtensor
+from torch.autograd import forward_ad
+
+
+def is_traced() -> bool:
+    """Whether a compiler, an exporter or a ``torch.func`` transform is watching."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state() is not None
+    )
+
+
+def needs_plain_ops(*tensors: Tensor) -> bool:
+    """Whether a custom Function must be bypassed.
+
+    Its ``jvp`` would break ``fullgraph=True``, and ``jacfwd(jacfwd(f))`` through it would be
+    silently wrong. ``is_grads_batched`` has a vmap of its own, which only the tensors reveal.
+    Functions guarded by this check need no ``setup_context``, which costs a signature
+    inspection on every call.
+    """
+    return is_traced() or any(map(is_legacy_batchedtensor, tensors))
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry forward-mode tangents."""
+    return forward_ad._current_level >= 0
+
+
+def tracks_derivatives(*tensors: Tensor) -> bool:
+    """Whether eager autograd, in either mode, may ask for a derivative of an op on these."""
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor.requires_grad:
+                return True
+    return in_forward_mode()
+
+
+def nested_forward_mode() -> AbstractContextManager[None]:
+    """Let outer forward-mode transforms see a Function's ``jvp``, which torch hides from them."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def autocast_enabled(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
+def autocast(tensor: Tensor) -> Tensor:
+    """Cast an operand of a matrix product as ``torch.autocast`` would."""
+    device = tensor.device
+    if autocast_enabled(device) and tensor.dtype != torch.float64:
+        return tensor.to(torch.get_autocast_dtype(device.type))
+    return tensor
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspend autocast, for arithmetic that half precision would ruin."""
+    return torch.autocast(device.type, enabled=False) if autocast_enabled(device) else nullcontext()

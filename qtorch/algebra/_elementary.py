@@ -1,0 +1,195 @@
+"""Polar form, exponential, logarithm and powers, on their principal branches.
+
+A negative real number has no axis of its own. These functions give it the axis i, so that they
+agree with their complex counterparts.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_broadcast, check_quaternion, check_real, check_trailing
+from qtorch._core.constant import ONE, Constant
+from qtorch._core.numerics import (
+    SERIES_LIMIT,
+    direction,
+    length,
+    polynomial,
+    rescale,
+    squared_length,
+    widen,
+)
+from qtorch.algebra._basic import inv
+from qtorch.algebra._product import mul
+
+_AXIS_I = Constant([1, 0, 0])
+
+# Taylor coefficients in x², exact to float64 below SERIES_LIMIT.
+_COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(6))
+_SIN_OVER_X = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(6))
+_ATAN_OVER_X = tuple((-1) ** n / (2 * n + 1) for n in range(9))
+
+
+class Polar(NamedTuple):
+    """modulus · (cos angle + axis · sin angle)."""
+
+    modulus: Tensor
+    axis: Tensor
+    angle: Tensor
+
+
+def polar(modulus: Tensor | float, axis: Tensor, angle: Tensor | float) -> Tensor:
+    """The quaternions modulus · (cos angle + axis · sin angle), of shape ``(..., 4)``.
+
+    Args:
+        modulus: ``(...)``, or a number.
+        axis: unit vectors ``(..., 3)``. They are used as they come.
+        angle: ``(...)`` in radians, or a number. As a rotation, the result turns by twice this.
+    """
+    check_trailing("axis", axis, 3)
+    modulus = real_factor("modulus", modulus, "axis", axis)
+    angle = real_factor("angle", angle, "axis", axis)
+    check_broadcast("modulus", modulus.shape[:-1], "angle", angle.shape[:-1])
+    return modulus * _join(angle.cos(), axis * angle.sin())
+
+
+def to_polar(q: Tensor) -> Polar:
+    """The modulus ``(...)``, unit axis ``(..., 3)`` and angle ``(...)`` in [0, π] of ``q``.
+
+    Real numbers get the axis i.
+
+    >>> qtorch.to_polar(torch.tensor([0.0, 0.0, 2.0, 0.0]))
+    Polar(modulus=tensor(2.), axis=tensor([0., 1., 0.]), angle=tensor(1.5708))
+    """
+    check_quaternion("q", q)
+    unit = direction(q, ONE.like(q))
+    angle = torch.atan2(length(unit[..., 1:]), unit[..., :1])
+    return Polar(length(q)[..., 0].to(q.dtype), _axis(q).to(q.dtype), angle[..., 0].to(q.dtype))
+
+
+def exp(q: Tensor) -> Tensor:
+    """The exponential e^w (cos |v| + v sin |v| / |v|) of q = w + v, of shape ``(..., 4)``."""
+    check_quaternion("q", q)
+    w, v = _split(widen(q))
+    small = squared_length(v) < SERIES_LIMIT
+    squared_angle = squared_length(torch.where(small, v, 0))
+    angle = length(torch.where(small, 1, v))
+    cos = torch.where(small, polynomial(squared_angle, _COS), angle.cos())
+    sinc = torch.where(small, polynomial(squared_angle, _SIN_OVER_X), angle.sin() / angle)
+    root = (w / 2).exp()  # e^w can overflow where a component of the result does not
+    return (_join(cos, v * sinc) * root * root).to(q.dtype)
+
+
+def log(q: Tensor) -> Tensor:
+    """The principal logarithm ln |q| + axis · angle. log(−1) is π i, and log(0) is −inf.
+
+    >>> qtorch.log(torch.tensor([0.5, 0.5, 0.0, 0.0]))
+    tensor([-0.3466,  0.7854,  0.0000,  0.0000])
+    """
+    check_quaternion("q", q)
+    scaled, scale = rescale(q)
+    return _join(squared_length(scaled).log() / 2 + scale.log(), argument(q)).to(q.dtype)
+
+
+def argument(q: Tensor) -> Tensor:
+    """axis · angle, the imaginary part of the logarithm. It is smooth across the positive reals."""
+    scaled, _ = rescale(q)
+    w, v = _split(torch.where(squared_length(scaled) == 0, ONE.like(scaled), scaled))
+    small = (w > 0) & (squared_length(v) < SERIES_LIMIT * w * w)
+    tangent = torch.where(small, v, 0) / torch.where(small, w, 1)
+    series = tangent * polynomial(squared_length(tangent), _ATAN_OVER_X)
+    axis = _axis(torch.where(small, 1, q))
+    return torch.where(small, series, axis * torch.atan2(length(torch.where(small, 1, v)), w))
+
+
+def sqrt(q: Tensor) -> Tensor:
+    """The square root whose real part is not negative. sqrt(−1) is i.
+
+    >>> qtorch.sqrt(torch.tensor([-3.0, 0.0, 4.0, 0.0]))
+    tensor([1., 0., 2., 0.])
+    """
+    check_quaternion("q", q)
+    scaled, scale = rescale(q)
+    w, v = _split(scaled)
+    negative, modulus = w < 0, length(scaled)
+    # The larger of the result's real and imaginary lengths is free of cancellation.
+    larger = ((modulus + torch.where(negative, -w, w)) / 2).sqrt()
+    ratio = v / torch.where(modulus == 0, 1, 2 * larger)
+    left = _join(
+        length(torch.where(negative, ratio, 1)), _axis(torch.where(negative, q, 1)) * larger
+    )
+    return (torch.where(negative, left, _join(larger, ratio)) * scale.sqrt()).to(q.dtype)
+
+
+def pow(q: Tensor, t: Tensor | float) -> Tensor:
+    """The principal power q^t = exp(t log q), with 0⁰ = 1.
+
+    Args:
+        q: quaternions ``(..., 4)``.
+        t: a real number, or a real tensor that broadcasts with the leading dimensions ``(...)``.
+
+    >>> qtorch.pow(torch.tensor([1.0, 1.0, 0.0, 0.0]), 3)
+    tensor([-2.,  2.,  0.,  0.])
+    """
+    check_quaternion("q", q)
+    base = widen(q)
+    if isinstance(t, int):
+        return _integer_power(inv(base) if t < 0 else base, abs(t)).to(q.dtype)
+    exponent = real_factor("t", t, "q", base)
+    dtype = torch.result_type(q, t)
+    base = base.to(torch.promote_types(base.dtype, exponent.dtype))
+    zero = (base == 0).all(-1, keepdim=True)
+    at_zero = _power_of_zero(torch.where(zero, base, 0), exponent)
+    elsewhere = _real_power(torch.where(zero, 1, base), torch.where(zero, 1, exponent))
+    return torch.where(zero, at_zero, elsewhere).to(dtype)
+
+
+def real_factor(name: str, value: Tensor | float, other_name: str, other: Tensor) -> Tensor:
+    """A number or a real tensor ``(...)`` as ``(..., 1)``, ready to multiply ``other``."""
+    if isinstance(value, (int, float)):
+        return other.new_full((1,), value)
+    if not isinstance(value, Tensor) or value.is_complex():
+        check_real(name, value)
+    check_broadcast(name, value.shape, other_name, other.shape[:-1])
+    return value.to(other.device, torch.result_type(other, value)).unsqueeze(-1)
+
+
+def _integer_power(q: Tensor, exponent: int) -> Tensor:
+    if exponent == 0:
+        return q**0 * ONE.like(q)
+    if exponent == 1:
+        return q.clone()
+    even = _integer_power(mul(q, q), exponent // 2)
+    return mul(even, q) if exponent % 2 else even
+
+
+def _real_power(q: Tensor, t: Tensor) -> Tensor:
+    # Left of the imaginary hyperplane, q^t = (−q)^t (cos πt + axis sin πt). For whole t the last
+    # factor is exactly ±1, which keeps the derivatives right across the negative reals.
+    negative = q[..., :1] < 0
+    turns = torch.where(negative, t, 0)
+    whole = turns.detach().round()
+    sign, rest = 1 - 2 * (whole % 2), math.pi * (turns - whole)
+    half_turns = sign * _join(rest.cos(), _axis(torch.where(negative, q, 1)) * rest.sin())
+    return mul(exp(t * log(torch.where(negative, -q, q))), half_turns)
+
+
+def _power_of_zero(zero: Tensor, t: Tensor) -> Tensor:
+    """0^t, with the terms that carry its first and second derivatives."""
+    value = torch.where(t < 0, math.inf, (t == 0).to(zero.dtype) + 0 * t)
+    terms = (t == 1) * zero + (t == 2) * mul(zero, zero)
+    return _join(value + terms[..., :1], terms[..., 1:])
+
+
+def _axis(q: Tensor) -> Tensor:
+    return direction(q[..., 1:], _AXIS_I.like(q))
+
+
+def _split(q: Tensor) -> tuple[Tensor, Tensor]:
+    return q[..., :1], q[..., 1:]
+
+
+def _join(w: Tensor, v: Tensor) -> Tensor:
+    return torch.cat([w.expand(*v.shape[:-1], 1), v], -1)

@@ -1,0 +1,124 @@
+"""Compare an op's stated GHR derivatives with finite differences, and name the slip."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.gradcheck import GradcheckError
+
+from qtorch._core.checks import check_quaternion
+from qtorch._core.table import UNITS
+from qtorch.algebra._product import conj
+from qtorch.autograd._derivatives import Derivative, RealDerivative, interpret
+from qtorch.autograd._function import GHRFunction
+from qtorch.calculus._first_order import ghr_sum, units
+
+
+def check_ghr(
+    function: type[GHRFunction],
+    *qs: Tensor,
+    eps: float = 1e-6,
+    atol: float = 1e-6,
+    rtol: float = 1e-4,
+    second_order: bool = True,
+) -> bool:
+    """Check ``function.derivatives`` against central differences of ``function.value``, in float64.
+
+    Args:
+        function: a subclass of :class:`GHRFunction`.
+        qs: small, generic inputs. Each real component costs two calls of ``value``.
+        eps: the step of the differences.
+        atol: the absolute tolerance.
+        rtol: the relative tolerance.
+        second_order: also check that ``derivatives`` can itself be differentiated.
+
+    Returns:
+        True, if all agree.
+
+    Raises:
+        torch.autograd.gradcheck.GradcheckError: naming each wrong derivative and, for a common
+            slip, the cause.
+    """
+    if not (isinstance(function, type) and issubclass(function, GHRFunction)):
+        raise TypeError(f"function must be a subclass of GHRFunction, got {function!r}")
+    for index, q in enumerate(qs):
+        check_quaternion(f"input {index}", q)
+    points = [q.detach().double() for q in qs]
+    shape = function.apply(*points).shape
+
+    def agree(a: Tensor, b: Tensor) -> bool:
+        return torch.allclose(a, b, rtol=rtol, atol=atol)
+
+    faults = []
+    for index, derivative in enumerate(interpret(function.derivatives(*points), points, shape)):
+        partials = _partials(function.value, points, index, eps)
+        for name, stated, truth, slips in _comparisons(derivative, partials, points[index]):
+            if not agree(stated, truth):
+                causes = [cause for cause, slip in slips.items() if agree(stated, slip)]
+                error = f"it is off by up to {(stated - truth).abs().max():.3g}"
+                faults.append(f"input {index}: {name} is wrong: {', or '.join(causes) or error}")
+    if not faults and second_order and not _differentiates_twice(function, points):
+        faults.append(
+            "the second derivatives are wrong: write `derivatives` in differentiable torch ops, "
+            "without detach, no_grad or NumPy"
+        )
+    if faults:
+        raise GradcheckError("\n".join([f"{function.__name__} failed the check.", *faults]))
+    return True
+
+
+def _differentiates_twice(function: type[GHRFunction], points: Sequence[Tensor]) -> bool:
+    inputs = tuple(q.clone().requires_grad_() for q in points)
+    with torch.enable_grad():
+        value = function.apply(*inputs)
+        ramp = torch.arange(1, value.numel() + 1, dtype=value.dtype, device=value.device)
+        weights = ramp.sin().view(value.shape).requires_grad_()
+        return torch.autograd.gradgradcheck(function.apply, inputs, weights, raise_exception=False)
+
+
+def _partials(value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, eps: float) -> Tensor:
+    """Real partial derivatives, indexed by the input's quaternion, its component, then the value."""
+
+    def moved(step: Tensor) -> Tensor:
+        return value(*qs[:index], qs[index] + step, *qs[index + 1 :])
+
+    slopes = [(moved(eps * step) - moved(-eps * step)) / (2 * eps) for step in _basis(qs[index])]
+    return torch.stack(slopes).unflatten(0, (-1, 4))
+
+
+def _basis(q: Tensor) -> Tensor:
+    return torch.eye(q.numel(), dtype=q.dtype, device=q.device).view(-1, *q.shape)
+
+
+def _comparisons(
+    derivative: Derivative, partials: Tensor, q: Tensor
+) -> list[tuple[str, Tensor, Tensor, dict[str, Tensor]]]:
+    """For each stated derivative: its name, it, the truth, and what each common slip would give."""
+    if isinstance(derivative, RealDerivative):
+        changes = torch.stack([derivative.differential(step) for step in _basis(q)])
+        stated, truth = (t.view_as(partials).movedim(1, -1) / 4 for t in (changes, partials))
+        return [("∇_q* f", stated, truth, _slips(truth))]
+    comparisons = []
+    partials = partials.movedim(1, -2)
+    for part, mu in zip(derivative.parts, UNITS, strict=True):
+        stated = torch.stack([derivative.times(part, step) for step in _basis(q)[::4]])
+        truth = ghr_sum(partials, units(mu, False, q), "left")
+        slips = _slips(truth) | {
+            "it is the right derivative, where the left one is needed": ghr_sum(
+                partials, units(mu, False, q), "right"
+            ),
+            "it is taken by the conjugate of that variable": ghr_sum(
+                partials, units(mu, True, q), "left"
+            ),
+        }
+        comparisons.append(("∂f/∂q" if mu == "1" else f"∂f/∂q^{mu}", stated, truth, slips))
+    return comparisons
+
+
+def _slips(truth: Tensor) -> dict[str, Tensor]:
+    return {
+        "it is a factor of 4 too large (the definition has a ¼; backward adds the 4)": 4 * truth,
+        "it is a factor of 4 too small": truth / 4,
+        "a conjugate is missing, or is one too many": conj(truth),
+        "its sign is reversed": -truth,
+    }

@@ -1,0 +1,92 @@
+"""The base class of users' own ops."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from qtorch._core.checks import check_quaternion
+from qtorch._core.dispatch import nested_forward_mode
+from qtorch.autograd._derivatives import interpret
+
+
+class GHRFunction(torch.autograd.Function):
+    """An op given by its value and its GHR derivatives. Call it as ``Op.apply(*qs)``.
+
+    Backward is the GHR chain rule scaled by 4, so ``.grad`` holds the real gradient. Forward mode
+    comes with it, and so do higher derivatives if ``derivatives`` is written in torch ops.
+
+    A subclass defines two static methods of quaternion tensors:
+
+    - ``value(*qs)`` returns quaternions or real numbers.
+    - ``derivatives(*qs)`` returns an entry for each input; a single input's may stand alone.
+      For a quaternion value, an entry is the four left derivatives ∂f/∂q^μ, μ = 1, i, j, k.
+      Each either broadcasts with the value, for an elementwise op, or is a whole Jacobian
+      ``value.shape[:-1] + q.shape``. For a real value, an entry is the one tensor ∇_q* f.
+
+    >>> class SquaredModulus(qtorch.autograd.GHRFunction):
+    ...     value = staticmethod(lambda q: q.square().sum(-1))
+    ...     derivatives = staticmethod(lambda q: q / 2)
+    >>> q = torch.tensor([1.0, 2.0, 3.0, 4.0], requires_grad=True)
+    >>> torch.autograd.grad(SquaredModulus.apply(q), q)
+    (tensor([2., 4., 6., 8.]),)
+    """
+
+    generate_vmap_rule = True
+    value: ClassVar[Callable[..., Tensor]]
+    derivatives: ClassVar[Callable[..., Any]]
+    _with_forward_mode: ClassVar[type[torch.autograd.Function]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+
+        def forward(*qs: Tensor) -> Tensor:
+            for index, q in enumerate(qs):
+                check_quaternion(f"input {index}", q)
+            value = cls.value(*qs)
+            # Autograd would demand that the tangent of a view be the same view.
+            return (
+                value.clone() if value._base is not None or any(value is q for q in qs) else value
+            )
+
+        def backward(ctx: Any, g: Tensor) -> tuple[Tensor, ...]:
+            qs = ctx.saved_tensors
+            return tuple(d.gradient(g) for d in interpret(cls.derivatives(*qs), qs, ctx.shape))
+
+        def jvp(ctx: Any, *dqs: Tensor) -> Tensor:
+            with nested_forward_mode():
+                qs = [unpack_dual(q).primal for q in ctx.saved_tensors]
+                derivatives = interpret(cls.derivatives(*qs), qs, ctx.shape)
+                changes = [d.differential(dq) for d, dq in zip(derivatives, dqs, strict=True)]
+                return sum(changes[1:], changes[0])
+
+        def save_for_both_modes(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+            cls.setup_context(ctx, inputs, output)
+            ctx.save_for_forward(*inputs)
+
+        # torch.compile refuses a Function that has a jvp. It reads this class, which has none,
+        # and eager calls go to a twin that does.
+        members = {"forward": forward, "backward": backward}
+        for name, member in members.items():
+            setattr(cls, name, staticmethod(member))
+        twin = {**members, "jvp": jvp, "setup_context": save_for_both_modes}
+        namespace = {name: staticmethod(member) for name, member in twin.items()}
+        cls._with_forward_mode = type(
+            cls.__name__, (torch.autograd.Function,), {**namespace, "generate_vmap_rule": True}
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.shape = output.shape
+
+    @classmethod
+    def apply(cls, *qs: Tensor) -> Tensor:
+        """The op's value at ``qs``, recorded for autograd."""
+        for name in ("value", "derivatives"):
+            if not hasattr(cls, name):
+                raise TypeError(f"{cls.__name__} must define the static method {name}(*qs)")
+        value: Tensor = cls._with_forward_mode.apply(*qs)
+        return value

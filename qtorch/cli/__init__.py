@@ -1,0 +1,88 @@
+"""The ``qtorch`` command. Its subcommands import Lightning only once they run."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from qtorch import __version__
+
+__all__ = ["main"]
+
+_TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if arguments and arguments[0] in _TRAINER_COMMANDS:
+            from qtorch.cli._trainer import run_trainer
+
+            run_trainer(arguments)
+        else:
+            options = _parser().parse_args(arguments)
+            from qtorch.cli._forecast import forecast
+
+            forecast(options)
+    except (OSError, ValueError, FloatingPointError) as error:
+        # Under the trainer commands the user's own code runs, and its faults need their traceback.
+        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(error):
+            raise
+        print("qtorch:", " ".join(str(error).split()), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("qtorch: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _raised_by_us(error: Exception) -> bool:
+    """Whether the error is about a missing file, or comes from reading or splitting the data."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    module = "" if trace is None else trace.tb_frame.f_globals.get("__name__", "")
+    return isinstance(error, FileNotFoundError) or module.startswith(
+        ("qtorch.data", "qtorch.lightning")
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("qtorch", description="Quaternion networks and filters.")
+    parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    summary = "predict a three- or four-channel recording five ways, and compare them"
+    add = commands.add_parser("forecast", help=summary, description=summary).add_argument
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="text, .xlsx or .npy (default: a sample EEG)",
+    )
+    add("--columns", nargs="+", metavar="COLUMN", help="three or four names, or positions from 0")
+    add(
+        "--out",
+        type=Path,
+        default=Path("runs/forecast"),
+        metavar="DIR",
+        help="default: %(default)s",
+    )
+    add("--horizon", type=int, default=1, help="samples ahead (default: %(default)s)")
+    add(
+        "--taps",
+        type=int,
+        default=8,
+        help="past samples that each method sees (default: %(default)s)",
+    )
+    add(
+        "--seed", type=int, default=0, help="for the network's first weights (default: %(default)s)"
+    )
+    add("--interpolate", action="store_true", help="fill gaps linearly")
+    add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
+    add("--sheet", help="which sheet of a workbook")
+    for command in _TRAINER_COMMANDS:
+        commands.add_parser(command, help=f"Lightning's Trainer.{command}, from --config FILE")
+    return parser

@@ -1,0 +1,142 @@
+"""Training the forecast's network with QuaternionNewton, under Lightning."""
+
+import copy
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from qtorch.lightning import Forecaster, RecordingDataModule
+from qtorch.optim import QuaternionNewton
+
+_MAX_STEPS, _PATIENCE = 30, 8
+# A step's cost grows with the windows, and the small nonlinear path needs no more than these.
+_MAX_WINDOWS = 12_000
+# The nonlinear path is kept only if it lowers the validation loss by this factor, about 0.1 dB.
+_WORTH_KEEPING = 0.977
+
+Pairs = tuple[Tensor, Tensor]
+
+
+class Training(NamedTuple):
+    model: Forecaster
+    #: The training and validation loss before any step, and after each.
+    losses: list[tuple[float, float]]
+    kept_step: int
+
+
+class _EarlyStopping(pl.Callback):
+    """Records the losses, keeps the best weights, and stops once they no longer improve."""
+
+    def __init__(self, train: Pairs, val: Pairs, progress: "tqdm[Any]") -> None:
+        self._splits, self._progress = (train, val), progress
+        self.losses: list[tuple[float, float]] = []
+        self.best_step, self._to_beat = 0, float("inf")
+
+    @torch.no_grad()
+    def record(self, model: Any) -> None:
+        train, val = (
+            float(model.loss(model(x.to(model.device)), y.to(model.device)))
+            for x, y in self._splits
+        )
+        step = len(self.losses)
+        self.losses.append((train, val))
+        if step <= 1 or val < self._to_beat:
+            self.best_step, self.best_weights = step, copy.deepcopy(model.state_dict())
+            self._to_beat = val * (_WORTH_KEEPING if step == 1 else 1)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.record(pl_module)
+        self._progress.set_postfix(val_loss=f"{self.losses[-1][1]:.4g}", refresh=False)
+        self._progress.update()
+        trainer.should_stop = len(self.losses) - 1 - self.best_step >= _PATIENCE
+
+
+def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
+    """Fit the linear path, then the whole network, and then the linear path on all known rows.
+
+    The linear path alone is a least-squares problem, which one undamped Newton step solves.
+    """
+    train, val = data.splits["train"], data.splits["val"]
+    arguments: dict[str, Any] = {
+        "mean": data.mean.tolist(),
+        "scale": data.scale.tolist(),
+        "taps": data.taps,
+        "horizon": data.horizon,
+    }
+    linear = Forecaster(
+        data.recording.channels,
+        **arguments,
+        optimizer=partial(QuaternionNewton, solver="dense", damping=0.0),
+    )
+    linear.network.nonlinear.requires_grad_(False)
+    whole = Forecaster(data.recording.channels, **arguments)
+    _match_input_scale(linear, train[0])
+
+    with (
+        _quiet_lightning(),
+        tqdm(total=1 + _MAX_STEPS, desc="Newton", unit="step", file=sys.stdout) as progress,
+    ):
+        stopping = _EarlyStopping(train, val, progress)
+        stopping.record(linear)
+        _fit(linear, train, 1, [stopping])
+        whole.load_state_dict(linear.state_dict())
+        stride = -(-len(train[0]) // _MAX_WINDOWS)
+        _fit(whole, (train[0][::stride], train[1][::stride]), _MAX_STEPS, [stopping])
+        progress.total = progress.n
+        linear.load_state_dict(stopping.best_weights)
+        known = (torch.cat([train[0], val[0]]), torch.cat([train[1], val[1]]))
+        _fit(linear, known, 1, []).save_checkpoint(checkpoint, weights_only=True)
+    return Training(linear.cpu(), stopping.losses, stopping.best_step)
+
+
+@torch.no_grad()
+def _match_input_scale(model: Forecaster, windows: Tensor) -> None:
+    """A smooth signal's differences are tiny: scale the first weights so that tanh bends on them."""
+    differences = windows[:, :-1] - windows[:, -1:]
+    if differences.any():
+        model.network.nonlinear.get_parameter("0.weight").div_(
+            2 * differences.square().mean().sqrt()
+        )
+
+
+def _fit(model: Forecaster, pairs: Pairs, steps: int, callbacks: list[pl.Callback]) -> pl.Trainer:
+    trainer = pl.Trainer(
+        accelerator="cuda" if torch.cuda.is_available() else "cpu",  # Apple's GPUs have no float64
+        devices=1,
+        max_epochs=steps,
+        callbacks=callbacks,
+        logger=False,
+        limit_val_batches=0,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+    )
+    one_batch: Any = [pairs]
+    trainer.fit(model, DataLoader(one_batch, batch_size=None))
+    return trainer
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

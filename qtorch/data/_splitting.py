@@ -1,0 +1,59 @@
+"""Lines as cells: which separator a file uses."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from statistics import median
+
+from qtorch.data._numbers import is_number
+
+#: None stands for runs of spaces and tabs. Commas come late, as they may be decimal marks.
+_SEPARATORS = (";", "\t", "|", ",", None)
+_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|//|%|!|\*)+\s*")
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_SAMPLE = 200
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def uncommented(line: str) -> str:
+    match = _COMMENT.match(line)
+    return line if match is None else '"' * ('"' in match[0]) + line[match.end() :]
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """A line's cells, unquoted and stripped."""
+    if '"' not in line:
+        cells = line.split(separator)
+    elif separator is None:
+        cells = [quoted or bare for quoted, bare in _WORD.findall(line)]
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def sample_of(lines: Sequence[str]) -> list[str]:
+    """Lines from all over the later part of a file, where the table is."""
+    filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    later = filled[len(filled) // 2 :]
+    return later[:: max(len(later) // _SAMPLE, 1)]
+
+
+def find_separator(sample: Sequence[str]) -> str | None:
+    """The first separator that yields three numbers a line, or else the one that yields most."""
+    tables = {separator: [split(line, separator) for line in sample] for separator in _SEPARATORS}
+    numbers = {s: median(sum(map(is_number, row)) for row in rows) for s, rows in tables.items()}
+    if numbers[None] >= numbers["\t"] and _regularity(tables[None]) > _regularity(tables["\t"]):
+        del numbers["\t"]  # the tabs only pad
+    return max(numbers, key=lambda separator: min(numbers[separator], 3))
+
+
+def _regularity(rows: Sequence[Sequence[str]]) -> int:
+    """How many rows have the commonest length."""
+    return Counter(map(len, rows)).most_common(1)[0][1]

@@ -1,0 +1,93 @@
+"""The quaternion affine projection filter."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qtorch._core.checks import check_count, check_range
+from qtorch.algebra._product import conj
+from qtorch.filters._base import AdaptiveFilter
+from qtorch.filters._lms import checked_step, step_of
+from qtorch.filters._rules import GRAM_LOADING, AffineRule
+from qtorch.filters._torch_path import Adapted, respond
+from qtorch.linalg import matmul
+from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to_complex
+
+
+class QAffineProjection(AdaptiveFilter):
+    """Affine projection: wᵀ ← wᵀ + η eᵀ (XᴴX + εI)⁻¹ Xᴴ, over the latest ``order`` samples.
+
+    X holds their regressors as columns, and e their errors under the current weights. On
+    correlated input it converges faster than normalized QLMS, which is the case of order 1.
+    Shapes, streaming and the other arguments are those of :class:`AdaptiveFilter`.
+
+    Args:
+        order: how many samples each update fits.
+        step: η, stable between 0 and 2. An ``nn.Parameter`` makes it learnable.
+        eps: ε.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        taps: int = 1,
+        *,
+        order: int = 2,
+        step: float | nn.Parameter = 0.5,
+        eps: float = 1e-8,
+        **options: Any,
+    ) -> None:
+        super().__init__(in_features, out_features, taps, **options)
+        check_count("order", order, 1)
+        check_range("eps", eps, 0, math.inf)
+        self.order, self.step, self.eps = order, checked_step(step), eps
+        self._add_state("delay_line", taps + order - 2, in_features, 4)
+        self._add_state("past_targets", order - 1, out_features, 4)
+        self._add_state("past_paired", order - 1)
+
+    def _settings(self) -> tuple[str, ...]:
+        return ("order", "step")
+
+    def _lookback(self) -> int:
+        return self.order - 1
+
+    def _rule(self, state: Mapping[str, Any]) -> AffineRule:
+        past = state["past_targets"], state["past_paired"]
+        return AffineRule(step_of(self.step), float(self.eps), *past)
+
+    def _advice(self, x: Tensor) -> str:
+        return "The step is stable between 0 and 2: try step=0.5"
+
+    def _adapt(
+        self, rule: AffineRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
+    ) -> Adapted:
+        count, dtype = d.shape[1], x.dtype
+        targets = torch.cat([rule.past_targets, d], 1)
+        flags = torch.cat([rule.past_paired, paired.to(dtype)], 1)
+        # The Gram matrix squares the input's condition number.
+        x, d = ((signal * flags[..., None, None]).double() for signal in (x, targets))
+        x, d = (signal.unfold(1, self.order, 1).movedim(-1, 2) for signal in (x, d))
+        steps = (rule.step.to(x) if isinstance(rule.step, Tensor) else rule.step) * paired.double()
+        projectors = self._projectors(x, rule.eps) * steps[..., None, None, None]
+        weight, weights = weight.double(), []
+        for columns, wanted, projector in zip(
+            *(t.unbind(1) for t in (x, d, projectors)), strict=True
+        ):
+            errors = wanted - respond(weight[:, None], columns)
+            weight = weight + matmul(errors.transpose(1, 2), projector)
+            weights.append(weight)
+        rule = rule._replace(past_targets=targets[:, count:], past_paired=flags[:, count:])
+        return Adapted(torch.stack(weights, 1).to(dtype), (steps - 1).abs() > 1, rule)
+
+    @staticmethod
+    def _projectors(x: Tensor, eps: float) -> Tensor:
+        """(XᴴX + εI)⁻¹ Xᴴ for every sample at once, as none of it depends on the weights."""
+        energy = x.square().sum((-2, -1))
+        loading = torch.where(energy == 0, 1, eps + GRAM_LOADING * energy)
+        gram = matmul(conj(x), x.transpose(-3, -2)) + from_real_entries(torch.diag_embed(loading))
+        # Unchecked: a NaN sample is reported later, by its index.
+        return from_columns(torch.linalg.solve_ex(to_complex(gram), to_columns(conj(x))).result)

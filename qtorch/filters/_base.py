@@ -1,0 +1,255 @@
+"""What all adaptive filters share: state, streaming, and refusing bad samples."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
+from qtorch._core.dispatch import autocast_enabled, tracks_derivatives
+from qtorch.filters import _numba_path, _torch_path
+from qtorch.filters._rules import Rule
+
+
+class DivergenceError(RuntimeError):
+    """A filter's weights ran away. Its state is as it was before the call."""
+
+
+class FilterRun(NamedTuple):
+    output: Tensor
+    error: Tensor
+    weights: Tensor | None
+
+
+class AdaptiveFilter(nn.Module):
+    """The base of the filters y_t = Σₖ weight[:, :, k] ⊗ x_(t−k).
+
+    ``layer(x, d)`` adapts towards the targets d, and returns each output as it was before that
+    sample's update. ``layer(x)`` only filters. Every call advances the delay line, in training and
+    evaluation mode alike, so any split of a signal into chunks gives the same output. All state is
+    in buffers, starts at zero, and is stored detached. A call that raises changes none of it.
+
+    Args:
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        taps: how many of the latest samples an output sees.
+        widely_linear: also filter x^i, x^j and x^k, which reaches every real-linear map.
+        convention: ``"T"`` for y = wᵀx, or ``"H"`` for y = wᴴx, whose weight is the conjugate.
+        streams: run this many independent filters, along a new leading dimension.
+        horizon: y_t uses the weights as they were after pair t − ``horizon``. Set it to how far
+            d is ahead of x, so that a forecast never learns from samples yet to arrive.
+        nonfinite: ``"raise"`` on a NaN or infinite sample, or ``"skip"``. A skipped target causes
+            no update. A skipped input counts as zero, and pauses updates while any tap holds it.
+        device: where the state lives.
+        dtype: float32 or float64.
+
+    Shape:
+        - x: ``(T, in_features, 4)``
+        - d and y: ``(T, out_features, 4)``
+        - ``weight``: ``(out_features, in_features, taps, 4)``, after a 4 for μ if widely linear
+    """
+
+    weight: Tensor
+    past_weights: Tensor
+    delay_line: Tensor
+    peak: Tensor
+    paused: Tensor
+
+    _squashed = False
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        taps: int = 1,
+        *,
+        widely_linear: bool = False,
+        convention: str = "T",
+        streams: int | None = None,
+        horizon: int = 1,
+        nonfinite: str = "raise",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        sizes = {"in_features": in_features, "out_features": out_features, "taps": taps}
+        for name, size in {**sizes, "horizon": horizon}.items():
+            check_count(name, size, 1)
+        if streams is not None:
+            check_count("streams", streams, 1)
+        check_option("convention", convention, ("T", "H"))
+        check_option("nonfinite", nonfinite, ("raise", "skip"))
+        check_option("dtype", dtype, (None, torch.float32, torch.float64))
+        self.in_features, self.out_features, self.taps = in_features, out_features, taps
+        self.widely_linear, self.convention = bool(widely_linear), convention
+        self.streams, self.horizon, self.nonfinite = streams, horizon, nonfinite
+        self._leading = () if streams is None else (streams,)
+        self._initial: dict[str, float] = {}
+        self._always_double: list[str] = []
+
+        shape = (*([4] if widely_linear else []), *(out_features, in_features, taps), 4)
+        self.register_buffer(
+            "weight", torch.zeros(*self._leading, *shape, device=device, dtype=dtype)
+        )
+        self._add_state("past_weights", horizon - 1, *shape)
+        self._add_state("delay_line", taps - 1, in_features, 4)
+        self._add_state("peak", double=True)
+        self._add_state("paused", double=True)
+
+    def forward(self, x: Tensor, d: Tensor | None = None) -> Tensor:
+        """Filter ``x``, adapting towards ``d`` if it is given."""
+        return self._process(x, d, False)[0]
+
+    def run(self, x: Tensor, d: Tensor, *, trajectory: bool = False) -> FilterRun:
+        """Adapt as a call does, and return the ``output``, the ``error`` d − y and ``weights``.
+
+        With ``trajectory``, ``weights`` holds the weight after each sample, along a dimension T
+        that comes after any streams. Otherwise it is None.
+        """
+        check_quaternion("d", d)
+        # A call runs the module's hooks, which is how a closure optimizer finds its state.
+        y, weights = self._process(x, d, True) if trajectory else (self(x, d), None)
+        return FilterRun(y, d - y, weights)
+
+    @torch.no_grad()
+    def reset(self, weights: bool = True) -> None:
+        """Start a new signal. With ``weights=False``, keep what has been learnt."""
+        for name, initial in self._initial.items():
+            if weights or name not in self._learnt_state():
+                self.get_buffer(name).fill_(initial)
+        self.set_weight(torch.zeros_like(self.weight) if weights else self.weight)
+
+    @torch.no_grad()
+    def set_weight(self, weight: Tensor) -> None:
+        """Continue from these weights, such as :func:`wiener`'s. Streams may share one set."""
+        check_quaternion("weight", weight)
+        if weight.shape not in (self.weight.shape, self.weight.shape[len(self._leading) :]):
+            raise ValueError(
+                f"weight must have shape {tuple(self.weight.shape)}, got {tuple(weight.shape)}"
+            )
+        self.weight.copy_(weight)
+        self.past_weights.copy_(self.weight.unsqueeze(len(self._leading)))
+
+    def extra_repr(self) -> str:
+        names = ("taps", *self._settings(), "widely_linear", "convention", "streams", "horizon")
+        values = [getattr(self, name) for name in names]
+        shown = ["learned" if isinstance(value, Tensor) else repr(value) for value in values]
+        settings = ", ".join(f"{name}={value}" for name, value in zip(names, shown, strict=True))
+        return f"{self.in_features}, {self.out_features}, {settings}"
+
+    # What each algorithm supplies.
+
+    def _rule(self, state: Mapping[str, Any]) -> Rule:
+        """The settings, with the algorithm's own buffers taken from ``state``."""
+        raise NotImplementedError
+
+    def _adapt(
+        self, rule: Any, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
+    ) -> _torch_path.Adapted:
+        """Adapt on one block, in torch ops. ``x`` starts with ``_lookback()`` earlier regressors."""
+        raise NotImplementedError
+
+    def _settings(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def _advice(self, x: Tensor) -> str:
+        """What to change after a divergence on this input."""
+        raise NotImplementedError
+
+    def _learnt_state(self) -> tuple[str, ...]:
+        return ()
+
+    def _lookback(self) -> int:
+        return 0
+
+    # The shared machinery.
+
+    def _add_state(self, name: str, *shape: int, initial: float = 0, double: bool = False) -> None:
+        dtype = torch.float64 if double else self.weight.dtype
+        self.register_buffer(
+            name, self.weight.new_full(self._leading + shape, initial, dtype=dtype)
+        )
+        self._initial[name] = initial
+        if double:
+            self._always_double.append(name)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """As torch's, but a change of dtype leaves the float64 state as it is."""
+        before = {name: self.get_buffer(name) for name in self._always_double}
+        super()._apply(fn, recurse)
+        for name, buffer in before.items():
+            after = self.get_buffer(name)
+            if after.dtype != torch.float64:
+                self._buffers[name] = buffer.to(after.device)
+        return self
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _process(self, x: Tensor, d: Tensor | None, trace: bool) -> tuple[Tensor, Tensor | None]:
+        x = self._checked("x", x, self.in_features)
+        signals = [x]
+        if d is not None:
+            d = self._checked("d", d, self.out_features)
+            if d.shape[-3] != x.shape[-3]:
+                raise ValueError(
+                    f"d must have as many samples as x, {x.shape[-3]}, got {d.shape[-3]}"
+                )
+            signals.append(d)
+        paired = paused = None
+        if self.nonfinite == "skip":
+            x, d, paired, paused = self._without_gaps(x, d)
+        learned = [p for p in self._parameters.values() if p is not None]
+        compiled = x.is_cpu and not tracks_derivatives(*signals, *learned)
+        result = (_numba_path if compiled else _torch_path).process(self, x, d, paired, trace)
+        if isinstance(result, int):
+            raise self._explain_failure(x, d, result)
+        if paused is not None:
+            self.paused.copy_(paused)
+        return result  # type: ignore[no-any-return]
+
+    def _checked(self, name: str, signal: Tensor, features: int) -> Tensor:
+        check_quaternion(name, signal)
+        shape, weight = signal.shape, self._buffers["weight"]
+        assert weight is not None
+        if len(shape) < 3 or shape[-2] != features or shape[:-3] != self._leading:
+            expected = ", ".join(str(size) for size in (*self._leading, "T", features, 4))
+            raise ValueError(f"{name} must have shape ({expected}), got {tuple(shape)}")
+        if weight.itemsize < 4:
+            raise TypeError(f"a filter must be float32 or float64, got {weight.dtype}")
+        if signal.itemsize < 4 and autocast_enabled(signal.device):
+            signal = signal.to(weight.dtype)
+        check_alike(name, signal, "the filter", weight)
+        return signal
+
+    def _without_gaps(
+        self, x: Tensor, d: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """The signals with zeros for gaps, the samples to adapt on, and the pause left over."""
+        gaps = ~_finite_samples(x)
+        times = torch.arange(x.shape[-3], device=x.device, dtype=torch.float64)
+        ends = torch.cat([self.paused.unsqueeze(-1), torch.where(gaps, times + self.taps, 0)], -1)
+        resume = ends.cummax(-1).values
+        paired = times >= resume[..., 1:]
+        if d is not None:
+            paired &= _finite_samples(d)
+            d = torch.where(paired[..., None, None], d, 0)
+        paused = (resume[..., -1] - len(times)).clamp(min=0)
+        return torch.where(gaps[..., None, None], 0, x), d, paired, paused
+
+    def _explain_failure(self, x: Tensor, d: Tensor | None, index: int) -> Exception:
+        for name, signal in (("x", x), ("d", d)):
+            if signal is not None and len(gaps := (~_finite_samples(signal)).nonzero()):
+                *stream, sample = gaps[0].tolist()
+                where = f"sample {sample}" + (f" of stream {stream[0]}" if stream else "")
+                return ValueError(
+                    f"{name} is NaN or infinite at {where}. Repair the signal, or build the filter "
+                    "with nonfinite='skip'"
+                )
+        return DivergenceError(
+            f"{type(self).__name__} diverged by sample {index}, and keeps its state from before "
+            f"this call. {self._advice(x.detach())}"
+        )
+
+
+def _finite_samples(signal: Tensor) -> Tensor:
+    return signal.isfinite().flatten(-2).all(-1)

@@ -1,0 +1,110 @@
+"""The quaternion recursive least squares filter."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_range
+from qtorch.algebra._product import conj, mul
+from qtorch.filters._base import AdaptiveFilter
+from qtorch.filters._regressors import with_involutions
+from qtorch.filters._rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE, RLSRule
+from qtorch.filters._torch_path import Adapted, respond
+
+
+class QRLS(AdaptiveFilter):
+    """Recursive least squares: after n samples, w minimises Σₜ β^(n−t) |dₜ − yₜ|² + γ βⁿ ‖w‖².
+
+    The inverse covariance is kept as U D Uᴴ (Bierman's form), always in float64, so it stays
+    positive definite. Forgetting would inflate it without bound wherever the input brings nothing
+    new. So each entry of D is capped at 10¹⁴ over its tap's recent energy, and one stretch of
+    silence fades the memory to a thousandth at most. Neither limit acts on well-excited input.
+
+    Shapes, streaming and the other arguments are those of :class:`AdaptiveFilter`.
+
+    Args:
+        forgetting: β, in (0, 1]. The memory is about 1 / (1 − β) samples.
+        regularization: γ, the weight of the prior that w is zero.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        taps: int = 1,
+        *,
+        forgetting: float = 0.999,
+        regularization: float = 0.01,
+        **options: Any,
+    ) -> None:
+        super().__init__(in_features, out_features, taps, **options)
+        check_range("forgetting", forgetting, 0, 1, "(]")
+        check_range("regularization", regularization, 0, math.inf, "()")
+        self.forgetting, self.regularization = forgetting, regularization
+        # The widely linear covariance is J C Jᴴ for the real components' C: a 16th of the work.
+        copies, components = (4, 1) if self.widely_linear else (1, 4)
+        size = copies * in_features * taps
+        # Row j holds column j of U above its unit diagonal, one component after another.
+        self._add_state("factor", size, components, size, double=True)
+        self._add_state("diagonal", size, initial=copies / regularization, double=True)
+        self._add_state("energy", size, double=True)
+        self._add_state("fade", initial=1, double=True)
+
+    def _settings(self) -> tuple[str, ...]:
+        return ("forgetting", "regularization")
+
+    def _learnt_state(self) -> tuple[str, ...]:
+        return RLSRule._fields[1:]
+
+    def _rule(self, state: Mapping[str, Any]) -> RLSRule:
+        return RLSRule(float(self.forgetting), *[state[name] for name in self._learnt_state()])
+
+    def _advice(self, x: Tensor) -> str:
+        return "Its numbers overflowed: scale the signals down, or raise forgetting"
+
+    def _adapt(
+        self, rule: RLSRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
+    ) -> Adapted:
+        weight, weights = weight.double(), []
+        samples = zip(x.double().unbind(1), d.unbind(1), paired.unbind(1), strict=True)
+        for sample, target, adapts in samples:
+            if self.widely_linear:
+                components = sample.unflatten(1, (self.taps, 4, -1))[:, :, 0].transpose(-2, -1)
+                real, rule = _gain(rule, components.reshape(len(sample), -1, 1), adapts)
+                gain = with_involutions(real.view_as(components).transpose(-2, -1)) / 4
+            else:
+                gain, rule = _gain(rule, sample, adapts)
+            error = target - respond(weight, sample)
+            weight = weight + mul(error[:, :, None], conj(gain)[:, None])
+            weights.append(weight)
+        return Adapted(torch.stack(weights, 1).to(x.dtype), torch.zeros_like(paired), rule)
+
+
+def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
+    """Bierman's update for real ``(B, N, 1)`` or quaternion ``(B, N, 4)`` regressors."""
+    times, star = (mul, conj) if x.shape[-1] == 4 else (torch.mul, torch.positive)
+    x = x * adapts[:, None, None]
+    power = x.square().sum(-1)
+    silent = power.sum(-1) == 0
+    forgets = adapts & ~(silent & (rule.fade < MIN_FADE))
+    beta = torch.where(forgets, torch.full_like(rule.fade, rule.forgetting), 1)
+    fade = torch.where(silent, rule.fade * beta, 1)
+    beta = beta.unsqueeze(-1)
+    energy = beta * rule.energy + power.detach()
+    diagonal = rule.diagonal.minimum(MAX_CONDITION / (energy + MIN_ENERGY))
+    diagonal = torch.where(forgets.unsqueeze(-1), diagonal, rule.diagonal)
+
+    columns = rule.factor.transpose(-2, -1)
+    f = x + times(star(columns), x[:, None]).sum(2)
+    v = diagonal.unsqueeze(-1) * f
+    alphas = torch.cat([beta, (v * f).sum(-1)], 1).cumsum(1)
+    before, after = alphas[:, :-1], alphas[:, 1:]
+    terms = times(columns, v[:, :, None]) + torch.diag_embed(v.mT).movedim(1, -1)
+    sums = torch.nn.functional.pad(terms, (0, 0, 0, 0, 1, 0)).cumsum(1)
+    columns = columns - times(sums[:, :-1], (star(f) / before.unsqueeze(-1))[:, :, None])
+    diagonal = diagonal * before / (after * beta)
+    updated = RLSRule(rule.forgetting, columns.transpose(-2, -1), diagonal, energy, fade)
+    return sums[:, -1] / after[:, -1:, None], updated

@@ -1,0 +1,119 @@
+"""An adaptive filter under a Trainer."""
+
+import copy
+import warnings
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import (
+    DistributedSampler,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+from qtorch.filters import AdaptiveFilter
+from qtorch.lightning._data import RecordingDataModule
+from qtorch.lightning._supervised import ScoredModule
+from qtorch.metrics import PredictionGain, QuaternionMSE
+
+_SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
+
+
+class AdaptiveFilterModule(ScoredModule):
+    """Runs a filter over batches (x, d) that are consecutive chunks of one signal.
+
+    Training adapts the filter, and each epoch starts the signal again with what has been learnt.
+    Validation, testing and prediction keep adapting, but on a copy. It logs ``mse`` and ``gain``
+    of the outputs before each update, after ``train_``, ``val_`` or ``test_``.
+
+    Samples must come in order, so it refuses a shuffling loader and more than one process.
+    """
+
+    def __init__(self, filter: AdaptiveFilter) -> None:
+        super().__init__({"mse": QuaternionMSE(), "gain": PredictionGain()})
+        if not isinstance(filter, AdaptiveFilter):
+            raise TypeError(f"filter must be one of qtorch.filters, got {type(filter).__name__}")
+        self.filter, self.automatic_optimization = filter, False
+        self._copies: dict[str, AdaptiveFilter] = {}  # in a plain dict, out of the checkpoint
+
+    def forward(self, x: Tensor, d: Tensor | None = None) -> Tensor:
+        return self._run(self.filter, x, d)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            raise ValueError(
+                "an adaptive filter needs all samples in order, not sharded across ranks: use one device"
+            )
+        data = self._recording()
+        if data is not None and data.horizon > self.filter.horizon:
+            raise ValueError(
+                f"the data's horizon is {data.horizon} but the filter's is {self.filter.horizon}, so it "
+                f"would adapt on samples that have not arrived: give it horizon={data.horizon}"
+            )
+
+    def configure_optimizers(self) -> None:
+        warnings.filterwarnings("ignore", ".*configure_optimizers` returned `None`")
+
+    def on_train_start(self) -> None:
+        _check_order(self.trainer.train_dataloader)
+
+    def on_train_epoch_start(self) -> None:
+        if (
+            self.current_epoch
+            and self.trainer.fit_loop.epoch_loop.batch_progress.current.ready == 0
+        ):
+            self.filter.reset(weights=False)
+
+    def on_validation_start(self) -> None:
+        self._start_copy(self.trainer.val_dataloaders, catch_up=False)
+
+    def on_test_start(self) -> None:
+        self._start_copy(self.trainer.test_dataloaders, catch_up=True)
+
+    def on_predict_start(self) -> None:
+        self._start_copy(self.trainer.predict_dataloaders, catch_up=True)
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        self._score("train", self(*batch), batch[1])
+        # Lightning's stand-in optimizer counts the step, without which no checkpoint is saved.
+        optimizer: Any = self.optimizers()
+        optimizer.step()
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        self._score("val", self.predict_step(batch, batch_idx), batch[1])
+
+    def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        self._score("test", self.predict_step(batch, batch_idx), batch[1])
+
+    def predict_step(self, batch: Tensor | tuple[Tensor, ...], batch_idx: int) -> Tensor:
+        return self._run(self._copies["filter"], *([batch] if isinstance(batch, Tensor) else batch))
+
+    def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:
+        y: Tensor = filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
+        return y
+
+    def _start_copy(self, loaders: Any, catch_up: bool) -> None:
+        _check_order(loaders)
+        self._copies["filter"] = copy.deepcopy(self.filter)
+        data = self._recording()
+        if catch_up and data is not None:  # the validation part lies between training and test
+            self._run(self._copies["filter"], *data.splits["val"])
+
+    def _recording(self) -> RecordingDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, RecordingDataModule) else None
+
+
+def _check_order(loaders: Any) -> None:
+    for loader in loaders if isinstance(loaders, list | tuple) else [loaders]:
+        batches = getattr(loader, "batch_sampler", None)
+        for sampler in (getattr(loader, "sampler", None), getattr(batches, "sampler", None)):
+            if isinstance(sampler, _SHUFFLING):
+                raise ValueError(
+                    "an adaptive filter needs its samples in order, not shuffled: set shuffle=False"
+                )
+            if isinstance(sampler, DistributedSampler):
+                raise ValueError(
+                    "an adaptive filter needs all samples in order, not sharded by a DistributedSampler"
+                )

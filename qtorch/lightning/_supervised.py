@@ -1,0 +1,165 @@
+"""LightningModules that train any network on (input, target) batches."""
+
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torchmetrics import MeanMetric, Metric, MetricCollection
+from torchmetrics.classification import MulticlassAccuracy
+
+from qtorch._core.checks import check_count, check_option
+from qtorch.metrics import PredictionGain, QuaternionMSE
+from qtorch.nn import functional
+from qtorch.optim import QuaternionNewton, param_groups
+
+_STAGES = ("train", "val", "test")
+
+
+class ScoredModule(pl.LightningModule):
+    """Logs torchmetrics metrics as ``train_<name>``, ``val_<name>`` and ``test_<name>``."""
+
+    def __init__(self, metrics: Mapping[str, Metric]) -> None:
+        super().__init__()
+        collection = MetricCollection(dict(metrics), compute_groups=False)
+        self._metrics = nn.ModuleList(collection.clone(f"{stage}_") for stage in _STAGES)
+
+    def _score(self, stage: str, preds: Tensor, target: Tensor) -> None:
+        metrics: Any = self._metrics[_STAGES.index(stage)]
+        metrics.update(preds.detach(), target)
+        self.log_dict(metrics, on_step=False, on_epoch=True, batch_size=len(target))
+
+    def _cast(self, tensor: Tensor) -> Tensor:
+        """Floats in the module's own dtype: recordings come in float64."""
+        own = (t.dtype for t in chain(self.parameters(), self.buffers()) if t.is_floating_point())
+        return tensor.to(next(own, tensor.dtype)) if tensor.is_floating_point() else tensor
+
+
+class _Supervised(ScoredModule):
+    # Nothing is saved as a hyperparameter: a module or a callable in a checkpoint would stop it
+    # from loading with weights_only=True.
+
+    def __init__(
+        self,
+        network: nn.Module,
+        loss: Callable[[Tensor, Tensor], Tensor],
+        metrics: Mapping[str, Metric],
+        optimizer: OptimizerCallable | None,
+        scheduler: LRSchedulerCallable | None,
+        scheduler_interval: str,
+    ) -> None:
+        super().__init__(metrics)
+        if not isinstance(network, nn.Module):
+            raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")
+        check_option("scheduler_interval", scheduler_interval, ("epoch", "step"))
+        self.network, self.loss = network, loss
+        self._make_optimizer: Callable[[Iterable[Any]], Any] = optimizer or QuaternionNewton
+        self._make_scheduler, self._scheduler_interval = scheduler, scheduler_interval
+        self._losses = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _STAGES)
+
+    def forward(self, input: Tensor) -> Tensor:
+        output: Tensor = self.network(self._cast(input))
+        return output
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return self._step("train", *batch)
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return self._step("val", *batch)
+
+    def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return self._step("test", *batch)
+
+    def predict_step(self, batch: Tensor | tuple[Tensor, ...], batch_idx: int) -> Tensor:
+        output: Tensor = self(batch if isinstance(batch, Tensor) else batch[0])
+        return output
+
+    def configure_optimizers(self) -> Any:
+        groups = param_groups(self)
+        try:
+            optimizer = self._make_optimizer(groups)
+        except ValueError:
+            if len(groups) == 1:
+                raise
+            optimizer = self._make_optimizer(self.parameters())  # LBFGS takes only one group
+        if self._make_scheduler is None:
+            return optimizer
+        scheduler = self._make_scheduler(optimizer)
+        schedule = {"scheduler": scheduler, "interval": self._scheduler_interval}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule["monitor"] = getattr(scheduler, "monitor", "val_loss")
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def _step(self, stage: str, input: Tensor, target: Tensor) -> Tensor:
+        preds, target = self(input), self._cast(target)
+        loss = self.loss(preds, target)
+        mean: Any = self._losses[_STAGES.index(stage)]
+        mean.update(loss.detach(), torch.full_like(loss, len(target)).detach())
+        self.log(
+            f"{stage}_loss",
+            mean,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            batch_size=len(target),
+        )
+        self._score(stage, preds, target)
+        return loss
+
+
+class QuaternionRegressor(_Supervised):
+    """Fits a network's quaternion outputs to targets of the same shape.
+
+    It logs ``loss`` and each metric, after ``train_``, ``val_`` or ``test_``.
+
+    Args:
+        network: any module.
+        optimizer: a function of the parameter groups, such as ``torch.optim.Adam``. By default,
+            :class:`~qtorch.optim.QuaternionNewton`.
+        scheduler: a function of the optimizer.
+        loss: a module of (output, target). By default, the mean of |e|².
+        metrics: by name. By default, ``mse`` and ``gain``.
+        scheduler_interval: ``"epoch"`` or ``"step"``.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        optimizer: OptimizerCallable | None = None,
+        scheduler: LRSchedulerCallable | None = None,
+        *,
+        loss: nn.Module | None = None,
+        metrics: dict[str, Metric] | None = None,
+        scheduler_interval: str = "epoch",
+    ) -> None:
+        metrics = metrics or {"mse": QuaternionMSE(), "gain": PredictionGain()}
+        criterion = functional.mse_loss if loss is None else loss
+        super().__init__(network, criterion, metrics, optimizer, scheduler, scheduler_interval)
+
+
+class QuaternionClassifier(_Supervised):
+    """Fits a network's real logits ``(batch, num_classes, ...)`` to class indices.
+
+    It logs ``loss`` and ``accuracy``, after ``train_``, ``val_`` or ``test_``. The other arguments
+    are :class:`QuaternionRegressor`'s, and the default loss is the cross-entropy.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        num_classes: int,
+        optimizer: OptimizerCallable | None = None,
+        scheduler: LRSchedulerCallable | None = None,
+        *,
+        loss: nn.Module | None = None,
+        metrics: dict[str, Metric] | None = None,
+        scheduler_interval: str = "epoch",
+    ) -> None:
+        check_count("num_classes", num_classes, 2)
+        metrics = metrics or {"accuracy": MulticlassAccuracy(num_classes, average="micro")}
+        criterion = nn.CrossEntropyLoss() if loss is None else loss
+        super().__init__(network, criterion, metrics, optimizer, scheduler, scheduler_interval)

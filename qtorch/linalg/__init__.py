@@ -1,0 +1,31 @@
+"""Linear algebra on quaternion matrices ``(..., m, n, 4)``, after :mod:`torch.linalg`."""
+
+from qtorch.linalg._eigh import eigh
+from qtorch.linalg._forms import eye, from_complex, from_real, to_complex, to_real
+from qtorch.linalg._lstsq import lstsq, pinv
+from qtorch.linalg._matmul import adjoint, matmul
+from qtorch.linalg._norms import matrix_norm, vector_norm
+from qtorch.linalg._qr import qr
+from qtorch.linalg._solve import cholesky, inv, solve
+from qtorch.linalg._svd import svd, svdvals
+
+__all__ = [
+    "adjoint",
+    "cholesky",
+    "eigh",
+    "eye",
+    "from_complex",
+    "from_real",
+    "inv",
+    "lstsq",
+    "matmul",
+    "matrix_norm",
+    "pinv",
+    "qr",
+    "solve",
+    "svd",
+    "svdvals",
+    "to_complex",
+    "to_real",
+    "vector_norm",
+]

@@ -1,0 +1,66 @@
+"""Four ways to compute out[m, n] = Σₖ product(a[m, k], b[n, k]), all in plain torch ops.
+
+The sixteen-product ones make a single real matrix product. They differ in which of the three
+matrices takes the fourfold size of a real form; the other two are used as they lie in memory.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from qtorch._core.constant import Constant
+from qtorch._core.eight import PLANES, gather, spread
+from qtorch._core.table import PRODUCTS, Product
+
+_EXPANSIONS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
+_FOLDS = {p: Constant(p.table().reshape(16, 4)) for p in PRODUCTS}
+
+
+def is_transposed(matrix: Tensor) -> bool:
+    """Whether a quaternion matrix lies in memory column by column."""
+    return matrix.stride(-3) < matrix.stride(-2)
+
+
+def eight(a: Tensor, b: Tensor, product: Product) -> Tensor:
+    planes = PLANES[product]
+    return gather(_spread(a, planes.a) @ _spread(b, planes.b).mT, planes.result)
+
+
+def expand_a(a: Tensor, b: Tensor, product: Product) -> Tensor:
+    # The long side goes first: BLAS streams it once, where a short first factor makes it repack.
+    return expand_b(b, a, product.swapped()).transpose(-3, -2).contiguous()
+
+
+def expand_b(a: Tensor, b: Tensor, product: Product) -> Tensor:
+    *batch, n, k, _ = b.shape
+    blocks = b.reshape(-1, 4).mm(_EXPANSIONS[product].like(b)).view(*batch, n, k, 4, 4)
+    real_form = blocks.transpose(-3, -2).reshape(*batch, 4 * n, 4 * k)
+    out = a.reshape(*a.shape[:-2], 4 * k) @ real_form.mT
+    return out.view(*out.shape[:-1], n, 4)
+
+
+def expand_out(a: Tensor, b: Tensor, product: Product) -> Tensor:
+    m, n = a.shape[-3], b.shape[-3]
+    pairs = _by_columns(a).mT @ _by_columns(b)
+    batch = pairs.shape[:-2]
+    blocks = pairs.view(*batch, m, 4, n, 4).transpose(-3, -2).reshape(-1, 16)
+    return blocks.mm(_FOLDS[product].like(a)).view(*batch, m, n, 4)
+
+
+def _by_columns(matrix: Tensor) -> Tensor:
+    *batch, rows, columns, _ = matrix.shape
+    return matrix.transpose(-3, -2).reshape(*batch, columns, 4 * rows)
+
+
+def _spread(matrix: Tensor, table: Constant) -> Tensor:
+    if is_transposed(matrix):
+        return spread(matrix.transpose(-3, -2), table).mT
+    return spread(matrix, table)
+
+
+ALGORITHMS: dict[str, Callable[[Tensor, Tensor, Product], Tensor]] = {
+    "eight": eight,
+    "expand_a": expand_a,
+    "expand_b": expand_b,
+    "expand_out": expand_out,
+}

@@ -1,0 +1,55 @@
+"""Which algorithm multiplies two matrices: a cost model, per device type."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch.linalg._algorithms import is_transposed
+
+
+class _Costs(NamedTuple):
+    """Time per quaternion handled, in units of one real multiply-add of a large product."""
+
+    spread: float
+    gather: float
+    expand: float
+    transpose: float
+    #: The further calls that the eight-product algorithm makes, in all.
+    calls: float
+
+
+_COSTS = {
+    "cpu": _Costs(spread=130, gather=480, expand=1100, transpose=300, calls=6e5),
+    # Not measured: estimated from a GPU's ratio of arithmetic to bandwidth and its launch latency.
+    "cuda": _Costs(spread=700, gather=700, expand=2000, transpose=400, calls=3e8),
+}
+
+
+def choose(a: Tensor, b: Tensor) -> str:
+    """The cheapest algorithm for out[m, n] = Σₖ a[m, k] b[n, k]."""
+    m, n, k = a.shape[-3], b.shape[-3], b.shape[-2]
+    costs = _COSTS.get(a.device.type, _COSTS["cuda"])
+    if torch.compiler.is_compiling():
+        return _choose_for_any_rows(n, k, a.dtype, costs)
+    a_size, b_size, out_size = m * k, n * k, m * n
+    a_turn, b_turn = costs.transpose * a_size, costs.transpose * b_size
+    a_rows, a_columns = (a_turn, 0.0) if is_transposed(a) else (0.0, a_turn)
+    b_rows, b_columns = (b_turn, 0.0) if is_transposed(b) else (0.0, b_turn)
+    overheads = {
+        "expand_b": costs.expand * b_size + a_rows,
+        "expand_a": costs.expand * a_size + b_rows + costs.transpose * out_size,
+        "expand_out": costs.expand * out_size + a_columns + b_columns,
+    }
+    if a.dtype.itemsize >= 4:  # the planes' sums cost half types too much accuracy and range
+        moving = costs.spread * (a_size + b_size) + costs.gather * out_size
+        overheads["eight"] = moving + costs.calls - 8 * m * n * k
+    return min(overheads, key=overheads.__getitem__)
+
+
+def _choose_for_any_rows(n: int, k: int, dtype: torch.dtype, costs: _Costs) -> str:
+    """The choice for many rows. A branch on their number would fix a dynamic batch size."""
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+    pays = 8 * n * k > int(costs.spread) * k + int(costs.gather) * n
+    return "eight" if dtype.itemsize >= 4 and statically_known_true(pays) else "expand_b"

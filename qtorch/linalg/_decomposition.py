@@ -1,0 +1,136 @@
+"""What QR, the SVD and the eigendecomposition share: their place in autograd, and its algebra.
+
+They check and repair LAPACK's factors, which branches on data, so each is one opaque operator to
+compilers and to vmap. torch's own derivatives would divide by the zero gap between the complex
+form's twin values, so each brings its own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core.dispatch import (
+    full_precision,
+    is_traced,
+    nested_forward_mode,
+    tracks_derivatives,
+)
+from qtorch.linalg._matmul import adjoint, matmul
+
+Factors = Sequence[Tensor]
+
+
+def decomposition(
+    name: str,
+    compute: Callable[[Tensor, bool], Factors],
+    shapes: Callable[[int, int, bool], Sequence[tuple[int, ...]]],
+    differential: Callable[[Factors, Tensor], Factors],
+    gradient: Callable[[Factors, Factors], Tensor],
+) -> Callable[[Tensor, bool], Factors]:
+    """Make a function of a matrix and one flag that differentiates to any order, in both modes.
+
+    Args:
+        name: the operator's name.
+        compute: the factors, for any leading dimensions.
+        shapes: the factors' shapes for one m×n matrix.
+        differential: the factors' changes, from the factors and the matrix's change.
+        gradient: its transpose: the matrix's gradient, from the factors and theirs.
+    """
+
+    def run(a: Tensor, flag: bool) -> list[Tensor]:
+        return [factor.clone(memory_format=torch.contiguous_format) for factor in compute(a, flag)]
+
+    def allocate(a: Tensor, flag: bool) -> list[Tensor]:
+        *batch, m, n, _ = a.shape
+        return [a.new_empty((*batch, *shape)) for shape in shapes(m, n, flag)]
+
+    def batched(_: Any, dims: Sequence[int], a: Tensor, flag: bool) -> tuple[Any, list[int]]:
+        factors = operator(a.movedim(dims[0], 0), flag)
+        return factors, [0] * len(factors)
+
+    def save(ctx: Any, inputs: Any, output: Factors) -> None:
+        ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
+
+    def backward(ctx: Any, grads: Factors) -> tuple[Tensor, None]:
+        with full_precision(grads[0].device):
+            return gradient(ctx.saved_tensors, grads), None
+
+    operator = torch.library.custom_op(f"qtorch::{name}", run, mutates_args=())
+    operator.register_fake(allocate)
+    operator.register_vmap(batched)
+    operator.register_autograd(backward, setup_context=save)
+
+    # An operator's own autograd serves compilers, but has no forward mode and no torch.func.
+    class Decomposition(torch.autograd.Function):
+        generate_vmap_rule = True
+        setup_context = staticmethod(save)
+
+        @staticmethod
+        def forward(a: Tensor, flag: bool) -> tuple[Tensor, ...]:
+            return tuple(operator(a, flag))
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+            return backward(ctx, grads)
+
+        @staticmethod
+        def jvp(ctx: Any, da: Tensor, _: None) -> tuple[Tensor, ...]:
+            with nested_forward_mode(), full_precision(da.device):
+                return tuple(differential(ctx.saved_tensors, da))
+
+    def apply(a: Tensor, flag: bool) -> Factors:
+        differentiated = not torch.compiler.is_compiling() and (
+            is_traced() or tracks_derivatives(a)
+        )
+        factors: Factors = Decomposition.apply(a, flag) if differentiated else operator(a, flag)
+        return factors
+
+    return apply
+
+
+def hermitian_part(a: Tensor) -> Tensor:
+    return (a + adjoint(a)) / 2
+
+
+def real_diagonal(a: Tensor) -> Tensor:
+    return a[..., 0].diagonal(dim1=-2, dim2=-1)
+
+
+def reciprocal_or_zero(x: Tensor) -> Tensor:
+    """1/x, and 0 at 0, where the factors have no derivative but the values still do."""
+    zero = x == 0
+    return torch.where(zero, 0, 1 / torch.where(zero, 1, x))
+
+
+def inverse_gaps(values: Tensor) -> Tensor:
+    """1 / (values[j] − values[i]) at [i, j], shaped to scale a quaternion matrix."""
+    return reciprocal_or_zero(values.unsqueeze(-2) - values.unsqueeze(-1)).unsqueeze(-1)
+
+
+def outside(basis: Tensor, vectors: Tensor) -> Tensor:
+    """The part of ``vectors`` that is orthogonal to the columns of ``basis``."""
+    return vectors - matmul(basis, matmul(adjoint(basis), vectors))
+
+
+def first_columns(a: Tensor, count: int) -> Tensor:
+    return a.narrow(-2, 0, count)
+
+
+def extend_differential(basis: Tensor, change: Tensor) -> Tensor:
+    """From the change of a basis's first columns, that of all: the rest just stay orthogonal."""
+    k = change.shape[-2]
+    if k == basis.shape[-2]:
+        return change
+    rest = -matmul(first_columns(basis, k), matmul(adjoint(change), basis[..., k:, :]))
+    return torch.cat([change, rest], -2)
+
+
+def fold_gradient(basis: Tensor, grad: Tensor, k: int) -> Tensor:
+    """The transpose of :func:`extend_differential`."""
+    if k == basis.shape[-2]:
+        return grad
+    overlap = matmul(adjoint(grad[..., k:, :]), first_columns(basis, k))
+    return first_columns(grad, k) - matmul(basis[..., k:, :], overlap)

@@ -1,0 +1,108 @@
+"""The real and complex matrices that act as a quaternion matrix does."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count, check_matrix, check_real
+from qtorch._core.constant import ONE, Constant
+from qtorch._core.table import TABLE
+from qtorch.algebra._product import as_complex_pairs
+
+# Entry [c, b] of the real block of q is ±q[b ^ c].
+_BLOCK_SIGNS = Constant(TABLE.sum(0).T)
+
+
+def eye(
+    n: int,
+    m: int | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """The identity matrix ``(n, n, 4)``, or ``(n, m, 4)`` with ones on its diagonal."""
+    check_count("n", n)
+    m = n if m is None else m
+    check_count("m", m)
+    return from_real_entries(torch.eye(n, m, dtype=dtype, device=device))
+
+
+def from_real_entries(entries: Tensor) -> Tensor:
+    """Real numbers ``(...)`` as quaternions ``(..., 4)``."""
+    return entries.unsqueeze(-1) * ONE.like(entries)
+
+
+def to_real(a: Tensor) -> Tensor:
+    """The real form ``(..., 4m, 4n)`` of ``(..., m, n, 4)``, which acts on flattened vectors.
+
+    >>> qtorch.linalg.to_real(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
+    tensor([[ 1., -2., -3., -4.],
+            [ 2.,  1., -4.,  3.],
+            [ 3.,  4.,  1., -2.],
+            [ 4., -3.,  2.,  1.]])
+    """
+    check_matrix("a", a)
+    *batch, m, n, _ = a.shape
+    parts = a.unbind(-1)
+    rows = [torch.stack([parts[b ^ c] for b in range(4)], -1) for c in range(4)]
+    blocks = torch.stack(rows, -3) * _BLOCK_SIGNS.like(a).unsqueeze(-2)
+    return blocks.reshape(*batch, 4 * m, 4 * n)
+
+
+def from_real(m: Tensor) -> Tensor:
+    """The quaternion matrix ``(..., m, n, 4)`` whose real form is nearest ``(..., 4m, 4n)``."""
+    check_real("m", m)
+    blocks = _blocks(m, 4) * (_BLOCK_SIGNS.like(m).unsqueeze(-2) / 4)
+    terms = [[blocks[..., c, :, a ^ c] for c in range(4)] for a in range(4)]
+    return torch.stack([(w + x) + (y + z) for w, x, y, z in terms], -1)
+
+
+def to_complex(a: Tensor) -> Tensor:
+    """The complex form ``(..., 2m, 2n)`` of a float32 or float64 ``(..., m, n, 4)``.
+
+    Each entry becomes [[z₁, z₂], [−z₂*, z₁*]], with z₁ = w + x·1j and z₂ = y + z·1j. Products and
+    adjoints carry over, and every eigenvalue and singular value appears twice.
+    """
+    check_factorizable("a", a)
+    *batch, m, n, _ = a.shape
+    upper = as_complex_pairs(a)
+    first, second = torch.conj_physical(upper).unbind(-1)
+    lower = torch.stack([-second, first], -1)
+    return torch.stack([upper, lower], -3).reshape(*batch, 2 * m, 2 * n)
+
+
+def from_complex(m: Tensor) -> Tensor:
+    """The quaternion matrix ``(..., m, n, 4)`` whose complex form is nearest ``(..., 2m, 2n)``."""
+    if not (isinstance(m, Tensor) and m.is_complex()):
+        raise TypeError(f"m must be a complex tensor, got {getattr(m, 'dtype', type(m).__name__)}")
+    blocks = _blocks(m, 2)
+    first = blocks[..., 0, :, 0] + blocks[..., 1, :, 1].conj()
+    second = blocks[..., 0, :, 1] - blocks[..., 1, :, 0].conj()
+    return _from_pairs(first, second) / 2
+
+
+def to_columns(a: Tensor) -> Tensor:
+    """The even columns ``(..., 2m, n)`` of the complex form. They determine the others."""
+    *batch, m, n, _ = a.shape
+    first, second = as_complex_pairs(a).unbind(-1)
+    return torch.stack([first, -second.conj()], -2).reshape(*batch, 2 * m, n)
+
+
+def from_columns(columns: Tensor) -> Tensor:
+    """The inverse of :func:`to_columns`. Every complex vector is some quaternion vector."""
+    return _from_pairs(columns[..., 0::2, :], -columns[..., 1::2, :].conj())
+
+
+def check_factorizable(name: str, value: Tensor, *, square: bool = False) -> None:
+    check_matrix(name, value, square=square)
+    if value.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float32 or float64, got {value.dtype}")
+
+
+def _from_pairs(first: Tensor, second: Tensor) -> Tensor:
+    return torch.view_as_real(torch.stack([first, second], -1)).reshape(*first.shape, 4)
+
+
+def _blocks(m: Tensor, size: int) -> Tensor:
+    if m.ndim < 2 or m.shape[-2] % size or m.shape[-1] % size:
+        raise ValueError(f"m must have shape (..., {size}m, {size}n), got {tuple(m.shape)}")
+    return m.reshape(*m.shape[:-2], m.shape[-2] // size, size, m.shape[-1] // size, size)

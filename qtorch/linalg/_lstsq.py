@@ -1,0 +1,78 @@
+"""Least squares and the pseudoinverse.
+
+Both go through the SVD, on every device: CUDA's own ``lstsq`` assumes full rank.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_range
+from qtorch._core.dispatch import is_traced, tracks_derivatives
+from qtorch.linalg._forms import (
+    check_factorizable,
+    from_columns,
+    from_complex,
+    to_columns,
+    to_complex,
+)
+from qtorch.linalg._solve import check_system
+
+
+class LstsqResult(NamedTuple):
+    solution: Tensor
+    residuals: Tensor
+    rank: Tensor
+    singular_values: Tensor
+
+
+def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
+    """The X of least norm among those that minimise ‖B − A X‖: quaternion least squares.
+
+    Args:
+        a: ``(..., m, n, 4)``, of any shape and rank.
+        b: ``(..., m, k, 4)``.
+        rcond: singular values up to this fraction of the largest count as zero. The default is
+            2 max(m, n) times the machine epsilon.
+
+    Returns:
+        ``solution`` ``(..., n, k, 4)``; ``residuals`` ``(..., k)``, each column's squared error;
+        and A's ``rank`` and ``singular_values``, which carry no gradient.
+    """
+    check_system(a, b, square=False)
+    matrix, columns = to_complex(a), to_columns(b)
+    rcond = _tolerance("rcond", rcond, a)
+    u, doubled, vh = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    values = doubled[..., ::2]
+    kept = values > rcond * values[..., :1]
+    inverses = torch.where(kept, 1 / values, 0).repeat_interleave(2, -1)
+    # Applying the factors in turn keeps the residual small, which forming A⁺ first would not.
+    solution = vh.mH @ (inverses.unsqueeze(-1) * (u.mH @ columns))
+    if is_traced() or tracks_derivatives(a):
+        # A term of value zero that carries the derivatives in A, also at repeated singular values.
+        inverse = torch.linalg.pinv(matrix, rtol=rcond)
+        solution = solution + (inverse - inverse.detach()) @ columns
+    errors = from_columns(columns - matrix @ solution)
+    return LstsqResult(from_columns(solution), errors.square().sum((-3, -1)), kept.sum(-1), values)
+
+
+def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> Tensor:
+    """The Moore–Penrose pseudoinverse ``(..., n, m, 4)`` of ``(..., m, n, 4)``.
+
+    Singular values up to max(``atol``, ``rtol`` · the largest) count as zero. Without either,
+    ``rtol`` is 2 max(m, n) times the machine epsilon.
+    """
+    check_factorizable("a", a)
+    if atol is not None:
+        check_range("atol", atol, 0, math.inf)
+    rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
+    return from_complex(torch.linalg.pinv(to_complex(a), atol=atol, rtol=rtol))
+
+
+def _tolerance(name: str, given: float | None, a: Tensor) -> float:
+    if given is None:
+        return 2 * max(a.shape[-3], a.shape[-2]) * torch.finfo(a.dtype).eps
+    check_range(name, given, 0, math.inf)
+    return given

@@ -1,0 +1,108 @@
+"""The quaternion matrix product and its derivatives."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_alike, check_broadcast, check_matrix, check_option
+from qtorch._core.dispatch import autocast, needs_plain_ops, tracks_derivatives
+from qtorch._core.table import A_TIMES_B, Product
+from qtorch.algebra._product import conj
+from qtorch.linalg._algorithms import ALGORITHMS
+from qtorch.linalg._choice import choose
+
+# A pinned algorithm keeps expanding the same matrix, whatever place that takes in the backward.
+_FOR_GRADIENT_OF_A = {"expand_a": "expand_out", "expand_out": "expand_a"}
+_FOR_GRADIENT_OF_B = {"expand_a": "expand_b", "expand_b": "expand_out", "expand_out": "expand_a"}
+
+
+def adjoint(a: Tensor) -> Tensor:
+    """The conjugate transpose Aᴴ: ``(..., m, n, 4)`` to ``(..., n, m, 4)``."""
+    check_matrix("a", a)
+    return conj(a).transpose(-3, -2)
+
+
+def matmul(a: Tensor, b: Tensor, *, algorithm: str = "auto") -> Tensor:
+    """The product (A B)[m, n] = Σₖ A[m, k] B[k, n]. Leading dimensions broadcast.
+
+    Args:
+        a: ``(..., m, k, 4)``.
+        b: ``(..., k, n, 4)``.
+        algorithm: ``"auto"`` chooses by shape. ``"eight"`` takes eight real matrix products;
+            ``"expand_a"`` and ``"expand_b"`` take one, with that factor in its real form.
+
+    >>> qtorch.linalg.matmul(torch.randn(2, 3, 4), torch.randn(7, 3, 5, 4)).shape
+    torch.Size([7, 2, 5, 4])
+    """
+    check_matrix("a", a)
+    check_matrix("b", b)
+    check_option("algorithm", algorithm, ("auto", "eight", "expand_a", "expand_b"))
+    if a.shape[-2] != b.shape[-3]:
+        raise ValueError(
+            f"b must have as many rows as a has columns, {a.shape[-2]}, got {b.shape[-3]}"
+        )
+    check_broadcast("a", a.shape[:-3], "b", b.shape[:-3])
+    a, b = autocast(a), autocast(b)
+    check_alike("b", b, "a", a)
+    b = b.transpose(-3, -2)
+    if b.ndim == 3 and a.ndim > 3:  # one large product beats a batch of small ones
+        out = contract(a.flatten(0, -3), b, A_TIMES_B, algorithm)
+        return out.view(*a.shape[:-2], b.shape[0], 4)
+    return contract(*same_rank(a, b), A_TIMES_B, algorithm)
+
+
+def same_rank(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Give both tensors the same number of dimensions, by leading ones."""
+    extra = a.ndim - b.ndim
+    return (a, b[(None,) * extra]) if extra >= 0 else (a[(None,) * -extra], b)
+
+
+def contract(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
+    """out[..., m, n] = Σₖ product(a[..., m, k], b[..., n, k]), on checked operands of one rank."""
+    if tracks_derivatives(a, b) and not needs_plain_ops(a, b):
+        out: Tensor = _MatrixProduct.apply(a, b, product, algorithm)
+        return out
+    return _compute(a, b, product, algorithm)
+
+
+def _compute(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
+    return ALGORITHMS[choose(a, b) if algorithm == "auto" else algorithm](a, b, product)
+
+
+class _MatrixProduct(torch.autograd.Function):
+    """Y = A B. From G = 4∇_Y* f, backward gives 4∇_A* f = G Bᴴ and 4∇_B* f = Aᴴ G.
+
+    Only the operands are saved, and each gradient is this same Function again, with the
+    conjugates folded into its tables. So it differentiates to any order.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
+        needs_a, needs_b = ctx.needs_input_grad[:2]
+        ctx.save_for_backward(a if needs_b else None, b if needs_a else None)
+        ctx.save_for_forward(a, b)
+        ctx.product, ctx.algorithm = product, algorithm
+        # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
+        return _compute(a, b, product, algorithm).detach()
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+        a, b = ctx.saved_tensors
+        product, pinned = ctx.product, ctx.algorithm
+        g = g.contiguous()
+        grad_a = grad_b = None
+        if b is not None:
+            algorithm = _FOR_GRADIENT_OF_A.get(pinned, pinned)
+            grad_a = contract(g, b.transpose(-3, -2), product.gradient_of_a(), algorithm)
+        if a is not None:
+            algorithm = _FOR_GRADIENT_OF_B.get(pinned, pinned)
+            g, a = g.transpose(-3, -2), a.transpose(-3, -2)
+            grad_b = contract(g, a, product.gradient_of_b(), algorithm)
+        return grad_a, grad_b, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> Tensor:
+        a, b = ctx.saved_tensors
+        options = ctx.product, ctx.algorithm
+        return contract(da, b, *options) + contract(a, db, *options)

@@ -1,0 +1,69 @@
+"""Square systems and the Cholesky factor. These are unique, so the complex form gives them."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_alike, check_broadcast
+from qtorch.linalg._forms import (
+    check_factorizable,
+    from_columns,
+    from_complex,
+    to_columns,
+    to_complex,
+)
+from qtorch.linalg._matmul import same_rank
+
+_IN_COMPLEX_FORM = "Positions count the rows of the complex form, two for each quaternion row."
+
+
+def solve(a: Tensor, b: Tensor) -> Tensor:
+    """The X of A X = B, for ``a`` of shape ``(..., n, n, 4)`` and ``b`` of ``(..., n, k, 4)``.
+
+    Raises:
+        torch.linalg.LinAlgError: if A is singular.
+    """
+    check_system(a, b, square=True)
+    # With one dimension fewer, torch could take the right-hand side for a batch of vectors.
+    a, b = same_rank(a, b)
+    return from_columns(torch.linalg.solve(to_complex(a), to_columns(b)))
+
+
+def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unitriangular: bool = False) -> Tensor:
+    """The X of A X = B, for a triangular A with a real diagonal."""
+    options = {"upper": upper, "unitriangular": unitriangular}
+    return from_columns(torch.linalg.solve_triangular(to_complex(a), to_columns(b), **options))
+
+
+def inv(a: Tensor) -> Tensor:
+    """The inverse of ``(..., n, n, 4)``.
+
+    Raises:
+        torch.linalg.LinAlgError: if A is singular.
+    """
+    check_factorizable("a", a, square=True)
+    return from_complex(torch.linalg.inv(to_complex(a)))
+
+
+def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
+    """The lower triangular L with a positive real diagonal and A = L Lᴴ, or Lᴴ with ``upper``.
+
+    ``a``, of shape ``(..., n, n, 4)``, is taken to be Hermitian: only that triangle is read.
+
+    Raises:
+        torch.linalg.LinAlgError: if A is not positive definite.
+    """
+    check_factorizable("a", a, square=True)
+    try:
+        return from_complex(torch.linalg.cholesky(to_complex(a), upper=upper))
+    except torch.linalg.LinAlgError as error:
+        error.add_note(_IN_COMPLEX_FORM)
+        raise
+
+
+def check_system(a: Tensor, b: Tensor, *, square: bool) -> None:
+    check_factorizable("a", a, square=square)
+    check_factorizable("b", b)
+    check_alike("b", b, "a", a)
+    if a.shape[-3] != b.shape[-3]:
+        raise ValueError(f"b must have as many rows as a, {a.shape[-3]}, got {b.shape[-3]}")
+    check_broadcast("a", a.shape[:-3], "b", b.shape[:-3])

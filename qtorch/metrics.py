@@ -1,0 +1,90 @@
+"""torchmetrics metrics on quaternions ``(..., 4)``. Each is called as ``metric(preds, target)``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from qtorch._core.checks import check_quaternion
+from qtorch.algebra._rotation import geodesic_angle
+
+__all__ = ["GeodesicError", "PredictionGain", "QuaternionMSE"]
+
+
+class _RatioOfSums(Metric):
+    """Two running sums, so that batches of any size, on any number of ranks, add up exactly."""
+
+    is_differentiable = True
+    full_state_update = False
+
+    numerator: Tensor
+    denominator: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        for name in ("numerator", "denominator"):
+            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+        self._result_dtype = torch.get_default_dtype()
+
+    def update(self, preds: Tensor, target: Tensor) -> None:
+        check_quaternion("preds", preds)
+        check_quaternion("target", target)
+        if preds.shape != target.shape:
+            raise ValueError(
+                f"preds must have the shape of target, {tuple(target.shape)}, got {tuple(preds.shape)}"
+            )
+        numerator, denominator = self._sums(preds.double(), target.double())
+        self.numerator = self.numerator + numerator
+        self.denominator = self.denominator + denominator
+        self._result_dtype = torch.promote_types(torch.result_type(preds, target), torch.float32)
+
+    def compute(self) -> Tensor:
+        return self._result(self.numerator / self.denominator).to(self._result_dtype)
+
+    def _sums(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
+        raise NotImplementedError
+
+    def _result(self, ratio: Tensor) -> Tensor:
+        return ratio
+
+
+class QuaternionMSE(_RatioOfSums):
+    """The mean of |target − preds|² over quaternions, which is 4 times the real MSE.
+
+    >>> qtorch.metrics.QuaternionMSE()(torch.ones(5, 4), torch.zeros(5, 4))
+    tensor(4.)
+    """
+
+    higher_is_better = False
+
+    def _sums(self, preds: Tensor, target: Tensor) -> tuple[Tensor, int]:
+        return (target - preds).square().sum(), target.numel() // 4
+
+
+class PredictionGain(_RatioOfSums):
+    """10 log₁₀(Σ|target|² / Σ|target − preds|²), in dB. The target is not centred.
+
+    >>> qtorch.metrics.PredictionGain()(0.9 * torch.ones(5, 4), torch.ones(5, 4))
+    tensor(20.0000)
+    """
+
+    higher_is_better = True
+
+    def _sums(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        return target.square().sum(), (target - preds).square().sum()
+
+    def _result(self, ratio: Tensor) -> Tensor:
+        return 10 * ratio.log10()
+
+
+class GeodesicError(_RatioOfSums):
+    """The mean angle, in radians, of the rotation from preds to target.
+
+    Scales do not matter, and q and −q are the same rotation.
+    """
+
+    higher_is_better = False
+
+    def _sums(self, preds: Tensor, target: Tensor) -> tuple[Tensor, int]:
+        return geodesic_angle(preds, target).sum(), target.numel() // 4

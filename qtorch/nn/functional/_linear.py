@@ -1,0 +1,76 @@
+"""Dense layers."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_alike, check_option
+from qtorch._core.constant import Constant
+from qtorch._core.dispatch import autocast
+from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
+from qtorch.linalg._matmul import contract
+from qtorch.nn.functional._checks import check_shape
+
+LINEAR_ALGORITHMS = {
+    "auto": "auto",
+    "eight": "eight",
+    "expand_input": "expand_a",
+    "expand_weight": "expand_b",
+}
+
+# From the four weights of Σ_μ w_μ x^μ to the 4×4 real matrix that acts on x.
+_WIDELY_LINEAR_BLOCK = Constant(np.einsum("abc,mb->macb", TABLE, INVOLUTION_SIGNS).reshape(16, 16))
+
+
+def linear(
+    input: Tensor, weight: Tensor, bias: Tensor | None = None, *, algorithm: str = "auto"
+) -> Tensor:
+    """y = W ⊗ x + b, from ``(*, in, 4)`` to ``(*, out, 4)``. See :class:`qtorch.nn.QLinear`."""
+    check_shape("weight", weight, "out", "in")
+    check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
+    outputs, inputs, _ = weight.shape
+    check_shape("input", input, "*", inputs)
+    input, weight, bias = operands(input, weight, bias, outputs)
+    if input.ndim == 3:
+        output = contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm])
+    else:
+        rows = input.reshape(math.prod(input.shape[:-2]), inputs, 4)
+        output = contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm])
+        output = output.view(*input.shape[:-2], outputs, 4)
+    return output if bias is None else output + bias
+
+
+def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """y = Σ_μ W_μ ⊗ x^μ + b, with ``weight`` ``(4, out, in, 4)``. See :class:`qtorch.nn.QWidelyLinear`."""
+    check_shape("weight", weight, 4, "out", "in")
+    _, outputs, inputs, _ = weight.shape
+    check_shape("input", input, "*", inputs)
+    input, weight, bias = operands(input, weight, bias, outputs)
+    # This is a general real matrix, so one real product is half the work of four quaternion ones.
+    blocks = weight.movedim(0, 2).flatten(2) @ _WIDELY_LINEAR_BLOCK.like(weight)
+    return apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
+
+
+def apply_real_blocks(input: Tensor, blocks: Tensor, bias: Tensor | None) -> Tensor:
+    """A dense layer whose weight ``(out, in, 4, 4)`` has a real matrix for each connection."""
+    outputs, inputs = blocks.shape[:2]
+    matrix = blocks.transpose(1, 2).reshape(4 * outputs, 4 * inputs)
+    real = torch.nn.functional.linear(
+        input.flatten(-2), matrix, None if bias is None else bias.flatten()
+    )
+    return real.unflatten(-1, (outputs, 4))
+
+
+def operands(
+    input: Tensor, weight: Tensor, bias: Tensor | None, outputs: int
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """A layer's operands, cast for autocast and checked against each other."""
+    input, weight = autocast(input), autocast(weight)
+    check_alike("input", input, "weight", weight)
+    if bias is not None:
+        check_shape("bias", bias, outputs)
+        bias = autocast(bias)
+        check_alike("bias", bias, "weight", weight)
+    return input, weight, bias

@@ -1,0 +1,125 @@
+"""Adam with one second moment for each quaternion."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from qtorch._core.checks import check_option, check_range
+from qtorch.optim._groups import is_quaternion
+
+
+class QuaternionAdam(torch.optim.Optimizer):
+    """Adam whose steps do not depend on the choice of i, j and k.
+
+    :class:`torch.optim.Adam` scales each component by its own history, which bends a quaternion's
+    step towards the axes. Here the four share the mean of their second moments. Real parameters,
+    and groups with ``quaternion=False``, get exactly torch's Adam.
+
+    The arguments are :class:`torch.optim.Adam`'s. Updates always use the ``foreach`` kernels, and
+    ``capturable``, ``differentiable`` and ``fused`` are not supported.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        foreach: bool | None = None,
+        maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = False,
+    ) -> None:
+        unsupported = {"capturable": capturable, "differentiable": differentiable, "fused": fused}
+        for name, value in unsupported.items():
+            check_option(name, value, (False, None))
+        rates = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        flags = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach}
+        super().__init__(params, rates | flags | {"decoupled_weight_decay": decoupled_weight_decay})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        options = self.defaults | param_group
+        for name in ("lr", "eps", "weight_decay"):
+            check_range(name, options[name], 0, math.inf)
+        for index, beta in enumerate(options["betas"]):
+            check_range(f"betas[{index}]", beta, 0, 1)
+        super().add_param_group(param_group)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Take one step from the present gradients, after calling ``closure`` if there is one."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        moving = [[p for p in group["params"] if p.grad is not None] for group in self.param_groups]
+        if any(p.grad.is_sparse or p.is_complex() for params in moving for p in params):
+            raise TypeError("QuaternionAdam needs real parameters with dense gradients")
+        for group, params in zip(self.param_groups, moving, strict=True):
+            # On a CPU, foreach would only hold every parameter's temporaries at once.
+            batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
+            for batch in batches:
+                self._update(batch, group)
+        return loss
+
+    def _update(self, params: list[Any], group: dict[str, Any]) -> None:
+        lr, decay, (beta1, beta2) = float(group["lr"]), group["weight_decay"], group["betas"]
+        states = [self._state_of(p, group) for p in params]
+        grads = [-p.grad if group["maximize"] else p.grad for p in params]
+        if decay and group["decoupled_weight_decay"]:
+            torch._foreach_mul_(params, 1 - lr * decay)
+        elif decay:
+            grads = list(torch._foreach_add(grads, params, alpha=decay))
+
+        means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
+        torch._foreach_lerp_(means, grads, 1 - beta1)
+        powers = [_power(g, square) for g, square in zip(grads, squares, strict=True)]
+        torch._foreach_lerp_(squares, powers, 1 - beta2)
+        if group["amsgrad"]:
+            largest = [state["max_exp_avg_sq"] for state in states]
+            torch._foreach_maximum_(largest, squares)
+            squares = largest
+
+        for state in states:
+            state["step"] += 1
+        scales = torch._foreach_sqrt(squares)
+        torch._foreach_div_(scales, [math.sqrt(1 - beta2 ** state["step"]) for state in states])
+        torch._foreach_add_(scales, group["eps"])
+        rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
+        spread = [_spread(scale, p) for scale, p in zip(scales, params, strict=True)]
+        torch._foreach_addcdiv_(params, means, spread, rates)
+
+    def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+        state: dict[str, Any] = self.state[p]
+        if not state:
+            moment = (
+                p.new_zeros(*p.shape[:-1], 1) if is_quaternion(p, group) else torch.zeros_like(p)
+            )
+            state.update(step=0, exp_avg=torch.zeros_like(p), exp_avg_sq=moment)
+        if group["amsgrad"] and "max_exp_avg_sq" not in state:
+            state["max_exp_avg_sq"] = state["exp_avg_sq"].clone()
+        return state
+
+
+# torch reduces and broadcasts slowly over a last dimension of 4, so both are done in pairs.
+
+
+def _power(grad: Tensor, moment: Tensor) -> Tensor:
+    squares = grad * grad
+    if moment.shape == grad.shape:
+        return squares
+    w, x, y, z = squares.unbind(-1)
+    return (w + x).add_(y).add_(z).div_(4).unsqueeze(-1)
+
+
+def _spread(scale: Tensor, p: Tensor) -> Tensor:
+    if scale.shape == p.shape or scale.itemsize < 4:
+        return scale.expand_as(p)
+    return torch.complex(scale, scale).expand(*p.shape[:-1], 2).contiguous().view(scale.dtype)

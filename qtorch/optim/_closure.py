@@ -1,0 +1,115 @@
+"""Running a training closure once for real, and then again as often as a step needs."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from qtorch.optim._interception import Interception
+from qtorch.optim._side_effects import Snapshot, bound_modules, unlogged
+
+
+class Closure:
+    """A user's closure, whose side effects count once however often it is evaluated.
+
+    Args:
+        function: zeroes the gradients, computes a loss and calls ``backward()``.
+        parameters: all of the optimizer's parameters.
+        twice_differentiable: steer torch away from kernels that have no double backward.
+    """
+
+    def __init__(
+        self, function: Callable[[], Any], parameters: Sequence[Tensor], twice_differentiable: bool
+    ) -> None:
+        self._function, self._parameters = function, parameters
+        self._twice_differentiable = twice_differentiable
+        self._before = Snapshot(p.device for p in parameters)
+        self._after: Snapshot | None = None
+        self._gradients: list[Tensor | None] = []
+        self._versions: list[int | None] = []
+        self.returned: Any = None
+        self.activations = 0
+
+    @property
+    def process_group(self) -> Any:
+        return self._before.process_group()
+
+    def run(self) -> Tensor | None:
+        """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
+        for module in bound_modules(self._function):
+            self._before.add(module)
+        interception = Interception(self._perform_backward)
+        with self._before.watching_calls():
+            self.returned, loss = self._call(interception)
+        self.activations = interception.activations
+        if loss is None and self.returned is not None:
+            raise RuntimeError("the closure returned a loss without calling backward() on it")
+        if loss is not None and self._gradients_changed():
+            raise RuntimeError(
+                "the gradients were changed after backward(), as by gradient clipping "
+                "(gradient_clip_val) or unscaling. This optimizer differentiates the loss itself "
+                "and would ignore that. Turn clipping off: it bounds its own steps"
+            )
+        return loss
+
+    def rerun(self) -> Tensor | None:
+        """The loss at the present parameters, from the first run's buffers and random numbers."""
+        if self._after is None:
+            self._after = self._before.again()
+        self._before.restore()
+        self._set_gradients([None] * len(self._parameters))  # out of zero_grad's reach
+        with unlogged(self._function, self._before.modules.values()):
+            # Hooks that follow backward() may read the gradients, so they get the first run's.
+            return self._call(Interception(lambda _: self._set_gradients(self._gradients)))[1]
+
+    def finish(self) -> None:
+        """Leave everything as the first run left it."""
+        if self._after is not None:
+            self._after.restore()
+            self._set_gradients(self._gradients)
+
+    def abandon(self) -> None:
+        """Leave buffers and random state as they were before the step."""
+        self._before.restore()
+
+    def _call(self, interception: Interception) -> tuple[Any, Tensor | None]:
+        with ExitStack() as settings:
+            settings.enter_context(torch.enable_grad())
+            # Compiled graphs have no double backward, and would recompile under the interception.
+            settings.enter_context(torch.compiler.set_stance("force_eager"))
+            if self._twice_differentiable:
+                settings.enter_context(sdpa_kernel(SDPBackend.MATH))
+                if any(p.is_cuda for p in self._parameters):  # cuDNN's RNNs have none either
+                    cudnn = torch.backends.cudnn
+                    settings.callback(partial(setattr, cudnn, "enabled", cudnn.enabled))
+                    cudnn.enabled = False
+            with interception:
+                returned = self._function()
+            return returned, interception.loss()
+
+    def _perform_backward(self, backward: Callable[[], object]) -> None:
+        first = not self._gradients
+        if first and any(
+            p.grad is not None and p.grad.any() for p in self._parameters if p.requires_grad
+        ):
+            raise RuntimeError(
+                "the gradients were not zero when the closure called backward(). Either it "
+                "forgets optimizer.zero_grad(), or gradient accumulation is on "
+                "(accumulate_grad_batches), whose earlier batches this optimizer cannot see. Use a "
+                "larger batch, or call backward() on every part within one closure"
+            )
+        backward()
+        self._gradients = [p.grad for p in self._parameters]
+        self._versions = [None if g is None else g._version for g in self._gradients]
+
+    def _gradients_changed(self) -> bool:
+        seen = zip(self._parameters, self._gradients, self._versions, strict=True)
+        return any(p.grad is not g or (g is not None and g._version != v) for p, g, v in seen)
+
+    def _set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
+        for p, gradient in zip(self._parameters, gradients, strict=True):
+            p.grad = gradient

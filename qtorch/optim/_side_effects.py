@@ -1,0 +1,100 @@
+"""Making a closure repeatable: buffers, metrics, random numbers and logs advance once a step."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+
+_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+
+
+class Snapshot:
+    """The random state, and the buffers and metric states of modules as each is first added."""
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        self.devices = {device for device in devices if device.type not in ("cpu", "meta")}
+        self.modules: dict[int, nn.Module] = {}
+        self._cpu_random = torch.get_rng_state()
+        self._device_random = {d: torch.get_device_module(d).get_rng_state(d) for d in self.devices}
+        self._saved: list[tuple[dict[str, Any], str, Any, Any]] = []
+
+    def add(self, root: nn.Module) -> None:
+        if id(root) in self.modules:
+            return
+        for module in root.modules():
+            if id(module) not in self.modules:
+                self.modules[id(module)] = module
+                self._save(module._buffers, module._buffers)
+                if hasattr(module, "_update_count"):  # torchmetrics keeps state in attributes
+                    self._save(vars(module), (*vars(module)["_defaults"], *_METRIC_BOOKKEEPING))
+
+    def again(self) -> "Snapshot":
+        """A snapshot of the same things as they are now."""
+        later = Snapshot(self.devices)
+        for module in self.modules.values():
+            later.add(module)
+        return later
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._cpu_random)
+        for device, state in self._device_random.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+        for holder, name, original, value in self._saved:
+            if isinstance(original, Tensor) and original.shape == value.shape:
+                original.data.copy_(value)  # unseen by autograd, whose graph may hold it
+                holder[name] = original
+            else:
+                holder[name] = _copied(value)
+
+    @contextmanager
+    def watching_calls(self) -> Iterator[None]:
+        """Add every module that is called, just before it runs."""
+        handle = register_module_forward_pre_hook(lambda module, _: self.add(module))
+        try:
+            yield
+        finally:
+            handle.remove()
+
+    def process_group(self) -> Any:
+        """That of the DDP wrapper among the modules, if there is one."""
+        wrappers = (m for m in self.modules.values() if isinstance(m, DistributedDataParallel))
+        return next((wrapper.process_group for wrapper in wrappers), None)
+
+    def _save(self, holder: dict[str, Any], names: Iterable[str]) -> None:
+        for name in names:
+            value = holder.get(name)
+            if not nn.parameter.is_lazy(value):
+                self._saved.append((holder, name, value, _copied(value)))
+
+
+def _copied(value: Any) -> Any:
+    return value.detach().clone() if isinstance(value, Tensor) else copy.copy(value)
+
+
+def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:
+    """The modules that a closure carries. Lightning's carries a module that is never called."""
+    return [value for value in _bound(closure) if isinstance(value, nn.Module)]
+
+
+@contextmanager
+def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Under Lightning, keep a repeated training step out of the logs and the step's outputs."""
+    with ExitStack() as undo:
+        for module in modules:
+            if hasattr(type(module), "log_dict") and "log" not in vars(module):
+                vars(module)["log"] = lambda *args, **kwargs: None
+                undo.callback(vars(module).pop, "log")
+        for value in _bound(closure):
+            if hasattr(value, "consume_result"):
+                undo.callback(setattr, value, "_result", value._result)
+        yield
+
+
+def _bound(closure: Callable[[], Any]) -> tuple[Any, ...]:
+    return closure.args if isinstance(closure, partial) else (getattr(closure, "__self__", None),)
