@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from qtorch._core.dispatch import is_traced
-from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS
+from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, TABLE, Product
 
 
 class Constant:
@@ -41,3 +41,5 @@ ONE = Constant([1, 0, 0, 0])
 BASIS = Constant(np.eye(4))
 CONJUGATE = Constant(CONJUGATE_SIGNS)
 INVOLUTIONS = Constant(INVOLUTION_SIGNS)
+#: (q x q*)[c] = Σ SANDWICH[a, b, c, d] q[a] q[b] x[d]
+SANDWICH = Constant(np.einsum("ade,ebc->abcd", TABLE, Product(conjugate_b=True).table()))

@@ -65,3 +65,12 @@ def autocast(tensor: Tensor) -> Tensor:
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspend autocast, for arithmetic that half precision would ruin."""
     return torch.autocast(device.type, enabled=False) if autocast_enabled(device) else nullcontext()
+
+
+def lazy_conjugation() -> AbstractContextManager[object]:
+    """Honour ``conj()`` views inside an operator. Under a dispatch mode, torch ignores them."""
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for key in ("Conjugate", "Negative", "ADInplaceOrView"):
+        excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
+    included = torch._C._dispatch_tls_local_include_set()
+    return torch._C._ForceDispatchKeyGuard(included, excluded)

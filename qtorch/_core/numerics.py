@@ -14,9 +14,13 @@ from torch import Tensor
 SERIES_LIMIT = 2.0**-8
 
 
+def widen_dtype(dtype: torch.dtype) -> torch.dtype:
+    """float32 for half types; others unchanged."""
+    return torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
+
+
 def widen(tensor: Tensor) -> Tensor:
-    """Half types as float32; others unchanged."""
-    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+    return tensor.to(widen_dtype(tensor.dtype))
 
 
 def rescale(vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -138,7 +138,7 @@ def pow(q: Tensor, t: Tensor | float) -> Tensor:
     if isinstance(t, int):
         return _integer_power(inv(base) if t < 0 else base, abs(t)).to(q.dtype)
     exponent = real_factor("t", t, "q", base)
-    dtype = torch.result_type(q, t)
+    dtype = real_factor("t", t, "q", q).dtype
     base = base.to(torch.promote_types(base.dtype, exponent.dtype))
     zero = (base == 0).all(-1, keepdim=True)
     at_zero = _power_of_zero(torch.where(zero, base, 0), exponent)
@@ -153,7 +153,9 @@ def real_factor(name: str, value: Tensor | float, other_name: str, other: Tensor
     if not isinstance(value, Tensor) or value.is_complex():
         check_real(name, value)
     check_broadcast(name, value.shape, other_name, other.shape[:-1])
-    return value.to(other.device, torch.result_type(other, value)).unsqueeze(-1)
+    # As in torch, a tensor without dimensions does not widen the result.
+    dtype = torch.promote_types(other.dtype, value.dtype) if value.ndim else other.dtype
+    return value.to(other.device, dtype).unsqueeze(-1)
 
 
 def _integer_power(q: Tensor, exponent: int) -> Tensor:

@@ -5,16 +5,12 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion, check_trailing
-from qtorch._core.constant import BASIS, Constant
+from qtorch._core.constant import BASIS, SANDWICH
 from qtorch._core.numerics import length, rescale, widen
 from qtorch._core.table import TABLE, Product
 from qtorch.algebra._basic import inv, involution, normalize, pure
 from qtorch.algebra._elementary import argument, exp, pow
 from qtorch.algebra._product import mul
-
-# R[c, d] = Σ form[a, b, c, d] q[a] q[b], from q e_d q*. With R[0, 0] = |q|² = 1 in front, the map
-# from q qᵀ to R is twice an orthogonal one, so that its transpose takes R to 4 q qᵀ.
-_SANDWICH = Constant(np.einsum("ade,ebc->abcd", TABLE, Product(conjugate_b=True).table()))
 
 
 def rotate(q: Tensor, v: Tensor) -> Tensor:
@@ -40,7 +36,8 @@ def from_rotation_matrix(m: Tensor) -> Tensor:
     """The unit quaternions ``(..., 4)``, with w ≥ 0, of rotation matrices ``(..., 3, 3)``."""
     check_trailing("m", m, 3, 3)
     matrix = widen(m)
-    form = _SANDWICH.like(matrix)
+    # With R[0, 0] = |q|² = 1 in front, the map from q qᵀ to R is twice an orthogonal one.
+    form = SANDWICH.like(matrix)
     outer = form[..., 0, 0] + (form[..., 1:, 1:] * matrix[..., None, None, :, :]).sum((-2, -1))
     # Every row of 4 q qᵀ is a multiple of q. That of the largest diagonal entry is far from zero.
     best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)

@@ -9,6 +9,7 @@ from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
 from qtorch.calculus._first_order import Function, check_real_scalar, checked
 from qtorch.linalg import adjoint, matmul, solve, to_real
+from qtorch.linalg._solve import solve_plainly
 
 
 def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "qq*") -> Tensor:
@@ -32,7 +33,7 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
     n = g.shape[0]
     with full_precision(q.device):
         if method == "exact":
-            step = torch.linalg.solve(real.reshape(4 * n, 4 * n), 4 * g.reshape(4 * n, 1))
+            step = solve_plainly(real.reshape(4 * n, 4 * n), 4 * g.reshape(4 * n, 1))
         elif method == "augmented":
             step = solve(augmented_of(real), augment(g).unsqueeze(1))[:n]
         elif method == "schur":

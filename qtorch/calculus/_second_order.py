@@ -1,5 +1,6 @@
 """GHR Hessians, their products with vectors, and Taylor expansions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -85,28 +86,24 @@ def taylor(f: Function, q: Tensor, order: int = 2) -> Callable[[Tensor], Tensor]
     """The Taylor polynomial of ``f`` about ``q``, as a function of the increment dq.
 
     For real ``f`` and order 2 it is f + 4 Re(gᴴ dq) + 2 Σ_μ Re(dqᴴ H_(q^μ q*) dq^μ), with
-    g = ∇_q* f. It is computed in forward mode, with no matrix, and ``f`` may have any shape.
+    g = ∇_q* f. It is computed along dq, with no Hessian matrix, and ``f`` may have any shape.
     """
     check_quaternion("q", q)
     check_count("order", order)
 
     def polynomial(dq: Tensor) -> Tensor:
         _check_increment("dq", dq, q)
-        term, total = f, f(q)
+
+        def along(t: Tensor) -> Tensor:
+            return f(q + t * dq)
+
+        term, total = along, f(q)
         for degree in range(1, order + 1):
-            term = _along(term, dq / degree)
-            total = total + term(q)
+            term = torch.func.jacrev(term)
+            total = total + term(q.new_zeros(())) / math.factorial(degree)
         return total
 
     return polynomial
-
-
-def _along(f: Function, direction: Tensor) -> Function:
-    def derivative(q: Tensor) -> Tensor:
-        slope: Tensor = torch.func.jvp(f, (q.contiguous(),), (direction,))[1]
-        return slope
-
-    return derivative
 
 
 def _second_derivative(

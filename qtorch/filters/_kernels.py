@@ -15,6 +15,7 @@ from numba import uint64
 from numba.extending import overload
 
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS
+from qtorch.filters._lanes import WIDTH, load, splat, store, total
 from qtorch.filters._rules import (
     DIVERGENCE_RATIO,
     GRAM_LOADING,
@@ -28,8 +29,11 @@ from qtorch.filters._rules import (
 
 # Full fastmath would compile the checks for NaN away.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_helper = numba.njit(**_OPTIONS)
-_inlined = numba.njit(forceinline=True, **_OPTIONS)
+# Counting references to arrays would cost more than the arithmetic. Only run_streams allocates, and
+# it outlives every view, so the rest can do without.
+_UNCOUNTED = {"_nrt": False, **_OPTIONS}
+_helper = numba.njit(**_UNCOUNTED)
+_inlined = numba.njit(forceinline=True, **_UNCOUNTED)
 
 _CHUNK = 256
 _CONJUGATE = np.ascontiguousarray(CONJUGATE_SIGNS)
@@ -102,30 +106,64 @@ def _write(row, q):
     row[0], row[1], row[2], row[3] = q
 
 
+# The same arithmetic serves for WIDTH quaternions at once.
+
+
+@_inlined
+def _load(planes, n):
+    return load(planes, 0, n), load(planes, 1, n), load(planes, 2, n), load(planes, 3, n)
+
+
+@_inlined
+def _store(planes, n, q):
+    store(planes, 0, n, q[0])
+    store(planes, 1, n, q[1])
+    store(planes, 2, n, q[2])
+    store(planes, 3, n, q[3])
+
+
+@_inlined
+def _splat(q):
+    return splat(q[0]), splat(q[1]), splat(q[2]), splat(q[3])
+
+
 # Whole regressors.
 
 
 @_inlined
 def _respond(w, line, at):
-    total = (0.0, 0.0, 0.0, 0.0)
-    for n in range(w.shape[1]):
-        total = _add(total, _mul(_get(w, n), _get(line, at + n)))
-    return total
+    size, result = w.shape[1], (0.0, 0.0, 0.0, 0.0)
+    whole = size - size % WIDTH
+    if whole:
+        sums = _mul(_load(w, 0), _load(line, at))
+        for n in range(WIDTH, whole, WIDTH):
+            sums = _add(sums, _mul(_load(w, n), _load(line, at + n)))
+        result = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
+    for n in range(whole, size):
+        result = _add(result, _mul(_get(w, n), _get(line, at + n)))
+    return result
 
 
 @_inlined
 def _push(w, kept, error, line, at):
     """w ← kept · w + error · x*"""
-    for n in range(w.shape[1]):
+    size, shares, errors = w.shape[1], splat(kept), _splat(error)
+    whole = size - size % WIDTH
+    for n in range(0, whole, WIDTH):
+        _store(w, n, _add(_scale(shares, _load(w, n)), _mul(errors, _conj(_load(line, at + n)))))
+    for n in range(whole, size):
         _set(w, n, _add(_scale(kept, _get(w, n)), _mul(error, _conj(_get(line, at + n)))))
 
 
 @_inlined
 def _energy(line, at, size):
-    total = 0.0
-    for n in range(size):
-        total += _square(_get(line, at + n))
-    return total
+    whole, sums = size - size % WIDTH, splat(0.0)
+    for n in range(0, whole, WIDTH):
+        sums = sums + _square(_load(line, at + n))
+    energy = total(sums)
+    for n in range(whole, size):
+        energy += _square(_get(line, at + n))
+    return energy
 
 
 # The algorithms. Each takes the errors of the sample at `at`, and says whether it overshot.
@@ -285,7 +323,7 @@ def _update(rule, stream, w, line, at, width, errors, targets, paired, watched, 
     raise NotImplementedError
 
 
-@overload(_update, jit_options={"forceinline": True, **_OPTIONS})
+@overload(_update, jit_options={"forceinline": True, **_UNCOUNTED})
 def _select(rule, stream, w, line, at, width, errors, targets, paired, watched, vectors, matrix):
     return {LMSRule: _lms, RLSRule: _rls, AffineRule: _affine}[rule.instance_class]
 
@@ -310,9 +348,8 @@ def _exchange(stored, flat, conjugated, loading):
 
 @_helper
 def _copy(source, target):
-    source, target = source.ravel(), target.ravel()
-    for n in range(len(source)):
-        target[n] = source[n]
+    for n in range(source.size):
+        target.flat[n] = source.flat[n]
 
 
 @_helper
@@ -328,21 +365,17 @@ def _feed(line, end, samples, copies):
 
 
 @_helper
-def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squashed):
+def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squashed, space):
     """Filter one stream. Return the index of the sample at which it failed, or -1."""
     stored, past, delay = state.weight[stream], state.past_weights[stream], state.delay_line[stream]
-    copies, outputs, inputs, taps, _ = stored.shape
+    w, ring, line, errors, no_targets, vectors, matrix = space
+    copies, outputs, inputs, _, _ = stored.shape
     width, lag = copies * inputs, len(past)
-    w = np.empty((outputs, 4, taps * width))
-    ring = np.empty((lag, outputs, 4, taps * width))
+    chunk = line.shape[1] // width - len(delay)
     _exchange(stored, w, conjugated, True)
     for slot in range(lag):
         _exchange(past[slot], ring[slot], conjugated, True)
-    order, chunk = len(delay) - taps + 2, max(1, min(_CHUNK, len(x)))
-    line = np.empty((4, (chunk + len(delay)) * width))
     _feed(line, line.shape[1], delay, copies)
-    errors, no_targets = np.empty((outputs, 4)), np.zeros((outputs, 4), x.dtype)
-    vectors, matrix = np.empty((2, 4, taps * width)), np.empty((order + 1, order, 4))
     peak, slot = state.peak[stream], 0
     largest = np.finfo(y.dtype).max
 
@@ -396,10 +429,21 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
 @_cached
 def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
     """Filter a range of streams in place. An empty `d` means no targets, an empty `mask` no gaps."""
+    _, copies, outputs, inputs, taps, _ = state.weight.shape
+    size, delay = copies * inputs * taps, state.delay_line.shape[1]
+    order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))
+    space = (
+        np.empty((outputs, 4, size)),
+        np.empty((state.past_weights.shape[1], outputs, 4, size)),
+        np.empty((4, (chunk + delay) * copies * inputs)),
+        np.empty((outputs, 4)),
+        np.zeros((outputs, 4), x.dtype),
+        np.empty((2, 4, size)),
+        np.empty((order + 1, order, 4)),
+    )
     for s in range(first, last):
-        failure = _run_stream(
-            rule, state, s, x[s], d[s], mask, y[s], trajectory[s], conjugated, squashed
-        )
+        signals = x[s], d[s], mask, y[s], trajectory[s]
+        failure = _run_stream(rule, state, s, *signals, conjugated, squashed, space)
         if failure >= 0:
             return failure
     return -1

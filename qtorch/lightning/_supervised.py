@@ -5,11 +5,10 @@ from itertools import chain
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
-from torchmetrics import MeanMetric, Metric, MetricCollection
+from torchmetrics import Metric, MetricCollection
 from torchmetrics.classification import MulticlassAccuracy
 
 from qtorch._core.checks import check_count, check_option
@@ -59,7 +58,6 @@ class _Supervised(ScoredModule):
         self.network, self.loss = network, loss
         self._make_optimizer: Callable[[Iterable[Any]], Any] = optimizer or QuaternionNewton
         self._make_scheduler, self._scheduler_interval = scheduler, scheduler_interval
-        self._losses = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _STAGES)
 
     def forward(self, input: Tensor) -> Tensor:
         output: Tensor = self.network(self._cast(input))
@@ -97,15 +95,14 @@ class _Supervised(ScoredModule):
     def _step(self, stage: str, input: Tensor, target: Tensor) -> Tensor:
         preds, target = self(input), self._cast(target)
         loss = self.loss(preds, target)
-        mean: Any = self._losses[_STAGES.index(stage)]
-        mean.update(loss.detach(), torch.full_like(loss, len(target)).detach())
         self.log(
             f"{stage}_loss",
-            mean,
+            loss,
             on_step=False,
             on_epoch=True,
             prog_bar=True,
             batch_size=len(target),
+            sync_dist=True,
         )
         self._score(stage, preds, target)
         return loss

@@ -32,11 +32,19 @@ def expand_a(a: Tensor, b: Tensor, product: Product) -> Tensor:
 
 
 def expand_b(a: Tensor, b: Tensor, product: Product) -> Tensor:
+    out = a.reshape(*a.shape[:-2], 4 * b.shape[-2]) @ real_form(b, product).mT
+    return out.view(*out.shape[:-1], b.shape[-3], 4)
+
+
+def real_blocks(b: Tensor, product: Product) -> Tensor:
+    """For each quaternion of ``b``, the real 4×4 matrix of a ↦ product(a, b)."""
+    return b.reshape(-1, 4).mm(_EXPANSIONS[product].like(b)).view(*b.shape, 4)
+
+
+def real_form(b: Tensor, product: Product) -> Tensor:
+    """Those blocks of ``(..., n, k, 4)``, as one matrix ``(..., 4n, 4k)``."""
     *batch, n, k, _ = b.shape
-    blocks = b.reshape(-1, 4).mm(_EXPANSIONS[product].like(b)).view(*batch, n, k, 4, 4)
-    real_form = blocks.transpose(-3, -2).reshape(*batch, 4 * n, 4 * k)
-    out = a.reshape(*a.shape[:-2], 4 * k) @ real_form.mT
-    return out.view(*out.shape[:-1], n, 4)
+    return real_blocks(b, product).transpose(-3, -2).reshape(*batch, 4 * n, 4 * k)
 
 
 def expand_out(a: Tensor, b: Tensor, product: Product) -> Tensor:

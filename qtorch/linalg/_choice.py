@@ -17,12 +17,35 @@ class _Costs(NamedTuple):
     transpose: float
     #: The further calls that the eight-product algorithm makes, in all.
     calls: float
+    #: For convolutions: moving one channel at one position, the further calls, and the fewest
+    #: channels that keep a real kernel busy.
+    convolution_channel: float
+    convolution_calls: float
+    narrowest_convolution: int
 
 
 _COSTS = {
-    "cpu": _Costs(spread=130, gather=480, expand=1100, transpose=300, calls=6e5),
+    "cpu": _Costs(
+        spread=130,
+        gather=480,
+        expand=1100,
+        transpose=300,
+        calls=6e5,
+        convolution_channel=1300,
+        convolution_calls=6e7,
+        narrowest_convolution=16,
+    ),
     # Not measured: estimated from a GPU's ratio of arithmetic to bandwidth and its launch latency.
-    "cuda": _Costs(spread=700, gather=700, expand=2000, transpose=400, calls=3e8),
+    "cuda": _Costs(
+        spread=700,
+        gather=700,
+        expand=2000,
+        transpose=400,
+        calls=3e8,
+        convolution_channel=2000,
+        convolution_calls=2e9,
+        narrowest_convolution=32,
+    ),
 }
 
 
@@ -53,3 +76,24 @@ def _choose_for_any_rows(n: int, k: int, dtype: torch.dtype, costs: _Costs) -> s
 
     pays = 8 * n * k > int(costs.spread) * k + int(costs.gather) * n
     return "eight" if dtype.itemsize >= 4 and statically_known_true(pays) else "expand_b"
+
+
+def choose_convolution(
+    input: Tensor, weight: Tensor, stride: int, groups: int, transposed: bool
+) -> str:
+    """``"eight"`` or ``"expand_weight"``, from the work and the data moved at each position."""
+    costs = _COSTS.get(input.device.type, _COSTS["cuda"])
+    size = weight.numel() // 4
+    # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.
+    moved = weight.shape[0] + weight.shape[1] * groups * stride
+    saving = 8 * size - int(costs.convolution_channel) * moved
+    if (
+        input.dtype.itemsize < 4
+        or min(weight.shape[0] // groups, weight.shape[1]) < costs.narrowest_convolution
+    ):
+        return "expand_weight"
+    if torch.compiler.is_compiling():
+        return "eight" if saving > 0 else "expand_weight"
+    positions = input.numel() // (4 * input.shape[1] * (1 if transposed else stride))
+    total = positions * saving + (costs.expand - costs.spread) * size
+    return "eight" if total > costs.convolution_calls else "expand_weight"

@@ -14,6 +14,7 @@ from torch import Tensor
 from qtorch._core.dispatch import (
     full_precision,
     is_traced,
+    lazy_conjugation,
     nested_forward_mode,
     tracks_derivatives,
 )
@@ -40,7 +41,10 @@ def decomposition(
     """
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
-        return [factor.clone(memory_format=torch.contiguous_format) for factor in compute(a, flag)]
+        with lazy_conjugation():
+            return [
+                f.clone(memory_format=torch.contiguous_format) for f in compute(a.detach(), flag)
+            ]
 
     def allocate(a: Tensor, flag: bool) -> list[Tensor]:
         *batch, m, n, _ = a.shape

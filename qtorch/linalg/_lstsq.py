@@ -15,7 +15,9 @@ from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
     from_complex,
+    from_real,
     to_columns,
+    to_real,
     to_complex,
 )
 from qtorch.linalg._solve import check_system
@@ -52,7 +54,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     solution = vh.mH @ (inverses.unsqueeze(-1) * (u.mH @ columns))
     if is_traced() or tracks_derivatives(a):
         # A term of value zero that carries the derivatives in A, also at repeated singular values.
-        inverse = torch.linalg.pinv(matrix, rtol=rcond)
+        inverse = to_complex(pinv(a, rtol=rcond))
         solution = solution + (inverse - inverse.detach()) @ columns
     errors = from_columns(columns - matrix @ solution)
     return LstsqResult(from_columns(solution), errors.square().sum((-3, -1)), kept.sum(-1), values)
@@ -68,6 +70,8 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
+    if torch.compiler.is_compiling():  # a compiled complex pinv loses a conjugate on its first call
+        return from_real(torch.linalg.pinv(to_real(a), atol=atol, rtol=rtol))
     return from_complex(torch.linalg.pinv(to_complex(a), atol=atol, rtol=rtol))
 
 

@@ -54,8 +54,9 @@ def matmul(a: Tensor, b: Tensor, *, algorithm: str = "auto") -> Tensor:
 
 def same_rank(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Give both tensors the same number of dimensions, by leading ones."""
-    extra = a.ndim - b.ndim
-    return (a, b[(None,) * extra]) if extra >= 0 else (a[(None,) * -extra], b)
+    while a.ndim != b.ndim:
+        a, b = (a, b.unsqueeze(0)) if a.ndim > b.ndim else (a.unsqueeze(0), b)
+    return a, b
 
 
 def contract(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_broadcast
+from qtorch._core.dispatch import in_forward_mode, is_traced
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
@@ -25,7 +26,16 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     check_system(a, b, square=True)
     # With one dimension fewer, torch could take the right-hand side for a batch of vectors.
     a, b = same_rank(a, b)
-    return from_columns(torch.linalg.solve(to_complex(a), to_columns(b)))
+    return from_columns(solve_plainly(to_complex(a), to_columns(b)))
+
+
+def solve_plainly(a: Tensor, b: Tensor) -> Tensor:
+    """:func:`torch.linalg.solve`, whose own forward mode cannot be differentiated again."""
+    split = (is_traced() and not torch.compiler.is_compiling()) or in_forward_mode()
+    x: Tensor = (
+        torch.linalg.lu_solve(*torch.linalg.lu_factor(a), b) if split else torch.linalg.solve(a, b)
+    )
+    return x
 
 
 def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unitriangular: bool = False) -> Tensor:

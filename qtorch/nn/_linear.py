@@ -86,3 +86,19 @@ class QWidelyLinear(_Dense):
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.widely_linear(input, self.weight, self.bias)
+
+
+class QRotationLinear(_Dense):
+    """y = Σ w x w* + b: each weight rotates its input's imaginary part, and scales it all by |w|².
+
+    Arguments and shapes are :class:`QLinear`'s. Pure input and bias give pure output.
+    """
+
+    def reset_parameters(self) -> None:
+        """Draw polar weights with E|w|⁴ = 1 / in_features, and zero the bias."""
+        super().reset_parameters()
+        # For a χ modulus with four degrees of freedom, E|w|⁴ = 1.5 (E|w|²)².
+        self.weight.detach().mul_((self.in_features / 1.5) ** 0.25)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return functional.rotation_linear(input, self.weight, self.bias)

@@ -29,7 +29,8 @@ class DenseSolver:
 
     def __init__(self, objective: Objective) -> None:
         check_memory(objective, self.bytes_per_entry)
-        self.hessian = dense_hessian(objective)
+        self.hessian = self._model = dense_hessian(objective)
+        self.met_indefinite = False
         self.iterations = 0
 
     def metric(self) -> Tensor:
@@ -41,13 +42,16 @@ class DenseSolver:
     def invert(self, shift: Tensor, *, definite: bool) -> Inverse | None:
         """The inverse of H + diag(shift), or None if ``definite`` is asked for and does not hold."""
         self.iterations += 1
-        solve = self._factorize(_shifted(self.hessian, shift), definite)
+        solve = self._factorize(_shifted(self._model, shift), definite)
+        self.met_indefinite |= solve is None
         return None if solve is None else lambda rhs: solve(rhs.double())
 
-    def negative_direction(self, metric: Tensor) -> Tensor | None:
-        root = metric.rsqrt()
-        values, vectors = torch.linalg.eigh(self.hessian * root * root[:, None])
-        return vectors[:, 0] * root if values[0] < 0 else None
+    def mirror(self, metric: Tensor) -> Tensor | None:
+        """Solve from now on with negative curvature made positive. Return its steepest direction."""
+        roots = metric.sqrt() * metric.sqrt()[:, None]
+        values, vectors = torch.linalg.eigh(self.hessian / roots)
+        self._model = (vectors * values.abs()) @ vectors.T * roots
+        return vectors[:, 0] * metric.rsqrt() if values[0] < 0 else None
 
     def _factorize(self, matrix: Tensor, definite: bool) -> Inverse | None:
         solve = _factorize(matrix, definite)

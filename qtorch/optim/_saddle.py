@@ -1,32 +1,47 @@
-"""Leaving a saddle point, where the gradient shows no way down."""
+"""Leaving a saddle point, or the plateau around one."""
 
 import math
 
 from torch import Tensor
 
-from qtorch.optim._damping import Outcome, Solver
+from qtorch.optim._damping import Outcome, Solver, damped_search
 from qtorch.optim._dense import DenseSolver
 from qtorch.optim._matrix_free import MatrixFreeSolver
 from qtorch.optim._objective import Objective, Trial, dot
 
 _SEARCH_ITERATIONS = 100
+#: A step that lowers the loss by less than this share of it is crawling.
+_CRAWL = 0.01
 
 
 def unless_at_saddle(
     objective: Objective, solver: Solver, metric: Tensor, outcome: Outcome
 ) -> Outcome:
-    """The outcome itself, or if it has stalled, a better step along negative curvature."""
+    """The outcome itself, or if it barely helps, a better step that uses negative curvature."""
     reached = objective.value if outcome.trial is None else outcome.trial.value
-    if objective.value - reached > objective.eps**0.5 * abs(objective.value):
+    fall, size = objective.value - reached, abs(objective.value)
+    stalled = fall <= objective.eps**0.5 * size
+    if isinstance(solver, DenseSolver) and (
+        stalled or (solver.met_indefinite and fall <= _CRAWL * size)
+    ):
+        direction = solver.mirror(metric)
+        if direction is None:
+            return outcome
+        # Damping enough to outweigh the negative curvature also freezes the flat directions. The
+        # saddle-free step frees them, but used from the start, it often picks a worse basin.
+        free = damped_search(
+            objective, solver, metric, outcome.damping * _CRAWL, refine=True, extend=False
+        ).trial
+        if free is not None and free.value < reached:
+            outcome, reached = outcome._replace(trial=free), free.value
+    elif not stalled:
         return outcome
-    if isinstance(solver, DenseSolver):
-        direction = solver.negative_direction(metric)
     else:  # always on the whole Hessian, as a block can be definite where that is not
         search = MatrixFreeSolver(
             objective, None, metric.to(objective.origin), 0, _SEARCH_ITERATIONS
         )
         direction = search.negative_direction()
-    trial = None if direction is None else _descend(objective, direction)
+    trial = None if direction is None or not stalled else _descend(objective, direction)
     if trial is None or trial.value >= reached:
         return outcome
     return Outcome(trial, outcome.damping, solver.first_damping)

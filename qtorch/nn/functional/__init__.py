@@ -1,6 +1,71 @@
 """The layers as functions. Names and arguments follow :mod:`torch.nn.functional`."""
 
-from qtorch.nn.functional._linear import linear, widely_linear
+from qtorch.nn.functional._activation import dropout, dropout1d, dropout2d, dropout3d, mod_relu
+from qtorch.nn.functional._attention import scaled_dot_product_attention
+from qtorch.nn.functional._batch_norm import batch_norm
+from qtorch.nn.functional._conv import (
+    conv1d,
+    conv2d,
+    conv3d,
+    conv_transpose1d,
+    conv_transpose2d,
+    conv_transpose3d,
+)
+from qtorch.nn.functional._embedding import embedding
+from qtorch.nn.functional._linear import linear, rotation_linear, widely_linear
+from qtorch.nn.functional._loss import l1_loss, mse_loss, rotation_loss
+from qtorch.nn.functional._normalization import group_norm, layer_norm, rms_norm
+from qtorch.nn.functional._pooling import (
+    adaptive_avg_pool1d,
+    adaptive_avg_pool2d,
+    adaptive_avg_pool3d,
+    adaptive_max_pool1d,
+    adaptive_max_pool2d,
+    adaptive_max_pool3d,
+    avg_pool1d,
+    avg_pool2d,
+    avg_pool3d,
+    interpolate,
+    max_pool1d,
+    max_pool2d,
+    max_pool3d,
+)
 
-__all__ = ["linear", "widely_linear"]
-from qtorch.nn.functional._loss import mse_loss
+__all__ = [
+    "adaptive_avg_pool1d",
+    "adaptive_avg_pool2d",
+    "adaptive_avg_pool3d",
+    "adaptive_max_pool1d",
+    "adaptive_max_pool2d",
+    "adaptive_max_pool3d",
+    "avg_pool1d",
+    "avg_pool2d",
+    "avg_pool3d",
+    "batch_norm",
+    "conv1d",
+    "conv2d",
+    "conv3d",
+    "conv_transpose1d",
+    "conv_transpose2d",
+    "conv_transpose3d",
+    "dropout",
+    "dropout1d",
+    "dropout2d",
+    "dropout3d",
+    "embedding",
+    "group_norm",
+    "interpolate",
+    "l1_loss",
+    "layer_norm",
+    "linear",
+    "max_pool1d",
+    "max_pool2d",
+    "max_pool3d",
+    "mod_relu",
+    "mse_loss",
+    "rms_norm",
+    "rotation_linear",
+    "rotation_loss",
+    "scaled_dot_product_attention",
+    "widely_linear",
+]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
-from qtorch._core.constant import Constant
+from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.dispatch import autocast
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
 from qtorch.linalg._matmul import contract
@@ -50,10 +50,21 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
     input, weight, bias = operands(input, weight, bias, outputs)
     # This is a general real matrix, so one real product is half the work of four quaternion ones.
     blocks = weight.movedim(0, 2).flatten(2) @ _WIDELY_LINEAR_BLOCK.like(weight)
-    return apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
+    return _apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
 
 
-def apply_real_blocks(input: Tensor, blocks: Tensor, bias: Tensor | None) -> Tensor:
+def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``. See :class:`qtorch.nn.QRotationLinear`."""
+    check_shape("weight", weight, "out", "in")
+    outputs, inputs, _ = weight.shape
+    check_shape("input", input, "*", inputs)
+    input, weight, bias = operands(input, weight, bias, outputs)
+    pairs = (weight.unsqueeze(-1) * weight.unsqueeze(-2)).flatten(2)
+    blocks = pairs @ SANDWICH.like(weight).view(16, 16)
+    return _apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
+
+
+def _apply_real_blocks(input: Tensor, blocks: Tensor, bias: Tensor | None) -> Tensor:
     """A dense layer whose weight ``(out, in, 4, 4)`` has a real matrix for each connection."""
     outputs, inputs = blocks.shape[:2]
     matrix = blocks.transpose(1, 2).reshape(4 * outputs, 4 * inputs)

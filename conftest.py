@@ -1,0 +1,31 @@
+"""Set-up for the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import qtorch
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores, and so do their commands
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    doctest_namespace.update(torch=torch, qtorch=qtorch)
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def public_data():
+    """The folder of other people's data that QTORCH_TEST_DATA names."""
+    if "QTORCH_TEST_DATA" not in os.environ:
+        pytest.skip("QTORCH_TEST_DATA is not set")
+    return Path(os.environ["QTORCH_TEST_DATA"])

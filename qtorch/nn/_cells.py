@@ -1,0 +1,147 @@
+"""One step of a recurrent network. The gates are split: each component has its own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
+from qtorch._core.dispatch import autocast
+from qtorch.nn import functional, init
+from qtorch.nn._base import Device, parameter
+from qtorch.nn.functional._checks import check_shape
+
+GATES = {"RNN_TANH": 1, "RNN_RELU": 1, "GRU": 3, "LSTM": 4}
+
+
+def advance(
+    mode: str, from_input: Tensor, from_state: Tensor, state: Sequence[Tensor], dim: int
+) -> list[Tensor]:
+    """The next state, by torch's equations, from the two projections whose gates lie along ``dim``."""
+    if mode == "GRU":
+        (reset_x, keep_x, new_x), (reset_h, keep_h, new_h) = (
+            from_input.chunk(3, dim),
+            from_state.chunk(3, dim),
+        )
+        new = (new_x + (reset_x + reset_h).sigmoid() * new_h).tanh()
+        return [new + (keep_x + keep_h).sigmoid() * (state[0] - new)]
+    total = from_input + from_state
+    if mode == "LSTM":
+        admit, keep, new, emit = total.chunk(4, dim)
+        cell = keep.sigmoid() * state[1] + admit.sigmoid() * new.tanh()
+        return [emit.sigmoid() * cell.tanh(), cell]
+    return [total.tanh() if mode == "RNN_TANH" else total.relu()]
+
+
+def rnn_mode(nonlinearity: str) -> str:
+    check_option("nonlinearity", nonlinearity, ("tanh", "relu"))
+    return f"RNN_{nonlinearity.upper()}"
+
+
+def initial_state(hx: Any, shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[Tensor]:
+    """The parts of a given state, checked against their shapes, or zeros."""
+    if hx is None:
+        return [like.new_zeros(*shape, 4) for shape in shapes]
+    if len(shapes) == 2 and (isinstance(hx, Tensor) or len(hx) != 2):
+        raise TypeError(f"hx must be the pair (h, c), got {type(hx).__name__}")
+    parts = list(hx) if len(shapes) == 2 else [hx]
+    for part, shape in zip(parts, shapes, strict=True):
+        check_shape("hx", part, *shape)
+        check_alike("hx", autocast(part), "input", autocast(like))
+    return parts
+
+
+class Recurrent(nn.Module):
+    """What layers and cells share: their sizes, and how their parameters start."""
+
+    def __init__(self, mode: str, input_size: int, hidden_size: int, bias: bool) -> None:
+        super().__init__()
+        check_count("input_size", input_size, 1)
+        check_count("hidden_size", hidden_size, 1)
+        self.mode, self.input_size, self.hidden_size, self.bias = (
+            mode,
+            input_size,
+            hidden_size,
+            bias,
+        )
+
+    def reset_parameters(self) -> None:
+        """Draw polar weights at the scale of torch's, E|w|² = 1 / (3 hidden_size), and zero the biases."""
+        for name, value in self.named_parameters(recurse=False):
+            init.polar_(
+                value, 0.0 if name.startswith("bias") else 1 / math.sqrt(3 * self.hidden_size)
+            )
+
+    def extra_repr(self) -> str:
+        return f"{self.input_size}, {self.hidden_size}" + ("" if self.bias else ", bias=False")
+
+
+class _Cell(Recurrent):
+    _default_mode: ClassVar[str]
+    bias_ih: nn.Parameter | None
+    bias_hh: nn.Parameter | None
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(self._default_mode, input_size, hidden_size, bias)
+        rows = GATES[self.mode] * hidden_size
+        self.weight_ih = parameter(rows, input_size, 4, device=device, dtype=dtype)
+        self.weight_hh = parameter(rows, hidden_size, 4, device=device, dtype=dtype)
+        for name in ("bias_ih", "bias_hh"):
+            self.register_parameter(
+                name, parameter(rows, 4, device=device, dtype=dtype) if bias else None
+            )
+        self.reset_parameters()
+
+    def forward(self, input: Tensor, hx: Any = None) -> Any:
+        check_quaternion("input", input)
+        check_shape("input", input, *["batch"] * (input.ndim > 2), self.input_size)
+        shape = (*input.shape[:-2], self.hidden_size)
+        state = initial_state(hx, [shape] * (2 if self.mode == "LSTM" else 1), input)
+        from_input = functional.linear(input, self.weight_ih, self.bias_ih)
+        state = advance(
+            self.mode,
+            from_input,
+            functional.linear(state[0], self.weight_hh, self.bias_hh),
+            state,
+            -2,
+        )
+        return tuple(state) if self.mode == "LSTM" else state[0]
+
+
+class QRNNCell(_Cell):
+    """The twin of :class:`torch.nn.RNNCell`: ``(batch, input_size, 4)`` to ``(batch, hidden_size, 4)``."""
+
+    _default_mode = "RNN_TANH"
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        bias: bool = True,
+        nonlinearity: str = "tanh",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(input_size, hidden_size, bias, device, dtype)
+        self.mode, self.nonlinearity = rnn_mode(nonlinearity), nonlinearity
+
+
+class QLSTMCell(_Cell):
+    """The twin of :class:`torch.nn.LSTMCell`. Its state is (h, c), each ``(batch, hidden_size, 4)``."""
+
+    _default_mode = "LSTM"
+
+
+class QGRUCell(_Cell):
+    """The twin of :class:`torch.nn.GRUCell`: ``(batch, input_size, 4)`` to ``(batch, hidden_size, 4)``."""
+
+    _default_mode = "GRU"

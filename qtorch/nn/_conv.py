@@ -1,0 +1,210 @@
+"""Convolutional layers."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count, check_option
+from qtorch.nn._base import Device, WeightedLayer
+from qtorch.nn.functional._conv import (
+    CONV_ALGORITHMS,
+    Size,
+    convolution,
+    padding_amounts,
+    per_dimension,
+)
+from qtorch.nn.functional._layout import check_map
+
+
+class _ConvBase(WeightedLayer):
+    _spatial: ClassVar[int]
+    transposed: ClassVar[bool]
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size,
+        padding: Size | str,
+        dilation: Size,
+        groups: int,
+        bias: bool,
+        padding_mode: str,
+        device: Device,
+        dtype: torch.dtype | None,
+        algorithm: str,
+    ) -> None:
+        check_count("groups", groups, 1)
+        for name, count in (("in_channels", in_channels), ("out_channels", out_channels)):
+            check_count(name, count)
+            if count % groups:
+                raise ValueError(f"{name} must be a multiple of groups={groups}, got {count}")
+        modes = ("zeros",) if self.transposed else ("zeros", "reflect", "replicate", "circular")
+        check_option("padding_mode", padding_mode, modes)
+        check_option("algorithm", algorithm, CONV_ALGORITHMS)
+        kernel = per_dimension("kernel_size", kernel_size, self._spatial, 1)
+        stride = per_dimension("stride", stride, self._spatial, 1)
+        dilation = per_dimension("dilation", dilation, self._spatial, 1)
+        if self.transposed or not isinstance(padding, str):
+            padding = per_dimension("padding", padding, self._spatial, 0)  # type: ignore[arg-type]
+        padding_amounts(padding, kernel, stride, dilation)
+
+        rows, columns = (
+            (in_channels, out_channels) if self.transposed else (out_channels, in_channels)
+        )
+        # A transposed layer's stride spreads the taps over that many outputs.
+        taps = (
+            max(math.prod(kernel) / math.prod(stride), 1) if self.transposed else math.prod(kernel)
+        )
+        super().__init__(
+            (rows, columns // groups, *kernel),
+            out_channels,
+            taps * in_channels / groups,
+            bias,
+            device,
+            dtype,
+        )
+        self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
+        self.stride, self.padding, self.dilation, self.groups = stride, padding, dilation, groups
+        self.padding_mode, self.algorithm = padding_mode, algorithm
+        self.output_padding = (0,) * self._spatial
+        self.reset_parameters()
+
+    def extra_repr(self) -> str:
+        return torch.nn.Conv1d.extra_repr(self)  # type: ignore[arg-type,no-any-return]
+
+    def _convolve(self, input: Tensor, output_padding: Size | None) -> Tensor:
+        geometry = self.stride, self.padding, self.dilation, self.groups
+        return convolution(
+            self._spatial,
+            input,
+            self.weight,
+            self.bias,
+            *geometry,
+            self.algorithm,
+            output_padding,
+            self.padding_mode,
+        )
+
+
+class _Conv(_ConvBase):
+    transposed = False
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        algorithm: str = "auto",
+    ) -> None:
+        geometry = kernel_size, stride, padding, dilation, groups
+        super().__init__(
+            in_channels, out_channels, *geometry, bias, padding_mode, device, dtype, algorithm
+        )
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self._convolve(input, None)
+
+
+class _ConvTranspose(_ConvBase):
+    transposed = True
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size = 0,
+        output_padding: Size = 0,
+        groups: int = 1,
+        bias: bool = True,
+        dilation: Size = 1,
+        padding_mode: str = "zeros",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        algorithm: str = "auto",
+    ) -> None:
+        geometry = kernel_size, stride, padding, dilation, groups
+        super().__init__(
+            in_channels, out_channels, *geometry, bias, padding_mode, device, dtype, algorithm
+        )
+        self.output_padding = per_dimension("output_padding", output_padding, self._spatial, 0)
+
+    def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        """``output_size`` is the spatial size to reach, or a whole shape with or without its 4."""
+        if output_size is None:
+            return self._convolve(input, self.output_padding)
+        check_map(input, self._spatial, self.in_channels)
+        sizes = list(output_size)[:-1] if len(output_size) == input.ndim else list(output_size)
+        # torch's own rule, on one component's shape.
+        geometry = self.stride, self.padding, self.kernel_size, self._spatial, self.dilation
+        extra = torch.nn.ConvTranspose1d._output_padding(self, input[..., 0], sizes, *geometry)  # type: ignore[arg-type]
+        return self._convolve(input, extra)
+
+
+class QConv1d(_Conv):
+    """:class:`QConv2d` over one dimension: ``(batch, channels, L, 4)``."""
+
+    _spatial = 1
+
+
+class QConv2d(_Conv):
+    """y = W ⊗ x + b over a sliding window, with the arguments of :class:`torch.nn.Conv2d`.
+
+    Groups split the channels, never the components. ``algorithm`` is ``"auto"``, ``"eight"`` real
+    convolutions, or one with ``"expand_weight"``. The output is stored channels-last, which the
+    next layer reads without a copy: flatten it with :class:`QFlatten` or ``reshape``, not ``view``.
+
+    Shape:
+        - input: ``(batch, in_channels, H, W, 4)``, or without the batch
+        - output: ``(batch, out_channels, H_out, W_out, 4)``
+        - ``weight``: ``(out_channels, in_channels / groups, *kernel_size, 4)``
+
+    >>> qtorch.nn.QConv2d(1, 6, 3, padding="same")(torch.randn(2, 1, 8, 8, 4)).shape
+    torch.Size([2, 6, 8, 8, 4])
+    """
+
+    _spatial = 2
+
+
+class QConv3d(_Conv):
+    """:class:`QConv2d` over three dimensions: ``(batch, channels, D, H, W, 4)``."""
+
+    _spatial = 3
+
+
+class QConvTranspose1d(_ConvTranspose):
+    """:class:`QConvTranspose2d` over one dimension."""
+
+    _spatial = 1
+
+
+class QConvTranspose2d(_ConvTranspose):
+    """The twin of :class:`torch.nn.ConvTranspose2d`, otherwise like :class:`QConv2d`.
+
+    ``weight`` is ``(in_channels, out_channels / groups, *kernel_size, 4)``. It multiplies from the
+    left, unconjugated, so this is the adjoint of a convolution with the conjugate weight.
+    """
+
+    _spatial = 2
+
+
+class QConvTranspose3d(_ConvTranspose):
+    """:class:`QConvTranspose2d` over three dimensions."""
+
+    _spatial = 3

@@ -1,0 +1,196 @@
+"""Recurrent layers. They expand their weights once a call, and run torch's fused kernels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
+
+from qtorch._core.checks import check_alike, check_count, check_quaternion, check_range
+from qtorch._core.dispatch import autocast, full_precision
+from qtorch._core.table import B_TIMES_A
+from qtorch.linalg._algorithms import real_form
+from qtorch.nn._base import Device, parameter
+from qtorch.nn._cells import GATES, Recurrent, initial_state, rnn_mode
+from qtorch.nn._recurrence import Stack, run
+from qtorch.nn.functional._checks import check_shape
+
+
+class _Layers(Recurrent):
+    def __init__(
+        self,
+        mode: str,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int,
+        bias: bool,
+        batch_first: bool,
+        dropout: float,
+        bidirectional: bool,
+        proj_size: int,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__(mode, input_size, hidden_size, bias)
+        check_count("num_layers", num_layers, 1)
+        check_range("dropout", dropout, 0, 1, "[]")
+        check_range("proj_size", proj_size, 0, hidden_size)
+        self.num_layers, self.batch_first, self.dropout = num_layers, batch_first, float(dropout)
+        self.bidirectional, self.proj_size = bidirectional, proj_size
+        rows, width = GATES[mode] * hidden_size, proj_size or hidden_size
+        self._names: list[dict[str, str]] = []
+        for layer in range(num_layers):
+            for suffix in ("", "_reverse")[: 1 + bidirectional]:
+                inputs = width * (1 + bidirectional) if layer else input_size
+                shapes: dict[str, tuple[int, ...]] = {
+                    "weight_ih": (rows, inputs),
+                    "weight_hh": (rows, width),
+                }
+                shapes |= {"bias_ih": (rows,), "bias_hh": (rows,)} if bias else {}
+                shapes |= {"weight_hr": (proj_size, hidden_size)} if proj_size else {}
+                self._names.append({role: f"{role}_l{layer}{suffix}" for role in shapes})
+                for role, name in self._names[-1].items():
+                    self.register_parameter(
+                        name, parameter(*shapes[role], 4, device=device, dtype=dtype)
+                    )
+        self.reset_parameters()
+
+    def forward(self, input: Tensor | PackedSequence, hx: Any = None) -> tuple[Any, Any]:
+        if isinstance(input, PackedSequence):
+            check_shape("input.data", input.data, "rows", self.input_size)
+            state = self._state(hx, (int(input.batch_sizes[0]),), input.data)
+            output, *state = self._run(
+                input.data, input.batch_sizes, _reordered(state, input.sorted_indices)
+            )
+            return PackedSequence(output, *input[1:]), self._packaged(
+                _reordered(state, input.unsorted_indices)
+            )
+
+        check_quaternion("input", input)
+        batched = input.ndim != 3
+        leading = ("batch", "L") if self.batch_first else ("L", "batch")
+        check_shape("input", input, *(leading if batched else ("L",)), self.input_size)
+        steps = (
+            input.unsqueeze(1)
+            if not batched
+            else input.transpose(0, 1)
+            if self.batch_first
+            else input
+        )
+        check_count("the length of input", steps.shape[0], 1)
+        state = self._state(hx, steps.shape[1:2] if batched else (), input)
+        output, *state = self._run(
+            steps, None, state if batched else [part.unsqueeze(1) for part in state]
+        )
+        if not batched:
+            return output.squeeze(1), self._packaged([part.squeeze(1) for part in state])
+        return output.transpose(0, 1) if self.batch_first else output, self._packaged(state)
+
+    def flatten_parameters(self) -> None:
+        """Does nothing, as the real weights are made anew in each call."""
+
+    def extra_repr(self) -> str:
+        return torch.nn.RNNBase.extra_repr(self)  # type: ignore[arg-type,no-any-return]
+
+    def _state(self, hx: Any, batch: tuple[int, ...], like: Tensor) -> list[Tensor]:
+        sizes = (self.proj_size or self.hidden_size, self.hidden_size)[: 1 + (self.mode == "LSTM")]
+        return initial_state(hx, [(len(self._names), *batch, size) for size in sizes], like)
+
+    def _packaged(self, state: list[Tensor]) -> Any:
+        return tuple(state) if self.mode == "LSTM" else state[0]
+
+    def _run(self, input: Tensor, batch_sizes: Tensor | None, state: list[Tensor]) -> list[Tensor]:
+        weights = [
+            {role: _real(autocast(getattr(self, name))) for role, name in names.items()}
+            for names in self._names
+        ]
+        input, *state = (autocast(tensor).flatten(-2) for tensor in (input, *state))
+        check_alike("input", input, "the weights", weights[0]["weight_ih"])
+        stack = Stack(
+            self.mode, weights, self.num_layers, self.bidirectional, self.dropout, self.training
+        )
+        with full_precision(input.device):  # all is cast already
+            results = run(stack, input, batch_sizes, [part.contiguous() for part in state])
+        return [result.unflatten(-1, (result.shape[-1] // 4, 4)) for result in results]
+
+
+def _real(value: Tensor) -> Tensor:
+    return value.flatten() if value.ndim == 2 else real_form(value, B_TIMES_A)
+
+
+def _reordered(state: list[Tensor], order: Tensor | None) -> list[Tensor]:
+    return state if order is None else [part.index_select(1, order) for part in state]
+
+
+class QRNN(_Layers):
+    """The twin of :class:`torch.nn.RNN`, with the shapes of :class:`QLSTM` and a single state."""
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int = 1,
+        nonlinearity: str = "tanh",
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = num_layers, bias, batch_first, dropout, bidirectional
+        super().__init__(
+            rnn_mode(nonlinearity), input_size, hidden_size, *options, 0, device, dtype
+        )
+        self.nonlinearity = nonlinearity
+
+
+class QLSTM(_Layers):
+    """The twin of :class:`torch.nn.LSTM`. Weights multiply as quaternions, and gates act on components.
+
+    Parameters have torch's names and gate order. ``dropout`` between layers drops components.
+
+    Shape:
+        - input: ``(L, batch, input_size, 4)``, batch first or unbatched, or a ``PackedSequence``
+        - output: ``(L, batch, directions · hidden_size, 4)``
+        - h and c: ``(directions · num_layers, batch, hidden_size, 4)``
+
+    >>> output, (h, c) = qtorch.nn.QLSTM(3, 5, bidirectional=True)(torch.randn(7, 2, 3, 4))
+    >>> output.shape, h.shape
+    (torch.Size([7, 2, 10, 4]), torch.Size([2, 2, 5, 4]))
+    """
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int = 1,
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        proj_size: int = 0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = num_layers, bias, batch_first, dropout, bidirectional
+        super().__init__("LSTM", input_size, hidden_size, *options, proj_size, device, dtype)
+
+
+class QGRU(_Layers):
+    """The twin of :class:`torch.nn.GRU`, with the shapes of :class:`QLSTM` and a single state."""
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int = 1,
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = num_layers, bias, batch_first, dropout, bidirectional
+        super().__init__("GRU", input_size, hidden_size, *options, 0, device, dtype)

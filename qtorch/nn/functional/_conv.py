@@ -1,0 +1,188 @@
+"""Convolutions, with the arguments of their twins in :mod:`torch.nn.functional`."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count, check_option
+from qtorch.linalg._choice import choose_convolution
+from qtorch.nn.functional._checks import check_shape
+from qtorch.nn.functional._convolution import Geometry, by_eight, by_expanded_weight
+from qtorch.nn.functional._layout import as_quaternion, as_real, check_map, named
+from qtorch.nn.functional._linear import operands
+
+Size = int | Sequence[int]
+CONV_ALGORITHMS = ("auto", "eight", "expand_weight")
+
+
+def per_dimension(name: str, size: Size, count: int, minimum: int) -> tuple[int, ...]:
+    sizes = tuple(size) if isinstance(size, Sequence) else (size,)
+    if len(sizes) not in (1, count):
+        raise ValueError(f"{name} must be an integer or {count} of them, got {size!r}")
+    for entry in sizes:
+        check_count(name, entry, minimum)
+    return sizes * (count // len(sizes))
+
+
+def padding_amounts(
+    padding: Size | str, kernel: Sequence[int], stride: Sequence[int], dilation: Sequence[int]
+) -> list[tuple[int, int]]:
+    """How much to add before and after each spatial dimension."""
+    if not isinstance(padding, str):
+        return [(size, size) for size in per_dimension("padding", padding, len(kernel), 0)]
+    check_option("padding", padding, ("same", "valid"))
+    if padding == "same" and any(step != 1 for step in stride):
+        raise ValueError(f"padding='same' needs a stride of 1, got {tuple(stride)}")
+    totals = [
+        gap * (size - 1) if padding == "same" else 0
+        for size, gap in zip(kernel, dilation, strict=True)
+    ]
+    return [(total // 2, total - total // 2) for total in totals]
+
+
+def convolution(
+    spatial: int,
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    stride: Size,
+    padding: Size | str,
+    dilation: Size,
+    groups: int,
+    algorithm: str,
+    output_padding: Size | None = None,
+    padding_mode: str = "zeros",
+) -> Tensor:
+    """Any of the six. An ``output_padding`` makes it a transposed one."""
+    transposed = output_padding is not None
+    roles = ("in", "out / groups") if transposed else ("out", "in / groups")
+    check_shape("weight", weight, *roles, *["kernel"] * spatial)
+    check_option("algorithm", algorithm, CONV_ALGORITHMS)
+    check_count("groups", groups, 1)
+    if weight.shape[0] % groups:
+        raise ValueError(f"groups must divide the weight's {weight.shape[0]} rows, got {groups}")
+    outputs, inputs = weight.shape[0], weight.shape[1] * groups
+    outputs, inputs = (inputs, outputs) if transposed else (outputs, inputs)
+    batched = check_map(input, spatial, inputs)
+    input, weight, bias = operands(input if batched else input.unsqueeze(0), weight, bias, outputs)
+
+    kernel = weight.shape[2:-1]
+    stride, dilation = (
+        per_dimension("stride", stride, spatial, 1),
+        per_dimension("dilation", dilation, spatial, 1),
+    )
+    amounts = padding_amounts(padding, kernel, stride, dilation)
+    if padding_mode != "zeros" or any(before != after for before, after in amounts):
+        flat = [amount for pair in reversed(amounts) for amount in pair]
+        mode = "constant" if padding_mode == "zeros" else padding_mode
+        input, amounts = (
+            as_quaternion(torch.nn.functional.pad(as_real(input), flat, mode)),
+            [(0, 0)] * spatial,
+        )
+    padding = tuple(before for before, _ in amounts)
+    extra = per_dimension("output_padding", output_padding or 0, spatial, 0)
+    if spatial == 1:  # torch has no channels-last kernels for one dimension
+        input, weight = input.unsqueeze(2), weight.unsqueeze(2)
+        stride, padding, dilation, extra = (1, *stride), (0, *padding), (1, *dilation), (0, *extra)
+
+    if algorithm == "auto":
+        algorithm = choose_convolution(input, weight, math.prod(stride), groups, transposed)
+    geometry = Geometry(stride, padding, dilation, transposed, extra, groups)
+    output = (by_eight if algorithm == "eight" else by_expanded_weight)(
+        input, weight, bias, geometry
+    )
+    output = output.squeeze(2) if spatial == 1 else output
+    return output if batched else output.squeeze(0)
+
+
+class _Plain(Protocol):
+    def __call__(
+        self,
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        *,
+        algorithm: str = "auto",
+    ) -> Tensor: ...
+
+
+class _Transposed(Protocol):
+    def __call__(
+        self,
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        stride: Size = 1,
+        padding: Size = 0,
+        output_padding: Size = 0,
+        groups: int = 1,
+        dilation: Size = 1,
+        *,
+        algorithm: str = "auto",
+    ) -> Tensor: ...
+
+
+def _plain(spatial: int) -> _Plain:
+    def conv(
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        *,
+        algorithm: str = "auto",
+    ) -> Tensor:
+        """Cross-correlate ``(batch, in, *spatial, 4)`` with ``(out, in / groups, *kernel, 4)``."""
+        return convolution(
+            spatial, input, weight, bias, stride, padding, dilation, groups, algorithm
+        )
+
+    return named(conv, f"conv{spatial}d")
+
+
+def _transposed(spatial: int) -> _Transposed:
+    def conv_transpose(
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        stride: Size = 1,
+        padding: Size = 0,
+        output_padding: Size = 0,
+        groups: int = 1,
+        dilation: Size = 1,
+        *,
+        algorithm: str = "auto",
+    ) -> Tensor:
+        """The transposed convolution, with an unconjugated weight ``(in, out / groups, *kernel, 4)``."""
+        padding = per_dimension("padding", padding, spatial, 0)
+        return convolution(
+            spatial,
+            input,
+            weight,
+            bias,
+            stride,
+            padding,
+            dilation,
+            groups,
+            algorithm,
+            output_padding,
+        )
+
+    return named(conv_transpose, f"conv_transpose{spatial}d")
+
+
+conv1d, conv2d, conv3d = _plain(1), _plain(2), _plain(3)
+conv_transpose1d, conv_transpose2d, conv_transpose3d = (
+    _transposed(1),
+    _transposed(2),
+    _transposed(3),
+)

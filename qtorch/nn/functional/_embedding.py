@@ -1,0 +1,46 @@
+"""The embedding lookup."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch.nn.functional._checks import check_shape
+
+
+def embedding(
+    input: Tensor,
+    weight: Tensor,
+    padding_idx: int | None = None,
+    max_norm: float | None = None,
+    norm_type: float = 2.0,
+    scale_grad_by_freq: bool = False,
+    sparse: bool = False,
+) -> Tensor:
+    """Rows of ``weight`` ``(count, dim, 4)`` at the indices ``(*)``, as ``(*, dim, 4)``."""
+    check_shape("weight", weight, "num_embeddings", "embedding_dim")
+    if not isinstance(input, Tensor) or input.dtype not in (torch.int32, torch.int64):
+        raise TypeError(
+            f"input must be int32 or int64 indices, got {getattr(input, 'dtype', type(input))}"
+        )
+    if max_norm is not None:  # before the view is taken, which autograd would otherwise see change
+        torch.embedding_renorm_(weight.detach().flatten(1), input.contiguous(), max_norm, norm_type)
+    table = _SparseFlatten.apply(weight) if sparse else weight.flatten(1)
+    rows = torch.nn.functional.embedding(
+        input, table, padding_idx, None, norm_type, scale_grad_by_freq, sparse
+    )
+    return rows.unflatten(-1, weight.shape[1:])
+
+
+class _SparseFlatten(torch.autograd.Function):
+    """``flatten(1)``, whose own backward cannot reshape a sparse gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor) -> Tensor:
+        ctx.shape = weight.shape
+        return weight.flatten(1)
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> Tensor:
+        values = g._values().unflatten(1, ctx.shape[1:])
+        return torch.sparse_coo_tensor(g._indices(), values, ctx.shape, check_invariants=False)

@@ -1,0 +1,51 @@
+"""Quaternion feature maps as real ones, without a copy.
+
+``(batch, channels, *spatial, 4)`` is stored with the channels next to the components. That memory is
+also a channels-last real tensor of 4 × channels, and every layer here keeps it so.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from qtorch._core.checks import check_quaternion
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
+    """Check a feature map, and say whether it has a batch dimension."""
+    check_quaternion("input", input)
+    batched = input.ndim == spatial + 3
+    if not (batched or input.ndim == spatial + 2) or (
+        channels is not None and input.shape[-spatial - 2] != channels
+    ):
+        sizes = f"{'channels' if channels is None else channels}, {('L', 'H, W', 'D, H, W')[spatial - 1]}, 4"
+        raise ValueError(
+            f"input must have shape (batch, {sizes}) or ({sizes}), got {tuple(input.shape)}"
+        )
+    return batched
+
+
+def as_real(q: Tensor) -> Tensor:
+    """``(batch, channels, *spatial, 4)`` as ``(batch, 4 channels, *spatial)``."""
+    return q.movedim(1, -2).flatten(-2).movedim(-1, 1)
+
+
+def as_quaternion(real: Tensor) -> Tensor:
+    """The inverse of :func:`as_real`."""
+    return real.movedim(1, -1).unflatten(-1, (real.shape[1] // 4, 4)).movedim(-2, 1)
+
+
+def componentwise(operation: Callable[[Tensor], Tensor], input: Tensor, spatial: int) -> Tensor:
+    """Apply one of torch's per-channel spatial operations to each component."""
+    if check_map(input, spatial):
+        return as_quaternion(operation(as_real(input)))
+    return as_quaternion(operation(as_real(input.unsqueeze(0)))).squeeze(0)
+
+
+def named(function: _Function, name: str) -> _Function:
+    """Give one of a 1d, 2d and 3d family its own name, for help and for pickle."""
+    function.__name__ = function.__qualname__ = name
+    return function

@@ -1,0 +1,183 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import cbook, image
+
+from qtorch.cli import main
+from qtorch.lightning import Forecaster
+
+COMMAND = Path(sys.executable).with_name("qtorch")
+
+
+def gains_of_baselines(values, horizon=1, taps=8):
+    known = len(values) * 7 // 10
+    z = (values - values[:known].mean(0)) / values[:known].std(0)
+    rows = np.stack(
+        [
+            z[t - horizon - taps + 1 : t - horizon + 1].ravel()
+            for t in range(taps + horizon - 1, len(z))
+        ]
+    )
+    train = known - taps - horizon + 1
+    fitted = rows[train:] @ np.linalg.lstsq(rows[:train], z[known - train : known])[0]
+    return [
+        10 * np.log10((z[known:] ** 2).sum() / ((z[known:] - p) ** 2).sum())
+        for p in (z[known - horizon : -horizon], fitted)
+    ]
+
+
+def forecast(out, *arguments):
+    assert main(["forecast", *map(str, arguments), "--out", str(out)]) == 0
+    return json.loads((out / "metrics.json").read_text())["gain_db"]
+
+
+def assert_meets_the_baselines(gains, values, horizon=1):
+    last_value, least_squares = gains_of_baselines(values, horizon)
+    assert set(gains) == {"last_value", "qlms", "wl_qlms", "qrls", "network"}
+    assert gains["last_value"] == pytest.approx(last_value)
+    assert gains["network"] > max(last_value, least_squares - 1)
+
+
+def save(path, values, header="a,b,c"):
+    np.savetxt(path, values, delimiter=",", header=header, comments="")
+    return path
+
+
+def oscillation(rows=400):
+    return (
+        np.sin(np.arange(rows)[:, None] * [0.3, 0.5, 0.2]) * [1, 100, 0.01]
+        + 7
+        + np.random.default_rng(0).normal(size=(rows, 3)) * [0.05, 5, 1e-3]
+    )
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run(
+        [COMMAND, "forecast", "--out", tmp_path], capture_output=True, text=True, check=True
+    )
+    assert done.stderr == ""
+    assert "GPU available" not in done.stdout
+    eeg = np.fromfile(cbook.get_sample_data("eeg.dat", asfileobj=False)).reshape(-1, 4)
+    assert_meets_the_baselines(json.loads((tmp_path / "metrics.json").read_text())["gain_db"], eeg)
+    assert image.imread(tmp_path / "forecast.png").std() > 0
+
+
+def test_the_checkpoint_forecasts_in_the_files_units(tmp_path, capsys):
+    values, names = oscillation(), ["$x^$", "=1+1", "温度"]
+    gains = forecast(tmp_path, save(tmp_path / "in.csv", values, ",".join(names)), "--horizon", 3)
+    assert_meets_the_baselines(gains, values, 3)
+    assert ", ".join(names) in capsys.readouterr().out
+    stored = torch.load(tmp_path / "network.ckpt", weights_only=True)["hyper_parameters"]
+    assert (stored["channels"], stored["horizon"], stored["format_version"]) == (names, 3, 1)
+    forecasts = Forecaster.load_from_checkpoint(tmp_path / "network.ckpt").forecast(
+        torch.from_numpy(np.pad(values, ((0, 0), (1, 0))))
+    )
+    errors = (forecasts[-123:-3, 1:].numpy() - values[280:]) / values[:280].std(0)
+    signal = (values[280:] - values[:280].mean(0)) / values[:280].std(0)
+    assert 10 * np.log10((signal**2).sum() / (errors**2).sum()) == pytest.approx(gains["network"])
+
+
+def test_no_method_foresees_a_random_walk(tmp_path):
+    walk = np.random.default_rng(0).normal(size=(3000, 3)).cumsum(0)
+    gains = forecast(tmp_path, save(tmp_path / "walk.csv", walk), "--horizon", 20)
+    assert max(gains.values()) < gains["last_value"] + 0.7
+
+
+@pytest.mark.parametrize(
+    ("damage", "arguments", "message"),
+    [
+        (lambda path: path.unlink(), [], "no such file"),
+        (lambda path: None, ["--columns", "a", "b", "z"], "no column 'z'"),
+        (lambda path: None, ["--columns", "a", "b"], "three or four"),
+        (lambda path: None, ["--horizon", "0"], "horizon must be at least 1"),
+        (lambda path: save(path, oscillation(12)), [], "12 rows are too few"),
+        (lambda path: save(path, oscillation(50)), [], "50 rows are too few"),
+        (lambda path: save(path, oscillation() * [1, 0, 1]), [], "'b' is constant"),
+        (
+            lambda path: path.write_text(path.read_text() + "1,oops,3\n"),
+            [],
+            "line 402, column 'b': 'oops'",
+        ),
+    ],
+)
+def test_bad_input_gives_one_line_and_keeps_earlier_results(
+    tmp_path, capsys, damage, arguments, message
+):
+    path, out = save(tmp_path / "in.csv", oscillation()), tmp_path / "out"
+    damage(path)
+    out.mkdir()
+    (out / "metrics.json").write_text("earlier")
+    assert main(["forecast", str(path), *arguments, "--out", str(out)]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert [file.read_text() for file in out.iterdir()] == ["earlier"]
+
+
+def test_a_late_failure_leaves_nothing_behind(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("qtorch.cli._forecast.plot_forecast", full_disk)
+    assert main(["forecast", "--out", str(tmp_path / "out")]) == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_and_import_load_nothing_heavy():
+    script = (
+        "import sys, contextlib, qtorch.cli\n"
+        "with contextlib.suppress(SystemExit): qtorch.cli.main(['--help'])\n"
+        "assert not {'pytorch_lightning', 'numba', 'pandas', 'matplotlib'} & set(sys.modules)"
+    )
+    assert (
+        "forecast"
+        in subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        ).stdout
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "columns"), [("wind", 4), ("imu_broad", 3), ("seismic", 3), ("geomag", 4)]
+)
+def test_public_recordings(public_data, tmp_path, name, columns):
+    (path,) = (public_data / "recordings" / name).glob("*.csv")
+    values = np.loadtxt(path, delimiter=",", skiprows=1)[:, :columns]
+    assert_meets_the_baselines(forecast(tmp_path, path, "--columns", *range(columns)), values)
+
+
+@pytest.mark.slow
+def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, pytestconfig):
+    config = Path(shutil.copy(pytestconfig.rootpath / "configs/forecast.yaml", tmp_path))
+    (tmp_path / "mine.py").write_text(
+        "from qtorch.lightning import ForecastNetwork\nclass Mine(ForecastNetwork): ...\n"
+    )
+    text = config.read_text().replace("qtorch.lightning.ForecastNetwork", "mine.Mine")
+    config.write_text(text.replace("qtorch.optim.QuaternionNewton", "torch.optim.Adam"))
+
+    def command(name, *arguments):
+        return subprocess.run(
+            [COMMAND, name, "--config", config, *arguments],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+        )
+
+    assert command("fit", "--trainer.max_epochs=2").returncode == 0
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+    assert (
+        torch.load(checkpoint, weights_only=True)["optimizer_states"][0]["param_groups"][0]["lr"]
+        == 1e-3
+    )
+    assert "test_gain" in command("test", "--ckpt_path", checkpoint).stdout
+    assert command("fit", "--trainer.max_epochs=3", "--ckpt_path", checkpoint).returncode == 0
+    assert (
+        command("fit", "--data.path=absent.csv").stderr.splitlines()[-1]
+        == "qtorch: absent.csv: no such file"
+    )

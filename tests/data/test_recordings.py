@@ -1,0 +1,171 @@
+"""One table, saved in every way that people save it, and damaged in every way that matters."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from qtorch.data import load_recording, read_recording
+from tests.oracles import close
+
+VALUES = np.random.default_rng(0).normal(size=(40, 4)).round(4) * [1, 10, 1000, 0.01]
+EXPECTED = torch.from_numpy(VALUES)
+
+
+def table(separator=",", header="w,x,y,z", row="{}", cell=repr, before="", after="", end="\n"):
+    lines = [
+        row.format(separator.join(cell(float(v)) for v in values), n=n, t=n / 20)
+        for n, values in enumerate(VALUES)
+    ]
+    names = [] if header is None else [header.replace(",", separator)]
+    return (before + "\n".join(names + lines) + "\n" + after).replace("\n", end)
+
+
+def comma(value):
+    return repr(value).replace(".", ",")
+
+
+def saved(tmp_path, content):
+    path = tmp_path / "recording.txt"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+FORMS = {
+    "clean": table(),
+    "no header": table(header=None),
+    "no last newline": table().rstrip(),
+    **{f"separator {s!r}": table(s) for s in (";", "\t", " ", "   ", ", ", "|")},
+    **{f"decimal comma with {s!r}": table(s, cell=comma) for s in (";", "\t", " ")},
+    "quoted decimal comma": table(cell=lambda v: f'"{comma(v)}"', header='"w","x","y","z"'),
+    "thousands": table(";", cell=lambda v: f"{v:,.12f}".translate(str.maketrans(",.", ".,"))),
+    "exponents": table(cell=lambda v: f"{v:+.15E}".replace("-", "−")),
+    **{
+        encoding: table(before="Température °C\n").encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+    },
+    **{f"line end {end!r}": table(end=end) for end in ("\r\n", "\r", "\n\n")},
+    "titles": table(before="Run 7, site B\n\n# rate: 20\nsep=,\n"),
+    "metadata as wide as the data": table(
+        before="rate,gain,offset,id\n20,1.5,0,7\nscale,1,2,3\n,,,\n"
+    ),
+    "title and no header": table(header=None, before="Run 7,,,\nrate,20,,\n"),
+    "units": table(header="z1,z2,z3,z4\nm/s,m/s,m/s,degC"),
+    "commented header": table(" ", header="# w,x,y,z"),
+    "numbered header": table(header="0,1,2,3"),
+    "trailing separators": table(row="{},", header="w,x,y,z,"),
+    "blank rows": table().replace("\n", "\n,,,\n", 9),
+    "footer": table(after="\nTotal,1,2,3\nEnd of log\n"),
+    "dates and text": table(
+        header="date,w,x,y,z,note", row='2024-01-02 10:00:{n:02},{},"ok, good"'
+    ),
+    "time and counter": table(header="Time (s),PacketCounter,a,b,c,d", row="{t},{n},{}"),
+    "unnamed index": table(header=",a,b,c,d", row="{n},{}"),
+    "counter and no header": table(header=None, row="{n},{}"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_as_the_clean_one(tmp_path, form):
+    close(read_recording(saved(tmp_path, FORMS[form])), EXPECTED, 1e-12)
+
+
+def test_arrays_and_workbooks(tmp_path):
+    np.save(tmp_path / "plain.npy", VALUES)
+    frame = pd.DataFrame(VALUES, columns=list("wxyz"))
+    np.save(tmp_path / "named.npy", frame[list("xyzw")].to_records(index=False))
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame(["notes"]).to_excel(book, sheet_name="about")
+        frame.to_excel(book, sheet_name="data", startrow=2, startcol=1)
+    for name in ("plain.npy", "named.npy", "book.xlsx"):
+        close(read_recording(tmp_path / name), EXPECTED, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "order"),
+    [
+        ("qx,qy,qz,QW", None, [3, 0, 1, 2]),
+        ("u,v,w,T", None, [0, 1, 2, 3]),
+        ("ax,ay,az,bw", None, [0, 1, 2, 3]),
+        ("x,y,z,w", ["x", "y", "z", "w"], [0, 1, 2, 3]),
+        ("A (m), b ,c,d", [" B", "a", 3], [1, 0, 3]),
+    ],
+)
+def test_order_of_columns(tmp_path, header, columns, order):
+    samples = read_recording(saved(tmp_path, table(header=header)), columns)
+    close(samples[:, -len(order) :], EXPECTED[:, order], 0)
+    assert not samples[:, : 4 - len(order)].any()
+
+
+def test_three_axes_after_a_time_stamp(tmp_path):
+    text = "t,z,y,x\n" + "".join(f"{n / 10},{a},{b},{c}\n" for n, (a, b, c, _) in enumerate(VALUES))
+    samples, channels = load_recording(saved(tmp_path, text))
+    assert channels == ("x", "y", "z")
+    close(samples[:, 1:], EXPECTED[:, [2, 1, 0]], 0)
+
+
+def with_line(number, text, **options):
+    lines = table(**options).split("\n")
+    lines[number - 1] = text
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (with_line(9, "1,,3,4"), "line 9, column 'x': the cell is empty"),
+        (with_line(2, "1,2,NaN,4"), "line 2, column 'y': 'NaN'"),
+        (with_line(2, "nan,nan,nan,nan"), "line 2, column 'w'"),
+        (with_line(1, "1.5,,3,4", header=None), "line 1, column '1'"),
+        (with_line(1, "1.5,oops,3,4", header=None), "line 1, column '1'"),
+        (with_line(3, "err,err,err,err"), "line 3, column 'w': 'err'"),
+        (with_line(41, "1,2,3,1e999"), "line 41, column 'z'"),
+        (with_line(20, "1 2 3", separator=" "), "line 20, column 'z': the row is cut short"),
+        (with_line(20, "1,2,3,4,5"), "line 20.*too long"),
+        (table(after="0.5,0."), "line 42, column 'z': the row is cut short"),
+        (table(cell="{:.6f}".format)[:-3], "line 41.*cut short"),
+        (table(header="a,b,c,d,e", row="{},-7.5"), "choose three or four columns among 0: 'a'"),
+        (table(cell=comma), "decimal marks as well as separators"),
+        ("a\tb\tc\n" + "1,234\t5,678\t9,012\n" * 9, "ambiguous"),
+        ("", "empty"),
+        ("w,x,y,z\n", "no rows of numbers"),
+        (bytes(range(256)) * 9, "binary"),
+        (b"PK\x03\x04 no workbook", "zip archive"),
+    ],
+    ids=lambda value: value if len(value) < 50 and isinstance(value, str) else "",
+)
+def test_damage_is_never_passed_over(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_recording(saved(tmp_path, content))
+
+
+def test_gaps_on_request(tmp_path):
+    path = saved(tmp_path, with_line(4, "-9999,,3,4"))
+    expected = EXPECTED.clone()
+    expected[2] = torch.cat([(EXPECTED[1, :2] + EXPECTED[3, :2]) / 2, torch.tensor([3, 4])])
+    close(read_recording(path, missing=-9999, interpolate=True), expected)
+    with pytest.raises(ValueError, match="line 4, column 'w': it holds the missing-value code"):
+        read_recording(path, missing=-9999)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(600_000_000)
+    with pytest.raises(ValueError, match="600 MB, and the limit is 500 MB"):
+        read_recording(tmp_path / "huge.csv")
+
+
+def test_exports_of_real_devices(public_data):
+    for name, facts in json.loads((public_data / "files/expected.json").read_text()).items():
+        samples = read_recording(public_data / "files" / name, list(facts["columns"].values()))
+        assert len(samples) == facts["rows"]
+        assert samples[0].tolist()[-len(facts["columns"]) :] == list(facts["first_row"].values())
+        if name.startswith(("xio", "iaga")):
+            close(read_recording(public_data / "files" / name), samples, 0)
+    assert (
+        len(read_recording(public_data / "files/campbell_toa5.dat", ["Ux", "Uy", "Uz", "Ts"]))
+        == 296
+    )
+    assert len(read_recording(public_data / "files/xsens.txt", ["acc_x", "acc_y", "acc_z"])) == 295

@@ -1,0 +1,16 @@
+import pytorch_lightning as pl
+from torch.utils.data import DataLoader, TensorDataset
+
+
+def trainer(**options):
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return pl.Trainer(**{"accelerator": "cpu", "max_epochs": 1, **quiet, **options})
+
+
+def loader(*tensors, batch_size=None, **options):
+    return DataLoader(TensorDataset(*tensors), batch_size or len(tensors[0]), **options)
