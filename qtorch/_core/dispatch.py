@@ -3,12 +3,16 @@
 All use of torch's private API for these questions is here.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C._functorch import is_legacy_batchedtensor
 from torch.autograd import forward_ad
+
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
 
 def is_traced() -> bool:
@@ -74,3 +78,17 @@ def lazy_conjugation() -> AbstractContextManager[object]:
         excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
     included = torch._C._dispatch_tls_local_include_set()
     return torch._C._ForceDispatchKeyGuard(included, excluded)
+
+
+def is_unobserved_cpu(*tensors: Tensor) -> bool:
+    """Whether an op on these may use any CPU kernel, and write into buffers of its own."""
+    plain = all(t.is_cpu and type(t) in (Tensor, torch.nn.Parameter) for t in tensors)
+    if not plain or needs_plain_ops(*tensors) or tracks_derivatives(*tensors):
+        return False
+    return not torch._C._len_torch_dispatch_stack()
+
+
+def never_compiled(method: _Callable) -> _Callable:
+    """``torch.compiler.disable``, without the second that it takes to import the compiler."""
+    disabled: _Callable = torch._disable_dynamo(method)
+    return disabled

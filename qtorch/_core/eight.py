@@ -8,9 +8,11 @@ they can be multiplied as matrices or convolved.
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
+from qtorch._core.dispatch import is_unobserved_cpu
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, PRODUCTS, TABLE, Product
 
 # The involutions' signs form a Hadamard matrix. Its four products give every term of p q, but
@@ -19,6 +21,8 @@ _LEFT = np.vstack([INVOLUTION_SIGNS, np.eye(4)[[0, 3, 1, 2]]])
 _RIGHT = np.vstack([INVOLUTION_SIGNS, np.eye(4)[[0, 2, 3, 1]]])
 _PAIRS = np.einsum("ra,rb->abr", _LEFT, _RIGHT).reshape(16, 8)
 _GATHER = np.round(4 * np.linalg.lstsq(_PAIRS, TABLE.reshape(16, 4))[0]) / 4
+
+_SHUFFLED_SIZE = 2048
 
 
 class Planes(NamedTuple):
@@ -48,4 +52,9 @@ def spread(q: Tensor, table: Constant) -> Tensor:
 
 def gather(planes: Tensor, table: Constant) -> Tensor:
     """``(8, ...)`` to ``(..., 4)``."""
-    return planes.reshape(8, -1).t().mm(table.like(planes)).view(*planes.shape[1:], 4)
+    rows, shape = planes.reshape(8, -1), (*planes.shape[1:], 4)
+    if not is_unobserved_cpu(planes) or rows.shape[1] < _SHUFFLED_SIZE:
+        return rows.t().mm(table.like(planes)).view(shape)
+    # BLAS is slow to write rows of four. A channel shuffle is torch's one vectorised transpose.
+    components = table.like(planes).t().mm(rows)
+    return torch.channel_shuffle(components.view(1, 1, 1, -1).permute(0, 3, 1, 2), 4).view(shape)

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion
 from qtorch._core.constant import CONJUGATE
-from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import is_unobserved_cpu, needs_plain_ops, tracks_derivatives
 from qtorch._core.numerics import widen
 from qtorch._core.table import TABLE
+
+# From this many products on, one compiled pass beats torch's four, unless those get more threads.
+_COMPILED_SIZE, _COMPILED_THREADS = 2**18, 8
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
 _TERMS = tuple(
@@ -47,7 +50,7 @@ def mul(p: Tensor, q: Tensor) -> Tensor:
     elif tracks_derivatives(p, q):
         product = _HamiltonProduct.apply(p, q)
     else:
-        product = _by_complex_pairs(p, q)
+        product = _eagerly(p, q)
     return product.to(dtype)
 
 
@@ -72,6 +75,22 @@ def as_complex_pairs(q: Tensor) -> Tensor:
     return torch.complex(pairs[..., 0], pairs[..., 1])
 
 
+def _eagerly(p: Tensor, q: Tensor) -> Tensor:
+    large = (
+        p.numel() >= 4 * _COMPILED_SIZE
+        and p.shape == q.shape
+        and p.is_contiguous()
+        and q.is_contiguous()
+    )
+    if not (large and is_unobserved_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
+        return _by_complex_pairs(p, q)
+    from qtorch._core.compiled import multiply
+
+    result = torch.empty_like(p)
+    multiply(*(t.view(-1).numpy(force=True) for t in (p, q, result)))
+    return result
+
+
 def _by_complex_pairs(p: Tensor, q: Tensor) -> Tensor:
     """(a + b j)(c + d j) = (a c − b d*) + (a d + b c*) j, written straight into the result."""
     p, q = as_complex_pairs(p), as_complex_pairs(q)
@@ -93,7 +112,7 @@ class _HamiltonProduct(torch.autograd.Function):
         needs_p, needs_q = ctx.needs_input_grad
         ctx.save_for_backward(p if needs_q else None, q if needs_p else None)
         ctx.save_for_forward(p, q)
-        return _by_complex_pairs(p, q)
+        return _eagerly(p, q)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None]:

@@ -1,13 +1,11 @@
 """Quaternions as rotations of space: active, right-handed, and in radians."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion, check_trailing
 from qtorch._core.constant import BASIS, SANDWICH
 from qtorch._core.numerics import length, rescale, widen
-from qtorch._core.table import TABLE, Product
 from qtorch.algebra._basic import inv, involution, normalize, pure
 from qtorch.algebra._elementary import argument, exp, pow
 from qtorch.algebra._product import mul

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
-from qtorch._core.dispatch import autocast_enabled, tracks_derivatives
+from qtorch._core.dispatch import autocast_enabled, never_compiled, tracks_derivatives
 from qtorch.filters import _numba_path, _torch_path
 from qtorch.filters._rules import Rule
 
@@ -184,7 +184,7 @@ class AdaptiveFilter(nn.Module):
                 self._buffers[name] = buffer.to(after.device)
         return self
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @never_compiled
     def _process(self, x: Tensor, d: Tensor | None, trace: bool) -> tuple[Tensor, Tensor | None]:
         x = self._checked("x", x, self.in_features)
         signals = [x]

@@ -1,4 +1,4 @@
-"""The filters' compiled loops. They stay in one file, as Numba's cache watches only that.
+"""The filters' compiled loops. They share a file because Numba's cache watches only one.
 
 Arithmetic is in float64. Weights are ``(out, 4, N)`` and the delay line ``(4, length)``, newest
 first, so that each component is contiguous and the loops over the regressor vectorise. Indices are
@@ -9,11 +9,11 @@ unsigned there, which spares each access a test for a negative one.
 
 import math
 
-import numba
 import numpy as np
 from numba import uint64
 from numba.extending import overload
 
+from qtorch._core.compiled import UNCOUNTED, entry_point, hamilton, helper, inlined
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS
 from qtorch.filters._lanes import WIDTH, load, splat, store, total
 from qtorch.filters._rules import (
@@ -27,81 +27,56 @@ from qtorch.filters._rules import (
     RLSRule,
 )
 
-# Full fastmath would compile the checks for NaN away.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-# Counting references to arrays would cost more than the arithmetic. Only run_streams allocates, and
-# it outlives every view, so the rest can do without.
-_UNCOUNTED = {"_nrt": False, **_OPTIONS}
-_helper = numba.njit(**_UNCOUNTED)
-_inlined = numba.njit(forceinline=True, **_UNCOUNTED)
-
 _CHUNK = 256
 _CONJUGATE = np.ascontiguousarray(CONJUGATE_SIGNS)
-
-
-def _cached(function):
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install, with no folder to cache in
-        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 # Single quaternions, as tuples.
 
 
-@_inlined
-def _mul(p, q):
-    return (
-        p[0] * q[0] - p[1] * q[1] - p[2] * q[2] - p[3] * q[3],
-        p[0] * q[1] + p[1] * q[0] + p[2] * q[3] - p[3] * q[2],
-        p[0] * q[2] - p[1] * q[3] + p[2] * q[0] + p[3] * q[1],
-        p[0] * q[3] + p[1] * q[2] - p[2] * q[1] + p[3] * q[0],
-    )
-
-
-@_inlined
+@inlined
 def _conj(q):
     return q[0], -q[1], -q[2], -q[3]
 
 
-@_inlined
+@inlined
 def _add(p, q):
     return p[0] + q[0], p[1] + q[1], p[2] + q[2], p[3] + q[3]
 
 
-@_inlined
+@inlined
 def _scale(s, q):
     return s * q[0], s * q[1], s * q[2], s * q[3]
 
 
-@_inlined
+@inlined
 def _square(q):
     return q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3]
 
 
-@_inlined
+@inlined
 def _tanh(q):
     return math.tanh(q[0]), math.tanh(q[1]), math.tanh(q[2]), math.tanh(q[3])
 
 
-@_inlined
+@inlined
 def _get(planes, n):
     n = uint64(n)
     return planes[0, n], planes[1, n], planes[2, n], planes[3, n]
 
 
-@_inlined
+@inlined
 def _set(planes, n, q):
     n = uint64(n)
     planes[0, n], planes[1, n], planes[2, n], planes[3, n] = q
 
 
-@_inlined
+@inlined
 def _read(row):
     return np.float64(row[0]), np.float64(row[1]), np.float64(row[2]), np.float64(row[3])
 
 
-@_inlined
+@inlined
 def _write(row, q):
     row[0], row[1], row[2], row[3] = q
 
@@ -109,12 +84,12 @@ def _write(row, q):
 # The same arithmetic serves for WIDTH quaternions at once.
 
 
-@_inlined
+@inlined
 def _load(planes, n):
     return load(planes, 0, n), load(planes, 1, n), load(planes, 2, n), load(planes, 3, n)
 
 
-@_inlined
+@inlined
 def _store(planes, n, q):
     store(planes, 0, n, q[0])
     store(planes, 1, n, q[1])
@@ -122,7 +97,7 @@ def _store(planes, n, q):
     store(planes, 3, n, q[3])
 
 
-@_inlined
+@inlined
 def _splat(q):
     return splat(q[0]), splat(q[1]), splat(q[2]), splat(q[3])
 
@@ -130,32 +105,34 @@ def _splat(q):
 # Whole regressors.
 
 
-@_inlined
+@inlined
 def _respond(w, line, at):
     size, result = w.shape[1], (0.0, 0.0, 0.0, 0.0)
     whole = size - size % WIDTH
     if whole:
-        sums = _mul(_load(w, 0), _load(line, at))
+        sums = hamilton(_load(w, 0), _load(line, at))
         for n in range(WIDTH, whole, WIDTH):
-            sums = _add(sums, _mul(_load(w, n), _load(line, at + n)))
+            sums = _add(sums, hamilton(_load(w, n), _load(line, at + n)))
         result = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
     for n in range(whole, size):
-        result = _add(result, _mul(_get(w, n), _get(line, at + n)))
+        result = _add(result, hamilton(_get(w, n), _get(line, at + n)))
     return result
 
 
-@_inlined
+@inlined
 def _push(w, kept, error, line, at):
     """w ← kept · w + error · x*"""
     size, shares, errors = w.shape[1], splat(kept), _splat(error)
     whole = size - size % WIDTH
     for n in range(0, whole, WIDTH):
-        _store(w, n, _add(_scale(shares, _load(w, n)), _mul(errors, _conj(_load(line, at + n)))))
+        _store(
+            w, n, _add(_scale(shares, _load(w, n)), hamilton(errors, _conj(_load(line, at + n))))
+        )
     for n in range(whole, size):
-        _set(w, n, _add(_scale(kept, _get(w, n)), _mul(error, _conj(_get(line, at + n)))))
+        _set(w, n, _add(_scale(kept, _get(w, n)), hamilton(error, _conj(_get(line, at + n)))))
 
 
-@_inlined
+@inlined
 def _energy(line, at, size):
     whole, sums = size - size % WIDTH, splat(0.0)
     for n in range(0, whole, WIDTH):
@@ -202,7 +179,7 @@ def _rls(rule, stream, w, line, at, width, errors, targets, paired, watched, vec
     return False
 
 
-@_inlined
+@inlined
 def _bierman_pivot(state, j, power, squared_f, alpha):
     """Update entry j of D. Return the value that this sample uses, and the next alpha."""
     _, diagonal, energy, beta = state
@@ -213,7 +190,7 @@ def _bierman_pivot(state, j, power, squared_f, alpha):
     return pivot, after
 
 
-@_helper
+@helper
 def _quaternion_gain(state, line, at, gain):
     """Bierman's update. The Kalman gain is `gain` over the result."""
     factor, alpha = state[0], state[3]
@@ -221,19 +198,19 @@ def _quaternion_gain(state, line, at, gain):
         column, x = factor[j], _get(line, at + j)
         f = x
         for n in range(j):
-            f = _add(f, _mul(_conj(_get(column, n)), _get(line, at + n)))
+            f = _add(f, hamilton(_conj(_get(column, n)), _get(line, at + n)))
         pivot, after = _bierman_pivot(state, j, _square(x), _square(f), alpha)
         v, correction = _scale(pivot, f), _scale(-1 / alpha, _conj(f))
         for n in range(j):
             u, b = _get(column, n), _get(gain, n)
-            _set(column, n, _add(u, _mul(b, correction)))
-            _set(gain, n, _add(b, _mul(u, v)))
+            _set(column, n, _add(u, hamilton(b, correction)))
+            _set(gain, n, _add(b, hamilton(u, v)))
         _set(gain, j, v)
         alpha = after
     return alpha
 
 
-@_helper
+@helper
 def _widely_linear_gain(state, line, at, inputs, gain, scratch):
     """The same on the real components, with the gain then spread over the involutions."""
     factor, alpha = state[0], state[3]
@@ -284,7 +261,7 @@ def _affine(rule, stream, w, line, at, width, errors, targets, paired, watched, 
     return paired and abs(rule.step - 1) > 1
 
 
-@_helper
+@helper
 def _factorize_gram(line, at, width, size, flags, eps, lower):
     """The Cholesky factor of XᴴX + εI, without the samples that had no target."""
     for i in range(len(flags) + 1):
@@ -293,10 +270,10 @@ def _factorize_gram(line, at, width, size, flags, eps, lower):
             if (i == 0 or flags[-i]) and (j == 0 or flags[-j]):
                 for n in range(size):
                     x_i, x_j = _get(line, at + i * width + n), _get(line, at + j * width + n)
-                    entry = _add(entry, _mul(_conj(x_i), x_j))
+                    entry = _add(entry, hamilton(_conj(x_i), x_j))
             loading = eps + GRAM_LOADING * entry[0] if entry[0] else 1.0
             for k in range(j):
-                term = _mul(_read(lower[i, k]), _conj(_read(lower[j, k])))
+                term = hamilton(_read(lower[i, k]), _conj(_read(lower[j, k])))
                 entry = _add(entry, _scale(-1.0, term))
             if i == j:
                 _write(lower[i, i], (math.sqrt(max(entry[0], 0.0) + loading), 0.0, 0.0, 0.0))
@@ -304,17 +281,17 @@ def _factorize_gram(line, at, width, size, flags, eps, lower):
                 _write(lower[i, j], _scale(1 / lower[j, j, 0], entry))
 
 
-@_helper
+@helper
 def _solve_gram(lower, z):
     for i in range(len(z)):
         total = _read(z[i])
         for k in range(i):
-            total = _add(total, _scale(-1.0, _mul(_read(lower[i, k]), _read(z[k]))))
+            total = _add(total, _scale(-1.0, hamilton(_read(lower[i, k]), _read(z[k]))))
         _write(z[i], _scale(1 / lower[i, i, 0], total))
     for i in range(len(z) - 1, -1, -1):
         total = _read(z[i])
         for k in range(i + 1, len(z)):
-            total = _add(total, _scale(-1.0, _mul(_conj(_read(lower[k, i])), _read(z[k]))))
+            total = _add(total, _scale(-1.0, hamilton(_conj(_read(lower[k, i])), _read(z[k]))))
         _write(z[i], _scale(1 / lower[i, i, 0], total))
 
 
@@ -323,15 +300,44 @@ def _update(rule, stream, w, line, at, width, errors, targets, paired, watched, 
     raise NotImplementedError
 
 
-@overload(_update, jit_options={"forceinline": True, **_UNCOUNTED})
+@overload(_update, jit_options={"forceinline": True, **UNCOUNTED})
 def _select(rule, stream, w, line, at, width, errors, targets, paired, watched, vectors, matrix):
     return {LMSRule: _lms, RLSRule: _rls, AffineRule: _affine}[rule.instance_class]
+
+
+def _lms_sprint(rule, w, line, at, width, d, y, start, stop, peak):
+    """The commonest case, with nothing to do but adapt. It stops before any sample in doubt."""
+    kept, largest = 1.0 - rule.step * rule.leak, np.finfo(y.dtype).max
+    for t in range(start, stop):
+        at -= width
+        output, target = _respond(w, line, at), _read(d[t, 0])
+        error = _add(target, _scale(-1.0, output))
+        miss, step = _square(error), rule.step
+        if not (miss <= DIVERGENCE_RATIO * peak and miss <= largest):
+            return t, peak
+        peak = max(peak, _square(target))
+        energy = _energy(line, at, w.shape[1]) if rule.normalized else 0.0
+        if energy > 0:
+            step /= rule.eps + energy
+        _push(w, kept, _scale(step, error), line, at)
+        _write(y[t, 0], output)
+    return stop, peak
+
+
+def _sprint(rule, w, line, at, width, d, y, start, stop, peak):
+    """In compiled code, QLMS takes the loop above. The other algorithms have none."""
+    return start, peak
+
+
+@overload(_sprint, jit_options=UNCOUNTED)
+def _select_sprint(rule, w, line, at, width, d, y, start, stop, peak):
+    return _lms_sprint if rule.instance_class is LMSRule else _sprint
 
 
 # Between the module's layout and the kernel's.
 
 
-@_helper
+@helper
 def _exchange(stored, flat, conjugated, loading):
     """Copy weights ``(copies, out, in, taps, 4)`` into ``flat``, or back. Say if all are finite."""
     copies, outputs, inputs, taps, _ = stored.shape
@@ -346,13 +352,13 @@ def _exchange(stored, flat, conjugated, loading):
     return finite
 
 
-@_helper
+@helper
 def _copy(source, target):
     for n in range(source.size):
         target.flat[n] = source.flat[n]
 
 
-@_helper
+@helper
 def _feed(line, end, samples, copies):
     """Write samples, oldest first, backwards from `end`."""
     inputs = samples.shape[1]
@@ -364,7 +370,7 @@ def _feed(line, end, samples, copies):
                 _set(line, at, (x[0], s[1] * x[1], s[2] * x[2], s[3] * x[3]))
 
 
-@_helper
+@helper
 def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squashed, space):
     """Filter one stream. Return the index of the sample at which it failed, or -1."""
     stored, past, delay = state.weight[stream], state.past_weights[stream], state.delay_line[stream]
@@ -378,11 +384,16 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
     _feed(line, line.shape[1], delay, copies)
     peak, slot = state.peak[stream], 0
     largest = np.finfo(y.dtype).max
+    plain = outputs == 1 and len(d) > 0 and not (lag or len(mask) or len(trajectory) or squashed)
 
     for start in range(0, len(x), chunk):
         stop, at = min(start + chunk, len(x)), chunk * width
         _feed(line, at, x[start:stop], copies)
-        for t in range(start, stop):
+        first = start
+        if plain and peak > 0:
+            first, peak = _sprint(rule, w[0], line, at, width, d, y, start, stop, peak)
+            at -= (first - start) * width
+        for t in range(first, stop):
             at -= width
             paired = len(d) > 0 and (len(mask) == 0 or mask[stream, t])
             targets = d[t] if len(d) else no_targets
@@ -426,7 +437,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
     return -1 if _exchange(stored, w, conjugated, False) else max(len(x) - 1, 0)
 
 
-@_cached
+@entry_point
 def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
     """Filter a range of streams in place. An empty `d` means no targets, an empty `mask` no gaps."""
     _, copies, outputs, inputs, taps, _ = state.weight.shape

@@ -9,11 +9,15 @@ from collections.abc import Callable
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._core.eight import PLANES, gather, spread
+from qtorch._core.dispatch import is_unobserved_cpu
+from qtorch._core.eight import PLANES, Planes, gather, spread
 from qtorch._core.table import PRODUCTS, Product
 
 _EXPANSIONS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
 _FOLDS = {p: Constant(p.table().reshape(16, 4)) for p in PRODUCTS}
+
+# Quaternions in a block of a long operand, and the rows below which BLAS loses speed.
+_BLOCK_SIZE, _FEWEST_ROWS = 2**17, 256
 
 
 def is_transposed(matrix: Tensor) -> bool:
@@ -23,7 +27,27 @@ def is_transposed(matrix: Tensor) -> bool:
 
 def eight(a: Tensor, b: Tensor, product: Product) -> Tensor:
     planes = PLANES[product]
+    if a.ndim == 3 and is_unobserved_cpu(a, b) and a.numel() > 4 * _BLOCK_SIZE:
+        return _eight_in_blocks(a, b, planes)
     return gather(_spread(a, planes.a) @ _spread(b, planes.b).mT, planes.result)
+
+
+def _eight_in_blocks(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
+    """Small planes stay in the cache and reuse their memory, where large ones fault in new pages."""
+    (m, k, _), n = a.shape, b.shape[0]
+    if is_transposed(a):
+        size, sums = max(_BLOCK_SIZE // max(m, n), _FEWEST_ROWS), a.new_empty(8, m, n)
+        for index, (left, right) in enumerate(zip(a.split(size, 1), b.split(size, 1), strict=True)):
+            sums.baddbmm_(_spread(left, planes.a), _spread(right, planes.b).mT, beta=min(index, 1))
+        return gather(sums, planes.result)
+    size, out, right = (
+        max(_BLOCK_SIZE // max(k, n), _FEWEST_ROWS),
+        a.new_empty(m, n, 4),
+        _spread(b, planes.b).mT,
+    )
+    for rows, left in zip(out.split(size), a.split(size), strict=True):
+        rows.copy_(gather(spread(left, planes.a) @ right, planes.result))
+    return out
 
 
 def expand_a(a: Tensor, b: Tensor, product: Product) -> Tensor:

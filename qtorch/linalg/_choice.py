@@ -27,11 +27,11 @@ class _Costs(NamedTuple):
 _COSTS = {
     "cpu": _Costs(
         spread=130,
-        gather=480,
+        gather=200,
         expand=1100,
         transpose=300,
         calls=6e5,
-        convolution_channel=1300,
+        convolution_channel=1000,
         convolution_calls=6e7,
         narrowest_convolution=16,
     ),

@@ -17,8 +17,8 @@ from qtorch.linalg._forms import (
     from_complex,
     from_real,
     to_columns,
-    to_real,
     to_complex,
+    to_real,
 )
 from qtorch.linalg._solve import check_system
 

@@ -1,10 +1,10 @@
 """Quaternion layers. Each takes its ``torch.nn`` twin's arguments, with sizes in quaternions."""
 
 from qtorch.nn import functional, init
-from qtorch.nn._activation import QModReLU, QDropout, QDropout1d, QDropout2d, QDropout3d
-from qtorch.nn._adapters import QFromReal, QToReal, QModulus, QFromRGB, QToRGB
+from qtorch.nn._activation import QDropout, QDropout1d, QDropout2d, QDropout3d, QModReLU
+from qtorch.nn._adapters import QFromReal, QFromRGB, QModulus, QToReal, QToRGB
 from qtorch.nn._attention import QMultiheadAttention
-from qtorch.nn._cells import QRNNCell, QLSTMCell, QGRUCell
+from qtorch.nn._cells import QGRUCell, QLSTMCell, QRNNCell
 from qtorch.nn._conv import (
     QConv1d,
     QConv2d,
@@ -14,36 +14,39 @@ from qtorch.nn._conv import (
     QConvTranspose3d,
 )
 from qtorch.nn._embedding import QEmbedding
-from qtorch.nn._linear import QLinear, QWidelyLinear, QRotationLinear
-from qtorch.nn._loss import QMSELoss, QL1Loss, QRotationLoss
+from qtorch.nn._linear import QLinear, QRotationLinear, QWidelyLinear
+from qtorch.nn._loss import QL1Loss, QMSELoss, QRotationLoss
 from qtorch.nn._normalization import (
     QBatchNorm1d,
     QBatchNorm2d,
     QBatchNorm3d,
+    QGroupNorm,
     QLayerNorm,
     QRMSNorm,
-    QGroupNorm,
 )
 from qtorch.nn._pooling import (
-    QMaxPool1d,
-    QMaxPool2d,
-    QMaxPool3d,
+    QAdaptiveAvgPool1d,
+    QAdaptiveAvgPool2d,
+    QAdaptiveAvgPool3d,
     QAdaptiveMaxPool1d,
     QAdaptiveMaxPool2d,
     QAdaptiveMaxPool3d,
     QAvgPool1d,
     QAvgPool2d,
     QAvgPool3d,
-    QAdaptiveAvgPool1d,
-    QAdaptiveAvgPool2d,
-    QAdaptiveAvgPool3d,
-    QUpsample,
     QFlatten,
+    QMaxPool1d,
+    QMaxPool2d,
+    QMaxPool3d,
+    QUpsample,
 )
-from qtorch.nn._recurrent import QRNN, QLSTM, QGRU
-from qtorch.nn._transformer import QTransformerEncoderLayer, QTransformerEncoder
+from qtorch.nn._recurrent import QGRU, QLSTM, QRNN
+from qtorch.nn._transformer import QTransformerEncoder, QTransformerEncoderLayer
 
 __all__ = [
+    "QGRU",
+    "QLSTM",
+    "QRNN",
     "QAdaptiveAvgPool1d",
     "QAdaptiveAvgPool2d",
     "QAdaptiveAvgPool3d",
@@ -70,11 +73,9 @@ __all__ = [
     "QFlatten",
     "QFromRGB",
     "QFromReal",
-    "QGRU",
     "QGRUCell",
     "QGroupNorm",
     "QL1Loss",
-    "QLSTM",
     "QLSTMCell",
     "QLayerNorm",
     "QLinear",
@@ -86,7 +87,6 @@ __all__ = [
     "QModulus",
     "QMultiheadAttention",
     "QRMSNorm",
-    "QRNN",
     "QRNNCell",
     "QRotationLinear",
     "QRotationLoss",

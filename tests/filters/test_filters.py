@@ -75,6 +75,16 @@ def test_any_split_gives_one_result_and_a_state_dict_resumes(kind, widely):
         close(layer.state_dict(), whole.state_dict(), 0 if paths == "numba" else 1e-9)
 
 
+@pytest.mark.parametrize("kind", ["lms", "normalized leaky"])
+@pytest.mark.parametrize("taps", [3, 8, 19])
+def test_a_long_filter_with_one_output(kind, taps):
+    layer, x, d = KINDS[kind](1, 1, taps).double(), randn(600, 1, 4), randn(600, 1, 4)
+    close(layer(x, d), loop(layer, x, d)[0])
+    d[500] = math.nan
+    with pytest.raises(ValueError, match="sample 500"):
+        layer(x, d)
+
+
 @every_kind
 @both_paths
 def test_a_call_without_targets_only_filters(kind, tracked):

@@ -62,7 +62,7 @@ def test_linear_at_every_small_size(algorithm):
 
 @pytest.mark.parametrize(
     ("rows", "inputs", "outputs"),
-    [(1, 400, 300), (3, 300, 400), (40, 260, 270), (3000, 6, 5), (500, 300, 280)],
+    [(1, 400, 300), (3, 300, 400), (40, 260, 270), (3000, 6, 5), (600, 300, 280)],
 )
 def test_linear_at_sizes_that_choose_other_algorithms(rows, inputs, outputs):
     layer, x = with_bias(nn.QLinear(inputs, outputs)), randn(rows, inputs, 4).requires_grad_()

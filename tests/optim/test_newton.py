@@ -34,7 +34,7 @@ def test_one_undamped_step_solves_least_squares(options, name):
 @pytest.mark.parametrize("options", EXACT[:3], ids=str)
 @pytest.mark.parametrize("damping", [0.0, 0.3])
 def test_fixed_damping_is_the_textbook_step_even_where_indefinite(options, damping):
-    start, decay = randn(11), torch.tensor([0.1] * 8 + [0.0] * 3).double()
+    start, decay = randn(11), torch.tensor([0.1] * 8 + [0.0] * 3, dtype=torch.float64)
     q, real = start[:8].view(2, 4).clone().requires_grad_(), start[8:].clone().requires_grad_()
 
     def loss(v):

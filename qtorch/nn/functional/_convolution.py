@@ -10,6 +10,7 @@ from qtorch._core.eight import PLANES, gather, spread
 from qtorch._core.table import B_TIMES_A
 from qtorch.linalg._algorithms import real_blocks
 from qtorch.nn.functional._layout import as_quaternion, as_real
+from qtorch.nn.functional._linear import add_bias
 
 _PLANES = PLANES[B_TIMES_A]
 
@@ -43,9 +44,7 @@ def by_eight(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geome
         output: Tensor = _EightConvolutions.apply(input, weight, geometry)
     else:
         output = _convolve(input, weight, geometry)
-    if bias is not None:
-        output = output + bias
-    return output.movedim(-2, 1)
+    return add_bias(output, bias).movedim(-2, 1)
 
 
 def _convolve(input: Tensor, weight: Tensor, geometry: Geometry) -> Tensor:

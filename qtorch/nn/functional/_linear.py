@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
 from qtorch._core.constant import SANDWICH, Constant
-from qtorch._core.dispatch import autocast
+from qtorch._core.dispatch import autocast, needs_plain_ops
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
 from qtorch.linalg._matmul import contract
 from qtorch.nn.functional._checks import check_shape
@@ -33,13 +33,16 @@ def linear(
     outputs, inputs, _ = weight.shape
     check_shape("input", input, "*", inputs)
     input, weight, bias = operands(input, weight, bias, outputs)
-    if input.ndim == 3:
-        output = contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm])
-    else:
-        rows = input.reshape(math.prod(input.shape[:-2]), inputs, 4)
-        output = contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm])
-        output = output.view(*input.shape[:-2], outputs, 4)
-    return output if bias is None else output + bias
+    rows = input if input.ndim == 3 else input.reshape(math.prod(input.shape[:-2]), inputs, 4)
+    output = add_bias(contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm]), bias)
+    return output if input.ndim == 3 else output.view(*input.shape[:-2], outputs, 4)
+
+
+def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
+    """Add in place to a product that nothing else holds, unless a transform may batch the bias."""
+    if bias is None:
+        return fresh
+    return fresh + bias if needs_plain_ops(bias) else fresh.add_(bias)
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

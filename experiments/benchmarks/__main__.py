@@ -1,0 +1,79 @@
+"""Run the benchmarks: ``python -m experiments.benchmarks [SUITE ...] [--device cuda]``."""
+
+import argparse
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+from experiments.benchmarks import decompositions, filters, layers, networks, newton, reading, sweep
+from experiments.benchmarks.timing import Row
+
+
+def main() -> None:
+    suites = {
+        "layers": lambda: layers.run(options.device),
+        "networks": lambda: networks.run(options.device),
+        "sweep": lambda: sweep.run(options.device, options.out),
+        "linalg": lambda: decompositions.run(options.device),
+        "newton": lambda: newton.run(options.device, options.nist),
+        "filters": lambda: filters.run(),
+        "reading": lambda: reading.run(),
+    }
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)} (default: all)"
+    )
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument(
+        "--nist", type=Path, metavar="DIR", help="NIST's nonlinear regression files"
+    )
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), metavar="DIR")
+    options: argparse.Namespace = parser.parse_args()
+    if unknown := set(options.suites) - set(suites):
+        parser.error(f"no suite {sorted(unknown)}: choose among {', '.join(suites)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    setting = f"{options.device}, {platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    for name in options.suites or suites:
+        torch.manual_seed(0)
+        rows = list(suites[name]())
+        table = "\n".join([f"{name}: {setting}", "", *_table(rows), ""])
+        print(table, flush=True)
+        (options.out / f"{name}.md").write_text(table, encoding="utf-8")
+        if name != "sweep":  # which draws its own
+            _plot(rows, options.out / f"{name}.png")
+
+
+def _table(rows: Sequence[Row]) -> list[str]:
+    lines = ["| work | against | ratio (quartiles) | target | note |", "|---|---|---|---|---|"]
+    for row in rows:
+        digits = 0 if row.ratio >= 20 else 2
+        spread = f" ({row.low:.{digits}f}–{row.high:.{digits}f})" if row.low < row.high else ""
+        target = (
+            "" if row.target is None else f"{row.target:g}" + ", missed" * (row.ratio < row.target)
+        )
+        lines.append(
+            f"| {row.work} | {row.against} | {row.ratio:.{digits}f}{spread} | {target} | {row.note} |"
+        )
+    return lines
+
+
+def _plot(rows: Sequence[Row], path: Path) -> None:
+    figure = Figure(figsize=(11, 1 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for place, row in enumerate(rows):
+        axes.plot([row.low, row.high], [place] * 2, "C0", row.ratio, place, "C0o")
+        if row.target is not None:
+            axes.plot(row.target, place, "C3|", ms=12)
+    axes.axvline(1, color="0.6", lw=1)
+    axes.set_yticks(range(len(rows)), [f"{row.work} / {row.against}" for row in rows], fontsize=8)
+    axes.set(
+        xscale="log", xlabel="above 1, qtorch is better (red: target)", ylim=(len(rows) - 0.5, -0.5)
+    )
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    main()

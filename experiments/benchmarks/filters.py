@@ -1,0 +1,103 @@
+"""The filters against a numpy-quaternion loop and padasip's real filters, on the CPU in float64."""
+
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from experiments.benchmarks.timing import Row, compare, peer, single
+from qtorch.filters import QLMS, QRLS, AdaptiveFilter
+
+_TAPS, _STEP = 16, 1e-3
+
+
+def run() -> Iterator[Row]:
+    x, d = torch.randn(2, 1_000_000, 1, 4, dtype=torch.float64)
+    lms = QLMS(1, 1, _TAPS, step=_STEP).double()
+    if quaternion := peer("quaternion"):
+        short = x[:20_000], d[:20_000]
+        loop = partial(_loop, quaternion, *short)
+        torch.testing.assert_close(
+            _afresh(lms, *short)[:, 0], torch.from_numpy(quaternion.as_float_array(loop()))
+        )
+        yield from compare(
+            "QLMS, 16 taps, 20,000 samples",
+            partial(_afresh, lms, *short),
+            {"numpy-quaternion loop": (loop, 100)},
+        )
+        one = x[:1], d[:1]
+        calls = {
+            "ten steps of that loop": (partial(_loop, quaternion, x[:10_000], d[:10_000]), 1.0)
+        }
+        yield from compare(
+            "QLMS, 1,000 calls of one sample", lambda: [lms(*one) for _ in range(1000)], calls
+        )
+
+    if padasip := peer("padasip"):
+        short = x[:2000], d[:2000]
+        jobs = {
+            "QLMS": (
+                QLMS(1, 1, _TAPS, step=_STEP, widely_linear=True),
+                partial(padasip.filters.FilterLMS, mu=4 * _STEP),
+                50,
+            ),
+            "QRLS": (
+                QRLS(1, 1, _TAPS, regularization=4, widely_linear=True),
+                partial(padasip.filters.FilterRLS, mu=0.999, eps=1),
+                10,
+            ),
+        }
+        for name, (layer, make, target) in jobs.items():
+            ours, theirs = (
+                partial(_afresh, layer.double(), *short),
+                partial(_four_real_filters, make, *short),
+            )
+            torch.testing.assert_close(ours()[:, 0], theirs(), rtol=1e-5, atol=1e-5)
+            yield from compare(
+                f"Widely linear {name}, 16 taps", ours, {"padasip": (theirs, target)}, rounds=5
+            )
+
+    tenths = {
+        "ten runs of a tenth": (
+            lambda: [_afresh(lms, x[:100_000], d[:100_000]) for _ in range(10)],
+            None,
+        )
+    }
+    yield from compare("QLMS, a million samples", partial(_afresh, lms, x, d), tenths)
+    tracemalloc.start()  # the kernel's arrays are NumPy's
+    output = lms(x, d)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    yield single("QLMS, a million samples, peak memory", "its output", output.nbytes / peak, None)
+
+
+def _afresh(layer: AdaptiveFilter, x: Tensor, d: Tensor) -> Tensor:
+    layer.reset()
+    y: Tensor = layer(x, d)
+    return y
+
+
+def _loop(quaternion: Any, x: Tensor, d: Tensor) -> Any:
+    samples = quaternion.from_float_array(np.pad(x[:, 0].numpy(), ((_TAPS - 1, 0), (0, 0))))
+    targets = quaternion.from_float_array(d[:, 0].numpy())
+    weights, outputs = np.zeros_like(samples[:_TAPS]), np.empty_like(targets)
+    for t, target in enumerate(targets):
+        window = samples[t : t + _TAPS]
+        outputs[t] = y = (weights * window).sum()
+        weights += _STEP * (target - y) * window.conj()
+    return outputs
+
+
+def _four_real_filters(make: Any, x: Tensor, d: Tensor) -> Tensor:
+    rows = (
+        torch.nn.functional.pad(x[:, 0], (0, 0, _TAPS - 1, 0))
+        .unfold(0, _TAPS, 1)
+        .flatten(1)
+        .numpy()
+    )
+    outputs = [make(n=4 * _TAPS, w="zeros").run(target, rows)[0] for target in d[:, 0].numpy().T]
+    return torch.from_numpy(np.stack(outputs, 1))

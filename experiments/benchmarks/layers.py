@@ -1,0 +1,141 @@
+"""Layers against torch's real layer of the same width, the expanded weight, and the peers."""
+
+import copy
+import sys
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from unittest.mock import MagicMock
+
+import torch
+from torch import Tensor, nn
+
+import qtorch
+from experiments.benchmarks.timing import Row, Work, compare, peer
+
+_SPEECHBRAIN = "speechbrain.nnet.quaternion_networks"
+
+
+def training(layer: nn.Module, x: Tensor) -> Work:
+    """Forward and backward, with the input's gradient."""
+
+    def forward() -> Tensor:
+        output = layer(x)
+        return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]
+
+    x = x.detach().requires_grad_()
+    leaves, upstream = [x, *layer.parameters()], torch.randn_like(forward())
+    return lambda: torch.autograd.grad(forward(), leaves, upstream)
+
+
+def inference(layer: nn.Module, x: Tensor) -> Work:
+    return torch.no_grad()(lambda: layer(x))
+
+
+def expanded(layer: Any, x: Tensor) -> nn.Module:
+    """The same layer by the method of other libraries, checked to give the same output."""
+    twin: Any = copy.deepcopy(layer)
+    twin.algorithm = "expand_weight"
+    torch.testing.assert_close(twin(x), layer(x), rtol=1e-2, atol=1e-3)
+    return twin  # type: ignore[no-any-return]
+
+
+def run(device: torch.device) -> Iterator[Row]:
+    # SpeechBrain imports torchaudio, whose builds each fit one torch. Its layers never use it.
+    sys.modules.setdefault("torchaudio", MagicMock(__version__="2.11.0"))
+    yield from _linear(device, 512, 1024, True, 1.7, None)
+    yield from _linear(device, 256, 32, True, 1.2, None)
+    yield from _linear(device, 1024, 1, False, 2, None)
+    yield from _linear(device, 8, 32, True, None, 1)
+    yield from _convolution(device, 128, 8, 1.5)
+    yield from _convolution(device, 16, 32, 1)
+    yield from _lstm(device)
+    yield from _product(device)
+
+
+def _linear(
+    device: torch.device,
+    width: int,
+    batch: int,
+    trains: bool,
+    target: float | None,
+    peer_target: float | None,
+) -> list[Row]:
+    use = training if trains else inference
+    layer, x, theirs = (
+        qtorch.nn.QLinear(width, width, device=device),
+        torch.randn(batch, width, 4, device=device),
+        None,
+    )
+    blocks = qtorch.to_blocks(x, 1)
+    if module := peer(f"{_SPEECHBRAIN}.q_linear"):
+        other = module.QLinear(width, input_shape=blocks.shape).to(device)
+        qtorch.interop.import_weights(layer, other.state_dict(), source="speechbrain")
+        torch.testing.assert_close(
+            qtorch.to_blocks(layer(x), 1), other(blocks), rtol=1e-2, atol=1e-3
+        )
+        theirs = use(other, blocks)
+    others = {
+        "nn.Linear": (use(nn.Linear(4 * width, 4 * width, device=device), blocks), target),
+        "expanded weight": (use(expanded(layer, x), x), None),
+        "SpeechBrain": (theirs, peer_target),
+    }
+    return compare(f"QLinear {width}→{width}, batch {batch}, {use.__name__}", use(layer, x), others)
+
+
+def _convolution(device: torch.device, channels: int, side: int, target: float) -> list[Row]:
+    layer = qtorch.nn.QConv2d(channels, channels, 3, padding=1, device=device)
+    x = torch.randn(32, side, side, channels, 4, device=device).movedim(
+        -2, 1
+    )  # as another layer would store it
+    real, image = (
+        nn.Conv2d(4 * channels, 4 * channels, 3, padding=1, device=device),
+        torch.randn(32, 4 * channels, side, side, device=device),
+    )
+    last: Any = {"memory_format": torch.channels_last}
+    others = {
+        "nn.Conv2d": (training(real, image), target),
+        "nn.Conv2d, channels-last": (
+            training(copy.deepcopy(real).to(**last), image.to(**last)),
+            None,
+        ),
+        "expanded weight": (training(expanded(layer, x), x), None),
+    }
+    return compare(
+        f"QConv2d 3×3, {channels} channels, {side}×{side}, batch 32, training",
+        training(layer, x),
+        others,
+    )
+
+
+def _lstm(device: torch.device) -> list[Row]:
+    x, theirs = torch.randn(16, 100, 256, device=device), None
+    if module := peer(f"{_SPEECHBRAIN}.q_RNN"):
+        theirs = training(module.QLSTM(64, input_shape=x.shape).to(device), x)
+    others = {
+        "nn.LSTM": (training(nn.LSTM(256, 256, batch_first=True, device=device), x), 0.9),
+        "SpeechBrain": (theirs, 5.0),
+    }
+    ours = training(
+        qtorch.nn.QLSTM(64, 64, batch_first=True, device=device), x.view(16, 100, 64, 4)
+    )
+    return compare("QLSTM 64→64, 100 steps, batch 16, training", ours, others)
+
+
+def _sixteen_multiplies(p: Tensor, q: Tensor) -> Tensor:
+    (a, b, c, d), (w, x, y, z) = p.unbind(-1), q.unbind(-1)
+    parts = [a * w - b * x - c * y - d * z, a * x + b * w + c * z - d * y]
+    return torch.stack([*parts, a * y - b * z + c * w + d * x, a * z + b * y - c * x + d * w], -1)
+
+
+def _product(device: torch.device) -> list[Row]:
+    (p, q), theirs = torch.randn(2, 1_000_000, 4, device=device), None
+    torch.testing.assert_close(qtorch.mul(p, q), _sixteen_multiplies(p, q))
+    if roma := peer("roma"):
+        theirs = partial(roma.quat_product, qtorch.to_xyzw(p), qtorch.to_xyzw(q))
+        torch.testing.assert_close(qtorch.mul(p, q), qtorch.from_xyzw(theirs()))
+    others = {
+        "sixteen multiplies": (partial(_sixteen_multiplies, p, q), 5.0),
+        "roma": (theirs, None),
+    }
+    return compare("mul, a million pairs", partial(qtorch.mul, p, q), others)

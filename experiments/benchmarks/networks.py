@@ -1,0 +1,91 @@
+"""Whole training steps, optimizer included, against the real network of the same width."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+import qtorch
+from experiments.benchmarks.timing import Row, Work, compare, peak_bytes, single
+
+
+class _Residual(nn.Sequential):
+    def forward(self, input: Tensor) -> Tensor:
+        return torch.relu(input + super().forward(input))
+
+
+def residual_network(quaternion: bool) -> nn.Module:
+    """Two stages of two blocks, 256 and 512 real channels wide, for 16×16 images."""
+    per = 1 if quaternion else 4
+
+    def unit(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
+        convolution, norm = (
+            (qtorch.nn.QConv2d, qtorch.nn.QBatchNorm2d)
+            if quaternion
+            else (nn.Conv2d, nn.BatchNorm2d)
+        )
+        return [convolution(inputs, outputs * per, 3, stride, 1, bias=False), norm(outputs * per)]
+
+    def stage(inputs: int, width: int, stride: int) -> list[nn.Module]:
+        blocks = [
+            _Residual(*unit(width * per, width), nn.ReLU(True), *unit(width * per, width))
+            for _ in range(2)
+        ]
+        return [*unit(inputs, width, stride), nn.ReLU(True), *blocks]
+
+    body = [*stage(1 if quaternion else 3, 64, 1), *stage(64 * per, 128, 2)]
+    if quaternion:
+        body = [qtorch.nn.QFromRGB(), *body, qtorch.nn.QAdaptiveAvgPool2d(1)]
+    return nn.Sequential(
+        *body,
+        nn.Identity() if quaternion else nn.AdaptiveAvgPool2d(1),
+        nn.Flatten(),
+        nn.Linear(512, 10),
+    )
+
+
+def encoder(quaternion: bool) -> nn.Module:
+    """Two layers, 1024 real features wide with 8 heads, for 64 tokens."""
+    if quaternion:
+        layer = qtorch.nn.QTransformerEncoderLayer(256, 8, 1024, batch_first=True)
+        body = [qtorch.nn.QFromReal(), qtorch.nn.QTransformerEncoder(layer, 2)]
+    else:
+        body = [
+            nn.TransformerEncoder(nn.TransformerEncoderLayer(1024, 8, 4096, batch_first=True), 2)
+        ]
+    return nn.Sequential(*body, nn.Flatten(), nn.Linear(64 * 1024, 10))
+
+
+def step(model: nn.Module, x: Tensor) -> Work:
+    optimizer = torch.optim.Adam(model.to(x.device).parameters(), 1e-5)
+    labels = torch.randint(10, (len(x),), device=x.device)
+
+    def work() -> None:
+        nn.functional.cross_entropy(model(x), labels).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return work
+
+
+def run(device: torch.device) -> Iterator[Row]:
+    networks = {
+        "Residual network": (residual_network, (32, 3, 16, 16)),
+        "Transformer encoder": (encoder, (16, 64, 1024)),
+    }
+    for name, (build, shape) in networks.items():
+        models, x = (build(True), build(False)), torch.randn(shape, device=device)
+        ours, real = (step(model, x) for model in models)
+        yield from compare(f"{name}, training step", ours, {"real network": (real, 1.3)}, rounds=7)
+        # Between steps each holds its weights and Adam's two moments.
+        held = [3 * sum(p.nbytes for p in model.parameters()) for model in models]
+        peaks = [
+            base + peak_bytes(work, device) for base, work in zip(held, (ours, real), strict=True)
+        ]
+        yield single(
+            f"{name}, peak memory",
+            "real network",
+            peaks[1] / peaks[0],
+            1,
+            f"ours {peaks[0] / 1e6:.0f} MB",
+        )
