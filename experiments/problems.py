@@ -9,8 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-NIST_HINT = "NIST's StRD nonlinear regression files (*.dat) are at https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml"
+NIST_HINT = (
+    "NIST's StRD nonlinear regression files (*.dat) are at "
+    "https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml"
+)
 
+_MEYER = "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307 2872"
 _FUNCTIONS = {"exp": torch.exp, "cos": torch.cos, "sin": torch.sin, "arctan": torch.atan}
 
 
@@ -65,7 +69,7 @@ def classic_problems() -> list[Problem]:
     counts = torch.arange(1, 17, dtype=torch.float64)
     tenths, powers = counts[:10] / 10, counts[:3]
     beale = counts.new_tensor([1.5, 2.25, 2.625])
-    meyer = counts.new_tensor([34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872])  # fmt: skip
+    meyer = counts.new_tensor([float(value) for value in _MEYER.split()])
 
     def problem(
         name: str, residuals: Callable[..., list[Tensor]], start: list[float], minimum: float = 0

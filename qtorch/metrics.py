@@ -32,7 +32,8 @@ class _RatioOfSums(Metric):
         check_quaternion("target", target)
         if preds.shape != target.shape:
             raise ValueError(
-                f"preds must have the shape of target, {tuple(target.shape)}, got {tuple(preds.shape)}"
+                f"preds must have the shape of target, {tuple(target.shape)}, "
+                f"got {tuple(preds.shape)}"
             )
         numerator, denominator = self._sums(preds.double(), target.double())
         self.numerator = self.numerator + numerator

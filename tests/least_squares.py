@@ -1,4 +1,4 @@
-"""The four least-squares costs, with their gradients, exact blocks and minimisers in closed form."""
+"""The four least-squares costs, with gradients, exact blocks and minimisers in closed form."""
 
 from collections.abc import Callable
 from typing import NamedTuple

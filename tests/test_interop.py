@@ -76,7 +76,8 @@ def test_every_fault_is_listed_and_the_model_is_unchanged():
     del state["1.k_weight"]
     with pytest.raises(
         ValueError,
-        match=r"missing: 1.k_weight\n  extra: scale\n  misshapen: 1.bias is \(8,\), expected \(4,\)",
+        match=r"missing: 1.k_weight\n  extra: scale\n"
+        r"  misshapen: 1.bias is \(8,\), expected \(4,\)",
     ):
         import_weights(model, state, source="orkis")
     close(model.state_dict(), before, 0)

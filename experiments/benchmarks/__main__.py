@@ -35,7 +35,8 @@ def main() -> None:
     if unknown := set(options.suites) - set(suites):
         parser.error(f"no suite {sorted(unknown)}: choose among {', '.join(suites)}")
     options.out.mkdir(parents=True, exist_ok=True)
-    setting = f"{options.device}, {platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    threads = f"{torch.get_num_threads()} threads"
+    setting = f"{options.device}, {platform.machine()}, {threads}, torch {torch.__version__}"
     for name in options.suites or suites:
         torch.manual_seed(0)
         rows = list(suites[name]())
@@ -54,9 +55,8 @@ def _table(rows: Sequence[Row]) -> list[str]:
         target = (
             "" if row.target is None else f"{row.target:g}" + ", missed" * (row.ratio < row.target)
         )
-        lines.append(
-            f"| {row.work} | {row.against} | {row.ratio:.{digits}f}{spread} | {target} | {row.note} |"
-        )
+        ratio = f"{row.ratio:.{digits}f}{spread}"
+        lines.append(f"| {row.work} | {row.against} | {ratio} | {target} | {row.note} |")
     return lines
 
 

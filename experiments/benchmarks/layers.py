@@ -21,7 +21,7 @@ def training(layer: nn.Module, x: Tensor) -> Work:
 
     def forward() -> Tensor:
         output = layer(x)
-        return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]
+        return output[0] if isinstance(output, tuple) else output
 
     x = x.detach().requires_grad_()
     leaves, upstream = [x, *layer.parameters()], torch.randn_like(forward())
@@ -37,7 +37,7 @@ def expanded(layer: Any, x: Tensor) -> nn.Module:
     twin: Any = copy.deepcopy(layer)
     twin.algorithm = "expand_weight"
     torch.testing.assert_close(twin(x), layer(x), rtol=1e-2, atol=1e-3)
-    return twin  # type: ignore[no-any-return]
+    return twin
 
 
 def run(device: torch.device) -> Iterator[Row]:

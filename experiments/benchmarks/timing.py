@@ -51,7 +51,7 @@ def seconds(work: Work, repeats: int = 1) -> float:
 def compare(
     work: str, ours: Work, others: Mapping[str, tuple[Work | None, float | None]], rounds: int = 15
 ) -> list[Row]:
-    """How many times as fast ours is as each other contender that is installed, beside its target."""
+    """How many times as fast ours is as each installed contender, beside its target."""
     present = {name: other for name, (other, _) in others.items() if other is not None}
     times = interleaved({"ours": ours, **present}, rounds)
     rows = []

@@ -1,6 +1,6 @@
 """The Hamilton product for compiled kernels. Importing this loads Numba, so do it on first use."""
 
-# mypy: allow-untyped-defs, allow-untyped-calls, allow-untyped-decorators
+# mypy: allow-untyped-defs, allow-untyped-decorators
 
 import numba
 
@@ -15,7 +15,7 @@ inlined = numba.njit(forceinline=True, **UNCOUNTED)
 
 
 def entry_point(function):
-    """Compile on the first call, and cache the result. The cache watches only the function's file."""
+    """Compile on the first call, and cache. The cache watches only the function's file."""
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install, with no folder to cache in

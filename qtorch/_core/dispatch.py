@@ -90,5 +90,5 @@ def is_unobserved_cpu(*tensors: Tensor) -> bool:
 
 def never_compiled(method: _Callable) -> _Callable:
     """``torch.compiler.disable``, without the second that it takes to import the compiler."""
-    disabled: _Callable = torch._disable_dynamo(method)
+    disabled: Any = torch._disable_dynamo(method)
     return disabled

@@ -77,7 +77,7 @@ def _differentiates_twice(function: type[GHRFunction], points: Sequence[Tensor])
 
 
 def _partials(value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, eps: float) -> Tensor:
-    """Real partial derivatives, indexed by the input's quaternion, its component, then the value."""
+    """Real partial derivatives, by the input's quaternion, its component, then the value."""
 
     def moved(step: Tensor) -> Tensor:
         return value(*qs[:index], qs[index] + step, *qs[index + 1 :])

@@ -73,7 +73,7 @@ def interpret(stated: Any, qs: Sequence[Tensor], shape: torch.Size) -> list[Deri
         too_few_dimensions = isinstance(entry, Tensor) and entry.ndim <= len(shape)
         if too_few_dimensions or len(entry) != 4 or shape[-1:] != (4,):
             raise ValueError(
-                f"{name} must be the four ∂f/∂q^μ, for μ = 1, i, j, k, if the value is quaternions, "
+                f"{name} must be the four ∂f/∂q^μ, for μ = 1, i, j, k, for a quaternion value, "
                 f"and the one tensor ∇_q* f if it is real; the value has shape {tuple(shape)}"
             )
         parts = list(entry)

@@ -68,10 +68,11 @@ class GHRFunction(torch.autograd.Function):
 
         # torch.compile refuses a Function that has a jvp. It reads this class, which has none,
         # and eager calls go to a twin that does.
-        members = {"forward": forward, "backward": backward}
+        members: dict[str, Callable[..., Any]] = {"forward": forward, "backward": backward}
         for name, member in members.items():
             setattr(cls, name, staticmethod(member))
-        twin = {**members, "jvp": jvp, "setup_context": save_for_both_modes}
+        twin = members.copy()
+        twin.update(jvp=jvp, setup_context=save_for_both_modes)
         namespace = {name: staticmethod(member) for name, member in twin.items()}
         cls._with_forward_mode = type(
             cls.__name__, (torch.autograd.Function,), {**namespace, "generate_vmap_rule": True}

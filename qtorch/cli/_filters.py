@@ -25,7 +25,7 @@ def last_value(signal: Tensor, horizon: int) -> Prediction:
 def filter_predictions(
     signal: Tensor, known: int, taps: int, horizon: int, channels: int
 ) -> dict[str, Prediction]:
-    """Run the best of each kind over the whole signal, judging on the first ``known`` rows alone."""
+    """Run the best of each kind over the whole signal, judging on the first ``known`` rows."""
 
     def predict(layer: AdaptiveFilter, samples: Tensor) -> Tensor:
         layer.double().reset()

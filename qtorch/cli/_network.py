@@ -102,7 +102,7 @@ def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
 
 @torch.no_grad()
 def _match_input_scale(model: Forecaster, windows: Tensor) -> None:
-    """A smooth signal's differences are tiny: scale the first weights so that tanh bends on them."""
+    """A smooth signal's differences are tiny: scale the first weights so that tanh bends."""
     differences = windows[:, :-1] - windows[:, -1:]
     if differences.any():
         model.network.nonlinear.get_parameter("0.weight").div_(

@@ -32,7 +32,7 @@ def plot_forecast(
     with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(12, 7), layout="constrained")
-        left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+        left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
         shown = torch.arange(known, min(known + _SHOWN_SAMPLES, len(samples)))
         panels = left.subplots(len(channels), sharex=True)
         for component, (axes, channel) in enumerate(

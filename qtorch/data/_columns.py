@@ -143,8 +143,8 @@ def _without_unnamed_clocks(
         and steps.any()
     ):
         raise ValueError(
-            f"{label(names, kept[0])!r} only ever rises, but unevenly, so it may be a time stamp or "
-            f"a channel: choose the columns among {_listing(names, kept)}"
+            f"{label(names, kept[0])!r} only ever rises, but unevenly, so it may be "
+            f"a time stamp or a channel: choose the columns among {_listing(names, kept)}"
         )
     return kept
 

@@ -130,6 +130,7 @@ def check_not_split_at_decimals(
         "." in row[column] for row in rows for column in layout.numeric if column < len(row)
     ):
         raise ValueError(
-            f"the header has {len(headers[-1])} names but the rows have {layout.width} cells, so the "
-            "commas seem to be decimal marks as well as separators: save it with semicolons"
+            f"the header has {len(headers[-1])} names but the rows have {layout.width} cells, "
+            "so the commas seem to be decimal marks as well as separators: "
+            "save it with semicolons"
         )

@@ -51,7 +51,7 @@ def to_numbers(cells: Sequence[str], decimal: str) -> NDArray[np.float64]:
     plain = text.str.fullmatch(rf"[-+]?[0-9]+(?:\{decimal}[0-9]*)?(?:[eE][-+]?[0-9]+)?").to_numpy(
         bool
     )
-    text[~plain] = [_tidied(cell, decimal) for cell in text[~plain]]
+    text = text.where(plain, text[~plain].map(lambda cell: _tidied(cell, decimal)))
     if decimal == ",":
         text = text.str.replace(",", ".", regex=False)
     # Unlike to_numeric, this rounds correctly.

@@ -84,8 +84,8 @@ def load_recording(
 
 
 def _fill(values: NDArray[np.float64], channels: Sequence[str]) -> NDArray[np.float64]:
-    for name, empty in zip(channels, np.isnan(values).all(0), strict=True):
-        if empty:
+    for name, column in zip(channels, values.T, strict=True):
+        if np.isnan(column).all():
             raise ValueError(f"the column {name!r} holds no numbers")
     return pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
 

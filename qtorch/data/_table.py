@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,15 +42,15 @@ class TextTable:
         layout = _layout(sampled, separator)
         start = find_start(lines, layout)
         check_not_split_at_decimals(lines[:start], layout, sampled)
-        self.width, self.numeric = layout.width, layout.numeric
-        self.headers = name_rows(lines[:start], layout)
+        self.width = layout.width
+        self.headers: Sequence[Sequence[str]] = name_rows(lines[:start], layout)
         self._layout, self._decimal = layout, decimal
         self._line_numbers: list[int] = []
         self._cells: dict[int, list[str]] = {column: [] for column in range(layout.width)}
         self._faults: dict[int, str] = {}
         self._read_rows(lines, start)
         # A column with numbers only in the early part still is one, so that its gaps get reported.
-        self.numeric = [
+        self.numeric: Sequence[int] = [
             c for c, cells in self._cells.items() if c in layout.numeric or is_number(cells[0])
         ]
 
@@ -95,13 +95,14 @@ class TextTable:
 
 
 class ArrayTable:
-    def __init__(self, array: NDArray[np.generic]) -> None:
+    def __init__(self, array: NDArray[Any]) -> None:
         names = array.dtype.names
         if array.ndim != (1 if names else 2) or not len(array):
             raise ValueError(f"the array must have shape (rows, columns), got {array.shape}")
         self._columns = [array[name] for name in names] if names else list(array.T)
-        self.width, self.headers = len(self._columns), [names] if names else []
-        self.numeric = [
+        self.width = len(self._columns)
+        self.headers: Sequence[Sequence[str]] = [names] if names else []
+        self.numeric: Sequence[int] = [
             n for n, c in enumerate(self._columns) if c.dtype.kind in "iuf" and c.ndim == 1
         ]
         if not self.numeric:

@@ -147,7 +147,7 @@ class AdaptiveFilter(nn.Module):
     def _adapt(
         self, rule: Any, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
     ) -> _torch_path.Adapted:
-        """Adapt on one block, in torch ops. ``x`` starts with ``_lookback()`` earlier regressors."""
+        """Adapt on a block in torch ops. ``x`` starts with ``_lookback()`` earlier regressors."""
         raise NotImplementedError
 
     def _settings(self) -> tuple[str, ...]:
@@ -205,7 +205,7 @@ class AdaptiveFilter(nn.Module):
             raise self._explain_failure(x, d, result)
         if paused is not None:
             self.paused.copy_(paused)
-        return result  # type: ignore[no-any-return]
+        return result
 
     def _checked(self, name: str, signal: Tensor, features: int) -> Tensor:
         check_quaternion(name, signal)

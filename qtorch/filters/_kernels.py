@@ -5,7 +5,7 @@ first, so that each component is contiguous and the loops over the regressor vec
 unsigned there, which spares each access a test for a negative one.
 """
 
-# mypy: allow-untyped-defs, allow-untyped-calls, allow-untyped-decorators
+# mypy: allow-untyped-defs, allow-untyped-decorators
 
 import math
 
@@ -439,7 +439,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
 
 @entry_point
 def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
-    """Filter a range of streams in place. An empty `d` means no targets, an empty `mask` no gaps."""
+    """Filter a range of streams in place. An empty `d` is no targets, an empty `mask` no gaps."""
     _, copies, outputs, inputs, taps, _ = state.weight.shape
     size, delay = copies * inputs * taps, state.delay_line.shape[1]
     order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))

@@ -49,7 +49,7 @@ def process(
     )
     rule = layer._rule(state)
     if isinstance(rule[0], Tensor):  # a learned step
-        rule = type(rule)(rule[0].item(), *rule[1:])  # type: ignore[arg-type]
+        rule = type(rule)(rule[0].item(), *rule[1:])
     arguments = (rule, common, samples, targets, mask, y, trajectory)
     failure = _run((*arguments, layer.convention == "H", layer._squashed), streams, length)
     if failure >= 0:

@@ -1,6 +1,6 @@
 """The form in which every filter computes: y = Σₙ w[n] x[n] over one flat regressor.
 
-The regressor runs over taps, newest first, then over involutions if widely linear, then over inputs.
+The regressor runs over taps, newest first, then involutions if widely linear, then inputs.
 """
 
 import torch

@@ -10,7 +10,7 @@ _LOGGED = ("damping", "gradient_norm", "solver_iterations", "trials", "accepted"
 
 
 class NewtonMonitor(pl.Callback):
-    """Logs each step of :class:`~qtorch.optim.QuaternionNewton`, and is idle under other optimizers.
+    """Logs each step of :class:`~qtorch.optim.QuaternionNewton`, and idles under other optimizers.
 
     The names are ``newton/damping``, ``newton/gradient_norm``, ``newton/solver_iterations``,
     ``newton/trials`` and ``newton/accepted``. A second such optimizer is ``newton1``.

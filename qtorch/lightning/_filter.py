@@ -43,13 +43,15 @@ class AdaptiveFilterModule(ScoredModule):
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             raise ValueError(
-                "an adaptive filter needs all samples in order, not sharded across ranks: use one device"
+                "an adaptive filter needs all samples in order, not sharded across ranks: "
+                "use one device"
             )
         data = self._recording()
         if data is not None and data.horizon > self.filter.horizon:
             raise ValueError(
-                f"the data's horizon is {data.horizon} but the filter's is {self.filter.horizon}, so it "
-                f"would adapt on samples that have not arrived: give it horizon={data.horizon}"
+                f"the data's horizon is {data.horizon} but the filter's is {self.filter.horizon}, "
+                "so it would adapt on samples that have not arrived: "
+                f"give it horizon={data.horizon}"
             )
 
     def configure_optimizers(self) -> None:
@@ -115,5 +117,6 @@ def _check_order(loaders: Any) -> None:
                 )
             if isinstance(sampler, DistributedSampler):
                 raise ValueError(
-                    "an adaptive filter needs all samples in order, not sharded by a DistributedSampler"
+                    "an adaptive filter needs all samples in order, "
+                    "not sharded by a DistributedSampler"
                 )

@@ -96,7 +96,8 @@ class Forecaster(QuaternionRegressor):
         check_quaternion("samples", samples)
         if samples.ndim != 2 or len(samples) < self.taps:
             raise ValueError(
-                f"samples must have shape (T, 4) with T at least {self.taps}, got {tuple(samples.shape)}"
+                f"samples must have shape (T, 4) with T at least {self.taps}, "
+                f"got {tuple(samples.shape)}"
             )
         signal = samples.to(self.device, torch.float64)
         mean, scale = signal.new_tensor(self.mean), signal.new_tensor(self.scale)

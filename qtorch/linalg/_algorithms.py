@@ -33,7 +33,7 @@ def eight(a: Tensor, b: Tensor, product: Product) -> Tensor:
 
 
 def _eight_in_blocks(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
-    """Small planes stay in the cache and reuse their memory, where large ones fault in new pages."""
+    """Small planes stay in the cache and reuse their memory, where large ones fault in pages."""
     (m, k, _), n = a.shape, b.shape[0]
     if is_transposed(a):
         size, sums = max(_BLOCK_SIZE // max(m, n), _FEWEST_ROWS), a.new_empty(8, m, n)

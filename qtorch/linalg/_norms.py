@@ -37,7 +37,7 @@ def vector_norm(
 
 
 def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -> Tensor:
-    """A norm ``(...)`` of matrices ``(..., m, n, 4)``, with :func:`torch.linalg.matrix_norm`'s orders.
+    """A norm of matrices ``(..., m, n, 4)``, with :func:`torch.linalg.matrix_norm`'s orders.
 
     They are ``"fro"``, ``"nuc"``, ±1, ±2 and ±inf.
     """

@@ -56,9 +56,8 @@ def _compute(a: Tensor, complete: bool) -> Factors:
     if k == 0:
         q = torch.eye(m, width, dtype=a.dtype, device=a.device).unsqueeze(-1) * ONE.like(a)
         return q.expand(*batch, m, width, 4), a.new_empty(*batch, 0, n, 4)
-    q = _lapack_q(a) if width == k else None
-    if q is None:
-        q = householder_q(a, width)
+    fast = _lapack_q(a) if width == k else None
+    q = householder_q(a, width) if fast is None else fast
     r = from_columns(to_complex(first_columns(q, k)).mH @ to_columns(a))
     r = torch.where(_turning_part(k, n, a), 0, r)
     r[..., 0].diagonal(dim1=-2, dim2=-1).clamp_(min=0)

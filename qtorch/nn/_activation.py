@@ -47,7 +47,8 @@ class QModReLU(nn.Module):
         dim = leading_dim("dim", self.dim, input.ndim - 1)
         if input.shape[dim] != self.num_parameters:
             raise ValueError(
-                f"input must have {self.num_parameters} channels at dim {self.dim}, got shape {tuple(input.shape)}"
+                f"input must have {self.num_parameters} channels at dim {self.dim}, "
+                f"got shape {tuple(input.shape)}"
             )
         return functional.mod_relu(input, self.bias.view(-1, *[1] * (input.ndim - 2 - dim)))
 

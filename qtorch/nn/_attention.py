@@ -15,10 +15,10 @@ _SEPARATE = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
 class QMultiheadAttention(nn.Module):
-    """The twin of :class:`torch.nn.MultiheadAttention`, with real scores Σ Re(q k*) / √(4 head_dim).
+    """The twin of :class:`torch.nn.MultiheadAttention`, with scores Σ Re(q k*) / √(4 head_dim).
 
     Parameters, masks and results are torch's, and a True in a mask forbids attention. Unlike in
-    torch, ``is_causal=True`` needs no mask beside it. ``need_weights=False`` takes the fused kernel.
+    torch, ``is_causal=True`` needs no mask. ``need_weights=False`` takes the fused kernel.
 
     Shape:
         - query: ``(L, batch, embed_dim, 4)``, batch first or unbatched

@@ -19,7 +19,7 @@ GATES = {"RNN_TANH": 1, "RNN_RELU": 1, "GRU": 3, "LSTM": 4}
 def advance(
     mode: str, from_input: Tensor, from_state: Tensor, state: Sequence[Tensor], dim: int
 ) -> list[Tensor]:
-    """The next state, by torch's equations, from the two projections whose gates lie along ``dim``."""
+    """The next state, by torch's equations, from two projections whose gates lie along ``dim``."""
     if mode == "GRU":
         (reset_x, keep_x, new_x), (reset_h, keep_h, new_h) = (
             from_input.chunk(3, dim),
@@ -68,7 +68,7 @@ class Recurrent(nn.Module):
         )
 
     def reset_parameters(self) -> None:
-        """Draw polar weights at the scale of torch's, E|w|² = 1 / (3 hidden_size), and zero the biases."""
+        """Draw polar weights at torch's scale, E|w|² = 1 / (3 hidden_size), and zero biases."""
         for name, value in self.named_parameters(recurse=False):
             init.polar_(
                 value, 0.0 if name.startswith("bias") else 1 / math.sqrt(3 * self.hidden_size)
@@ -118,7 +118,7 @@ class _Cell(Recurrent):
 
 
 class QRNNCell(_Cell):
-    """The twin of :class:`torch.nn.RNNCell`: ``(batch, input_size, 4)`` to ``(batch, hidden_size, 4)``."""
+    """The twin of :class:`torch.nn.RNNCell`. Its state is ``(batch, hidden_size, 4)``."""
 
     _default_mode = "RNN_TANH"
 
@@ -136,12 +136,12 @@ class QRNNCell(_Cell):
 
 
 class QLSTMCell(_Cell):
-    """The twin of :class:`torch.nn.LSTMCell`. Its state is (h, c), each ``(batch, hidden_size, 4)``."""
+    """The twin of :class:`torch.nn.LSTMCell`. Its h and c are ``(batch, hidden_size, 4)``."""
 
     _default_mode = "LSTM"
 
 
 class QGRUCell(_Cell):
-    """The twin of :class:`torch.nn.GRUCell`: ``(batch, input_size, 4)`` to ``(batch, hidden_size, 4)``."""
+    """The twin of :class:`torch.nn.GRUCell`. Its state is ``(batch, hidden_size, 4)``."""
 
     _default_mode = "GRU"

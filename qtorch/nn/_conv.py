@@ -75,7 +75,7 @@ class _ConvBase(WeightedLayer):
         self.reset_parameters()
 
     def extra_repr(self) -> str:
-        return torch.nn.Conv1d.extra_repr(self)  # type: ignore[arg-type,no-any-return]
+        return torch.nn.Conv1d.extra_repr(self)  # type: ignore[arg-type]
 
     def _convolve(self, input: Tensor, output_padding: Size | None) -> Tensor:
         geometry = self.stride, self.padding, self.dilation, self.groups

@@ -61,4 +61,4 @@ class QEmbedding(nn.Module):
         return functional.embedding(input, self.weight, self.padding_idx, *options)
 
     def extra_repr(self) -> str:
-        return nn.Embedding.extra_repr(self)  # type: ignore[arg-type,no-any-return]
+        return nn.Embedding.extra_repr(self)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Normalisation layers. Each removes a quaternion mean and has a real gain and a quaternion bias."""
+"""Normalisation layers. Each removes a quaternion mean and has a real gain, a quaternion bias."""
 
 import math
 from collections.abc import Sequence

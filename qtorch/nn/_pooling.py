@@ -38,7 +38,7 @@ class QMaxPool2d(nn.MaxPool2d):
 
 
 class QMaxPool3d(nn.MaxPool3d):
-    """The whole quaternion of largest modulus in each window of ``(batch, channels, D, H, W, 4)``."""
+    """The quaternion of largest modulus in each window of ``(batch, channels, D, H, W, 4)``."""
 
     def forward(self, input: Tensor) -> Any:
         return functional.max_pool3d(input, *_window(self))

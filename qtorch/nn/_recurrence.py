@@ -47,10 +47,10 @@ def run(
         else (input, batch_sizes, hx, flat, *options)
     )
     if not input.is_cuda:
-        return kernel(*arguments)  # type: ignore[no-any-return]
+        return kernel(*arguments)
     with warnings.catch_warnings():  # the real weights are new each call, so cuDNN must pack them
         warnings.filterwarnings("ignore", "RNN module weights are not part of single contiguous")
-        return kernel(*arguments)  # type: ignore[no-any-return]
+        return kernel(*arguments)
 
 
 def _step_by_step(

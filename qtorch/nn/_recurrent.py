@@ -90,7 +90,7 @@ class _Layers(Recurrent):
         """Does nothing, as the real weights are made anew in each call."""
 
     def extra_repr(self) -> str:
-        return torch.nn.RNNBase.extra_repr(self)  # type: ignore[arg-type,no-any-return]
+        return torch.nn.RNNBase.extra_repr(self)  # type: ignore[arg-type]
 
     def _state(self, hx: Any, batch: tuple[int, ...], like: Tensor) -> list[Tensor]:
         sizes = (self.proj_size or self.hidden_size, self.hidden_size)[: 1 + (self.mode == "LSTM")]
@@ -146,7 +146,7 @@ class QRNN(_Layers):
 
 
 class QLSTM(_Layers):
-    """The twin of :class:`torch.nn.LSTM`. Weights multiply as quaternions, and gates act on components.
+    """The twin of :class:`torch.nn.LSTM`. Weights multiply as quaternions, gates as components.
 
     Parameters have torch's names and gate order. ``dropout`` between layers drops components.
 

@@ -61,11 +61,11 @@ class QTransformerEncoderLayer(nn.Module):
             mixed: Tensor = self.self_attn(
                 x, x, x, src_key_padding_mask, False, src_mask, is_causal=is_causal
             )[0]
-            return self.dropout1(mixed)  # type: ignore[no-any-return]
+            return self.dropout1(mixed)
 
         def feed_forward(x: Tensor) -> Tensor:
             hidden = self.dropout(self.activation(self.linear1(x)))
-            return self.dropout2(self.linear2(hidden))  # type: ignore[no-any-return]
+            return self.dropout2(self.linear2(hidden))
 
         for block, norm in ((attend, self.norm1), (feed_forward, self.norm2)):
             src = src + block(norm(src)) if self.norm_first else norm(src + block(src))
@@ -75,7 +75,7 @@ class QTransformerEncoderLayer(nn.Module):
 class QTransformerEncoder(nn.Module):
     """The twin of :class:`torch.nn.TransformerEncoder`: copies of one layer, then an optional norm.
 
-    ``enable_nested_tensor`` and ``mask_check`` steer a shortcut of torch's, and have no effect here.
+    ``enable_nested_tensor`` and ``mask_check`` steer a shortcut of torch's, and do nothing here.
     """
 
     def __init__(

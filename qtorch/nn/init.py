@@ -39,7 +39,7 @@ def he_(
     nonlinearity: str = "leaky_relu",
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Polar, with E|w|² = gain² / fan. The arguments are :func:`torch.nn.init.kaiming_normal_`'s."""
+    """Polar, with E|w|² = gain² / fan. Arguments are :func:`torch.nn.init.kaiming_normal_`'s."""
     check_option("mode", mode, ("fan_in", "fan_out"))
     fan = _fans(tensor)[mode == "fan_out"]
     gain = torch.nn.init.calculate_gain(nonlinearity, a)  # type: ignore[arg-type]

@@ -55,7 +55,7 @@ class QuaternionAdam(torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step from the present gradients, after calling ``closure`` if there is one."""
         with torch.enable_grad():
             loss = None if closure is None else closure()

@@ -11,7 +11,7 @@ from qtorch.algebra._product import conj, mul
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, block_of
 from qtorch.optim._objective import Objective, norm, random_signs
 
-_ONCE_DIFFERENTIABLE = once_differentiable(lambda: None).__code__
+_ONCE_DIFFERENTIABLE = once_differentiable(lambda ctx: None).__code__
 _EQUILIBRATION_ROUNDS = 8
 
 

@@ -106,7 +106,7 @@ def _scaled(
 
 
 def _change(ratio: float) -> float:
-    """Nielsen's factor. Near a minimum it falls with the model's error, for quadratic convergence."""
+    """Nielsen's factor. Near a minimum it follows the model's error, to converge quadratically."""
     if ratio < 0.95:
         return 1 - (2 * ratio - 1) ** 3
     return min(max(abs(1 - ratio), 1e-3), 0.1)

@@ -40,14 +40,14 @@ class DenseSolver:
         return self.hessian @ v.double()
 
     def invert(self, shift: Tensor, *, definite: bool) -> Inverse | None:
-        """The inverse of H + diag(shift), or None if ``definite`` is asked for and does not hold."""
+        """The inverse of H + diag(shift), or None if ``definite`` is asked for and fails."""
         self.iterations += 1
         solve = self._factorize(_shifted(self._model, shift), definite)
         self.met_indefinite |= solve is None
         return None if solve is None else lambda rhs: solve(rhs.double())
 
     def mirror(self, metric: Tensor) -> Tensor | None:
-        """Solve from now on with negative curvature made positive. Return its steepest direction."""
+        """Make negative curvature positive from now on, and return its steepest direction."""
         roots = metric.sqrt() * metric.sqrt()[:, None]
         values, vectors = torch.linalg.eigh(self.hessian / roots)
         self._model = (vectors * values.abs()) @ vectors.T * roots
@@ -189,7 +189,8 @@ def check_memory(objective: Objective, bytes_per_entry: float) -> None:
     if needed > available:
         raise torch.OutOfMemoryError(
             f"a dense solver for {size:,} real parameters needs about {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {available / 1e9:,.1f} GB. Use solver='cg', which needs no matrix"
+            f"memory, and there are {available / 1e9:,.1f} GB. "
+            "Use solver='cg', which needs no matrix"
         )
 
 

@@ -68,7 +68,7 @@ class Snapshot:
 
     def _save(self, holder: dict[str, Any], names: Iterable[str]) -> None:
         for name in names:
-            value = holder.get(name)
+            value: Any = holder.get(name)
             if not nn.parameter.is_lazy(value):
                 self._saved.append((holder, name, value, _copied(value)))
 

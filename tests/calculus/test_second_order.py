@@ -1,4 +1,4 @@
-"""Gradients, Hessians and Newton steps: the paper's identities, and the look-alikes that are wrong."""
+"""Gradients, Hessians and Newton steps: the paper's identities, and their wrong look-alikes."""
 
 import itertools
 

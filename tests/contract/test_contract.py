@@ -35,7 +35,7 @@ PACKAGES = [
 
 #: Public names that map no tensors to tensors, by the tests that hold them to what does apply.
 HELD_ELSEWHERE = {
-    "filters": "hold state and check their samples, so no transforms, compile or export: tests/filters",
+    "filters": "hold state and check their samples, so no tracing: see tests/filters",
     "optim": "tests/optim",
     "lightning": "tests/lightning",
     "metrics": "tests/test_metrics.py",

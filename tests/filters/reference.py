@@ -25,7 +25,7 @@ def gram(rows):
 
 
 def loop(layer, x, d):
-    """The outputs, and the weights after each sample, of a fresh filter with this one's settings."""
+    """The outputs, and the weights after each sample, of a fresh filter with these settings."""
     xs, d = regressors(x, layer.taps, layer.widely_linear), Q(d)
     kind, size = type(layer).__name__, xs.shape[1]
     history, outputs = [np.zeros((d.shape[1], size), np.quaternion)], []

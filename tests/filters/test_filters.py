@@ -217,7 +217,7 @@ def test_refusals():
         build("lms")(randn(5, 4))
     with pytest.raises(ValueError, match="as many samples as x, 5, got 4"):
         build("lms")(randn(5, 2, 4), randn(4, 3, 4))
-    with pytest.raises(TypeError, match="float32, got torch.float64"):
+    with pytest.raises(TypeError, match=r"float32, got torch\.float64"):
         QLMS(1, 1)(randn(5, 1, 4))
     with pytest.raises(ValueError, match=r"forgetting must be in \(0, 1\]"):
         QRLS(1, 1, forgetting=1.5)
@@ -230,7 +230,8 @@ def test_a_stream_resumes_in_a_new_process_where_numba_cannot_cache(tmp_path):
     torch.save((layer.state_dict(), x[20:]), tmp_path / "state.pt")
     script = (
         "import torch, qtorch; state, x = torch.load('state.pt', weights_only=True);"
-        "layer = qtorch.filters.QLMS(1, 1, 3); layer.load_state_dict(state); torch.save(layer(x, x), 'y.pt')"
+        "layer = qtorch.filters.QLMS(1, 1, 3); layer.load_state_dict(state); "
+        "torch.save(layer(x, x), 'y.pt')"
     )
     # This locator serves only notebooks, so Numba finds nowhere to write.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}

@@ -46,5 +46,5 @@ def test_float32_error_is_within_twice_the_direct_products(algorithm, shape):
 def test_refusals():
     with pytest.raises(ValueError, match="as many rows as a has columns, 3, got 2"):
         linalg.matmul(randn(2, 3, 4), randn(2, 3, 4))
-    with pytest.raises(TypeError, match="float64, got torch.float32"):
+    with pytest.raises(TypeError, match=r"float64, got torch\.float32"):
         linalg.matmul(randn(2, 2, 4), torch.randn(2, 2, 4))

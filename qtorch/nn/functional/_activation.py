@@ -1,6 +1,7 @@
 """The activation and the dropouts that treat a quaternion as a whole."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from qtorch.nn.functional._layout import check_map, named
 
 
 def mod_relu(input: Tensor, bias: Tensor | float) -> Tensor:
-    """relu(|q| + b) q / |q|, and 0 at 0. The real ``bias`` broadcasts with the leading dimensions."""
+    """relu(|q| + b) q / |q|, and 0 at 0. The real ``bias`` broadcasts with |q|."""
     check_quaternion("input", input)
     shift = real_factor("bias", bias, "input", input)
     shifted = input + shift * direction(input, 0.0)
@@ -31,7 +32,8 @@ def _channel_dropout(spatial: int) -> Callable[..., Tensor]:
     ) -> Tensor:
         """Zero whole channels of ``(batch, channels, *spatial, 4)`` with probability ``p``."""
         check_map(input, spatial)
-        return _drop(input, input[(..., *[slice(1)] * (spatial + 1))], p, training, inplace)
+        one_a_channel: Any = (..., *[slice(1)] * (spatial + 1))
+        return _drop(input, input[one_a_channel], p, training, inplace)
 
     return named(channel_dropout, f"dropout{spatial}d")
 

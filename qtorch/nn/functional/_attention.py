@@ -57,7 +57,7 @@ def _attend_plainly(operands: Any, options: dict[str, Any]) -> Tensor:
 
 
 class _SecondOrder(torch.autograd.Function):
-    """Lets an ordinary backward through to the fused kernel, and replaces one that builds a graph."""
+    """Lets a plain backward through to the fused kernel, and replaces one that builds a graph."""
 
     @staticmethod
     def forward(ctx: Any, output: Tensor, options: dict[str, Any], *operands: Tensor) -> Tensor:

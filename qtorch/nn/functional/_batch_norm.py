@@ -50,7 +50,8 @@ def batch_norm(
     count = rows.shape[0]
     if training and count == 1:
         raise ValueError(
-            f"training needs more than one value per channel, got input of shape {tuple(input.shape)}"
+            f"training needs more than one value per channel, "
+            f"got input of shape {tuple(input.shape)}"
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
     weight, bias = (None if t is None else t.to(rows.dtype) for t in (weight, bias))

@@ -162,7 +162,7 @@ def _transposed(spatial: int) -> _Transposed:
         *,
         algorithm: str = "auto",
     ) -> Tensor:
-        """The transposed convolution, with an unconjugated weight ``(in, out / groups, *kernel, 4)``."""
+        """Transposed convolution by the unconjugated ``(in, out / groups, *kernel, 4)``."""
         padding = per_dimension("padding", padding, spatial, 0)
         return convolution(
             spatial,

@@ -1,7 +1,7 @@
 """Quaternion feature maps as real ones, without a copy.
 
-``(batch, channels, *spatial, 4)`` is stored with the channels next to the components. That memory is
-also a channels-last real tensor of 4 × channels, and every layer here keeps it so.
+``(batch, channels, *spatial, 4)`` is stored with the channels next to the components. That memory
+is also a channels-last real tensor of 4 × channels, and every layer here keeps it so.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,8 @@ def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
     if not (batched or input.ndim == spatial + 2) or (
         channels is not None and input.shape[-spatial - 2] != channels
     ):
-        sizes = f"{'channels' if channels is None else channels}, {('L', 'H, W', 'D, H, W')[spatial - 1]}, 4"
+        extent = ("L", "H, W", "D, H, W")[spatial - 1]
+        sizes = f"{'channels' if channels is None else channels}, {extent}, 4"
         raise ValueError(
             f"input must have shape (batch, {sizes}) or ({sizes}), got {tuple(input.shape)}"
         )

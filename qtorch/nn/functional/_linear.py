@@ -46,7 +46,7 @@ def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """y = Σ_μ W_μ ⊗ x^μ + b, with ``weight`` ``(4, out, in, 4)``. See :class:`qtorch.nn.QWidelyLinear`."""
+    """y = Σ_μ W_μ ⊗ x^μ + b, with ``weight`` ``(4, out, in, 4)``."""
     check_shape("weight", weight, 4, "out", "in")
     _, outputs, inputs, _ = weight.shape
     check_shape("input", input, "*", inputs)
@@ -57,7 +57,7 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
 
 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``. See :class:`qtorch.nn.QRotationLinear`."""
+    """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``."""
     check_shape("weight", weight, "out", "in")
     outputs, inputs, _ = weight.shape
     check_shape("input", input, "*", inputs)

@@ -1,4 +1,4 @@
-"""Normalisation within a sample. A mean is a quaternion, and the four components share one variance.
+"""Normalisation within a sample. A mean is a quaternion, and its components share one variance.
 
 A gain is real, with a trailing dimension of 1, so that no optimizer takes it for a quaternion.
 Components come out with an average variance of 1, as in the real layer of the same width.
@@ -84,7 +84,8 @@ def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> Non
     check_real(name, value)
     if value.shape != shape:
         raise ValueError(
-            f"{name} must have shape {shape} for an input of shape {tuple(input.shape)}, got {tuple(value.shape)}"
+            f"{name} must have shape {shape} for an input of shape {tuple(input.shape)}, "
+            f"got {tuple(value.shape)}"
         )
     if widen_dtype(value.dtype) != widen_dtype(input.dtype):
         raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")

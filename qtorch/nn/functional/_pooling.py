@@ -40,7 +40,7 @@ def _max_pool(spatial: int) -> Callable[..., Any]:
         ceil_mode: bool = False,
         return_indices: bool = False,
     ) -> Any:
-        """The quaternion of largest modulus in each window of ``(batch, channels, *spatial, 4)``."""
+        """The largest quaternion in each window of ``(batch, channels, *spatial, 4)``."""
         options = (kernel_size, stride, padding, dilation, ceil_mode)
         return _largest(
             lambda moduli: pool(moduli, *options, return_indices=True),
