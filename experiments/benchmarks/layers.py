@@ -32,12 +32,30 @@ def inference(layer: nn.Module, x: Tensor) -> Work:
     return torch.no_grad()(lambda: layer(x))
 
 
-def expanded(layer: Any, x: Tensor) -> nn.Module:
-    """The same layer by the method of other libraries, checked to give the same output."""
-    twin: Any = copy.deepcopy(layer)
-    twin.algorithm = "expand_weight"
-    torch.testing.assert_close(twin(x), layer(x), rtol=1e-2, atol=1e-3)
-    return twin
+class _ExpandedWeight(nn.Module):
+    """The method of other libraries: four real weights, joined into one in each call."""
+
+    def __init__(self, layer: Any) -> None:
+        super().__init__()
+        self.parts = nn.ParameterList(part.clone() for part in layer.weight.detach().unbind(-1))
+        self.bias = nn.Parameter(qtorch.to_blocks(layer.bias.detach(), 0))
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        w, x, y, z = self.parts
+        rows = [[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]]
+        weight = torch.cat([torch.cat(row, 1) for row in rows])
+        if weight.ndim == 2:
+            return nn.functional.linear(blocks, weight, self.bias)
+        return nn.functional.conv2d(blocks, weight, self.bias, padding=1)
+
+
+def expanded(layer: nn.Module, x: Tensor) -> tuple[nn.Module, Tensor]:
+    """That method's twin of a layer, and its input, checked to give the same output."""
+    twin, blocks = _ExpandedWeight(layer), qtorch.to_blocks(x, 1)
+    if blocks.ndim == 4:  # its faster layout
+        blocks = blocks.contiguous(memory_format=torch.channels_last)
+    torch.testing.assert_close(twin(blocks), qtorch.to_blocks(layer(x), 1), rtol=1e-2, atol=1e-3)
+    return twin, blocks
 
 
 def run(device: torch.device) -> Iterator[Row]:
@@ -62,12 +80,9 @@ def _linear(
     peer_target: float | None,
 ) -> list[Row]:
     use = training if trains else inference
-    layer, x, theirs = (
-        qtorch.nn.QLinear(width, width, device=device),
-        torch.randn(batch, width, 4, device=device),
-        None,
-    )
-    blocks = qtorch.to_blocks(x, 1)
+    layer = qtorch.nn.QLinear(width, width, device=device)
+    x = torch.randn(batch, width, 4, device=device)
+    blocks, theirs = qtorch.to_blocks(x, 1), None
     if module := peer(f"{_SPEECHBRAIN}.q_linear"):
         other = module.QLinear(width, input_shape=blocks.shape).to(device)
         qtorch.interop.import_weights(layer, other.state_dict(), source="speechbrain")
@@ -77,7 +92,7 @@ def _linear(
         theirs = use(other, blocks)
     others = {
         "nn.Linear": (use(nn.Linear(4 * width, 4 * width, device=device), blocks), target),
-        "expanded weight": (use(expanded(layer, x), x), None),
+        "expanded weight": (use(*expanded(layer, x)), None),
         "SpeechBrain": (theirs, peer_target),
     }
     return compare(f"QLinear {width}→{width}, batch {batch}, {use.__name__}", use(layer, x), others)
@@ -85,13 +100,10 @@ def _linear(
 
 def _convolution(device: torch.device, channels: int, side: int, target: float) -> list[Row]:
     layer = qtorch.nn.QConv2d(channels, channels, 3, padding=1, device=device)
-    x = torch.randn(32, side, side, channels, 4, device=device).movedim(
-        -2, 1
-    )  # as another layer would store it
-    real, image = (
-        nn.Conv2d(4 * channels, 4 * channels, 3, padding=1, device=device),
-        torch.randn(32, 4 * channels, side, side, device=device),
-    )
+    # Stored as another layer would leave it.
+    x = torch.randn(32, side, side, channels, 4, device=device).movedim(-2, 1)
+    real = nn.Conv2d(4 * channels, 4 * channels, 3, padding=1, device=device)
+    image = torch.randn(32, 4 * channels, side, side, device=device)
     last: Any = {"memory_format": torch.channels_last}
     others = {
         "nn.Conv2d": (training(real, image), target),
@@ -99,7 +111,7 @@ def _convolution(device: torch.device, channels: int, side: int, target: float) 
             training(copy.deepcopy(real).to(**last), image.to(**last)),
             None,
         ),
-        "expanded weight": (training(expanded(layer, x), x), None),
+        "expanded weight": (training(*expanded(layer, x)), None),
     }
     return compare(
         f"QConv2d 3×3, {channels} channels, {side}×{side}, batch 32, training",

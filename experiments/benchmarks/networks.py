@@ -1,6 +1,8 @@
 """Whole training steps, optimizer included, against the real network of the same width."""
 
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -68,24 +70,31 @@ def step(model: nn.Module, x: Tensor) -> Work:
     return work
 
 
+_NETWORKS = {
+    "Residual network": (residual_network, (32, 3, 16, 16)),
+    "Transformer encoder": (encoder, (16, 64, 1024)),
+}
+
+
 def run(device: torch.device) -> Iterator[Row]:
-    networks = {
-        "Residual network": (residual_network, (32, 3, 16, 16)),
-        "Transformer encoder": (encoder, (16, 64, 1024)),
-    }
-    for name, (build, shape) in networks.items():
-        models, x = (build(True), build(False)), torch.randn(shape, device=device)
-        ours, real = (step(model, x) for model in models)
-        yield from compare(f"{name}, training step", ours, {"real network": (real, 1.3)}, rounds=7)
-        # Between steps each holds its weights and Adam's two moments.
-        held = [3 * sum(p.nbytes for p in model.parameters()) for model in models]
-        peaks = [
-            base + peak_bytes(work, device) for base, work in zip(held, (ours, real), strict=True)
-        ]
-        yield single(
-            f"{name}, peak memory",
-            "real network",
-            peaks[1] / peaks[0],
-            1,
-            f"ours {peaks[0] / 1e6:.0f} MB",
-        )
+    for name, (build, shape) in _NETWORKS.items():
+        x = torch.randn(shape, device=device)
+        others = {"real network": (step(build(False), x), 1.3)}
+        yield from compare(f"{name}, training step", step(build(True), x), others, rounds=7)
+        # Each in a new process, so that the scratch memory which qtorch keeps is counted.
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+            ours, real = pool.map(partial(_peak, name, device), (True, False))
+        note = f"ours {ours / 1e6:.0f} MB"
+        yield single(f"{name}, peak memory", "real network", real / ours, 1, note)
+
+
+def _peak(name: str, device: torch.device, quaternion: bool) -> int:
+    """The most tensor memory held, weights and Adam's moments included, over two steps."""
+    build, shape = _NETWORKS[name]
+
+    def two_steps() -> None:
+        work = step(build(quaternion), torch.randn(shape, device=device))
+        work()
+        work()
+
+    return peak_bytes(two_steps, device)

@@ -37,7 +37,7 @@ def run(device: torch.device, out: Path) -> Iterator[Row]:
         axes.set_xticks(range(len(batches)), map(str, batches))
         axes.set_yticks(range(len(widths)), map(str, widths))
         axes.set(
-            title=f"{name}: training speed over the expanded weight's",
+            title=name,
             xlabel="batch",
             ylabel="width (quaternions)",
         )
@@ -47,6 +47,7 @@ def run(device: torch.device, out: Path) -> Iterator[Row]:
             float(ratios.min()),
             None,
         )
+    figure.suptitle("Training speed, over that of the expanded-weight method")
     figure.savefig(out / "sweep.png", dpi=90)
 
 
@@ -56,6 +57,5 @@ def _ratio(name: str, width: int, batch: int, device: torch.device) -> float:
         qtorch.nn.QLinear(width, width) if dense else qtorch.nn.QConv2d(width, width, 3, padding=1)
     ).to(device)
     x = torch.randn(batch, *(() if dense else (8, 8)), width, 4, device=device).movedim(-2, 1)
-    return compare("", training(layer, x), {"": (training(expanded(layer, x), x), None)}, rounds=5)[
-        0
-    ].ratio
+    others = {"": (training(*expanded(layer, x)), None)}
+    return compare("", training(layer, x), others, rounds=7)[0].ratio

@@ -14,7 +14,7 @@ class Constant:
 
     def __init__(self, values: ArrayLike) -> None:
         array = np.asarray(values, dtype=np.float64)
-        self._shape = array.shape
+        self.array, self._shape = array.copy(), array.shape
         self._values = tuple((array.ravel() + 0.0).tolist())  # adding zero clears any -0.0
         self._made: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 

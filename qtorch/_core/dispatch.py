@@ -60,6 +60,8 @@ def autocast_enabled(device: torch.device) -> bool:
 
 def autocast(tensor: Tensor) -> Tensor:
     """Cast an operand of a matrix product as ``torch.autocast`` would."""
+    if not torch._C._is_any_autocast_enabled():
+        return tensor
     device = tensor.device
     if autocast_enabled(device) and tensor.dtype != torch.float64:
         return tensor.to(torch.get_autocast_dtype(device.type))
@@ -80,12 +82,12 @@ def lazy_conjugation() -> AbstractContextManager[object]:
     return torch._C._ForceDispatchKeyGuard(included, excluded)
 
 
-def is_unobserved_cpu(*tensors: Tensor) -> bool:
-    """Whether an op on these may use any CPU kernel, and write into buffers of its own."""
-    plain = all(t.is_cpu and type(t) in (Tensor, torch.nn.Parameter) for t in tensors)
-    if not plain or needs_plain_ops(*tensors) or tracks_derivatives(*tensors):
-        return False
-    return not torch._C._len_torch_dispatch_stack()
+def is_plain_cpu(*tensors: Tensor) -> bool:
+    """Whether these are CPU tensors with memory of their own, whose ops no tracer or mode sees."""
+    for tensor in tensors:
+        if not tensor.is_cpu or type(tensor) not in (Tensor, torch.nn.Parameter):
+            return False
+    return not (needs_plain_ops(*tensors) or torch._C._len_torch_dispatch_stack())
 
 
 def never_compiled(method: _Callable) -> _Callable:

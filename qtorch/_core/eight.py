@@ -5,6 +5,7 @@ the eight products are gathered into four components. Nothing relies on the plan
 they can be multiplied as matrices or convolved.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._core.dispatch import is_unobserved_cpu
+from qtorch._core.kernels import as_array, takes_kernels
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, PRODUCTS, TABLE, Product
 
 # The involutions' signs form a Hadamard matrix. Its four products give every term of p q, but
@@ -21,8 +22,6 @@ _LEFT = np.vstack([INVOLUTION_SIGNS, np.eye(4)[[0, 3, 1, 2]]])
 _RIGHT = np.vstack([INVOLUTION_SIGNS, np.eye(4)[[0, 2, 3, 1]]])
 _PAIRS = np.einsum("ra,rb->abr", _LEFT, _RIGHT).reshape(16, 8)
 _GATHER = np.round(4 * np.linalg.lstsq(_PAIRS, TABLE.reshape(16, 4))[0]) / 4
-
-_SHUFFLED_SIZE = 2048
 
 
 class Planes(NamedTuple):
@@ -47,14 +46,33 @@ PLANES = {product: _planes(product) for product in PRODUCTS}
 
 def spread(q: Tensor, table: Constant) -> Tensor:
     """``(..., 4)`` to ``(8, ...)``."""
+    if takes_kernels(q):
+        return spread_into(q.new_empty(8, *q.shape[:-1]), q, table)
     return table.like(q).mm(q.reshape(-1, 4).t()).view(8, *q.shape[:-1])
 
 
-def gather(planes: Tensor, table: Constant) -> Tensor:
-    """``(8, ...)`` to ``(..., 4)``."""
-    rows, shape = planes.reshape(8, -1), (*planes.shape[1:], 4)
-    if not is_unobserved_cpu(planes) or rows.shape[1] < _SHUFFLED_SIZE:
-        return rows.t().mm(table.like(planes)).view(shape)
-    # BLAS is slow to write rows of four. A channel shuffle is torch's one vectorised transpose.
-    components = table.like(planes).t().mm(rows)
-    return torch.channel_shuffle(components.view(1, 1, 1, -1).permute(0, 3, 1, 2), 4).view(shape)
+def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
+    """``(8, ...)``, or eight tensors ``(...)``, to ``(..., 4)``."""
+    if takes_kernels(*([planes] if isinstance(planes, Tensor) else planes), per_quaternion=8):
+        return gather_into(planes[0].new_empty(*planes[0].shape, 4), planes, table)
+    stacked = planes if isinstance(planes, Tensor) else torch.stack(list(planes))
+    return stacked.reshape(8, -1).t().mm(table.like(stacked)).view(*stacked.shape[1:], 4)
+
+
+def spread_into(out: Tensor, q: Tensor, table: Constant) -> Tensor:
+    """:func:`spread` by the compiled kernel, into a contiguous tensor."""
+    from qtorch._core import compiled
+
+    compiled.spread(as_array(q, -1), table.array, as_array(out, 8, -1))
+    return out
+
+
+def gather_into(out: Tensor, planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
+    """:func:`gather` by the compiled kernel, into a contiguous tensor."""
+    from qtorch._core import compiled
+
+    arrays = (
+        as_array(planes, 8, -1) if isinstance(planes, Tensor) else [as_array(p, -1) for p in planes]
+    )
+    compiled.gather(*arrays, table.array, as_array(out, -1))
+    return out

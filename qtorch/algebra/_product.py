@@ -7,7 +7,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion
 from qtorch._core.constant import CONJUGATE
-from qtorch._core.dispatch import is_unobserved_cpu, needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import is_plain_cpu, needs_plain_ops, tracks_derivatives
+from qtorch._core.kernels import as_array
 from qtorch._core.numerics import widen
 from qtorch._core.table import TABLE
 
@@ -82,12 +83,12 @@ def _eagerly(p: Tensor, q: Tensor) -> Tensor:
         and p.is_contiguous()
         and q.is_contiguous()
     )
-    if not (large and is_unobserved_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
+    if not (large and is_plain_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
         return _by_complex_pairs(p, q)
     from qtorch._core.compiled import multiply
 
     result = torch.empty_like(p)
-    multiply(*(t.view(-1).numpy(force=True) for t in (p, q, result)))
+    multiply(*(as_array(t, -1) for t in (p, q, result)))
     return result
 
 

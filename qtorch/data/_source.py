@@ -40,7 +40,7 @@ def open_source(path: Path, sheet: str | None) -> str | NDArray[np.generic]:
         encoding = _wide_encoding(head)
         if len(_CONTROL.findall(head.decode(encoding or "latin-1", "ignore"))) > len(head) / 100:
             raise ValueError("this is a binary file, not text, .npy or .xlsx")
-        content = head + file.read(MAX_BYTES + 1)
+        content = head + file.read(-1 if path.is_file() else MAX_BYTES + 1)
     _check_size(len(content))  # a pipe has no size until it is read
     text = _decode(content, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
     if not text.strip():

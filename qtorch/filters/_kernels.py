@@ -438,13 +438,21 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
 
 
 @entry_point
+def _aligned(size):
+    """An array that starts a cache line. A vector that spans two is slow to store and reload."""
+    spare = np.empty(size + WIDTH)
+    start = -(np.int64(spare.ctypes.data) // 8) % WIDTH
+    return spare[start : start + size]
+
+
+@entry_point
 def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
     """Filter a range of streams in place. An empty `d` is no targets, an empty `mask` no gaps."""
     _, copies, outputs, inputs, taps, _ = state.weight.shape
     size, delay = copies * inputs * taps, state.delay_line.shape[1]
     order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))
     space = (
-        np.empty((outputs, 4, size)),
+        _aligned(outputs * 4 * size).reshape(outputs, 4, size),
         np.empty((state.past_weights.shape[1], outputs, 4, size)),
         np.empty((4, (chunk + delay) * copies * inputs)),
         np.empty((outputs, 4)),

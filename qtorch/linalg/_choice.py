@@ -11,12 +11,13 @@ from qtorch.linalg._algorithms import is_transposed
 class _Costs(NamedTuple):
     """Time per quaternion handled, in units of one real multiply-add of a large product."""
 
-    spread: float
-    gather: float
+    #: Into or out of the eight planes, into the real form, and to the transpose.
+    planes: float
     expand: float
     transpose: float
-    #: The further calls that the eight-product algorithm makes, in all.
-    calls: float
+    #: The further calls, in all, of the eight products, and of expanding another matrix than b.
+    eight_calls: float
+    expand_calls: float
     #: For convolutions: moving one channel at one position, the further calls, and the fewest
     #: channels that keep a real kernel busy.
     convolution_channel: float
@@ -26,22 +27,22 @@ class _Costs(NamedTuple):
 
 _COSTS = {
     "cpu": _Costs(
-        spread=130,
-        gather=200,
-        expand=1100,
-        transpose=300,
-        calls=6e5,
-        convolution_channel=1000,
+        planes=170,
+        expand=400,
+        transpose=400,
+        eight_calls=2.5e6,
+        expand_calls=6e5,
+        convolution_channel=700,
         convolution_calls=6e7,
         narrowest_convolution=16,
     ),
     # Not measured: estimated from a GPU's ratio of arithmetic to bandwidth and its launch latency.
     "cuda": _Costs(
-        spread=700,
-        gather=700,
+        planes=700,
         expand=2000,
         transpose=400,
-        calls=3e8,
+        eight_calls=3e8,
+        expand_calls=1e8,
         convolution_channel=2000,
         convolution_calls=2e9,
         narrowest_convolution=32,
@@ -51,22 +52,27 @@ _COSTS = {
 
 def choose(a: Tensor, b: Tensor) -> str:
     """The cheapest algorithm for out[m, n] = Σₖ a[m, k] b[n, k]."""
-    m, n, k = a.shape[-3], b.shape[-3], b.shape[-2]
-    costs = _COSTS.get(a.device.type, _COSTS["cuda"])
+    m, (n, k) = a.shape[-3], b.shape[-3:-1]
+    costs = _COSTS["cpu" if a.is_cpu else "cuda"]
     if torch.compiler.is_compiling():
         return _choose_for_any_rows(n, k, a.dtype, costs)
     a_size, b_size, out_size = m * k, n * k, m * n
+    if costs.expand * b_size <= costs.expand_calls and not is_transposed(a):
+        return "expand_b"  # too small to spend more time on choosing
     a_turn, b_turn = costs.transpose * a_size, costs.transpose * b_size
     a_rows, a_columns = (a_turn, 0.0) if is_transposed(a) else (0.0, a_turn)
     b_rows, b_columns = (b_turn, 0.0) if is_transposed(b) else (0.0, b_turn)
     overheads = {
         "expand_b": costs.expand * b_size + a_rows,
-        "expand_a": costs.expand * a_size + b_rows + costs.transpose * out_size,
-        "expand_out": costs.expand * out_size + a_columns + b_columns,
+        "expand_a": costs.expand * a_size
+        + b_rows
+        + costs.transpose * out_size
+        + costs.expand_calls,
+        "expand_out": costs.expand * out_size + a_columns + b_columns + costs.expand_calls,
     }
     if a.dtype.itemsize >= 4:  # the planes' sums cost half types too much accuracy and range
-        moving = costs.spread * (a_size + b_size) + costs.gather * out_size
-        overheads["eight"] = moving + costs.calls - 8 * m * n * k
+        moving = costs.planes * (a_size + b_size + out_size)
+        overheads["eight"] = moving + costs.eight_calls - 8 * k * out_size
     return min(overheads, key=overheads.__getitem__)
 
 
@@ -74,7 +80,7 @@ def _choose_for_any_rows(n: int, k: int, dtype: torch.dtype, costs: _Costs) -> s
     """The choice for many rows. A branch on their number would fix a dynamic batch size."""
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-    pays = 8 * n * k > int(costs.spread) * k + int(costs.gather) * n
+    pays = 8 * n * k > int(costs.planes) * (k + n)
     return "eight" if dtype.itemsize >= 4 and statically_known_true(pays) else "expand_b"
 
 
@@ -82,7 +88,7 @@ def choose_convolution(
     input: Tensor, weight: Tensor, stride: int, groups: int, transposed: bool
 ) -> str:
     """``"eight"`` or ``"expand_weight"``, from the work and the data moved at each position."""
-    costs = _COSTS.get(input.device.type, _COSTS["cuda"])
+    costs = _COSTS["cpu" if input.is_cpu else "cuda"]
     size = weight.numel() // 4
     # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.
     moved = weight.shape[0] + weight.shape[1] * groups * stride
@@ -95,5 +101,5 @@ def choose_convolution(
     if torch.compiler.is_compiling():
         return "eight" if saving > 0 else "expand_weight"
     positions = input.numel() // (4 * input.shape[1] * (1 if transposed else stride))
-    total = positions * saving + (costs.expand - costs.spread) * size
+    total = positions * saving + (costs.expand - costs.planes) * size
     return "eight" if total > costs.convolution_calls else "expand_weight"

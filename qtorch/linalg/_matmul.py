@@ -6,15 +6,20 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_broadcast, check_matrix, check_option
-from qtorch._core.dispatch import autocast, needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import autocast, is_plain_cpu, needs_plain_ops, tracks_derivatives
+from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B, Product
 from qtorch.algebra._product import conj
-from qtorch.linalg._algorithms import ALGORITHMS
+from qtorch.linalg import _eight_in_blocks as in_blocks
+from qtorch.linalg._algorithms import ALGORITHMS, real_form_gradients, times_real_form
 from qtorch.linalg._choice import choose
+from qtorch.linalg._expansion import real_form
 
 # A pinned algorithm keeps expanding the same matrix, whatever place that takes in the backward.
 _FOR_GRADIENT_OF_A = {"expand_a": "expand_out", "expand_out": "expand_a"}
 _FOR_GRADIENT_OF_B = {"expand_a": "expand_b", "expand_b": "expand_out", "expand_out": "expand_a"}
+# A small factor's real form is kept for backward, where the calls to remake it would dominate.
+_LARGEST_KEPT = 2**14
 
 
 def adjoint(a: Tensor) -> Tensor:
@@ -64,18 +69,14 @@ def contract(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
     if tracks_derivatives(a, b) and not needs_plain_ops(a, b):
         out: Tensor = _MatrixProduct.apply(a, b, product, algorithm)
         return out
-    return _compute(a, b, product, algorithm)
-
-
-def _compute(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
     return ALGORITHMS[choose(a, b) if algorithm == "auto" else algorithm](a, b, product)
 
 
 class _MatrixProduct(torch.autograd.Function):
     """Y = A B. From G = 4∇_Y* f, backward gives 4∇_A* f = G Bᴴ and 4∇_B* f = Aᴴ G.
 
-    Only the operands are saved, and each gradient is this same Function again, with the
-    conjugates folded into its tables. So it differentiates to any order.
+    Each gradient is this same Function again, with the conjugates folded into its tables, so it
+    differentiates to any order. A backward that builds no graph shares work between the two.
     """
 
     @staticmethod
@@ -83,15 +84,25 @@ class _MatrixProduct(torch.autograd.Function):
         needs_a, needs_b = ctx.needs_input_grad[:2]
         ctx.save_for_backward(a if needs_b else None, b if needs_a else None)
         ctx.save_for_forward(a, b)
-        ctx.product, ctx.algorithm = product, algorithm
+        chosen = choose(a, b) if algorithm == "auto" else algorithm
+        real = None
+        if chosen == "expand_b" and b.ndim == 3 and b.numel() <= _LARGEST_KEPT:
+            real = real_form(b, product)
+        ctx.options = product, algorithm, chosen, real
+        out = ALGORITHMS[chosen](a, b, product) if real is None else times_real_form(a, real)
         # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
-        return _compute(a, b, product, algorithm).detach()
+        return out.detach()
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         a, b = ctx.saved_tensors
-        product, pinned = ctx.product, ctx.algorithm
+        product, pinned, chosen, real = ctx.options
         g = g.contiguous()
+        if a is not None and b is not None and not tracks_derivatives(g, a, b):
+            if real is not None:
+                return *real_form_gradients(g, a, real, product), None, None
+            if chosen == "eight" and in_blocks.fits(a, b) and is_plain_cpu(g):
+                return *in_blocks.gradients(g, a, b, PLANES[product]), None, None
         grad_a = grad_b = None
         if b is not None:
             algorithm = _FOR_GRADIENT_OF_A.get(pinned, pinned)
@@ -105,5 +116,5 @@ class _MatrixProduct(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> Tensor:
         a, b = ctx.saved_tensors
-        options = ctx.product, ctx.algorithm
+        options = ctx.options[:2]
         return contract(da, b, *options) + contract(a, db, *options)

@@ -25,6 +25,9 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
 
     Pair j is combined alike in all of them, so left and right singular vectors stay matched.
     """
+    separated = [vectors for basis in bases if (vectors := _if_separated(basis)) is not None]
+    if len(separated) == len(bases):
+        return separated
     width = max(basis.shape[-1] for basis in bases) // 2
     best, best_pivot = _attempt(bases, _combinations(width, 0, bases[0]))
     for attempt in range(1, _ATTEMPTS):
@@ -37,6 +40,21 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
     if (best_pivot < _NEARLY_ORTHONORMAL).any():  # Cholesky QR squares the condition number
         best = [_orthonormalize(vectors)[0] for vectors in best]
     return best
+
+
+def _if_separated(basis: Tensor) -> Tensor | None:
+    """The usual case, where each pair's first column overlaps the others' twins only slightly.
+
+    One first-order correction then leaves an error of the overlap squared.
+    """
+    first, second = basis[..., 0::2, 0::2].contiguous(), basis[..., 1::2, 0::2].contiguous()
+    product = first.mT @ second
+    overlap = (product - product.mT) / 2
+    squares = torch.view_as_real(overlap).square().sum((-3, -2, -1))
+    if not (squares <= torch.finfo(squares.dtype).eps).all():
+        return None
+    corrected = [first + second.conj() @ overlap, first @ overlap.conj() - second.conj()]
+    return torch.view_as_real(torch.stack(corrected, -1)).flatten(-2)
 
 
 def _combinations(count: int, seed: int, like: Tensor) -> Tensor:

@@ -64,7 +64,8 @@ def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
     """
     check_factorizable("a", a, square=True)
     try:
-        return from_complex(torch.linalg.cholesky(to_complex(a), upper=upper))
+        # Transposed, the matrix already lies in LAPACK's order.
+        return from_complex(torch.linalg.cholesky(to_complex(a).mT, upper=not upper).mT)
     except torch.linalg.LinAlgError as error:
         error.add_note(_IN_COMPLEX_FORM)
         raise

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_option, check_range
+from qtorch._core.constant import Constant
+from qtorch._core.dispatch import full_precision
 from qtorch.optim._groups import is_quaternion
 
 
@@ -108,18 +110,23 @@ class QuaternionAdam(torch.optim.Optimizer):
         return state
 
 
-# torch reduces and broadcasts slowly over a last dimension of 4, so both are done in pairs.
+# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4.
+
+_MEAN = Constant([[0.25]] * 4)
 
 
 def _power(grad: Tensor, moment: Tensor) -> Tensor:
     squares = grad * grad
     if moment.shape == grad.shape:
         return squares
-    w, x, y, z = squares.unbind(-1)
-    return (w + x).add_(y).add_(z).div_(4).unsqueeze(-1)
+    if not squares.is_cpu:
+        return squares.mean(-1, keepdim=True)
+    with full_precision(squares.device):
+        return squares @ _MEAN.like(squares)
 
 
 def _spread(scale: Tensor, p: Tensor) -> Tensor:
-    if scale.shape == p.shape or scale.itemsize < 4:
+    if scale.shape == p.shape or scale.dtype != torch.float32 or not scale.is_cpu:
         return scale.expand_as(p)
-    return torch.complex(scale, scale).expand(*p.shape[:-1], 2).contiguous().view(scale.dtype)
+    pairs = torch.complex(scale, scale).view(torch.float64)
+    return torch.complex(pairs, pairs).view(torch.float32)

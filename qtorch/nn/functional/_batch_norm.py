@@ -1,5 +1,6 @@
 """Batch normalisation, by one variance for each quaternion or by its 4×4 covariance."""
 
+import math
 from typing import Any
 
 import torch
@@ -45,37 +46,48 @@ def batch_norm(
     elif not training:
         raise ValueError("running_mean and running_var are needed unless training=True")
 
-    stored = widen(input).movedim(1, -2)
-    rows = stored.flatten(0, -3)
-    count = rows.shape[0]
+    wide = widen(input)
+    count = math.prod((input.shape[0], *input.shape[2:-1]))
     if training and count == 1:
         raise ValueError(
             f"training needs more than one value per channel, "
             f"got input of shape {tuple(input.shape)}"
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
-    weight, bias = (None if t is None else t.to(rows.dtype) for t in (weight, bias))
+    weight, bias = (None if t is None else t.to(wide.dtype) for t in (weight, bias))
     given = (
         None
         if (training and count > 0) or running is None
-        else tuple(t.to(rows.dtype) for t in running)
+        else tuple(t.to(wide.dtype) for t in running)
     )
     with full_precision(input.device):
-        output, mean, variance = (_whiten if whiten else _scale)(rows, given, weight, bias, eps)
+        output, mean, variance = (_whiten if whiten else _scale)(wide, given, weight, bias, eps)
     if running is not None and given is None:
         with torch.no_grad():
             for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
                 kept.add_((momentum * (seen.detach() - kept)).to(kept.dtype))
-    return output.view(stored.shape).movedim(-2, 1).to(input.dtype)
+    return output.to(input.dtype)
+
+
+def _rows(input: Tensor) -> Tensor:
+    """A feature map as ``(positions, channels, 4)``."""
+    batch, channels, *spatial, _ = input.shape
+    return input.movedim(1, -2).reshape(math.prod((batch, *spatial)), channels, 4)
+
+
+def _like(input: Tensor, rows: Tensor) -> Tensor:
+    """The inverse of :func:`_rows`."""
+    return rows.view(input.shape[0], *input.shape[2:-1], input.shape[1], 4).movedim(-2, 1)
 
 
 def _whiten(
-    rows: Tensor,
+    input: Tensor,
     given: tuple[Tensor, ...] | None,
     weight: Tensor | None,
     bias: Tensor | None,
     eps: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    rows = _rows(input)
     mean = rows.mean(0) if given is None else given[0]
     centred = (rows - mean).transpose(0, 1)
     covariance = centred.mT @ centred / rows.shape[0] if given is None else given[1]
@@ -89,39 +101,27 @@ def _whiten(
     output = (
         (centred @ (matrix if weight is None else weight @ matrix).mT).transpose(0, 1).contiguous()
     )
-    return output if bias is None else output + bias, mean, covariance
+    return _like(input, output if bias is None else output + bias), mean, covariance
 
 
 def _scale(
-    rows: Tensor,
+    input: Tensor,
     given: tuple[Tensor, ...] | None,
     weight: Tensor | None,
     bias: Tensor | None,
     eps: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    weight = rows.new_ones(rows.shape[1], 1) if weight is None else weight
-    bias = rows.new_zeros(rows.shape[1], 4) if bias is None else bias
-    if given is None and not (
-        needs_plain_ops(rows) or in_forward_mode() or rows.is_meta or not rows.numel()
-    ):
-        result: tuple[Tensor, Tensor, Tensor] = _BatchScaling.apply(
-            rows.contiguous(), weight, bias, eps
-        )
-        return result
-    return _scale_plainly(rows, given, weight, bias, eps)
-
-
-def _scale_plainly(
-    rows: Tensor, given: tuple[Tensor, ...] | None, weight: Tensor, bias: Tensor, eps: float
-) -> tuple[Tensor, Tensor, Tensor]:
+    weight = input.new_ones(input.shape[1], 1) if weight is None else weight
+    bias = input.new_zeros(input.shape[1], 4) if bias is None else bias
+    plain = needs_plain_ops(input) or in_forward_mode() or input.is_meta or not input.numel()
+    if given is None and not plain:
+        return _BatchScaling.apply(input, weight, bias, eps)
+    rows = _rows(input)
     mean = rows.mean(0) if given is None else given[0]
     centred = rows - mean
     variance = centred.square().mean(0).mean(-1) if given is None else given[1]
-    return (
-        torch.addcmul(bias, centred, _spread(weight * (variance[:, None] + eps).rsqrt())),
-        mean,
-        variance,
-    )
+    gain = _spread(weight * (variance[:, None] + eps).rsqrt())
+    return _like(input, torch.addcmul(bias, centred, gain)), mean, variance
 
 
 def _spread(per_channel: Tensor) -> Tensor:
@@ -134,28 +134,28 @@ class _BatchScaling(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, eps: float
+        ctx: Any, input: Tensor, weight: Tensor, bias: Tensor, eps: float
     ) -> tuple[Tensor, ...]:
-        flat = rows.flatten(1)
+        flat = _rows(input).flatten(1).contiguous()
         mean, variances = torch.batch_norm_update_stats(flat, None, None, 0.0)
         mean, variance = mean.view(-1, 4), variances.view(-1, 4).mean(-1)
         statistics = mean.flatten(), _spread(variance[:, None]).flatten()
         gain = _spread(weight).flatten()
-        output = torch.native_batch_norm(flat, gain, bias.flatten(), *statistics, False, 0.0, eps)[
-            0
-        ]
-        ctx.save_for_backward(rows, weight, bias, *statistics)
+        output, *_ = torch.native_batch_norm(flat, gain, bias.flatten(), *statistics, False, 0, eps)
+        ctx.save_for_backward(input, weight, *statistics)
         ctx.eps, mean = eps, mean.clone()
         ctx.mark_non_differentiable(mean, variance)
-        return output.view(rows.shape).detach(), mean, variance
+        return _like(input, output).detach(), mean, variance  # no view, so in-place ops are cheap
 
     @staticmethod
     def backward(ctx: Any, g: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        rows, weight, bias, mean, variance = ctx.saved_tensors
+        input, weight, mean, variance = ctx.saved_tensors
+        rows, g = _rows(input), _rows(g)
         if torch.is_grad_enabled() or needs_plain_ops(g):
             # The saved statistics are constants, but second derivatives must see them move.
-            return *_plain_gradients(g, rows, weight, ctx.eps), None
-        flat, g, count = rows.flatten(1), g.flatten(1).contiguous(), rows.shape[0]
+            grad_rows, *others = _plain_gradients(g, rows, weight, ctx.eps)
+            return _like(input, grad_rows), *others, None
+        flat, g, count = rows.flatten(1).contiguous(), g.flatten(1).contiguous(), rows.shape[0]
         gain = _spread(weight).flatten()
         direct, along, total = torch.ops.aten.native_batch_norm_backward(
             g, flat, gain, mean, variance, None, None, False, ctx.eps, [True, True, True]
@@ -164,7 +164,7 @@ class _BatchScaling(torch.autograd.Function):
         inverse = (variance + ctx.eps).rsqrt()
         slope = gain * inverse * inverse * _spread(grad_weight).flatten() / (-4 * count)
         direct.addcmul_(flat, slope).sub_(slope * mean + gain * inverse * total / count)
-        return direct.view(rows.shape), grad_weight, total.view(bias.shape), None
+        return _like(input, direct), grad_weight, total.view(-1, 4), None
 
 
 def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tuple[Tensor, ...]:

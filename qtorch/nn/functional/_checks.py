@@ -8,11 +8,9 @@ from qtorch._core.checks import check_quaternion
 def check_shape(name: str, value: Tensor, *sizes: int | str) -> None:
     """Require quaternions with these leading sizes. A name matches any size, and "*" any number."""
     check_quaternion(name, value)
-    shape, open_ended = value.shape, sizes[:1] == ("*",)
-    fixed = sizes[1:] if open_ended else sizes
-    extra = len(shape) - 1 - len(fixed)
-    fits = extra == 0 or (open_ended and extra > 0)
-    for index, size in enumerate(fixed, extra):
+    shape = value.shape
+    fits = len(shape) >= len(sizes) if sizes and sizes[0] == "*" else len(shape) == len(sizes) + 1
+    for index, size in enumerate(sizes, -1 - len(sizes)):
         fits = fits and (isinstance(size, str) or shape[index] == size)
     if not fits:
         expected = ", ".join(str(size) for size in (*sizes, 4))

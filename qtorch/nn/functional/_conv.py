@@ -19,7 +19,7 @@ CONV_ALGORITHMS = ("auto", "eight", "expand_weight")
 
 
 def per_dimension(name: str, size: Size, count: int, minimum: int) -> tuple[int, ...]:
-    sizes = tuple(size) if isinstance(size, Sequence) else (size,)
+    sizes = tuple(size) if isinstance(size, (tuple, Sequence)) else (size,)
     if len(sizes) not in (1, count):
         raise ValueError(f"{name} must be an integer or {count} of them, got {size!r}")
     for entry in sizes:

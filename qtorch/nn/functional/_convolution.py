@@ -1,14 +1,20 @@
 """The two ways to convolve quaternions, on checked, batched operands of two or three dimensions."""
 
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from qtorch._core.constant import Constant
 from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
-from qtorch._core.eight import PLANES, gather, spread
+from qtorch._core.eight import PLANES, gather, spread, spread_into
+from qtorch._core.kernels import takes_kernels
+from qtorch._core.scratch import scratch
 from qtorch._core.table import B_TIMES_A
-from qtorch.linalg._algorithms import real_blocks
+from qtorch.linalg._expansion import real_form
 from qtorch.nn.functional._layout import as_quaternion, as_real
 from qtorch.nn.functional._linear import add_bias
 
@@ -30,34 +36,46 @@ def by_expanded_weight(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry
 ) -> Tensor:
     """One real convolution, with the weight in its real form."""
-    blocks = real_blocks(weight.movedim(1, -2), B_TIMES_A)
-    rows = blocks.mT if geometry.transposed else blocks
-    real_weight = rows.movedim(-2, 1).flatten(-2).flatten(0, 1).movedim(-1, 1)
+    rows, columns, *kernel, _ = weight.shape
+    matrix = weight.movedim(1, -2).reshape(rows, math.prod(kernel) * columns, 4)
+    # A transposed convolution's weight holds the transposed blocks, which are the conjugates'.
+    real = real_form(matrix, B_TIMES_A._replace(conjugate_b=geometry.transposed))
+    real_weight = real.view(4 * rows, *kernel, 4 * columns).movedim(-1, 1)
     real_bias = None if bias is None else bias.flatten()
     return as_quaternion(torch.convolution(as_real(input), real_weight, real_bias, *geometry))
 
 
 def by_eight(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
     """Eight real convolutions, each a sixteenth of that one's work."""
-    input, weight = input.movedim(1, -2), weight.movedim(1, -2)
     if tracks_derivatives(input, weight) and not needs_plain_ops(input, weight):
         output: Tensor = _EightConvolutions.apply(input, weight, geometry)
     else:
         output = _convolve(input, weight, geometry)
-    return add_bias(output, bias).movedim(-2, 1)
+    return add_bias(output, None if bias is None else bias[:, *[None] * len(geometry.stride)])
 
 
 def _convolve(input: Tensor, weight: Tensor, geometry: Geometry) -> Tensor:
-    pairs = zip(_planes(input, _PLANES.a), _planes(weight, _PLANES.b), strict=True)
-    return _gathered([torch.convolution(x, w, None, *geometry) for x, w in pairs], _PLANES.result)
+    with _planes((input, _PLANES.a), (weight, _PLANES.b)) as pairs:
+        products = [torch.convolution(x, w, None, *geometry) for x, w in pairs]
+    return _gathered(products, _PLANES.result)
 
 
-def _planes(q: Tensor, table: Any) -> tuple[Tensor, ...]:
-    return spread(q, table).movedim(-1, 2).unbind()
+@contextmanager
+def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tensor, ...]]]:
+    """The operands' channels-last planes, zipped. They last only until the block ends."""
+    maps, tables = [q.movedim(1, -2) for q, _ in operands], [table for _, table in operands]
+    with ExitStack() as stack:
+        if takes_kernels(*maps):
+            shapes = [(8, *q.shape[:-1]) for q in maps]
+            buffers = stack.enter_context(scratch(maps[0].dtype, *shapes))
+            stacks = map(spread_into, buffers, maps, tables)
+        else:
+            stacks = map(spread, maps, tables)
+        yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
 
 
-def _gathered(planes: list[Tensor], table: Any) -> Tensor:
-    return gather(torch.stack([plane.movedim(1, -1) for plane in planes]), table)
+def _gathered(planes: list[Tensor], table: Constant) -> Tensor:
+    return gather([plane.movedim(1, -1) for plane in planes], table).movedim(-2, 1)
 
 
 class _EightConvolutions(torch.autograd.Function):
@@ -77,13 +95,9 @@ class _EightConvolutions(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         input, weight = ctx.saved_tensors
         needs_input, needs_weight = ctx.needs_input_grad[:2]
-        planes = _planes(g, _PLANES.result), _planes(input, _PLANES.a), _planes(weight, _PLANES.b)
         options = (None, *ctx.geometry, [needs_input, needs_weight, False])
-        grads = [
-            torch.ops.aten.convolution_backward(*triple, *options)
-            for triple in zip(*planes, strict=True)
-        ]
-        del planes
+        with _planes((g, _PLANES.result), (input, _PLANES.a), (weight, _PLANES.b)) as triples:
+            grads = [torch.ops.aten.convolution_backward(*triple, *options) for triple in triples]
         return (
             _gathered([grad[0] for grad in grads], _PLANES.a) if needs_input else None,
             _gathered([grad[1] for grad in grads], _PLANES.b) if needs_weight else None,
