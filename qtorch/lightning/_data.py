@@ -1,14 +1,14 @@
 """Data modules."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from qtorch._core.checks import check_count, check_range
 from qtorch.data import Recording, load_recording
@@ -24,12 +24,29 @@ class _Rows(TensorDataset):
         return tuple(tensor[rows] for tensor in self.tensors)
 
 
+class _Share(DistributedSampler[int]):
+    """One rank's rows for evaluation. Its base class would repeat some, to even out the ranks."""
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._rows())
+
+    def __len__(self) -> int:
+        return len(self._rows())
+
+    def _rows(self) -> range:
+        rows = range(len(cast(Sized, self.dataset)))
+        # A rank with no batch would hang the others. If each takes all, every mean is still right.
+        return rows if len(rows) < self.num_replicas else rows[self.rank :: self.num_replicas]
+
+
 def _as_fetched(batch: Any) -> Any:
     return batch
 
 
 class TensorDataModule(pl.LightningDataModule):
     """Serves (input, target) tensors from memory. A subclass supplies them in :meth:`load`.
+
+    Under DDP, each validation and test row counts exactly once.
 
     Args:
         batch_size: None makes each split one batch, as a full-batch Newton step wants.
@@ -55,17 +72,24 @@ class TensorDataModule(pl.LightningDataModule):
         return self._loader("train", self.shuffle)
 
     def val_dataloader(self) -> Loader | list[Loader]:
-        return self._loader("val") if len(self.splits["val"][0]) else []
+        return self._scored("val") if len(self.splits["val"][0]) else []
 
     def test_dataloader(self) -> Loader:
-        return self._loader("test")
+        return self._scored("test")
 
     def predict_dataloader(self) -> Loader:
         return self._loader("test")
 
-    def _loader(self, split: str, shuffle: bool = False) -> Loader:
+    def _scored(self, split: str) -> Loader:
+        if self.trainer is None or self.trainer.world_size == 1:
+            return self._loader(split)
+        ranks = self.trainer.world_size, self.trainer.global_rank
+        return self._loader(split, sampler=_Share(_Rows(*self.splits[split]), *ranks, False))
+
+    def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
         rows = _Rows(*self.splits[split])
-        return DataLoader(rows, self.batch_size or len(rows), shuffle, collate_fn=_as_fetched)
+        size = self.batch_size or len(rows)
+        return DataLoader(rows, size, shuffle, sampler, collate_fn=_as_fetched)
 
 
 class RecordingDataModule(TensorDataModule):

@@ -1,0 +1,70 @@
+"""Rerun a comparison over several seeds: ``python -m experiments NAME [--data PATH]``."""
+
+import argparse
+import importlib
+import logging
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+# Each is a module here, with a config of the same name, and how many seeds it takes by default.
+SEEDS = {
+    "forecast": 3,
+    "optimizers": 3,
+    "activity": 5,
+    "images": 3,
+    "colour": 3,
+    "orientation": 3,
+    "copy_task": 3,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m experiments", description="Rerun a comparison.")
+    add = parser.add_argument
+    add("name", choices=SEEDS)
+    add("--data", type=Path, metavar="PATH", help="in place of the config's data path")
+    add("--config", type=Path, metavar="FILE", help="default: configs/NAME.yaml")
+    add("--seeds", type=_count, metavar="N")
+    add("--steps", type=_count, metavar="N", help="stop each run early, for a quick look")
+    add("--out", type=Path, metavar="DIR", help="default: runs/comparisons/NAME")
+    options = parser.parse_args(arguments)
+    try:
+        _compare(options)
+    except (OSError, ValueError) as error:
+        print(f"{options.name}: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a positive integer, got {text!r}")
+    return int(text)
+
+
+def _compare(options: argparse.Namespace) -> None:
+    from experiments.study import CONFIGS, Study
+
+    for package in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(package).setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", module=package)
+    name = options.name
+    out = options.out or Path("runs/comparisons", name)
+    out.mkdir(parents=True, exist_ok=True)
+    config, seeds = options.config or CONFIGS / f"{name}.yaml", options.seeds or SEEDS[name]
+    with tempfile.TemporaryDirectory() as folder:  # so that a failed run replaces nothing
+        study = Study(config, options.data, seeds, Path(folder), options.steps)
+        table, figure = importlib.import_module(f"experiments.{name}").compare(study)
+        (study.out / f"{name}.md").write_text(table, encoding="utf-8")
+        figure.savefig(study.out / f"{name}.png", dpi=90)
+        for file in study.out.iterdir():
+            shutil.copy(file, out)
+    print(f"\n{table}\nMean ± standard deviation over {seeds} seeds. The files are in {out}")
+
+
+if __name__ == "__main__":
+    sys.exit(main())
