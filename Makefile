@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-oldest lint docs
 
 demo: $(INSTALLED)
 	$(BIN)/qtorch forecast --out runs/demo
@@ -18,6 +18,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=(.*)",/\1==\3/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -q -n 2
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -23,6 +23,11 @@ def _seeded(doctest_namespace):
     torch.manual_seed(0)
 
 
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return request.param
+
+
 @pytest.fixture
 def public_data():
     """The folder of other people's data that QTORCH_TEST_DATA names."""

@@ -1,7 +1,7 @@
 # Activity recognition: qtorch fit --config configs/activity.yaml --data.path FOLDER
 seed_everything: 0
 trainer:
-  max_epochs: &epochs 60
+  max_epochs: &epochs 80
   devices: 1
   default_root_dir: runs/activity
   log_every_n_steps: 1

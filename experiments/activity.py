@@ -1,6 +1,7 @@
 """Activity recognition from a wrist's accelerometer and gyroscope: RacketSports."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,8 @@ _PUBLISHED = {"published: ResNet": 90.8, "published: MUSE, the best": 92.8}
 class SeriesDataModule(TensorDataModule):
     """Labelled series of one length in the UEA archive's format, as ``(sensors, time, 4)``.
 
-    Each three dimensions in a row are one sensor's pure quaternion, scaled by one number.
+    Each three dimensions in a row are one sensor's pure quaternion, scaled by one number. Training
+    batches are varied at random.
 
     Args:
         path: a folder with one ``*_TRAIN.ts`` and one ``*_TEST.ts``.
@@ -57,6 +59,25 @@ class SeriesDataModule(TensorDataModule):
             "val": (known[val] / scale, labels[val]),
             "test": (test / scale, test_labels),
         }
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        training = self.trainer is not None and self.trainer.training
+        return (_varied(batch[0]), batch[1]) if training else batch
+
+
+def _varied(series: Tensor) -> Tensor:
+    """The same movements at another time, pace and strength, with the sensors worn askew."""
+    count, sensors, length, _ = series.shape
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(count, *shape, device=series.device)
+
+    shifts = torch.randint(-3, 4, (count, 1), device=series.device)
+    times = torch.arange(length, device=series.device) * (1 + 0.1 * noise(1)) + shifts
+    picks = times.round().long().clamp(0, length - 1)[:, None, :, None].expand_as(series)
+    turn = qtorch.from_rotvec(0.2 * noise(1, 1, 3))
+    turned = qtorch.rotate(turn, qtorch.imag(series.gather(2, picks)))
+    return qtorch.pure(turned) * (1 + 0.1 * noise(sensors, 1, 1))
 
 
 def _read(folder: Path, part: str) -> tuple[Tensor, list[str]]:

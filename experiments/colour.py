@@ -1,8 +1,4 @@
-"""Colour from grey: an autoencoder that trains on one grey image is tested on colour ones.
-
-The design is that of Parcollet, Morchid and Linarès, *Quaternion Convolutional Neural Networks for
-Heterogeneous Image Processing*.
-"""
+"""Colour from grey: an autoencoder that trains on one grey image is tested on colour ones."""
 
 import torch
 from torch import Tensor, nn

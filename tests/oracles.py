@@ -10,7 +10,6 @@ UNITS = dict(zip("1ijk", quaternion.from_float_array(np.eye(4)), strict=True))
 TABLE = torch.from_numpy(
     quaternion.as_float_array(np.outer(list(UNITS.values()), list(UNITS.values())))
 )
-DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
 def randn(*shape):

@@ -1,37 +1,24 @@
-"""Every Python example in the README and the manual runs, page by page."""
+"""The README's and the manual's examples run, and their links lead somewhere."""
 
 import re
 import shlex
-from pathlib import Path
+import shutil
 
-import numpy as np
 import pytest
 
 from qtorch.cli import main
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.manual import PAGES, ROOT, WITH_EXAMPLES, code_blocks, run_examples
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if "```python" in page.read_text("utf-8")],
-    ids=lambda page: page.name,
-)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    walk = np.random.default_rng(0).normal(size=(300, 4)).cumsum(0)
-    np.savetxt("wind.csv", walk, delimiter=",", header="u,v,w,T", comments="")
-    names = {"__name__": "example"}
-    for language, code in re.findall(
-        r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    ):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif language == "sh":
-            for line in code.splitlines():
-                if line.startswith("qtorch forecast wind.csv"):
-                    assert main(shlex.split(line, comments=True)[1:]) == 0
+    run_examples(page)
+    shutil.copytree(ROOT / "configs", "configs")
+    lines = [line for kind, code in code_blocks(page) if kind == "sh" for line in code.splitlines()]
+    for line in lines:
+        if line.startswith("qtorch fit"):
+            assert main([*shlex.split(line, comments=True)[1:], "--trainer.max_steps=1"]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -89,7 +89,7 @@ class TensorDataModule(pl.LightningDataModule):
     def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
         rows = _Rows(*self.splits[split])
         size = self.batch_size or len(rows)
-        return DataLoader(rows, size, shuffle, sampler, collate_fn=_as_fetched)
+        return DataLoader(rows, size, shuffle, sampler=sampler, collate_fn=_as_fetched)
 
 
 class RecordingDataModule(TensorDataModule):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch._core.dispatch import uses_tf32
 from qtorch.linalg._algorithms import is_transposed
 
 
@@ -55,7 +56,7 @@ def choose(a: Tensor, b: Tensor) -> str:
     m, (n, k) = a.shape[-3], b.shape[-3:-1]
     costs = _COSTS["cpu" if a.is_cpu else "cuda"]
     if torch.compiler.is_compiling():
-        return _choose_for_any_rows(n, k, a.dtype, costs)
+        return _choose_for_any_rows(n, k, _is_precise(a), costs)
     a_size, b_size, out_size = m * k, n * k, m * n
     if costs.expand * b_size <= costs.expand_calls and not is_transposed(a):
         return "expand_b"  # too small to spend more time on choosing
@@ -70,18 +71,23 @@ def choose(a: Tensor, b: Tensor) -> str:
         + costs.expand_calls,
         "expand_out": costs.expand * out_size + a_columns + b_columns + costs.expand_calls,
     }
-    if a.dtype.itemsize >= 4:  # the planes' sums cost half types too much accuracy and range
+    if _is_precise(a):
         moving = costs.planes * (a_size + b_size + out_size)
         overheads["eight"] = moving + costs.eight_calls - 8 * k * out_size
     return min(overheads, key=overheads.__getitem__)
 
 
-def _choose_for_any_rows(n: int, k: int, dtype: torch.dtype, costs: _Costs) -> str:
+def _is_precise(operand: Tensor) -> bool:
+    """The planes' sums cost short types too much accuracy and range."""
+    return operand.dtype.itemsize >= 4 and not uses_tf32(operand)
+
+
+def _choose_for_any_rows(n: int, k: int, precise: bool, costs: _Costs) -> str:
     """The choice for many rows. A branch on their number would fix a dynamic batch size."""
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
     pays = 8 * n * k > int(costs.planes) * (k + n)
-    return "eight" if dtype.itemsize >= 4 and statically_known_true(pays) else "expand_b"
+    return "eight" if precise and statically_known_true(pays) else "expand_b"
 
 
 def choose_convolution(
@@ -94,7 +100,7 @@ def choose_convolution(
     moved = weight.shape[0] + weight.shape[1] * groups * stride
     saving = 8 * size - int(costs.convolution_channel) * moved
     if (
-        input.dtype.itemsize < 4
+        not _is_precise(input)
         or min(weight.shape[0] // groups, weight.shape[1]) < costs.narrowest_convolution
     ):
         return "expand_weight"

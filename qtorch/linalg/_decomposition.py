@@ -17,6 +17,7 @@ from qtorch._core.dispatch import (
     lazy_conjugation,
     nested_forward_mode,
     tracks_derivatives,
+    uses_tf32,
 )
 from qtorch.linalg._matmul import adjoint, matmul
 
@@ -41,10 +42,11 @@ def decomposition(
     """
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
+        # The repairs multiply matrices, and TF32 would leave them unitary to only three digits.
+        exact = a.detach().double() if uses_tf32(a) else a.detach()
+        layout = torch.contiguous_format
         with lazy_conjugation():
-            return [
-                f.clone(memory_format=torch.contiguous_format) for f in compute(a.detach(), flag)
-            ]
+            return [f.to(a.dtype, copy=True, memory_format=layout) for f in compute(exact, flag)]
 
     def allocate(a: Tensor, flag: bool) -> list[Tensor]:
         *batch, m, n, _ = a.shape

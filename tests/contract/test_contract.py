@@ -1,9 +1,7 @@
 """Every public op and module is right, differentiable, composable, placed and strict."""
 
 import copy
-import importlib
 import io
-from types import ModuleType
 
 import numpy as np
 import pytest
@@ -14,24 +12,10 @@ from torch.utils._pytree import tree_leaves
 from tests.contract.layer_cases import LAYERS
 from tests.contract.op_cases import ALGEBRA, CALCULUS, LINALG
 from tests.devices import OneDevice, default_device_elsewhere
-from tests.oracles import DEVICES, close
+from tests.oracles import close
+from tests.public.surface import public_names
 
 CASES = ALGEBRA + LINALG + CALCULUS + LAYERS
-PACKAGES = [
-    "",
-    "autograd",
-    "calculus",
-    "data",
-    "filters",
-    "interop",
-    "lightning",
-    "linalg",
-    "metrics",
-    "nn",
-    "nn.functional",
-    "nn.init",
-    "optim",
-]
 
 #: Public names that map no tensors to tensors, by the tests that hold them to what does apply.
 HELD_ELSEWHERE = {
@@ -41,6 +25,7 @@ HELD_ELSEWHERE = {
     "metrics": "tests/test_metrics.py",
     "data": "tests/data",
     "interop": "tests/test_interop.py",
+    "cli": "tests/cli",
     "nn.init": "fill a tensor in place: tests/nn/test_init.py",
     "autograd.check_ghr": "tests/test_autograd.py",
     "linalg.eye": "takes no tensor: tests/linalg",
@@ -55,12 +40,10 @@ def clause(name=None):
     )
 
 
-def public_names():
-    for package in PACKAGES:
-        module = importlib.import_module(f"qtorch.{package}".rstrip("."))
-        for name in module.__all__:
-            if not isinstance(getattr(module, name), ModuleType):
-                yield f"{package}.{name}".lstrip("."), getattr(module, name)
+@pytest.fixture
+def without_cudnn(monkeypatch):
+    """Its recurrent layers have no double backward."""
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
 
 
 def flat(result):
@@ -117,28 +100,33 @@ def test_every_public_name_is_registered():
 
 
 @clause()
-def test_equals_its_oracle(case):
-    target, inputs = case.build()
+def test_equals_its_oracle(case, device):
+    target, inputs = case.build(device=device)
     actual = tree_leaves(target(*inputs))
-    expected = tree_leaves(case.oracle(*([target] if case.module else []), *inputs))
+    on_cpu = [x.cpu() for x in ([target, *inputs] if case.module else inputs)]
+    expected = tree_leaves(case.oracle(*on_cpu))
     for got, wanted in zip(actual, expected, strict=True):
         close(got, wanted.double(), 1e-9)
 
 
 @clause()
-def test_derivatives_equal_finite_differences(case):
-    function, values = pure_function(case)
-    options = {"fast_mode": True, "check_batched_grad": True}
+@pytest.mark.usefixtures("without_cudnn")
+def test_derivatives_equal_finite_differences(case, device):
+    function, values = pure_function(case, device=device)
+    options = {
+        "fast_mode": True,
+        "check_batched_grad": True,
+        "nondet_tol": 1e-12 * (device != "cpu"),
+    }
     assert torch.autograd.gradcheck(function, values, check_forward_ad=True, **options)
     assert torch.autograd.gradgradcheck(function, values, check_fwd_over_rev=True, **options)
 
 
 @clause()
-@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.usefixtures("without_cudnn")
 def test_float32_follows_float64(case, device):
     function, values = pure_function(case, torch.float32, device)
-    with torch.backends.cudnn.flags(enabled=False):  # it has no double backward for RNNs
-        results = derivatives(function, values)
+    results = derivatives(function, values)
     for got, wanted in zip(results, derivatives(*pure_function(case)), strict=True):
         assert got.dtype == torch.float32
         near(got, wanted, 1e-3)
@@ -152,26 +140,31 @@ def test_float32_follows_float64(case, device):
 
 @clause("half")
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_half_types_follow_float64(case, dtype):
-    function, values = pure_function(case, dtype)
+def test_half_types_follow_float64(case, dtype, device):
+    function, values = pure_function(case, dtype, device)
     output = function(*values)
     assert output.dtype == dtype
-    near(output, pure_function(case)[0](*(v.double() for v in values)), 8 * torch.finfo(dtype).eps)
+    near(
+        output,
+        pure_function(case)[0](*(v.cpu().double() for v in values)),
+        8 * torch.finfo(dtype).eps,
+    )
     assert flat(torch.autograd.grad(output.sum(), values, materialize_grads=True)).isfinite().all()
 
 
 @clause()
-def test_autocast(case):
-    function, values = pure_function(case, torch.float32)
-    with torch.autocast("cpu"):
+def test_autocast(case, device):
+    function, values = pure_function(case, torch.float32, device)
+    with torch.autocast(device):
         output = function(*values)
-    near(output, function(*values).double(), 0.05)
+    near(output, function(*values).cpu().double(), 0.05)
     assert flat(torch.autograd.grad(output.sum(), values, materialize_grads=True)).isfinite().all()
 
 
 @clause("vmap")
-def test_func_transforms(case):
-    function, values = pure_function(case)
+@pytest.mark.usefixtures("without_cudnn")
+def test_func_transforms(case, device):
+    function, values = pure_function(case, device=device)
     output, first, second = derivatives(function, values)
     values = tuple(value.detach() for value in values)
 
@@ -184,7 +177,7 @@ def test_func_transforms(case):
     actual = jvp(gradient, values, tuple(map(torch.ones_like, values)))
     close([flat(part) for part in actual], [first, second], 1e-8)
     along = jacfwd(jacfwd(lambda t: scalar(*(value + t for value in values))))
-    close(along(torch.zeros((), dtype=torch.float64)), second.sum(), 1e-8)
+    close(along(output.new_zeros(())), second.sum(), 1e-8)
 
 
 class Wrapper(torch.nn.Module):
@@ -197,9 +190,9 @@ class Wrapper(torch.nn.Module):
 
 
 @clause("compile")
-def test_compiles_as_one_graph(case):
+def test_compiles_as_one_graph(case, device):
     torch.compiler.reset()
-    target, inputs = case.build()
+    target, inputs = case.build(device=device)
     module = Wrapper(target)
     leaves = [x.requires_grad_() for x in inputs if x.is_floating_point()] + list(
         module.parameters()
@@ -219,8 +212,8 @@ def test_exports(case):
 
 
 @clause()
-def test_any_memory_layout_and_grad_mode(case):
-    target, inputs = case.build()
+def test_any_memory_layout_and_grad_mode(case, device):
+    target, inputs = case.build(device=device)
     expected = flat(target(*inputs))
     before = [x.clone() for x in inputs]
     strided = [torch.stack([x, x], -1)[..., 1] for x in inputs]

@@ -14,7 +14,7 @@ import qtorch
 from qtorch.filters import QLMS, QRLS, DivergenceError, QAffineProjection
 from tests.devices import default_device_elsewhere
 from tests.filters.reference import loop
-from tests.oracles import DEVICES, close, randn
+from tests.oracles import close, randn
 
 KINDS = {
     "lms": partial(QLMS, step=0.004),
@@ -41,18 +41,15 @@ def signals(length, tracked=False, *streams):
     [{}, {"widely_linear": True, "horizon": 3}, {"convention": "H", "horizon": 2}],
     ids=str,
 )
-def test_both_paths_equal_the_definition(kind, options):
+@pytest.mark.parametrize("tracked", [False, True])
+def test_both_paths_equal_the_definition(kind, options, tracked, device):
     x, d = signals(70)
     output, weights = loop(build(kind, **options), x, d)
-    for device in DEVICES:
-        for tracked in (False, True):
-            layer = build(kind, **options, device=device)
-            run = layer.run(
-                x.to(device, copy=True).requires_grad_(tracked), d.to(device), trajectory=True
-            )
-            close(tuple(run), (output, d - output, weights), 1e-9)
-            close(layer.weight, weights[-1], 1e-9)
-            assert not any(buffer.requires_grad for buffer in layer.buffers())
+    layer = build(kind, **options, device=device)
+    run = layer.run(x.to(device).requires_grad_(tracked), d.to(device), trajectory=True)
+    close(tuple(run), (output, d - output, weights), 1e-9)
+    close(layer.weight, weights[-1], 1e-9)
+    assert not any(buffer.requires_grad for buffer in layer.buffers())
 
 
 @every_kind

@@ -1,5 +1,6 @@
 """Run by test_ddp.py: trains under ``strategy="ddp"``, and saves what each rank ends with."""
 
+import math
 import sys
 from functools import partial
 
@@ -7,7 +8,7 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from qtorch import nn
-from qtorch.lightning import QuaternionRegressor
+from qtorch.lightning import QuaternionRegressor, TensorDataModule
 from qtorch.optim import QuaternionCG, QuaternionNewton
 from tests.lightning.helpers import loader, trainer
 from tests.optim.helpers import run, vector
@@ -18,6 +19,16 @@ OPTIMIZERS = {
     "block": partial(QuaternionNewton, mode="approximate", block="auto"),
     "nonlinear cg": QuaternionCG,
 }
+
+
+class Uneven(TensorDataModule):
+    def __init__(self, rows):
+        super().__init__(batch_size=3)
+        self.rows = rows
+
+    def load(self):
+        values = torch.arange(1.0, self.rows + 1)[:, None].expand(-1, 4)
+        return {"test": (values, 0 * values)}
 
 
 def results(devices):
@@ -42,6 +53,13 @@ def results(devices):
             2,
         )
         found[name].append(vector(network))
+
+    # The ranks divide neither split, so a padded sampler would count some rows twice.
+    for rows in (1, 7):
+        scores = fit.test(QuaternionRegressor(torch.nn.Identity()), Uneven(rows), verbose=False)[0]
+        mean_square = 4 * sum(n**2 for n in range(1, rows + 1)) / rows
+        assert math.isclose(scores["test_mse"], mean_square, rel_tol=1e-6), scores
+        assert math.isclose(scores["test_loss"], mean_square, rel_tol=1e-6), scores
     return fit.global_rank, found
 
 

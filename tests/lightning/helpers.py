@@ -1,3 +1,6 @@
+import os
+import sys
+
 import pytorch_lightning as pl
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -14,3 +17,9 @@ def trainer(**options):
 
 def loader(*tensors, batch_size=None, **options):
     return DataLoader(TensorDataset(*tensors), batch_size or len(tensors[0]), **options)
+
+
+def on_loopback():
+    """An environment in which DDP's ranks meet on this machine."""
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    return os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": interface}

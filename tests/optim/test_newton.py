@@ -13,7 +13,7 @@ from qtorch.optim import QuaternionNewton, param_groups
 from tests.devices import default_device_elsewhere
 from tests.least_squares import COSTS
 from tests.optim.helpers import closure_of, never_rises, run, small_network, vector
-from tests.oracles import DEVICES, close, randn
+from tests.oracles import close, randn
 
 EXACT = [{"solver": solver} for solver in ("dense", "augmented", "schur", "cg")]
 APPROXIMATE = [{"mode": "approximate", "solver": solver} for solver in ("dense", "cg")]
@@ -251,7 +251,6 @@ def test_a_scheduler_scales_the_step():
 
 
 @every_solver
-@pytest.mark.parametrize("device", DEVICES)
 def test_makes_no_stray_tensor(options, device):
     model = torch.nn.Sequential(qtorch.nn.QLinear(1, 1), torch.nn.Tanh(), torch.nn.Linear(4, 2)).to(
         device

@@ -157,11 +157,12 @@ class _BatchScaling(torch.autograd.Function):
             return _like(input, grad_rows), *others, None
         flat, g, count = rows.flatten(1).contiguous(), g.flatten(1).contiguous(), rows.shape[0]
         gain = _spread(weight).flatten()
+        inverse = (variance + ctx.eps).rsqrt()
+        # CUDA's kernel wants the saved statistics even in evaluation mode.
         direct, along, total = torch.ops.aten.native_batch_norm_backward(
-            g, flat, gain, mean, variance, None, None, False, ctx.eps, [True, True, True]
+            g, flat, gain, mean, variance, mean, inverse, False, ctx.eps, [True, True, True]
         )
         grad_weight = along.view(-1, 4).sum(-1, keepdim=True)
-        inverse = (variance + ctx.eps).rsqrt()
         slope = gain * inverse * inverse * _spread(grad_weight).flatten() / (-4 * count)
         direct.addcmul_(flat, slope).sub_(slope * mean + gain * inverse * total / count)
         return _like(input, direct), grad_weight, total.view(-1, 4), None

@@ -1,0 +1,156 @@
+"""What users store. At each release, ``python -m tests.public.stored`` adds a folder of it.
+
+Each function here builds an object, and gives it with a function that carries on with it.
+"""
+
+import copy
+import shutil
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import qtorch
+from qtorch import filters, nn, optim
+from qtorch.lightning import (
+    AdaptiveFilterModule,
+    Forecaster,
+    QuaternionClassifier,
+    QuaternionRegressor,
+)
+from tests.lightning.helpers import loader, trainer
+from tests.optim.helpers import run
+
+RELEASES = Path(__file__).with_name("releases")
+
+
+def wave(*shape):
+    """Fixed data, which no change to torch's random numbers can alter."""
+    return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().view(shape)
+
+
+class Layers(torch.nn.Module):
+    """One of each kind of layer that has a state."""
+
+    def __init__(self):
+        super().__init__()
+        self.embedding = nn.QEmbedding(3, 2)
+        self.maps = torch.nn.Sequential(
+            nn.QConv1d(2, 2, 2),
+            nn.QBatchNorm1d(2),
+            nn.QConvTranspose1d(2, 2, 2),
+            nn.QBatchNorm1d(2, whiten=True),
+            nn.QGroupNorm(1, 2),
+        )
+        self.dense = torch.nn.Sequential(
+            nn.QLinear(2, 3),
+            nn.QModReLU(),
+            nn.QWidelyLinear(3, 2),
+            nn.QRMSNorm(2),
+            nn.QRotationLinear(2, 2),
+            nn.QLayerNorm(2),
+            nn.QTransformerEncoder(nn.QTransformerEncoderLayer(2, 1, 3, dropout=0.0), 1),
+        )
+        self.recurrent = torch.nn.ModuleList(
+            [nn.QRNN(2, 2), nn.QLSTM(2, 2, proj_size=1, bidirectional=True), nn.QGRU(2, 2, 2)]
+        )
+        self.cells = torch.nn.ModuleList([nn.QRNNCell(2, 2), nn.QLSTMCell(2, 2), nn.QGRUCell(2, 2)])
+
+    def forward(self):
+        x = wave(5, 3, 2, 4) + self.embedding(torch.arange(3))
+        x = self.dense(self.maps(x.transpose(1, 2)).transpose(1, 2))
+        return [x, *(layer(x) for layer in self.recurrent), *(cell(x[0]) for cell in self.cells)]
+
+
+def layers():
+    model = Layers().double()
+
+    def carry_on():
+        with torch.no_grad():
+            outputs = [model.eval()(), model.train()()]
+            for parameter in model.parameters():  # so that no stored bias is zero
+                parameter.add_(0.1 * wave(*parameter.shape).cos())
+        return outputs
+
+    return [model], carry_on
+
+
+def adaptive(kind, **options):
+    layer = kind(1, 2, 3, horizon=2, **options).double()
+    return [layer], lambda: layer(wave(20, 1, 4), wave(20, 2, 4))
+
+
+def network():
+    return torch.nn.Sequential(nn.QLinear(2, 2), torch.nn.Tanh(), nn.QLinear(2, 1)).double()
+
+
+def optimizing(kind, batches=1, **options):
+    model = network()
+    optimizer = kind(model.parameters(), **options)
+
+    def carry_on():
+        for x, y in zip(wave(40, 2, 4).chunk(batches), wave(40, 1, 4).chunk(batches), strict=True):
+            run(optimizer, lambda x=x, y=y: (model(x) - y).square().mean(), 4 // batches)
+        return [p.detach().clone() for p in model.parameters()]
+
+    return [model, optimizer], carry_on
+
+
+STATEFUL = {
+    "layers": layers,
+    "qlms": partial(adaptive, filters.QLMS, widely_linear=True, convention="H"),
+    "qrls": partial(adaptive, filters.QRLS),
+    "widely linear qrls": partial(adaptive, filters.QRLS, widely_linear=True),
+    "affine projection": partial(adaptive, filters.QAffineProjection, order=3),
+    "newton": partial(optimizing, optim.QuaternionNewton),
+    "newton, approximate": partial(
+        optimizing, optim.QuaternionNewton, mode="approximate", block="auto"
+    ),
+    "newton, cg on batches": partial(optimizing, optim.QuaternionNewton, 4, solver="cg"),
+    "cg": partial(optimizing, optim.QuaternionCG),
+    "adam": partial(optimizing, optim.QuaternionAdam, amsgrad=True),
+}
+
+
+def classifier():
+    head = torch.nn.Linear(4, 3).double()
+    return QuaternionClassifier(torch.nn.Sequential(network(), nn.QToReal(), head), 3)
+
+
+MODULES = {
+    "regressor": lambda: QuaternionRegressor(network()),
+    "classifier": classifier,
+    "filter": lambda: AdaptiveFilterModule(filters.QLMS(2, 1, 2).double()),
+    "forecaster": lambda: Forecaster(["a", "b", "c"], [0, 1, 2, 3], [1, 2, 3, 4], taps=2, hidden=1),
+}
+
+
+def fit(name, epochs, checkpoint=None):
+    target = torch.arange(30) % 3 if name == "classifier" else wave(30, 1, 4)
+    fitting = trainer(max_epochs=epochs)
+    fitting.fit(MODULES[name](), loader(wave(30, 2, 4), target), ckpt_path=checkpoint)
+    return fitting
+
+
+def record(folder):
+    folder.mkdir(parents=True)  # an earlier release's files never change
+    torch.manual_seed(0)
+    states, expected = {}, {}
+    for name, build in STATEFUL.items():
+        parts, carry_on = build()
+        carry_on()
+        states[name] = copy.deepcopy([part.state_dict() for part in parts])
+        expected[name] = carry_on()
+    for name in MODULES:
+        fit(name, 2).save_checkpoint(folder / f"{name}.ckpt")
+        expected[name] = dict(fit(name, 4, folder / f"{name}.ckpt").model.state_dict())
+    forecaster = Forecaster.load_from_checkpoint(folder / "forecaster.ckpt")
+    expected["forecast"] = forecaster.forecast(wave(5, 4))
+    torch.save(states, folder / "states.pt")
+    torch.save(expected, folder / "expected.pt")
+    for config in (Path(__file__).parents[2] / "configs").glob("*.yaml"):
+        shutil.copy(config, folder)
+
+
+if __name__ == "__main__":
+    record(RELEASES / qtorch.__version__)
