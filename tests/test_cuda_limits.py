@@ -65,10 +65,8 @@ def test_recurrent_layers_differentiate_in_evaluation_mode_without_a_warning(kin
 
 def test_data_paths_make_no_stray_tensor(tmp_path):
     np.savetxt(tmp_path / "a.csv", np.random.default_rng(0).normal(size=(60, 3)), delimiter=",")
-    data, model = (
-        RecordingDataModule(tmp_path / "a.csv", taps=2),
-        Forecaster("abc", [0] * 4, [1] * 4, 2),
-    )
+    data = RecordingDataModule(tmp_path / "a.csv", taps=2)
+    model = Forecaster("abc", [0] * 4, [1] * 4, 2)
     with default_device_elsewhere():
         data.setup()
         x, y = data.test_dataloader().dataset.__getitems__([0, 1])

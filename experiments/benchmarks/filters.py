@@ -52,10 +52,8 @@ def run() -> Iterator[Row]:
             ),
         }
         for name, (layer, make, target) in jobs.items():
-            ours, theirs = (
-                partial(_afresh, layer.double(), *short),
-                partial(_four_real_filters, make, *short),
-            )
+            ours = partial(_afresh, layer.double(), *short)
+            theirs = partial(_four_real_filters, make, *short)
             torch.testing.assert_close(ours()[:, 0], theirs(), rtol=1e-5, atol=1e-5)
             yield from compare(
                 f"Widely linear {name}, 16 taps", ours, {"padasip": (theirs, target)}, rounds=5

@@ -91,10 +91,8 @@ def gather(p0, p1, p2, p3, p4, p5, p6, p7, table, out):
     weights = table.astype(out.dtype).ravel()
     upper, lower = _four_rows(weights, 0), _four_rows(weights, 4)
     for n in range(len(p0)):
-        first, second = (
-            _combine((p0[n], p1[n], p2[n], p3[n]), upper),
-            _combine((p4[n], p5[n], p6[n], p7[n]), lower),
-        )
+        first = _combine((p0[n], p1[n], p2[n], p3[n]), upper)
+        second = _combine((p4[n], p5[n], p6[n], p7[n]), lower)
         out[4 * n], out[4 * n + 1] = first[0] + second[0], first[1] + second[1]
         out[4 * n + 2], out[4 * n + 3] = first[2] + second[2], first[3] + second[3]
 

@@ -105,19 +105,16 @@ def _axis_order(columns: Sequence[int], names: Sequence[str]) -> list[int] | Non
     folded = [_folded(names[column]) for column in columns]
     axes = {name[-1:]: column for name, column in zip(folded, columns, strict=True)}
     order = "wxyz"[-len(columns) :]
-    if (
-        len(columns) in (3, 4)
-        and set(axes) == set(order)
-        and len({name[:-1] for name in folded}) == 1
-    ):
+    one_prefix = len({name[:-1] for name in folded}) == 1
+    if len(columns) in (3, 4) and set(axes) == set(order) and one_prefix:
         return [axes[axis] for axis in order]
     return None
 
 
 def _named_as_clock(name: str, values: NDArray[np.float64], has_header: bool) -> bool:
-    words = re.findall(
-        r"[a-z]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[\[(].*", "", name)).lower()
-    ) or [""]
+    unitless = re.sub(r"[\[(].*", "", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unitless)  # at the humps of camel case
+    words = re.findall(r"[a-z]+|#", spaced.lower()) or [""]
     if any(_CLOCK_WORDS.fullmatch(word) for word in words):
         return True
     steps = _steps(values)
@@ -135,13 +132,8 @@ def _without_unnamed_clocks(
     if len(kept) < 3:
         return columns
     steps = _steps(values[kept[0]])
-    if (
-        len(kept) == 4
-        and kept[0] == min(values)
-        and len(steps) >= 30
-        and (steps >= 0).all()
-        and steps.any()
-    ):
+    only_rises = len(steps) >= 30 and (steps >= 0).all() and steps.any()
+    if len(kept) == 4 and kept[0] == min(values) and only_rises:
         raise ValueError(
             f"{label(names, kept[0])!r} only ever rises, but unevenly, so it may be "
             f"a time stamp or a channel: choose the columns among {_listing(names, kept)}"

@@ -33,11 +33,10 @@ def find_start(lines: Sequence[str], layout: Layout) -> int:
         values = [cells[column] for column in layout.numeric if column < len(cells)]
         numbers, words = sum(map(is_number, values)), sum(map(is_text, values))
         fits = not any(cells[layout.width :]) and len(values) == len(layout.numeric)
-        if _are_names(values, layout) or (
-            start is None and _are_positions(values, lines, index, layout)
-        ):
+        numbered = start is None and _are_positions(values, lines, index, layout)
+        if numbered or _are_names(values, layout):
             start, rows, named = None, 0, True
-        elif fits and numbers > words and not (words and not named):
+        elif fits and numbers > words and (named or not words):
             start, rows = index if start is None else start, rows + 1
             if rows > _METADATA_ROWS:
                 break
@@ -57,10 +56,8 @@ def _are_names(values: Sequence[str], layout: Layout) -> bool:
 def _are_positions(values: Sequence[str], lines: Sequence[str], index: int, layout: Layout) -> bool:
     """Whether this is a header such as 0, 1, 2, 3, as pandas writes, above fractional values."""
     labels = [cell for cell in values if cell]
-    if (
-        labels not in ([str(n + first) for n in range(len(labels))] for first in (0, 1))
-        or len(labels) < 3
-    ):
+    countings = [[str(n + first) for n in range(len(labels))] for first in (0, 1)]
+    if len(labels) < 3 or labels not in countings:
         return False
     rows = [split(line, layout.separator) for line in lines[index + 1 : index + 4] if line.strip()]
     last = layout.numeric[-1]
@@ -74,9 +71,9 @@ def _is_damaged_row(cells: Sequence[str], values: Sequence[str], fits: bool, nam
     stamped = re.match(r"\d+[-/:.]\d", cells[0]) is not None
     if named:
         return is_number(cells[0]) or stamped or (not words and (marked or (fits and numbers > 0)))
-    return (numbers >= 2 and numbers > words and len(values) > 2 and not is_text(cells[0])) or (
-        fits and not words and (marked or numbers > 1)
-    )
+    mostly_numbers = numbers >= 2 and numbers > words and len(values) > 2 and not is_text(cells[0])
+    only_gaps_amiss = fits and not words and (marked or numbers > 1)
+    return mostly_numbers or only_gaps_amiss
 
 
 def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
@@ -107,14 +104,10 @@ def _as_names(line: str, layout: Layout) -> list[str] | None:
         # A header may leave out the row numbers, or give a date and a time one name.
         if len(names) == layout.width - 1 and (layout.separator is None or '"' in line):
             names = ["", *names]
-        values = [names[column] for column in layout.numeric] if len(names) >= layout.width else []
-        extra = len(names) > layout.width and layout.separator is None
-        if (
-            values
-            and not extra
-            and (all(v.isdigit() or not v for v in values) or not any(map(is_number, values)))
-            and sum(map(bool, values)) > 1
-        ):
+        if len(names) < layout.width or (len(names) > layout.width and layout.separator is None):
+            continue
+        labels = [names[column] for column in layout.numeric if names[column]]
+        if len(labels) > 1 and (all(map(str.isdigit, labels)) or not any(map(is_number, labels))):
             return names[: layout.width]
     return None
 

@@ -13,6 +13,8 @@ _NUMBER = re.compile(rf"[-+−]?(?:(?:{_GROUPED}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE
 _MISSING = re.compile(
     r"|[-+]?(nan|inf|infinity)|n/?a|null|none|missing|-+|\?|#[a-z/0!?]+", re.IGNORECASE
 )
+# Negatives as accountants write them. They are refused, but must not hide a column of numbers.
+_BOOKKEEPING = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")
 
 
 def is_number(cell: str) -> bool:
@@ -24,7 +26,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return not is_number(cell) and not is_missing(cell)
+    return not (is_number(cell) or is_missing(cell) or _BOOKKEEPING.fullmatch(cell))
 
 
 def decimal_mark(columns: Sequence[Sequence[str]], separator: str | None) -> str:
@@ -48,9 +50,8 @@ def decimal_mark(columns: Sequence[Sequence[str]], separator: str | None) -> str
 def to_numbers(cells: Sequence[str], decimal: str) -> NDArray[np.float64]:
     """The cells' values, with NaN for each that is not a finite number in this notation."""
     text = pd.Series(cells, dtype=object)
-    plain = text.str.fullmatch(rf"[-+]?[0-9]+(?:\{decimal}[0-9]*)?(?:[eE][-+]?[0-9]+)?").to_numpy(
-        bool
-    )
+    pattern = rf"[-+]?[0-9]+(?:\{decimal}[0-9]*)?(?:[eE][-+]?[0-9]+)?"
+    plain = text.str.fullmatch(pattern).to_numpy(bool)
     text = text.where(plain, text[~plain].map(lambda cell: _tidied(cell, decimal)))
     if decimal == ",":
         text = text.str.replace(",", ".", regex=False)

@@ -72,11 +72,9 @@ def load_recording(
         coded = np.isin(values, [] if missing is None else missing)
         values[coded] = np.nan
         if np.isnan(values).any():
-            values = (
-                _fill(values, channels)
-                if interpolate
-                else _refuse(table, values, coded, positions, channels)
-            )
+            if not interpolate:
+                raise ValueError(_first_gap(table, values, coded, positions, channels))
+            values = _fill(values, channels)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     padded = np.pad(values, ((0, 0), (4 - len(channels), 0)))
@@ -90,13 +88,13 @@ def _fill(values: NDArray[np.float64], channels: Sequence[str]) -> NDArray[np.fl
     return pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
 
 
-def _refuse(
+def _first_gap(
     table: Table,
     values: NDArray[np.float64],
     coded: NDArray[np.bool_],
     positions: Sequence[int],
     channels: Sequence[str],
-) -> NDArray[np.float64]:
+) -> str:
     gaps = np.argwhere(np.isnan(values))
     row = gaps[0, 0]
     # In a row that is cut short, the last of its gaps is the cell that is surely missing.
@@ -105,7 +103,7 @@ def _refuse(
     problem = "it holds the missing-value code" if coded[row, index] else problem
     rows = len(set(gaps[:, 0]))
     others = f" ({rows} rows have gaps)" if rows > 1 else ""
-    raise ValueError(
+    return (
         f"{where}, column {channels[index].removeprefix('column ')!r}: {problem}{others}. "
         "Mend the file, or use the interpolate option"
     )

@@ -103,14 +103,12 @@ def _workbook(content: bytes, sheet: str | None) -> str:
         ) from None
     _check_size(unpacked)
     if sheet is None:
-        filled = [name for name, cells in sheets.items() if _holds_numbers(cells)] or list(sheets)[
-            :1
-        ]
+        filled = [name for name, cells in sheets.items() if _holds_numbers(cells)]
         if len(filled) > 1:
             raise ValueError(
                 f"several sheets hold tables: choose one of {filled} with the sheet option"
             )
-        sheet = filled[0]
+        sheet = (filled or list(sheets))[0]
     if sheet not in sheets:
         raise ValueError(f"there is no sheet {sheet!r}: choose one of {list(sheets)}")
     cells = sheets[sheet].map(lambda cell: " ".join(str(cell).split()))

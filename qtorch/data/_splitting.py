@@ -12,7 +12,25 @@ from qtorch.data._numbers import is_number
 _SEPARATORS = (";", "\t", "|", ",", None)
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|//|%|!|\*)+\s*")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
+_OPENING = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
+_CLOSING = re.compile(r'([^"]|"")*"([,;\t|]|$)')
+_LONGEST_CELL = 10  # lines
 _SAMPLE = 200
+
+
+def lines_of(text: str) -> list[str]:
+    """A row with line breaks in a quoted cell becomes one line, and blank ones keep the count."""
+    lines = re.split("\r\r\n|\r\n|\r|\n", text)
+    for first in [n for n, line in enumerate(lines) if line.count('"') % 2]:
+        for last in range(first + 1, min(first + _LONGEST_CELL, len(lines))):
+            if not (lines[first].count('"') % 2 and _OPENING.search(lines[first])):
+                break
+            if _CLOSING.match(lines[last]):
+                joined = " ".join(lines[first : last + 1])
+                lines[first : last + 1] = [joined, *[""] * (last - first)]
+            elif '"' in lines[last].replace('""', ""):
+                break
+    return lines
 
 
 def is_comment(line: str) -> bool:

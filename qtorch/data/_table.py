@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, name_rows
 from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
-from qtorch.data._splitting import find_separator, is_comment, sample_of, split
+from qtorch.data._splitting import find_separator, is_comment, lines_of, sample_of, split
 
 _SUMMARY = re.compile(
     r"(grand )?totals?|sum|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|median", re.IGNORECASE
@@ -33,7 +33,7 @@ class Table(Protocol):
 
 class TextTable:
     def __init__(self, text: str, decimal: str | None) -> None:
-        lines = re.split("\r\r\n|\r\n|\r|\n", text)
+        lines = lines_of(text)
         sample = sample_of(lines)
         if not sample:
             raise ValueError("no rows of numbers were found")
@@ -47,6 +47,7 @@ class TextTable:
         self._layout, self._decimal = layout, decimal
         self._line_numbers: list[int] = []
         self._cells: dict[int, list[str]] = {column: [] for column in range(layout.width)}
+        self._numbers: dict[int, NDArray[np.float64]] = {}
         self._faults: dict[int, str] = {}
         self._read_rows(lines, start)
         # A column with numbers only in the early part still is one, so that its gaps get reported.
@@ -55,11 +56,12 @@ class TextTable:
         ]
 
     def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
-        cells = [self._cells[column] for column in columns]
-        decimal = self._decimal or decimal_mark(
-            [self._cells[c] for c in self.numeric], self._layout.separator
-        )
-        values = np.stack([to_numbers(column, decimal) for column in cells], 1)
+        if self._decimal is None:
+            cells = [self._cells[column] for column in self.numeric]
+            self._decimal = decimal_mark(cells, self._layout.separator)
+        for column in set(columns) - self._numbers.keys():
+            self._numbers[column] = to_numbers(self._cells[column], self._decimal)
+        values = np.stack([self._numbers[column] for column in columns], 1)
         values[list(self._faults)] = np.nan
         return values
 
@@ -135,11 +137,8 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
     numeric = []
     for column in range(width):
         cells = [row[column] for row in rows if column < len(row) and row[column]]
-        if (
-            cells
-            and 2 * sum(map(is_text, cells)) <= len(cells)
-            and any(c.strip("-") for c in cells)
-        ):
+        only_dashes = not any(cell.strip("-") for cell in cells)
+        if not only_dashes and 2 * sum(map(is_text, cells)) <= len(cells):
             numeric.append(column)
     if not numeric:
         raise ValueError("no column of numbers was found")
@@ -149,39 +148,28 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
 def _end(lines: Sequence[str], layout: Layout) -> int:
     """The index after the last row: a footer or a row of totals is not part of the table."""
     end = len(lines)
-    while end:
-        cells = split(lines[end - 1], layout.separator)
-        words = [cell for cell in cells if cell]
-        values = [cells[column] for column in layout.numeric if column < len(cells)]
-        # Where rows start with a word, an unfinished last line may be one of them.
-        unfinished = (
-            end == len(lines)
-            and len(words) == 1
-            and " " not in words[0]
-            and 0 not in layout.numeric
-        )
-        prose = words and is_text(words[0]) and not words[0][0].isdigit() and not unfinished
-        summary = prose and _SUMMARY.fullmatch(words[0].rstrip(":"))
-        if (
-            words
-            and not summary
-            and not (
-                prose
-                and 2 * sum(map(is_number, values))
-                < len(layout.numeric) + (len(values) < len(layout.numeric))
-            )
-        ):
-            break
+    while end and _is_footer(split(lines[end - 1], layout.separator), layout, end == len(lines)):
         end -= 1
     return end
 
 
+def _is_footer(cells: Sequence[str], layout: Layout, unterminated: bool) -> bool:
+    filled = [cell for cell in cells if cell]
+    if not filled:
+        return True
+    first = filled[0]
+    # Where rows start with a word, an unfinished last line may be one of them.
+    cut_short = unterminated and len(filled) == 1 and " " not in first and 0 not in layout.numeric
+    if cut_short or not is_text(first) or first[0].isdigit():
+        return False
+    values = [cells[column] for column in layout.numeric if column < len(cells)]
+    short = len(values) < len(layout.numeric)
+    few_numbers = 2 * sum(map(is_number, values)) < len(layout.numeric) + short
+    return few_numbers or _SUMMARY.fullmatch(first.rstrip(":")) is not None
+
+
 def _lost_digits(cells: Sequence[str]) -> bool:
     """Whether the last cell has fewer decimals than all before it, which have one fixed number."""
-    *earlier, last = (
-        len(re.split("[.,]", cell, maxsplit=1)[-1]) if re.search("[.,]", cell) else 0
-        for cell in cells[-200:]
-    )
-    return (
-        len(earlier) >= 10 and len(set(earlier)) == 1 and last < earlier[0] and is_number(cells[-2])
-    )
+    *earlier, last = (len("".join(re.split("[.,]", cell, maxsplit=1)[1:])) for cell in cells[-200:])
+    fixed = len(earlier) >= 10 and len(set(earlier)) == 1
+    return fixed and last < earlier[0] and is_number(cells[-2])

@@ -171,10 +171,8 @@ class RecordingDataModule(TensorDataModule):
                 )
         # Dividing first keeps the squares of any finite values in range.
         size = known.abs().amax(0).clamp(min=1e-300)
-        self.mean, self.scale = (
-            (known / size).mean(0) * size,
-            (known / size).std(0, correction=0) * size,
-        )
+        self.mean = (known / size).mean(0) * size
+        self.scale = (known / size).std(0, correction=0) * size
         self.scale[: 4 - len(channels)] = 1
         self.signal = (samples - self.mean) / self.scale
         windows, targets = self.signal.unfold(0, self.taps, 1).mT, self.signal.unsqueeze(1)

@@ -21,10 +21,8 @@ def advance(
 ) -> list[Tensor]:
     """The next state, by torch's equations, from two projections whose gates lie along ``dim``."""
     if mode == "GRU":
-        (reset_x, keep_x, new_x), (reset_h, keep_h, new_h) = (
-            from_input.chunk(3, dim),
-            from_state.chunk(3, dim),
-        )
+        (reset_x, keep_x, new_x) = from_input.chunk(3, dim)
+        (reset_h, keep_h, new_h) = from_state.chunk(3, dim)
         new = (new_x + (reset_x + reset_h).sigmoid() * new_h).tanh()
         return [new + (keep_x + keep_h).sigmoid() * (state[0] - new)]
     total = from_input + from_state
@@ -60,12 +58,10 @@ class Recurrent(nn.Module):
         super().__init__()
         check_count("input_size", input_size, 1)
         check_count("hidden_size", hidden_size, 1)
-        self.mode, self.input_size, self.hidden_size, self.bias = (
-            mode,
-            input_size,
-            hidden_size,
-            bias,
-        )
+        self.mode = mode
+        self.input_size = input_size
+        self.hidden_size = hidden_size
+        self.bias = bias
 
     def reset_parameters(self) -> None:
         """Draw polar weights at torch's scale, E|w|² = 1 / (3 hidden_size), and zero biases."""

@@ -23,10 +23,8 @@ class _Dense(WeightedLayer):
     ) -> None:
         check_count("in_features", in_features)
         check_count("out_features", out_features)
-        shape, fan_in = (
-            (*self._copies, out_features, in_features),
-            in_features * max(self._copies, default=1),
-        )
+        shape = (*self._copies, out_features, in_features)
+        fan_in = in_features * max(self._copies, default=1)
         super().__init__(shape, out_features, fan_in, bias, device, dtype)
         self.in_features, self.out_features = in_features, out_features
         self.reset_parameters()

@@ -245,12 +245,10 @@ class QGroupNorm(_Norm):
                 f"num_channels must be a multiple of num_groups={num_groups}, got {num_channels}"
             )
         super().__init__([num_channels], (1,) if affine else None, bias, device, dtype)
-        self.num_groups, self.num_channels, self.eps, self.affine = (
-            num_groups,
-            num_channels,
-            eps,
-            affine,
-        )
+        self.num_groups = num_groups
+        self.num_channels = num_channels
+        self.eps = eps
+        self.affine = affine
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.group_norm(input, self.num_groups, self.weight, self.bias, self.eps)

@@ -70,13 +70,10 @@ class _Layers(Recurrent):
         batched = input.ndim != 3
         leading = ("batch", "L") if self.batch_first else ("L", "batch")
         check_shape("input", input, *(leading if batched else ("L",)), self.input_size)
-        steps = (
-            input.unsqueeze(1)
-            if not batched
-            else input.transpose(0, 1)
-            if self.batch_first
-            else input
-        )
+        if batched:
+            steps = input.transpose(0, 1) if self.batch_first else input
+        else:
+            steps = input.unsqueeze(1)
         check_count("the length of input", steps.shape[0], 1)
         state = self._state(hx, steps.shape[1:2] if batched else (), input)
         output, *state = self._run(

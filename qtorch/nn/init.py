@@ -19,7 +19,7 @@ __all__ = ["glorot_", "he_", "polar_", "unitary_"]
 
 @torch.no_grad()
 def polar_(tensor: Tensor, rms: float = 1.0, generator: torch.Generator | None = None) -> Tensor:
-    """Fill ``(..., 4)`` with quaternions of uniform phase and E|w|² = ``rms``²."""
+    """Fill ``(..., 4)`` with quaternions of uniform phase and E|w|² = rms²."""
     check_quaternion("tensor", tensor)
     check_range("rms", rms, 0, math.inf)
     # Four independent normal components have exactly that modulus and phase.
@@ -28,7 +28,7 @@ def polar_(tensor: Tensor, rms: float = 1.0, generator: torch.Generator | None =
 
 
 def glorot_(tensor: Tensor, gain: float = 1.0, generator: torch.Generator | None = None) -> Tensor:
-    """Polar, with E|w|² = 2 ``gain``² / (fan_in + fan_out)."""
+    """Polar, with E|w|² = 2 gain² / (fan_in + fan_out)."""
     return polar_(tensor, gain * math.sqrt(2 / max(sum(_fans(tensor)), 1)), generator)
 
 

@@ -108,11 +108,9 @@ class BlockSolver:
     first_damping = DenseSolver.first_damping
 
     def __init__(self, objective: Objective, block: str) -> None:
-        self._size, self._block, self.product = (
-            objective.vector.quaternion_size,
-            block,
-            objective.product,
-        )
+        self._size = objective.vector.quaternion_size
+        self._block = block
+        self.product = objective.product
         share = self._size / objective.vector.size
         check_memory(objective, 20 * share**2 + DenseSolver.bytes_per_entry * (1 - share) ** 2)
         self._quaternion = 4 * dense_block(objective, block)

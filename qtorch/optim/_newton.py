@@ -140,9 +140,8 @@ class QuaternionNewton(ClosureOptimizer):
         solver = self._solver(name, block, objective, state, adaptive)
 
         if adaptive:
-            trial, damping, _ = (batch_step if on_batches else _full_batch_step)(
-                objective, solver, state
-            )
+            take_step = batch_step if on_batches else _full_batch_step
+            trial, damping, _ = take_step(objective, solver, state)
             state["value"] = objective.value if trial is None else trial.value
             step = None if trial is None else trial.step
         else:
@@ -169,15 +168,12 @@ class QuaternionNewton(ClosureOptimizer):
             )
         tolerance = objective.eps**0.75
         if adaptive:  # solve loosely while far away, and ever better as the gradient falls
-            largest = state["largest_gradient"] = max(
-                state.get("largest_gradient", 0), objective.gradient_norm
-            )
+            largest = max(state.get("largest_gradient", 0), objective.gradient_norm)
+            state["largest_gradient"] = largest
             tolerance = max(tolerance, min(0.1, objective.gradient_norm / (largest or 1)))
         limit = self.param_groups[0]["max_cg_iterations"]
-        metric = state["metric"] = estimate_metric(
-            objective, block, state.get("metric"), state["steps"]
-        )
-        return MatrixFreeSolver(objective, block, metric, tolerance, limit)
+        state["metric"] = estimate_metric(objective, block, state.get("metric"), state["steps"])
+        return MatrixFreeSolver(objective, block, state["metric"], tolerance, limit)
 
     def _block(self, objective: Objective) -> str | None:
         mode, block = self.param_groups[0]["mode"], self.param_groups[0]["block"]
@@ -201,10 +197,8 @@ class QuaternionNewton(ClosureOptimizer):
 
 def _full_batch_step(objective: Objective, solver: Solver, state: dict[str, Any]) -> Outcome:
     metric = pinned_metric(objective, solver.metric())
-    damping, extend = (
-        state.get("damping", solver.first_damping),
-        state["steps"] >= _STEPS_BEFORE_EXTENDING,
-    )
+    damping = state.get("damping", solver.first_damping)
+    extend = state["steps"] >= _STEPS_BEFORE_EXTENDING
     outcome = damped_search(objective, solver, metric, damping, refine=True, extend=extend)
     outcome = unless_at_saddle(objective, solver, metric, outcome)
     state["damping"] = outcome.next_damping

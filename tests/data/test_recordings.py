@@ -169,3 +169,32 @@ def test_exports_of_real_devices(public_data):
         == 296
     )
     assert len(read_recording(public_data / "files/xsens.txt", ["acc_x", "acc_y", "acc_z"])) == 295
+
+
+def test_line_breaks_in_quoted_cells_make_no_rows(tmp_path):
+    path = tmp_path / "notes.csv"
+    text = 'note,"a\n(m/s)",b,c\n"one\n\n""two""\nthree",1.5,2,3\nfour,4,5,6\n"five\n",7,8,9\n'
+    path.write_text(text)
+    assert read_recording(path, ["a", "b", "c"]).tolist() == [
+        [0, 1.5, 2, 3],
+        [0, 4, 5, 6],
+        [0, 7, 8, 9],
+    ]
+    path.write_text(text + "six,1,,3\n")
+    with pytest.raises(ValueError, match="line 10, column 'b'"):
+        read_recording(path)
+
+
+def test_a_row_cut_inside_quotes_does_not_swallow_the_next(tmp_path):
+    path = tmp_path / "cut.csv"
+    path.write_text('time,a,b,c\n"12:00",1,2,3\n"12:0\n"12:02",4,5,6\n"12:03",7,8,9\n')
+    with pytest.raises(ValueError, match=r"line 3.*cut short"):
+        read_recording(path)
+
+
+@pytest.mark.parametrize("negative", ["(1.5)", "1.5-"])
+def test_an_accountants_negatives_do_not_hide_a_column(tmp_path, negative):
+    path = tmp_path / "ledger.csv"
+    path.write_text("a,b,c,d\n" + f"1,{negative},3,4\n" * 9)
+    with pytest.raises(ValueError, match="line 2, column 'b'"):
+        read_recording(path)

@@ -84,10 +84,8 @@ def test_classifier_with_a_real_head(optimizer):
 
 
 def test_a_filter_scores_as_one_pass_would_and_evaluates_on_a_copy(recording, tmp_path):
-    data, layer = (
-        RecordingDataModule(recording[0], taps=1, horizon=2, batch_size=16),
-        QLMS(1, 1, 3, horizon=2).double(),
-    )
+    data = RecordingDataModule(recording[0], taps=1, horizon=2, batch_size=16)
+    layer = QLMS(1, 1, 3, horizon=2).double()
     module, checkpoints = AdaptiveFilterModule(copy.deepcopy(layer)), ModelCheckpoint(tmp_path)
     fit = trainer(callbacks=[checkpoints], enable_checkpointing=True)
     fit.fit(module, data)

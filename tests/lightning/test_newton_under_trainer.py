@@ -19,11 +19,9 @@ from tests.oracles import close
 class Plain(pl.LightningModule):
     def __init__(self, network=None, **options):
         super().__init__()
-        self.network, self.options, self.seen = (
-            nn.QLinear(2, 2) if network is None else network,
-            options,
-            SumMetric(),
-        )
+        self.network = nn.QLinear(2, 2) if network is None else network
+        self.options = options
+        self.seen = SumMetric()
 
     def training_step(self, batch, index):
         loss = (self.network(batch[0]) - batch[0].flip(-2)).square().mean()

@@ -51,10 +51,8 @@ def test_linear_at_every_small_size(algorithm):
     for leading, inputs, outputs in itertools.product(
         [(), (0,), (4,), (3, 1)], [0, 1, 3, 4], [0, 1, 4]
     ):
-        layer, x = (
-            with_bias(nn.QLinear(inputs, outputs, algorithm=algorithm)),
-            randn(*leading, inputs, 4).requires_grad_(),
-        )
+        layer = with_bias(nn.QLinear(inputs, outputs, algorithm=algorithm))
+        x = randn(*leading, inputs, 4).requires_grad_()
         assert_same_with_gradients(
             layer(x), ref.linear(x, layer.weight, layer.bias), x, *layer.parameters()
         )

@@ -138,10 +138,8 @@ def test_attention(options, kdim, need_weights, padded, masking):
 @pytest.mark.parametrize("norm_first", [True, False])
 def test_causal_encoder_batched_or_not(norm_first):
     layer = nn.QTransformerEncoderLayer(4, 2, 3, norm_first=norm_first, batch_first=True)
-    encoder, x = (
-        with_bias(nn.QTransformerEncoder(layer, 2, nn.QLayerNorm(4))).eval(),
-        randn(5, 1, 4, 4),
-    )
+    encoder = with_bias(nn.QTransformerEncoder(layer, 2, nn.QLayerNorm(4))).eval()
+    x = randn(5, 1, 4, 4)
     expected = x
     for layer in encoder.layers:
         expected = references.encoder_layer(layer, expected, torch.ones(1, 5, 5).triu(1).bool())

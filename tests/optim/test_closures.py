@@ -41,11 +41,9 @@ def test_buffers_random_numbers_and_gradients_end_as_after_one_call(kind):
 
 
 def test_a_filter_in_the_loss_adapts_once():
-    dense, layer, x = (
-        nn.QLinear(1, 1).double(),
-        qtorch.filters.QLMS(1, 1, 2).double(),
-        randn(20, 1, 4),
-    )
+    dense = nn.QLinear(1, 1).double()
+    layer = qtorch.filters.QLMS(1, 1, 2).double()
+    x = randn(20, 1, 4)
     twin = copy.deepcopy(layer)
     twin(dense(x), x)
     optimizer = QuaternionNewton(dense.parameters())

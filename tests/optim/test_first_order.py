@@ -79,10 +79,8 @@ def test_adam_shares_one_second_moment():
     optimizer, expected, mean, square = QuaternionAdam([q], 0.1), 0, 0, 0
     for t, g in enumerate(gradients, 1):
         run(optimizer, lambda g=g: (g * q).sum(), 1)
-        mean, square = (
-            0.9 * mean + 0.1 * g,
-            0.999 * square + 0.001 * g.square().mean(-1, keepdim=True),
-        )
+        mean = 0.9 * mean + 0.1 * g
+        square = 0.999 * square + 0.001 * g.square().mean(-1, keepdim=True)
         expected -= 0.1 * mean / (1 - 0.9**t) / ((square / (1 - 0.999**t)).sqrt() + 1e-8)
     close(q, expected)
 

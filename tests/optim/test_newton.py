@@ -255,10 +255,8 @@ def test_makes_no_stray_tensor(options, device):
     model = torch.nn.Sequential(qtorch.nn.QLinear(1, 1), torch.nn.Tanh(), torch.nn.Linear(4, 2)).to(
         device
     )
-    optimizer, x = (
-        QuaternionNewton(param_groups(model), **options),
-        torch.randn(3, 9, 1, 4, device=device),
-    )
+    optimizer = QuaternionNewton(param_groups(model), **options)
+    x = torch.randn(3, 9, 1, 4, device=device)
     with default_device_elsewhere():
         for batch in (x[0], x[0], x[1], x[2]):
             run(optimizer, lambda batch=batch: model(batch).square().mean(), 1)

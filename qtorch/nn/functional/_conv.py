@@ -70,18 +70,14 @@ def convolution(
     input, weight, bias = operands(input if batched else input.unsqueeze(0), weight, bias, outputs)
 
     kernel = weight.shape[2:-1]
-    stride, dilation = (
-        per_dimension("stride", stride, spatial, 1),
-        per_dimension("dilation", dilation, spatial, 1),
-    )
+    stride = per_dimension("stride", stride, spatial, 1)
+    dilation = per_dimension("dilation", dilation, spatial, 1)
     amounts = padding_amounts(padding, kernel, stride, dilation)
     if padding_mode != "zeros" or any(before != after for before, after in amounts):
         flat = [amount for pair in reversed(amounts) for amount in pair]
         mode = "constant" if padding_mode == "zeros" else padding_mode
-        input, amounts = (
-            as_quaternion(torch.nn.functional.pad(as_real(input), flat, mode)),
-            [(0, 0)] * spatial,
-        )
+        input = as_quaternion(torch.nn.functional.pad(as_real(input), flat, mode))
+        amounts = [(0, 0)] * spatial
     padding = tuple(before for before, _ in amounts)
     extra = per_dimension("output_padding", output_padding or 0, spatial, 0)
     if spatial == 1:  # torch has no channels-last kernels for one dimension
@@ -181,8 +177,6 @@ def _transposed(spatial: int) -> _Transposed:
 
 
 conv1d, conv2d, conv3d = _plain(1), _plain(2), _plain(3)
-conv_transpose1d, conv_transpose2d, conv_transpose3d = (
-    _transposed(1),
-    _transposed(2),
-    _transposed(3),
-)
+conv_transpose1d = _transposed(1)
+conv_transpose2d = _transposed(2)
+conv_transpose3d = _transposed(3)
