@@ -105,6 +105,13 @@ def _read(folder: Path, part: str) -> tuple[Tensor, list[str]]:
     return qtorch.pure(torch.stack(cases).unflatten(1, (-1, 3)).mT), labels
 
 
+class _WithLength(nn.Module):
+    """Fills the empty real part with the vector's length, which no turn of the sensor changes."""
+
+    def forward(self, pure: Tensor) -> Tensor:
+        return torch.cat([qtorch.abs(pure, keepdim=True) - 1, qtorch.imag(pure)], -1)
+
+
 class SeriesNetwork(nn.Sequential):
     """Three convolutions with batch norm, ``width`` real channels wide, and a real head."""
 
@@ -112,10 +119,10 @@ class SeriesNetwork(nn.Sequential):
         self, quaternion: bool = True, width: int = 128, sensors: int = 2, classes: int = 4
     ) -> None:
         family = Family(quaternion)
-        entry, inputs = family.entry(sensors)
         super().__init__(
-            entry,
-            family.unit(1, inputs, width, 7),
+            _WithLength(),
+            nn.Identity() if quaternion else qtorch.nn.QToReal(1),
+            family.unit(1, 4 * sensors, width, 7),
             family.unit(1, width, width, 5),
             family.unit(1, width, width, 3),
             family.head(1, width, classes),

@@ -88,8 +88,14 @@ class TensorDataModule(pl.LightningDataModule):
 
     def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
         rows = _Rows(*self.splits[split])
-        size = self.batch_size or len(rows)
-        return DataLoader(rows, size, shuffle, sampler=sampler, collate_fn=_as_fetched)
+        # All by keyword, or Lightning cannot rebuild the loader for prediction.
+        return DataLoader(
+            rows,
+            batch_size=self.batch_size or len(rows),
+            shuffle=shuffle,
+            sampler=sampler,
+            collate_fn=_as_fetched,
+        )
 
 
 class RecordingDataModule(TensorDataModule):

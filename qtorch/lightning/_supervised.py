@@ -5,6 +5,7 @@ from itertools import chain
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -12,6 +13,7 @@ from torchmetrics import Metric, MetricCollection
 from torchmetrics.classification import MulticlassAccuracy
 
 from qtorch._core.checks import check_count, check_option
+from qtorch._core.numerics import widen
 from qtorch.metrics import PredictionGain, QuaternionMSE
 from qtorch.nn import functional
 from qtorch.optim import QuaternionNewton, param_groups
@@ -38,6 +40,26 @@ class ScoredModule(pl.LightningModule):
         return tensor.to(next(own, tensor.dtype)) if tensor.is_floating_point() else tensor
 
 
+class _MeanLoss(Metric):
+    """Lightning's own mean is wrong over uneven ranks, and torchmetrics' would drop a NaN."""
+
+    full_state_update = False
+
+    total: Tensor
+    rows: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("total", torch.zeros(()), dist_reduce_fx="sum")
+        self.add_state("rows", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
+
+    def update(self, loss: Tensor, rows: int) -> None:
+        self.total, self.rows = self.total + widen(loss) * rows, self.rows + rows
+
+    def compute(self) -> Tensor:
+        return self.total / self.rows
+
+
 class _Supervised(ScoredModule):
     # Nothing is saved as a hyperparameter: a module or a callable in a checkpoint would stop it
     # from loading with weights_only=True.
@@ -56,6 +78,7 @@ class _Supervised(ScoredModule):
             raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")
         check_option("scheduler_interval", scheduler_interval, ("epoch", "step"))
         self.network, self.loss = network, loss
+        self._losses = nn.ModuleList(_MeanLoss() for _ in _STAGES)
         self._make_optimizer: Callable[[Iterable[Any]], Any] = optimizer or QuaternionNewton
         self._make_scheduler, self._scheduler_interval = scheduler, scheduler_interval
 
@@ -95,15 +118,9 @@ class _Supervised(ScoredModule):
     def _step(self, stage: str, input: Tensor, target: Tensor) -> Tensor:
         preds, target = self(input), self._cast(target)
         loss = self.loss(preds, target)
-        self.log(
-            f"{stage}_loss",
-            loss,
-            on_step=False,
-            on_epoch=True,
-            prog_bar=True,
-            batch_size=len(target),
-            sync_dist=True,
-        )
+        mean: Any = self._losses[_STAGES.index(stage)]
+        mean.update(loss.detach(), len(target))
+        self.log(f"{stage}_loss", mean, on_step=False, on_epoch=True, prog_bar=True)
         self._score(stage, preds, target)
         return loss
 

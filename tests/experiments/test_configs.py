@@ -1,6 +1,7 @@
 """Every config and every comparison runs, for a few steps."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -56,7 +57,7 @@ def test_a_comparison_writes_its_table_plot_and_configs(name, tmp_path):
     out = tmp_path / "out"
     assert compare([name, *data, "--steps=2", "--seeds=2", f"--out={out}"]) == 0
     table = (out / f"{name}.md").read_text("utf-8")
-    assert "±" in table
+    assert re.search(r"\| \d+\.\d+", table)
     assert "nan" not in table
     assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     variant = max(out.glob("*.yaml"))
