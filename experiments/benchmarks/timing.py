@@ -1,6 +1,7 @@
 """Timing contenders against each other, within one run."""
 
 import importlib
+import random
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ import torch
 
 Work = Callable[[], object]
 
-_ROUND_SECONDS = 0.05
+_ROUND_SECONDS = 0.08
 
 
 class Row(NamedTuple):
@@ -33,9 +34,13 @@ def interleaved(contenders: Mapping[str, Work], rounds: int) -> dict[str, list[f
         work()
         repeats[name] = max(1, int(_ROUND_SECONDS / seconds(work, 1)))
     times: dict[str, list[float]] = {name: [] for name in contenders}
+    shuffler = random.Random(0)
     for _ in range(rounds):
-        for name, work in contenders.items():
-            times[name].append(seconds(work, repeats[name]))
+        # Each inherits the caches and the heap of the one before, so the order varies.
+        for name in shuffler.sample(list(contenders), len(contenders)):
+            if repeats[name] > 1:
+                contenders[name]()
+            times[name].append(seconds(contenders[name], repeats[name]))
     return times
 
 

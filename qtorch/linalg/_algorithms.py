@@ -49,7 +49,7 @@ def real_form_gradients(
 ) -> tuple[Tensor, Tensor]:
     """Both gradients of :func:`expand_b` on two matrices, from the real form that it made."""
     (m, n, _), k = g.shape, a.shape[1]
-    rows = g.view(m, 4 * n)
+    rows = g.reshape(m, 4 * n)
     return rows.mm(real).view(m, k, 4), folded(rows.t().mm(a.reshape(m, 4 * k)), product)
 
 

@@ -11,7 +11,12 @@ from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B, Product
 from qtorch.algebra._product import conj
 from qtorch.linalg import _eight_in_blocks as in_blocks
-from qtorch.linalg._algorithms import ALGORITHMS, real_form_gradients, times_real_form
+from qtorch.linalg._algorithms import (
+    ALGORITHMS,
+    is_transposed,
+    real_form_gradients,
+    times_real_form,
+)
 from qtorch.linalg._choice import choose
 from qtorch.linalg._expansion import real_form
 
@@ -72,6 +77,15 @@ def contract(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
     return ALGORITHMS[choose(a, b) if algorithm == "auto" else algorithm](a, b, product)
 
 
+def _gradient(
+    g: Tensor, other: Tensor, product: Product, algorithm: str, transposed: bool
+) -> Tensor:
+    """:func:`contract`, laid out like the operand whose gradient it is, so that no copy follows."""
+    if transposed and algorithm == "auto":
+        return contract(other, g, product.swapped(), algorithm).transpose(-3, -2)
+    return contract(g, other, product, algorithm)
+
+
 class _MatrixProduct(torch.autograd.Function):
     """Y = A B. From G = 4∇_Y* f, backward gives 4∇_A* f = G Bᴴ and 4∇_B* f = Aᴴ G.
 
@@ -89,6 +103,7 @@ class _MatrixProduct(torch.autograd.Function):
         if chosen == "expand_b" and b.ndim == 3 and b.numel() <= _LARGEST_KEPT:
             real = real_form(b, product)
         ctx.options = product, algorithm, chosen, real
+        ctx.transposed = is_transposed(a), is_transposed(b)
         out = ALGORITHMS[chosen](a, b, product) if real is None else times_real_form(a, real)
         # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
         return out.detach()
@@ -97,7 +112,7 @@ class _MatrixProduct(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         a, b = ctx.saved_tensors
         product, pinned, chosen, real = ctx.options
-        g = g.contiguous()
+        g = g if is_transposed(g) else g.contiguous()
         if a is not None and b is not None and not tracks_derivatives(g, a, b):
             if real is not None:
                 return *real_form_gradients(g, a, real, product), None, None
@@ -106,11 +121,12 @@ class _MatrixProduct(torch.autograd.Function):
         grad_a = grad_b = None
         if b is not None:
             algorithm = _FOR_GRADIENT_OF_A.get(pinned, pinned)
-            grad_a = contract(g, b.transpose(-3, -2), product.gradient_of_a(), algorithm)
+            b_rows = b.transpose(-3, -2)
+            grad_a = _gradient(g, b_rows, product.gradient_of_a(), algorithm, ctx.transposed[0])
         if a is not None:
             algorithm = _FOR_GRADIENT_OF_B.get(pinned, pinned)
             g, a = g.transpose(-3, -2), a.transpose(-3, -2)
-            grad_b = contract(g, a, product.gradient_of_b(), algorithm)
+            grad_b = _gradient(g, a, product.gradient_of_b(), algorithm, ctx.transposed[1])
         return grad_a, grad_b, None, None
 
     @staticmethod

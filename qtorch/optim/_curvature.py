@@ -1,6 +1,7 @@
 """The Hessian and its quaternion blocks, from Hessian-vector products."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from qtorch.optim._objective import Objective, norm, random_signs
 
 _ONCE_DIFFERENTIABLE = once_differentiable(lambda ctx: None).__code__
 _EQUILIBRATION_ROUNDS = 8
+_WORTH_OWN_BATCHES = 32
 
 
 def hessian_rows(
@@ -20,10 +22,15 @@ def hessian_rows(
 ) -> Iterator[Tensor]:
     """Rows of the real Hessian, in float64 batches whose sizes are a multiple of ``multiple``."""
     batch = max(objective.batch // multiple, 1) * multiple
-    for first in range(start, stop, batch):
-        probes = objective.origin.new_zeros(min(batch, stop - first), objective.vector.size)
-        probes.diagonal(first).fill_(1)
-        yield finite(objective.products(probes)).double()
+    # A batch within one parameter differentiates only that one's gradient.
+    spans = pairwise(objective.vector.edges)
+    large = {edge for span in spans if span[1] - span[0] >= _WORTH_OWN_BATCHES for edge in span}
+    for low, high in pairwise([start, *sorted(e for e in large if start < e < stop), stop]):
+        for first in range(low, high, batch):
+            rows = range(first, min(first + batch, high))
+            probes = objective.origin.new_zeros(len(rows), objective.vector.size)
+            probes.diagonal(first).fill_(1)
+            yield finite(objective.products(probes, rows)).double()
 
 
 def dense_hessian(objective: Objective, start: int = 0) -> Tensor:

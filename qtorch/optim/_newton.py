@@ -23,8 +23,8 @@ _EXACT_SOLVERS = {"dense": DenseSolver, "augmented": AugmentedSolver, "schur": S
 # The most real parameters for which solver="auto" builds a matrix. A mini-batch's Hessian is
 # damped so much that a few products serve as well.
 _DENSE_LIMIT, _DENSE_LIMIT_ON_BATCHES = 1200, 64
-# Following valleys any earlier runs into distant basins before the near one has shown itself.
-_STEPS_BEFORE_EXTENDING = 20
+# Long steps, along valleys or off plateaus, reach distant basins: first let the near one show.
+_CAUTIOUS_STEPS = 20
 _FIRST_ORDER_LR = 0.1
 
 
@@ -198,9 +198,9 @@ class QuaternionNewton(ClosureOptimizer):
 def _full_batch_step(objective: Objective, solver: Solver, state: dict[str, Any]) -> Outcome:
     metric = pinned_metric(objective, solver.metric())
     damping = state.get("damping", solver.first_damping)
-    extend = state["steps"] >= _STEPS_BEFORE_EXTENDING
-    outcome = damped_search(objective, solver, metric, damping, refine=True, extend=extend)
-    outcome = unless_at_saddle(objective, solver, metric, outcome)
+    bold = state["steps"] >= _CAUTIOUS_STEPS
+    outcome = damped_search(objective, solver, metric, damping, refine=True, extend=bold)
+    outcome = unless_at_saddle(objective, solver, metric, outcome, bold=bold)
     state["damping"] = outcome.next_damping
     state.pop("first_step", None)
     if state["steps"] == 0 and outcome.trial is not None:  # the next batch may want it undone

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -73,14 +75,15 @@ class Objective:
         """The real Hessian times ``v``."""
         return self._total(self._local_product(v), v)
 
-    def products(self, rows: Tensor) -> Tensor:
-        """The real Hessian times each row."""
+    def products(self, rows: Tensor, nonzero: range | None = None) -> Tensor:
+        """The real Hessian times each row. It skips the parameters outside ``nonzero`` columns."""
+        product = partial(self._local_product, nonzero=nonzero)
         if self._batched and len(rows) > 1:
             try:
-                return self._total(torch.vmap(self._local_product)(rows), rows)
+                return self._total(torch.vmap(product)(rows), rows)
             except RuntimeError:  # some op's backward has no batching rule
                 self._batched = False
-        return self._total(torch.stack([self._local_product(row) for row in rows]), rows)
+        return self._total(torch.stack([product(row) for row in rows]), rows)
 
     def trial(self, step: Tensor) -> Trial:
         """Evaluate the objective a step away."""
@@ -120,9 +123,14 @@ class Objective:
     def moves(self, step: Tensor) -> bool:
         return not torch.equal(self.destination(step), self.origin)
 
-    def _local_product(self, v: Tensor) -> Tensor:
-        pairs = zip(self._gradients, self.vector.split(v), strict=True)
-        live = [(g, part) for g, part in pairs if g is not None and g.requires_grad]
+    def _local_product(self, v: Tensor, nonzero: range | None = None) -> Tensor:
+        span = nonzero or range(len(v))
+        terms = zip(self._gradients, self.vector.split(v), pairwise(self.vector.edges), strict=True)
+        live = [
+            (g, part)
+            for g, part, (start, stop) in terms
+            if g is not None and g.requires_grad and start < span.stop and span.start < stop
+        ]
         if not live:
             return torch.zeros_like(v, dtype=self.vector.dtype)
         outputs, weights = zip(*live, strict=True)

@@ -15,15 +15,17 @@ _CRAWL = 0.01
 
 
 def unless_at_saddle(
-    objective: Objective, solver: Solver, metric: Tensor, outcome: Outcome
+    objective: Objective, solver: Solver, metric: Tensor, outcome: Outcome, *, bold: bool
 ) -> Outcome:
-    """The outcome itself, or if it barely helps, a better step that uses negative curvature."""
+    """The outcome itself, or if it barely helps, a better step that uses negative curvature.
+
+    Unless ``bold``, it waits until progress has stalled, and not merely slowed.
+    """
     reached = objective.value if outcome.trial is None else outcome.trial.value
     fall, size = objective.value - reached, abs(objective.value)
     stalled = fall <= objective.eps**0.5 * size
-    if isinstance(solver, DenseSolver) and (
-        stalled or (solver.met_indefinite and fall <= _CRAWL * size)
-    ):
+    crawling = bold and fall <= _CRAWL * size
+    if isinstance(solver, DenseSolver) and (stalled or (crawling and solver.met_indefinite)):
         direction = solver.mirror(metric)
         if direction is None:
             return outcome

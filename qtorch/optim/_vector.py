@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -24,6 +25,8 @@ class ParameterVector:
         self.parameters: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
         self.sizes = [p.numel() for p in self.parameters]
+        #: Where each parameter starts, and where the last one ends.
+        self.edges = list(accumulate(self.sizes, initial=0))
         self.size = sum(self.sizes)
         #: How many of the leading entries are components of quaternions.
         self.quaternion_size = sum(p.numel() for p, group in members if is_quaternion(p, group))

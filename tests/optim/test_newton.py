@@ -291,3 +291,17 @@ def test_options_are_checked_at_once():
         optimizer = QuaternionNewton(q, lr=1e-3)
     with warnings.catch_warnings(action="error"):
         optimizer.step(closure_of(optimizer, lambda: (q[0] - 1).square().sum()))
+
+
+def test_a_slow_start_does_not_leap_into_a_distant_basin():
+    """A peak far from its first guess, as in NIST's Eckerle4. A leap makes its width negative."""
+    x = torch.cat(
+        [torch.arange(400, 436, 5), torch.arange(436.5, 466, 1.5), torch.arange(470, 501, 5)]
+    )
+
+    def peak(area, width, centre):
+        return area / width * (-0.5 * ((x.double() - centre) / width) ** 2).exp()
+
+    b = torch.tensor([1.0, 10.0, 500.0], dtype=torch.float64, requires_grad=True)
+    run(QuaternionNewton([b]), lambda: (peak(*b) - peak(1.55, 4.09, 451.5)).square().sum(), 100)
+    close(b.detach(), [1.55, 4.09, 451.5], 1e-6)
