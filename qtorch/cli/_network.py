@@ -59,7 +59,8 @@ class _EarlyStopping(pl.Callback):
         self.record(pl_module)
         self._progress.set_postfix(val_loss=f"{self.losses[-1][1]:.4g}", refresh=False)
         self._progress.update()
-        trainer.should_stop = len(self.losses) - 1 - self.best_step >= _PATIENCE
+        later = [val for _, val in self.losses[2:]]  # those of the whole network
+        trainer.should_stop = bool(later) and min(later) < min(later[-_PATIENCE:])
 
 
 def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
@@ -91,6 +92,7 @@ def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
         stopping.record(linear)
         _fit(linear, train, 1, [stopping])
         whole.load_state_dict(linear.state_dict())
+        _fit_output_weights(whole, train)
         stride = -(-len(train[0]) // _MAX_WINDOWS)
         _fit(whole, (train[0][::stride], train[1][::stride]), _MAX_STEPS, [stopping])
         progress.total = progress.n
@@ -108,6 +110,17 @@ def _match_input_scale(model: Forecaster, windows: Tensor) -> None:
         model.network.nonlinear.get_parameter("0.weight").div_(
             2 * differences.square().mean().sqrt()
         )
+
+
+def _fit_output_weights(model: Forecaster, pairs: Pairs) -> None:
+    """Least squares on the random hidden features. Zero output weights are next to a saddle."""
+    weights = [
+        *model.network.linear.parameters(),
+        model.network.nonlinear.get_parameter("2.weight"),
+    ]
+    optimizer = QuaternionNewton(weights, solver="dense", damping=0.0)
+    optimizer.step(lambda: model.loss(model(pairs[0]), pairs[1]).backward())
+    model.zero_grad()
 
 
 def _fit(model: Forecaster, pairs: Pairs, steps: int, callbacks: list[pl.Callback]) -> pl.Trainer:

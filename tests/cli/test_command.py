@@ -181,3 +181,12 @@ def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, p
         command("fit", "--data.path=absent.csv").stderr.splitlines()[-1]
         == "qtorch: absent.csv: no such file"
     )
+
+
+def test_the_network_learns_what_no_linear_forecast_can(tmp_path):
+    # Three logistic maps: each next value is a parabola of the last.
+    rows = [np.array([0.6, 0.7, 0.8])]
+    for _ in range(1500):
+        rows.append(3.8 * rows[-1] * (1 - rows[-1]))
+    gains = forecast(tmp_path, save(tmp_path / "chaos.csv", rows))
+    assert gains["network"] > gains["qrls"] + 6
