@@ -11,7 +11,7 @@ from qtorch.optim._objective import Objective, Trial, dot
 
 _SEARCH_ITERATIONS = 100
 #: A step that lowers the loss by less than this share of it is crawling.
-_CRAWL, _EARLY_CRAWL = 0.01, 0.001
+_CRAWL = 0.01
 
 
 def unless_at_saddle(
@@ -19,12 +19,12 @@ def unless_at_saddle(
 ) -> Outcome:
     """The outcome itself, or if it barely helps, a better step that uses negative curvature.
 
-    Unless ``bold``, it waits until progress has all but stopped.
+    Unless ``bold``, it waits until progress has stalled, and not merely slowed.
     """
     reached = objective.value if outcome.trial is None else outcome.trial.value
     fall, size = objective.value - reached, abs(objective.value)
     stalled = fall <= objective.eps**0.5 * size
-    crawling = fall <= (_CRAWL if bold else _EARLY_CRAWL) * size
+    crawling = bold and fall <= _CRAWL * size
     if isinstance(solver, DenseSolver) and (stalled or (crawling and solver.met_indefinite)):
         direction = solver.mirror(metric)
         if direction is None:
