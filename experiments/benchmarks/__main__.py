@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from experiments.benchmarks import decompositions, filters, layers, networks, newton, reading, sweep
 from experiments.benchmarks.timing import Row
@@ -72,6 +73,9 @@ def _plot(rows: Sequence[Row], path: Path) -> None:
     axes.set(
         xscale="log", xlabel="above 1, qtorch is better (red: target)", ylim=(len(rows) - 0.5, -0.5)
     )
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelbottom=False)
     figure.savefig(path, dpi=90)
 
 
