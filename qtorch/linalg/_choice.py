@@ -61,14 +61,12 @@ def choose(a: Tensor, b: Tensor) -> str:
     if costs.expand * b_size <= costs.expand_calls and not is_transposed(a):
         return "expand_b"  # too small to spend more time on choosing
     a_turn, b_turn = costs.transpose * a_size, costs.transpose * b_size
+    out_turn = costs.transpose * out_size
     a_rows, a_columns = (a_turn, 0.0) if is_transposed(a) else (0.0, a_turn)
     b_rows, b_columns = (b_turn, 0.0) if is_transposed(b) else (0.0, b_turn)
     overheads = {
         "expand_b": costs.expand * b_size + a_rows,
-        "expand_a": costs.expand * a_size
-        + b_rows
-        + costs.transpose * out_size
-        + costs.expand_calls,
+        "expand_a": costs.expand * a_size + b_rows + out_turn + costs.expand_calls,
         "expand_out": costs.expand * out_size + a_columns + b_columns + costs.expand_calls,
     }
     if _is_precise(a):

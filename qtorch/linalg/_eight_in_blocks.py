@@ -37,11 +37,11 @@ def gradients(g: Tensor, a: Tensor, b: Tensor, planes: Planes) -> tuple[Tensor, 
     """Both gradients by the same algorithm transposed, which spreads ``g`` only once."""
     (m, k, _), n = a.shape, b.shape[0]
     rows, grad_a, grad_b = _block_rows(m, n, k), a.new_empty(m, k, 4), a.new_empty(n, k, 4)
-    with scratch(a.dtype, (8, n, k), (8, n, k), (8 * rows * k,), (8 * rows * n,)) as buffers:
-        b_planes, sums, a_buffer, g_buffer = buffers
-        if rows == m:  # b's planes are done with before the one sum is written
-            sums = b_planes
-        b_planes = _spread_matrix(b, planes, b_planes)
+    # With one block, b's planes are done with before the sums are written, so they share memory.
+    copies = 1 if rows == m else 2
+    with scratch(a.dtype, (copies, 8, n, k), (8 * rows * k,), (8 * rows * n,)) as buffers:
+        b_buffers, a_buffer, g_buffer = buffers
+        b_planes, sums = _spread_matrix(b, planes, b_buffers[0]), b_buffers[-1]
         for start in range(0, m, rows):
             block = slice(start, start + rows)
             count = min(rows, m - start)

@@ -12,6 +12,8 @@ from qtorch.optim._objective import Objective, Trial, dot
 _SEARCH_ITERATIONS = 100
 #: A step that lowers the loss by less than this share of it is crawling.
 _CRAWL = 0.01
+#: The saddle-free search starts from this share of the ordinary step's damping.
+_FREE_DAMPING = 0.01
 
 
 def unless_at_saddle(
@@ -32,7 +34,7 @@ def unless_at_saddle(
         # Damping enough to outweigh the negative curvature also freezes the flat directions. The
         # saddle-free step frees them, but used from the start, it often picks a worse basin.
         free = damped_search(
-            objective, solver, metric, outcome.damping * _CRAWL, refine=True, extend=False
+            objective, solver, metric, outcome.damping * _FREE_DAMPING, refine=True, extend=False
         ).trial
         if free is not None and free.value < reached:
             outcome, reached = outcome._replace(trial=free), free.value
