@@ -4,20 +4,8 @@ import operator
 import re
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
+from qtorch.data._clocks import Column, is_named_clock, only_rises, rises_evenly
 from qtorch.data._table import Table
-
-_CLOCK_WORDS = re.compile(
-    r"time(stamp)?s?|date(time)?|stamp|epoch|utc|doy|elapsed|index|idx|counter|record|packet|frame|"
-    r"sample|seq(uence)?|row|unnamed|zeit"
-)
-# These may also name a channel, such as T for temperature, so the values must agree.
-_MAYBE_CLOCK_WORDS = re.compile(
-    r"t|ts|s|secs?|seconds?|[mun]s|millis|micros|n|no|nr|i|id|step|ticks?|count|year|#|"
-)
-_MIN_ROWS_FOR_A_TREND = 8
 
 
 def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int], Sequence[str]]:
@@ -85,10 +73,9 @@ def _channels(table: Table, names: Sequence[str]) -> list[int]:
     numeric = list(table.numeric)
     if _axis_order(numeric, names) is None and len(numeric) >= 3:
         values = dict(zip(numeric, table.values(numeric).T, strict=True))
-        numeric = [
-            n for n in numeric if not _named_as_clock(names[n], values[n], bool(table.headers))
-        ]
-        if _axis_order(numeric, names) is None:
+        if table.headers:
+            numeric = _without_named_clocks(values, names)
+        if len(numeric) > 3 and _axis_order(numeric, names) is None:
             numeric = _without_unnamed_clocks(numeric, values, names)
     if len(numeric) < 3:
         raise ValueError(
@@ -97,7 +84,40 @@ def _channels(table: Table, names: Sequence[str]) -> list[int]:
         )
     if len(numeric) > 4:
         raise ValueError(f"choose three or four columns among {_listing(names, numeric)}")
+    for other in range(len(names)):
+        if other not in table.numeric and _axis_order([*numeric, other], names):
+            raise ValueError(
+                f"the column {names[other]!r} holds no numbers. To do without it, choose the "
+                f"columns among {_listing(names, numeric)}"
+            )
     return _axis_order(numeric, names) or numeric
+
+
+def _without_named_clocks(values: dict[int, Column], names: Sequence[str]) -> list[int]:
+    clocks = [column for column in values if is_named_clock(names[column], values[column])]
+    # After another clock, T is more likely a temperature that happens to rise.
+    clocks = clocks[:1] + [column for column in clocks[1:] if names[column] != "T"]
+    return [column for column in values if column not in clocks]
+
+
+def _without_unnamed_clocks(
+    columns: list[int], values: dict[int, Column], names: Sequence[str]
+) -> list[int]:
+    """Drop columns that rise in even steps, unless that leaves too few."""
+    kept = [column for column in columns if not rises_evenly(values[column])]
+    if len(kept) < 3:
+        return columns
+    first, doubtful = min(values), []
+    if len(kept) == 4 and kept[0] == first and only_rises(values[first]):
+        doubtful = [first]
+    elif len(columns) == 4 and _axis_order(kept, names) is None:
+        doubtful = [c for c in columns if c not in kept and c > kept[0] and names[c]]
+    if doubtful:
+        raise ValueError(
+            f"{label(names, doubtful[0])!r} only ever rises, so it may be a time stamp or a "
+            f"channel: choose the columns among {_listing(names, columns)}"
+        )
+    return kept
 
 
 def _axis_order(columns: Sequence[int], names: Sequence[str]) -> list[int] | None:
@@ -109,46 +129,3 @@ def _axis_order(columns: Sequence[int], names: Sequence[str]) -> list[int] | Non
     if len(columns) in (3, 4) and set(axes) == set(order) and one_prefix:
         return [axes[axis] for axis in order]
     return None
-
-
-def _named_as_clock(name: str, values: NDArray[np.float64], has_header: bool) -> bool:
-    unitless = re.sub(r"[\[(].*", "", name)
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unitless)  # at the humps of camel case
-    words = re.findall(r"[a-z]+|#", spaced.lower()) or [""]
-    if any(_CLOCK_WORDS.fullmatch(word) for word in words):
-        return True
-    steps = _steps(values)
-    maybe = has_header and all(_MAYBE_CLOCK_WORDS.fullmatch(word) for word in words)
-    return maybe and len(steps) > 0 and bool(np.mean(steps > 0) > 0.95)
-
-
-def _without_unnamed_clocks(
-    columns: list[int], values: dict[int, NDArray[np.float64]], names: Sequence[str]
-) -> list[int]:
-    """Drop columns that rise in even steps, unless that leaves too few."""
-    if len(values[next(iter(values))]) < _MIN_ROWS_FOR_A_TREND:
-        return columns
-    kept = [column for column in columns if not _rises_evenly(values[column])]
-    if len(kept) < 3:
-        return columns
-    steps = _steps(values[kept[0]])
-    only_rises = len(steps) >= 30 and (steps >= 0).all() and steps.any()
-    if len(kept) == 4 and kept[0] == min(values) and only_rises:
-        raise ValueError(
-            f"{label(names, kept[0])!r} only ever rises, but unevenly, so it may be "
-            f"a time stamp or a channel: choose the columns among {_listing(names, kept)}"
-        )
-    return kept
-
-
-def _rises_evenly(values: NDArray[np.float64]) -> bool:
-    steps = _steps(values)
-    if not len(steps) or (typical := np.median(steps)) <= 0:
-        return False
-    # A clock jitters about one step, or wraps. A smooth signal's step drifts instead.
-    thirds = [np.median(part) for part in np.array_split(steps, 3) if len(part)]
-    return bool(np.mean(np.abs(steps / typical - 1) < 0.5) > 0.9 and np.ptp(thirds) < 0.1 * typical)
-
-
-def _steps(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.diff(values[np.isfinite(values)])

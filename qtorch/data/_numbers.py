@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = rf"[1-9]\d{{0,2}}(?:[,.{_SPACES}]\d{{3}})+"
 _NUMBER = re.compile(rf"[-+−]?(?:(?:{_GROUPED}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?")
+# Fortran and Excel write stars and hashes for a number that does not fit its field.
 _MISSING = re.compile(
-    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|missing|-+|\?|#[a-z/0!?]+", re.IGNORECASE
+    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|missing|-+|\?|#[a-z/0!?]+|[*#]{3,}", re.IGNORECASE
+)
+_FAULT_CODE = re.compile(
+    r"err(or)?\d*|ov[fl]|over(flow|load|range)?|invalid|fail(ed)?|bad|timeout", re.IGNORECASE
 )
 # Negatives as accountants write them. They are refused, but must not hide a column of numbers.
 _BOOKKEEPING = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")
@@ -23,6 +27,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_fault_code(cell: str) -> bool:
+    """Whether this is a word that loggers write in place of a reading."""
+    return _FAULT_CODE.fullmatch(cell) is not None
 
 
 def is_text(cell: str) -> bool:

@@ -18,7 +18,9 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+# Without STX and ETX, which frame each line of a serial instrument.
+_CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1b-\x1f]")
+_INVISIBLE = "\ufeff\x02\x03"
 _PROBE = 65536
 
 
@@ -42,7 +44,9 @@ def open_source(path: Path, sheet: str | None) -> str | NDArray[np.generic]:
             raise ValueError("this is a binary file, not text, .npy or .xlsx")
         content = head + file.read(-1 if path.is_file() else MAX_BYTES + 1)
     _check_size(len(content))  # a pipe has no size until it is read
-    text = _decode(content, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
+    text = _decode(content, encoding).rstrip("\x1a\x00")
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
     if not text.strip():
         raise ValueError("the file is empty")
     return text

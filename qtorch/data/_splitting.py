@@ -11,6 +11,11 @@ from qtorch.data._numbers import is_number
 #: None stands for runs of spaces and tabs. Commas come late, as they may be decimal marks.
 _SEPARATORS = (";", "\t", "|", ",", None)
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|//|%|!|\*)+\s*")
+# A row whose first number overflowed into stars or hashes.
+_OVERFLOWED = re.compile(r"\s*[*#]{3,}([,;|\s]+([*#]{3,}|[-+]?\d[-+.\deE]*)){2}")
+# Arduino's serial monitor puts the time and an arrow before each line.
+_ARROW = re.compile(r"^[\d:.]{8,} -> ", re.MULTILINE)
+_FINAL_SEMICOLON = re.compile(r"^([^;\n]*\d);$", re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _OPENING = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _CLOSING = re.compile(r'([^"]|"")*"([,;\t|]|$)')
@@ -20,7 +25,10 @@ _SAMPLE = 200
 
 def lines_of(text: str) -> list[str]:
     """A row with line breaks in a quoted cell becomes one line, and blank ones keep the count."""
-    lines = re.split("\r\r\n|\r\n|\r|\n", text)
+    for end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(end, "\n")
+    text = _ARROW.sub("", text) if " -> " in text else text
+    lines = (_FINAL_SEMICOLON.sub(r"\1", text) if ";\n" in text else text).split("\n")
     for first in [n for n, line in enumerate(lines) if line.count('"') % 2]:
         for last in range(first + 1, min(first + _LONGEST_CELL, len(lines))):
             if not (lines[first].count('"') % 2 and _OPENING.search(lines[first])):
@@ -33,13 +41,18 @@ def lines_of(text: str) -> list[str]:
     return lines
 
 
-def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
+def is_comment(line: str, separator: str | None = ";") -> bool:
+    if line[:1].isdigit():
+        return False
+    marked = _COMMENT.match(line) is not None or (line.startswith(";") and separator != ";")
+    return marked and not _OVERFLOWED.match(line)
 
 
-def uncommented(line: str) -> str:
+def uncommented(line: str, separator: str | None) -> str:
+    if not is_comment(line, separator):
+        return line
     match = _COMMENT.match(line)
-    return line if match is None else '"' * ('"' in match[0]) + line[match.end() :]
+    return line.lstrip("; ") if match is None else '"' * ('"' in match[0]) + line[match.end() :]
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -58,9 +71,13 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def sample_of(lines: Sequence[str]) -> list[str]:
     """Lines from all over the later part of a file, where the table is."""
-    filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
-    later = filled[len(filled) // 2 :]
-    return later[:: max(len(later) // _SAMPLE, 1)]
+    filled = [line for line in lines if line and not is_comment(line)]
+    spaced = filled[:: max(len(filled) // (4 * _SAMPLE), 1)]
+    counts = [len(re.findall(r"\d[\d.]*", line)) for line in spaced]
+    # A long preamble can outnumber the rows, but few of its lines hold as many numbers.
+    enough = 3 if sum(count >= 3 for count in counts) >= max(len(counts) / 10, 1) else 1
+    numeric = [line for line, count in zip(spaced, counts, strict=True) if count >= enough]
+    return numeric[len(numeric) // 2 :]
 
 
 def find_separator(sample: Sequence[str]) -> str | None:

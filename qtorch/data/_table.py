@@ -1,20 +1,24 @@
 """Finding the table in a text file or an array, and reading its columns."""
 
-import re
+import csv
+import io
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, name_rows
 from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
-from qtorch.data._splitting import find_separator, is_comment, lines_of, sample_of, split
+from qtorch.data._rows import find_rows
+from qtorch.data._splitting import find_separator, lines_of, sample_of, split
 
-_SUMMARY = re.compile(
-    r"(grand )?totals?|sum|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|median", re.IGNORECASE
-)
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+# From pandas 3.1 on, that is the default and the option is deprecated.
+_EXACT_ROUNDING: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class Table(Protocol):
@@ -44,56 +48,56 @@ class TextTable:
         check_not_split_at_decimals(lines[:start], layout, sampled)
         self.width = layout.width
         self.headers: Sequence[Sequence[str]] = name_rows(lines[:start], layout)
-        self._layout, self._decimal = layout, decimal
-        self._line_numbers: list[int] = []
-        self._cells: dict[int, list[str]] = {column: [] for column in range(layout.width)}
-        self._numbers: dict[int, NDArray[np.float64]] = {}
-        self._faults: dict[int, str] = {}
-        self._read_rows(lines, start)
+        self._lines, self._layout, self._decimal = lines, layout, decimal
+        self._rows = find_rows(lines, start, layout)
         # A column with numbers only in the early part still is one, so that its gaps get reported.
         self.numeric: Sequence[int] = [
-            c for c, cells in self._cells.items() if c in layout.numeric or is_number(cells[0])
+            c for c in range(self.width) if c in layout.numeric or is_number(self._cell(0, c))
         ]
+        self._frame = _parse(self._rows.plain, decimal)
 
     def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
-        if self._decimal is None:
-            cells = [self._cells[column] for column in self.numeric]
-            self._decimal = decimal_mark(cells, self._layout.separator)
-        for column in set(columns) - self._numbers.keys():
-            self._numbers[column] = to_numbers(self._cells[column], self._decimal)
-        values = np.stack([self._numbers[column] for column in columns], 1)
-        values[list(self._faults)] = np.nan
-        return values
+        values = np.stack([self._numbers(column) for column in columns], 1)
+        values[list(self._rows.faults)] = np.nan
+        return np.where(np.isfinite(values), values, np.nan)
 
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:
-        cell = self._cells[column][row]
+        cell = self._cell(row, column)
         problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-        return f"line {self._line_numbers[row]}", self._faults.get(row, problem)
+        return f"line {self._rows.indices[row] + 1}", self._rows.faults.get(row, problem)
 
-    def _read_rows(self, lines: Sequence[str], start: int) -> None:
-        separator, width, numeric = self._layout
-        preamble = {line for line in lines[:start] if not re.search(r"^[-+\d]", line)}
-        ends_in_text = numeric[-1] < width - 1
-        for number, line in enumerate(lines[start : _end(lines, self._layout)], start + 1):
-            cells = split(line, separator)
-            # Files that were joined repeat their header.
-            if not any(cells) or line in preamble or (not line[0].isdigit() and is_comment(line)):
-                continue
-            extra = [cell for cell in cells[width:] if cell]
-            overlong = extra and is_number(extra[0]) and not (separator is None and ends_in_text)
-            if overlong or len(cells) <= numeric[-1]:
-                # No cell of such a row can be trusted to stand in its own column.
-                kind = "is too long" if overlong else "is cut short"
-                self._faults[len(self._line_numbers)] = (
-                    f"the row {kind}, with {len(cells)} cells for {width}"
-                )
-            self._line_numbers.append(number)
-            for column, kept in self._cells.items():
-                kept.append(cells[column] if column < len(cells) else "")
-        if self._line_numbers[-1] == len(lines) and _lost_digits(self._cells[width - 1]):
-            self._faults[len(self._line_numbers) - 1] = (
-                "the last line is cut short, inside a number"
-            )
+    def _numbers(self, column: int) -> NDArray[np.float64]:
+        if self._frame[column].dtype.kind not in "iuf":
+            if self._decimal is None:
+                cells = [self._texts(other) for other in self.numeric]
+                self._decimal = decimal_mark(cells, self._layout.separator)
+            self._frame[column] = to_numbers(self._texts(column), self._decimal)
+        return self._frame[column].to_numpy(np.float64)
+
+    def _texts(self, column: int) -> list[str]:
+        return [str(cell) for cell in self._frame[column].tolist()]
+
+    def _cell(self, row: int, column: int) -> str:
+        cells = split(self._lines[self._rows.indices[row]], self._layout.separator)
+        return cells[column] if column < len(cells) else ""
+
+
+def _parse(plain: io.BytesIO, decimal: str | None) -> pd.DataFrame:
+    """The rows' cells, as numbers in each column where pandas finds nothing else."""
+    # Until the decimal mark is settled, 1.234 may be over a thousand.
+    as_text = decimal == "," or (decimal is None and b"," in plain.getvalue())
+    plain.seek(0)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        return pd.read_csv(
+            plain,
+            sep="\t",
+            header=None,
+            quoting=csv.QUOTE_NONE,
+            na_filter=False,
+            skip_blank_lines=False,
+            dtype=object if as_text else None,
+            **_EXACT_ROUNDING,
+        )
 
 
 class ArrayTable:
@@ -143,33 +147,3 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
     if not numeric:
         raise ValueError("no column of numbers was found")
     return Layout(separator, width, tuple(numeric))
-
-
-def _end(lines: Sequence[str], layout: Layout) -> int:
-    """The index after the last row: a footer or a row of totals is not part of the table."""
-    end = len(lines)
-    while end and _is_footer(split(lines[end - 1], layout.separator), layout, end == len(lines)):
-        end -= 1
-    return end
-
-
-def _is_footer(cells: Sequence[str], layout: Layout, unterminated: bool) -> bool:
-    filled = [cell for cell in cells if cell]
-    if not filled:
-        return True
-    first = filled[0]
-    # Where rows start with a word, an unfinished last line may be one of them.
-    cut_short = unterminated and len(filled) == 1 and " " not in first and 0 not in layout.numeric
-    if cut_short or not is_text(first) or first[0].isdigit():
-        return False
-    values = [cells[column] for column in layout.numeric if column < len(cells)]
-    short = len(values) < len(layout.numeric)
-    few_numbers = 2 * sum(map(is_number, values)) < len(layout.numeric) + short
-    return few_numbers or _SUMMARY.fullmatch(first.rstrip(":")) is not None
-
-
-def _lost_digits(cells: Sequence[str]) -> bool:
-    """Whether the last cell has fewer decimals than all before it, which have one fixed number."""
-    *earlier, last = (len("".join(re.split("[.,]", cell, maxsplit=1)[1:])) for cell in cells[-200:])
-    fixed = len(earlier) >= 10 and len(set(earlier)) == 1
-    return fixed and last < earlier[0] and is_number(cells[-2])

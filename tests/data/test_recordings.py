@@ -63,6 +63,23 @@ FORMS = {
     ),
     "time and counter": table(header="Time (s),PacketCounter,a,b,c,d", row="{t},{n},{}"),
     "unnamed index": table(header=",a,b,c,d", row="{n},{}"),
+    "calendar columns": table(header="YY,MM,DD,hh,mm,a,b,c,d", row="2024,1,2,3,{n},{}"),
+    "a constant id": table(header="id,a,b,c,d", row="7,{}"),
+    "channels named like clocks": table(
+        header="time,sample1,frame_b,UV index,row force", row="{t},{}"
+    ),
+    "units in words": table(header="w,x,y,z\nseconds,degrees,knots,celsius"),
+    "units of pure numbers": table(header="time,w,x,y,z\ns,1,1,1,1", row="{t},{}"),
+    "semicolon comments": table(
+        before=";Title, logger\n;Rate, 50,Hz\n", header=";Headers, time,w,x,y,z", row="{t},{}"
+    ),
+    "a longer preamble than table": table(before="".join(f"key{n}: {n}\n" for n in range(200))),
+    "calibration matrices": table(before="calibration\n" + "1.0,0.5,0.25,0\n" * 8),
+    "a header repeated at once": table().replace("\n", "\nw,x,y,z\n", 3),
+    "final semicolons": table(row="{};"),
+    "a serial monitor's stamps": table(header=None, row="12:00:{n:02}.125 -> {}"),
+    "framed by STX and ETX": table(header=None, row="\x02{}\x03"),
+    "tabs and quotes in a note": table(header="w,x,y,z,note", row='{},"a\tb ""c'),
     "counter and no header": table(header=None, row="{n},{}"),
 }
 
@@ -121,6 +138,18 @@ def with_line(number, text, **options):
         (with_line(1, "1.5,,3,4", header=None), "line 1, column '1'"),
         (with_line(1, "1.5,oops,3,4", header=None), "line 1, column '1'"),
         (with_line(3, "err,err,err,err"), "line 3, column 'w': 'err'"),
+        (with_line(2, "ERR,ERR,3,4"), "line 2, column 'w': 'ERR'"),
+        (with_line(2, "OVF,OVF,OVF,OVF"), "line 2, column 'w': 'OVF'"),
+        (with_line(41, "ERR,ERR,ERR,4"), "line 41, column 'w': 'ERR'"),
+        (with_line(20, "###### 2 3 4", separator=" "), "line 20, column 'w': '######'"),
+        (with_line(20, "*****,*****,*****,*****"), "line 20, column 'w'"),
+        (with_line(20, "1,2\x005,3,4"), "line 20, column 'x'"),
+        (with_line(20, '1,"2,3,4'), "line 20.*cut short"),
+        ("w,x,y,z\n" + "1,2,3,\n3,1,2,\n" * 9, "the column 'z' holds no numbers"),
+        (
+            "time,u,v,w,T\n" + "".join(f"{n},{n % 3},{n % 2},{-n},{20 + n}\n" for n in range(40)),
+            "'T' only ever rises",
+        ),
         (with_line(41, "1,2,3,1e999"), "line 41, column 'z'"),
         (with_line(20, "1 2 3", separator=" "), "line 20, column 'z': the row is cut short"),
         (with_line(20, "1,2,3,4,5"), "line 20.*too long"),
@@ -148,6 +177,16 @@ def test_gaps_on_request(tmp_path):
     close(read_recording(path, missing=-9999, interpolate=True), expected)
     with pytest.raises(ValueError, match="line 4, column 'w': it holds the missing-value code"):
         read_recording(path, missing=-9999)
+
+
+def test_a_gap_far_into_a_long_file_leaves_every_other_value_exact(tmp_path):
+    """pandas infers a column's type a chunk at a time."""
+    values = np.random.default_rng(0).normal(size=(200_000, 3))
+    lines = [f"{a!r},{b!r},{c!r}\n" for a, b, c in values.tolist()]
+    lines[-2], values[-2] = "nan,nan,nan\n", (values[-3] + values[-1]) / 2
+    samples = read_recording(saved(tmp_path, "".join(lines)), interpolate=True)[:, 1:]
+    assert np.array_equal(samples[:-2], values[:-2])
+    close(samples[-2:], torch.from_numpy(values[-2:]))
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
