@@ -22,8 +22,9 @@ from qtorch.optim import QuaternionNewton
 _MAX_STEPS, _PATIENCE = 30, 8
 # A step's cost grows with the windows, and the small nonlinear path needs no more than these.
 _MAX_WINDOWS = 12_000
-# The nonlinear path is kept only if it lowers the validation loss by this factor, about 0.1 dB.
-_WORTH_KEEPING = 0.977
+# The nonlinear path must lower the validation loss by this many dB, and by more on fewer windows
+# than these, where the best of its steps wins by chance.
+_WORTH_KEEPING, _ENOUGH_WINDOWS = 0.1, 1000
 
 Pairs = tuple[Tensor, Tensor]
 
@@ -42,6 +43,7 @@ class _EarlyStopping(pl.Callback):
         self._splits, self._progress = (train, val), progress
         self.losses: list[tuple[float, float]] = []
         self.best_step, self._to_beat = 0, float("inf")
+        self._margin = 10 ** (_WORTH_KEEPING * max(_ENOUGH_WINDOWS / len(val[0]), 1) / 10)
 
     @torch.no_grad()
     def record(self, model: Any) -> None:
@@ -53,7 +55,7 @@ class _EarlyStopping(pl.Callback):
         self.losses.append((train, val))
         if step <= 1 or val < self._to_beat:
             self.best_step, self.best_weights = step, copy.deepcopy(model.state_dict())
-            self._to_beat = val * (_WORTH_KEEPING if step == 1 else 1)
+            self._to_beat = val / self._margin if step == 1 else val
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.record(pl_module)

@@ -152,6 +152,14 @@ def test_public_recordings(public_data, tmp_path, name, columns):
     assert_meets_the_baselines(forecast(tmp_path, path, "--columns", *range(columns)), values)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_linear_signal_gets_least_squares(tmp_path, seed):
+    walk = np.random.default_rng(seed).normal(size=(150, 3)).cumsum(0)
+    forecast(tmp_path, save(tmp_path / "walk.csv", walk))
+    settings = json.loads((tmp_path / "metrics.json").read_text())["settings"]
+    assert settings["network"].endswith("linear path only")
+
+
 @pytest.mark.slow
 def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, pytestconfig):
     config = Path(shutil.copy(pytestconfig.rootpath / "configs/forecast.yaml", tmp_path))
