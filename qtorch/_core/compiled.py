@@ -98,6 +98,11 @@ def gather(p0, p1, p2, p3, p4, p5, p6, p7, table, out):
 
 
 @entry_point
+def gather_stack(p, table, out):
+    gather(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], table, out)
+
+
+@entry_point
 def expand(q, table, out):
     """out[n, c, 4k + d] = Σ table[c, e, d] q[n, 4k + e]."""
     weights = table.astype(q.dtype).ravel()

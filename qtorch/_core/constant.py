@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from qtorch._core.dispatch import is_traced
+from qtorch._core.dispatch import ORDINARY_TYPES, is_traced
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, TABLE, Product
 
 
@@ -21,7 +21,7 @@ class Constant:
     def like(self, operand: Tensor) -> Tensor:
         """The table for ``operand``. It is shared: never modify it or hand it to a user."""
         # Tracers and tensor subclasses make stand-ins that must not outlive the call.
-        if is_traced() or type(operand) not in (Tensor, torch.nn.Parameter):
+        if is_traced() or type(operand) not in ORDINARY_TYPES:
             return self._make(operand)
         key = (operand.device, operand.dtype)
         table = self._made.get(key)

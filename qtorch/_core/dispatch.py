@@ -14,6 +14,8 @@ from torch.autograd import forward_ad
 
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
+ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
+
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a ``torch.func`` transform is watching."""
@@ -98,7 +100,7 @@ def lazy_conjugation() -> AbstractContextManager[object]:
 def is_plain_cpu(*tensors: Tensor) -> bool:
     """Whether these are CPU tensors with memory of their own, whose ops no tracer or mode sees."""
     for tensor in tensors:
-        if not tensor.is_cpu or type(tensor) not in (Tensor, torch.nn.Parameter):
+        if not tensor.is_cpu or type(tensor) not in ORDINARY_TYPES:
             return False
     return not (needs_plain_ops(*tensors) or torch._C._len_torch_dispatch_stack())
 

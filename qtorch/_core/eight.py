@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._core.kernels import as_array, takes_kernels
+from qtorch._core.kernels import as_array, compiled, takes_kernels
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, PRODUCTS, TABLE, Product
 
 # The involutions' signs form a Hadamard matrix. Its four products give every term of p q, but
@@ -46,33 +46,21 @@ PLANES = {product: _planes(product) for product in PRODUCTS}
 
 def spread(q: Tensor, table: Constant) -> Tensor:
     """``(..., 4)`` to ``(8, ...)``."""
-    if takes_kernels(q):
-        return spread_into(q.new_empty(8, *q.shape[:-1]), q, table)
-    return table.like(q).mm(q.reshape(-1, 4).t()).view(8, *q.shape[:-1])
+    if not takes_kernels(q):
+        return table.like(q).mm(q.reshape(-1, 4).t()).view(8, *q.shape[:-1])
+    out = q.new_empty(8, *q.shape[:-1])
+    compiled().spread(as_array(q, -1), table.array, as_array(out, 8, -1))
+    return out
 
 
 def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
     """``(8, ...)``, or eight tensors ``(...)``, to ``(..., 4)``."""
-    if takes_kernels(*([planes] if isinstance(planes, Tensor) else planes), per_quaternion=8):
-        return gather_into(planes[0].new_empty(*planes[0].shape, 4), planes, table)
-    stacked = planes if isinstance(planes, Tensor) else torch.stack(list(planes))
-    return stacked.reshape(8, -1).t().mm(table.like(stacked)).view(*stacked.shape[1:], 4)
-
-
-def spread_into(out: Tensor, q: Tensor, table: Constant) -> Tensor:
-    """:func:`spread` by the compiled kernel, into a contiguous tensor."""
-    from qtorch._core import compiled
-
-    compiled.spread(as_array(q, -1), table.array, as_array(out, 8, -1))
-    return out
-
-
-def gather_into(out: Tensor, planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
-    """:func:`gather` by the compiled kernel, into a contiguous tensor."""
-    from qtorch._core import compiled
-
-    arrays = (
-        as_array(planes, 8, -1) if isinstance(planes, Tensor) else [as_array(p, -1) for p in planes]
-    )
-    compiled.gather(*arrays, table.array, as_array(out, -1))
+    if not takes_kernels(*([planes] if isinstance(planes, Tensor) else planes), per_quaternion=8):
+        stacked = planes if isinstance(planes, Tensor) else torch.stack(list(planes))
+        return stacked.reshape(8, -1).t().mm(table.like(stacked)).view(*stacked.shape[1:], 4)
+    out = planes[0].new_empty(*planes[0].shape, 4)
+    if isinstance(planes, Tensor):
+        compiled().gather_stack(as_array(planes, 8, -1), table.array, as_array(out, -1))
+    else:
+        compiled().gather(*(as_array(p, -1) for p in planes), table.array, as_array(out, -1))
     return out

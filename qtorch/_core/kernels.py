@@ -1,5 +1,7 @@
 """When tensors go to the kernels of :mod:`qtorch._core.compiled`, and how."""
 
+import importlib
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,21 +11,22 @@ from torch import Tensor
 from qtorch._core.dispatch import is_plain_cpu, tracks_derivatives
 
 # Smaller work does not repay the half second that loading Numba takes.
-_FEWEST_QUATERNIONS = 2**10
+FEWEST_QUATERNIONS = 2**9
 
 
-def takes_kernels(*tensors: Tensor, per_quaternion: int = 4, recorded: bool = False) -> bool:
-    """Whether to use a kernel. Torch is two to five times as slow on rows of four.
+@cache
+def compiled() -> Any:
+    return importlib.import_module("qtorch._core.compiled")
 
-    ``recorded`` says that the caller will record any derivative itself.
-    """
+
+def takes_kernels(*tensors: Tensor, per_quaternion: int = 4) -> bool:
+    """Whether to use a kernel. Torch is two to five times as slow on rows of four."""
     if torch.compiler.is_compiling():  # where a test of the size would fix it
         return False
-    sizes = [tensor.numel() for tensor in tensors]
-    if sum(sizes) < per_quaternion * _FEWEST_QUATERNIONS or 0 in sizes:
+    sizes = tuple(map(Tensor.numel, tensors))
+    if sum(sizes) < per_quaternion * FEWEST_QUATERNIONS or 0 in sizes:
         return False
-    plain = tensors[0].dtype.itemsize >= 4 and is_plain_cpu(*tensors)
-    return plain and (recorded or not tracks_derivatives(*tensors))
+    return tensors[0].itemsize >= 4 and is_plain_cpu(*tensors) and not tracks_derivatives(*tensors)
 
 
 def as_array(tensor: Tensor, *shape: int) -> NDArray[Any]:

@@ -5,46 +5,75 @@ several times as long as filling them.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import accumulate
+from typing import Any, NamedTuple, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 _MOST_BYTES_KEPT = 2**27
-_ALIGNMENT = 16  # elements
+_MOST_LAYOUTS_KEPT = 256
+_ALIGNMENT = 64  # bytes
+
+
+class Stack(NamedTuple):
+    """Eight planes, for torch and for the kernels."""
+
+    #: ``(8, *shape)``, and that with its last two dimensions swapped.
+    tensor: Tensor
+    transposed: Tensor
+    #: ``(8, size)``.
+    array: NDArray[Any]
+
+
+class Scratch:
+    """A buffer that is one caller's for the length of a ``with`` block."""
+
+    def __init__(self) -> None:
+        self._bytes = torch.empty(0, dtype=torch.uint8, device="cpu")
+        # Making the views anew would take as long as a small layer's arithmetic.
+        self._layouts: dict[object, list[Stack]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bytes.numel() <= _MOST_BYTES_KEPT:
+            _idle.append(self)
+
+    def stacks(self, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Stack]:
+        """Uninitialised stacks of these shapes, one after another from the buffer's start.
+
+        So a later call that needs no more room keeps the contents of the leading shapes it shares.
+        """
+        stacks = self._layouts.get((dtype, shapes))
+        if stacks is None:
+            with torch.inference_mode(False):  # or only inference mode could write to them
+                stacks = self._layouts[dtype, shapes] = self._lay_out(dtype, shapes)
+        return stacks
+
+    def _lay_out(self, dtype: torch.dtype, shapes: tuple[tuple[int, ...], ...]) -> list[Stack]:
+        sizes = [8 * math.prod(shape) * dtype.itemsize for shape in shapes]
+        *starts, needed = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
+        if needed > len(self._bytes) or len(self._layouts) >= _MOST_LAYOUTS_KEPT:
+            self._layouts.clear()
+        if needed > len(self._bytes):
+            self._bytes = self._bytes.new_empty(0)  # so that both are never held at once
+            self._bytes = self._bytes.new_empty(needed)
+        tensors = [
+            self._bytes[start : start + size].view(dtype).view(8, *shape)
+            for start, size, shape in zip(starts, sizes, shapes, strict=True)
+        ]
+        return [Stack(tensor, tensor.mT, tensor.view(8, -1).numpy()) for tensor in tensors]
+
 
 # A buffer leaves the list while it is in use, so threads never share one.
-_idle: list[Tensor] = []
+_idle: list[Scratch] = []
 
 
-@contextmanager
-def scratch(dtype: torch.dtype, *shapes: tuple[int, ...]) -> Iterator[list[Tensor]]:
-    """Uninitialised tensors of these shapes. None of them may outlive the block."""
-    sizes = [math.prod(shape) for shape in shapes]
-    slots = [size + -size % _ALIGNMENT for size in sizes]
-    needed = sum(slots) * dtype.itemsize
-    kept = needed <= _MOST_BYTES_KEPT
-    buffer = _take(needed) if kept else _allocate(needed)
+def scratch() -> Scratch:
     try:
-        flat, start, tensors = buffer.view(dtype), 0, []
-        for shape, size, slot in zip(shapes, sizes, slots, strict=True):
-            tensors.append(flat[start : start + size].view(shape))
-            start += slot
-        yield tensors
-    finally:
-        if kept:
-            _idle.append(buffer)
-
-
-def _take(needed: int) -> Tensor:
-    try:
-        buffer = _idle.pop()
+        return _idle.pop()
     except IndexError:
-        return _allocate(needed)
-    return buffer if buffer.numel() >= needed else _allocate(needed)
-
-
-def _allocate(size: int) -> Tensor:
-    with torch.inference_mode(False):  # or only inference mode could write to it
-        return torch.empty(size, dtype=torch.uint8, device="cpu")
+        return Scratch()

@@ -12,14 +12,15 @@ from qtorch._core.constant import Constant
 from qtorch._core.eight import PLANES, gather, spread
 from qtorch._core.table import PRODUCTS, Product
 from qtorch.linalg import _eight_in_blocks as in_blocks
-from qtorch.linalg._expansion import folded, real_form
+from qtorch.linalg._expansion import real_form
 
 _FOLDS = {p: Constant(p.table().reshape(16, 4)) for p in PRODUCTS}
 
 
 def is_transposed(matrix: Tensor) -> bool:
     """Whether a quaternion matrix lies in memory column by column."""
-    return matrix.stride(-3) < matrix.stride(-2)
+    strides = matrix.stride()
+    return strides[-3] < strides[-2]
 
 
 def eight(a: Tensor, b: Tensor, product: Product) -> Tensor:
@@ -35,22 +36,9 @@ def expand_a(a: Tensor, b: Tensor, product: Product) -> Tensor:
 
 
 def expand_b(a: Tensor, b: Tensor, product: Product) -> Tensor:
-    return times_real_form(a, real_form(b, product))
-
-
-def times_real_form(a: Tensor, real: Tensor) -> Tensor:
     *leading, k, _ = a.shape
-    out = a.reshape(*leading, 4 * k) @ real.mT
-    return out.view(*out.shape[:-1], real.shape[-2] // 4, 4)
-
-
-def real_form_gradients(
-    g: Tensor, a: Tensor, real: Tensor, product: Product
-) -> tuple[Tensor, Tensor]:
-    """Both gradients of :func:`expand_b` on two matrices, from the real form that it made."""
-    (m, n, _), k = g.shape, a.shape[1]
-    rows = g.reshape(m, 4 * n)
-    return rows.mm(real).view(m, k, 4), folded(rows.t().mm(a.reshape(m, 4 * k)), product)
+    out = a.reshape(*leading, 4 * k) @ real_form(b, product).mT
+    return out.view(*out.shape[:-1], b.shape[-3], 4)
 
 
 def expand_out(a: Tensor, b: Tensor, product: Product) -> Tensor:

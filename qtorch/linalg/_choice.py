@@ -28,10 +28,10 @@ class _Costs(NamedTuple):
 
 _COSTS = {
     "cpu": _Costs(
-        planes=170,
+        planes=145,
         expand=400,
         transpose=400,
-        eight_calls=2.5e6,
+        eight_calls=5e5,
         expand_calls=6e5,
         convolution_channel=700,
         convolution_calls=6e7,

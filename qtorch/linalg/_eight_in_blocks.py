@@ -3,12 +3,14 @@
 It takes the rows of ``a`` a block at a time, so that their planes take little memory.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from qtorch._core.eight import Planes, gather_into, spread_into
-from qtorch._core.kernels import takes_kernels
-from qtorch._core.scratch import scratch
+from qtorch._core.eight import Planes
+from qtorch._core.kernels import as_array, compiled, takes_kernels
+from qtorch._core.scratch import Stack, scratch
 
 # Quaternions in a block, and the rows below which BLAS loses speed.
 _BLOCK_SIZE, _FEWEST_ROWS = 2**19, 1024
@@ -20,51 +22,59 @@ def fits(a: Tensor, b: Tensor) -> bool:
 
 
 def product(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
-    (m, k, _), n = a.shape, b.shape[0]
-    rows, out = _block_rows(m, n, k), a.new_empty(m, n, 4)
-    with scratch(a.dtype, (8, n, k), (8 * rows * k,), (8 * rows * n,)) as buffers:
-        b_planes, a_buffer, out_buffer = buffers
-        b_planes = _spread_matrix(b, planes, b_planes).mT
-        for start in range(0, m, rows):
-            block = a[start : start + rows]
-            a_planes = spread_into(_sized(a_buffer, len(block), k), block, planes.a)
-            products = torch.bmm(a_planes, b_planes, out=_sized(out_buffer, len(block), n))
-            gather_into(out[start : start + rows], products, planes.result)
+    (m, k, _), n, kernels = a.shape, b.shape[0], compiled()
+    out = a.new_empty(m, n, 4)
+    a_values, out_values = as_array(a, -1), as_array(out, -1)
+    with scratch() as memory:
+        for start, stop in _blocks(m, n, k):
+            rows = stop - start
+            b_stack, a_stack, products = memory.stacks(a.dtype, (n, k), (rows, k), (rows, n))
+            if start == 0:
+                _, b_columns = _spread_matrix(b, planes, b_stack)
+            kernels.spread(a_values[4 * k * start : 4 * k * stop], planes.a.array, a_stack.array)
+            torch.bmm(a_stack.tensor, b_columns, out=products.tensor)
+            block = out_values[4 * n * start : 4 * n * stop]
+            kernels.gather_stack(products.array, planes.result.array, block)
     return out
 
 
 def gradients(g: Tensor, a: Tensor, b: Tensor, planes: Planes) -> tuple[Tensor, Tensor]:
     """Both gradients by the same algorithm transposed, which spreads ``g`` only once."""
-    (m, k, _), n = a.shape, b.shape[0]
-    rows, grad_a, grad_b = _block_rows(m, n, k), a.new_empty(m, k, 4), a.new_empty(n, k, 4)
-    # With one block, b's planes are done with before the sums are written, so they share memory.
-    copies = 1 if rows == m else 2
-    with scratch(a.dtype, (copies, 8, n, k), (8 * rows * k,), (8 * rows * n,)) as buffers:
-        b_buffers, a_buffer, g_buffer = buffers
-        b_planes, sums = _spread_matrix(b, planes, b_buffers[0]), b_buffers[-1]
-        for start in range(0, m, rows):
-            block = slice(start, start + rows)
-            count = min(rows, m - start)
-            g_planes = spread_into(_sized(g_buffer, count, n), g[block], planes.result)
-            a_planes = _sized(a_buffer, count, k)
-            gather_into(grad_a[block], torch.bmm(g_planes, b_planes, out=a_planes), planes.a)
-            spread_into(a_planes, a[block], planes.a)
-            sums.baddbmm_(g_planes.mT, a_planes, beta=min(start, 1))
-        gather_into(grad_b, sums, planes.b)
+    (m, k, _), n, kernels = a.shape, b.shape[0], compiled()
+    grad_a, grad_b = a.new_empty(m, k, 4), a.new_empty(n, k, 4)
+    a_values, g_values, grad_values = as_array(a, -1), as_array(g, -1), as_array(grad_a, -1)
+    with scratch() as memory:
+        for start, stop in _blocks(m, n, k):
+            rows, in_a = stop - start, slice(4 * k * start, 4 * k * stop)
+            # With one block, b's planes are done with before the sums are written over them.
+            shapes = *[(n, k)] * (1 if rows == m else 2), (rows, k), (rows, n)
+            *b_stacks, a_stack, g_stack = memory.stacks(a.dtype, *shapes)
+            sums = b_stacks[-1]
+            if start == 0:
+                b_rows, _ = _spread_matrix(b, planes, b_stacks[0])
+            block = g_values[4 * n * start : 4 * n * stop]
+            kernels.spread(block, planes.result.array, g_stack.array)
+            torch.bmm(g_stack.tensor, b_rows, out=a_stack.tensor)
+            kernels.gather_stack(a_stack.array, planes.a.array, grad_values[in_a])
+            kernels.spread(a_values[in_a], planes.a.array, a_stack.array)
+            sums.tensor.baddbmm_(g_stack.transposed, a_stack.tensor, beta=min(start, 1))
+        kernels.gather_stack(sums.array, planes.b.array, as_array(grad_b, -1))
     return grad_a, grad_b
 
 
-def _block_rows(m: int, n: int, k: int) -> int:
-    blocks = max(m // max(_BLOCK_SIZE // max(n, k), _FEWEST_ROWS), 1)
-    return -(-m // blocks)
+def _blocks(m: int, n: int, k: int) -> Iterator[tuple[int, int]]:
+    """Nearly equal ranges of rows, of which none is longer than the first."""
+    count = max(m // max(_BLOCK_SIZE // max(n, k), _FEWEST_ROWS), 1)
+    rows = -(-m // count)
+    for start in range(0, m, rows):
+        yield start, min(start + rows, m)
 
 
-def _sized(buffer: Tensor, rows: int, columns: int) -> Tensor:
-    return buffer.as_strided((8, rows, columns), (rows * columns, columns, 1))
-
-
-def _spread_matrix(b: Tensor, planes: Planes, buffer: Tensor) -> Tensor:
+def _spread_matrix(b: Tensor, planes: Planes, stack: Stack) -> tuple[Tensor, Tensor]:
+    """The planes of ``b`` and of its transpose, spread in the order in which it lies in memory."""
     if b.is_contiguous():
-        return spread_into(buffer, b, planes.b)
-    n, k, _ = b.shape
-    return spread_into(buffer.view(8, k, n), b.transpose(0, 1), planes.b).mT
+        compiled().spread(as_array(b, -1), planes.b.array, stack.array)
+        return stack.tensor, stack.transposed
+    compiled().spread(as_array(b.transpose(0, 1), -1), planes.b.array, stack.array)
+    columns = stack.tensor.view(stack.transposed.shape)
+    return columns.mT, columns

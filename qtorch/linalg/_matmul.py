@@ -6,25 +6,24 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_broadcast, check_matrix, check_option
-from qtorch._core.dispatch import autocast, is_plain_cpu, needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import (
+    autocast,
+    in_forward_mode,
+    is_plain_cpu,
+    needs_plain_ops,
+    tracks_derivatives,
+)
 from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B, Product
 from qtorch.algebra._product import conj
+from qtorch.linalg import _by_real_form as by_real_form
 from qtorch.linalg import _eight_in_blocks as in_blocks
-from qtorch.linalg._algorithms import (
-    ALGORITHMS,
-    is_transposed,
-    real_form_gradients,
-    times_real_form,
-)
+from qtorch.linalg._algorithms import ALGORITHMS, is_transposed
 from qtorch.linalg._choice import choose
-from qtorch.linalg._expansion import real_form
 
 # A pinned algorithm keeps expanding the same matrix, whatever place that takes in the backward.
 _FOR_GRADIENT_OF_A = {"expand_a": "expand_out", "expand_out": "expand_a"}
 _FOR_GRADIENT_OF_B = {"expand_a": "expand_b", "expand_b": "expand_out", "expand_out": "expand_a"}
-# A small factor's real form is kept for backward, where the calls to remake it would dominate.
-_LARGEST_KEPT = 2**14
 
 
 def adjoint(a: Tensor) -> Tensor:
@@ -95,29 +94,39 @@ class _MatrixProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
-        needs_a, needs_b = ctx.needs_input_grad[:2]
-        ctx.save_for_backward(a if needs_b else None, b if needs_a else None)
-        ctx.save_for_forward(a, b)
+        needs_a, needs_b, _, _ = ctx.needs_input_grad
         chosen = choose(a, b) if algorithm == "auto" else algorithm
-        real = None
-        if chosen == "expand_b" and b.ndim == 3 and b.numel() <= _LARGEST_KEPT:
-            real = real_form(b, product)
-        ctx.options = product, algorithm, chosen, real
+        shares, real = a.ndim == 3, None
+        if shares and chosen == "expand_b":
+            out, real = by_real_form.product(a, b, product)
+            real = real if needs_a else None
+        elif shares and chosen == "expand_a":
+            out, real = by_real_form.product(b, a, product.swapped())
+            out, real = out.transpose(0, 1).contiguous(), real if needs_b else None
+        else:
+            out = ALGORITHMS[chosen](a, b, product)
+        ctx.save_for_backward(a if needs_b else None, b if needs_a else None, real)
+        if in_forward_mode():
+            ctx.save_for_forward(a, b)
+        ctx.options = product, algorithm, chosen if shares else None
         ctx.transposed = is_transposed(a), is_transposed(b)
-        out = ALGORITHMS[chosen](a, b, product) if real is None else times_real_form(a, real)
         # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
         return out.detach()
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        a, b = ctx.saved_tensors
-        product, pinned, chosen, real = ctx.options
-        g = g if is_transposed(g) else g.contiguous()
-        if a is not None and b is not None and not tracks_derivatives(g, a, b):
-            if real is not None:
-                return *real_form_gradients(g, a, real, product), None, None
-            if chosen == "eight" and in_blocks.fits(a, b) and is_plain_cpu(g):
+        a, b, real = ctx.saved_tensors
+        product, pinned, shared = ctx.options
+        if not (torch.is_grad_enabled() or in_forward_mode()):
+            if shared == "expand_b":
+                return *by_real_form.gradients(g, a, real, product), None, None
+            if shared == "expand_a":
+                of_b, of_a = by_real_form.gradients(g.transpose(0, 1), b, real, product.swapped())
+                return of_a, of_b, None, None
+            both = a is not None and b is not None
+            if shared == "eight" and both and in_blocks.fits(a, b) and is_plain_cpu(g):
                 return *in_blocks.gradients(g, a, b, PLANES[product]), None, None
+        g = g if is_transposed(g) else g.contiguous()
         grad_a = grad_b = None
         if b is not None:
             algorithm = _FOR_GRADIENT_OF_A.get(pinned, pinned)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from functools import lru_cache
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -61,37 +62,68 @@ def convolution(
     roles = ("in", "out / groups") if transposed else ("out", "in / groups")
     check_shape("weight", weight, *roles, *["kernel"] * spatial)
     check_option("algorithm", algorithm, CONV_ALGORITHMS)
-    check_count("groups", groups, 1)
-    if weight.shape[0] % groups:
-        raise ValueError(f"groups must divide the weight's {weight.shape[0]} rows, got {groups}")
-    outputs, inputs = weight.shape[0], weight.shape[1] * groups
-    outputs, inputs = (inputs, outputs) if transposed else (outputs, inputs)
+    rows, columns, *kernel, _ = weight.shape
+    settings = stride, padding, dilation, groups, output_padding, padding_mode
+    geometry, margins = _recalled_plan(rows, tuple(kernel), *settings)
+    outputs, inputs = (columns * groups, rows) if transposed else (rows, columns * groups)
     batched = check_map(input, spatial, inputs)
     input, weight, bias = operands(input if batched else input.unsqueeze(0), weight, bias, outputs)
 
-    kernel = weight.shape[2:-1]
-    stride = per_dimension("stride", stride, spatial, 1)
-    dilation = per_dimension("dilation", dilation, spatial, 1)
-    amounts = padding_amounts(padding, kernel, stride, dilation)
-    if padding_mode != "zeros" or any(before != after for before, after in amounts):
-        flat = [amount for pair in reversed(amounts) for amount in pair]
+    if margins:
         mode = "constant" if padding_mode == "zeros" else padding_mode
-        input = as_quaternion(torch.nn.functional.pad(as_real(input), flat, mode))
-        amounts = [(0, 0)] * spatial
-    padding = tuple(before for before, _ in amounts)
-    extra = per_dimension("output_padding", output_padding or 0, spatial, 0)
-    if spatial == 1:  # torch has no channels-last kernels for one dimension
+        input = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
+    if spatial == 1:
         input, weight = input.unsqueeze(2), weight.unsqueeze(2)
-        stride, padding, dilation, extra = (1, *stride), (0, *padding), (1, *dilation), (0, *extra)
-
     if algorithm == "auto":
-        algorithm = choose_convolution(input, weight, math.prod(stride), groups, transposed)
-    geometry = Geometry(stride, padding, dilation, transposed, extra, groups)
-    output = (by_eight if algorithm == "eight" else by_expanded_weight)(
-        input, weight, bias, geometry
-    )
+        steps = math.prod(geometry.stride)
+        algorithm = choose_convolution(input, weight, steps, groups, transposed)
+    convolve = by_eight if algorithm == "eight" else by_expanded_weight
+    output = convolve(input, weight, bias, geometry)
     output = output.squeeze(2) if spatial == 1 else output
     return output if batched else output.squeeze(0)
+
+
+def _plan(
+    rows: int,
+    kernel: tuple[int, ...],
+    stride: Size,
+    padding: Size | str,
+    dilation: Size,
+    groups: int,
+    output_padding: Size | None,
+    padding_mode: str,
+) -> tuple[Geometry, tuple[int, ...]]:
+    """The checked geometry, and the margins that torch's convolution cannot add by itself."""
+    check_count("groups", groups, 1)
+    if rows % groups:
+        raise ValueError(f"groups must divide the weight's {rows} rows, got {groups}")
+    spatial = len(kernel)
+    stride = per_dimension("stride", stride, spatial, 1)
+    dilation = per_dimension("dilation", dilation, spatial, 1)
+    extra = per_dimension("output_padding", output_padding or 0, spatial, 0)
+    amounts = padding_amounts(padding, kernel, stride, dilation)
+    padding = tuple(before for before, _ in amounts)
+    margins: tuple[int, ...] = ()
+    if padding_mode != "zeros" or any(before != after for before, after in amounts):
+        margins = tuple(amount for pair in reversed(amounts) for amount in pair)
+        padding = (0,) * spatial
+    if spatial == 1:  # torch has no channels-last kernels for one dimension, so it takes two
+        stride, padding, dilation, extra = (1, *stride), (0, *padding), (1, *dilation), (0, *extra)
+    transposed = output_padding is not None
+    return Geometry(stride, padding, dilation, transposed, extra, groups), margins
+
+
+_cached_plan = lru_cache(256, typed=True)(_plan)
+
+
+def _recalled_plan(*arguments: Any) -> tuple[Geometry, tuple[int, ...]]:
+    """Planning anew would take a seventh of a small layer's time."""
+    if not torch.compiler.is_compiling():
+        try:
+            return _cached_plan(*arguments)
+        except TypeError:  # a list, or a symbolic size, has no hash
+            pass
+    return _plan(*arguments)
 
 
 class _Plain(Protocol):

@@ -1,6 +1,5 @@
 """The two ways to convolve quaternions, on checked, batched operands of two or three dimensions."""
 
-import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -10,15 +9,16 @@ from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
-from qtorch._core.eight import PLANES, gather, spread, spread_into
-from qtorch._core.kernels import takes_kernels
+from qtorch._core.eight import PLANES, gather, spread
+from qtorch._core.kernels import as_array, compiled, takes_kernels
 from qtorch._core.scratch import scratch
 from qtorch._core.table import B_TIMES_A
-from qtorch.linalg._expansion import real_form
+from qtorch.linalg._expansion import window_form
 from qtorch.nn.functional._layout import as_quaternion, as_real
 from qtorch.nn.functional._linear import add_bias
 
 _PLANES = PLANES[B_TIMES_A]
+_CONJUGATED = B_TIMES_A._replace(conjugate_b=True)
 
 
 class Geometry(NamedTuple):
@@ -36,13 +36,10 @@ def by_expanded_weight(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry
 ) -> Tensor:
     """One real convolution, with the weight in its real form."""
-    rows, columns, *kernel, _ = weight.shape
-    matrix = weight.movedim(1, -2).reshape(rows, math.prod(kernel) * columns, 4)
     # A transposed convolution's weight holds the transposed blocks, which are the conjugates'.
-    real = real_form(matrix, B_TIMES_A._replace(conjugate_b=geometry.transposed))
-    real_weight = real.view(4 * rows, *kernel, 4 * columns).movedim(-1, 1)
+    real = window_form(weight, _CONJUGATED if geometry.transposed else B_TIMES_A).movedim(-1, 1)
     real_bias = None if bias is None else bias.flatten()
-    return as_quaternion(torch.convolution(as_real(input), real_weight, real_bias, *geometry))
+    return as_quaternion(torch.convolution(as_real(input), real, real_bias, *geometry))
 
 
 def by_eight(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
@@ -64,13 +61,15 @@ def _convolve(input: Tensor, weight: Tensor, geometry: Geometry) -> Tensor:
 def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tensor, ...]]]:
     """The operands' channels-last planes, zipped. They last only until the block ends."""
     maps, tables = [q.movedim(1, -2) for q, _ in operands], [table for _, table in operands]
-    with ExitStack() as stack:
+    with ExitStack() as borrowed:
         if takes_kernels(*maps):
-            shapes = [(8, *q.shape[:-1]) for q in maps]
-            buffers = stack.enter_context(scratch(maps[0].dtype, *shapes))
-            stacks = map(spread_into, buffers, maps, tables)
+            memory = borrowed.enter_context(scratch())
+            kept = memory.stacks(maps[0].dtype, *(q.shape[:-1] for q in maps))
+            for q, table, stack in zip(maps, tables, kept, strict=True):
+                compiled().spread(as_array(q, -1), table.array, stack.array)
+            stacks = [stack.tensor for stack in kept]
         else:
-            stacks = map(spread, maps, tables)
+            stacks = list(map(spread, maps, tables))
         yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
 
 

@@ -28,11 +28,9 @@ def linear(
     input: Tensor, weight: Tensor, bias: Tensor | None = None, *, algorithm: str = "auto"
 ) -> Tensor:
     """y = W ⊗ x + b, from ``(*, in, 4)`` to ``(*, out, 4)``. See :class:`qtorch.nn.QLinear`."""
-    check_shape("weight", weight, "out", "in")
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
+    input, weight, bias = _dense_operands(input, weight, bias)
     outputs, inputs, _ = weight.shape
-    check_shape("input", input, "*", inputs)
-    input, weight, bias = operands(input, weight, bias, outputs)
     rows = input if input.ndim == 3 else input.reshape(math.prod(input.shape[:-2]), inputs, 4)
     output = add_bias(contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm]), bias)
     return output if input.ndim == 3 else output.view(*input.shape[:-2], outputs, 4)
@@ -58,10 +56,8 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``."""
-    check_shape("weight", weight, "out", "in")
+    input, weight, bias = _dense_operands(input, weight, bias)
     outputs, inputs, _ = weight.shape
-    check_shape("input", input, "*", inputs)
-    input, weight, bias = operands(input, weight, bias, outputs)
     pairs = (weight.unsqueeze(-1) * weight.unsqueeze(-2)).flatten(2)
     blocks = pairs @ SANDWICH.like(weight).view(16, 16)
     return _apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
@@ -75,6 +71,15 @@ def _apply_real_blocks(input: Tensor, blocks: Tensor, bias: Tensor | None) -> Te
         input.flatten(-2), matrix, None if bias is None else bias.flatten()
     )
     return real.unflatten(-1, (outputs, 4))
+
+
+def _dense_operands(
+    input: Tensor, weight: Tensor, bias: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    check_shape("weight", weight, "out", "in")
+    outputs, inputs, _ = weight.shape
+    check_shape("input", input, "*", inputs)
+    return operands(input, weight, bias, outputs)
 
 
 def operands(
