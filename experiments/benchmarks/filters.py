@@ -19,13 +19,13 @@ def run() -> Iterator[Row]:
     x, d = torch.randn(2, 1_000_000, 1, 4, dtype=torch.float64)
     lms = QLMS(1, 1, _TAPS, step=_STEP).double()
     if quaternion := peer("quaternion"):
-        short = x[:20_000], d[:20_000]
+        short = x[:100_000], d[:100_000]
         loop = partial(_loop, quaternion, *short)
         torch.testing.assert_close(
             _afresh(lms, *short)[:, 0], torch.from_numpy(quaternion.as_float_array(loop()))
         )
         yield from compare(
-            "QLMS, 16 taps, 20,000 samples",
+            "QLMS, 16 taps, 100,000 samples",
             partial(_afresh, lms, *short),
             {"numpy-quaternion loop": (loop, 100)},
         )

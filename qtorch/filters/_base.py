@@ -198,8 +198,9 @@ class AdaptiveFilter(nn.Module):
         paired = paused = None
         if self.nonfinite == "skip":
             x, d, paired, paused = self._without_gaps(x, d)
-        learned = [p for p in self._parameters.values() if p is not None]
-        compiled = x.is_cpu and not tracks_derivatives(*signals, *learned)
+        if self._parameters:
+            signals.extend(self.parameters())
+        compiled = x.is_cpu and not tracks_derivatives(*signals)
         result = (_numba_path if compiled else _torch_path).process(self, x, d, paired, trace)
         if isinstance(result, int):
             raise self._explain_failure(x, d, result)

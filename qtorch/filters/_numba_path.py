@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -26,36 +27,66 @@ def _kernel() -> Any:
     return run_streams
 
 
+class _Workspace:
+    """Copies of a filter's buffers for the kernel. They replace those only if all goes well."""
+
+    def __init__(self, layer: "AdaptiveFilter", addresses: list[int]) -> None:
+        self.addresses, streams = addresses, layer.streams or 1
+        stored = {name: buffer.numpy() for name, buffer in layer.named_buffers(recurse=False)}
+        if layer.streams is None:
+            stored = {name: array[None] for name, array in stored.items()}
+        self.state = {name: array.copy() for name, array in stored.items()}
+        #: Each buffer, with its copy.
+        self.pairs = [(array, self.state[name]) for name, array in stored.items() if array.size]
+        copies = 4 if layer.widely_linear else 1
+        self.weight_shape = (copies, layer.out_features, layer.in_features, layer.taps, 4)
+        self.common = Stream(
+            self.state["weight"].reshape(streams, *self.weight_shape),
+            self.state["past_weights"].reshape(streams, layer.horizon - 1, *self.weight_shape),
+            self.state["delay_line"],
+            self.state["peak"],
+        )
+        self.no_trajectory = np.empty((streams, 0, *self.weight_shape), stored["weight"].dtype)
+
+
+# Making one would be a third of the time of a call on one sample.
+_workspaces: "WeakKeyDictionary[AdaptiveFilter, _Workspace]" = WeakKeyDictionary()
+
+
+def _workspace(layer: "AdaptiveFilter") -> _Workspace:
+    """The layer's workspace, holding its present state."""
+    # A workspace keeps the buffers' memory alive, so a replaced buffer has another address.
+    addresses = [buffer.data_ptr() for buffer in layer._buffers.values() if buffer is not None]
+    space = _workspaces.get(layer)
+    if space is None or space.addresses != addresses:
+        space = _workspaces[layer] = _Workspace(layer, addresses)
+    for stored, copy in space.pairs:
+        copy[...] = stored
+    return space
+
+
 def process(
     layer: "AdaptiveFilter", x: Tensor, d: Tensor | None, paired: Tensor | None, trace: bool
 ) -> tuple[Tensor, Tensor | None] | int:
     """The output and the trajectory, or else the index of a sample at which the filter failed."""
-    streams, length, outputs = layer.streams or 1, x.shape[-3], layer.out_features
-    single = layer.streams is None
-    stored = {name: b.numpy() for name, b in layer._buffers.items() if b is not None}
-    # The kernel works on copies, which replace the state only if every stream succeeds.
-    state = {name: (array[None] if single else array).copy() for name, array in stored.items()}
-    samples = _array(x, streams, length, layer.in_features)
-    targets = samples[:, :0].copy() if d is None else _array(d, streams, length, outputs)
+    space, single = _workspace(layer), layer.streams is None
+    samples = _array(x, single)
+    streams, length, _, _ = samples.shape
+    targets = samples[:, :0].copy() if d is None else _array(d, single)
     mask = _NO_MASK if paired is None else paired.numpy().reshape(streams, length)
-    y = np.empty((streams, length, outputs, 4), samples.dtype)
-    shape = (4 if layer.widely_linear else 1, outputs, layer.in_features, layer.taps, 4)
-    trajectory = np.empty((streams, length if trace else 0, *shape), samples.dtype)
-    common = Stream(
-        state["weight"].reshape(streams, *shape),
-        state["past_weights"].reshape(streams, layer.horizon - 1, *shape),
-        state["delay_line"],
-        state["peak"],
-    )
-    rule = layer._rule(state)
+    y = np.empty((streams, length, layer.out_features, 4), samples.dtype)
+    trajectory = space.no_trajectory
+    if trace:
+        trajectory = np.empty((streams, length, *space.weight_shape), samples.dtype)
+    rule = layer._rule(space.state)
     if isinstance(rule[0], Tensor):  # a learned step
         rule = type(rule)(rule[0].item(), *rule[1:])
-    arguments = (rule, common, samples, targets, mask, y, trajectory)
-    failure = _run((*arguments, layer.convention == "H", layer._squashed), streams, length)
-    if failure >= 0:
+    signals = samples, targets, mask, y, trajectory
+    arguments = (rule, space.common, *signals, layer.convention == "H", layer._squashed)
+    if (failure := _run(arguments, streams, length)) >= 0:
         return failure
-    for name, array in stored.items():
-        array[...] = state[name]
+    for stored, copy in space.pairs:
+        stored[...] = copy
     output = torch.from_numpy(y[0] if single else y)
     if not trace:
         return output, None
@@ -63,8 +94,9 @@ def process(
     return output, torch.from_numpy(trajectory).view(*x.shape[:-2], *weight_shape)
 
 
-def _array(signal: Tensor, streams: int, length: int, features: int) -> np.ndarray:
-    return np.ascontiguousarray(signal.numpy(force=True)).reshape(streams, length, features, 4)
+def _array(signal: Tensor, single: bool) -> np.ndarray:
+    array = signal.contiguous().numpy(force=True)
+    return array[None] if single else array
 
 
 def _run(arguments: tuple[Any, ...], streams: int, length: int) -> int:

@@ -168,6 +168,21 @@ def test_qlms_is_sgd_on_the_squared_error():
 
 
 @every_kind
+def test_state_that_is_replaced_between_calls_is_the_state_used(kind):
+    layer, other, (x, d) = build(kind), build(kind), signals(20)
+    layer(x[10:], d[10:])
+    other(x[:10], d[:10])
+    layer.load_state_dict(copy.deepcopy(other.state_dict()), assign=True)
+    layer.share_memory()
+    close(layer(x[10:], d[10:]), loop(build(kind), x, d)[0][10:], 1e-9)
+    close(
+        layer.float()(x.float(), d.float()),
+        other(torch.cat([x[10:], x]), torch.cat([d[10:], d]))[10:],
+        1e-3,
+    )
+
+
+@every_kind
 def test_reset(kind):
     layer, (x, d) = build(kind, horizon=2), signals(9)
     first = layer(x, d)

@@ -22,6 +22,11 @@ def convolution(kind, channels, *spatial, **options):
     return layer, randn(3, channels, *spatial, 4), lambda x: references.convolution(layer, x)
 
 
+def expanded_convolution(channels):
+    layer = nn.QConv2d(channels, 5, (2, 3), algorithm="expand_weight")
+    return layer, randn(2, channels, 4, 5, 4), lambda x: references.convolution(layer, x)
+
+
 def lstm():
     layer = nn.QLSTM(40, 33)
     return layer, randn(2, 2, 40, 4), lambda x: references.recurrent(layer, x)[0]
@@ -32,7 +37,10 @@ CASES = {
     "eight, in uneven blocks": lambda: linear("eight", 2049, 3, 513),
     "expand_input": lambda: linear("expand_input"),
     "expand_weight": lambda: linear("expand_weight"),
-    "expand_weight, kept for backward": lambda: linear("expand_weight", 9, 64, 64),
+    "expand_weight, looked up": lambda: linear("expand_weight", 9, 5, 7),
+    "expand_input, looked up": lambda: linear("expand_input", 2, 5, 7),
+    "conv2d, looked up": lambda: expanded_convolution(2),
+    "conv2d, expanded": lambda: expanded_convolution(30),
     "conv1d": lambda: convolution(nn.QConv1d, 6, 250, padding=2),
     "conv2d, one channel": lambda: convolution(nn.QConv2d, 1, 40, 41),
     "conv2d, grouped": lambda: convolution(nn.QConv2d, 6, 21, 22, stride=2, groups=3),
@@ -61,6 +69,14 @@ def test_values_and_gradients(case):
     functions[0](randn(*leaves[0].shape))  # would overwrite anything left in scratch memory
     close([inferred, ours], [expected, expected])
     close(*(torch.autograd.grad(y.sin().sum(), leaves) for y in (ours, expected)))
+
+
+def test_each_gradient_alone(case):
+    *functions, leaves = case
+    for wanted in leaves:
+        for leaf in leaves:
+            leaf.requires_grad_(leaf is wanted)
+        close(*(torch.autograd.grad(f(leaves[0]).sin().sum(), wanted) for f in functions))
 
 
 def test_second_derivatives(case):
