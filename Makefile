@@ -24,7 +24,7 @@ docs: $(INSTALLED)
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=(.*)",/\1==\3/p' pyproject.toml > .venv-oldest/pins.txt
+	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -q -n 2
 
