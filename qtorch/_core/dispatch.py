@@ -3,8 +3,8 @@
 All use of torch's private API for these questions is here.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -54,6 +54,16 @@ def tracks_derivatives(*tensors: Tensor) -> bool:
 def nested_forward_mode() -> AbstractContextManager[None]:
     """Let outer forward-mode transforms see a Function's ``jvp``, which torch hides from them."""
     return forward_ad._set_fwd_grad_enabled(True)
+
+
+@contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """No warning where vmap loops over an op. Filtering it would make other warnings repeat."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
 
 
 def autocast_enabled(device: torch.device) -> bool:

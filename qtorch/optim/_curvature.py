@@ -90,12 +90,12 @@ def equilibrate(squares_times: Callable[[Tensor], Tensor], like: Tensor) -> Tens
     """
     scale = like
     for _ in range(_EQUILIBRATION_ROUNDS):
-        scale = rebalanced(scale, squares_times(reciprocal(scale)))
+        scale = rebalanced(scale, squares_times(reciprocal(scale)).sqrt())
     return scale
 
 
-def rebalanced(scale: Tensor, row_squares: Tensor) -> Tensor:
-    return torch.where(scale > 0, scale, 1).sqrt() * row_squares.sqrt()
+def rebalanced(scale: Tensor, row_lengths: Tensor) -> Tensor:
+    return torch.where(scale > 0, scale, 1).sqrt() * row_lengths
 
 
 def reciprocal(scale: Tensor) -> Tensor:

@@ -101,11 +101,11 @@ def estimate_metric(
     operator = _operator(objective, block)
 
     def rebalance(scale: Tensor, probes: int, seed: int) -> Tensor:
-        root, squares = reciprocal(scale).sqrt_(), torch.zeros_like(scale)
+        root, lengths = reciprocal(scale).sqrt_(), torch.zeros_like(scale)
         for index in range(probes):
             image = finite(operator(random_signs(scale, 1, seed * _PROBES + index)[0].mul_(root)))
-            squares.addcmul_(image, image, value=1 / probes)
-        return rebalanced(scale, squares)
+            lengths.hypot_(image)  # their squares could overflow
+        return rebalanced(scale, lengths.div_(math.sqrt(probes)))
 
     if earlier is not None:
         earlier = earlier.to(objective.origin)

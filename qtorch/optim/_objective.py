@@ -1,6 +1,7 @@
 """The function that a step minimises, with its derivatives, as seen through a closure."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from qtorch._core.dispatch import full_precision
+from qtorch._core.dispatch import full_precision, quiet_vmap
 from qtorch.optim._closure import Closure
 from qtorch.optim._vector import ParameterVector
 
@@ -80,7 +81,8 @@ class Objective:
         product = partial(self._local_product, nonzero=nonzero)
         if self._batched and len(rows) > 1:
             try:
-                return self._total(torch.vmap(product)(rows), rows)
+                with quiet_vmap():
+                    return self._total(torch.vmap(product)(rows), rows)
             except RuntimeError:  # some op's backward has no batching rule
                 self._batched = False
         return self._total(torch.stack([product(row) for row in rows]), rows)
@@ -135,10 +137,18 @@ class Objective:
             return torch.zeros_like(v, dtype=self.vector.dtype)
         outputs, weights = zip(*live, strict=True)
         parameters = self.vector.parameters
-        with full_precision(v.device):
-            parts = torch.autograd.grad(
-                outputs, parameters, weights, retain_graph=True, allow_unused=True
-            )
+        try:
+            with full_precision(v.device):
+                parts = torch.autograd.grad(
+                    outputs, parameters, weights, retain_graph=True, allow_unused=True
+                )
+        except RuntimeError as error:
+            if not re.search("derivative for .* not implemented", str(error)):
+                raise
+            raise RuntimeError(
+                f"the loss is only once differentiable: {str(error).rstrip('.')}. "
+                "Replace that op, or use a first-order optimizer"
+            ) from error
         return self.vector.flatten(parts)
 
     def _value(self, loss: Tensor, point: Tensor) -> float:

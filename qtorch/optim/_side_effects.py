@@ -30,9 +30,10 @@ class Snapshot:
         for module in root.modules():
             if id(module) not in self.modules:
                 self.modules[id(module)] = module
-                self._save(module._buffers, module._buffers)
+                self._save(module._buffers, module._buffers.items())
                 if hasattr(module, "_update_count"):  # torchmetrics keeps state in attributes
-                    self._save(vars(module), (*vars(module)["_defaults"], *_METRIC_BOOKKEEPING))
+                    names = *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
+                    self._save(vars(module), [(name, vars(module).get(name)) for name in names])
 
     def again(self) -> "Snapshot":
         """A snapshot of the same things as they are now."""
@@ -66,9 +67,8 @@ class Snapshot:
         wrappers = (m for m in self.modules.values() if isinstance(m, DistributedDataParallel))
         return next((wrapper.process_group for wrapper in wrappers), None)
 
-    def _save(self, holder: dict[str, Any], names: Iterable[str]) -> None:
-        for name in names:
-            value: Any = holder.get(name)
+    def _save(self, holder: dict[str, Any], entries: Iterable[tuple[str, Any]]) -> None:
+        for name, value in entries:
             if not nn.parameter.is_lazy(value):
                 self._saved.append((holder, name, value, _copied(value)))
 

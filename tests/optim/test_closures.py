@@ -105,6 +105,7 @@ def test_a_shared_weight():
         lambda: torch.nn.Sequential(nn.QToReal(), torch.nn.TransformerEncoderLayer(8, 2, 2, 0.0)),
     ],
 )
+@pytest.mark.filterwarnings("error:There is a performance drop")
 def test_trains_layers_with_fused_kernels(build):
     model, x = build(), torch.randn(3, 5, 2, 4)
 
@@ -132,6 +133,21 @@ def test_a_function_that_differentiates_only_once_is_refused(decorate):
     a, b = randn(4).requires_grad_(), randn(4).requires_grad_()
     with pytest.raises(RuntimeError, match=r"only once differentiable.*Product"):
         run(QuaternionNewton([a, b]), lambda: (Product.apply(a, b) + a).square().sum(), 1)
+
+
+def test_an_op_of_torchs_with_no_second_derivative_is_named():
+    q = randn(4).requires_grad_()
+    with pytest.raises(RuntimeError, match=r"only once differentiable.*hardsigmoid"):
+        run(QuaternionNewton([q]), lambda: torch.nn.functional.hardsigmoid(q).square().sum(), 1)
+
+
+def test_a_scripted_models_buffers_advance_once_a_step():
+    model = torch.jit.script(torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.BatchNorm1d(2)))
+    x, optimizer = torch.randn(20, 3), QuaternionNewton(model.parameters())
+    for _ in range(3):
+        optimizer.step(closure_of(optimizer, lambda: (model(x) - x[:, :2]).square().mean()))
+    assert optimizer.last_step.accepted
+    assert model.state_dict()["1.num_batches_tracked"] == 3
 
 
 def test_faulty_closures_are_named():

@@ -146,6 +146,15 @@ def test_scales_a_million_apart(solver, dtype):
     close(scales * q, target, 2e-3)
 
 
+@pytest.mark.parametrize("solver", ["dense", "cg"])
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_a_loss_whose_square_is_beyond_float32(solver, scale):
+    q, target = torch.zeros(3, 4, requires_grad=True), torch.randn(3, 4)
+    optimizer = QuaternionNewton([q], solver=solver)
+    run(optimizer, lambda: scale * (q - target).cumsum(0).square().sum(), 12)
+    close(q, target, 1e-4)
+
+
 @every_solver
 def test_singular_and_linear_losses_and_idle_parameters(options):
     q, unused, frozen = randn(2, 4).requires_grad_(), randn(3).requires_grad_(), randn(4)
