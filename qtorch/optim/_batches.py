@@ -16,31 +16,39 @@ from qtorch.optim._objective import Objective, Trial, dot
 
 _FIRST_DAMPING = 2.0
 _MOMENTUM = 0.8
-# The trail of past steps fades by this factor. Judging the last step alone, or allowing no
-# overshoot at all, would favour steps too short to make progress along flat directions.
-_TRAIL, _ALLOWED_OVERSHOOT = 0.9, 0.5
+# The trail of past steps fades by this factor: judging only the last few would favour steps too
+# short to make progress along flat directions. New batches must slope down along it by this share
+# of a step's slope on its own batch. That is mostly noise, which would otherwise build up.
+_TRAIL, _REQUIRED_SLOPE = 0.98, 0.5
 # The damping's logarithm moves at this rate at first, and at half of it after _SETTLING batches.
 # Under pure noise the damping then grows like a power of time, as averaging needs.
-_RATE, _SETTLING, _LARGEST_SIGNAL = 0.1, 30, 3.0
+_RATE, _SETTLING = 0.1, 30
+# A bend in the path looks like an overshoot, so the damping may rise only slowly.
+_FASTEST_FALL, _FASTEST_RISE = 3.0, 1.0
 _METRIC_MEMORY = 100
 _PARAMETER_SHARE, _MODEL_SHARE = 0.25, 0.02
 _RETREATS = (1.0, 0.9, 0.75, 0.5)
+_MOST_EVIDENCE = 10
 
 
-def is_new_batch(objective: Objective, state: dict[str, Any]) -> bool:
-    """Whether the objective differs from the one that the last step left, by more than rounding."""
+def batches_change(objective: Objective, state: dict[str, Any]) -> bool:
+    """Whether steps keep starting from another loss than the last one left, beyond rounding.
+
+    In a long run two batches' losses will agree by chance, and one full step on a single batch
+    can undo the whole run. So each agreement cancels only one earlier change.
+    """
     if "value" not in state:
         return False
     tolerance = min(64 * objective.eps, 0.01) * max(abs(objective.value), abs(state["value"]))
-    return bool(abs(objective.value - state["value"]) > tolerance)
+    vote = 1 if abs(objective.value - state["value"]) > tolerance else -1
+    state["changes"] = min(max(state.get("changes", 0) + vote, 0), _MOST_EVIDENCE)
+    return bool(state["changes"] > 0)
 
 
 def batch_step(objective: Objective, solver: Solver, state: dict[str, Any]) -> Outcome:
     """A step from the averaged gradient, or if that would raise this batch's loss, from its own."""
-    if (
-        "first_step" in state
-        and (trial := _retreat(objective, state.pop("first_step"))) is not None
-    ):
+    first_step = state.pop("first_step", None)
+    if first_step is not None and (trial := _retreat(objective, first_step)) is not None:
         return Outcome(trial, state["damping"], state["damping"])
     state["batches"] = state.get("batches", 0) + 1
     damping, gradient = _damping(objective, state), objective.gradient
@@ -49,12 +57,9 @@ def batch_step(objective: Objective, solver: Solver, state: dict[str, Any]) -> O
     momentum = state.get("momentum", torch.zeros_like(gradient))
     momentum = state["momentum"] = momentum.lerp(gradient, 1 - _MOMENTUM)
 
-    outcome = None
-    inverse = solver.invert(damping * metric, definite=True)
-    if (
-        inverse is not None
-        and dot(step := objective.vector.setting("lr") * inverse(-momentum), gradient) < 0
-    ):
+    outcome, inverse = None, solver.invert(damping * metric, definite=True)
+    step = None if inverse is None else objective.vector.setting("lr") * inverse(-momentum)
+    if step is not None and dot(step, gradient) < 0:
         trial = objective.trial(step)
         outcome = Outcome(trial, damping, damping) if trial.value < objective.value else None
     if outcome is None:
@@ -77,9 +82,9 @@ def _damping(objective: Objective, state: dict[str, Any]) -> float:
     """Lower it while new batches slope down along the trail, and raise it when they slope up."""
     damping: float = state.get("batch_damping", _FIRST_DAMPING)
     if "trail" in state and state["slope"] < 0:
-        signal = dot(objective.gradient, state["trail"]) / state["slope"] + _ALLOWED_OVERSHOOT
+        signal = dot(objective.gradient, state["trail"]) / state["slope"] - _REQUIRED_SLOPE
         rate = _RATE / (1 + state["batches"] / _SETTLING)
-        damping *= math.exp(-rate * max(min(signal, _LARGEST_SIGNAL), -_LARGEST_SIGNAL))
+        damping *= math.exp(-rate * max(min(signal, _FASTEST_FALL), -_FASTEST_RISE))
     state["batch_damping"] = damping
     return damping
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.optim._base import ClosureOptimizer
-from qtorch.optim._batches import batch_step, is_new_batch
+from qtorch.optim._batches import batch_step, batches_change
 from qtorch.optim._curvature import block_misfits, check_twice_differentiable
 from qtorch.optim._damping import Outcome, Solver, damped_search
 from qtorch.optim._dense import AugmentedSolver, BlockSolver, DenseSolver, SchurSolver
@@ -132,7 +132,7 @@ class QuaternionNewton(ClosureOptimizer):
         options = self.param_groups[0]
         state.setdefault("steps", 0)
         adaptive = options["damping"] == "adaptive"
-        on_batches = adaptive and is_new_batch(objective, state)
+        on_batches = adaptive and batches_change(objective, state)
         name, block = options["solver"], self._block(objective)
         if name == "auto":
             limit = _DENSE_LIMIT_ON_BATCHES if on_batches else _DENSE_LIMIT
@@ -162,10 +162,10 @@ class QuaternionNewton(ClosureOptimizer):
         state: dict[str, Any],
         adaptive: bool,
     ) -> Solver:
+        if name != "cg" and block is not None:
+            return BlockSolver(objective, block)
         if name != "cg":
-            return (
-                _EXACT_SOLVERS[name](objective) if block is None else BlockSolver(objective, block)
-            )
+            return _EXACT_SOLVERS[name](objective)
         tolerance = objective.eps**0.75
         if adaptive:  # solve loosely while far away, and ever better as the gradient falls
             largest = max(state.get("largest_gradient", 0), objective.gradient_norm)

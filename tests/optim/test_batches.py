@@ -31,11 +31,30 @@ def assert_matches_adam(*task, epochs):
     assert newton < 1.1 * adam
 
 
-@pytest.mark.parametrize(("features", "sharpness"), [(32, 0.4), (5, 1.0), (12, 3.0)])
+@pytest.mark.parametrize(("features", "sharpness"), [(32, 0.4), (5, 1.0), (12, 3.0), (128, 0.3)])
 def test_softmax_regression(features, sharpness):
     x = torch.randn(3072, features)
     y = torch.distributions.Categorical(logits=sharpness * x @ torch.randn(features, 10)).sample()
     assert_matches_adam(lambda: torch.nn.Linear(features, 10), x, y, epochs=5)
+
+
+def test_two_batches_with_one_loss_do_not_undo_the_run():
+    x, q = torch.randn(40, 4, dtype=torch.float64), torch.zeros(4, dtype=torch.float64)
+    optimizer = QuaternionNewton([q.requires_grad_()])
+    for row in x:
+        optimizer.step(closure_of(optimizer, lambda row=row: (q - row).square().sum()))
+    before = q.detach().clone()
+    mirrored = 2 * before - x[-1]  # exactly as far from q as the last row is
+    optimizer.step(closure_of(optimizer, lambda: (q - mirrored).square().sum()))
+    assert (q - before).norm() < 0.25 * (mirrored - before).norm()
+
+
+def test_full_steps_resume_once_the_loss_stops_changing():
+    x, q = torch.randn(40, 4, dtype=torch.float64), torch.zeros(4, dtype=torch.float64)
+    optimizer = QuaternionNewton([q.requires_grad_()])
+    for row in [*x, *[x[0]] * 15]:
+        optimizer.step(closure_of(optimizer, lambda row=row: (q - row).square().sum()))
+    assert (q - x[0]).norm() < 1e-10
 
 
 @pytest.mark.slow
