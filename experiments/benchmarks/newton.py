@@ -82,14 +82,17 @@ def _hessians(torchmin: Any, device: torch.device) -> Iterator[Row]:
         fit = _Fit(inputs, hidden, device)
         function = torchmin.function.ScalarFunction(fit.of_vector, fit.start.shape, hess=True)
 
-        def ours(fit: _Fit = fit) -> None:  # a whole step, as the Hessian alone is not public
+        def ours(fit: _Fit = fit) -> None:
             fit.restart()
             QuaternionNewton(fit.model.parameters(), solver="dense", damping=100.0).step(
                 fit.closure
             )
 
         others = {"pytorch-minimize": (partial(function.closure, fit.start), 1.7)}
-        yield from compare(f"Dense Hessian, {len(fit.start)} unknowns", ours, others, rounds=7)
+        size, point = f"{len(fit.start)} unknowns", fit.start.view(-1, 4)
+        yield from compare(f"A whole dense Newton step, {size}", ours, others, rounds=9)
+        hessian = qtorch.calculus.hessian(lambda q, fit=fit: fit.of_vector(q.flatten()))
+        yield from compare(f"calculus.hessian, {size}", partial(hessian, point), others, rounds=5)
 
 
 def _time_to_converge(torchmin: Any, device: torch.device) -> Iterator[Row]:

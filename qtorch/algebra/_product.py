@@ -77,12 +77,8 @@ def as_complex_pairs(q: Tensor) -> Tensor:
 
 
 def _eagerly(p: Tensor, q: Tensor) -> Tensor:
-    large = (
-        p.numel() >= 4 * _COMPILED_SIZE
-        and p.shape == q.shape
-        and p.is_contiguous()
-        and q.is_contiguous()
-    )
+    dense = p.shape == q.shape and p.is_contiguous() and q.is_contiguous()
+    large = dense and p.numel() >= 4 * _COMPILED_SIZE
     if not (large and is_plain_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
         return _by_complex_pairs(p, q)
     result = torch.empty_like(p)

@@ -61,10 +61,8 @@ class AdaptiveFilterModule(ScoredModule):
         _check_order(self.trainer.train_dataloader)
 
     def on_train_epoch_start(self) -> None:
-        if (
-            self.current_epoch
-            and self.trainer.fit_loop.epoch_loop.batch_progress.current.ready == 0
-        ):
+        resumed_midway = self.trainer.fit_loop.epoch_loop.batch_progress.current.ready > 0
+        if self.current_epoch and not resumed_midway:
             self.filter.reset(weights=False)
 
     def on_validation_start(self) -> None:

@@ -129,13 +129,9 @@ class QMultiheadAttention(nn.Module):
         batched = query.ndim != 3
 
         def leading(length: str, batch: int | str) -> tuple[int | str, ...]:
-            return (
-                (length,)
-                if not batched
-                else (batch, length)
-                if self.batch_first
-                else (length, batch)
-            )
+            if not batched:
+                return (length,)
+            return (batch, length) if self.batch_first else (length, batch)
 
         check_shape("query", query, *leading("L", "batch"), self.embed_dim)
         check_shape("key", key, *leading("S", query.shape[0 if self.batch_first else 1]), self.kdim)
@@ -155,7 +151,10 @@ class QMultiheadAttention(nn.Module):
 
     def _heads(self, t: Tensor, batched: bool) -> Tensor:
         """As ``(batch, heads, length, head_dim, 4)``."""
-        t = t.unsqueeze(0) if not batched else t if self.batch_first else t.transpose(0, 1)
+        if not batched:
+            t = t.unsqueeze(0)
+        elif not self.batch_first:
+            t = t.transpose(0, 1)
         return t.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2)
 
     def _extended(self, t: Tensor, learned: Tensor | None) -> Tensor:

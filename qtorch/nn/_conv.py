@@ -9,13 +9,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_count, check_option
 from qtorch.nn._base import Device, WeightedLayer
-from qtorch.nn.functional._conv import (
-    CONV_ALGORITHMS,
-    Size,
-    convolution,
-    padding_amounts,
-    per_dimension,
-)
+from qtorch.nn.functional._conv import CONV_ALGORITHMS, convolution
+from qtorch.nn.functional._geometry import Size, padding_amounts, per_dimension
 from qtorch.nn.functional._layout import check_map
 
 

@@ -102,14 +102,10 @@ class _BatchNorm(_Norm):
         seen = self.num_batches_tracked if self.training and self.track_running_stats else None
         momentum: float | Tensor = self.momentum or 0.0
         if self.momentum is None and seen is not None and self.running_mean is not None:
-            momentum = 1 / (seen + 1).to(
-                self.running_mean.dtype
-            )  # a tensor, as reading it would sync
-        running = (
-            (None, None)
-            if self.training and seen is None
-            else (self.running_mean, self.running_var)
-        )
+            # A tensor, as reading the count would wait for the device.
+            momentum = 1 / (seen + 1).to(self.running_mean.dtype)
+        untracked = self.training and seen is None
+        running = (None, None) if untracked else (self.running_mean, self.running_var)
         training = self.training or self.running_mean is None
         output = functional.batch_norm(
             input,
@@ -167,11 +163,8 @@ class _TrailingNorm(_Norm):
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
-        shape = (
-            tuple(normalized_shape)
-            if isinstance(normalized_shape, Sequence)
-            else (normalized_shape,)
-        )
+        sizes = normalized_shape if isinstance(normalized_shape, Sequence) else [normalized_shape]
+        shape = tuple(sizes)
         check_count("the length of normalized_shape", len(shape), 1)
         for size in shape:
             check_count("normalized_shape", size)

@@ -1,9 +1,6 @@
 """Solvers that hold the curvature as a matrix, in float64."""
 
-import os
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -12,6 +9,7 @@ from qtorch.calculus import augment
 from qtorch.calculus._blocks import augmented_of, oriented
 from qtorch.linalg._forms import from_columns, to_columns, to_complex
 from qtorch.optim._curvature import dense_block, dense_hessian, equilibrate
+from qtorch.optim._memory import check_memory
 from qtorch.optim._objective import Objective
 
 #: Applies the inverse of a shifted Hessian.
@@ -179,25 +177,3 @@ def _factorize(matrix: Tensor, definite: bool) -> Inverse | None:
         return solve
     inverse = torch.linalg.pinv(matrix, hermitian=True)
     return lambda rhs: inverse @ rhs
-
-
-def check_memory(objective: Objective, bytes_per_entry: float) -> None:
-    size = objective.vector.size
-    needed, available = bytes_per_entry * size**2, _memory(objective.origin.device)
-    if needed > available:
-        raise torch.OutOfMemoryError(
-            f"a dense solver for {size:,} real parameters needs about {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {available / 1e9:,.1f} GB. "
-            "Use solver='cg', which needs no matrix"
-        )
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):  # a container's own limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=32e9)

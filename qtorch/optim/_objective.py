@@ -61,9 +61,8 @@ class Objective:
             raise FloatingPointError(f"the {part} is NaN or infinite at the present parameters")
 
         budget = _BATCH_ACTIVATIONS.get(self.origin.device.type, _BATCH_ACTIVATIONS_ELSEWHERE)
-        activations = float(
-            self._average(self.origin.new_tensor(closure.activations + vector.size))
-        )
+        own = self.origin.new_tensor(closure.activations + vector.size)
+        activations = float(self._average(own))
         #: How many Hessian products to take at once.
         self.batch = int(min(max(budget // activations, 1), _MAX_BATCH))
 

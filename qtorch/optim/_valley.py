@@ -29,9 +29,8 @@ class Valley:
             normal, solved_normal = self._normals
             correction = self._inverse(-trial.gradient())
             correction -= solved_normal * (dot(normal, correction) / dot(normal, solved_normal))
-            if not self._squared_length(correction) < _LONGEST**2 * self._squared_length(
-                trial.step
-            ):
+            longest = _LONGEST**2 * self._squared_length(trial.step)
+            if not self._squared_length(correction) < longest:
                 break
             candidate = self._objective.trial(trial.step + correction)
             if not candidate.value < trial.value:

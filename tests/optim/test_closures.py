@@ -88,12 +88,8 @@ def test_several_and_weighted_backward_calls_add_up():
 def test_a_shared_weight():
     layer, x = nn.QLinear(1, 1, bias=False).double(), randn(9, 1, 4)
     model = torch.nn.Sequential(layer, layer)
-    assert (
-        run(QuaternionNewton(model.parameters()), lambda: (model(x) - 4 * x).square().mean(), 25)[
-            -1
-        ]
-        < 1e-20
-    )
+    optimizer = QuaternionNewton(model.parameters())
+    assert run(optimizer, lambda: (model(x) - 4 * x).square().mean(), 25)[-1] < 1e-20
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from qtorch._core.checks import check_quaternion
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision, in_forward_mode, needs_plain_ops
 from qtorch._core.numerics import widen
-from qtorch.nn.functional._normalization import check_affine, check_statistic
+from qtorch.nn.functional._normalization import check_affine, check_statistic, to_components
 
 # A singular covariance comes out indefinite by about this many roundings of its trace.
 _JITTER = 32
@@ -55,11 +55,9 @@ def batch_norm(
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
     weight, bias = (None if t is None else t.to(wide.dtype) for t in (weight, bias))
-    given = (
-        None
-        if (training and count > 0) or running is None
-        else tuple(t.to(wide.dtype) for t in running)
-    )
+    given = None
+    if running is not None and not (training and count > 0):
+        given = tuple(t.to(wide.dtype) for t in running)
     with full_precision(input.device):
         output, mean, variance = (_whiten if whiten else _scale)(wide, given, weight, bias, eps)
     if running is not None and given is None:
@@ -98,9 +96,8 @@ def _whiten(
         covariance + (eps + _JITTER * torch.finfo(rows.dtype).eps * trace) * identity
     ).L
     matrix = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
-    output = (
-        (centred @ (matrix if weight is None else weight @ matrix).mT).transpose(0, 1).contiguous()
-    )
+    matrix = matrix if weight is None else weight @ matrix
+    output = (centred @ matrix.mT).transpose(0, 1).contiguous()
     return _like(input, output if bias is None else output + bias), mean, covariance
 
 
@@ -120,13 +117,8 @@ def _scale(
     mean = rows.mean(0) if given is None else given[0]
     centred = rows - mean
     variance = centred.square().mean(0).mean(-1) if given is None else given[1]
-    gain = _spread(weight * (variance[:, None] + eps).rsqrt())
+    gain = to_components(weight * (variance[:, None] + eps).rsqrt())
     return _like(input, torch.addcmul(bias, centred, gain)), mean, variance
-
-
-def _spread(per_channel: Tensor) -> Tensor:
-    """``(C, 1)`` as a dense ``(C, 4)``, so that products with it run along whole rows."""
-    return per_channel.expand(-1, 4).contiguous()
 
 
 class _BatchScaling(torch.autograd.Function):
@@ -139,8 +131,8 @@ class _BatchScaling(torch.autograd.Function):
         flat = _rows(input).flatten(1).contiguous()
         mean, variances = torch.batch_norm_update_stats(flat, None, None, 0.0)
         mean, variance = mean.view(-1, 4), variances.view(-1, 4).mean(-1)
-        statistics = mean.flatten(), _spread(variance[:, None]).flatten()
-        gain = _spread(weight).flatten()
+        statistics = mean.flatten(), to_components(variance[:, None]).flatten()
+        gain = to_components(weight).flatten()
         output, *_ = torch.native_batch_norm(flat, gain, bias.flatten(), *statistics, False, 0, eps)
         ctx.save_for_backward(input, weight, *statistics)
         ctx.eps, mean = eps, mean.clone()
@@ -156,14 +148,14 @@ class _BatchScaling(torch.autograd.Function):
             grad_rows, *others = _plain_gradients(g, rows, weight, ctx.eps)
             return _like(input, grad_rows), *others, None
         flat, g, count = rows.flatten(1).contiguous(), g.flatten(1).contiguous(), rows.shape[0]
-        gain = _spread(weight).flatten()
+        gain = to_components(weight).flatten()
         inverse = (variance + ctx.eps).rsqrt()
         # CUDA's kernel wants the saved statistics even in evaluation mode.
         direct, along, total = torch.ops.aten.native_batch_norm_backward(
             g, flat, gain, mean, variance, mean, inverse, False, ctx.eps, [True, True, True]
         )
         grad_weight = along.view(-1, 4).sum(-1, keepdim=True)
-        slope = gain * inverse * inverse * _spread(grad_weight).flatten() / (-4 * count)
+        slope = gain * inverse * inverse * to_components(grad_weight).flatten() / (-4 * count)
         direct.addcmul_(flat, slope).sub_(slope * mean + gain * inverse * total / count)
         return _like(input, direct), grad_weight, total.view(-1, 4), None
 
@@ -171,7 +163,8 @@ class _BatchScaling(torch.autograd.Function):
 def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tuple[Tensor, ...]:
     centred = rows - rows.mean(0)
     inverse = (centred.square().mean(0).mean(-1, keepdim=True) + eps).rsqrt()
-    normalized = centred * _spread(inverse)
+    normalized = centred * to_components(inverse)
     grad_weight, grad_bias = (g * normalized).sum(0).sum(-1, keepdim=True), g.sum(0)
-    along = normalized * _spread(grad_weight / (4 * len(rows)))
-    return (g - grad_bias / len(rows) - along) * _spread(weight * inverse), grad_weight, grad_bias
+    along = normalized * to_components(grad_weight / (4 * len(rows)))
+    grad_rows = (g - grad_bias / len(rows) - along) * to_components(weight * inverse)
+    return grad_rows, grad_weight, grad_bias

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,22 +14,12 @@ from qtorch._core.kernels import as_array, compiled, takes_kernels
 from qtorch._core.scratch import scratch
 from qtorch._core.table import B_TIMES_A
 from qtorch.linalg._expansion import window_form
+from qtorch.nn.functional._geometry import Geometry
 from qtorch.nn.functional._layout import as_quaternion, as_real
 from qtorch.nn.functional._linear import add_bias
 
 _PLANES = PLANES[B_TIMES_A]
 _CONJUGATED = B_TIMES_A._replace(conjugate_b=True)
-
-
-class Geometry(NamedTuple):
-    """The arguments of :func:`torch.convolution` that follow its operands."""
-
-    stride: tuple[int, ...]
-    padding: tuple[int, ...]
-    dilation: tuple[int, ...]
-    transposed: bool
-    output_padding: tuple[int, ...]
-    groups: int
 
 
 def by_expanded_weight(

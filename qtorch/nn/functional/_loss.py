@@ -46,16 +46,9 @@ def _check(input: Tensor, target: Tensor, reduction: str) -> None:
 
 
 def _reduce(terms: Tensor, input: Tensor, target: Tensor, reduction: str) -> Tensor:
-    loss = (
-        terms.squeeze(-1)
-        if reduction == "none"
-        else terms.sum()
-        if reduction == "sum"
-        else terms.mean()
-    )
-    # Under autocast a loss stays in float32, as torch's do.
-    return (
-        loss
-        if autocast_enabled(loss.device)
-        else loss.to(torch.promote_types(input.dtype, target.dtype))
-    )
+    loss = terms.squeeze(-1)
+    if reduction != "none":
+        loss = loss.sum() if reduction == "sum" else loss.mean()
+    if autocast_enabled(loss.device):  # it stays in float32, as torch's losses do
+        return loss
+    return loss.to(torch.promote_types(input.dtype, target.dtype))

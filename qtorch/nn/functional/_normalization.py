@@ -91,13 +91,15 @@ def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> Non
         raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")
 
 
+def to_components(gain: Tensor) -> Tensor:
+    """``(..., 1)`` as a dense ``(..., 4)``, so that products with it run along whole rows."""
+    return gain.expand(*gain.shape[:-1], 4).contiguous()
+
+
 def _unit_power(values: Tensor, dimensions: int, eps: float) -> Tensor:
     return values * (values.square().mean(tuple(range(-dimensions, 0)), keepdim=True) + eps).rsqrt()
 
 
 def _affine(values: Tensor, weight: Tensor | None, bias: Tensor | None) -> Tensor:
-    # A gain that is spread over the components first lets the product run along whole rows.
-    values = (
-        values if weight is None else values * weight.expand(*weight.shape[:-1], 4).contiguous()
-    )
+    values = values if weight is None else values * to_components(weight)
     return values if bias is None else values + bias

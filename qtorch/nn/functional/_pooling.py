@@ -9,7 +9,7 @@ from torch.nn import functional as real
 
 from qtorch._core.checks import check_quaternion
 from qtorch._core.numerics import length
-from qtorch.nn.functional._conv import Size
+from qtorch.nn.functional._geometry import Size
 from qtorch.nn.functional._layout import check_map, componentwise, named
 
 
