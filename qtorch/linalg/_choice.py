@@ -33,7 +33,8 @@ _COSTS = {
         transpose=400,
         eight_calls=5e5,
         expand_calls=6e5,
-        convolution_channel=700,
+        # Wider vectors speed up the arithmetic, but not the moving.
+        convolution_channel=700 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 450,
         convolution_calls=6e7,
         narrowest_convolution=16,
     ),
@@ -102,8 +103,8 @@ def choose_convolution(
         or min(weight.shape[0] // groups, weight.shape[1]) < costs.narrowest_convolution
     ):
         return "expand_weight"
-    if torch.compiler.is_compiling():
-        return "eight" if saving > 0 else "expand_weight"
+    if torch.compiler.is_compiling():  # the batch may be small, so ask for a third of the most
+        return "eight" if 3 * saving > 8 * size else "expand_weight"
     positions = input.numel() // (4 * input.shape[1] * (1 if transposed else stride))
     total = positions * saving + (costs.expand - costs.planes) * size
     return "eight" if total > costs.convolution_calls else "expand_weight"
