@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -11,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 from qtorch._core.checks import check_option, check_range
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision
+from qtorch._core.kernels import as_array, takes_kernels
 from qtorch.optim._groups import is_quaternion
 
 
@@ -21,8 +23,8 @@ class QuaternionAdam(torch.optim.Optimizer):
     step towards the axes. Here the four share the mean of their second moments. Real parameters,
     and groups with ``quaternion=False``, get exactly torch's Adam.
 
-    The arguments are :class:`torch.optim.Adam`'s. Updates always use the ``foreach`` kernels, and
-    ``capturable``, ``differentiable`` and ``fused`` are not supported.
+    The arguments are :class:`torch.optim.Adam`'s. ``foreach`` changes nothing, as updates take
+    those kernels or a faster one. ``capturable``, ``differentiable`` and ``fused`` are refused.
     """
 
     def __init__(
@@ -80,6 +82,13 @@ class QuaternionAdam(torch.optim.Optimizer):
         elif decay:
             grads = list(torch._foreach_add(grads, params, alpha=decay))
 
+        for state in states:
+            state["step"] += 1
+        alone = len(params) == 1 and not group["amsgrad"]
+        if alone and _takes_kernel(params[0], grads[0], states[0]):
+            _update_by_kernel(params[0], grads[0], states[0], group)
+            return
+
         means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
         torch._foreach_lerp_(means, grads, 1 - beta1)
         powers = [_power(g, square) for g, square in zip(grads, squares, strict=True)]
@@ -89,8 +98,6 @@ class QuaternionAdam(torch.optim.Optimizer):
             torch._foreach_maximum_(largest, squares)
             squares = largest
 
-        for state in states:
-            state["step"] += 1
         scales = torch._foreach_sqrt(squares)
         torch._foreach_div_(scales, [math.sqrt(1 - beta2 ** state["step"]) for state in states])
         torch._foreach_add_(scales, group["eps"])
@@ -110,9 +117,33 @@ class QuaternionAdam(torch.optim.Optimizer):
         return state
 
 
-# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4.
+# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4. From this many
+# quaternions on, one compiled pass beats its dozen, unless those get more threads than this.
+_COMPILED_SIZE, _COMPILED_THREADS = 2**12, 4
 
 _MEAN = Constant([[0.25]] * 4)
+
+
+def _takes_kernel(p: Tensor, grad: Tensor, state: dict[str, Any]) -> bool:
+    mean, square = state["exp_avg"], state["exp_avg_sq"]
+    if square.shape == p.shape or not takes_kernels(p, grad, mean, square):
+        return False
+    dense = all(t.is_contiguous() and t.dtype == p.dtype for t in (p, mean, square))
+    return (
+        dense and square.numel() >= _COMPILED_SIZE and torch.get_num_threads() <= _COMPILED_THREADS
+    )
+
+
+def _update_by_kernel(
+    p: Tensor, grad: Tensor, state: dict[str, Any], group: dict[str, Any]
+) -> None:
+    from qtorch.optim._adam_kernel import update
+
+    (beta1, beta2), step = map(float, group["betas"]), state["step"]
+    rate = -float(group["lr"]) / (1 - beta1**step)
+    settings = np.array([1 - beta1, 1 - beta2, math.sqrt(1 - beta2**step), group["eps"], rate])
+    update(*(as_array(t, -1) for t in (p, grad, state["exp_avg"], state["exp_avg_sq"])), settings)
+    torch.autograd.graph.increment_version(p)
 
 
 def _power(grad: Tensor, moment: Tensor) -> Tensor:

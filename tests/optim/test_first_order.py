@@ -136,3 +136,20 @@ def test_param_groups_ask_each_parameters_module():
         "dense.bias",
     }
     assert (len(real["params"]), real["quaternion"]) == (4, False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("options", [{}, {"maximize": True, "weight_decay": 0.3}], ids=str)
+def test_adam_on_a_large_parameter_follows_the_definition(dtype, options):
+    q = torch.randn(50, 101, 4, dtype=dtype, requires_grad=True)
+    optimizer = QuaternionAdam([q], lr=0.1, betas=(0.8, 0.9), eps=1e-3, **options)
+    expected, mean, square, stale = q.detach().double().clone(), 0, 0, q.square().sum()
+    for step in range(1, 4):
+        q.grad = torch.randn(101, 50, 4, dtype=dtype).transpose(0, 1)
+        g = 0.3 * expected - q.grad if options else q.grad.double()
+        mean, square = 0.8 * mean + 0.2 * g, 0.9 * square + 0.1 * g.square().mean(-1, keepdim=True)
+        expected -= 0.1 * mean / (1 - 0.8**step) / ((square / (1 - 0.9**step)).sqrt() + 1e-3)
+        optimizer.step()
+    close(q, expected, 100 * torch.finfo(dtype).eps)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()

@@ -1,0 +1,28 @@
+"""QuaternionAdam's update in one compiled pass. Importing this loads Numba."""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators
+
+import numpy as np
+
+from qtorch._core.compiled import entry_point
+
+_TILE = 1024  # quaternions that fit the first-level cache
+
+
+@entry_point
+def update(p, grad, mean, square, settings):
+    """On flat arrays. Short loops of their own let each part vectorise."""
+    mean_weight, square_weight, correction, eps, rate = settings.astype(p.dtype)
+    quarter, gains = p.dtype.type(0.25), np.empty(_TILE, p.dtype)
+    for start in range(0, len(square), _TILE):
+        v, part = square[start : start + _TILE], slice(4 * start, 4 * (start + _TILE))
+        g, m, q = grad[part], mean[part], p[part]
+        for n in range(len(v)):
+            w, x, y, z = g[4 * n], g[4 * n + 1], g[4 * n + 2], g[4 * n + 3]
+            v[n] += square_weight * (quarter * (w * w + x * x + y * y + z * z) - v[n])
+            gains[n] = rate / (np.sqrt(v[n]) / correction + eps)
+        for n in range(len(m)):
+            m[n] += mean_weight * (g[n] - m[n])
+        for n in range(len(v)):
+            for c in range(4):
+                q[4 * n + c] += gains[n] * m[4 * n + c]
