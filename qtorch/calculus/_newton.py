@@ -8,6 +8,7 @@ from qtorch._core.dispatch import full_precision
 from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
 from qtorch.calculus._first_order import Function, check_real_scalar, checked
+from qtorch.calculus._second_order import rows_at_once
 from qtorch.linalg import adjoint, matmul, solve, to_real
 from qtorch.linalg._solve import solve_plainly
 
@@ -70,7 +71,8 @@ def _derivatives(f: Function, q: Tensor) -> tuple[Tensor, Tensor]:
     """∇_q* f as ``(N, 4)``, and the real Hessian as ``(N, 4, N, 4)``."""
     check_quaternion("q", q)
     gradient = torch.func.grad(checked(f, check_real_scalar))
-    real, first = torch.func.jacrev(lambda q: (gradient(q),) * 2, has_aux=True)(q)
+    both = torch.func.jacrev(lambda q: (gradient(q),) * 2, has_aux=True, chunk_size=rows_at_once(q))
+    real, first = both(q)
     n = q.numel() // 4
     return first.reshape(n, 4) / 4, real.reshape(n, 4, n, 4)
 

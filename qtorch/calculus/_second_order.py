@@ -23,6 +23,8 @@ from qtorch.calculus._first_order import (
     units,
 )
 
+_CHUNK = 64
+
 
 def hessian(
     f: Function,
@@ -106,6 +108,13 @@ def taylor(f: Function, q: Tensor, order: int = 2) -> Callable[[Tensor], Tensor]
     return polynomial
 
 
+def rows_at_once(*variables: Tensor) -> int | None:
+    """How many rows of a real Hessian to take together. All at once would overflow the cache."""
+    if torch.compiler.is_compiling() or sum(q.numel() for q in variables) <= 2 * _CHUNK:
+        return None
+    return _CHUNK
+
+
 def _second_derivative(
     f: Function, argnums: ArgNums, convert: Callable[[Tensor], Tensor]
 ) -> Callable[..., Any]:
@@ -119,9 +128,10 @@ def _second_derivative(
     def derivative(*args: Any, **kwargs: Any) -> Any:
         variables = select(args, argnums)
         first = torch.func.jacrev(lambda *args: f(*args, **kwargs), indices)
+        second = torch.func.jacrev(first, indices, chunk_size=rows_at_once(*variables))
         rows = tuple(
             tuple(from_partials(partials, p, q) for partials, q in zip(row, variables, strict=True))
-            for row, p in zip(torch.func.jacrev(first, indices)(*args), variables, strict=True)
+            for row, p in zip(second(*args), variables, strict=True)
         )
         return rows[0][0] if isinstance(argnums, int) else rows
 

@@ -244,3 +244,13 @@ def test_a_definite_block_does_not_mean_a_definite_hessian():
     close(hessian(f)(randn(4)), eye(1) / 16)
     with pytest.raises(torch.linalg.LinAlgError):
         approximation_bound(lambda q: -f(q), randn(4))
+
+
+def test_a_hessian_too_large_to_take_at_once():
+    matrix, q = randn(60, 41, 4), randn(41, 4)
+
+    def cost(q):
+        return (real_form(matrix) @ q.flatten()).square().sum()
+
+    close(2 * real_form(hessian(cost)(q)), real_form(matrix).T @ real_form(matrix), 1e-9)
+    close(torch.vmap(lambda q: newton_step(cost, q))(q[None])[0], -q, 1e-9)
