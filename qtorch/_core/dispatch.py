@@ -115,6 +115,11 @@ def is_plain_cpu(*tensors: Tensor) -> bool:
     return not (needs_plain_ops(*tensors) or torch._C._len_torch_dispatch_stack())
 
 
+def is_unwatched(*tensors: Tensor) -> bool:
+    """Whether these are plain CPU tensors of which no derivative can be asked."""
+    return is_plain_cpu(*tensors) and not tracks_derivatives(*tensors)
+
+
 def never_compiled(method: _Callable) -> _Callable:
     """``torch.compiler.disable``, without the second that it takes to import the compiler."""
     disabled: Any = torch._disable_dynamo(method)

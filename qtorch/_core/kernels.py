@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch._core.dispatch import is_plain_cpu, tracks_derivatives
+from qtorch._core.dispatch import is_unwatched
 
 # Smaller work does not repay the half second that loading Numba takes.
 FEWEST_QUATERNIONS = 2**9
@@ -26,7 +26,7 @@ def takes_kernels(*tensors: Tensor, per_quaternion: int = 4) -> bool:
     sizes = tuple(map(Tensor.numel, tensors))
     if sum(sizes) < per_quaternion * FEWEST_QUATERNIONS or 0 in sizes:
         return False
-    return tensors[0].itemsize >= 4 and is_plain_cpu(*tensors) and not tracks_derivatives(*tensors)
+    return tensors[0].itemsize >= 4 and is_unwatched(*tensors)
 
 
 def as_array(tensor: Tensor, *shape: int) -> NDArray[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qtorch._core.kernels import as_array
 from qtorch.filters._rules import Stream
 
 if TYPE_CHECKING:
@@ -70,11 +71,11 @@ def process(
 ) -> tuple[Tensor, Tensor | None] | int:
     """The output and the trajectory, or else the index of a sample at which the filter failed."""
     space, single = _workspace(layer), layer.streams is None
-    samples = _array(x, single)
-    streams, length, _, _ = samples.shape
-    targets = samples[:, :0].copy() if d is None else _array(d, single)
+    streams, length, outputs = layer.streams or 1, x.shape[-3], layer.out_features
+    samples = as_array(x, streams, length, layer.in_features, 4)
+    targets = samples[:, :0].copy() if d is None else as_array(d, streams, length, outputs, 4)
     mask = _NO_MASK if paired is None else paired.numpy().reshape(streams, length)
-    y = np.empty((streams, length, layer.out_features, 4), samples.dtype)
+    y = np.empty((streams, length, outputs, 4), samples.dtype)
     trajectory = space.no_trajectory
     if trace:
         trajectory = np.empty((streams, length, *space.weight_shape), samples.dtype)
@@ -92,11 +93,6 @@ def process(
         return output, None
     weight_shape = layer.weight.shape[len(layer._leading) :]
     return output, torch.from_numpy(trajectory).view(*x.shape[:-2], *weight_shape)
-
-
-def _array(signal: Tensor, single: bool) -> np.ndarray:
-    array = signal.contiguous().numpy(force=True)
-    return array[None] if single else array
 
 
 def _run(arguments: tuple[Any, ...], streams: int, length: int) -> int:

@@ -84,9 +84,12 @@ class QuaternionAdam(torch.optim.Optimizer):
 
         for state in states:
             state["step"] += 1
+        corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
+        rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
         alone = len(params) == 1 and not group["amsgrad"]
         if alone and _takes_kernel(params[0], grads[0], states[0]):
-            _update_by_kernel(params[0], grads[0], states[0], group)
+            settings = [1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0]]
+            _update_by_kernel(params[0], grads[0], states[0], settings)
             return
 
         means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
@@ -99,9 +102,8 @@ class QuaternionAdam(torch.optim.Optimizer):
             squares = largest
 
         scales = torch._foreach_sqrt(squares)
-        torch._foreach_div_(scales, [math.sqrt(1 - beta2 ** state["step"]) for state in states])
+        torch._foreach_div_(scales, corrections)
         torch._foreach_add_(scales, group["eps"])
-        rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
         spread = [_spread(scale, p) for scale, p in zip(scales, params, strict=True)]
         torch._foreach_addcdiv_(params, means, spread, rates)
 
@@ -134,15 +136,11 @@ def _takes_kernel(p: Tensor, grad: Tensor, state: dict[str, Any]) -> bool:
     )
 
 
-def _update_by_kernel(
-    p: Tensor, grad: Tensor, state: dict[str, Any], group: dict[str, Any]
-) -> None:
+def _update_by_kernel(p: Tensor, grad: Tensor, state: dict[str, Any], settings: list[Any]) -> None:
     from qtorch.optim._adam_kernel import update
 
-    (beta1, beta2), step = map(float, group["betas"]), state["step"]
-    rate = -float(group["lr"]) / (1 - beta1**step)
-    settings = np.array([1 - beta1, 1 - beta2, math.sqrt(1 - beta2**step), group["eps"], rate])
-    update(*(as_array(t, -1) for t in (p, grad, state["exp_avg"], state["exp_avg_sq"])), settings)
+    arrays = (as_array(t, -1) for t in (p, grad, state["exp_avg"], state["exp_avg_sq"]))
+    update(*arrays, np.array([float(setting) for setting in settings]))
     torch.autograd.graph.increment_version(p)
 
 
