@@ -23,7 +23,29 @@ def _seeded(doctest_namespace):
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
+@pytest.fixture
+def float32_precision():
+    """Sets CUDA's TF32 switches to ``"tf32"`` or ``"ieee"``, until the test ends."""
+    switches = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn
+    before = [switch.fp32_precision for switch in switches]
+
+    def choose(matmul, cudnn=None):
+        for switch, precision in zip(switches, [matmul, *[cudnn or matmul] * 2], strict=True):
+            switch.fp32_precision = precision
+
+    yield choose
+    choose(*before[:2])
+
+
+_GPU = [pytest.param("cuda", marks=pytest.mark.cuda)] if torch.cuda.is_available() else []
+
+
+@pytest.fixture(params=["cpu", *_GPU])
 def device(request):
     return request.param
 

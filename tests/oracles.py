@@ -25,6 +25,12 @@ def close(actual, expected, tolerance=1e-10):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, check_device=False)
 
 
+def relative_error(actual, expected):
+    actual, expected = (t.detach().cpu().double() for t in (actual, expected))
+    assert actual.shape == expected.shape
+    return float((actual - expected).norm() / expected.norm())
+
+
 def Q(tensor):
     return quaternion.from_float_array(np.array(tensor.detach().cpu().double().numpy()))
 
