@@ -9,8 +9,17 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from experiments.benchmarks import decompositions, filters, layers, networks, newton, reading, sweep
-from experiments.benchmarks.timing import Row
+from experiments.benchmarks import (
+    decompositions,
+    filters,
+    layers,
+    networks,
+    newton,
+    precisions,
+    reading,
+    sweep,
+)
+from experiments.benchmarks.timing import Row, tf32
 
 
 def main() -> None:
@@ -18,14 +27,18 @@ def main() -> None:
         "layers": lambda: layers.run(options.device),
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),
+        "precisions": lambda: precisions.run(options.device),
         "linalg": lambda: decompositions.run(options.device),
         "newton": lambda: newton.run(options.device, options.nist),
-        "filters": lambda: filters.run(),
+        "filters": lambda: filters.run(options.device),
         "reading": lambda: reading.run(),
     }
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
     parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)} (default: all)"
+        "suites",
+        nargs="*",
+        metavar="SUITE",
+        help=f"of {', '.join(suites)} (default: all that suit the device)",
     )
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument(
@@ -36,11 +49,17 @@ def main() -> None:
     if unknown := set(options.suites) - set(suites):
         parser.error(f"no suite {sorted(unknown)}: choose among {', '.join(suites)}")
     options.out.mkdir(parents=True, exist_ok=True)
+    on_gpu = options.device.type == "cuda"
+    device = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     threads = f"{torch.get_num_threads()} threads"
-    setting = f"{options.device}, {platform.machine()}, {threads}, torch {torch.__version__}"
-    for name in options.suites or suites:
+    setting = f"{device}, {platform.machine()}, {threads}, torch {torch.__version__}"
+    left_out = "reading" if on_gpu else "precisions"
+    for name in options.suites or [name for name in suites if name != left_out]:
         torch.manual_seed(0)
-        rows = list(suites[name]())
+        with tf32(False):  # which cuDNN would take by default
+            rows = list(suites[name]())
+        if on_gpu:  # the targets were set for a CPU
+            rows = [row._replace(target=None) for row in rows]
         table = "\n".join([f"{name}: {setting}", "", *_table(rows), ""])
         print(table, flush=True)
         (options.out / f"{name}.md").write_text(table, encoding="utf-8")

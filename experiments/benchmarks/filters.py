@@ -1,4 +1,7 @@
-"""The filters against a numpy-quaternion loop and padasip's real filters, on the CPU in float64."""
+"""The filters against a numpy-quaternion loop and padasip's real filters, on the CPU in float64.
+
+On another device, they run against themselves on the CPU.
+"""
 
 import tracemalloc
 from collections.abc import Iterator
@@ -15,7 +18,27 @@ from qtorch.filters import QLMS, QRLS, AdaptiveFilter
 _TAPS, _STEP = 16, 1e-3
 
 
-def run() -> Iterator[Row]:
+def run(device: torch.device) -> Iterator[Row]:
+    return _against_peers() if device.type == "cpu" else _against_the_cpu(device)
+
+
+def _against_the_cpu(device: torch.device) -> Iterator[Row]:
+    kinds = {"QLMS": (partial(QLMS, step=_STEP), 1024), "QRLS": (QRLS, 128)}
+    for name, (kind, samples) in kinds.items():
+        for streams in (1, 1024):
+            x, d = torch.randn(2, streams, samples, 1, 4)
+            ours, on_cpu = (
+                partial(
+                    _afresh, kind(1, 1, _TAPS, streams=streams).to(where), x.to(where), d.to(where)
+                )
+                for where in (device, "cpu")
+            )
+            torch.testing.assert_close(ours().cpu(), on_cpu(), rtol=1e-3, atol=1e-3)
+            work = f"{name}, 16 taps, {samples} samples of {streams} streams"
+            yield from compare(work, ours, {"the CPU": (on_cpu, None)}, rounds=3)
+
+
+def _against_peers() -> Iterator[Row]:
     x, d = torch.randn(2, 1_000_000, 1, 4, dtype=torch.float64)
     lms = QLMS(1, 1, _TAPS, step=_STEP).double()
     if quaternion := peer("quaternion"):

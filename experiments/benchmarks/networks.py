@@ -70,14 +70,14 @@ def step(model: nn.Module, x: Tensor) -> Work:
     return work
 
 
-_NETWORKS = {
+NETWORKS = {
     "Residual network": (residual_network, (32, 3, 16, 16)),
     "Transformer encoder": (encoder, (16, 64, 1024)),
 }
 
 
 def run(device: torch.device) -> Iterator[Row]:
-    for name, (build, shape) in _NETWORKS.items():
+    for name, (build, shape) in NETWORKS.items():
         x = torch.randn(shape, device=device)
         others = {"real network": (step(build(False), x), 1.3)}
         yield from compare(f"{name}, training step", step(build(True), x), others, rounds=7)
@@ -90,7 +90,7 @@ def run(device: torch.device) -> Iterator[Row]:
 
 def _peak(name: str, device: torch.device, quaternion: bool) -> int:
     """The most tensor memory held, weights and Adam's moments included, over two steps."""
-    build, shape = _NETWORKS[name]
+    build, shape = NETWORKS[name]
 
     def two_steps() -> None:
         work = step(build(quaternion), torch.randn(shape, device=device))
