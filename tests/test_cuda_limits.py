@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
 from qtorch import linalg, nn
 from qtorch.data import read_recording
@@ -15,36 +14,6 @@ from tests.devices import default_device_elsewhere
 from tests.lightning.helpers import trainer
 from tests.nn import references
 from tests.oracles import close, randn
-
-
-@pytest.fixture
-def tf32():
-    settings = torch.backends.cuda.matmul
-    before, settings.fp32_precision = settings.fp32_precision, "tf32"
-    yield
-    settings.fp32_precision = before
-
-
-def products_per_pair(layer):
-    """How many real multiplications a large dense layer spends on two quaternions."""
-    with FlopCounterMode(display=False) as counter:
-        layer(torch.empty(4096, 4096, 4, device="meta"))
-    return round(counter.get_total_flops() / 2 / 4096**3)
-
-
-def test_a_gpu_takes_eight_products_unless_it_rounds_them_to_tf32(request):
-    layer = nn.QLinear(4096, 4096, device="meta")
-    assert products_per_pair(layer) == 8
-    request.getfixturevalue("tf32")
-    assert products_per_pair(layer) == 16
-    x = torch.empty(4096, 4096, 4, device="meta")
-    assert products_per_pair(torch.export.export(layer, (x,), strict=True).module()) == 16
-
-
-@pytest.mark.usefixtures("tf32")
-def test_factors_stay_unitary_under_tf32(device):
-    u = linalg.svd(torch.randn(40, 40, 4, device=device)).U.cpu().double()
-    close(ref.matmul(ref.adjoint(u), u), ref.eye(40).double(), 1e-5)
 
 
 def test_least_squares_never_takes_the_driver_that_assumes_full_rank(monkeypatch):

@@ -85,17 +85,10 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     return torch.autocast(device.type, enabled=False) if autocast_enabled(device) else nullcontext()
 
 
-def uses_tf32(tensor: Tensor) -> bool:
-    """Whether matrix products round this tensor to ten bits, as a user may ask of a GPU."""
-    return not tensor.is_cpu and tensor.dtype == torch.float32 and _tf32_is_on()
-
-
-def _tf32_is_on() -> bool:
-    return torch.backends.cuda.matmul.fp32_precision == "tf32"
-
-
-# As torch.compiler.assume_constant_result does, without importing the compiler.
-_tf32_is_on._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def constant_when_compiled(function: _Callable) -> _Callable:
+    """``torch.compiler.assume_constant_result``, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def lazy_conjugation() -> AbstractContextManager[object]:

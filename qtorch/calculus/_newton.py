@@ -5,6 +5,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option, check_quaternion
 from qtorch._core.dispatch import full_precision
+from qtorch._core.tf32 import beyond_tf32
 from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
 from qtorch.calculus._first_order import Function, check_real_scalar, checked
@@ -30,7 +31,7 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
     """
     check_option("method", method, ("exact", "augmented", "schur", "approximate"))
     check_option("block", block, HERMITIAN_BLOCKS)
-    g, real = _derivatives(f, q)
+    g, real = map(beyond_tf32, _derivatives(f, q))
     n = g.shape[0]
     with full_precision(q.device):
         if method == "exact":
@@ -41,7 +42,7 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
             step = _by_schur_complement(augmented_of(real), augment(g).unsqueeze(1), n)
         else:
             step = oriented(solve(block_of(real, block), oriented(g, block).unsqueeze(1)), block)
-    return -step.reshape(q.shape)
+    return -step.reshape(q.shape).to(q.dtype)
 
 
 def approximation_bound(f: Function, q: Tensor, *, block: str = "qq*") -> Tensor:

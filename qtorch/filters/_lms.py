@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_option, check_range
+from qtorch._core.tf32 import beyond_tf32
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
@@ -116,7 +117,9 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
     Putting w_t = w + Σ_(s<t) η_s e_s x_s* into e_t and conjugating gives S e* = r*, where r holds
     the errors with w frozen and S is unit lower triangular, with η_s x_tᴴ x_s below its diagonal.
     """
-    count = x.shape[1]
+    count, dtype = x.shape[1], x.dtype
+    # The weights pass through a product, whose rounding would swamp a small step.
+    weight, x, d, step, kept = map(beyond_tf32, (weight, x, d, step, kept))
     # survival[t, s] is the share of term s that outlasts the leak up to sample t. Term 0 is w,
     # and term s + 1 is the update of sample s.
     times = torch.arange(count + 1, device=x.device)
@@ -128,4 +131,4 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
     errors = conj(solve_triangular(system, conj(frozen), upper=False, unitriangular=True))
     updates = mul((step[..., None, None] * errors).unsqueeze(-2), conj(x).unsqueeze(-3))
     terms = torch.cat([weight[:, None], updates], 1)
-    return (survival[:, 1:] @ terms.flatten(2)).view_as(updates)
+    return (survival[:, 1:] @ terms.flatten(2)).view_as(updates).to(dtype)

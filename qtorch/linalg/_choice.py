@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import uses_tf32
+from qtorch._core.tf32 import convolutions_use_tf32, products_use_tf32
 from qtorch.linalg._algorithms import is_transposed
 
 
@@ -78,7 +78,7 @@ def choose(a: Tensor, b: Tensor) -> str:
 
 def _is_precise(operand: Tensor) -> bool:
     """The planes' sums cost short types too much accuracy and range."""
-    return operand.dtype.itemsize >= 4 and not uses_tf32(operand)
+    return operand.dtype.itemsize >= 4 and not products_use_tf32(operand)
 
 
 def _choose_for_any_rows(n: int, k: int, precise: bool, costs: _Costs) -> str:
@@ -99,7 +99,8 @@ def choose_convolution(
     moved = weight.shape[0] + weight.shape[1] * groups * stride
     saving = 8 * size - int(costs.convolution_channel) * moved
     if (
-        not _is_precise(input)
+        input.dtype.itemsize < 4
+        or convolutions_use_tf32(input)
         or min(weight.shape[0] // groups, weight.shape[1]) < costs.narrowest_convolution
     ):
         return "expand_weight"

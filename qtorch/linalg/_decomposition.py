@@ -17,8 +17,8 @@ from qtorch._core.dispatch import (
     lazy_conjugation,
     nested_forward_mode,
     tracks_derivatives,
-    uses_tf32,
 )
+from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg._matmul import adjoint, matmul
 
 Factors = Sequence[Tensor]
@@ -43,7 +43,7 @@ def decomposition(
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
         # The repairs multiply matrices, and TF32 would leave them unitary to only three digits.
-        exact = a.detach().double() if uses_tf32(a) else a.detach()
+        exact = beyond_tf32(a.detach())
         layout = torch.contiguous_format
         with lazy_conjugation():
             return [f.to(a.dtype, copy=True, memory_format=layout) for f in compute(exact, flag)]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_range
 from qtorch._core.dispatch import is_traced, tracks_derivatives
+from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
@@ -44,8 +45,9 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
         and A's ``rank`` and ``singular_values``, which carry no gradient.
     """
     check_system(a, b, square=False)
+    rcond, dtype = _tolerance("rcond", rcond, a), a.dtype
+    a, b = beyond_tf32(a), beyond_tf32(b)
     matrix, columns = to_complex(a), to_columns(b)
-    rcond = _tolerance("rcond", rcond, a)
     u, doubled, vh = torch.linalg.svd(matrix.detach(), full_matrices=False)
     values = doubled[..., ::2]
     kept = values > rcond * values[..., :1]
@@ -56,8 +58,10 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
         # A term of value zero that carries the derivatives in A, also at repeated singular values.
         inverse = to_complex(pinv(a, rtol=rcond))
         solution = solution + (inverse - inverse.detach()) @ columns
-    errors = from_columns(columns - matrix @ solution)
-    return LstsqResult(from_columns(solution), errors.square().sum((-3, -1)), kept.sum(-1), values)
+    residuals = from_columns(columns - matrix @ solution).square().sum((-3, -1))
+    return LstsqResult(
+        from_columns(solution).to(dtype), residuals.to(dtype), kept.sum(-1), values.to(dtype)
+    )
 
 
 def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> Tensor:
@@ -70,9 +74,10 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
+    wide = beyond_tf32(a)
     if torch.compiler.is_compiling():  # a compiled complex pinv loses a conjugate on its first call
-        return from_real(torch.linalg.pinv(to_real(a), atol=atol, rtol=rtol))
-    return from_complex(torch.linalg.pinv(to_complex(a), atol=atol, rtol=rtol))
+        return from_real(torch.linalg.pinv(to_real(wide), atol=atol, rtol=rtol)).to(a.dtype)
+    return from_complex(torch.linalg.pinv(to_complex(wide), atol=atol, rtol=rtol)).to(a.dtype)
 
 
 def _tolerance(name: str, given: float | None, a: Tensor) -> float:

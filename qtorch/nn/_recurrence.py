@@ -1,6 +1,5 @@
 """Running a stack of recurrent layers, on real tensors and weights in their real form."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +28,8 @@ def run(
     # The fused kernels have no batching rule, and in float32 no forward mode.
     if needs_plain_ops(input) or in_forward_mode():
         return _step_by_step(stack, input, batch_sizes, state)
-    flat = [tensor for weights in stack.weights for tensor in weights.values()]
+    weights = _in_one_buffer(stack.weights) if input.is_cuda else stack.weights
+    flat = [tensor for layer in weights for tensor in layer.values()]
     # Without its training flag, a kernel keeps nothing for a backward in evaluation mode.
     keeps = stack.training or torch.is_grad_enabled()
     options = (
@@ -46,11 +46,24 @@ def run(
         if batch_sizes is None
         else (input, batch_sizes, hx, flat, *options)
     )
-    if not input.is_cuda:
-        return kernel(*arguments)
-    with warnings.catch_warnings():  # the real weights are new each call, so cuDNN must pack them
-        warnings.filterwarnings("ignore", "RNN module weights are not part of single contiguous")
-        return kernel(*arguments)
+    return kernel(*arguments)
+
+
+def _in_one_buffer(weights: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
+    """The weights as views of one tensor in cuDNN's order, or else it copies them and warns.
+
+    That order is every matrix, and then every bias. A stack without biases still needs their room.
+    """
+    places = [(index, role) for index, layer in enumerate(weights) for role in layer]
+    places.sort(key=lambda place: place[1].startswith("bias"))
+    parts = [weights[index][role].flatten() for index, role in places]
+    if "bias_ih" not in weights[0]:
+        parts.append(parts[0].new_zeros(2 * len(weights) * len(weights[0]["weight_ih"])))
+    views = dict(zip(places, torch.cat(parts).split([len(part) for part in parts]), strict=False))
+    return [
+        {role: views[index, role].view_as(tensor) for role, tensor in layer.items()}
+        for index, layer in enumerate(weights)
+    ]
 
 
 def _step_by_step(

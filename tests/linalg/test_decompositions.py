@@ -47,6 +47,10 @@ def batch_of(spectrum, m, n, hermitian=False):
     return ref.matmul(left, diagonal(values, m, n), right), values.sort(descending=True).values
 
 
+def on(device, decomposition, a, *options):
+    return [factor.cpu() for factor in decomposition(a.to(device), *options)]
+
+
 def assert_small(residual, n, dtype):
     assert residual.abs().max() <= 10 * max(n, 4) * torch.finfo(dtype).eps
 
@@ -61,10 +65,10 @@ def assert_orthonormal(columns, dtype):
 @sized
 @shaped
 @pytest.mark.parametrize("full", [True, False])
-def test_svd(spectrum, dtype, scale, m, n, full):
+def test_svd(spectrum, dtype, scale, m, n, full, device):
     a, values = batch_of(spectrum, m, n)
     size = max(values.max(), 1)
-    u, s, vh = linalg.svd((a * scale).to(dtype), full_matrices=full)
+    u, s, vh = on(device, linalg.svd, (a * scale).to(dtype), full)
     assert (u.shape[-2], vh.shape[-3]) == ((m, n) if full else (min(m, n),) * 2)
     assert_orthonormal(u, dtype)
     assert_orthonormal(ref.adjoint(vh), dtype)
@@ -76,11 +80,11 @@ def test_svd(spectrum, dtype, scale, m, n, full):
 @hard
 @sized
 @pytest.mark.parametrize("n", [1, 2, 5, 24])
-def test_eigh(spectrum, dtype, scale, n):
+def test_eigh(spectrum, dtype, scale, n, device):
     a, values = batch_of(spectrum, n, n, hermitian=True)
     lower = a * torch.ones(n, n).tril().unsqueeze(-1)
     for triangle, uplo in ((lower, "L"), (ref.adjoint(lower), "U")):
-        found, vectors = linalg.eigh((triangle * scale).to(dtype), uplo)
+        found, vectors = on(device, linalg.eigh, (triangle * scale).to(dtype), uplo)
         assert_orthonormal(vectors, dtype)
         rebuilt = ref.matmul(
             vectors.double(), diagonal(found.double() / scale, n, n), ref.adjoint(vectors.double())
@@ -93,12 +97,12 @@ def test_eigh(spectrum, dtype, scale, n):
 @sized
 @shaped
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
-def test_qr(spectrum, dtype, scale, m, n, mode):
+def test_qr(spectrum, dtype, scale, m, n, mode, device):
     a, values = batch_of(spectrum, m, n)
     a[1, :, 0] = 0
     a[2, :, 1:2] = ref.mul(a[2, :, :1], randn(4) / 2)
     for part in (a, a[3:]):
-        q, r = linalg.qr((part * scale).to(dtype), mode)
+        q, r = on(device, linalg.qr, (part * scale).to(dtype), mode)
         assert q.shape[-2] == (m if mode == "complete" else min(m, n))
         assert_orthonormal(q, dtype)
         assert_small(

@@ -69,8 +69,8 @@ def test_onnx(algorithm, tmp_path):
         (lambda: nn.QTransformerEncoderLayer(4, 2, 4, 0.0), (3, 4, 4)),
     ],
 )
-def test_inductor(build, shape):
-    model, x = build().train(), torch.rand(4, *shape)
+def test_inductor(build, shape, device):
+    model, x = build().to(device).train(), torch.rand(4, *shape, device=device)
     outputs = [run(x) for run in (torch.compile(model, fullgraph=True), model)]
     close(*outputs, 1e-4)
     close(*(torch.autograd.grad(y.sin().sum(), list(model.parameters())) for y in outputs), 1e-3)
