@@ -23,7 +23,7 @@ def run(device: torch.device) -> Iterator[Row]:
 
 
 def _against_the_cpu(device: torch.device) -> Iterator[Row]:
-    kinds = {"QLMS": (partial(QLMS, step=_STEP), 1024), "QRLS": (QRLS, 128)}
+    kinds: dict[str, Any] = {"QLMS": (partial(QLMS, step=_STEP), 1024), "QRLS": (QRLS, 128)}
     for name, (kind, samples) in kinds.items():
         for streams in (1, 1024):
             x, d = torch.randn(2, streams, samples, 1, 4)

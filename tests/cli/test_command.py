@@ -123,7 +123,7 @@ def test_a_late_failure_leaves_nothing_behind(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("qtorch.cli._forecast.plot_forecast", full_disk)
+    monkeypatch.setattr("qtorch.forecast._folder.plot_forecast", full_disk)
     assert main(["forecast", "--out", str(tmp_path / "out")]) == 1
     assert not list(tmp_path.iterdir())
 

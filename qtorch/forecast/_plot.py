@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from qtorch.cli._filters import Prediction
-from qtorch.cli._network import Training
+from qtorch.forecast._filters import Prediction
+from qtorch.forecast._network import Training
 from qtorch.lightning import RecordingDataModule
 
 _SHOWN_SAMPLES, _CURVE_POINTS = 100, 40

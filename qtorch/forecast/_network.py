@@ -2,13 +2,12 @@
 
 import copy
 import logging
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import pytorch_lightning as pl
 import torch
@@ -34,6 +33,12 @@ class Training(NamedTuple):
     #: The training and validation loss before any step, and after each.
     losses: list[tuple[float, float]]
     kept_step: int
+    #: The trainer of the last fit, which writes the model's checkpoint.
+    trainer: pl.Trainer
+
+    def save_checkpoint(self, path: Path) -> None:
+        with _quiet_lightning():
+            self.trainer.save_checkpoint(path, weights_only=True)
 
 
 class _EarlyStopping(pl.Callback):
@@ -65,10 +70,11 @@ class _EarlyStopping(pl.Callback):
         trainer.should_stop = bool(later) and min(later) < min(later[-_PATIENCE:])
 
 
-def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
+def train_network(data: RecordingDataModule, stream: TextIO | None) -> Training:
     """Fit the linear path, then the whole network, and then the linear path on all known rows.
 
     The linear path alone is a least-squares problem, which one undamped Newton step solves.
+    A progress bar goes to ``stream``, if there is one.
     """
     train, val = data.splits["train"], data.splits["val"]
     arguments: dict[str, Any] = {
@@ -88,7 +94,9 @@ def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
 
     with (
         _quiet_lightning(),
-        tqdm(total=1 + _MAX_STEPS, desc="Newton", unit="step", file=sys.stdout) as progress,
+        tqdm(
+            total=1 + _MAX_STEPS, desc="Newton", unit="step", file=stream, disable=stream is None
+        ) as progress,
     ):
         stopping = _EarlyStopping(train, val, progress)
         stopping.record(linear)
@@ -100,8 +108,8 @@ def train_network(data: RecordingDataModule, checkpoint: Path) -> Training:
         progress.total = progress.n
         linear.load_state_dict(stopping.best_weights)
         known = (torch.cat([train[0], val[0]]), torch.cat([train[1], val[1]]))
-        _fit(linear, known, 1, []).save_checkpoint(checkpoint, weights_only=True)
-    return Training(linear.cpu(), stopping.losses, stopping.best_step)
+        trainer = _fit(linear, known, 1, [])
+    return Training(linear.cpu(), stopping.losses, stopping.best_step, trainer)
 
 
 @torch.no_grad()

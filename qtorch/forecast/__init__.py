@@ -1,0 +1,1 @@
+"""The comparison behind ``qtorch forecast``. It has no public names yet."""
