@@ -46,10 +46,10 @@ class GHRFunction(torch.autograd.Function):
             for index, q in enumerate(qs):
                 check_quaternion(f"input {index}", q)
             value = cls.value(*qs)
-            # Autograd would demand that the tangent of a view be the same view.
-            return (
-                value.clone() if value._base is not None or any(value is q for q in qs) else value
-            )
+            # Autograd would demand that the tangent of a view be the same view. And torch 2.11
+            # compiles a zero gradient if the value's last op, such as `to`, returned its operand.
+            shared = value._base is not None or any(value is q for q in qs)
+            return value.clone() if shared or torch.compiler.is_compiling() else value
 
         def backward(ctx: Any, g: Tensor) -> tuple[Tensor, ...]:
             qs = ctx.saved_tensors

@@ -86,6 +86,7 @@ def _derivative(
         partials = from_real_entries(partials) if is_real else partials.movedim(-q.ndim - 1, -1)
         return ghr_sum(partials, units(mu, conjugate, q), side)
 
+    @outside_inference_mode
     def derivative(*args: Any, **kwargs: Any) -> Any:
         variables = select(args, argnums)
         partials = torch.func.jacrev(lambda *args: f(*args, **kwargs), as_tuple(argnums))(*args)
@@ -93,6 +94,18 @@ def _derivative(
         return results[0] if isinstance(argnums, int) else results
 
     return derivative
+
+
+def outside_inference_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """In inference mode, torch 2.11's ``torch.func`` takes every derivative to be zero."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def units(mu: str | Tensor, conjugate: bool, like: Tensor) -> Tensor:

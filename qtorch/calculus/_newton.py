@@ -8,7 +8,12 @@ from qtorch._core.dispatch import full_precision
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
-from qtorch.calculus._first_order import Function, check_real_scalar, checked
+from qtorch.calculus._first_order import (
+    Function,
+    check_real_scalar,
+    checked,
+    outside_inference_mode,
+)
 from qtorch.calculus._second_order import rows_at_once
 from qtorch.linalg import adjoint, matmul, solve, to_real
 from qtorch.linalg._solve import solve_plainly
@@ -68,6 +73,7 @@ def approximation_bound(f: Function, q: Tensor, *, block: str = "qq*") -> Tensor
     return torch.nn.functional.pad(misfits, (0, 1)).amax()
 
 
+@outside_inference_mode
 def _derivatives(f: Function, q: Tensor) -> tuple[Tensor, Tensor]:
     """∇_q* f as ``(N, 4)``, and the real Hessian as ``(N, 4, N, 4)``."""
     check_quaternion("q", q)

@@ -19,6 +19,7 @@ from qtorch.calculus._first_order import (
     check_scalar,
     checked,
     ghr_sum,
+    outside_inference_mode,
     select,
     units,
 )
@@ -70,6 +71,7 @@ def hvp(
     _check_block(block, (*BLOCKS, "real"), mu, nu)
     gradient = torch.func.grad(checked(f, check_real_scalar))
 
+    @outside_inference_mode
     def product(q: Tensor, v: Tensor) -> Tensor:
         _check_increment("v", v, q)
         pullback = torch.func.vjp(gradient, q)[1]
@@ -93,6 +95,7 @@ def taylor(f: Function, q: Tensor, order: int = 2) -> Callable[[Tensor], Tensor]
     check_quaternion("q", q)
     check_count("order", order)
 
+    @outside_inference_mode
     def polynomial(dq: Tensor) -> Tensor:
         _check_increment("dq", dq, q)
 
@@ -125,6 +128,7 @@ def _second_derivative(
         result = convert(partials.reshape(*components, p.numel() // 4, 4, q.numel() // 4, 4))
         return from_components(result) if components else result
 
+    @outside_inference_mode
     def derivative(*args: Any, **kwargs: Any) -> Any:
         variables = select(args, argnums)
         first = torch.func.jacrev(lambda *args: f(*args, **kwargs), indices)
