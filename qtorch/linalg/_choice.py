@@ -38,15 +38,15 @@ _COSTS = {
         convolution_calls=6e7,
         narrowest_convolution=16,
     ),
-    # Not measured: estimated from a GPU's ratio of arithmetic to bandwidth and its launch latency.
+    # Fitted on an H200 in float32, where a multiply-add of a large product takes 0.04 ps.
     "cuda": _Costs(
-        planes=700,
+        planes=1600,
         expand=2000,
         transpose=400,
-        eight_calls=3e8,
+        eight_calls=3e9,
         expand_calls=1e8,
-        convolution_channel=2000,
-        convolution_calls=2e9,
+        convolution_channel=6000,
+        convolution_calls=2e10,
         narrowest_convolution=32,
     ),
 }
