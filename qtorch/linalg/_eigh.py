@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
+from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
     decomposition,
@@ -38,7 +39,7 @@ def eigh(a: Tensor, UPLO: str = "L") -> EighResult:
 def _compute(a: Tensor, upper: bool) -> Factors:
     diagonal = torch.eye(a.shape[-2], dtype=torch.bool, device=a.device).unsqueeze(-1)
     a = torch.where(diagonal, from_real_entries(a[..., 0]), a)
-    doubled, vectors = torch.linalg.eigh(to_complex(a), "U" if upper else "L")
+    doubled, vectors = complex_factors.eigh(to_complex(a), upper)
     return doubled[..., ::2], *pair_up([vectors])
 
 

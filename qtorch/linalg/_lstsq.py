@@ -12,6 +12,7 @@ from torch import Tensor
 from qtorch._core.checks import check_range
 from qtorch._core.dispatch import is_traced, tracks_derivatives
 from qtorch._core.tf32 import beyond_tf32
+from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
@@ -48,7 +49,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     rcond, dtype = _tolerance("rcond", rcond, a), a.dtype
     a, b = beyond_tf32(a), beyond_tf32(b)
     matrix, columns = to_complex(a), to_columns(b)
-    u, doubled, vh = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    u, doubled, vh = complex_factors.svd(matrix.detach(), full=False)
     values = doubled[..., ::2]
     kept = values > rcond * values[..., :1]
     inverses = torch.where(kept, 1 / values, 0).repeat_interleave(2, -1)
@@ -74,10 +75,11 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
-    wide = beyond_tf32(a)
-    if torch.compiler.is_compiling():  # a compiled complex pinv loses a conjugate on its first call
-        return from_real(torch.linalg.pinv(to_real(wide), atol=atol, rtol=rtol)).to(a.dtype)
-    return from_complex(torch.linalg.pinv(to_complex(wide), atol=atol, rtol=rtol)).to(a.dtype)
+    # A compiled complex pinv loses a conjugate on its first call.
+    compiling = torch.compiler.is_compiling()
+    into, back = (to_real, from_real) if compiling else (to_complex, from_complex)
+    inverse = complex_factors.pinv(into(beyond_tf32(a)), atol or 0.0, rtol)
+    return back(inverse).to(a.dtype)
 
 
 def _tolerance(name: str, given: float | None, a: Tensor) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
     decomposition,
@@ -49,7 +50,7 @@ def svdvals(a: Tensor) -> Tensor:
 
 
 def _compute(a: Tensor, full: bool) -> Factors:
-    u, doubled, vh = torch.linalg.svd(to_complex(a), full_matrices=full)
+    u, doubled, vh = complex_factors.svd(to_complex(a), full)
     left, right = pair_up([u, vh.mH])
     return left, doubled[..., ::2], right
 

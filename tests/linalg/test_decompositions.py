@@ -7,7 +7,7 @@ import torch
 
 from qtorch import linalg
 from tests import oracles as ref
-from tests.oracles import close, randn
+from tests.oracles import close, randn, relative_error
 
 
 def unitary(n):
@@ -113,6 +113,24 @@ def test_qr(spectrum, dtype, scale, m, n, mode, device):
         assert not r.movedim(-1, 1).tril(-1).any()
         assert not r.diagonal(dim1=1, dim2=2)[:, 1:].any()
         assert (r.diagonal(dim1=1, dim2=2) >= 0).all()
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e20])
+@pytest.mark.parametrize("shape", [(3, 6, 6), (40, 40)])
+def test_float32_matrices_whose_squares_leave_its_range(shape, scale, device):
+    a = randn(*shape, 4)
+    a = ref.matmul(a, ref.adjoint(a)) + shape[-1] * ref.eye(shape[-1])
+    form, scaled = ref.real_form(a), (a * scale).to(device, torch.float32)
+    values, inverse = torch.linalg.eigvalsh(form)[..., ::4], ref.from_real_form(form.inverse())
+    results = {
+        "eigh": (linalg.eigh(scaled).eigenvalues, values * scale),
+        "svd": (linalg.svdvals(scaled), values.flip(-1) * scale),
+        "qr": (ref.matmul(*(factor.double() for factor in linalg.qr(scaled))), a * scale),
+        "pinv": (linalg.pinv(scaled, atol=1e-3 * scale), inverse / scale),
+        "lstsq": (linalg.lstsq(scaled, scaled).solution, ref.eye(shape[-1]).expand_as(a)),
+    }
+    for name, (got, wanted) in results.items():
+        assert relative_error(got, wanted) < 1e-4, name
 
 
 def test_many_repeated_values_have_no_unlucky_case():

@@ -1,0 +1,45 @@
+"""torch's factorisations of complex forms, as accurate on a GPU as LAPACK's are on a CPU."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.numerics import rescale
+
+# The longest side up to which cuSOLVER takes a whole batch in one call of Jacobi's method.
+_BATCHED_JACOBI_SIDE = 32
+
+
+def svd(matrix: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
+    if not matrix.is_cuda:
+        return torch.linalg.svd(matrix, full)
+    # Jacobi's method, the default, leaves 60 times the error of QR iteration on a side of 200.
+    small_batch = matrix.ndim > 2 and max(matrix.shape[-2:]) <= _BATCHED_JACOBI_SIDE
+    scale = _scale_of(matrix)
+    u, values, vh = torch.linalg.svd(matrix / scale, full, driver=None if small_batch else "gesvd")
+    return u, values * scale[..., 0], vh
+
+
+def eigh(matrix: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
+    triangle = "U" if upper else "L"
+    if not matrix.is_cuda:
+        return torch.linalg.eigh(matrix, triangle)
+    scale = _scale_of(matrix.triu() if upper else matrix.tril())
+    values, vectors = torch.linalg.eigh(matrix / scale, triangle)
+    return values * scale[..., 0], vectors
+
+
+def pinv(matrix: Tensor, atol: float, rtol: float) -> Tensor:
+    if not matrix.is_cuda:
+        return torch.linalg.pinv(matrix, atol=atol, rtol=rtol)
+    scale = _scale_of(matrix)
+    floor = atol / scale[..., 0, 0]
+    return torch.linalg.pinv(matrix / scale, atol=floor, rtol=torch.full_like(floor, rtol)) / scale
+
+
+def _scale_of(matrix: Tensor) -> Tensor:
+    """A power of two ``(..., 1, 1)`` near the largest entry.
+
+    LAPACK divides by one itself. cuSOLVER does not, and is wrong where squares underflow.
+    """
+    sizes = torch.nn.functional.pad(matrix.detach().abs().flatten(-2), (0, 1))
+    return rescale(sizes)[1].unsqueeze(-1)
