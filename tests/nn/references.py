@@ -35,11 +35,13 @@ def componentwise(function, x):
     return torch.stack([function(part) for part in x.unbind(-1)], -1)
 
 
-def max_pool(x, windows):
-    """Halve each spatial dimension, by a search through every window of two."""
+def max_pool(x, windows, size=2):
+    """By a search through every window."""
     out = x.new_empty(*x.shape[:2], *windows, 4)
     for place in itertools.product(*map(range, out.shape[:-1])):
-        window = x[(*place[:2], *(slice(2 * n, 2 * n + 2) for n in place[2:]))].reshape(-1, 4)
+        window = x[(*place[:2], *(slice(size * n, size * (n + 1)) for n in place[2:]))].reshape(
+            -1, 4
+        )
         out[place] = max(window, key=lambda q: q.norm())
     return out
 

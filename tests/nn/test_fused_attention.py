@@ -25,7 +25,10 @@ def derivatives(output, operands):
 
 
 class Fused(torch.autograd.Function):
-    """Stands in for cuDNN's kernel, which answers a missing gradient with stale memory."""
+    """Stands in for cuDNN's kernel, which answers a missing gradient with stale memory.
+
+    Like it, it needs every gradient in one layout.
+    """
 
     @staticmethod
     def forward(ctx, survivors, p, *operands):
@@ -34,12 +37,13 @@ class Fused(torch.autograd.Function):
         with torch.enable_grad():
             quaternions = (t.unflatten(-1, (-1, 4)) for t in ctx.leaves)
             ctx.output = definition(*quaternions, survivors, p).flatten(-2)
-        return ctx.output.detach()
+        return ctx.output.detach().transpose(1, 2).contiguous().transpose(1, 2).clone()
 
     @staticmethod
     def backward(ctx, g):
         if g is None:
             return None, None, *(torch.full_like(t, 1e3) for t in ctx.leaves)
+        assert g.transpose(1, 2).is_contiguous()
         return None, None, *torch.autograd.grad(ctx.output, ctx.leaves, g, retain_graph=True)
 
 

@@ -1,6 +1,7 @@
 """Dense, convolutional, normalising, pooling and dropping layers, beyond the contract."""
 
 import itertools
+from functools import partial
 
 import pytest
 import torch
@@ -186,6 +187,22 @@ def test_max_pooling_picks_whole_quaternions_in_each_sample():
     close(nn.QMaxPool1d(9)(x[1] * 1e200), peaks[1] * 1e200)
     pooled = nn.QMaxPool1d(3, 2, 1, 2, ceil_mode=True)(x)
     close(pooled.norm(dim=-1), torch.nn.MaxPool1d(3, 2, 1, 2, ceil_mode=True)(x.norm(dim=-1)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spatial", [1, 2, 3])
+def test_pooling_at_odd_sizes(spatial, dtype, device):
+    for channels, windows in itertools.product((1, 3, 5), (1, 3)):
+        x = randn(2, channels, *[3 * windows] * spatial, 4)
+        mean = partial(getattr(torch.nn.functional, f"avg_pool{spatial}d"), kernel_size=3)
+        expected = {
+            "Max": references.max_pool(x, windows=[windows] * spatial, size=3),
+            "Avg": references.componentwise(mean, x),
+        }
+        for kind, wanted in expected.items():
+            fixed, adaptive = (getattr(nn, f"Q{a}{kind}Pool{spatial}d") for a in ("", "Adaptive"))
+            for layer in (fixed(3), adaptive(windows)):
+                close(layer(x.to(device, dtype)), wanted, 1e-5)
 
 
 @pytest.mark.parametrize("whiten", [False, True])

@@ -96,13 +96,13 @@ class _SecondOrder(torch.autograd.Function):
         ctx: Any, output: Tensor, options: dict[str, Any], fused_value: Tensor, *operands: Tensor
     ) -> Tensor:
         ctx.save_for_backward(*operands, *((output, fused_value) if options["dropout_p"] else ()))
-        ctx.options = options
+        ctx.options, ctx.strides = options, output.stride()
         return output.detach()
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            return g, None, None, None, None, None
+            return _laid_out(g, ctx.strides), None, None, None, None, None
         saved, p = ctx.saved_tensors, ctx.options["dropout_p"]
         # Fresh aliases, so that an operand passed twice gets each of its gradients once.
         operands = [t.view_as(t) for t in saved[:3]]
@@ -119,6 +119,17 @@ class _SecondOrder(torch.autograd.Function):
         return None, None, None, *(next(grads) if t.requires_grad else None for t in operands)
 
 
+def _laid_out(g: Tensor, strides: tuple[int, ...]) -> Tensor:
+    """The gradient in its output's layout.
+
+    torch caches cuDNN's backward with the first gradient's strides, and misreads any others.
+    """
+    if g.stride() == strides:
+        return g
+    order = sorted(range(g.ndim), key=strides.__getitem__, reverse=True)
+    return g.permute(order).contiguous().movedim(list(range(g.ndim)), order)
+
+
 def _survivors(output: Tensor, value: Tensor) -> Tensor:
     """Which weights ``(*, L, S)`` outlived a fused kernel's dropout, whose mask is never stored.
 
@@ -127,6 +138,6 @@ def _survivors(output: Tensor, value: Tensor) -> Tensor:
     """
     queries, width = output.shape[-2:]
     identity = torch.eye(queries, queries + -queries % width, device=output.device)
-    probes = (part.to(output).expand_as(output).contiguous() for part in identity.split(width, 1))
+    probes = (torch.empty_like(output).copy_(part) for part in identity.split(width, 1))
     parts = [torch.autograd.grad(output, value, g, retain_graph=True)[0] != 0 for g in probes]
     return torch.cat(parts, -1)[..., :queries].mT

@@ -19,7 +19,11 @@ def _largest(
     """The whole quaternions at the places where ``pool`` finds the largest modulus."""
     batched = check_map(input, spatial)
     stored = (input if batched else input.unsqueeze(0)).movedim(1, -2)
-    indices = pool(length(stored.detach()).squeeze(-1).movedim(-1, 1))[1]
+    moduli = length(stored.detach()).squeeze(-1).movedim(-1, 1)
+    if moduli.is_cuda and moduli.dtype == torch.float64:
+        # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
+        moduli = moduli.clone(memory_format=torch.contiguous_format)
+    indices = pool(moduli)[1]
     places = indices.movedim(1, -1)
     picks = places.flatten(1, -2).unsqueeze(-1).expand(-1, -1, -1, 4)
     output = stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1)
