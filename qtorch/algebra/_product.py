@@ -8,9 +8,9 @@ from torch import Tensor
 from qtorch._core.checks import check_broadcast, check_quaternion
 from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_plain_cpu, needs_plain_ops, tracks_derivatives
-from qtorch._core.kernels import as_array, compiled
 from qtorch._core.numerics import widen
 from qtorch._core.table import TABLE
+from qtorch._kernels.gate import as_array, compiled
 
 # From this many products on, one compiled pass beats torch's four, unless those get more threads.
 _COMPILED_SIZE, _COMPILED_THREADS = 2**18, 8
@@ -82,7 +82,7 @@ def _eagerly(p: Tensor, q: Tensor) -> Tensor:
     if not (large and is_plain_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
         return _by_complex_pairs(p, q)
     result = torch.empty_like(p)
-    compiled().multiply(*(as_array(t, -1) for t in (p, q, result)))
+    compiled("hamilton").multiply(*(as_array(t, -1) for t in (p, q, result)))
     return result
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_range
+from qtorch._kernels.filter_rules import GRAM_LOADING, AffineRule
 from qtorch.algebra._product import conj
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._lms import checked_step, step_of
-from qtorch.filters._rules import GRAM_LOADING, AffineRule
 from qtorch.filters._torch_path import Adapted, respond
 from qtorch.linalg import matmul
 from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to_complex

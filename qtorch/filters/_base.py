@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
 from qtorch._core.dispatch import autocast_enabled, never_compiled, tracks_derivatives
+from qtorch._kernels.filter_rules import Rule
 from qtorch.filters import _numba_path, _torch_path
-from qtorch.filters._rules import Rule
 
 
 class DivergenceError(RuntimeError):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_option, check_range
+from qtorch._kernels.filter_rules import LMSRule
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
-from qtorch.filters._rules import LMSRule
 from qtorch.filters._torch_path import Adapted, respond
 from qtorch.linalg import matmul
 from qtorch.linalg._solve import solve_triangular

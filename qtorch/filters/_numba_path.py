@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qtorch._core.kernels import as_array
-from qtorch.filters._rules import Stream
+from qtorch._kernels.filter_rules import Stream
+from qtorch._kernels.gate import as_array
 
 if TYPE_CHECKING:
     from qtorch.filters._base import AdaptiveFilter
@@ -23,7 +23,7 @@ _NO_MASK = np.empty((0, 0), np.bool_)
 
 @cache
 def _kernel() -> Any:
-    from qtorch.filters._kernels import run_streams  # Numba takes a second to import
+    from qtorch._kernels.cpu.filters.streams import run_streams  # Numba takes a second to import
 
     return run_streams
 

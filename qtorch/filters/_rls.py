@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._kernels.filter_rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE, RLSRule
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._regressors import with_involutions
-from qtorch.filters._rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE, RLSRule
 from qtorch.filters._torch_path import Adapted, respond
 
 

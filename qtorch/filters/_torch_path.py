@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import full_precision
+from qtorch._kernels.filter_rules import DIVERGENCE_RATIO, Rule
 from qtorch.algebra._product import mul
 from qtorch.filters._regressors import flatten_weight, regressors, unflatten_weight
-from qtorch.filters._rules import DIVERGENCE_RATIO, Rule
 
 if TYPE_CHECKING:
     from qtorch.filters._base import AdaptiveFilter

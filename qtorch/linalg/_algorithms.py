@@ -9,10 +9,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._core.eight import PLANES, gather, spread
+from qtorch._core.eight import PLANES
 from qtorch._core.table import PRODUCTS, Product
 from qtorch.linalg import _eight_in_blocks as in_blocks
 from qtorch.linalg._expansion import real_form
+from qtorch.linalg._planes import gather, spread
 
 _FOLDS = {p: Constant(p.table().reshape(16, 4)) for p in PRODUCTS}
 

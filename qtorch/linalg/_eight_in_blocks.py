@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from qtorch._core.eight import Planes
-from qtorch._core.kernels import as_array, compiled, takes_kernels
-from qtorch._core.scratch import Stack, scratch
+from qtorch._kernels.cpu.scratch import Stack, scratch
+from qtorch._kernels.gate import as_array, compiled, takes_kernels
 
 # Quaternions in a block, and the rows below which BLAS loses speed.
 _BLOCK_SIZE, _FEWEST_ROWS = 2**19, 1024
@@ -22,7 +22,7 @@ def fits(a: Tensor, b: Tensor) -> bool:
 
 
 def product(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
-    (m, k, _), n, kernels = a.shape, b.shape[0], compiled()
+    (m, k, _), n, kernels = a.shape, b.shape[0], compiled("planes")
     out = a.new_empty(m, n, 4)
     a_values, out_values = as_array(a, -1), as_array(out, -1)
     with scratch() as memory:
@@ -40,7 +40,7 @@ def product(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
 
 def gradients(g: Tensor, a: Tensor, b: Tensor, planes: Planes) -> tuple[Tensor, Tensor]:
     """Both gradients by the same algorithm transposed, which spreads ``g`` only once."""
-    (m, k, _), n, kernels = a.shape, b.shape[0], compiled()
+    (m, k, _), n, kernels = a.shape, b.shape[0], compiled("planes")
     grad_a, grad_b = a.new_empty(m, k, 4), a.new_empty(n, k, 4)
     a_values, g_values, grad_values = as_array(a, -1), as_array(g, -1), as_array(grad_a, -1)
     with scratch() as memory:
@@ -73,8 +73,8 @@ def _blocks(m: int, n: int, k: int) -> Iterator[tuple[int, int]]:
 def _spread_matrix(b: Tensor, planes: Planes, stack: Stack) -> tuple[Tensor, Tensor]:
     """The planes of ``b`` and of its transpose, spread in the order in which it lies in memory."""
     if b.is_contiguous():
-        compiled().spread(as_array(b, -1), planes.b.array, stack.array)
+        compiled("planes").spread(as_array(b, -1), planes.b.array, stack.array)
         return stack.tensor, stack.transposed
-    compiled().spread(as_array(b.transpose(0, 1), -1), planes.b.array, stack.array)
+    compiled("planes").spread(as_array(b.transpose(0, 1), -1), planes.b.array, stack.array)
     columns = stack.tensor.view(stack.transposed.shape)
     return columns.mT, columns

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain_cpu, is_traced, tracks_derivatives
-from qtorch._core.kernels import FEWEST_QUATERNIONS, as_array, compiled
 from qtorch._core.table import PRODUCTS, Product
+from qtorch._kernels.gate import FEWEST_QUATERNIONS, as_array, compiled
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
 _BY_ROWS = {p: p.table().transpose(2, 1, 0).copy() for p in PRODUCTS}
@@ -52,7 +52,7 @@ def unrecorded_form(b: Tensor, product: Product) -> Tensor:
         lookup = _lookup(n, k, 1, product, b.dtype)
         return b.take(lookup.sources).mul_(lookup.signs).view(4 * n, 4 * k)
     out = b.new_empty(4 * n, 4 * k)
-    compiled().expand(as_array(b, n, -1), _BY_ROWS[product], as_array(out, n, 4, -1))
+    compiled("real_form").expand(as_array(b, n, -1), _BY_ROWS[product], as_array(out, n, 4, -1))
     return out
 
 
@@ -66,7 +66,7 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
         lookup = _lookup(n, k, 1, product, real.dtype)
         return real.take(lookup.copies).mul_(lookup.copy_signs).sum(0)
     out = real.new_empty(n, k, 4)
-    compiled().fold(as_array(real, n, 4, -1), _BY_ROWS[product], as_array(out, n, -1))
+    compiled("real_form").fold(as_array(real, n, 4, -1), _BY_ROWS[product], as_array(out, n, -1))
     return out
 
 

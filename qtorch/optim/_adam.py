@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from qtorch._core.checks import check_option, check_range
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision
-from qtorch._core.kernels import as_array, takes_kernels
+from qtorch._kernels.gate import as_array, takes_kernels
 from qtorch.optim._groups import is_quaternion
 
 
@@ -137,7 +137,7 @@ def _takes_kernel(p: Tensor, grad: Tensor, state: dict[str, Any]) -> bool:
 
 
 def _update_by_kernel(p: Tensor, grad: Tensor, state: dict[str, Any], settings: list[Any]) -> None:
-    from qtorch.optim._adam_kernel import update
+    from qtorch._kernels.cpu.adam import update
 
     arrays = (as_array(t, -1) for t in (p, grad, state["exp_avg"], state["exp_avg_sq"]))
     update(*arrays, np.array([float(setting) for setting in settings]))

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
-from qtorch._core.eight import PLANES, gather, spread
-from qtorch._core.kernels import as_array, compiled, takes_kernels
-from qtorch._core.scratch import scratch
+from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
+from qtorch._kernels.cpu.scratch import scratch
+from qtorch._kernels.gate import as_array, compiled, takes_kernels
 from qtorch.linalg._expansion import window_form
+from qtorch.linalg._planes import gather, spread
 from qtorch.nn.functional._geometry import Geometry
 from qtorch.nn.functional._layout import as_quaternion, as_real
 from qtorch.nn.functional._linear import add_bias
@@ -56,7 +57,7 @@ def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tenso
             memory = borrowed.enter_context(scratch())
             kept = memory.stacks(maps[0].dtype, *(q.shape[:-1] for q in maps))
             for q, table, stack in zip(maps, tables, kept, strict=True):
-                compiled().spread(as_array(q, -1), table.array, stack.array)
+                compiled("planes").spread(as_array(q, -1), table.array, stack.array)
             stacks = [stack.tensor for stack in kept]
         else:
             stacks = list(map(spread, maps, tables))

@@ -1,10 +1,10 @@
-"""QuaternionAdam's update in one compiled pass. Importing this loads Numba."""
+"""QuaternionAdam's update in one compiled pass."""
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
 import numpy as np
 
-from qtorch._core.compiled import entry_point
+from qtorch._kernels.cpu.jit import entry_point
 
 _TILE = 1024  # quaternions that fit the first-level cache
 

@@ -1,4 +1,4 @@
-"""When tensors go to the kernels of :mod:`qtorch._core.compiled`, and how."""
+"""When tensors go to the kernels of :mod:`qtorch._kernels.cpu`, and how."""
 
 import importlib
 from functools import cache
@@ -15,8 +15,8 @@ FEWEST_QUATERNIONS = 2**9
 
 
 @cache
-def compiled() -> Any:
-    return importlib.import_module("qtorch._core.compiled")
+def compiled(name: str) -> Any:
+    return importlib.import_module(f"qtorch._kernels.cpu.{name}")
 
 
 def takes_kernels(*tensors: Tensor, per_quaternion: int = 4) -> bool:

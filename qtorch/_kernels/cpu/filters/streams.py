@@ -1,0 +1,159 @@
+"""The loop over streams and samples that all filters share."""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators
+
+import math
+
+import numpy as np
+from numba.extending import overload
+
+from qtorch._kernels.cpu.filters.affine import affine_update
+from qtorch._kernels.cpu.filters.lanes import WIDTH
+from qtorch._kernels.cpu.filters.layout import copy_flat, exchange_weights, feed_line
+from qtorch._kernels.cpu.filters.lms import lms_fast_loop, lms_update
+from qtorch._kernels.cpu.filters.regressors import respond
+from qtorch._kernels.cpu.filters.rls import rls_update
+from qtorch._kernels.cpu.jit import UNCOUNTED, entry_point, helper
+from qtorch._kernels.cpu.quaternions import (
+    add,
+    get,
+    put,
+    read,
+    scale,
+    square,
+    tanh,
+    write,
+)
+from qtorch._kernels.filter_rules import (
+    DIVERGENCE_RATIO,
+    AffineRule,
+    LMSRule,
+    RLSRule,
+)
+
+_CHUNK = 256
+
+
+def _update(rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix):
+    """In compiled code, the update that the type of `rule` names.
+
+    It takes the errors of the sample at `at`, and says whether it overshot.
+    """
+    raise NotImplementedError
+
+
+@overload(_update, jit_options={"forceinline": True, **UNCOUNTED})
+def _select_update(
+    rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix
+):
+    return {LMSRule: lms_update, RLSRule: rls_update, AffineRule: affine_update}[
+        rule.instance_class
+    ]
+
+
+def _fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
+    """In compiled code, QLMS takes `lms_fast_loop`. The other algorithms have none."""
+    return start, peak
+
+
+@overload(_fast_loop, jit_options=UNCOUNTED)
+def _select_fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
+    return lms_fast_loop if rule.instance_class is LMSRule else _fast_loop
+
+
+@helper
+def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squashed, space):
+    """Filter one stream. Return the index of the sample at which it failed, or -1."""
+    stored, past, delay = state.weight[stream], state.past_weights[stream], state.delay_line[stream]
+    w, ring, line, errors, no_targets, vectors, matrix = space
+    copies, outputs, inputs, _, _ = stored.shape
+    width, lag = copies * inputs, len(past)
+    chunk = line.shape[1] // width - len(delay)
+    exchange_weights(stored, w, conjugated, True)
+    for slot in range(lag):
+        exchange_weights(past[slot], ring[slot], conjugated, True)
+    feed_line(line, line.shape[1], delay, copies)
+    peak, slot = state.peak[stream], 0
+    largest = np.finfo(y.dtype).max
+    plain = outputs == 1 and len(d) > 0 and not (lag or len(mask) or len(trajectory) or squashed)
+
+    for start in range(0, len(x), chunk):
+        stop, at = min(start + chunk, len(x)), chunk * width
+        feed_line(line, at, x[start:stop], copies)
+        first = start
+        if plain and peak > 0:
+            first, peak = _fast_loop(rule, w[0], line, at, width, d, y, start, stop, peak)
+            at -= (first - start) * width
+        for t in range(first, stop):
+            at -= width
+            paired = len(d) > 0 and (len(mask) == 0 or mask[stream, t])
+            targets = d[t] if len(d) else no_targets
+            miss = size = 0.0
+            for o in range(outputs):
+                current = respond(w[o], line, at)
+                output = respond(ring[slot, o], line, at) if lag else current
+                if not abs(output[0]) + abs(output[1]) + abs(output[2]) + abs(output[3]) <= largest:
+                    return t
+                if squashed:
+                    current, output = tanh(current), tanh(output)
+                write(y[t, o], output)
+                error = add(read(targets[o]), scale(-1.0, current))
+                miss, size = miss + square(error), size + square(read(targets[o]))
+                write(errors[o], error)
+                if squashed:
+                    for a in range(4):
+                        errors[o, a] *= 1 - current[a] * current[a]
+            if lag:
+                copy_flat(w, ring[slot])
+                slot = slot + 1 if slot + 1 < lag else 0
+            if paired:
+                # Preset weights can err before any target is non-zero: that then sets the scale.
+                peak = max(peak, size) if peak > 0 else size + miss
+            exploded = paired and not miss <= DIVERGENCE_RATIO * peak
+            overshot = _update(
+                rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix
+            )
+            if exploded and (overshot or math.isnan(miss)):
+                return t
+            if len(trajectory):
+                exchange_weights(trajectory[t], w, conjugated, False)
+        for n in range(len(delay) * width - 1, -1, -1):
+            put(line, chunk * width + n, get(line, at + n))
+
+    for age, i in np.ndindex(len(delay), inputs):
+        write(delay[-1 - age, i], get(line, (chunk + age) * width + i))
+    for older in range(lag):
+        exchange_weights(past[older], ring[(slot + older) % lag], conjugated, False)
+    state.peak[stream] = peak
+    return -1 if exchange_weights(stored, w, conjugated, False) else max(len(x) - 1, 0)
+
+
+@entry_point
+def _aligned(size):
+    """An array that starts a cache line. A vector that spans two is slow to store and reload."""
+    spare = np.empty(size + WIDTH)
+    start = -(np.int64(spare.ctypes.data) // 8) % WIDTH
+    return spare[start : start + size]
+
+
+@entry_point
+def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
+    """Filter a range of streams in place. An empty `d` is no targets, an empty `mask` no gaps."""
+    _, copies, outputs, inputs, taps, _ = state.weight.shape
+    size, delay = copies * inputs * taps, state.delay_line.shape[1]
+    order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))
+    space = (
+        _aligned(outputs * 4 * size).reshape(outputs, 4, size),
+        np.empty((state.past_weights.shape[1], outputs, 4, size)),
+        np.empty((4, (chunk + delay) * copies * inputs)),
+        np.empty((outputs, 4)),
+        np.zeros((outputs, 4), x.dtype),
+        np.empty((2, 4, size)),
+        np.empty((order + 1, order, 4)),
+    )
+    for s in range(first, last):
+        signals = x[s], d[s], mask, y[s], trajectory[s]
+        failure = _run_stream(rule, state, s, *signals, conjugated, squashed, space)
+        if failure >= 0:
+            return failure
+    return -1
