@@ -5,6 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from qtorch._core.compat import hidden_from_modes
 from qtorch._core.dispatch import ORDINARY_TYPES, is_traced
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, TABLE, Product
 
@@ -27,7 +28,8 @@ class Constant:
         table = self._made.get(key)
         if table is None:
             with torch.inference_mode(False):  # or autograd could not save it later
-                table = self._make(operand)
+                # Selective checkpointing expects the same ops from a first call as from a second.
+                table = hidden_from_modes(lambda: self._make(operand), operand.device)
             if type(table) is Tensor:
                 self._made[key] = table
         return table

@@ -1,45 +1,48 @@
-"""When an op takes its custom Function, and when plain torch ops.
+"""When an op takes its custom Function, and when plain torch ops."""
 
-All use of torch's private API for these questions is here.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_legacy_batchedtensor
-from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
-_Callable = TypeVar("_Callable", bound=Callable[..., Any])
+from qtorch._core.compat import (
+    any_autocast_enabled,
+    in_dispatch_mode,
+    in_func_transform,
+    in_jit_trace,
+    in_pre_dispatch_trace,
+    is_legacy_batched,
+    tf32_is_on,
+)
+from qtorch._core.compat import in_forward_mode as in_forward_mode
+from qtorch._core.compat import quiet_vmap as quiet_vmap
 
 ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def is_traced() -> bool:
-    """Whether a compiler, an exporter or a ``torch.func`` transform is watching."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._get_tracing_state() is not None
-    )
+    """Whether a compiler, an exporter or a ``torch.func`` transform is tracing."""
+    return is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace()
+
+
+def is_intercepted() -> bool:
+    """Whether a tracer or a dispatch mode sees each op.
+
+    It would miss a kernel's work, and it may keep an op's result, which must then not be written
+    to: selective activation checkpointing does.
+    """
+    return is_traced() or bool(in_dispatch_mode())
 
 
 def needs_plain_ops(*tensors: Tensor) -> bool:
     """Whether a custom Function must be bypassed.
 
     Its ``jvp`` would break ``fullgraph=True``, and ``jacfwd(jacfwd(f))`` through it would be
-    silently wrong. ``is_grads_batched`` has a vmap of its own, which only the tensors reveal.
-    Functions guarded by this check need no ``setup_context``, which costs a signature
-    inspection on every call.
+    silently wrong. Functions guarded by this check need no ``setup_context``, which costs a
+    signature inspection on every call.
     """
-    return is_traced() or any(map(is_legacy_batchedtensor, tensors))
-
-
-def in_forward_mode() -> bool:
-    """Whether tensors may carry forward-mode tangents."""
-    return forward_ad._current_level >= 0
+    return is_traced() or any(map(is_legacy_batched, tensors))
 
 
 def tracks_derivatives(*tensors: Tensor) -> bool:
@@ -51,19 +54,10 @@ def tracks_derivatives(*tensors: Tensor) -> bool:
     return in_forward_mode()
 
 
-def nested_forward_mode() -> AbstractContextManager[None]:
-    """Let outer forward-mode transforms see a Function's ``jvp``, which torch hides from them."""
-    return forward_ad._set_fwd_grad_enabled(True)
-
-
-@contextmanager
-def quiet_vmap() -> Iterator[None]:
-    """No warning where vmap loops over an op. Filtering it would make other warnings repeat."""
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
+def is_plain_cpu(tensor: Tensor) -> bool:
+    """Whether this is a CPU tensor with memory of its own, whose ops no tracer or mode sees."""
+    ordinary = tensor.is_cpu and type(tensor) in ORDINARY_TYPES
+    return ordinary and not (is_intercepted() or is_legacy_batched(tensor))
 
 
 def autocast_enabled(device: torch.device) -> bool:
@@ -72,7 +66,7 @@ def autocast_enabled(device: torch.device) -> bool:
 
 def autocast(tensor: Tensor) -> Tensor:
     """Cast an operand of a matrix product as ``torch.autocast`` would."""
-    if not torch._C._is_any_autocast_enabled():
+    if not any_autocast_enabled():
         return tensor
     device = tensor.device
     if autocast_enabled(device) and tensor.dtype != torch.float64:
@@ -87,40 +81,4 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 
 def uses_tf32(tensor: Tensor) -> bool:
     """Whether matrix products round this tensor to ten bits, as a user may ask of a GPU."""
-    return not tensor.is_cpu and tensor.dtype == torch.float32 and _tf32_is_on()
-
-
-def _tf32_is_on() -> bool:
-    return torch.backends.cuda.matmul.fp32_precision == "tf32"
-
-
-# As torch.compiler.assume_constant_result does, without importing the compiler.
-_tf32_is_on._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def lazy_conjugation() -> AbstractContextManager[object]:
-    """Honour ``conj()`` views inside an operator. Under a dispatch mode, torch ignores them."""
-    excluded = torch._C._dispatch_tls_local_exclude_set()
-    for key in ("Conjugate", "Negative", "ADInplaceOrView"):
-        excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
-    included = torch._C._dispatch_tls_local_include_set()
-    return torch._C._ForceDispatchKeyGuard(included, excluded)
-
-
-def is_plain_cpu(*tensors: Tensor) -> bool:
-    """Whether these are CPU tensors with memory of their own, whose ops no tracer or mode sees."""
-    for tensor in tensors:
-        if not tensor.is_cpu or type(tensor) not in ORDINARY_TYPES:
-            return False
-    return not (needs_plain_ops(*tensors) or torch._C._len_torch_dispatch_stack())
-
-
-def is_unwatched(*tensors: Tensor) -> bool:
-    """Whether these are plain CPU tensors of which no derivative can be asked."""
-    return is_plain_cpu(*tensors) and not tracks_derivatives(*tensors)
-
-
-def never_compiled(method: _Callable) -> _Callable:
-    """``torch.compiler.disable``, without the second that it takes to import the compiler."""
-    disabled: Any = torch._disable_dynamo(method)
-    return disabled
+    return not tensor.is_cpu and tensor.dtype == torch.float32 and tf32_is_on()

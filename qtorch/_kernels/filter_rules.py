@@ -1,8 +1,9 @@
-"""Each algorithm's settings and own state, in the form that both compute paths read.
+"""An adaptive filter as both its kernel and its torch ops see it: sizes, settings and state.
 
-The state has a leading dimension of streams. It is arrays for the kernels and tensors for torch.
+A rule holds one algorithm's settings and its own buffers, which are arrays inside the kernel.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 #: A filter has diverged once an overshooting step meets an error this many times the largest
@@ -45,10 +46,59 @@ class AffineRule(NamedTuple):
 Rule = LMSRule | RLSRule | AffineRule
 
 
-class Stream(NamedTuple):
-    """The state that every filter has."""
+class FilterLayout(NamedTuple):
+    """What fixes the shapes of a filter's state, and how its output follows from its weights."""
 
-    weight: Any
-    past_weights: Any
-    delay_line: Any
-    peak: Any
+    #: ``(streams,)``, or ``()`` for a single filter.
+    leading: tuple[int, ...]
+    outputs: int
+    inputs: int
+    taps: int
+    horizon: int
+    #: How many regressors before the present one an update uses.
+    lookback: int
+    widely_linear: bool
+    convention: str
+    #: Whether the output passes through tanh.
+    squashed: bool
+
+    @property
+    def streams(self) -> int:
+        return self.leading[0] if self.leading else 1
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        """That of one stream's weight."""
+        return (*([4] if self.widely_linear else []), self.outputs, self.inputs, self.taps, 4)
+
+
+def state_shapes(layout: FilterLayout, rule: Rule) -> dict[str, tuple[int, ...]]:
+    """The buffers that filtering reads and writes, with the shapes that it assumes."""
+    algorithm: type = type(rule)
+    return _state_shapes(layout, algorithm)
+
+
+@lru_cache(256)
+def _state_shapes(layout: FilterLayout, algorithm: type) -> dict[str, tuple[int, ...]]:
+    shapes = {
+        "weight": layout.weight_shape,
+        "past_weights": (layout.horizon - 1, *layout.weight_shape),
+        "delay_line": (layout.taps - 1 + layout.lookback, layout.inputs, 4),
+        "peak": (),
+    }
+    if algorithm is RLSRule:
+        copies, components = (4, 1) if layout.widely_linear else (1, 4)
+        size = copies * layout.inputs * layout.taps
+        shapes.update(factor=(size, components, size), diagonal=(size,), energy=(size,), fade=())
+    elif algorithm is AffineRule:
+        past = layout.lookback
+        shapes.update(past_targets=(past, layout.outputs, 4), past_paired=(past,))
+    return {name: layout.leading + shape for name, shape in shapes.items()}
+
+
+class FilterFailure(Exception):
+    """A sample was not finite, or made the filter diverge. The state has not changed."""
+
+    def __init__(self, index: int) -> None:
+        super().__init__(index)
+        self.index = index

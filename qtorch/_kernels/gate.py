@@ -1,34 +1,147 @@
-"""When tensors go to the kernels of :mod:`qtorch._kernels.cpu`, and how."""
+"""The one place that decides whether a kernel runs."""
 
 import importlib
-from functools import cache
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.autograd.graph import increment_version
 
-from qtorch._core.dispatch import is_unwatched
+from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, is_intercepted
 
-# Smaller work does not repay the half second that loading Numba takes.
-FEWEST_QUATERNIONS = 2**9
-
-
-@cache
-def compiled(name: str) -> Any:
-    return importlib.import_module(f"qtorch._kernels.cpu.{name}")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
-def takes_kernels(*tensors: Tensor, per_quaternion: int = 4) -> bool:
-    """Whether to use a kernel. Torch is two to five times as slow on rows of four."""
-    if torch.compiler.is_compiling():  # where a test of the size would fix it
+@dataclass(slots=True)
+class Operands(Generic[_Result]):
+    """A call as the gate sees it. The type argument is the kernel's result."""
+
+    #: The amount of work, to compare with :attr:`Backend.fewest`.
+    quaternions: int
+    #: Whether every operand's size and layout is what the kernel assumes, given the others'.
+    fit: bool
+    reads: Sequence[Tensor]
+    #: The caller's tensors that change in place. A kernel that raises leaves them as they were.
+    writes: Sequence[Tensor] = ()
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A kernel's implementation for one type of device, and the calls that it is good for."""
+
+    #: ``"module:function"`` below ``qtorch._kernels``. It is imported on first use.
+    path: str
+    #: The fewest quaternions on which it beats torch ops.
+    fewest: int = 0
+    #: With more threads than this, torch ops are faster.
+    most_threads: int | None = None
+    dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
+    #: Whether the operands' dtypes may differ from one another.
+    mixes_dtypes: bool = False
+
+    @cached_property
+    def function(self) -> Callable[..., Any]:
+        module, name = self.path.split(":")
+        return getattr(importlib.import_module(f"qtorch._kernels.{module}"), name)
+
+
+class Kernel(Generic[_Arguments, _Result]):
+    """A function of tensors that returns None where the caller must use torch ops instead."""
+
+    def __init__(
+        self, describe: Callable[_Arguments, Operands[_Result]], backends: dict[str, Backend]
+    ) -> None:
+        self.name, self.__doc__ = describe.__name__, describe.__doc__
+        self.backends, self._describe = backends, describe
+
+    def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result | None:
+        if is_intercepted():  # first, as a look at the sizes would fix them in a traced graph
+            return None
+        operands = self._describe(*args, **kwargs)
+        backend = self._backend_for(operands, torch.is_grad_enabled(), in_forward_mode())
+        if backend is None:
+            return None
+        result: _Result = backend.function(*args, **kwargs)
+        if operands.writes:
+            increment_version(operands.writes)
+        if _recordings:
+            for counts in _recordings.values():
+                counts[self.name] += 1
+        return result
+
+    def accepts(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> bool:
+        """Whether this call would run inside a Function's forward, which records no derivative."""
+        if is_intercepted():
+            return False
+        return self._backend_for(self._describe(*args, **kwargs), False, False) is not None
+
+    def _backend_for(
+        self, operands: Operands[_Result], reverse_mode: bool, forward_mode: bool
+    ) -> Backend | None:
+        if not operands.fit:
+            return None
+        first = operands.reads[0]
+        on_cpu, dtype = first.is_cpu, first.dtype
+        backend = self.backends.get("cpu" if on_cpu else first.device.type)
+        if backend is None or operands.quaternions < backend.fewest or dtype not in backend.dtypes:
+            return None
+        if backend.most_threads is not None and torch.get_num_threads() > backend.most_threads:
+            return None
+        dtypes = backend.dtypes if backend.mixes_dtypes else (dtype,)
+        for tensor in (*operands.reads, *operands.writes):
+            if (
+                type(tensor) not in ORDINARY_TYPES
+                or not (tensor.is_cpu if on_cpu else tensor.device == first.device)
+                or tensor.dtype not in dtypes
+                or (reverse_mode and tensor.requires_grad)
+                or not _holds_its_values(tensor)
+                or (forward_mode and unpack_dual(tensor).tangent is not None)
+            ):
+                return None
+        return backend
+
+
+def _holds_its_values(tensor: Tensor) -> bool:
+    try:
+        # FSDP frees a storage and leaves the tensor's shape.
+        allocated = tensor.untyped_storage().data_ptr() != 0 or tensor.numel() == 0
+    except RuntimeError:  # Sparse and batched tensors have no storage, nor have autograd's zeros.
         return False
-    sizes = tuple(map(Tensor.numel, tensors))
-    if sum(sizes) < per_quaternion * FEWEST_QUATERNIONS or 0 in sizes:
-        return False
-    return tensors[0].itemsize >= 4 and is_unwatched(*tensors)
+    return allocated and not tensor.is_neg()
 
 
-def as_array(tensor: Tensor, *shape: int) -> NDArray[Any]:
-    """A contiguous array, which shares a contiguous tensor's memory."""
-    return tensor.contiguous().numpy(force=True).reshape(shape)
+#: Every kernel, by name.
+KERNELS: dict[str, Kernel[..., Any]] = {}
+
+
+def kernel(
+    **backends: Backend,
+) -> Callable[[Callable[_Arguments, Operands[_Result]]], Kernel[_Arguments, _Result]]:
+    """Make a kernel of a function that describes its calls, with a backend for each device type."""
+
+    def register(describe: Callable[_Arguments, Operands[_Result]]) -> Kernel[_Arguments, _Result]:
+        KERNELS[describe.__name__] = made = Kernel(describe, backends)
+        return made
+
+    return register
+
+
+_recordings: dict[object, Counter[str]] = {}
+
+
+@contextmanager
+def recording() -> Iterator[Counter[str]]:
+    """Count the kernels that run in this block, on any thread, by name."""
+    key = object()
+    _recordings[key] = Counter()
+    try:
+        yield _recordings[key]
+    finally:
+        del _recordings[key]

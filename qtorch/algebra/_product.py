@@ -7,13 +7,10 @@ from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion
 from qtorch._core.constant import CONJUGATE
-from qtorch._core.dispatch import is_plain_cpu, needs_plain_ops, tracks_derivatives
-from qtorch._core.numerics import widen
+from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
+from qtorch._core.numerics import widen_dtype
 from qtorch._core.table import TABLE
-from qtorch._kernels.gate import as_array, compiled
-
-# From this many products on, one compiled pass beats torch's four, unless those get more threads.
-_COMPILED_SIZE, _COMPILED_THREADS = 2**18, 8
+from qtorch._kernels import catalog
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
 _TERMS = tuple(
@@ -45,7 +42,8 @@ def mul(p: Tensor, q: Tensor) -> Tensor:
     check_quaternion("q", q)
     check_broadcast("p", p.shape[:-1], "q", q.shape[:-1])
     dtype = torch.promote_types(p.dtype, q.dtype)
-    p, q = widen(p.to(dtype)), widen(q.to(dtype))
+    wide = widen_dtype(dtype)
+    p, q = p.to(wide), q.to(wide)
     if needs_plain_ops(p, q):
         product = _by_components(p, q)
     elif tracks_derivatives(p, q):
@@ -77,13 +75,10 @@ def as_complex_pairs(q: Tensor) -> Tensor:
 
 
 def _eagerly(p: Tensor, q: Tensor) -> Tensor:
-    dense = p.shape == q.shape and p.is_contiguous() and q.is_contiguous()
-    large = dense and p.numel() >= 4 * _COMPILED_SIZE
-    if not (large and is_plain_cpu(p, q) and torch.get_num_threads() <= _COMPILED_THREADS):
-        return _by_complex_pairs(p, q)
-    result = torch.empty_like(p)
-    compiled("hamilton").multiply(*(as_array(t, -1) for t in (p, q, result)))
-    return result
+    product = catalog.multiply(p, q)
+    if product is not None:
+        return product
+    return _by_components(p, q) if is_intercepted() else _by_complex_pairs(p, q)
 
 
 def _by_complex_pairs(p: Tensor, q: Tensor) -> Tensor:

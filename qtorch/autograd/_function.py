@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.dispatch import nested_forward_mode
+from qtorch._core.compat import may_be_view, nested_forward_mode
 from qtorch.autograd._derivatives import interpret
 
 
@@ -47,9 +47,7 @@ class GHRFunction(torch.autograd.Function):
                 check_quaternion(f"input {index}", q)
             value = cls.value(*qs)
             # Autograd would demand that the tangent of a view be the same view.
-            return (
-                value.clone() if value._base is not None or any(value is q for q in qs) else value
-            )
+            return value.clone() if may_be_view(value) or any(value is q for q in qs) else value
 
         def backward(ctx: Any, g: Tensor) -> tuple[Tensor, ...]:
             qs = ctx.saved_tensors

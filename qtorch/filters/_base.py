@@ -1,15 +1,17 @@
 """What all adaptive filters share: state, streaming, and refusing bad samples."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
-from qtorch._core.dispatch import autocast_enabled, never_compiled, tracks_derivatives
-from qtorch._kernels.filter_rules import Rule
-from qtorch.filters import _numba_path, _torch_path
+from qtorch._core.compat import ModuleWithDoubleBuffers, in_jit_trace, never_compiled, own_buffers
+from qtorch._core.dispatch import autocast_enabled
+from qtorch._kernels import catalog
+from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, state_shapes
+from qtorch.filters import _torch_path
 
 
 class DivergenceError(RuntimeError):
@@ -22,7 +24,7 @@ class FilterRun(NamedTuple):
     weights: Tensor | None
 
 
-class AdaptiveFilter(nn.Module):
+class AdaptiveFilter(ModuleWithDoubleBuffers):
     """The base of the filters y_t = Σₖ weight[:, :, k] ⊗ x_(t−k).
 
     ``layer(x, d)`` adapts towards the targets d, and returns each output as it was before that
@@ -86,7 +88,7 @@ class AdaptiveFilter(nn.Module):
         self.streams, self.horizon, self.nonfinite = streams, horizon, nonfinite
         self._leading = () if streams is None else (streams,)
         self._initial: dict[str, float] = {}
-        self._always_double: list[str] = []
+        self._always_double = []
 
         shape = (*([4] if widely_linear else []), *(out_features, in_features, taps), 4)
         self.register_buffer(
@@ -174,44 +176,61 @@ class AdaptiveFilter(nn.Module):
         if double:
             self._always_double.append(name)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """As torch's, but a change of dtype leaves the float64 state as it is."""
-        before = {name: self.get_buffer(name) for name in self._always_double}
-        super()._apply(fn, recurse)
-        for name, buffer in before.items():
-            after = self.get_buffer(name)
-            if after.dtype != torch.float64:
-                self._buffers[name] = buffer.to(after.device)
-        return self
-
     @never_compiled
     def _process(self, x: Tensor, d: Tensor | None, trace: bool) -> tuple[Tensor, Tensor | None]:
+        buffers = own_buffers(self)
+        setup = self._layout(), self._rule(buffers), buffers
+        try:
+            # The kernel takes only what would pass the checks, which would slow a short call.
+            if self.nonfinite == "raise" and type(x) is Tensor and (d is None or type(d) is Tensor):
+                result = catalog.run_filter(self, *setup, x, d, None, trace)
+                if result is not None:
+                    return result
+            x, d = self._checked_signals(x, d)
+            paired = paused = None
+            if self.nonfinite == "skip":
+                x, d, paired, paused = self._without_gaps(x, d)
+            result = catalog.run_filter(self, *setup, x, d, paired, trace)
+            if result is None:
+                _check_state(*setup)
+                result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
+        except FilterFailure as failure:
+            raise self._explain_failure(x, d, failure.index) from None
+        if paused is not None:
+            self.paused.copy_(paused)
+        return result
+
+    def _checked_signals(self, x: Tensor, d: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if in_jit_trace():
+            raise RuntimeError(
+                f"torch.jit.trace cannot record {type(self).__name__}, which keeps state and "
+                "branches on its samples. Call it outside the traced function"
+            )
         x = self._checked("x", x, self.in_features)
-        signals = [x]
         if d is not None:
             d = self._checked("d", d, self.out_features)
             if d.shape[-3] != x.shape[-3]:
                 raise ValueError(
                     f"d must have as many samples as x, {x.shape[-3]}, got {d.shape[-3]}"
                 )
-            signals.append(d)
-        paired = paused = None
-        if self.nonfinite == "skip":
-            x, d, paired, paused = self._without_gaps(x, d)
-        if self._parameters:
-            signals.extend(self.parameters())
-        compiled = x.is_cpu and not tracks_derivatives(*signals)
-        result = (_numba_path if compiled else _torch_path).process(self, x, d, paired, trace)
-        if isinstance(result, int):
-            raise self._explain_failure(x, d, result)
-        if paused is not None:
-            self.paused.copy_(paused)
-        return result
+        return x, d
+
+    def _layout(self) -> FilterLayout:
+        return FilterLayout(
+            self._leading,
+            self.out_features,
+            self.in_features,
+            self.taps,
+            self.horizon,
+            self._lookback(),
+            self.widely_linear,
+            self.convention,
+            self._squashed,
+        )
 
     def _checked(self, name: str, signal: Tensor, features: int) -> Tensor:
         check_quaternion(name, signal)
-        shape, weight = signal.shape, self._buffers["weight"]
-        assert weight is not None
+        shape, weight = signal.shape, own_buffers(self)["weight"]
         if len(shape) < 3 or shape[-2] != features or shape[:-3] != self._leading:
             expected = ", ".join(str(size) for size in (*self._leading, "T", features, 4))
             raise ValueError(f"{name} must have shape ({expected}), got {tuple(shape)}")
@@ -250,6 +269,15 @@ class AdaptiveFilter(nn.Module):
             f"{type(self).__name__} diverged by sample {index}, and keeps its state from before "
             f"this call. {self._advice(x.detach())}"
         )
+
+
+def _check_state(layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> None:
+    for name, shape in state_shapes(layout, rule).items():
+        if buffers[name].shape != shape:
+            raise ValueError(
+                f"the filter's {name} must have shape {shape} for its settings, got "
+                f"{tuple(buffers[name].shape)}. To change a size, build a new filter"
+            )
 
 
 def _finite_samples(signal: Tensor) -> Tensor:

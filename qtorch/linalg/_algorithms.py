@@ -11,7 +11,7 @@ from torch import Tensor
 from qtorch._core.constant import Constant
 from qtorch._core.eight import PLANES
 from qtorch._core.table import PRODUCTS, Product
-from qtorch.linalg import _eight_in_blocks as in_blocks
+from qtorch._kernels import catalog
 from qtorch.linalg._expansion import real_form
 from qtorch.linalg._planes import gather, spread
 
@@ -26,8 +26,9 @@ def is_transposed(matrix: Tensor) -> bool:
 
 def eight(a: Tensor, b: Tensor, product: Product) -> Tensor:
     planes = PLANES[product]
-    if in_blocks.fits(a, b):
-        return in_blocks.product(a, b, planes)
+    out = catalog.eight_product(a, b, planes)
+    if out is not None:
+        return out
     return gather(_spread(a, planes.a) @ _spread(b, planes.b).mT, planes.result)
 
 

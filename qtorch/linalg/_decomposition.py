@@ -11,11 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtorch._core.compat import nested_forward_mode, with_lazy_conjugation
 from qtorch._core.dispatch import (
     full_precision,
     is_traced,
-    lazy_conjugation,
-    nested_forward_mode,
     tracks_derivatives,
     uses_tf32,
 )
@@ -45,8 +44,11 @@ def decomposition(
         # The repairs multiply matrices, and TF32 would leave them unitary to only three digits.
         exact = a.detach().double() if uses_tf32(a) else a.detach()
         layout = torch.contiguous_format
-        with lazy_conjugation():
+
+        def factors() -> list[Tensor]:
             return [f.to(a.dtype, copy=True, memory_format=layout) for f in compute(exact, flag)]
+
+        return with_lazy_conjugation(factors, a.device)
 
     def allocate(a: Tensor, flag: bool) -> list[Tensor]:
         *batch, m, n, _ = a.shape

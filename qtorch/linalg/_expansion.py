@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain_cpu, is_traced, tracks_derivatives
 from qtorch._core.table import PRODUCTS, Product
-from qtorch._kernels.gate import FEWEST_QUATERNIONS, as_array, compiled
+from qtorch._kernels import catalog
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
-_BY_ROWS = {p: p.table().transpose(2, 1, 0).copy() for p in PRODUCTS}
+
+# From this many quaternions on, a lookup's indices cost more than it saves.
+_LOOKUP_LIMIT = 2**9
 
 
 def real_form(b: Tensor, product: Product) -> Tensor:
@@ -27,15 +30,15 @@ def real_form(b: Tensor, product: Product) -> Tensor:
         return _in_plain_ops(b, product)
     if not tracks_derivatives(b):
         return unrecorded_form(b, product)
-    large = b.numel() >= 4 * FEWEST_QUATERNIONS and _is_ordinary(b)
-    return _RealForm.apply(b, product) if large else _in_plain_ops(b, product)
+    by_kernel = catalog.expand.accepts(b, product)
+    return _RealForm.apply(b, product) if by_kernel else _in_plain_ops(b, product)
 
 
 def window_form(weight: Tensor, product: Product) -> Tensor:
     """``(n, k, *window, 4)`` to ``(4n, *window, 4k)``: :func:`real_form` at each place."""
     n, k, *window, _ = weight.shape
     taps = math.prod(window)
-    if is_traced() or n * k * taps >= FEWEST_QUATERNIONS or not _is_ordinary(weight):
+    if not _takes_lookup(weight, n * k * taps):
         real = real_form(weight.movedim(1, -2).reshape(n, taps * k, 4), product)
     else:
         lookup = _lookup(n, k, taps, product, weight.dtype)
@@ -46,32 +49,28 @@ def window_form(weight: Tensor, product: Product) -> Tensor:
 def unrecorded_form(b: Tensor, product: Product) -> Tensor:
     """:func:`real_form` of one matrix, where autograd is not recording."""
     n, k, _ = b.shape
-    if not _is_ordinary(b):
-        return _in_plain_ops(b, product)
-    if n * k < FEWEST_QUATERNIONS:
+    if _takes_lookup(b, n * k):
         lookup = _lookup(n, k, 1, product, b.dtype)
         return b.take(lookup.sources).mul_(lookup.signs).view(4 * n, 4 * k)
-    out = b.new_empty(4 * n, 4 * k)
-    compiled("real_form").expand(as_array(b, n, -1), _BY_ROWS[product], as_array(out, n, 4, -1))
-    return out
+    real = catalog.expand(b, product)
+    return _in_plain_ops(b, product) if real is None else real
 
 
 def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
     """The adjoint of :func:`unrecorded_form`: ``b``'s gradient from its form's."""
     rows, columns = real.shape
     n, k = rows // 4, columns // 4
-    if not _is_ordinary(real):
-        return _fold_in_plain_ops(real, product)
-    if n * k < FEWEST_QUATERNIONS:
+    if _takes_lookup(real, n * k):
         lookup = _lookup(n, k, 1, product, real.dtype)
         return real.take(lookup.copies).mul_(lookup.copy_signs).sum(0)
-    out = real.new_empty(n, k, 4)
-    compiled("real_form").fold(as_array(real, n, 4, -1), _BY_ROWS[product], as_array(out, n, -1))
-    return out
+    folded = catalog.fold(real, product)
+    return _fold_in_plain_ops(real, product) if folded is None else folded
 
 
-def _is_ordinary(tensor: Tensor) -> bool:
-    return tensor.itemsize >= 4 and is_plain_cpu(tensor)
+def _takes_lookup(tensor: Tensor, quaternions: int) -> bool:
+    # A tracer's sizes may be symbols, which a comparison would fix.
+    small = type(quaternions) is int and not is_compiling() and quaternions < _LOOKUP_LIMIT
+    return small and tensor.itemsize >= 4 and is_plain_cpu(tensor)
 
 
 def _in_plain_ops(b: Tensor, product: Product) -> Tensor:
@@ -98,7 +97,7 @@ class _Lookup(NamedTuple):
 @lru_cache(64)
 def _lookup(n: int, k: int, taps: int, product: Product, dtype: torch.dtype) -> _Lookup:
     places = np.arange(1, 4 * n * k * taps + 1).reshape(n, k, taps, 4).swapaxes(1, 2)
-    signed = (places.reshape(n, 1, taps * k, 4) @ _BY_ROWS[product]).ravel()
+    signed = (places.reshape(n, 1, taps * k, 4) @ product.table().transpose(2, 1, 0)).ravel()
     sources = np.abs(signed).astype(np.int64) - 1
     copies = np.moveaxis(sources.argsort(stable=True).reshape(n, k * taps, 4, 4), -1, 0).copy()
     with torch.inference_mode(False):  # or autograd could not save them later

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_count, check_matrix, check_real
 from qtorch._core.constant import ONE, Constant
-from qtorch._core.dispatch import is_unwatched
+from qtorch._core.dispatch import is_plain_cpu, tracks_derivatives
 from qtorch._core.table import TABLE
 from qtorch.algebra._product import as_complex_pairs
 
@@ -66,7 +66,7 @@ def to_complex(a: Tensor) -> Tensor:
     check_factorizable("a", a)
     *batch, m, n, _ = a.shape
     upper = as_complex_pairs(a)
-    if is_unwatched(a):  # in place, as temporaries would add a third to a Cholesky factorisation
+    if _may_fill_in_place(a):
         form = upper.new_empty(*batch, m, 2, n, 2)
         form[..., 0, :, :] = upper
         torch.conj_physical(upper[..., 1], out=form[..., 1, :, 0]).neg_()
@@ -82,7 +82,7 @@ def from_complex(m: Tensor) -> Tensor:
     if not (isinstance(m, Tensor) and m.is_complex()):
         raise TypeError(f"m must be a complex tensor, got {getattr(m, 'dtype', type(m).__name__)}")
     blocks = _blocks(m, 2)
-    if is_unwatched(m):
+    if _may_fill_in_place(m):
         pairs = m.new_empty(blocks[..., 0, :, :].shape)
         torch.conj_physical(blocks[..., 1, :, 1], out=pairs[..., 0])
         torch.conj_physical(blocks[..., 1, :, 0], out=pairs[..., 1]).neg_()
@@ -108,6 +108,11 @@ def check_factorizable(name: str, value: Tensor, *, square: bool = False) -> Non
     check_matrix(name, value, square=square)
     if value.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"{name} must be float32 or float64, got {value.dtype}")
+
+
+def _may_fill_in_place(source: Tensor) -> bool:
+    """Temporaries would add a third to the time of a Cholesky factorisation."""
+    return is_plain_cpu(source) and not tracks_derivatives(source)
 
 
 def _from_pairs(first: Tensor, second: Tensor) -> Tensor:

@@ -9,15 +9,14 @@ from qtorch._core.checks import check_alike, check_broadcast, check_matrix, chec
 from qtorch._core.dispatch import (
     autocast,
     in_forward_mode,
-    is_plain_cpu,
     needs_plain_ops,
     tracks_derivatives,
 )
 from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B, Product
+from qtorch._kernels import catalog
 from qtorch.algebra._product import conj
 from qtorch.linalg import _by_real_form as by_real_form
-from qtorch.linalg import _eight_in_blocks as in_blocks
 from qtorch.linalg._algorithms import ALGORITHMS, is_transposed
 from qtorch.linalg._choice import choose
 
@@ -123,9 +122,10 @@ class _MatrixProduct(torch.autograd.Function):
             if shared == "expand_a":
                 of_b, of_a = by_real_form.gradients(g.transpose(0, 1), b, real, product.swapped())
                 return of_a, of_b, None, None
-            both = a is not None and b is not None
-            if shared == "eight" and both and in_blocks.fits(a, b) and is_plain_cpu(g):
-                return *in_blocks.gradients(g, a, b, PLANES[product]), None, None
+            if shared == "eight" and a is not None and b is not None:
+                grads = catalog.eight_gradients(g, a, b, PLANES[product])
+                if grads is not None:
+                    return *grads, None, None
         g = g if is_transposed(g) else g.contiguous()
         grad_a = grad_b = None
         if b is not None:

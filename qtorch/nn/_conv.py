@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -146,10 +146,29 @@ class _ConvTranspose(_ConvBase):
             return self._convolve(input, self.output_padding)
         check_map(input, self._spatial, self.in_channels)
         sizes = list(output_size)[:-1] if len(output_size) == input.ndim else list(output_size)
-        # torch's own rule, on one component's shape.
-        geometry = self.stride, self.padding, self.kernel_size, self._spatial, self.dilation
-        extra = torch.nn.ConvTranspose1d._output_padding(self, input[..., 0], sizes, *geometry)  # type: ignore[arg-type]
-        return self._convolve(input, extra)
+        if len(sizes) not in (self._spatial, input.ndim - 1):
+            raise ValueError(
+                f"output_size must have {self._spatial}, {input.ndim - 1} or {input.ndim} "
+                f"elements, got {len(output_size)}"
+            )
+        given = input.shape[-self._spatial - 1 : -1]
+        return self._convolve(input, self._padding_to_reach(sizes[-self._spatial :], given))
+
+    def _padding_to_reach(self, wanted: list[int], given: Sequence[int]) -> list[int]:
+        margins = cast(tuple[int, ...], self.padding)  # a transposed convolution takes no string
+        geometry = given, self.stride, margins, self.dilation, self.kernel_size
+        least = [
+            (size - 1) * stride - 2 * padding + dilation * (kernel - 1) + 1
+            for size, stride, padding, dilation, kernel in zip(*geometry, strict=True)
+        ]
+        extra = [size - low for size, low in zip(wanted, least, strict=True)]
+        if any(not 0 <= e < stride for e, stride in zip(extra, self.stride, strict=True)):
+            most = [low + stride - 1 for low, stride in zip(least, self.stride, strict=True)]
+            raise ValueError(
+                f"output_size is {wanted}, but valid sizes range from {least} to {most} "
+                f"for an input of size {list(given)}"
+            )
+        return extra
 
 
 class QConv1d(_Conv):

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from qtorch._core import compat
 from qtorch._core.checks import check_option, check_range
 from qtorch._core.constant import Constant
-from qtorch._core.dispatch import full_precision
-from qtorch._kernels.gate import as_array, takes_kernels
+from qtorch._core.dispatch import full_precision, is_plain_cpu
+from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim._groups import is_quaternion
 
 
@@ -66,6 +67,8 @@ class QuaternionAdam(torch.optim.Optimizer):
         moving = [[p for p in group["params"] if p.grad is not None] for group in self.param_groups]
         if any(p.grad.is_sparse or p.is_complex() for params in moving for p in params):
             raise TypeError("QuaternionAdam needs real parameters with dense gradients")
+        for p in chain.from_iterable(moving):
+            _check_sizes(p, self.state.get(p, {}))
         for group, params in zip(self.param_groups, moving, strict=True):
             # On a CPU, foreach would only hold every parameter's temporaries at once.
             batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
@@ -78,84 +81,79 @@ class QuaternionAdam(torch.optim.Optimizer):
         states = [self._state_of(p, group) for p in params]
         grads = [-p.grad if group["maximize"] else p.grad for p in params]
         if decay and group["decoupled_weight_decay"]:
-            torch._foreach_mul_(params, 1 - lr * decay)
+            compat.foreach_mul_(params, 1 - lr * decay)
         elif decay:
-            grads = list(torch._foreach_add(grads, params, alpha=decay))
+            grads = list(compat.foreach_add(grads, params, alpha=decay))
 
         for state in states:
             state["step"] += 1
         corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
         rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
-        alone = len(params) == 1 and not group["amsgrad"]
-        if alone and _takes_kernel(params[0], grads[0], states[0]):
-            settings = [1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0]]
-            _update_by_kernel(params[0], grads[0], states[0], settings)
-            return
+        if len(params) == 1 and not group["amsgrad"]:
+            settings = AdamSettings(1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0])
+            moments = states[0]["exp_avg"], states[0]["exp_avg_sq"]
+            if adam_update(params[0], grads[0], *moments, settings):
+                return
 
         means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
-        torch._foreach_lerp_(means, grads, 1 - beta1)
+        compat.foreach_lerp_(means, grads, 1 - beta1)
         powers = [_power(g, square) for g, square in zip(grads, squares, strict=True)]
-        torch._foreach_lerp_(squares, powers, 1 - beta2)
+        compat.foreach_lerp_(squares, powers, 1 - beta2)
         if group["amsgrad"]:
             largest = [state["max_exp_avg_sq"] for state in states]
-            torch._foreach_maximum_(largest, squares)
+            compat.foreach_maximum_(largest, squares)
             squares = largest
 
-        scales = torch._foreach_sqrt(squares)
-        torch._foreach_div_(scales, corrections)
-        torch._foreach_add_(scales, group["eps"])
+        scales = compat.foreach_sqrt(squares)
+        compat.foreach_div_(scales, corrections)
+        compat.foreach_add_(scales, group["eps"])
         spread = [_spread(scale, p) for scale, p in zip(scales, params, strict=True)]
-        torch._foreach_addcdiv_(params, means, spread, rates)
+        compat.foreach_addcdiv_(params, means, spread, rates)
 
     def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state: dict[str, Any] = self.state[p]
         if not state:
-            moment = (
-                p.new_zeros(*p.shape[:-1], 1) if is_quaternion(p, group) else torch.zeros_like(p)
-            )
+            # Made from p, so that it is sharded as p is.
+            moment = torch.zeros_like(p[..., :1] if is_quaternion(p, group) else p)
             state.update(step=0, exp_avg=torch.zeros_like(p), exp_avg_sq=moment)
         if group["amsgrad"] and "max_exp_avg_sq" not in state:
             state["max_exp_avg_sq"] = state["exp_avg_sq"].clone()
         return state
 
 
-# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4. From this many
-# quaternions on, one compiled pass beats its dozen, unless those get more threads than this.
-_COMPILED_SIZE, _COMPILED_THREADS = 2**12, 4
+_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
+
+def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
+    """A state dict loads into parameters of any shape, and ``p.data`` can be replaced."""
+    shape = p.shape
+    for name, value in [("grad", p.grad), *((name, state.get(name)) for name in _MOMENTS)]:
+        if value is None or value.shape == shape:
+            continue
+        if name.endswith("_sq") and shape[-1:] == (4,) and value.shape == (*shape[:-1], 1):
+            continue
+        raise ValueError(
+            f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(value.shape)}, "
+            "which belongs to another parameter. Load a matching state, or build a new optimizer"
+        )
+
+
+# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4.
 _MEAN = Constant([[0.25]] * 4)
-
-
-def _takes_kernel(p: Tensor, grad: Tensor, state: dict[str, Any]) -> bool:
-    mean, square = state["exp_avg"], state["exp_avg_sq"]
-    if square.shape == p.shape or not takes_kernels(p, grad, mean, square):
-        return False
-    dense = all(t.is_contiguous() and t.dtype == p.dtype for t in (p, mean, square))
-    return (
-        dense and square.numel() >= _COMPILED_SIZE and torch.get_num_threads() <= _COMPILED_THREADS
-    )
-
-
-def _update_by_kernel(p: Tensor, grad: Tensor, state: dict[str, Any], settings: list[Any]) -> None:
-    from qtorch._kernels.cpu.adam import update
-
-    arrays = (as_array(t, -1) for t in (p, grad, state["exp_avg"], state["exp_avg_sq"]))
-    update(*arrays, np.array([float(setting) for setting in settings]))
-    torch.autograd.graph.increment_version(p)
 
 
 def _power(grad: Tensor, moment: Tensor) -> Tensor:
     squares = grad * grad
     if moment.shape == grad.shape:
         return squares
-    if not squares.is_cpu:
+    if not is_plain_cpu(squares):
         return squares.mean(-1, keepdim=True)
     with full_precision(squares.device):
         return squares @ _MEAN.like(squares)
 
 
 def _spread(scale: Tensor, p: Tensor) -> Tensor:
-    if scale.shape == p.shape or scale.dtype != torch.float32 or not scale.is_cpu:
+    if scale.shape == p.shape or scale.dtype != torch.float32 or not is_plain_cpu(scale):
         return scale.expand_as(p)
     pairs = torch.complex(scale, scale).view(torch.float64)
     return torch.complex(pairs, pairs).view(torch.float32)

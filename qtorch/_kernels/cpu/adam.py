@@ -2,15 +2,27 @@
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
-import numpy as np
+from typing import Literal
 
+import numpy as np
+from torch import Tensor
+
+from qtorch._kernels.catalog import AdamSettings
+from qtorch._kernels.cpu.arrays import flat_array
 from qtorch._kernels.cpu.jit import entry_point
 
 _TILE = 1024  # quaternions that fit the first-level cache
 
 
+def update(
+    p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
+) -> Literal[True]:
+    _update(*map(flat_array, (p, grad, mean, square)), np.array(list(map(float, settings))))
+    return True
+
+
 @entry_point
-def update(p, grad, mean, square, settings):
+def _update(p, grad, mean, square, settings):
     """On flat arrays. Short loops of their own let each part vectorise."""
     mean_weight, square_weight, correction, eps, rate = settings.astype(p.dtype)
     quarter, gains = p.dtype.type(0.25), np.empty(_TILE, p.dtype)

@@ -4,6 +4,8 @@
 
 import numba
 
+from qtorch._kernels.cpu.cache import enable_cache
+
 # Full fastmath would compile the checks for NaN away.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 # Counting references to arrays would cost more than the arithmetic. Only an entry point allocates,
@@ -15,8 +17,7 @@ inlined = numba.njit(forceinline=True, **UNCOUNTED)
 
 
 def entry_point(function):
-    """Compile on the first call, and cache. The cache watches only the function's file."""
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install, with no folder to cache in
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    """Compile on the first call, and cache. The function may allocate, and releases the GIL."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    enable_cache(dispatcher)
+    return dispatcher

@@ -1,7 +1,7 @@
 """The two ways to convolve quaternions, on checked, batched operands of two or three dimensions."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,8 +11,7 @@ from qtorch._core.constant import Constant
 from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
 from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.cpu.scratch import scratch
-from qtorch._kernels.gate import as_array, compiled, takes_kernels
+from qtorch._kernels import catalog
 from qtorch.linalg._expansion import window_form
 from qtorch.linalg._planes import gather, spread
 from qtorch.nn.functional._geometry import Geometry
@@ -52,15 +51,8 @@ def _convolve(input: Tensor, weight: Tensor, geometry: Geometry) -> Tensor:
 def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tensor, ...]]]:
     """The operands' channels-last planes, zipped. They last only until the block ends."""
     maps, tables = [q.movedim(1, -2) for q, _ in operands], [table for _, table in operands]
-    with ExitStack() as borrowed:
-        if takes_kernels(*maps):
-            memory = borrowed.enter_context(scratch())
-            kept = memory.stacks(maps[0].dtype, *(q.shape[:-1] for q in maps))
-            for q, table, stack in zip(maps, tables, kept, strict=True):
-                compiled("planes").spread(as_array(q, -1), table.array, stack.array)
-            stacks = [stack.tensor for stack in kept]
-        else:
-            stacks = list(map(spread, maps, tables))
+    borrowed = catalog.spread_temporarily(maps, tables)
+    with borrowed or nullcontext(list(map(spread, maps, tables))) as stacks:
         yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
 
 

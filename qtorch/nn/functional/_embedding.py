@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtorch._core.compat import sparse_entries
 from qtorch.nn.functional._checks import check_shape
 
 
@@ -42,5 +43,6 @@ class _SparseFlatten(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> Tensor:
-        values = g._values().unflatten(1, ctx.shape[1:])
-        return torch.sparse_coo_tensor(g._indices(), values, ctx.shape, check_invariants=False)
+        indices, rows = sparse_entries(g)
+        values = rows.unflatten(1, ctx.shape[1:])
+        return torch.sparse_coo_tensor(indices, values, ctx.shape, check_invariants=False)

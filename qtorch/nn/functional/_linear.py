@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
+from qtorch._core.compat import is_legacy_batched
 from qtorch._core.constant import SANDWICH, Constant
-from qtorch._core.dispatch import autocast, needs_plain_ops
+from qtorch._core.dispatch import autocast, is_intercepted
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
 from qtorch.linalg._matmul import contract
 from qtorch.nn.functional._checks import check_shape
@@ -37,10 +38,10 @@ def linear(
 
 
 def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
-    """Add in place to a product that nothing else holds, unless a transform may batch the bias."""
+    """Add in place to a new product, unless a mode may hold it or a transform batch the bias."""
     if bias is None:
         return fresh
-    return fresh + bias if needs_plain_ops(bias) else fresh.add_(bias)
+    return fresh + bias if is_intercepted() or is_legacy_batched(bias) else fresh.add_(bias)
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

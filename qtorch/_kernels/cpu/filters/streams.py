@@ -3,10 +3,12 @@
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
 
+from qtorch._kernels.cpu.arrays import array_at
 from qtorch._kernels.cpu.filters.affine import affine_update
 from qtorch._kernels.cpu.filters.lanes import WIDTH
 from qtorch._kernels.cpu.filters.layout import copy_flat, exchange_weights, feed_line
@@ -32,6 +34,16 @@ from qtorch._kernels.filter_rules import (
 )
 
 _CHUNK = 256
+_BOOLEANS = np.zeros(1, np.bool_)
+
+
+class _SharedState(NamedTuple):
+    """The state that every filter has, with a leading dimension of streams."""
+
+    weight: Any
+    past_weights: Any
+    delay_line: Any
+    peak: Any
 
 
 def _update(rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix):
@@ -137,9 +149,19 @@ def _aligned(size):
 
 
 @entry_point
-def run_streams(rule, state, x, d, mask, y, trajectory, conjugated, squashed, first, last):
-    """Filter a range of streams in place. An empty `d` is no targets, an empty `mask` no gaps."""
-    _, copies, outputs, inputs, taps, _ = state.weight.shape
+def run_streams(
+    rule, weight, past_weights, delay_line, peak,
+    x_at, d_at, mask_at, y_at, trajectory_at, length, conjugated, squashed, first, last,
+):  # fmt: skip
+    """Filter a range of streams in place. The signals come as addresses, with 0 for none."""
+    streams, copies, outputs, inputs, taps, _ = weight.shape
+    x = array_at(x_at, (streams, length, inputs, 4), weight)
+    y = array_at(y_at, (streams, length, outputs, 4), weight)
+    d = array_at(d_at, (streams, length if d_at else 0, outputs, 4), weight)
+    mask = array_at(mask_at, (streams if mask_at else 0, length), _BOOLEANS)
+    kept = length if trajectory_at else 0
+    trajectory = array_at(trajectory_at, (streams, kept, copies, outputs, inputs, taps, 4), weight)
+    state = _SharedState(weight, past_weights, delay_line, peak)
     size, delay = copies * inputs * taps, state.delay_line.shape[1]
     order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))
     space = (

@@ -1,0 +1,247 @@
+"""Every use of torch's private API, each with a fallback for a torch that lacks it.
+
+A fallback gives the cautious answer or takes a public route, so it costs only speed.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial, reduce, wraps
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+_Result = TypeVar("_Result")
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
+
+#: The paths below ``torch`` that this module looks up. The tests remove each in turn.
+PRIVATE_NAMES: list[str] = []
+
+
+def _find(path: str, fallback: Any = None) -> Any:
+    PRIVATE_NAMES.append(path)
+    try:
+        return reduce(getattr, path.split("."), torch)
+    except AttributeError:
+        return fallback
+
+
+def _assume_true(*_: object) -> bool:
+    return True
+
+
+# Which tracers and modes are active. Every op asks, so these are bound without a wrapper.
+
+in_func_transform: Callable[[], bool] = _find("_C._are_functorch_transforms_active", _assume_true)
+in_jit_trace: Callable[[], bool] = _find("_C._is_tracing", torch.jit.is_tracing)
+any_autocast_enabled: Callable[[], bool] = _find("_C._is_any_autocast_enabled", _assume_true)
+
+#: Non-zero under a ``TorchDispatchMode``: ``make_fx``, selective checkpointing, fake tensors.
+in_dispatch_mode: Callable[[], int] = _find("_C._len_torch_dispatch_stack", _assume_true)
+
+#: Whether a tensor belongs to the vmap of ``is_grads_batched``, which sets no flag of its own.
+is_legacy_batched: Callable[[Tensor], bool] = _find(
+    "_C._functorch.is_legacy_batchedtensor", _assume_true
+)
+
+_key_included = _find("_C._dispatch_tls_is_dispatch_key_included")
+_PRE_DISPATCH = _find("_C.DispatchKey.PreDispatch")
+
+#: Whether ``make_fx(pre_dispatch=True)`` is tracing. Its mode is not on the dispatch stack.
+in_pre_dispatch_trace: Callable[[], bool] = (
+    _assume_true
+    if None in (_key_included, _PRE_DISPATCH)
+    else partial(_key_included, _PRE_DISPATCH)
+)
+
+
+# Forward mode.
+
+_HAS_DUAL_LEVEL = _find("autograd.forward_ad._current_level") is not None
+_set_forward_grad = _find("autograd.forward_ad._set_fwd_grad_enabled")
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry forward-mode tangents."""
+    return not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0
+
+
+def nested_forward_mode() -> AbstractContextManager[None]:
+    """Let outer forward-mode transforms see a Function's ``jvp``, which torch hides from them."""
+    return _set_forward_grad(True) if _set_forward_grad else _outside_inference_mode()
+
+
+@contextmanager
+def _outside_inference_mode() -> Iterator[None]:
+    recording = torch.is_grad_enabled()
+    # Leaving inference mode switches both modes of autograd on.
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        yield
+
+
+# vmap's warning.
+
+_set_vmap_warning = _find("_C._functorch._set_vmap_fallback_warning_enabled")
+_VMAP_WARNING = re.compile("There is a performance drop")
+
+
+@contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """No warning where vmap loops over an op. Filtering it would make other warnings repeat."""
+    if _set_vmap_warning is None or not _vmap_warns():
+        yield
+        return
+    _set_vmap_warning(False)
+    try:
+        yield
+    finally:
+        _set_vmap_warning(True)
+
+
+def _vmap_warns() -> bool:
+    """torch cannot report the setting, so try an op that has no batching rule."""
+    # catch_warnings would make Python forget which warnings it has already shown.
+    filters: Any = warnings.filters
+    as_error = ("error", _VMAP_WARNING, UserWarning, None, 0)
+    filters.insert(0, as_error)
+    try:
+        torch.vmap(torch.histc)(torch.zeros(1, 1, dtype=torch.float32, device="cpu"))
+    except UserWarning:
+        return True
+    finally:
+        filters.remove(as_error)
+    return False
+
+
+# The dispatcher's state.
+
+_excluded_keys = _find("_C._dispatch_tls_local_exclude_set")
+_included_keys = _find("_C._dispatch_tls_local_include_set")
+_force_keys = _find("_C._ForceDispatchKeyGuard")
+_VIEW_KEYS = [
+    _find(f"_C.DispatchKey.{key}") for key in ("Conjugate", "Negative", "ADInplaceOrView")
+]
+_suspend_modes = _find("_C._DisableTorchDispatch")
+
+
+def with_lazy_conjugation(compute: Callable[[], _Result], device: torch.device) -> _Result:
+    """Honour ``conj()`` views inside an operator. Under a dispatch mode, torch ignores them."""
+    if None in (_excluded_keys, _included_keys, _force_keys, *_VIEW_KEYS):
+        return _on_a_new_thread(compute, device)
+    excluded = _excluded_keys()
+    for key in _VIEW_KEYS:
+        excluded = excluded.remove(key)
+    with _force_keys(_included_keys(), excluded):
+        return compute()
+
+
+def hidden_from_modes(compute: Callable[[], _Result], device: torch.device) -> _Result:
+    """Run ops that no dispatch mode sees."""
+    if _suspend_modes is None:
+        return _on_a_new_thread(compute, device)
+    with _suspend_modes():
+        return compute()
+
+
+def _on_a_new_thread(compute: Callable[[], _Result], device: torch.device) -> _Result:
+    """A thread starts with a clean dispatcher, but also on another stream, hence the waits."""
+
+    def wait() -> None:
+        if device.type not in ("cpu", "meta"):
+            torch.accelerator.synchronize(device)
+
+    wait()
+    with ThreadPoolExecutor(1) as thread:
+        result = thread.submit(compute).result()
+    wait()
+    return result
+
+
+# The compiler. Its public decorators import it, which takes a second.
+
+_disable_compiler = _find("_disable_dynamo", torch.compiler.disable)
+
+
+def never_compiled(function: _Callable) -> _Callable:
+    """:func:`torch.compiler.disable`, which eager calls do not pay for."""
+    disabled = _disable_compiler(function)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return (disabled if torch.compiler.is_compiling() else function)(*args)
+
+    return call  # type: ignore[return-value]
+
+
+def constant_when_compiled(function: _Callable) -> _Callable:
+    """:func:`torch.compiler.assume_constant_result`."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant_when_compiled
+def tf32_is_on() -> bool:
+    return torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+# Ops on lists of tensors. An argument that is a list gives each tensor its own value.
+
+
+def _foreach(name: str, single: Callable[..., Tensor]) -> Callable[..., Any]:
+    def one_by_one(tensors: list[Tensor], *arguments: Any, **options: Any) -> list[Tensor]:
+        columns = [a if isinstance(a, (list, tuple)) else [a] * len(tensors) for a in arguments]
+        return [single(*row, **options) for row in zip(tensors, *columns, strict=True)]
+
+    return _find(f"_foreach_{name}", one_by_one)
+
+
+foreach_add = _foreach("add", Tensor.add)
+foreach_add_ = _foreach("add_", Tensor.add_)
+foreach_addcdiv_ = _foreach("addcdiv_", lambda t, a, b, value: t.addcdiv_(a, b, value=value))
+foreach_div_ = _foreach("div_", Tensor.div_)
+foreach_lerp_ = _foreach("lerp_", Tensor.lerp_)
+foreach_maximum_ = _foreach("maximum_", Tensor.clamp_min_)
+foreach_mul_ = _foreach("mul_", Tensor.mul_)
+foreach_sqrt = _foreach("sqrt", Tensor.sqrt)
+
+
+# Tensors and modules.
+
+_HAS_BASE = _find("Tensor._base") is not None
+_raw_indices, _raw_values = _find("Tensor._indices"), _find("Tensor._values")
+
+
+def may_be_view(tensor: Tensor) -> bool:
+    return not _HAS_BASE or tensor._base is not None
+
+
+def sparse_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """A sparse tensor's indices and values, if possible without sorting them."""
+    if _raw_indices and _raw_values:
+        return _raw_indices(tensor), _raw_values(tensor)
+    tensor = tensor.coalesce()
+    return tensor.indices(), tensor.values()
+
+
+def own_buffers(module: nn.Module) -> Mapping[str, Tensor]:
+    """A module's buffers by name, several times as fast as ``named_buffers``."""
+    return vars(module).get("_buffers") or dict(module.named_buffers(recurse=False))
+
+
+class ModuleWithDoubleBuffers(nn.Module):
+    """A module whose buffers named in ``_always_double`` stay float64 when its dtype changes."""
+
+    _always_double: list[str]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        before = {name: self.get_buffer(name) for name in self._always_double}
+        super()._apply(fn, *args, **kwargs)
+        for name, buffer in before.items():
+            after = self.get_buffer(name)
+            if after.dtype != torch.float64:
+                setattr(self, name, buffer.to(after.device))
+        return self

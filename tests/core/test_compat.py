@@ -1,0 +1,136 @@
+"""torch's private API is used in one module, and each name there has a fallback."""
+
+import ast
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+
+import qtorch
+from qtorch._core import compat
+
+PACKAGE = Path(qtorch.__file__).parent
+_TORCH_OBJECTS = (
+    torch.Tensor,
+    torch.nn.ConvTranspose1d(1, 1, 1),
+    torch.nn.LSTM(1, 1),
+    torch.optim.SGD([torch.zeros(1)]),
+    torch.autograd.function.BackwardCFunction,
+)
+PRIVATE_MEMBERS = {name for thing in _TORCH_OBJECTS for name in dir(thing)} | {"_forward_cls"}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_uses(source):
+    """Private names that are reached from a torch import, or are members of torch's classes."""
+    nodes, roots, found = list(ast.walk(ast.parse(source))), set(), []
+    for node in nodes:
+        for alias in node.names if isinstance(node, (ast.Import, ast.ImportFrom)) else ():
+            path = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+            if path[0] == "torch":
+                roots.add(alias.asname or alias.name.split(".")[0])
+                found += filter(is_private, path)
+    for node in nodes:
+        match node:
+            case ast.Attribute(value=owner, attr=name):
+                pass
+            case ast.Call(
+                func=ast.Name(id="getattr" | "hasattr" | "setattr"),
+                args=[owner, ast.Constant(value=str(name)), *_],
+            ):
+                pass
+            case ast.FunctionDef(name=name, args=ast.arguments(args=[ast.arg(arg="self"), *_])):
+                owner = ast.Name("self")
+            case _:
+                continue
+        from_torch = ast.unparse(owner).split(".")[0] in roots or name.startswith("_dynamo")
+        if is_private(name) and (from_torch or name in PRIVATE_MEMBERS):
+            found.append(name)
+    return found
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import torch\ntorch._foreach_add_(a, b)",
+        "import torch._dynamo",
+        "from torch._C import Graph",
+        "from torch.autograd import forward_ad as ad\nad._current_level",
+        "import torch\ngetattr(torch, '_C')",
+        "tensor._base",
+        "f._dynamo_marked_constant = True",
+        "class A(B):\n    def _apply(self, fn): ...",
+    ],
+)
+def test_the_search_finds_a_planted_use(source):
+    assert private_uses(source)
+
+
+def test_only_compat_uses_private_names():
+    paths = set(PACKAGE.rglob("*.py")) - {Path(compat.__file__)}
+    paths -= set(PACKAGE.glob("optim/**/*.py")) - {PACKAGE / "optim/_adam.py"}
+    uses = {str(path): private_uses(path.read_text(encoding="utf-8")) for path in paths}
+    assert {path: names for path, names in uses.items() if names} == {}
+
+
+@pytest.mark.parametrize("path", compat.PRIVATE_NAMES)
+def test_this_torch_has_the_name_so_no_fast_path_is_lost(path):
+    owner = torch
+    for name in path.split("."):
+        owner = getattr(owner, name)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks a process for each name")
+def test_results_stay_right_without_each_name():
+    command = [sys.executable, "-m", "tests.core.missing_names_script", *compat.PRIVATE_NAMES]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+
+
+def test_buffers_are_found_without_the_modules_own_dictionary():
+    class Holder:
+        def named_buffers(self, recurse):
+            return [("weight", 1)]
+
+    assert compat.own_buffers(Holder()) == {"weight": 1}
+
+
+def test_a_compiled_graph_can_ask_about_tf32():
+    double = torch.compile(
+        lambda x: x if compat.tf32_is_on() else 2 * x, fullgraph=True, backend="eager"
+    )
+    assert double(torch.ones(())) == 2
+
+
+def vmap_warns():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.vmap(torch.histc)(torch.zeros(1, 1))
+    return bool(caught)
+
+
+@pytest.mark.parametrize("setting", [False, True])
+def test_quiet_vmap_restores_the_setting_that_it_found(setting):
+    switch, filters = torch._C._functorch._set_vmap_fallback_warning_enabled, warnings.filters[:]
+    switch(setting)
+    try:
+        with compat.quiet_vmap():
+            assert not vmap_warns()
+        assert (vmap_warns(), warnings.filters) == (setting, filters)
+    finally:
+        switch(True)
+
+
+def test_quiet_vmap_makes_no_other_warning_repeat():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for _ in range(2):
+            with compat.quiet_vmap():
+                warnings.warn("once", stacklevel=1)
+    assert len(caught) == 1
