@@ -7,7 +7,7 @@ older switches, such as ``allow_tf32``, raise.
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import constant_when_compiled
+from qtorch._core.compat import constant_when_compiled
 
 
 def products_use_tf32(tensor: Tensor) -> bool:

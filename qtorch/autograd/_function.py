@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.dispatch import nested_forward_mode
+from qtorch._core.compat import may_be_view, nested_forward_mode
 from qtorch.autograd._derivatives import interpret
 
 
@@ -48,7 +48,7 @@ class GHRFunction(torch.autograd.Function):
             value = cls.value(*qs)
             # Autograd would demand that the tangent of a view be the same view. And torch 2.11
             # compiles a zero gradient if the value's last op, such as `to`, returned its operand.
-            shared = value._base is not None or any(value is q for q in qs)
+            shared = may_be_view(value) or any(value is q for q in qs)
             return value.clone() if shared or torch.compiler.is_compiling() else value
 
         def backward(ctx: Any, g: Tensor) -> tuple[Tensor, ...]:
