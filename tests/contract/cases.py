@@ -21,6 +21,8 @@ class Case:
     module: bool = False
     #: Clauses that do not apply, each with its reason.
     exempt: dict = field(default_factory=dict)
+    #: The algorithms and kernels that training takes at this size, on a CPU.
+    takes: frozenset = frozenset()
 
     def build(self, dtype=torch.float64, device="cpu"):
         """The op or module, and its inputs. Their values depend on the seed alone."""

@@ -9,13 +9,15 @@ import torch
 from torch.func import functional_call, grad, jacfwd, jvp, vmap
 from torch.utils._pytree import tree_leaves
 
+from tests.contract.fast_cases import FAST
 from tests.contract.layer_cases import LAYERS
 from tests.contract.op_cases import ALGEBRA, CALCULUS, LINALG
+from tests.contract.paths import EVERY_PATH, paths_taken
 from tests.devices import OneDevice, default_device_elsewhere
 from tests.oracles import close
 from tests.public.surface import public_names
 
-CASES = ALGEBRA + LINALG + CALCULUS + LAYERS
+CASES = ALGEBRA + LINALG + CALCULUS + LAYERS + FAST
 
 #: Public names that map no tensors to tensors, by the tests that hold them to what does apply.
 HELD_ELSEWHERE = {
@@ -31,6 +33,9 @@ HELD_ELSEWHERE = {
     "linalg.eye": "takes no tensor: tests/linalg",
     "calculus.augmentation_matrix": "takes no tensor: tests/calculus",
 }
+
+#: The kernels that change state in place, which test_stateful_kernels.py runs.
+STATEFUL_KERNELS = {"kernel adam_update", "kernel run_filter"}
 
 
 def clause(name=None):
@@ -97,6 +102,30 @@ def test_every_public_name_is_registered():
         and name.rpartition(".")[0] not in HELD_ELSEWHERE
     ]
     assert not missing
+
+
+def test_every_algorithm_and_kernel_has_a_case():
+    assert EVERY_PATH - {path for case in CASES for path in case.takes} == STATEFUL_KERNELS
+
+
+@pytest.mark.parametrize("case", FAST, ids=lambda c: c.name)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 1e-12)])
+def test_takes_its_fast_paths_and_they_equal_the_oracle(case, dtype, tolerance):
+    def train(dtype, run):
+        torch.manual_seed(0)
+        target, inputs = case.build(dtype)
+        leaves = [x.requires_grad_() for x in inputs]
+        output = flat(run(target, inputs))
+        leaves += target.parameters() if case.module else ()
+        upstream = torch.randn(len(output), generator=torch.Generator().manual_seed(1))
+        return output, *torch.autograd.grad(output, leaves, upstream.to(dtype))
+
+    expected = train(torch.float64, lambda m, x: case.oracle(*[m] * case.module, *x))
+    with paths_taken() as taken:
+        results = train(dtype, lambda target, inputs: target(*inputs))
+    assert taken == case.takes
+    for got, wanted in zip(results, expected, strict=True):
+        near(got, wanted, tolerance)
 
 
 @clause()

@@ -1,0 +1,105 @@
+"""The contract's cases at sizes that take each algorithm and kernel.
+
+Their oracles are in torch ops, so that gradients can be compared too.
+"""
+
+from dataclasses import replace
+
+from tests import oracles as ref
+from tests.contract.layer_cases import function, layer
+from tests.contract.op_cases import op
+from tests.nn import references as layers
+from tests.oracles import randn
+
+REAL_FORM = {"kernel expand", "kernel fold"}
+EXPAND_A, EXPAND_B = {"matmul expand_a"}, {"matmul expand_b", *REAL_FORM}
+EIGHT = {"matmul eight", "kernel eight_product", "kernel eight_gradients"}
+EIGHT_CONVOLUTIONS = {"convolution eight", "kernel spread_temporarily", "kernel gather"}
+ONE_CONVOLUTION = {"convolution expand_weight", *REAL_FORM}
+
+
+def taking(paths, case):
+    return replace(case, name=f"{case.name}, at size", takes=frozenset(paths))
+
+
+def small(*shape):
+    """Values whose long sums stay near 1, where the contract's sines are well conditioned."""
+    return lambda: randn(*shape) / 16
+
+
+def by_columns(rows, columns):
+    return lambda: small(columns, rows, 4)().transpose(0, 1)
+
+
+def products():
+    yield taking({"kernel multiply"}, op("mul large", [(2**18, 4)] * 2, ref.mul))
+    square = small(64, 64, 4)
+    yield taking(EIGHT, op("linalg.matmul square", [square, square], ref.matmul))
+    yield taking(
+        {"matmul eight", "kernel spread", "kernel gather"},
+        op("linalg.matmul batched", [small(2, 96, 96, 4)] * 2, ref.matmul),
+    )
+    yield taking(
+        {"matmul expand_out", "matmul expand_b"},
+        op("linalg.matmul long sums", [by_columns(3, 900), small(900, 3, 4)], ref.matmul),
+    )
+    yield taking(EIGHT, function("linear wide", [square, square, (64, 4)], ref.linear))
+
+
+def dense():
+    def linear(module, x):
+        return ref.linear(x, module.weight, module.bias)
+
+    yield taking(EIGHT, layer("QLinear wide", [small(2, 32, 64, 4)], linear, 64, 60))
+    yield taking(EXPAND_A, layer("QLinear few rows", [small(2, 64, 4)], linear, 64, 60))
+    yield taking(EXPAND_B, layer("QLinear narrow", [small(30, 24, 4)], linear, 24, 25))
+    yield taking(
+        EXPAND_A | REAL_FORM,
+        layer("QLinear pinned", [small(30, 24, 4)], linear, 24, 25, algorithm="expand_input"),
+    )
+
+
+def convolutions():
+    for n, sides in {1: (40,), 2: (7, 6), 3: (4, 3, 4)}.items():
+        for kind in (f"QConv{n}d", f"QConvTranspose{n}d"):
+            arguments = [small(2, 16, *sides, 4)], layers.convolution, 16, 17, 2
+            for algorithm, paths in (
+                ("eight", EIGHT_CONVOLUTIONS),
+                ("expand_weight", ONE_CONVOLUTION),
+            ):
+                yield taking(paths, layer(f"{kind} {algorithm}", *arguments, algorithm=algorithm))
+    yield taking(
+        EIGHT_CONVOLUTIONS,
+        layer("QConv1d wide", [small(2, 128, 240, 4)], layers.convolution, 128, 128, 2),
+    )
+
+
+def sequences():
+    for kind in ("RNN", "LSTM", "GRU"):
+        yield taking(REAL_FORM, layer(f"Q{kind}", [small(2, 2, 48, 4)], layers.recurrent, 48, 11))
+        yield taking(
+            EXPAND_B,
+            layer(
+                f"Q{kind}Cell",
+                [small(2, 32, 4)],
+                lambda m, x: layers.cell(m, "", x, layers.zero_state(m, 2)),
+                32,
+                17 if kind == "RNN" else 6,
+            ),
+        )
+
+    def attention(module, *inputs):
+        output, weights = layers.attention(module, *inputs)
+        return output, weights.mean(1)
+
+    tokens = small(3, 2, 24, 4)
+    yield taking(EXPAND_B, layer("QMultiheadAttention", [tokens] * 3, attention, 24, 2))
+    yield taking(
+        EXPAND_B,
+        layer(
+            "QTransformerEncoderLayer", [(3, 2, 14, 4)], layers.encoder_layer, 14, 2, 8, 0.0, "gelu"
+        ),
+    )
+
+
+FAST = [*products(), *dense(), *convolutions(), *sequences()]

@@ -1,0 +1,42 @@
+"""Seeing which algorithms and kernels a call takes."""
+
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pytest
+import torch
+
+from qtorch._kernels import KERNELS, recording
+from qtorch._ops.convolution import op as convolution
+from qtorch._ops.matmul import op as matmul
+
+_OPS = {"matmul": matmul.ALGORITHMS, "convolution": convolution.ALGORITHMS}
+
+EVERY_PATH = {f"kernel {name}" for name in KERNELS} | {
+    f"{op} {name}" for op, algorithms in _OPS.items() for name in algorithms
+}
+
+
+@contextmanager
+def paths_taken(algorithms=True):
+    """A set that holds, once the block has ended, the names of all that ran in it.
+
+    Algorithms are seen through wrappers, which would make a compiled graph compile again.
+    """
+    taken = set()
+
+    def watched(path, forward):
+        return lambda *arguments: taken.add(path) or forward(*arguments)
+
+    threads = torch.get_num_threads()
+    with pytest.MonkeyPatch.context() as patch, recording() as kernels:
+        for op, table in _OPS.items() if algorithms else ():
+            for name, algorithm in table.items():
+                forward = watched(f"{op} {name}", algorithm.forward)
+                patch.setitem(table, name, replace(algorithm, forward=forward))
+        torch.set_num_threads(1)  # some kernels give way to torch on many threads
+        try:
+            yield taken
+        finally:
+            torch.set_num_threads(threads)
+    taken.update(f"kernel {name}" for name in kernels)
