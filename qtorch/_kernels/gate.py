@@ -82,6 +82,12 @@ class Kernel(Generic[_Arguments, _Result]):
             return False
         return self._backend_for(self._describe(*args, **kwargs), False, False) is not None
 
+    def could_take(self, operand: Tensor) -> bool:
+        """Whether a backend serves this operand's type, dtype and device. A compiler may ask."""
+        backend = self.backends.get(operand.device.type)
+        ordinary = type(operand) in ORDINARY_TYPES
+        return ordinary and backend is not None and operand.dtype in backend.dtypes
+
     def _backend_for(
         self, operands: Operands[_Result], reverse_mode: bool, forward_mode: bool
     ) -> Backend | None:

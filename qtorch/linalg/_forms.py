@@ -7,7 +7,7 @@ from qtorch._core.checks import check_count, check_matrix, check_real
 from qtorch._core.constant import ONE, Constant
 from qtorch._core.dispatch import is_plain_cpu, tracks_derivatives
 from qtorch._core.table import TABLE
-from qtorch.algebra._product import as_complex_pairs
+from qtorch._ops.hamilton import as_complex_pairs
 
 # Entry [c, b] of the real block of q is ±q[b ^ c].
 _BLOCK_SIGNS = Constant(TABLE.sum(0).T)

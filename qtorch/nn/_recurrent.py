@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import PackedSequence
 from qtorch._core.checks import check_alike, check_count, check_quaternion, check_range
 from qtorch._core.dispatch import autocast, full_precision
 from qtorch._core.table import B_TIMES_A
-from qtorch.linalg._expansion import real_form
+from qtorch._ops.real_form import real_form
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._cells import GATES, Recurrent, initial_state, rnn_mode
 from qtorch.nn._recurrence import Stack, run

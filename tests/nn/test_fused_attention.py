@@ -7,7 +7,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from qtorch import nn
-from qtorch.nn.functional import _attention
+from qtorch._ops import attention
 from tests.oracles import close, randn, relative_error
 
 
@@ -56,8 +56,8 @@ def test_a_kernel_with_a_hidden_mask_and_no_second_derivative(p, monkeypatch):
             return Fused.apply(survivors, options["dropout_p"], *operands)
         return torch.nn.functional.scaled_dot_product_attention(*operands, **options)
 
-    monkeypatch.setattr(_attention, "_attend", attend)
-    monkeypatch.setattr(_attention, "_may_be_fused", lambda *_: True)
+    monkeypatch.setattr(attention, "_attend", attend)
+    monkeypatch.setattr(attention, "_may_be_fused", lambda *_: True)
     operands = [randn(2, 3, *sizes, 4).requires_grad_() for sizes in ((7, 2), (5, 2), (5, 1))]
     output = nn.functional.scaled_dot_product_attention(*operands, dropout_p=p)
     expected = definition(*operands, survivors, p)

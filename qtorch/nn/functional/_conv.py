@@ -1,20 +1,19 @@
 """Convolutions, with the arguments of their twins in :mod:`torch.nn.functional`."""
 
-import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
-from qtorch.linalg._choice import choose_convolution
+from qtorch._ops.convolution import ALGORITHMS, convolve
+from qtorch._ops.feature_maps import as_quaternion, as_real
 from qtorch.nn.functional._checks import check_shape
-from qtorch.nn.functional._conv_algorithms import by_eight, by_expanded_weight
 from qtorch.nn.functional._geometry import Size, per_dimension, recalled_plan
-from qtorch.nn.functional._layout import as_quaternion, as_real, check_map, named
+from qtorch.nn.functional._layout import check_map, named
 from qtorch.nn.functional._linear import operands
 
-CONV_ALGORITHMS = ("auto", "eight", "expand_weight")
+CONV_ALGORITHMS = ("auto", *sorted(ALGORITHMS))
 
 
 def convolution(
@@ -47,11 +46,7 @@ def convolution(
         input = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
     if spatial == 1:
         input, weight = input.unsqueeze(2), weight.unsqueeze(2)
-    if algorithm == "auto":
-        steps = math.prod(geometry.stride)
-        algorithm = choose_convolution(input, weight, steps, groups, transposed)
-    convolve = by_eight if algorithm == "eight" else by_expanded_weight
-    output = convolve(input, weight, bias, geometry)
+    output = convolve(input, weight, bias, geometry, algorithm)
     output = output.squeeze(2) if spatial == 1 else output
     return output if batched else output.squeeze(0)
 

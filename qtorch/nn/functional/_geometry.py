@@ -2,24 +2,14 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from qtorch._core.checks import check_count, check_option
+from qtorch._ops.convolution import Geometry
 
 Size = int | Sequence[int]
-
-
-class Geometry(NamedTuple):
-    """The arguments of :func:`torch.convolution` that follow its operands."""
-
-    stride: tuple[int, ...]
-    padding: tuple[int, ...]
-    dilation: tuple[int, ...]
-    transposed: bool
-    output_padding: tuple[int, ...]
-    groups: int
 
 
 def per_dimension(name: str, size: Size, count: int, minimum: int) -> tuple[int, ...]:

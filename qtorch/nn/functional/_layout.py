@@ -1,8 +1,4 @@
-"""Quaternion feature maps as real ones, without a copy.
-
-``(batch, channels, *spatial, 4)`` is stored with the channels next to the components. That memory
-is also a channels-last real tensor of 4 × channels, and every layer here keeps it so.
-"""
+"""What the functions on feature maps share."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +6,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
+from qtorch._ops.feature_maps import as_quaternion, as_real
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -27,16 +24,6 @@ def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
             f"input must have shape (batch, {sizes}) or ({sizes}), got {tuple(input.shape)}"
         )
     return batched
-
-
-def as_real(q: Tensor) -> Tensor:
-    """``(batch, channels, *spatial, 4)`` as ``(batch, 4 channels, *spatial)``."""
-    return q.movedim(1, -2).flatten(-2).movedim(-1, 1)
-
-
-def as_quaternion(real: Tensor) -> Tensor:
-    """The inverse of :func:`as_real`."""
-    return real.movedim(1, -1).unflatten(-1, (real.shape[1] // 4, 4)).movedim(-2, 1)
 
 
 def componentwise(operation: Callable[[Tensor], Tensor], input: Tensor, spatial: int) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
-from qtorch._core.compat import is_legacy_batched
 from qtorch._core.constant import SANDWICH, Constant
-from qtorch._core.dispatch import autocast, is_intercepted
+from qtorch._core.dispatch import autocast
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
-from qtorch.linalg._matmul import contract
+from qtorch._ops.bias import add_bias
+from qtorch._ops.matmul import contract
 from qtorch.nn.functional._checks import check_shape
 
 LINEAR_ALGORITHMS = {
@@ -35,13 +35,6 @@ def linear(
     rows = input if input.ndim == 3 else input.reshape(math.prod(input.shape[:-2]), inputs, 4)
     output = add_bias(contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm]), bias)
     return output if input.ndim == 3 else output.view(*input.shape[:-2], outputs, 4)
-
-
-def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
-    """Add in place to a new product, unless a mode may hold it or a transform batch the bias."""
-    if bias is None:
-        return fresh
-    return fresh + bias if is_intercepted() or is_legacy_batched(bias) else fresh.add_(bias)
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

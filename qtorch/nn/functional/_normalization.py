@@ -12,6 +12,7 @@ from torch import Tensor
 from qtorch._core.checks import check_count, check_quaternion, check_real
 from qtorch._core.dispatch import needs_plain_ops
 from qtorch._core.numerics import widen, widen_dtype
+from qtorch._ops.feature_maps import to_components
 from qtorch.nn.functional._checks import check_shape
 
 
@@ -89,11 +90,6 @@ def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> Non
         )
     if widen_dtype(value.dtype) != widen_dtype(input.dtype):
         raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")
-
-
-def to_components(gain: Tensor) -> Tensor:
-    """``(..., 1)`` as a dense ``(..., 4)``, so that products with it run along whole rows."""
-    return gain.expand(*gain.shape[:-1], 4).contiguous()
 
 
 def _unit_power(values: Tensor, dimensions: int, eps: float) -> Tensor:

@@ -1,0 +1,45 @@
+"""One way to compute an op, and the choice among several."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from qtorch._kernels.gate import Kernel
+from qtorch._ops.costs import Costs
+
+_Sizes = TypeVar("_Sizes")
+_Algorithm = TypeVar("_Algorithm", bound="Algorithm[Any]")
+
+#: For each of two operands: whether its gradient is wanted, and that gradient.
+Needs = tuple[bool, bool]
+Gradients = tuple[Tensor | None, Tensor | None]
+
+
+def _always(*_: object) -> bool:
+    return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm(Generic[_Sizes]):
+    """What the choice needs to know. Each op's subclass adds ``forward`` and ``gradients``."""
+
+    name: str
+    #: The time beyond that of sixteen real products, in the units of :class:`Costs`.
+    cost: Callable[[_Sizes, Costs], float]
+    #: Whether ``"auto"`` may choose it. A pinned algorithm is not asked.
+    applies: Callable[[_Sizes, Costs], bool] = _always
+    #: A kernel that it depends on. Where that can run, a compiled graph calls the op whole.
+    kernel: Kernel[..., Any] | None = None
+
+
+def cheapest(algorithms: Iterable[_Algorithm], sizes: Any, costs: Costs) -> _Algorithm:
+    """The first of least cost, among those that apply."""
+    best, least = None, math.inf
+    for algorithm in algorithms:
+        if algorithm.applies(sizes, costs) and (cost := algorithm.cost(sizes, costs)) < least:
+            best, least = algorithm, cost
+    assert best is not None
+    return best

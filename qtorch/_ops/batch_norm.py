@@ -1,0 +1,80 @@
+"""Batch normalisation by one variance for each quaternion, on torch's fused kernels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core.dispatch import in_forward_mode, needs_plain_ops
+from qtorch._ops.feature_maps import as_rows, rows_like, to_components
+
+
+def standardize(
+    input: Tensor,
+    given: tuple[Tensor, ...] | None,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    eps: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The output, and the mean and variance used: those ``given``, or else the batch's."""
+    weight = input.new_ones(input.shape[1], 1) if weight is None else weight
+    bias = input.new_zeros(input.shape[1], 4) if bias is None else bias
+    plain = needs_plain_ops(input) or in_forward_mode() or input.is_meta or not input.numel()
+    if given is None and not plain:
+        return _BatchScaling.apply(input, weight, bias, eps)
+    rows = as_rows(input)
+    mean = rows.mean(0) if given is None else given[0]
+    centred = rows - mean
+    variance = centred.square().mean(0).mean(-1) if given is None else given[1]
+    gain = to_components(weight * (variance[:, None] + eps).rsqrt())
+    return rows_like(input, torch.addcmul(bias, centred, gain)), mean, variance
+
+
+class _BatchScaling(torch.autograd.Function):
+    """The training pass on torch's fused kernels. Like torch's layer, it saves only its input."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, input: Tensor, weight: Tensor, bias: Tensor, eps: float
+    ) -> tuple[Tensor, ...]:
+        flat = as_rows(input).flatten(1).contiguous()
+        mean, variances = torch.batch_norm_update_stats(flat, None, None, 0.0)
+        mean, variance = mean.view(-1, 4), variances.view(-1, 4).mean(-1)
+        statistics = mean.flatten(), to_components(variance[:, None]).flatten()
+        gain = to_components(weight).flatten()
+        output, *_ = torch.native_batch_norm(flat, gain, bias.flatten(), *statistics, False, 0, eps)
+        ctx.save_for_backward(input, weight, *statistics)
+        ctx.eps, mean = eps, mean.clone()
+        ctx.mark_non_differentiable(mean, variance)
+        # Detached, it is no view, so in-place ops are cheap.
+        return rows_like(input, output).detach(), mean, variance
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        input, weight, mean, variance = ctx.saved_tensors
+        rows, g = as_rows(input), as_rows(g)
+        if torch.is_grad_enabled() or needs_plain_ops(g):
+            # The saved statistics are constants, but second derivatives must see them move.
+            grad_rows, *others = _plain_gradients(g, rows, weight, ctx.eps)
+            return rows_like(input, grad_rows), *others, None
+        flat, g, count = rows.flatten(1).contiguous(), g.flatten(1).contiguous(), rows.shape[0]
+        gain = to_components(weight).flatten()
+        inverse = (variance + ctx.eps).rsqrt()
+        # CUDA's kernel wants the saved statistics even in evaluation mode.
+        direct, along, total = torch.ops.aten.native_batch_norm_backward(
+            g, flat, gain, mean, variance, mean, inverse, False, ctx.eps, [True, True, True]
+        )
+        grad_weight = along.view(-1, 4).sum(-1, keepdim=True)
+        slope = gain * inverse * inverse * to_components(grad_weight).flatten() / (-4 * count)
+        direct.addcmul_(flat, slope).sub_(slope * mean + gain * inverse * total / count)
+        return rows_like(input, direct), grad_weight, total.view(-1, 4), None
+
+
+def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tuple[Tensor, ...]:
+    centred = rows - rows.mean(0)
+    inverse = (centred.square().mean(0).mean(-1, keepdim=True) + eps).rsqrt()
+    normalized = centred * to_components(inverse)
+    grad_weight, grad_bias = (g * normalized).sum(0).sum(-1, keepdim=True), g.sum(0)
+    along = normalized * to_components(grad_weight / (4 * len(rows)))
+    grad_rows = (g - grad_bias / len(rows) - along) * to_components(weight * inverse)
+    return grad_rows, grad_weight, grad_bias

@@ -1,0 +1,42 @@
+"""What an algorithm for convolution is given, and what it must supply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from qtorch._ops.algorithm import Algorithm, Gradients, Needs
+
+
+class Geometry(NamedTuple):
+    """The arguments of :func:`torch.convolution` that follow its operands."""
+
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+    dilation: tuple[int, ...]
+    transposed: bool
+    output_padding: tuple[int, ...]
+    groups: int
+
+
+class Sizes(NamedTuple):
+    """Those of one convolution, counted in quaternions."""
+
+    weight: int
+    #: The places at which the weight is applied. None if a compiler must leave that open.
+    positions: int | None
+    #: What is read and written for each position.
+    moved: int
+    #: A group's input or output channels, whichever are fewer.
+    narrowest: int
+    #: Whether real convolutions keep at least float32's digits.
+    precise: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvolutionAlgorithm(Algorithm[Sizes]):
+    #: Of ``(input, weight, bias, geometry)``, in ops that autograd can differentiate.
+    forward: Callable[[Tensor, Tensor, Tensor | None, Geometry], Tensor]
+    #: Of ``(g, input, weight, needs, geometry)``, likewise. If None, autograd records ``forward``.
+    gradients: Callable[[Tensor, Tensor, Tensor, Needs, Geometry], Gradients] | None = None

@@ -1,0 +1,73 @@
+"""Eight real convolutions, of the planes of :mod:`qtorch._core.eight`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from qtorch._core.constant import Constant
+from qtorch._core.eight import PLANES
+from qtorch._core.table import B_TIMES_A
+from qtorch._kernels import catalog
+from qtorch._ops.algorithm import Gradients, Needs
+from qtorch._ops.bias import add_channel_bias
+from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
+from qtorch._ops.costs import Costs
+from qtorch._ops.planes import gather, spread
+
+_PLANES = PLANES[B_TIMES_A]
+
+
+def _applies(sizes: Sizes, costs: Costs) -> bool:
+    return sizes.precise and sizes.narrowest >= costs.narrowest_convolution
+
+
+def _cost(sizes: Sizes, costs: Costs) -> float:
+    most = 8 * sizes.weight
+    saving = most - costs.convolution_channel * sizes.moved
+    if sizes.positions is None:  # they may be few, so each must save a third of the most it could
+        return most / 3 - saving
+    return costs.convolution_calls + costs.planes * sizes.weight - sizes.positions * saving
+
+
+def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+    with _planes((input, _PLANES.a), (weight, _PLANES.b)) as pairs:
+        products = [torch.convolution(x, w, None, *geometry) for x, w in pairs]
+    return add_channel_bias(_gathered(products, _PLANES.result), bias)
+
+
+def _gradients(
+    g: Tensor, input: Tensor, weight: Tensor, needs: Needs, geometry: Geometry
+) -> Gradients:
+    """The same algorithm transposed: it correlates g = 4∇_y* f with w* and with x*."""
+    options = (None, *geometry, [*needs, False])
+    with _planes((g, _PLANES.result), (input, _PLANES.a), (weight, _PLANES.b)) as triples:
+        grads = [torch.ops.aten.convolution_backward(*triple, *options) for triple in triples]
+    return (
+        _gathered([grad[0] for grad in grads], _PLANES.a) if needs[0] else None,
+        _gathered([grad[1] for grad in grads], _PLANES.b) if needs[1] else None,
+    )
+
+
+@contextmanager
+def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tensor, ...]]]:
+    """The operands' channels-last planes, zipped. They last only until the block ends."""
+    maps, tables = [q.movedim(1, -2) for q, _ in operands], [table for _, table in operands]
+    borrowed = catalog.spread_temporarily(maps, tables)
+    with borrowed or nullcontext(list(map(spread, maps, tables))) as stacks:
+        yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
+
+
+def _gathered(planes: list[Tensor], table: Constant) -> Tensor:
+    return gather([plane.movedim(1, -1) for plane in planes], table).movedim(-2, 1)
+
+
+EIGHT = ConvolutionAlgorithm(
+    name="eight",
+    applies=_applies,
+    cost=_cost,
+    forward=_forward,
+    gradients=_gradients,
+    kernel=catalog.spread_temporarily,
+)

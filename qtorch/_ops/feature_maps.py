@@ -1,0 +1,35 @@
+"""Quaternion feature maps as real ones, without a copy.
+
+``(batch, channels, *spatial, 4)`` is stored with the channels next to the components. That memory
+is also a channels-last real tensor of 4 × channels, and every layer here keeps it so.
+"""
+
+import math
+
+from torch import Tensor
+
+
+def as_real(q: Tensor) -> Tensor:
+    """``(batch, channels, *spatial, 4)`` as ``(batch, 4 channels, *spatial)``."""
+    return q.movedim(1, -2).flatten(-2).movedim(-1, 1)
+
+
+def as_quaternion(real: Tensor) -> Tensor:
+    """The inverse of :func:`as_real`."""
+    return real.movedim(1, -1).unflatten(-1, (real.shape[1] // 4, 4)).movedim(-2, 1)
+
+
+def as_rows(input: Tensor) -> Tensor:
+    """A feature map as ``(positions, channels, 4)``."""
+    batch, channels, *spatial, _ = input.shape
+    return input.movedim(1, -2).reshape(math.prod((batch, *spatial)), channels, 4)
+
+
+def rows_like(input: Tensor, rows: Tensor) -> Tensor:
+    """The inverse of :func:`as_rows`."""
+    return rows.view(input.shape[0], *input.shape[2:-1], input.shape[1], 4).movedim(-2, 1)
+
+
+def to_components(gain: Tensor) -> Tensor:
+    """``(..., 1)`` as a dense ``(..., 4)``, so that products with it run along whole rows."""
+    return gain.expand(*gain.shape[:-1], 4).contiguous()

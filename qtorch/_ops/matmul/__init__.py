@@ -1,0 +1,3 @@
+"""The matrix product out[..., m, n] = Σₖ product(a[..., m, k], b[..., n, k])."""
+
+from qtorch._ops.matmul.op import contract as contract

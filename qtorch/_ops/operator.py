@@ -1,0 +1,85 @@
+"""Ops as ``torch.library`` operators, which carry their kernels through ``torch.compile``.
+
+Eager calls bypass them, as the dispatcher would cost as much as a small layer. So do exporters,
+whose graphs must run without qtorch, and ``torch.func`` and forward mode, for which the operators
+have no rules.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling, is_exporting
+
+from qtorch._core.compat import in_forward_mode, in_func_transform
+from qtorch._core.dispatch import full_precision
+from qtorch._kernels.gate import Kernel
+from qtorch._ops.algorithm import Gradients
+
+
+def takes_operator(kernel: Kernel[..., Any] | None, a: Tensor, b: Tensor) -> bool:
+    """Whether a graph is being compiled in which the op's operator could run this kernel."""
+    if kernel is None or not is_compiling():
+        return False
+    plain_ops_needed = is_exporting() or in_func_transform() or in_forward_mode()
+    return not plain_ops_needed and kernel.could_take(a) and kernel.could_take(b)
+
+
+def binary_operator(
+    name: str,
+    options: str,
+    forward: Callable[..., Tensor],
+    gradients: Callable[..., Gradients],
+    shape: Callable[..., Sequence[int]],
+    stored: Callable[[Tensor], Tensor] = Tensor.contiguous,
+) -> Callable[..., Tensor]:
+    """Register ``qtorch::<name>`` and ``qtorch::<name>_gradients``, and return the first.
+
+    Args:
+        name: the operator's name.
+        options: the schema of the arguments that follow the two tensors, each after a comma.
+        forward: of ``(a, b, *options)``.
+        gradients: of ``(g, a, b, needs, *options)``. It must be differentiable itself.
+        shape: the result's, from the arguments of ``forward``.
+        stored: puts a result into the op's one memory layout, on which a compiler relies.
+    """
+
+    def run(a: Tensor, b: Tensor, *settings: Any) -> Tensor:
+        with full_precision(a.device):
+            return stored(forward(a, b, *settings))
+
+    def allocate(a: Tensor, b: Tensor, *settings: Any) -> Tensor:
+        return stored(a.new_empty(shape(a, b, *settings)))
+
+    def run_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Any, *settings: Any) -> list[Tensor]:
+        with full_precision(a.device):
+            pairs = zip(gradients(g, a, b, needs, *settings), (a, b), strict=True)
+        return [stored(grad.sum_to_size(t.shape)) for grad, t in pairs if grad is not None]
+
+    def allocate_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Any, *_: Any) -> list[Tensor]:
+        return [stored(t.new_empty(t.shape)) for t, need in zip((a, b), needs, strict=True) if need]
+
+    def save(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
+        a, b, *ctx.settings = inputs
+        ctx.save_for_backward(a, b)
+
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        needs = list(ctx.needs_input_grad[:2])
+        compute = run_gradients if torch.is_grad_enabled() else gradients_operator
+        grads = iter(compute(g, *ctx.saved_tensors, needs, *ctx.settings))
+        return *(next(grads) if need else None for need in needs), *[None] * len(ctx.settings)
+
+    operator = torch.library.custom_op(
+        f"qtorch::{name}", run, mutates_args=(), schema=f"(Tensor a, Tensor b{options}) -> Tensor"
+    )
+    gradients_operator = torch.library.custom_op(
+        f"qtorch::{name}_gradients",
+        run_gradients,
+        mutates_args=(),
+        schema=f"(Tensor g, Tensor a, Tensor b, bool[] needs{options}) -> Tensor[]",
+    )
+    operator.register_fake(allocate)
+    operator.register_autograd(backward, setup_context=save)
+    gradients_operator.register_fake(allocate_gradients)
+    return operator
