@@ -16,6 +16,8 @@ class Costs(NamedTuple):
     #: The further calls, in all, of the eight products, and of expanding another matrix than b.
     eight_calls: float
     expand_calls: float
+    #: Leaving a compiled graph to call an operator.
+    operator_call: float
     #: For convolutions: moving one channel at one position, the further calls, and the fewest
     #: channels that keep a real kernel busy.
     convolution_channel: float
@@ -30,6 +32,7 @@ _COSTS = {
         transpose=400,
         eight_calls=5e5,
         expand_calls=6e5,
+        operator_call=5e6,
         # Wider vectors speed up the arithmetic, but not the moving.
         convolution_channel=700 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 450,
         convolution_calls=6e7,
@@ -42,6 +45,7 @@ _COSTS = {
         transpose=400,
         eight_calls=3e9,
         expand_calls=1e8,
+        operator_call=0,  # there are no kernels to call
         convolution_channel=6000,
         convolution_calls=2e10,
         narrowest_convolution=32,

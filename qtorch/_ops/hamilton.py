@@ -1,4 +1,7 @@
-"""The elementwise Hamilton product: by a kernel, in complex numbers, or in plain real ops."""
+"""The elementwise Hamilton product: by a kernel, in complex numbers, or in plain real ops.
+
+It has no registered operator, because a compiler fuses the real ops into a faster loop than ours.
+"""
 
 from typing import Any
 
@@ -9,8 +12,7 @@ from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
 from qtorch._core.table import TABLE
 from qtorch._kernels import catalog
-from qtorch._ops.algorithm import Gradients, Needs
-from qtorch._ops.operator import binary_operator, takes_operator
+from qtorch._ops.algorithm import Gradients
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
 _TERMS = tuple(
@@ -22,17 +24,8 @@ _TERMS = tuple(
 def multiply(p: Tensor, q: Tensor) -> Tensor:
     """p q, for float32 or float64 operands that broadcast."""
     if needs_plain_ops(p, q):
-        whole = takes_operator(catalog.multiply, p, q) and _is_known_to_be_large(p, q)
-        return _operator(p, q) if whole else _by_components(p, q)
+        return _by_components(p, q)
     return _HamiltonProduct.apply(p, q) if tracks_derivatives(p, q) else _eagerly(p, q)
-
-
-def _is_known_to_be_large(p: Tensor, q: Tensor) -> bool:
-    """Whether the kernel is sure to run. If not, the compiler's own fused loop is the better."""
-    from torch.fx.experimental.symbolic_shapes import statically_known_true
-
-    fewest = catalog.multiply.backends[p.device.type].fewest
-    return all(statically_known_true(t.numel() >= 4 * fewest) for t in (p, q))
 
 
 def _by_components(p: Tensor, q: Tensor) -> Tensor:
@@ -88,28 +81,13 @@ class _HamiltonProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> Gradients:
-        return _gradients(g, *ctx.saved_tensors)
+        (p, q), signs = ctx.saved_tensors, CONJUGATE.like(g)
+        # Autograd itself sums a gradient over the dimensions that were broadcast.
+        grad_p = None if q is None else multiply(g, q * signs)
+        grad_q = None if p is None else multiply(p * signs, g)
+        return grad_p, grad_q
 
     @staticmethod
     def jvp(ctx: Any, dp: Tensor, dq: Tensor) -> Tensor:
         p, q = ctx.saved_tensors
         return multiply(dp, q) + multiply(p, dq)
-
-
-def _gradients(g: Tensor, p: Tensor | None, q: Tensor | None) -> Gradients:
-    """That of ``p`` if ``q`` is given, and the reverse, not yet summed over what was broadcast."""
-    signs = CONJUGATE.like(g)
-    grad_p = None if q is None else multiply(g, q * signs)
-    grad_q = None if p is None else multiply(p * signs, g)
-    return grad_p, grad_q
-
-
-def _operator_gradients(g: Tensor, p: Tensor, q: Tensor, needs: Needs) -> Gradients:
-    return _gradients(g, p if needs[1] else None, q if needs[0] else None)
-
-
-def _shape(p: Tensor, q: Tensor) -> torch.Size:
-    return torch.broadcast_shapes(p.shape, q.shape)
-
-
-_operator = binary_operator("hamilton_product", "", _eagerly, _operator_gradients, _shape)

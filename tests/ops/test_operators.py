@@ -4,7 +4,6 @@ import pytest
 import torch
 from torch.func import grad, vmap
 
-import qtorch
 from qtorch import nn
 from qtorch._core.table import PRODUCTS
 from tests import oracles as ref
@@ -15,9 +14,6 @@ from tests.oracles import close, randn
 OPERATORS = torch.ops.qtorch
 PLAIN, TRANSPOSED = ([[2, 1], [1, 0], [1, 1], flag, [int(flag), 0], 2] for flag in (False, True))
 CALLS = {
-    "product": ("hamilton_product", (5, 4), (5, 4), []),
-    "product, broadcast": ("hamilton_product", (3, 1, 4), (2, 4), []),
-    "product, by its kernel": ("hamilton_product", (2**18, 4), (2**18, 4), []),
     **{
         f"matmul {name}": ("matrix_product", (40, 30, 4), (20, 30, 4), [*PRODUCTS[index], name])
         for index, name in enumerate(("auto", "eight", "expand_a", "expand_b", "expand_out"))
@@ -50,7 +46,7 @@ def test_opcheck(call, device):
     torch.library.opcheck(operator, (a.requires_grad_(), b.requires_grad_(), *options))
 
 
-@pytest.mark.parametrize("call", [call for call in CALLS if "kernel" not in call])
+@pytest.mark.parametrize("call", CALLS)
 def test_two_derivatives_equal_finite_differences(call):
     name, *shapes, options = CALLS[call]
     operands = [randn(*shape).requires_grad_() for shape in shapes]
@@ -62,21 +58,12 @@ def test_two_derivatives_equal_finite_differences(call):
 
 def dense():
     layer = nn.QLinear(64, 60).double()
-    return layer, randn(70, 64, 4), lambda x: ref.linear(x, layer.weight, layer.bias)
+    return layer, randn(600, 64, 4), lambda x: ref.linear(x, layer.weight, layer.bias)
 
 
 def convolution():
     layer = nn.QConv2d(40, 40, 3).double()
     return layer, randn(2, 40, 5, 5, 4), lambda x: references.convolution(layer, x)
-
-
-class Square(torch.nn.Module):
-    def forward(self, q):
-        return qtorch.mul(q, q)
-
-
-def product():
-    return Square(), randn(2**18, 4), lambda q: ref.mul(q, q)
 
 
 @pytest.fixture(autouse=True)
@@ -90,7 +77,6 @@ def _fresh_compiler():
     [
         (dense, {"kernel eight_product", "kernel eight_gradients"}),
         (convolution, {"kernel spread_temporarily", "kernel gather"}),
-        (product, {"kernel multiply"}),
     ],
 )
 def test_a_compiled_graph_keeps_the_kernels(build, kernels, backend):
@@ -121,7 +107,7 @@ def test_one_graph_serves_every_batch_with_its_own_algorithm():
         assert ("kernel eight_product" in taken) == by_eight
 
 
-@pytest.mark.parametrize("build", [dense, convolution, product])
+@pytest.mark.parametrize("build", [dense, convolution])
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_exported_graph_needs_no_qtorch(build, strict):
     layer, x, definition = build()

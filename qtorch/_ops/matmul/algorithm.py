@@ -22,6 +22,8 @@ class Sizes(NamedTuple):
     b_transposed: bool
     #: Whether real products keep at least float32's digits.
     precise: bool
+    #: Whether the choice is for a compiled graph.
+    compiled: bool
 
 
 @dataclass(frozen=True, kw_only=True)

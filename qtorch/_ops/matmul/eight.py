@@ -19,7 +19,8 @@ def _applies(sizes: Sizes, _: Costs) -> bool:
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
     moving = costs.planes * (sizes.a + sizes.b + sizes.out)
-    return moving + costs.eight_calls - 8 * sizes.depth * sizes.out
+    calls = costs.eight_calls + (costs.operator_call if sizes.compiled else 0)
+    return moving + calls - 8 * sizes.depth * sizes.out
 
 
 def _forward(a: Tensor, b: Tensor, product: Product, _: Needs) -> tuple[Tensor, None]:

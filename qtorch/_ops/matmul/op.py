@@ -39,18 +39,21 @@ def _choose(a: Tensor, b: Tensor, algorithm: str) -> MatmulAlgorithm:
     if algorithm != "auto":
         return ALGORITHMS[algorithm]
     m, (n, k), costs = a.shape[-3], b.shape[-3:-1], costs_for(a)
-    if is_compiling():  # where a branch on a dynamic size, such as the batch's, would fix it
+    compiled = is_compiling()
+    if compiled:  # where a branch on a dynamic size, such as the batch's, would fix it
         from torch.fx.experimental.symbolic_shapes import has_static_value
 
         if not (has_static_value(n) and has_static_value(k)):
             return ALGORITHMS["expand_b"]
-        m, n, k, layout = _MANY_ROWS, int(n), int(k), (False, False)
+        m = int(m) if has_static_value(m) else _MANY_ROWS
+        n, k, layout = int(n), int(k), (False, False)
     elif costs.expand * n * k <= costs.expand_calls and not is_transposed(a):
         return ALGORITHMS["expand_b"]  # too small to spend more time on choosing
     else:
         layout = is_transposed(a), is_transposed(b)
     precise = a.dtype.itemsize >= 4 and not products_use_tf32(a)
-    return cheapest(ALGORITHMS.values(), Sizes(m * k, n * k, m * n, k, *layout, precise), costs)
+    sizes = Sizes(m * k, n * k, m * n, k, *layout, precise, compiled)
+    return cheapest(ALGORITHMS.values(), sizes, costs)
 
 
 class _MatrixProduct(torch.autograd.Function):
