@@ -58,6 +58,14 @@ in_pre_dispatch_trace: Callable[[], bool] = (
     else partial(_key_included, _PRE_DISPATCH)
 )
 
+_active_mode = _find("_C._get_dispatch_mode")
+_PROXY = _find("_C._TorchDispatchModeKey.PROXY")
+
+
+def in_proxy_mode() -> bool:
+    """Whether ``make_fx`` is among the dispatch modes."""
+    return None in (_active_mode, _PROXY) or _active_mode(_PROXY) is not None
+
 
 # Forward mode.
 

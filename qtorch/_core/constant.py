@@ -16,7 +16,7 @@ class Constant:
     def __init__(self, values: ArrayLike) -> None:
         array = np.asarray(values, dtype=np.float64)
         self.array, self._shape = array.copy(), array.shape
-        self._values = tuple((array.ravel() + 0.0).tolist())  # adding zero clears any -0.0
+        self._entries = tuple((array.ravel() + 0.0).tolist())  # adding zero clears any -0.0
         self._made: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, operand: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ class Constant:
         return table
 
     def _make(self, operand: Tensor) -> Tensor:
-        flat = torch.tensor(self._values, dtype=operand.dtype, device=operand.device)
+        flat = torch.tensor(self._entries, dtype=operand.dtype, device=operand.device)
         return flat.reshape(self._shape)
 
 

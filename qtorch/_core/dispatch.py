@@ -12,6 +12,7 @@ from qtorch._core.compat import (
     in_func_transform,
     in_jit_trace,
     in_pre_dispatch_trace,
+    in_proxy_mode,
     is_legacy_batched,
     tf32_is_on,
 )
@@ -23,7 +24,9 @@ ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a ``torch.func`` transform is tracing."""
-    return is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace()
+    if is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace():
+        return True
+    return in_proxy_mode() if in_dispatch_mode() else False
 
 
 def is_intercepted() -> bool:
@@ -32,7 +35,8 @@ def is_intercepted() -> bool:
     It would miss a kernel's work, and it may keep an op's result, which must then not be written
     to: selective activation checkpointing does.
     """
-    return is_traced() or bool(in_dispatch_mode())
+    tracing = is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace()
+    return tracing or in_dispatch_mode() > 0
 
 
 def needs_plain_ops(*tensors: Tensor) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._core.compat import in_dispatch_mode
 from qtorch._core.dispatch import is_traced, tracks_derivatives
 from qtorch.linalg._forms import (
     check_factorizable,
@@ -70,7 +71,8 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
-    if torch.compiler.is_compiling():  # a compiled complex pinv loses a conjugate on its first call
+    # torch's complex pinv loses a conjugate under a dispatch mode, as on a compiled first call.
+    if torch.compiler.is_compiling() or in_dispatch_mode():
         return from_real(torch.linalg.pinv(to_real(a), atol=atol, rtol=rtol))
     return from_complex(torch.linalg.pinv(to_complex(a), atol=atol, rtol=rtol))
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import dropout, linear
 
-from qtorch._core.dispatch import in_forward_mode, needs_plain_ops
+from qtorch._core.dispatch import in_forward_mode, is_intercepted, needs_plain_ops
 from qtorch.nn._cells import advance
 
 
@@ -27,7 +27,8 @@ def run(
 ) -> Sequence[Tensor]:
     """The output and then the final state, for ``(L, batch, features)`` or for packed rows."""
     # The fused kernels have no batching rule, and in float32 no forward mode.
-    if needs_plain_ops(input) or in_forward_mode():
+    # On a CPU they also write to their own products, which selective checkpointing may keep.
+    if needs_plain_ops(input) or in_forward_mode() or (input.is_cpu and is_intercepted()):
         return _step_by_step(stack, input, batch_sizes, state)
     flat = [tensor for weights in stack.weights for tensor in weights.values()]
     # Without its training flag, a kernel keeps nothing for a backward in evaluation mode.

@@ -136,7 +136,7 @@ def test_a_graph_that_saved_a_filters_weight_notices_it_adapt(kind):
 @every_filter
 def test_a_filters_memory_can_be_freed_and_laid_out_anew_between_calls(kind):
     layer, x, d = kind(2, 3, 2).double(), randn(20, 2, 4), randn(20, 3, 4)
-    expected = loop(layer, x, d)[0]
+    expected = loop(kind(2, 3, 2).double(), x.clone(), d.clone())[0]
     with recording() as ran:
         run = layer.run(x[:5], d[:5], trajectory=True)
         assert resizable(x, d, tuple(run), list(layer.buffers()))
@@ -162,7 +162,9 @@ def test_a_filter_names_a_buffer_of_the_wrong_size(kind):
 
 def saving_everything(function, *inputs):
     def policy(context, op, *args, **kwargs):
-        return CheckpointPolicy.MUST_SAVE
+        # torch cannot save what an in-place op returns, as in its own batch norm.
+        writes = op._schema.is_mutable
+        return CheckpointPolicy.PREFER_RECOMPUTE if writes else CheckpointPolicy.MUST_SAVE
 
     contexts = partial(create_selective_checkpoint_contexts, policy)
     return checkpoint(function, *inputs, use_reentrant=False, context_fn=contexts)

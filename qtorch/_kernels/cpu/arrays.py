@@ -17,7 +17,6 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
 
-
 NUMPY_DTYPES: dict[torch.dtype, np.dtype[Any]] = {
     torch.float32: np.dtype(np.float32),
     torch.float64: np.dtype(np.float64),
