@@ -1,6 +1,6 @@
 """For each private name given: import qtorch while torch lacks it, and check what relies on it.
 
-The name is put back after the import, as torch itself needs it.
+torch itself needs the name, so it is put back before qtorch registers its operators.
 """
 
 import multiprocessing
@@ -35,6 +35,13 @@ def import_without(path):
             patch.setattr(owner, name, Missing())
         assert not hasattr(owner, name)
         assert "qtorch" not in sys.modules
+        custom_op = torch.library.custom_op
+
+        def custom_op_with_the_name_back(*args, **kwargs):
+            patch.undo()
+            return custom_op(*args, **kwargs)
+
+        patch.setattr(torch.library, "custom_op", custom_op_with_the_name_back)
         import qtorch
     return qtorch
 
