@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._core.compat import in_dispatch_mode
 from qtorch._core.dispatch import is_traced, tracks_derivatives
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg import _complex_factors as complex_factors
@@ -75,9 +76,9 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
-    # A compiled complex pinv loses a conjugate on its first call.
-    compiling = torch.compiler.is_compiling()
-    into, back = (to_real, from_real) if compiling else (to_complex, from_complex)
+    # torch's complex pinv loses a conjugate under a dispatch mode, as on a compiled first call.
+    real = torch.compiler.is_compiling() or in_dispatch_mode()
+    into, back = (to_real, from_real) if real else (to_complex, from_complex)
     inverse = complex_factors.pinv(into(beyond_tf32(a)), atol or 0.0, rtol)
     return back(inverse).to(a.dtype)
 
