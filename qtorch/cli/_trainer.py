@@ -2,23 +2,19 @@
 
 import sys
 from pathlib import Path
-from unittest.mock import patch
 
 import pytorch_lightning as pl
-from pytorch_lightning.cli import LightningCLI
 
-
-class _ConfigFirstCLI(LightningCLI):
-    def _parse_ckpt_path(self) -> None:
-        """Keep a checkpoint's hyperparameters from overriding the command line in silence."""
+from qtorch._core.lightning_compat import config_first_cli
 
 
 def run_trainer(arguments: list[str]) -> None:
     # An installed command does not look in the working directory, where a config's classes are.
     sys.path.insert(0, str(Path.cwd()))
-    # Through sys.argv, because DDP starts the other ranks from it.
-    with patch.object(sys, "argv", [sys.argv[0], *arguments]):
-        _ConfigFirstCLI(
+    # The arguments go through sys.argv, because DDP starts the other ranks from it.
+    original, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    try:
+        config_first_cli()(
             pl.LightningModule,
             pl.LightningDataModule,
             subclass_mode_model=True,
@@ -27,3 +23,5 @@ def run_trainer(arguments: list[str]) -> None:
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "qtorch"},
         )
+    finally:
+        sys.argv = original

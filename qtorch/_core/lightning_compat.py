@@ -1,0 +1,67 @@
+"""Every use of what Lightning and torchmetrics do not make public.
+
+Importing this module loads neither, so their objects are recognised by their attributes.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.cli import LightningCLI
+
+_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+
+
+def metric_state_names(module: nn.Module) -> tuple[str, ...]:
+    """The attributes that updating a torchmetrics metric changes. Other modules have none."""
+    if not hasattr(module, "_update_count"):
+        return ()
+    return *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
+
+
+def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:
+    """The modules that a closure is bound to.
+
+    Lightning's closure is a partial of the LightningModule, which no forward hook reveals, since
+    only its ``training_step`` is called.
+    """
+    return [value for value in _bound_values(closure) if isinstance(value, nn.Module)]
+
+
+@contextmanager
+def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Keep a repeated training step out of the logs and out of the outputs that hooks receive."""
+    with ExitStack() as undo:
+        for module in modules:
+            if hasattr(type(module), "log_dict") and "log" not in vars(module):
+                vars(module)["log"] = lambda *args, **kwargs: None
+                undo.callback(vars(module).pop, "log")
+        for value in _bound_values(closure):
+            if hasattr(value, "consume_result"):
+                undo.callback(setattr, value, "_result", value._result)
+        yield
+
+
+def resumed_within_epoch(trainer: "Trainer") -> bool:
+    """At the start of an epoch, whether a checkpoint has already been through some of it."""
+    return trainer.fit_loop.epoch_loop.batch_progress.current.ready > 0
+
+
+def config_first_cli() -> "type[LightningCLI]":
+    """A LightningCLI in which a checkpoint's hyperparameters do not override the command line."""
+    from pytorch_lightning.cli import LightningCLI
+
+    class ConfigFirstCLI(LightningCLI):
+        def _parse_ckpt_path(self) -> None:
+            pass
+
+    return ConfigFirstCLI
+
+
+def _bound_values(closure: Callable[[], Any]) -> tuple[Any, ...]:
+    return closure.args if isinstance(closure, partial) else (getattr(closure, "__self__", None),)
