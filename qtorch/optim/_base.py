@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
-from qtorch.optim._closure import Closure
-from qtorch.optim._objective import Objective
+from qtorch.optim._closure.objective import Objective
+from qtorch.optim._closure.runner import Closure
+from qtorch.optim._state import SearchState
 from qtorch.optim._vector import ParameterVector
 
 # The state belongs to no one parameter. Under a key that is not a parameter, load_state_dict
 # also leaves its dtypes alone.
 _STATE_KEY = "search"
 
+_State = TypeVar("_State", bound=SearchState)
 
-class ClosureOptimizer(torch.optim.Optimizer):
+
+class ClosureOptimizer(torch.optim.Optimizer, Generic[_State]):
     """An optimizer whose step is all or nothing: after an exception, nothing has changed."""
 
+    _state_type: type[_State]
     _second_order: ClassVar[bool]
     #: The options that all groups must share, as one search serves them all.
     _shared_options: ClassVar[tuple[str, ...]]
@@ -55,12 +59,13 @@ class ClosureOptimizer(torch.optim.Optimizer):
             loss = runner.run()
             if loss is not None and (vector := ParameterVector(self.param_groups)).size:
                 objective = Objective(runner, loss, vector, second_order=self._second_order)
-                state = self._recalled_state(objective.origin)
+                stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
+                state = self._state_type.from_stored(stored, objective.origin)
                 step = self._search(objective, state)
                 runner.finish()
                 if step is not None:
                     vector.write(objective.destination(step), final=True)
-                self.state[_STATE_KEY] = state  # type: ignore[index]
+                self.state[_STATE_KEY] = state.to_stored()  # type: ignore[index]
         except BaseException:
             if objective is not None:
                 objective.vector.write(objective.origin)
@@ -70,7 +75,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         returned = runner.returned
         return returned.detach() if isinstance(returned, Tensor) else returned
 
-    def _search(self, objective: Objective, state: dict[str, Any]) -> Tensor | None:
+    def _search(self, objective: Objective, state: _State) -> Tensor | None:
         """The step to take, if any. ``state`` may be updated, but its tensors not in place."""
         raise NotImplementedError
 
@@ -81,12 +86,3 @@ class ClosureOptimizer(torch.optim.Optimizer):
         for name in self._shared_options:
             if len(values := {group[name] for group in groups}) > 1:
                 raise ValueError(f"all parameter groups must have one {name}, got {values}")
-
-    def _recalled_state(self, origin: Tensor) -> dict[str, Any]:
-        """A copy of the state, without vectors that no longer fit the moving parameters."""
-        stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
-        return {
-            name: value.to(origin.device) if isinstance(value, Tensor) else value
-            for name, value in stored.items()
-            if not isinstance(value, Tensor) or value.shape == origin.shape
-        }

@@ -1,16 +1,17 @@
 """Nonlinear conjugate gradients."""
 
-from typing import Any
-
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch.optim._base import ClosureOptimizer
-from qtorch.optim._line_search import strong_wolfe
-from qtorch.optim._objective import Objective, dot
+from qtorch.optim._closure.objective import Objective
+from qtorch.optim._settings import LineSearchSettings
+from qtorch.optim._state import ConjugateGradientsState
+from qtorch.optim._steps.line_search import strong_wolfe
+from qtorch.optim._vector import dot
 
 
-class QuaternionCG(ClosureOptimizer):
+class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     """Polak–Ribière conjugate gradients along −∇_q* f, with a strong Wolfe line search.
 
     It needs first derivatives only and keeps two vectors, for a loss that stays the same from step
@@ -24,32 +25,34 @@ class QuaternionCG(ClosureOptimizer):
         weight_decay: adds ½ ``weight_decay`` ‖p‖² to the loss.
     """
 
+    _state_type = ConjugateGradientsState
+    _settings = LineSearchSettings()
     _second_order = False
     _shared_options = ()
 
     def __init__(self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
-    def _search(self, objective: Objective, state: dict[str, Any]) -> Tensor | None:
+    def _search(self, objective: Objective, state: ConjugateGradientsState) -> Tensor | None:
         gradient = objective.gradient
         steepest = -objective.vector.setting("lr") * gradient
-        size = -dot(gradient, steepest)
+        squared_norm = -dot(gradient, steepest)
         directions = [steepest]
-        if "direction" in state:
-            beta = (size + dot(state["gradient"], steepest)) / state["size"]
+        if state.direction is not None and state.gradient is not None:
+            beta = (squared_norm + dot(state.gradient, steepest)) / state.squared_norm
             if beta > 0:
-                directions.insert(0, steepest + beta * state["direction"])
-        state.pop("direction", None)
+                directions.insert(0, steepest + beta * state.direction)
         for direction in directions:  # a failed search restarts from steepest descent
             slope = dot(gradient, direction)
             if not slope < 0:
                 continue
-            # Expect the same first-order decrease as last time.
-            first = min(1.0, 1 / float(direction.abs().sum()))
-            length = state["decrease"] / slope if "decrease" in state else first
-            if (trial := strong_wolfe(objective, direction, length)) is not None:
-                state.update(direction=direction, gradient=gradient, size=size)
-                state["decrease"] = dot(gradient, trial.step)
+            if state.decrease is None:
+                length = min(1.0, 1 / float(direction.abs().sum()))
+            else:  # expect the same first-order decrease as last time
+                length = state.decrease / slope
+            if (trial := strong_wolfe(objective, direction, length, self._settings)) is not None:
+                state.direction, state.gradient = direction, gradient
+                state.squared_norm, state.decrease = squared_norm, dot(gradient, trial.step)
                 return trial.step
-        state.pop("decrease", None)
+        state.direction = state.decrease = None
         return None

@@ -1,30 +1,32 @@
-"""The Newton optimizer: it joins a closure, a curvature, a solver and a damping rule."""
+"""The Newton optimizer: it joins a closure, a curvature, a solver and a step rule."""
 
 import math
 import warnings
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.optim._base import ClosureOptimizer
-from qtorch.optim._batches import batch_step, batches_change
-from qtorch.optim._curvature import block_misfits, check_twice_differentiable
-from qtorch.optim._damping import Outcome, Solver, damped_search
-from qtorch.optim._dense import AugmentedSolver, BlockSolver, DenseSolver, SchurSolver
-from qtorch.optim._matrix_free import MatrixFreeSolver, estimate_metric
-from qtorch.optim._metric import pinned_metric
-from qtorch.optim._objective import Objective
-from qtorch.optim._saddle import unless_at_saddle
+from qtorch.optim._closure.objective import Objective
+from qtorch.optim._curvature.blocks import block_misfits
+from qtorch.optim._curvature.hessian import Hessian
+from qtorch.optim._curvature.operator import Curvature
+from qtorch.optim._settings import NewtonSettings
+from qtorch.optim._solvers.augmented import AugmentedSolver, SchurSolver
+from qtorch.optim._solvers.base import Solver
+from qtorch.optim._solvers.block import BlockSolver
+from qtorch.optim._solvers.dense import DenseSolver
+from qtorch.optim._solvers.equilibration import probed_scaling
+from qtorch.optim._solvers.matrix_free import MatrixFreeSolver, system_product
+from qtorch.optim._state import NewtonState
+from qtorch.optim._steps.fixed import fixed_damping_step
+from qtorch.optim._steps.full_batch import full_batch_step
+from qtorch.optim._steps.mini_batch import batches_change, mini_batch_step
 
 _EXACT_SOLVERS = {"dense": DenseSolver, "augmented": AugmentedSolver, "schur": SchurSolver}
-# The most real parameters for which solver="auto" builds a matrix. A mini-batch's Hessian is
-# damped so much that a few products serve as well.
-_DENSE_LIMIT, _DENSE_LIMIT_ON_BATCHES = 1200, 64
-# Long steps, along valleys or off plateaus, reach distant basins: first let the near one show.
-_CAUTIOUS_STEPS = 20
+# A rate below this was probably meant for a first-order optimizer.
 _FIRST_ORDER_LR = 0.1
 
 
@@ -34,7 +36,7 @@ class NewtonStep(NamedTuple):
     #: The objective, with any weight decay, and its real gradient's norm, before the step.
     loss: float
     gradient_norm: float
-    #: λ. Adaptive damping multiplies it by a diagonal metric, so it has no units.
+    #: λ. Adaptive damping multiplies it by a diagonal scaling, so it has no units.
     damping: float
     #: Conjugate-gradient iterations, or factorisations.
     solver_iterations: int
@@ -47,8 +49,11 @@ class NewtonStep(NamedTuple):
     block: str | None
 
 
-class QuaternionNewton(ClosureOptimizer):
-    """Newton's method on the GHR Hessian, for quaternion and real parameters.
+class QuaternionNewton(ClosureOptimizer[NewtonState]):
+    """Newton's method for quaternion and real parameters.
+
+    Its Hessian is that of the generalized Hamilton-real (GHR) calculus, which differentiates real
+    losses by quaternions: see Xu and Mandic, *Quaternion Gradient and Hessian*.
 
     It takes the closure of :class:`torch.optim.LBFGS`, so it works under Lightning and DDP as it
     is. One ``step(closure)`` is one iteration. Buffers, metrics and dropout advance once a step,
@@ -83,6 +88,8 @@ class QuaternionNewton(ClosureOptimizer):
     (tensor(30.), tensor([1., 2., 3., 4.]))
     """
 
+    _state_type = NewtonState
+    _settings = NewtonSettings()
     _second_order = True
     _shared_options = ("mode", "block", "solver", "damping", "max_cg_iterations")
 
@@ -125,63 +132,75 @@ class QuaternionNewton(ClosureOptimizer):
             raise ValueError(f"damping must be 'adaptive' or a number, got {options['damping']!r}")
         check_count("max_cg_iterations", options["max_cg_iterations"], 1)
 
-    def _search(self, objective: Objective, state: dict[str, Any]) -> Tensor | None:
-        if not self._graph_checked:
-            check_twice_differentiable(objective)
-            self._graph_checked = True
-        options = self.param_groups[0]
-        state.setdefault("steps", 0)
-        adaptive = options["damping"] == "adaptive"
-        on_batches = adaptive and batches_change(objective, state)
-        name, block = options["solver"], self._block(objective)
-        if name == "auto":
-            limit = _DENSE_LIMIT_ON_BATCHES if on_batches else _DENSE_LIMIT
-            name = "dense" if objective.vector.size <= limit else "cg"
-        solver = self._solver(name, block, objective, state, adaptive)
+    def _search(self, objective: Objective, state: NewtonState) -> Tensor | None:
+        damping, settings = self.param_groups[0]["damping"], self._settings
+        adaptive = damping == "adaptive"
+        curvature = self._curvature(objective)
+        on_batches = adaptive and batches_change(objective, state, settings.mini_batch)
+        name = self._solver_name(objective.vector.size, on_batches)
+        solver = self._solver(name, curvature, state, objective.gradient_norm)
 
         if adaptive:
-            take_step = batch_step if on_batches else _full_batch_step
-            trial, damping, _ = take_step(objective, solver, state)
-            state["value"] = objective.value if trial is None else trial.value
+            take_step = mini_batch_step if on_batches else full_batch_step
+            trial, damping, _ = take_step(objective, solver, state, settings)
+            state.value = objective.value if trial is None else trial.value
             step = None if trial is None else trial.step
         else:
-            damping = float(options["damping"])
-            step = _textbook_step(objective, solver, damping)
-        state["steps"] += 1
-        work = (solver.iterations, objective.trials)
+            step = fixed_damping_step(objective, solver, float(damping))
+        state.steps += 1
         self.last_step = NewtonStep(
-            objective.value, objective.gradient_norm, damping, *work, step is not None, name, block
+            loss=objective.value,
+            gradient_norm=objective.gradient_norm,
+            damping=float(damping),
+            solver_iterations=solver.iterations,
+            trials=objective.trials,
+            accepted=step is not None,
+            solver=name,
+            block=solver.block,
         )
         return step
 
-    def _solver(
-        self,
-        name: str,
-        block: str | None,
-        objective: Objective,
-        state: dict[str, Any],
-        adaptive: bool,
-    ) -> Solver:
-        if name != "cg" and block is not None:
-            return BlockSolver(objective, block)
-        if name != "cg":
-            return _EXACT_SOLVERS[name](objective)
-        tolerance = objective.eps**0.75
-        if adaptive:  # solve loosely while far away, and ever better as the gradient falls
-            largest = max(state.get("largest_gradient", 0), objective.gradient_norm)
-            state["largest_gradient"] = largest
-            tolerance = max(tolerance, min(0.1, objective.gradient_norm / (largest or 1)))
-        limit = self.param_groups[0]["max_cg_iterations"]
-        state["metric"] = estimate_metric(objective, block, state.get("metric"), state["steps"])
-        return MatrixFreeSolver(objective, block, state["metric"], tolerance, limit)
+    def _curvature(self, objective: Objective) -> Curvature:
+        hessian = Hessian(objective)
+        if not self._graph_checked:
+            hessian.check_twice_differentiable()
+            self._graph_checked = True
+        return hessian
 
-    def _block(self, objective: Objective) -> str | None:
+    def _solver_name(self, size: int, on_batches: bool) -> str:
+        name, settings = self.param_groups[0]["solver"], self._settings.solver
+        if name != "auto":
+            return name
+        limit = settings.mini_batch_dense_limit if on_batches else settings.dense_limit
+        return "dense" if size <= limit else "cg"
+
+    def _solver(
+        self, name: str, curvature: Curvature, state: NewtonState, gradient_norm: float
+    ) -> Solver:
+        options, settings = self.param_groups[0], self._settings.solver
+        block = self._block(curvature)
+        if name != "cg" and block is not None:
+            return BlockSolver(curvature, settings, block)
+        if name != "cg":
+            return _EXACT_SOLVERS[name](curvature, settings)
+        tolerance = curvature.eps**0.75
+        if options["damping"] == "adaptive":  # solve loosely at first, and better near a minimum
+            state.largest_gradient = max(state.largest_gradient, gradient_norm)
+            remaining = gradient_norm / (state.largest_gradient or 1)
+            tolerance = max(tolerance, min(settings.loosest_tolerance, remaining))
+        state.scaling = probed_scaling(
+            system_product(curvature, block), curvature.like, settings, state.scaling, state.steps
+        )
+        limit = options["max_cg_iterations"]
+        return MatrixFreeSolver(curvature, block, state.scaling, tolerance, limit)
+
+    def _block(self, curvature: Curvature) -> str | None:
         mode, block = self.param_groups[0]["mode"], self.param_groups[0]["block"]
         if mode == "exact":
             return None
         if block != "auto" and self._block_checked:
             return str(block)
-        misfits = block_misfits(objective)
+        misfits = block_misfits(curvature)
         best = min(misfits, key=misfits.__getitem__)
         if block == "auto":
             return best
@@ -193,25 +212,3 @@ class QuaternionNewton(ClosureOptimizer):
                 stacklevel=2,
             )
         return str(block)
-
-
-def _full_batch_step(objective: Objective, solver: Solver, state: dict[str, Any]) -> Outcome:
-    metric = pinned_metric(objective, solver.metric())
-    damping = state.get("damping", solver.first_damping)
-    bold = state["steps"] >= _CAUTIOUS_STEPS
-    outcome = damped_search(objective, solver, metric, damping, refine=True, extend=bold)
-    outcome = unless_at_saddle(objective, solver, metric, outcome, bold=bold)
-    state["damping"] = outcome.next_damping
-    state.pop("first_step", None)
-    if state["steps"] == 0 and outcome.trial is not None:  # the next batch may want it undone
-        state["first_step"] = outcome.trial.step
-    return outcome
-
-
-def _textbook_step(objective: Objective, solver: Solver, damping: float) -> Tensor | None:
-    inverse = solver.invert(torch.full_like(solver.metric(), damping), definite=False)
-    newton = None if inverse is None else inverse(-objective.gradient)
-    if newton is None or not objective.destination(newton).isfinite().all():
-        raise FloatingPointError("the Newton step is NaN or infinite: use damping='adaptive'")
-    step = objective.vector.setting("lr") * newton
-    return step if objective.moves(step) else None

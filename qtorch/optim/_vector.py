@@ -68,3 +68,19 @@ class ParameterVector:
             return values[0]
         pairs = zip(self.parameters, values, strict=True)
         return self.flatten([torch.full_like(p, value, dtype=self.dtype) for p, value in pairs])
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    return float(torch.dot(a.to(dtype), b.to(dtype)))
+
+
+def norm(vector: Tensor) -> float:
+    return float(torch.linalg.vector_norm(vector, dtype=torch.float64))
+
+
+def random_signs(like: Tensor, count: int, seed: int) -> Tensor:
+    """Rows of ±1 that are the same on every rank, and leave torch's random state alone."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    bits = torch.randint(2, (count, len(like)), generator=generator, device="cpu", dtype=torch.int8)
+    return (2 * bits - 1).to(like)

@@ -1,17 +1,15 @@
-"""Making a closure repeatable: buffers, metrics, random numbers and logs advance once a step."""
+"""Making a closure repeatable: buffers, metrics and random numbers advance once a step."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
 
-_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+from qtorch._core.lightning_compat import metric_state_names
 
 
 class Snapshot:
@@ -31,9 +29,8 @@ class Snapshot:
             if id(module) not in self.modules:
                 self.modules[id(module)] = module
                 self._save(module._buffers, module._buffers.items())
-                if hasattr(module, "_update_count"):  # torchmetrics keeps state in attributes
-                    names = *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
-                    self._save(vars(module), [(name, vars(module).get(name)) for name in names])
+                attributes, names = vars(module), metric_state_names(module)
+                self._save(attributes, [(name, attributes.get(name)) for name in names])
 
     def again(self) -> "Snapshot":
         """A snapshot of the same things as they are now."""
@@ -62,11 +59,6 @@ class Snapshot:
         finally:
             handle.remove()
 
-    def process_group(self) -> Any:
-        """That of the DDP wrapper among the modules, if there is one."""
-        wrappers = (m for m in self.modules.values() if isinstance(m, DistributedDataParallel))
-        return next((wrapper.process_group for wrapper in wrappers), None)
-
     def _save(self, holder: dict[str, Any], entries: Iterable[tuple[str, Any]]) -> None:
         for name, value in entries:
             if not nn.parameter.is_lazy(value):
@@ -75,26 +67,3 @@ class Snapshot:
 
 def _copied(value: Any) -> Any:
     return value.detach().clone() if isinstance(value, Tensor) else copy.copy(value)
-
-
-def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:
-    """The modules that a closure carries. Lightning's carries a module that is never called."""
-    return [value for value in _bound(closure) if isinstance(value, nn.Module)]
-
-
-@contextmanager
-def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Under Lightning, keep a repeated training step out of the logs and the step's outputs."""
-    with ExitStack() as undo:
-        for module in modules:
-            if hasattr(type(module), "log_dict") and "log" not in vars(module):
-                vars(module)["log"] = lambda *args, **kwargs: None
-                undo.callback(vars(module).pop, "log")
-        for value in _bound(closure):
-            if hasattr(value, "consume_result"):
-                undo.callback(setattr, value, "_result", value._result)
-        yield
-
-
-def _bound(closure: Callable[[], Any]) -> tuple[Any, ...]:
-    return closure.args if isinstance(closure, partial) else (getattr(closure, "__self__", None),)

@@ -1,16 +1,16 @@
-"""A line search for the strong Wolfe conditions (Nocedal and Wright, algorithms 3.5 and 3.6)."""
+"""A line search for the strong Wolfe conditions.
+
+Nocedal and Wright, *Numerical Optimization*, second edition, algorithms 3.5 and 3.6.
+"""
 
 import math
 from typing import NamedTuple
 
 from torch import Tensor
 
-from qtorch.optim._objective import Objective, Trial, dot
-
-_DECREASE = 1e-4
-# Conjugate gradients need a tight curvature condition to keep their directions downhill.
-_CURVATURE = 0.1
-_MAX_TRIALS = 30
+from qtorch.optim._closure.objective import Objective, Trial
+from qtorch.optim._settings import LineSearchSettings
+from qtorch.optim._vector import dot
 
 
 class _Point(NamedTuple):
@@ -19,20 +19,22 @@ class _Point(NamedTuple):
     slope: float
 
 
-def strong_wolfe(objective: Objective, direction: Tensor, length: float) -> Trial | None:
+def strong_wolfe(
+    objective: Objective, direction: Tensor, length: float, settings: LineSearchSettings
+) -> Trial | None:
     """A step along a descent direction that meets the conditions, or else the best one found."""
     start = _Point(0.0, objective.value, dot(objective.gradient, direction))
     low, high, best = start, None, None
-    for _ in range(_MAX_TRIALS):
+    for _ in range(settings.trials):
         trial = objective.trial(length * direction)
         slope = dot(trial.gradient(), direction) if math.isfinite(trial.value) else math.nan
         point = _Point(length, trial.value, slope)
-        enough = point.value <= start.value + _DECREASE * length * start.slope
+        enough = point.value <= start.value + settings.decrease * length * start.slope
         if not enough or point.value > low.value or math.isnan(slope):
             high = point
         else:
             best = trial
-            if abs(slope) <= -_CURVATURE * start.slope:
+            if abs(slope) <= -settings.curvature * start.slope:
                 break
             if slope * (point.length - low.length) >= 0:
                 high = low

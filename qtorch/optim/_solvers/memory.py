@@ -6,12 +6,12 @@ from pathlib import Path
 
 import torch
 
-from qtorch.optim._objective import Objective
+from qtorch.optim._curvature.operator import Curvature
 
 
-def check_memory(objective: Objective, bytes_per_entry: float) -> None:
-    size = objective.vector.size
-    needed, available = bytes_per_entry * size**2, _memory(objective.origin.device)
+def check_memory(curvature: Curvature, bytes_per_entry: float) -> None:
+    size = curvature.vector.size
+    needed, available = bytes_per_entry * size**2, _memory(curvature.like.device)
     if needed > available:
         raise torch.OutOfMemoryError(
             f"a dense solver for {size:,} real parameters needs about {needed / 1e9:,.1f} GB of "

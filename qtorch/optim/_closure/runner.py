@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from qtorch.optim._interception import Interception
-from qtorch.optim._side_effects import Snapshot, bound_modules, unlogged
+from qtorch._core.lightning_compat import bound_modules, unlogged
+from qtorch.optim._closure.interception import Interception
+from qtorch.optim._closure.ranks import Ranks
+from qtorch.optim._closure.snapshot import Snapshot
 
 
 class Closure:
@@ -34,9 +36,9 @@ class Closure:
         self.returned: Any = None
         self.activations = 0
 
-    @property
-    def process_group(self) -> Any:
-        return self._before.process_group()
+    def ranks(self) -> Ranks:
+        """The processes that share the model, which the first run reveals."""
+        return Ranks(self._before.modules.values())
 
     def run(self) -> Tensor | None:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
@@ -61,7 +63,8 @@ class Closure:
         if self._after is None:
             self._after = self._before.again()
         self._before.restore()
-        self._set_gradients([None] * len(self._parameters))  # out of zero_grad's reach
+        # Take the first run's gradients away, or zero_grad could clear them in place.
+        self._set_gradients([None] * len(self._parameters))
         with unlogged(self._function, self._before.modules.values()):
             # Hooks that follow backward() may read the gradients, so they get the first run's.
             return self._call(Interception(lambda _: self._set_gradients(self._gradients)))[1]

@@ -5,31 +5,35 @@ from functools import cached_property
 
 from torch import Tensor
 
-from qtorch.optim._dense import Inverse
-from qtorch.optim._objective import Objective, Trial, dot
-
-_CORRECTIONS, _DOUBLINGS = 3, 4
-#: A correction longer than this share of the step is no longer a correction.
-_LONGEST = 0.75
+from qtorch.optim._closure.objective import Objective, Trial
+from qtorch.optim._settings import FullBatchSettings
+from qtorch.optim._solvers.base import Inverse
+from qtorch.optim._vector import dot
 
 
 class Valley:
     """Predictor and corrector along one Newton step, reusing its factorisation."""
 
     def __init__(
-        self, objective: Objective, inverse: Inverse, metric: Tensor, step: Tensor
+        self,
+        objective: Objective,
+        inverse: Inverse,
+        scaling: Tensor,
+        step: Tensor,
+        settings: FullBatchSettings,
     ) -> None:
-        self._objective, self._inverse, self._metric, self._step = objective, inverse, metric, step
+        self._objective, self._inverse, self._settings = objective, inverse, settings
+        self._scaling, self._step = scaling, step
 
     def corrected(self, trial: Trial) -> Trial:
         """Descend to the floor by Newton steps across the step's direction, never along it."""
-        for _ in range(_CORRECTIONS):
+        for _ in range(self._settings.corrections):
             if not math.isfinite(trial.value):
                 break
             normal, solved_normal = self._normals
             correction = self._inverse(-trial.gradient())
             correction -= solved_normal * (dot(normal, correction) / dot(normal, solved_normal))
-            longest = _LONGEST**2 * self._squared_length(trial.step)
+            longest = self._settings.longest_correction**2 * self._squared_length(trial.step)
             if not self._squared_length(correction) < longest:
                 break
             candidate = self._objective.trial(trial.step + correction)
@@ -41,7 +45,7 @@ class Valley:
     def extended(self, trial: Trial) -> Trial:
         """Double the step, on the parabola that the corrections trace, while the loss falls."""
         straight = self._step
-        for _ in range(_DOUBLINGS):
+        for _ in range(self._settings.doublings):
             guess = 2 * straight + 4 * (trial.step - straight)
             candidate = self.corrected(self._objective.trial(guess))
             if not candidate.value < trial.value:
@@ -51,9 +55,9 @@ class Valley:
 
     @cached_property
     def _normals(self) -> tuple[Tensor, Tensor]:
-        normal = self._metric * self._step
+        normal = self._scaling * self._step
         normal = normal / normal.abs().max()
         return normal, self._inverse(normal)
 
     def _squared_length(self, v: Tensor) -> float:
-        return dot(v, self._metric * v)
+        return dot(v, self._scaling * v)

@@ -1,0 +1,16 @@
+"""Walking the autograd graph of a loss."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.autograd.graph import Node
+
+
+def graph_nodes(loss: Tensor) -> Iterator[Node]:
+    """Each node that a backward pass from ``loss`` would run, once."""
+    pending, seen = [loss.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending.extend(source for source, _ in node.next_functions)
+            yield node

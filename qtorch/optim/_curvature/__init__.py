@@ -1,0 +1,1 @@
+"""Curvature as an operator, and what is computed from its products."""

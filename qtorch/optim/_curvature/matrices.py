@@ -1,0 +1,42 @@
+"""A curvature written out as a float64 matrix, row by row."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from qtorch.calculus._blocks import block_of
+from qtorch.optim._curvature.operator import Curvature, finite
+
+# A batch of rows within one parameter differentiates only that one's gradient, which pays for
+# parameters of this many entries.
+_WORTH_OWN_BATCHES = 32
+
+
+def dense_matrix(curvature: Curvature, start: int = 0) -> Tensor:
+    """The real matrix of the entries from ``start`` on."""
+    rows = [batch[:, start:] for batch in _rows(curvature, start, curvature.vector.size)]
+    matrix = torch.cat(rows) if rows else curvature.like.new_zeros(0, 0, dtype=torch.float64)
+    return (matrix + matrix.T).div_(2)
+
+
+def dense_block(curvature: Curvature, block: str) -> Tensor:
+    """H_qq* or H_q*q, ``(N, N, 4)``. The real matrix is never held whole."""
+    size = curvature.vector.quaternion_size
+    batches = _rows(curvature, 0, size, multiple=4)
+    rows = [block_of(batch[:, :size].reshape(-1, 4, size // 4, 4), block) for batch in batches]
+    return torch.cat(rows) if rows else curvature.like.new_zeros(0, 0, 4, dtype=torch.float64)
+
+
+def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Iterator[Tensor]:
+    """Rows of the real matrix, in batches whose sizes are a multiple of ``multiple``."""
+    batch = max(curvature.batch // multiple, 1) * multiple
+    spans = pairwise(curvature.vector.edges)
+    large = {edge for span in spans if span[1] - span[0] >= _WORTH_OWN_BATCHES for edge in span}
+    for low, high in pairwise([start, *sorted(e for e in large if start < e < stop), stop]):
+        for first in range(low, high, batch):
+            rows = range(first, min(first + batch, high))
+            probes = curvature.like.new_zeros(len(rows), curvature.vector.size)
+            probes.diagonal(first).fill_(1)
+            yield finite(curvature.products(probes, rows)).double()

@@ -1,0 +1,93 @@
+"""The solver that needs no matrix: preconditioned conjugate gradients on products with H."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from qtorch.optim._curvature.blocks import block_product
+from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._solvers.base import Inverse, Solver
+from qtorch.optim._solvers.equilibration import reciprocal
+from qtorch.optim._vector import dot
+
+
+class MatrixFreeSolver(Solver):
+    """Solves in memory that is linear in the number of parameters.
+
+    Args:
+        curvature: gives the products.
+        block: the block to solve with, or None for the whole matrix.
+        scaling: the diagonal that preconditions.
+        tolerance: the relative residual at which to stop.
+        limit: the most iterations of one solve.
+    """
+
+    def __init__(
+        self, curvature: Curvature, block: str | None, scaling: Tensor, tolerance: float, limit: int
+    ) -> None:
+        super().__init__(curvature, block)
+        self._operator = system_product(curvature, block)
+        self._scaling, self._tolerance, self._limit = scaling, tolerance, limit
+
+    def scaling(self) -> Tensor:
+        return self._scaling
+
+    def invert(self, shift: Tensor, *, definite: bool) -> Inverse:
+        def inverse(rhs: Tensor) -> Tensor:
+            # With no negative curvature, the solution could not be longer than this. Stopping there
+            # is Steihaug's method, and spares raising the damping until H + λD is definite.
+            reach = dot(rhs, rhs / shift) if definite else math.inf
+            solution, negative = self._iterate(rhs, shift, self._tolerance, reach)
+            return solution if negative is None or solution.any() else negative
+
+        return inverse
+
+    def _iterate(
+        self, rhs: Tensor, shift: Tensor, tolerance: float, reach: float = math.inf
+    ) -> tuple[Tensor, Tensor | None]:
+        """The solution, cut short where xᵀ shift x is ``reach``, and any negative direction met."""
+        preconditioner = reciprocal(self._scaling + shift)
+        solution, residual = torch.zeros_like(rhs), rhs.clone()
+        direction = preconditioner * residual
+        size = first_size = dot(residual, direction)
+        used = 0.0
+        for _ in range(self._limit):
+            if size <= tolerance**2 * first_size:
+                break
+            self.iterations += 1
+            image = shift * direction
+            square, cross = dot(direction, image), dot(solution, image)
+            image += finite(self._operator(direction))
+            curvature = dot(direction, image)
+            length = size / curvature if curvature > 0 else math.inf
+            if math.isfinite(reach) and square > 0:
+                room = (math.sqrt(cross**2 + square * max(reach - used, 0)) - cross) / square
+                if length >= room:
+                    return solution.add_(direction, alpha=room), None
+            if curvature <= 0:
+                return solution, direction
+            used += length * (2 * cross + length * square)
+            solution.add_(direction, alpha=length)
+            residual.sub_(image, alpha=length)
+            preconditioned = torch.mul(preconditioner, residual, out=image)
+            size, earlier = dot(residual, preconditioned), size
+            direction.mul_(size / earlier).add_(preconditioned)
+        return solution, None
+
+    def negative_direction(self) -> Tensor | None:
+        """A direction of negative curvature, if the iteration meets one.
+
+        On an indefinite system with a random right-hand side, it cannot converge without doing so.
+        """
+        scaling, generator = self._scaling, torch.Generator("cpu").manual_seed(0)
+        noise = torch.randn(len(scaling), generator=generator, device="cpu").to(scaling)
+        root = self.curvature.eps**0.5
+        return self._iterate(noise * scaling.sqrt(), root * scaling, root)[1]
+
+
+def system_product(curvature: Curvature, block: str | None) -> Callable[[Tensor], Tensor]:
+    """Multiplies by the curvature, or by one block of it."""
+    return curvature.product if block is None else partial(block_product, curvature, block)

@@ -1,0 +1,1 @@
+"""Rules that choose a step and decide whether to accept it."""

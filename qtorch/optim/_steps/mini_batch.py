@@ -1,0 +1,96 @@
+"""The adaptive step on mini-batches.
+
+A step that is judged on the batch that made it learns that batch's noise. So the gradient is
+averaged over batches, and each new batch judges the steps before it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from qtorch.optim._closure.objective import Objective, Trial
+from qtorch.optim._settings import MiniBatchSettings, NewtonSettings
+from qtorch.optim._solvers.base import Solver
+from qtorch.optim._state import NewtonState
+from qtorch.optim._steps.damping import Outcome, damped_search
+from qtorch.optim._steps.scaling import positive_scaling
+from qtorch.optim._vector import dot
+
+
+def batches_change(objective: Objective, state: NewtonState, rule: MiniBatchSettings) -> bool:
+    """Whether steps keep starting from another loss than the last one left, beyond rounding.
+
+    In a long run two batches' losses will agree by chance, and one full step on a single batch
+    can undo the whole run. So each agreement cancels only one earlier change.
+    """
+    if state.value is None:
+        return False
+    tolerance = min(64 * objective.eps, 0.01) * max(abs(objective.value), abs(state.value))
+    vote = 1 if abs(objective.value - state.value) > tolerance else -1
+    state.changes = min(max(state.changes + vote, 0), rule.remembered_changes)
+    return state.changes > 0
+
+
+def mini_batch_step(
+    objective: Objective, solver: Solver, state: NewtonState, settings: NewtonSettings
+) -> Outcome:
+    """A step from the averaged gradient, or if that would raise this batch's loss, from its own."""
+    rule, gradient = settings.mini_batch, objective.gradient
+    if (trial := _retreat(objective, state, rule)) is not None:
+        assert state.damping is not None  # the first step set it
+        return Outcome(trial, state.damping, state.damping)
+    state.batches += 1
+    damping = state.batch_damping = _next_damping(gradient, state, rule)
+    state.scaling = _averaged_scaling(solver.scaling(), objective.vector.sizes, state, rule)
+    scaling = positive_scaling(state.scaling, gradient)
+    momentum = torch.zeros_like(gradient) if state.momentum is None else state.momentum
+    momentum = state.momentum = momentum.lerp(gradient, 1 - rule.momentum)
+
+    outcome, inverse = None, solver.invert(damping * scaling, definite=True)
+    step = None if inverse is None else objective.vector.setting("lr") * inverse(-momentum)
+    if step is not None and dot(step, gradient) < 0:
+        trial = objective.trial(step)
+        outcome = Outcome(trial, damping, damping) if trial.value < objective.value else None
+    if outcome is None:
+        fallback = rule.fallback_damping * damping
+        outcome = damped_search(objective, solver, scaling, fallback, settings)
+    if outcome.trial is not None:
+        _extend_trail(outcome.trial.step.to(gradient), gradient, state, rule.trail_decay)
+    return outcome
+
+
+def _retreat(objective: Objective, state: NewtonState, rule: MiniBatchSettings) -> Trial | None:
+    """Take back the very first step, made for one batch alone, if that lowers the second's loss."""
+    step, state.first_step = state.first_step, None
+    if step is None:
+        return None
+    trials = (objective.trial(-share * step) for share in rule.retreats)
+    best = min(trials, key=lambda trial: trial.value, default=None)
+    return best if best is not None and best.value < objective.value else None
+
+
+def _next_damping(gradient: Tensor, state: NewtonState, rule: MiniBatchSettings) -> float:
+    """Lower λ while new batches slope down along the trail, and raise it when they slope up."""
+    damping = rule.first_damping if state.batch_damping is None else state.batch_damping
+    if state.trail is None or state.slope is None or not state.slope < 0:
+        return damping
+    excess = dot(gradient, state.trail) / state.slope - rule.required_slope
+    rate = rule.rate / (1 + state.batches / rule.settling_batches)
+    return damping * math.exp(-rate * max(min(excess, rule.fastest_fall), -rule.fastest_rise))
+
+
+def _extend_trail(step: Tensor, gradient: Tensor, state: NewtonState, decay: float) -> None:
+    slope = dot(gradient, step)
+    state.trail = step if state.trail is None else step + decay * state.trail
+    state.slope = decay * (slope if state.slope is None else state.slope) + (1 - decay) * slope
+
+
+def _averaged_scaling(
+    scaling: Tensor, sizes: list[int], state: NewtonState, rule: MiniBatchSettings
+) -> Tensor:
+    """D averaged over batches, and raised towards its parameter's and the model's mean."""
+    earlier = scaling if state.mean_scaling is None else state.mean_scaling.to(scaling)
+    mean = state.mean_scaling = earlier.lerp(scaling, 1 / min(state.batches, rule.scaling_memory))
+    parts = [part + rule.parameter_share * part.mean() for part in mean.split(sizes)]
+    return torch.cat(parts).add_(rule.model_share * mean.mean())

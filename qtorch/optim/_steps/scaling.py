@@ -1,0 +1,53 @@
+"""Mending the damping's diagonal scaling where the curvature says nothing about a parameter."""
+
+import torch
+from torch import Tensor
+
+from qtorch.optim._closure.objective import Objective
+from qtorch.optim._curvature.operator import Curvature
+from qtorch.optim._settings import FullBatchSettings
+from qtorch.optim._solvers.base import Solver
+
+
+def positive_scaling(scaling: Tensor, gradient: Tensor) -> Tensor:
+    """Where the loss is linear, let the gradient set the scale."""
+    fallback = torch.where(gradient == 0, 1, gradient.abs()).to(scaling)
+    return torch.where(scaling > torch.finfo(scaling.dtype).tiny ** 0.5, scaling, fallback)
+
+
+def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings) -> Tensor:
+    """A positive scaling that holds still the idle entries, on which the loss does not depend.
+
+    For those, such as a bias before a batch norm, gradient and curvature are both rounding error,
+    and their quotient is a huge random step.
+    """
+    scaling, gradient = solver.scaling(), objective.gradient
+    loss_scale = abs(objective.value) + float((scaling * objective.origin.square()).mean())
+    reach = objective.origin.abs().clamp_(min=1)
+    level = min(rule.idle_roundings * objective.eps, rule.idle_share)
+    candidates = (scaling * reach + gradient.abs()) * reach < level * loss_scale
+    candidates &= (scaling < level / 100 * scaling.mean()) & ((scaling != 0) | (gradient != 0))
+    scaling = positive_scaling(scaling, gradient)
+    if not candidates.any():
+        return scaling
+    nudge = reach.mul_(candidates)
+    idle = candidates & _gradient_is_mispredicted(objective, solver.curvature, nudge, rule)
+    sizes = objective.vector.sizes
+    for proved, suspected in zip(idle.split(sizes), candidates.split(sizes), strict=True):
+        proved |= suspected & (proved.sum() > rule.idle_majority * suspected.sum())
+    return scaling.masked_fill_(idle, loss_scale / torch.finfo(objective.origin.dtype).eps ** 2)
+
+
+def _gradient_is_mispredicted(
+    objective: Objective, curvature: Curvature, direction: Tensor, rule: FullBatchSettings
+) -> Tensor:
+    """The entries whose gradient does not change along ``direction`` as the curvature predicts.
+
+    This tells rounding error from a parameter in tiny units, whose gradient does.
+    """
+    gradient, rate = objective.gradient, curvature.product(direction)
+    wrong = torch.zeros_like(gradient, dtype=torch.bool)
+    for nudge in rule.idle_nudges:
+        error = objective.trial(nudge * direction).gradient().sub_(gradient).sub_(rate, alpha=nudge)
+        wrong |= error.abs_() >= rule.idle_error * gradient.abs().add_(rate.abs(), alpha=abs(nudge))
+    return wrong
