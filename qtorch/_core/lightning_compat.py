@@ -47,9 +47,9 @@ def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterat
         yield
 
 
-def resumed_within_epoch(trainer: "Trainer") -> bool:
-    """At the start of an epoch, whether a checkpoint has already been through some of it."""
-    return trainer.fit_loop.epoch_loop.batch_progress.current.ready > 0
+def batches_started(trainer: "Trainer") -> int:
+    """The training batches begun in this epoch. In ``on_train_epoch_start``, those of the last."""
+    return trainer.fit_loop.epoch_loop.batch_progress.current.ready
 
 
 def config_first_cli() -> "type[LightningCLI]":

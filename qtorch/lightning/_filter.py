@@ -12,7 +12,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from qtorch._core.lightning_compat import resumed_within_epoch
+from qtorch._core.lightning_compat import batches_started
 from qtorch.filters import AdaptiveFilter
 from qtorch.lightning._data import RecordingDataModule
 from qtorch.lightning._supervised import ScoredModule
@@ -62,7 +62,7 @@ class AdaptiveFilterModule(ScoredModule):
         _check_order(self.trainer.train_dataloader)
 
     def on_train_epoch_start(self) -> None:
-        if self.current_epoch and not resumed_within_epoch(self.trainer):
+        if self.current_epoch and not batches_started(self.trainer):
             self.filter.reset(weights=False)
 
     def on_validation_start(self) -> None:
