@@ -84,6 +84,11 @@ def network():
     return torch.nn.Sequential(nn.QLinear(2, 2), torch.nn.Tanh(), nn.QLinear(2, 1)).double()
 
 
+def fitting_loss(model):
+    """The loss that the optimizers lower, over all batches."""
+    return (model(wave(40, 2, 4)) - wave(40, 1, 4)).square().mean().item()
+
+
 def optimizing(kind, batches=1, **options):
     model = network()
     optimizer = kind(model.parameters(), **options)
@@ -102,13 +107,17 @@ STATEFUL = {
     "qrls": partial(adaptive, filters.QRLS),
     "widely linear qrls": partial(adaptive, filters.QRLS, widely_linear=True),
     "affine projection": partial(adaptive, filters.QAffineProjection, order=3),
+    "adam": partial(optimizing, optim.QuaternionAdam, amsgrad=True),
+}
+
+# These promise to carry on downhill, but not by the same steps, so that their tuning can improve.
+SEARCHING = {
     "newton": partial(optimizing, optim.QuaternionNewton),
     "newton, approximate": partial(
         optimizing, optim.QuaternionNewton, mode="approximate", block="auto"
     ),
     "newton, cg on batches": partial(optimizing, optim.QuaternionNewton, 4, solver="cg"),
     "cg": partial(optimizing, optim.QuaternionCG),
-    "adam": partial(optimizing, optim.QuaternionAdam, amsgrad=True),
 }
 
 
@@ -124,11 +133,16 @@ MODULES = {
     "forecaster": lambda: Forecaster(["a", "b", "c"], [0, 1, 2, 3], [1, 2, 3, 4], taps=2, hidden=1),
 }
 
+TRAINED_BY_NEWTON = ("regressor", "classifier", "forecaster")
+
+
+def batch(name):
+    return wave(30, 2, 4), torch.arange(30) % 3 if name == "classifier" else wave(30, 1, 4)
+
 
 def fit(name, epochs, checkpoint=None):
-    target = torch.arange(30) % 3 if name == "classifier" else wave(30, 1, 4)
     fitting = trainer(max_epochs=epochs)
-    fitting.fit(MODULES[name](), loader(wave(30, 2, 4), target), ckpt_path=checkpoint)
+    fitting.fit(MODULES[name](), loader(*batch(name)), ckpt_path=checkpoint)
     return fitting
 
 
@@ -136,14 +150,16 @@ def record(folder):
     folder.mkdir(parents=True)  # an earlier release's files never change
     torch.manual_seed(0)
     states, expected = {}, {}
-    for name, build in STATEFUL.items():
+    for name, build in (STATEFUL | SEARCHING).items():
         parts, carry_on = build()
         carry_on()
         states[name] = copy.deepcopy([part.state_dict() for part in parts])
-        expected[name] = carry_on()
+        if name in STATEFUL:
+            expected[name] = carry_on()
     for name in MODULES:
         fit(name, 2).save_checkpoint(folder / f"{name}.ckpt")
-        expected[name] = dict(fit(name, 4, folder / f"{name}.ckpt").model.state_dict())
+        if name not in TRAINED_BY_NEWTON:
+            expected[name] = dict(fit(name, 4, folder / f"{name}.ckpt").model.state_dict())
     forecaster = Forecaster.load_from_checkpoint(folder / "forecaster.ckpt")
     expected["forecast"] = forecaster.forecast(wave(5, 4))
     torch.save(states, folder / "states.pt")

@@ -1,12 +1,26 @@
-"""What each release stored still loads, whole, and carries on as it did then."""
+"""What each release stored still loads, whole, and carries on as it did then.
+
+Newton and CG need only carry on downhill.
+"""
 
 import pytest
 import torch
 
 from experiments.study import Study
 from qtorch.lightning import Forecaster
+from tests.optim.helpers import vector
 from tests.oracles import close
-from tests.public.stored import MODULES, RELEASES, STATEFUL, fit, wave
+from tests.public.stored import (
+    MODULES,
+    RELEASES,
+    SEARCHING,
+    STATEFUL,
+    TRAINED_BY_NEWTON,
+    batch,
+    fit,
+    fitting_loss,
+    wave,
+)
 
 pytestmark = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda p: p.name)
 
@@ -23,7 +37,40 @@ def test_states(release, name):
     close(carry_on(), load(release / "expected.pt")[name], 1e-6)
 
 
-@pytest.mark.parametrize("name", MODULES)
+def assert_loaded_whole(optimizer, model, stored):
+    """Every stored option is in force, and every stored value reaches the next step."""
+    for group, options in zip(optimizer.param_groups, stored["param_groups"], strict=True):
+        assert all(group[key] == value for key, value in options.items() if key != "params")
+    read = optimizer._state_type.from_stored(optimizer.state["search"], vector(model)).to_stored()
+    close({key: read[key] for key in stored["state"]["search"]}, stored["state"]["search"], 0)
+
+
+@pytest.mark.parametrize("name", SEARCHING)
+def test_searches_load_whole_and_keep_falling(release, name):
+    (model, optimizer), carry_on = SEARCHING[name]()
+    weights, state = load(release / "states.pt")[name]
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(state)
+    assert_loaded_whole(optimizer, model, load(release / "states.pt")[name][1])
+    losses = [fitting_loss(model)]
+    for _ in range(2):
+        carry_on()
+        losses.append(fitting_loss(model))
+    assert losses[0] > losses[1] > losses[2]
+
+
+@pytest.mark.parametrize("name", TRAINED_BY_NEWTON)
+def test_newtons_checkpoints_load_whole_and_keep_falling(release, name):
+    path, (x, target) = release / f"{name}.ckpt", batch(name)
+    stored, restored, resumed = load(path), fit(name, 2, path), fit(name, 4, path)
+    close(dict(restored.model.state_dict()), dict(stored["state_dict"]), 0)
+    assert_loaded_whole(restored.optimizers[0], restored.model, stored["optimizer_states"][0])
+    assert resumed.global_step == resumed.optimizers[0].state["search"]["steps"] == 4
+    before, after = (t.model.loss(t.model(x), target) for t in (restored, resumed))
+    assert after < before
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if name not in TRAINED_BY_NEWTON])
 def test_checkpoints_resume(release, name):
     assert load(release / f"{name}.ckpt")["global_step"] == 2
     resumed = fit(name, 4, release / f"{name}.ckpt")
