@@ -73,6 +73,10 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             of H + λI unchecked, so 0 gives the textbook step, of least norm if H is singular.
         weight_decay: adds ½ ``weight_decay`` ‖p‖² to the loss.
         max_cg_iterations: the most iterations of one ``"cg"`` solve.
+        stochastic: for adaptive damping, whether the loss changes from step to step, as with
+            mini-batches or dropout. True averages over steps from the first one on, and False
+            always takes a full step on the present loss. ``"auto"`` averages while steps start
+            from another loss than the last one ended with.
 
     Attributes:
         last_step: the latest step's loss, gradient norm, damping, solver iterations and acceptance.
@@ -91,7 +95,7 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     _state_type = NewtonState
     _settings = NewtonSettings()
     _second_order = True
-    _shared_options = ("mode", "block", "solver", "damping", "max_cg_iterations")
+    _shared_options = ("mode", "block", "solver", "damping", "max_cg_iterations", "stochastic")
 
     last_step: NewtonStep | None = None
     _graph_checked = False
@@ -108,16 +112,24 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         damping: float | str = "adaptive",
         weight_decay: float = 0.0,
         max_cg_iterations: int = 250,
+        stochastic: bool | str = "auto",
     ) -> None:
         options = {"mode": mode, "block": block, "solver": solver, "damping": damping}
         limits = {"weight_decay": weight_decay, "max_cg_iterations": max_cg_iterations}
-        super().__init__(params, {"lr": lr, **options, **limits})
+        super().__init__(params, {"lr": lr, **options, **limits, "stochastic": stochastic})
         if small := [g["lr"] for g in self.param_groups if 0 < g["lr"] < _FIRST_ORDER_LR]:
             warnings.warn(
                 f"lr={small[0]} looks like a first-order optimizer's, such as Adam's. Here lr is "
                 "the fraction of the Newton step to take: leave it at 1",
                 stacklevel=2,
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 stored no such option, so loading its state keeps this optimizer's own.
+        own = self.param_groups[0]["stochastic"] if hasattr(self, "param_groups") else "auto"
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("stochastic", own)
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_option("mode", options["mode"], ("exact", "approximate"))
@@ -131,12 +143,15 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         elif options["damping"] != "adaptive":
             raise ValueError(f"damping must be 'adaptive' or a number, got {options['damping']!r}")
         check_count("max_cg_iterations", options["max_cg_iterations"], 1)
+        stochastic = options["stochastic"]
+        if not isinstance(stochastic, bool | str) or stochastic not in ("auto", True, False):
+            raise ValueError(f"stochastic must be 'auto', True or False, got {stochastic!r}")
 
     def _search(self, objective: Objective, state: NewtonState) -> Tensor | None:
         damping, settings = self.param_groups[0]["damping"], self._settings
         adaptive = damping == "adaptive"
         curvature = self._curvature(objective)
-        on_batches = adaptive and batches_change(objective, state, settings.mini_batch)
+        on_batches = adaptive and self._on_batches(objective, state)
         name = self._solver_name(objective.vector.size, on_batches)
         solver = self._solver(name, curvature, state, objective.gradient_norm)
 
@@ -166,6 +181,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             hessian.check_twice_differentiable()
             self._graph_checked = True
         return hessian
+
+    def _on_batches(self, objective: Objective, state: NewtonState) -> bool:
+        stochastic = self.param_groups[0]["stochastic"]
+        if stochastic == "auto":
+            return batches_change(objective, state, self._settings.mini_batch)
+        return stochastic
 
     def _solver_name(self, size: int, on_batches: bool) -> str:
         name, settings = self.param_groups[0]["solver"], self._settings.solver
