@@ -52,29 +52,39 @@ class MatrixFreeSolver(Solver):
         preconditioner = reciprocal(self._scaling + shift)
         solution, residual = torch.zeros_like(rhs), rhs.clone()
         direction = preconditioner * residual
-        size = first_size = dot(residual, direction)
+        device_size = torch.dot(residual, direction)
+        size = first_size = float(device_size)
         used = 0.0
         for _ in range(self._limit):
             if size <= tolerance**2 * first_size:
                 break
             self.iterations += 1
             image = shift * direction
-            square, cross = dot(direction, image), dot(solution, image)
-            image += finite(self._operator(direction))
-            curvature = dot(direction, image)
-            length = size / curvature if curvature > 0 else math.inf
+            products = [torch.dot(direction, image), torch.dot(solution, image)]
+            image += self._operator(direction)
+            device_bend = torch.dot(direction, image)
+            # The residual moves before the checks below, which do not need it, so that one wait
+            # for the device brings every number of the iteration.
+            residual.addcmul_(image, device_size / device_bend, value=-1)
+            preconditioned = torch.mul(preconditioner, residual, out=image)
+            device_size = torch.dot(residual, preconditioned)
+            square, cross, bend, next_size = torch.stack(
+                [*products, device_bend, device_size]
+            ).tolist()
+
+            if not math.isfinite(bend):
+                finite(self._operator(direction))
+            length = size / bend if bend > 0 else math.inf
             if math.isfinite(reach) and square > 0:
                 room = (math.sqrt(cross**2 + square * max(reach - used, 0)) - cross) / square
                 if length >= room:
                     return solution.add_(direction, alpha=room), None
-            if curvature <= 0:
+            if bend <= 0:
                 return solution, direction
             used += length * (2 * cross + length * square)
             solution.add_(direction, alpha=length)
-            residual.sub_(image, alpha=length)
-            preconditioned = torch.mul(preconditioner, residual, out=image)
-            size, earlier = dot(residual, preconditioned), size
-            direction.mul_(size / earlier).add_(preconditioned)
+            direction.mul_(next_size / size).add_(preconditioned)
+            size = next_size
         return solution, None
 
     def negative_direction(self) -> Tensor | None:
