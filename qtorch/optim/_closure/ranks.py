@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -28,3 +29,11 @@ class Ranks:
         local = local.contiguous()
         distributed.all_reduce(local, group=self._group)
         return local / distributed.get_world_size(self._group)
+
+    def least(self, local: float, device: torch.device) -> float:
+        """The smallest of the ranks' numbers, exchanged on ``device``."""
+        if self._group is None:
+            return local
+        shared = torch.tensor(local, dtype=torch.float64, device=device)
+        distributed.all_reduce(shared, distributed.ReduceOp.MIN, group=self._group)
+        return float(shared)

@@ -10,19 +10,23 @@ from qtorch.optim._curvature.operator import Curvature
 
 
 def check_memory(curvature: Curvature, bytes_per_entry: float) -> None:
-    size = curvature.vector.size
-    needed, available = bytes_per_entry * size**2, _memory(curvature.like.device)
+    """Every rank judges by the one with least memory, or the others would wait for it forever."""
+    size, device = curvature.vector.size, curvature.like.device
+    needed = bytes_per_entry * size**2
+    available = curvature.ranks.least(available_memory(device), device)
     if needed > available:
         raise torch.OutOfMemoryError(
             f"a dense solver for {size:,} real parameters needs about {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {available / 1e9:,.1f} GB. "
+            f"memory, and {available / 1e9:,.1f} GB are available. "
             "Use solver='cg', which needs no matrix"
         )
 
 
-def _memory(device: torch.device) -> float:
+def available_memory(device: torch.device) -> float:
+    """A GPU's free bytes, or all of the host's, which can swap or drop its file cache."""
     if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     limits = []
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
