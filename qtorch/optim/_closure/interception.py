@@ -11,17 +11,23 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS, without_cudnn
+
 
 class Interception(TorchFunctionMode):
     """Records what a closure differentiates.
 
     Args:
         on_backward: called in place of each ``backward()``, with a function that performs it.
+        twice_differentiable: run recurrent layers without cuDNN.
     """
 
-    def __init__(self, on_backward: Callable[[Callable[[], object]], None]) -> None:
+    def __init__(
+        self, on_backward: Callable[[Callable[[], object]], None], twice_differentiable: bool
+    ) -> None:
         super().__init__()
         self._on_backward = on_backward
+        self._kept_off_cudnn = RECURRENT_FUNCTIONS if twice_differentiable else frozenset()
         self._terms: list[Tensor] = []
         #: The number of values that the closure's graph computed, as a measure of its memory.
         self.activations = 0
@@ -31,7 +37,11 @@ class Interception(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         if func is not Tensor.backward and func is not torch.autograd.backward:
-            result = func(*args, **kwargs)
+            if func in self._kept_off_cudnn:
+                with without_cudnn():
+                    result = func(*args, **kwargs)
+            else:
+                result = func(*args, **kwargs)
             if isinstance(result, Tensor) and result.requires_grad and result._base is None:
                 self.activations += result.numel()
             return result

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from qtorch._core.lightning_compat import bound_modules, unlogged
+from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.interception import Interception
 from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.snapshot import Snapshot
@@ -29,6 +29,7 @@ class Closure:
     ) -> None:
         self._function, self._parameters = function, parameters
         self._twice_differentiable = twice_differentiable
+        self._needs_cudnn_off = False
         self._before = Snapshot(p.device for p in parameters)
         self._after: Snapshot | None = None
         self._gradients: list[Tensor | None] = []
@@ -44,7 +45,7 @@ class Closure:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
         for module in bound_modules(self._function):
             self._before.add(module)
-        interception = Interception(self._perform_backward)
+        interception = Interception(self._perform_backward, self._twice_differentiable)
         with self._before.watching_calls():
             self.returned, loss = self._call(interception)
         self.activations = interception.activations
@@ -56,7 +57,9 @@ class Closure:
                 "(gradient_clip_val) or unscaling. This optimizer differentiates the loss itself "
                 "and would ignore that. Turn clipping off: it bounds its own steps"
             )
-        return loss
+        if self._twice_differentiable and loss is not None:
+            self._needs_cudnn_off = used_cudnn_recurrence(loss, self._parameters)
+        return self.rerun() if self._needs_cudnn_off else loss
 
     def rerun(self) -> Tensor | None:
         """The loss at the present parameters, from the first run's buffers and random numbers."""
@@ -67,7 +70,10 @@ class Closure:
         self._set_gradients([None] * len(self._parameters))
         with unlogged(self._function, self._before.modules.values()):
             # Hooks that follow backward() may read the gradients, so they get the first run's.
-            return self._call(Interception(lambda _: self._set_gradients(self._gradients)))[1]
+            interception = Interception(
+                lambda _: self._set_gradients(self._gradients), self._twice_differentiable
+            )
+            return self._call(interception)[1]
 
     def finish(self) -> None:
         """Leave everything as the first run left it."""
@@ -86,10 +92,8 @@ class Closure:
             settings.enter_context(torch.compiler.set_stance("force_eager"))
             if self._twice_differentiable:
                 settings.enter_context(sdpa_kernel(SDPBackend.MATH))
-                if any(p.is_cuda for p in self._parameters):  # cuDNN's RNNs have none either
-                    cudnn = torch.backends.cudnn
-                    settings.callback(partial(setattr, cudnn, "enabled", cudnn.enabled))
-                    cudnn.enabled = False
+            if self._needs_cudnn_off:
+                settings.enter_context(without_cudnn())
             with interception:
                 returned = self._function()
             return returned, interception.loss()
