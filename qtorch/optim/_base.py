@@ -10,6 +10,7 @@ from torch import Tensor
 from qtorch._core.checks import check_range
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._closure.runner import Closure
+from qtorch.optim._closure.sharding import check_parameters_unsharded
 from qtorch.optim._state import SearchState
 from qtorch.optim._vector import ParameterVector
 
@@ -54,6 +55,7 @@ class ClosureOptimizer(torch.optim.Optimizer, Generic[_State]):
         self._check_options(self.param_groups[0])
         self._check_shared(self.param_groups)
         parameters = [p for group in self.param_groups for p in group["params"]]
+        check_parameters_unsharded(parameters)
         runner, objective = Closure(closure, parameters, self._second_order), None
         try:
             loss = runner.run()

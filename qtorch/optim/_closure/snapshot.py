@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from qtorch._core.lightning_compat import metric_state_names
+from qtorch.optim._closure.sharding import check_module_unsharded
 
 
 class Snapshot:
@@ -27,6 +28,7 @@ class Snapshot:
             return
         for module in root.modules():
             if id(module) not in self.modules:
+                check_module_unsharded(module)
                 self.modules[id(module)] = module
                 self._save(module._buffers, module._buffers.items())
                 attributes, names = vars(module), metric_state_names(module)

@@ -1,0 +1,75 @@
+"""One of the two ranks that test_ranks.py starts: ``python -m ... CHECK RANK STORE``."""
+
+import copy
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+from torch import distributed
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from qtorch import nn
+from qtorch.optim import QuaternionCG, QuaternionNewton
+from qtorch.optim._solvers import memory
+from tests.optim.helpers import closure_of, run, vector
+from tests.oracles import close, randn
+
+
+def network():
+    torch.manual_seed(0)
+    layers = nn.QLinear(2, 2), torch.nn.Tanh(), nn.QLinear(2, 2)
+    return torch.nn.Sequential(*layers).double(), randn(8, 2, 4)
+
+
+def sharded_models_are_refused():
+    mesh = init_device_mesh("cpu", (2,))
+    for kind in (QuaternionNewton, QuaternionCG):
+        for held in ("shards", "originals", "gathered", "another layer's"):
+            model, x = network()
+            twin, parameters = copy.deepcopy(model), list(model.parameters())
+            fully_shard(model[2] if held == "another layer's" else model, mesh=mesh)
+            if held == "another layer's":
+                parameters = list(model[0].parameters())
+            elif held == "shards":
+                parameters = list(model.parameters())
+            elif held == "gathered":
+                model.unshard()
+                parameters = list(model.parameters())
+                model.reshard()
+            optimizer = kind(parameters)
+            with pytest.raises(RuntimeError, match=f"{kind.__name__} .*fully_shard"):
+                optimizer.step(closure_of(optimizer, lambda m=model, x=x: m(x).square().mean()))
+            assert not optimizer.state
+            assert all(p.grad is None for p in model.parameters())
+
+            # The model is as it was, and still trains.
+            for m in (model, twin):
+                run(
+                    torch.optim.SGD(m.parameters(), 0.1, foreach=False),
+                    lambda m=m, x=x: m(x).square().mean(),
+                    2,
+                )
+            close(model(x), twin(x))
+
+
+def one_rank_short_of_memory_stops_both():
+    model, x = network()
+    wrapped, before = DistributedDataParallel(model), vector(model)
+    if distributed.get_rank() == 1:
+        memory.available_memory = lambda device: 1000
+    with pytest.raises(torch.OutOfMemoryError, match="Use solver='cg'"):
+        run(QuaternionNewton(wrapped.parameters()), lambda: wrapped(x).square().mean(), 1)
+    assert torch.equal(vector(model), before)
+
+
+if __name__ == "__main__":
+    check, rank, store = sys.argv[1:]
+    distributed.init_process_group(
+        "gloo", f"file://{store}", timedelta(seconds=120), world_size=2, rank=int(rank)
+    )
+    globals()[check]()
+    distributed.barrier()
+    distributed.destroy_process_group()
