@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.autograd.function import FunctionCtx
 
 _Result = TypeVar("_Result")
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
@@ -215,11 +216,34 @@ foreach_sqrt = _foreach("sqrt", Tensor.sqrt)
 # Tensors and modules.
 
 _HAS_BASE = _find("Tensor._base") is not None
+_HAS_VERSION = _find("Tensor._version") is not None
 _raw_indices, _raw_values = _find("Tensor._indices"), _find("Tensor._values")
 
 
 def may_be_view(tensor: Tensor) -> bool:
     return not _HAS_BASE or tensor._base is not None
+
+
+def change_detector(tensor: Tensor) -> Callable[[], bool]:
+    """A function that says whether the tensor has since been changed in place."""
+    if _HAS_VERSION:
+        version = tensor._version
+        return lambda: tensor._version != version
+    before = tensor.detach().clone()
+    return lambda: not torch.allclose(tensor, before, rtol=0, atol=0, equal_nan=True)
+
+
+def function_of(node: object) -> Any:
+    """The ``torch.autograd.Function`` that made a node of the graph, or None for torch's ops."""
+    function = getattr(node, "_forward_cls", None)
+    if function is not None or not isinstance(node, FunctionCtx):
+        return function
+    candidates = torch.autograd.Function.__subclasses__()
+    for candidate in candidates:
+        if type(node) in vars(candidate).values():
+            return candidate
+        candidates += candidate.__subclasses__()
+    return None
 
 
 def sparse_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
@@ -233,6 +257,14 @@ def sparse_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
 def own_buffers(module: nn.Module) -> Mapping[str, Tensor]:
     """A module's buffers by name, several times as fast as ``named_buffers``."""
     return vars(module).get("_buffers") or dict(module.named_buffers(recurse=False))
+
+
+def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
+    """Replace a buffer, if possible without the checks and hooks of ``setattr``."""
+    if "_buffers" in vars(module):
+        vars(module)["_buffers"][name] = value
+    else:
+        setattr(module, name, value)
 
 
 class ModuleWithDoubleBuffers(nn.Module):

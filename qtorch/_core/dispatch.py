@@ -16,7 +16,6 @@ from qtorch._core.compat import (
     is_legacy_batched,
 )
 from qtorch._core.compat import in_forward_mode as in_forward_mode
-from qtorch._core.compat import quiet_vmap as quiet_vmap
 
 ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 

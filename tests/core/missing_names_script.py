@@ -98,6 +98,22 @@ def check_filter(qtorch):
     close(qtorch.filters.QLMS(1, 1, step=0.5).double()(x, d)[1], expected)
 
 
+def check_newton(qtorch):
+    q = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    optimizer = qtorch.optim.QuaternionNewton([q], damping=0.0)
+
+    def closure(clipped=False):
+        optimizer.zero_grad()
+        (q - 1).square().sum().backward()
+        if clipped:
+            q.grad.clamp_(-1, 1)
+
+    with pytest.raises(RuntimeError, match="gradient clipping"):
+        optimizer.step(lambda: closure(clipped=True))
+    optimizer.step(closure)
+    close(q, [1] * 4)
+
+
 def check(path):
     qtorch = import_without(path)
     for name, function in globals().items():

@@ -74,7 +74,6 @@ def test_the_search_finds_a_planted_use(source):
 
 def test_only_compat_uses_private_names():
     paths = set(PACKAGE.rglob("*.py")) - {Path(compat.__file__)}
-    paths -= set(PACKAGE.glob("optim/**/*.py")) - {PACKAGE / "optim/_adam.py"}
     uses = {str(path): private_uses(path.read_text(encoding="utf-8")) for path in paths}
     assert {path: names for path, names in uses.items() if names} == {}
 
@@ -98,13 +97,33 @@ def test_buffers_are_found_without_the_modules_own_dictionary():
         def named_buffers(self, recurse):
             return [("weight", 1)]
 
-    assert compat.own_buffers(Holder()) == {"weight": 1}
+    holder = Holder()
+    assert compat.own_buffers(holder) == {"weight": 1}
+    compat.set_buffer(holder, "weight", 2)
+    assert holder.weight == 2
 
 
-def test_a_compiled_graph_can_ask_about_tf32():
-    double = torch.compile(
-        lambda x: x if compat.tf32_is_on() else 2 * x, fullgraph=True, backend="eager"
-    )
+def test_a_nodes_function_is_found_with_or_without_torchs_pointer(monkeypatch):
+    class Same(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, x: x.clone())
+
+    class Child(Same):
+        pass
+
+    x = torch.ones(1, requires_grad=True)
+    node = Child.apply(x).grad_fn
+    assert (compat.function_of(node), compat.function_of(x.sin().grad_fn)) == (Child, None)
+    monkeypatch.setattr(type(node), "_forward_cls", None)
+    assert compat.function_of(node) is Child
+
+
+def test_a_compiled_graph_takes_a_constant_from_a_function_that_it_cannot_trace():
+    @compat.constant_when_compiled
+    def factor():
+        torch.compiler.disable(lambda: None)()
+        return 2
+
+    double = torch.compile(lambda x: factor() * x, fullgraph=True, backend="eager")
     assert double(torch.ones(())) == 2
 
 

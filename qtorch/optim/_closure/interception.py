@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from qtorch._core.compat import may_be_view
 from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS, without_cudnn
 
 
@@ -42,7 +43,7 @@ class Interception(TorchFunctionMode):
                     result = func(*args, **kwargs)
             else:
                 result = func(*args, **kwargs)
-            if isinstance(result, Tensor) and result.requires_grad and result._base is None:
+            if isinstance(result, Tensor) and result.requires_grad and not may_be_view(result):
                 self.activations += result.numel()
             return result
         # torch passes everything but the roots by keyword.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from qtorch._core.compat import change_detector
 from qtorch._core.lightning_compat import bound_modules, unlogged
 from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.interception import Interception
@@ -27,13 +28,13 @@ class Closure:
     def __init__(
         self, function: Callable[[], Any], parameters: Sequence[Tensor], twice_differentiable: bool
     ) -> None:
-        self._function, self._parameters = function, parameters
+        self._function, self._params = function, parameters
         self._twice_differentiable = twice_differentiable
         self._needs_cudnn_off = False
         self._before = Snapshot(p.device for p in parameters)
         self._after: Snapshot | None = None
         self._gradients: list[Tensor | None] = []
-        self._versions: list[int | None] = []
+        self._change_detectors: list[Callable[[], bool]] = []
         self.returned: Any = None
         self.activations = 0
 
@@ -58,7 +59,7 @@ class Closure:
                 "and would ignore that. Turn clipping off: it bounds its own steps"
             )
         if self._twice_differentiable and loss is not None:
-            self._needs_cudnn_off = used_cudnn_recurrence(loss, self._parameters)
+            self._needs_cudnn_off = used_cudnn_recurrence(loss, self._params)
         return self.rerun() if self._needs_cudnn_off else loss
 
     def rerun(self) -> Tensor | None:
@@ -67,7 +68,7 @@ class Closure:
             self._after = self._before.again()
         self._before.restore()
         # Take the first run's gradients away, or zero_grad could clear them in place.
-        self._set_gradients([None] * len(self._parameters))
+        self._set_gradients([None] * len(self._params))
         with unlogged(self._function, self._before.modules.values()):
             # Hooks that follow backward() may read the gradients, so they get the first run's.
             interception = Interception(
@@ -101,7 +102,7 @@ class Closure:
     def _perform_backward(self, backward: Callable[[], object]) -> None:
         first = not self._gradients
         if first and any(
-            p.grad is not None and p.grad.any() for p in self._parameters if p.requires_grad
+            p.grad is not None and p.grad.any() for p in self._params if p.requires_grad
         ):
             raise RuntimeError(
                 "the gradients were not zero when the closure called backward(). Either it "
@@ -110,13 +111,13 @@ class Closure:
                 "larger batch, or call backward() on every part within one closure"
             )
         backward()
-        self._gradients = [p.grad for p in self._parameters]
-        self._versions = [None if g is None else g._version for g in self._gradients]
+        self._gradients = [p.grad for p in self._params]
+        self._change_detectors = [change_detector(g) for g in self._gradients if g is not None]
 
     def _gradients_changed(self) -> bool:
-        seen = zip(self._parameters, self._gradients, self._versions, strict=True)
-        return any(p.grad is not g or (g is not None and g._version != v) for p, g, v in seen)
+        replaced = any(p.grad is not g for p, g in zip(self._params, self._gradients, strict=True))
+        return replaced or any(changed() for changed in self._change_detectors)
 
     def _set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
-        for p, gradient in zip(self._parameters, gradients, strict=True):
+        for p, gradient in zip(self._params, gradients, strict=True):
             p.grad = gradient

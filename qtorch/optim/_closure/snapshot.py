@@ -1,16 +1,20 @@
 """Making a closure repeatable: buffers, metrics and random numbers advance once a step."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from qtorch._core.compat import own_buffers, set_buffer
 from qtorch._core.lightning_compat import metric_state_names
 from qtorch.optim._closure.sharding import check_module_unsharded
+
+_Setter = Callable[[str, Any], None]
 
 
 class Snapshot:
@@ -21,7 +25,7 @@ class Snapshot:
         self.modules: dict[int, nn.Module] = {}
         self._cpu_random = torch.get_rng_state()
         self._device_random = {d: torch.get_device_module(d).get_rng_state(d) for d in self.devices}
-        self._saved: list[tuple[dict[str, Any], str, Any, Any]] = []
+        self._saved: list[tuple[_Setter, str, Any, Any]] = []
 
     def add(self, root: nn.Module) -> None:
         if id(root) in self.modules:
@@ -30,9 +34,9 @@ class Snapshot:
             if id(module) not in self.modules:
                 check_module_unsharded(module)
                 self.modules[id(module)] = module
-                self._save(module._buffers, module._buffers.items())
+                self._save(partial(set_buffer, module), own_buffers(module).items())
                 attributes, names = vars(module), metric_state_names(module)
-                self._save(attributes, [(name, attributes.get(name)) for name in names])
+                self._save(attributes.__setitem__, [(name, attributes.get(name)) for name in names])
 
     def again(self) -> "Snapshot":
         """A snapshot of the same things as they are now."""
@@ -45,12 +49,12 @@ class Snapshot:
         torch.set_rng_state(self._cpu_random)
         for device, state in self._device_random.items():
             torch.get_device_module(device).set_rng_state(state, device)
-        for holder, name, original, value in self._saved:
+        for put, name, original, value in self._saved:
             if isinstance(original, Tensor) and original.shape == value.shape:
                 original.data.copy_(value)  # unseen by autograd, whose graph may hold it
-                holder[name] = original
+                put(name, original)
             else:
-                holder[name] = _copied(value)
+                put(name, _copied(value))
 
     @contextmanager
     def watching_calls(self) -> Iterator[None]:
@@ -61,10 +65,10 @@ class Snapshot:
         finally:
             handle.remove()
 
-    def _save(self, holder: dict[str, Any], entries: Iterable[tuple[str, Any]]) -> None:
+    def _save(self, put: _Setter, entries: Iterable[tuple[str, Any]]) -> None:
         for name, value in entries:
             if not nn.parameter.is_lazy(value):
-                self._saved.append((holder, name, value, _copied(value)))
+                self._saved.append((put, name, value, _copied(value)))
 
 
 def _copied(value: Any) -> Any:

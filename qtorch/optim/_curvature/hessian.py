@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from qtorch._core.compat import function_of
 from qtorch._core.dispatch import full_precision
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.objective import Objective
@@ -25,7 +26,7 @@ class Hessian(Curvature):
 
     def check_twice_differentiable(self) -> None:
         """Refuse other people's Functions whose backward silently drops terms of the Hessian."""
-        functions = {getattr(node, "_forward_cls", None) for node in graph_nodes(self._loss)}
+        functions = {function_of(node) for node in graph_nodes(self._loss)}
         foreign = [f for f in functions if f and not f.__module__.startswith(("qtorch.", "torch."))]
         suspects = [
             f for f in foreign if getattr(f.backward, "__code__", None) is _ONCE_DIFFERENTIABLE

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import quiet_vmap
+from qtorch._core.compat import quiet_vmap
 from qtorch.optim._closure.objective import Objective
 
 # Batched products hold about this many activations at once: more falls out of the cache.
