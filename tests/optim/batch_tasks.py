@@ -57,13 +57,15 @@ def convolutional_network():
     return Task(build, x, y)
 
 
-def tanh_regression():
+def tanh_regression(inputs, hidden):
     """The noisy outputs of another network of the same shape."""
 
     def build():
-        return torch.nn.Sequential(nn.QLinear(3, 4), torch.nn.Tanh(), nn.QLinear(4, 1))
+        return torch.nn.Sequential(
+            nn.QLinear(inputs, hidden), torch.nn.Tanh(), nn.QLinear(hidden, 1)
+        )
 
-    x = torch.randn(ROWS, 3, 4)
+    x = torch.randn(ROWS, inputs, 4)
     return Task(build, x, build()(x).detach() + 0.1 * torch.randn(ROWS, 1, 4), mse_loss)
 
 
@@ -87,6 +89,7 @@ TASKS = {
     "separable": partial(softmax_regression, 12, 3.0),
     "softmax 128": partial(softmax_regression, 128, 0.3),
     "convolution": convolutional_network,
-    "tanh": tanh_regression,
+    "tanh": partial(tanh_regression, 3, 4),
+    "small tanh": partial(tanh_regression, 2, 2),  # small enough for the dense solver
     "rare words": rare_words,
 }

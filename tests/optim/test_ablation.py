@@ -1,0 +1,30 @@
+"""The ablation still runs, and the rules that only a corner case needs are still needed."""
+
+import pytest
+
+from qtorch.optim._settings import NewtonSettings
+from tests.optim import ablation
+
+
+@pytest.mark.parametrize("name", ablation.RULES)
+def test_each_rule_switches_something_off(name):
+    assert ablation.RULES[name].switched_off() != NewtonSettings()
+
+
+@pytest.mark.parametrize(
+    ("rule", "case"),
+    [
+        ("relaxation", "valley_floor, cg/0"),
+        ("polish", "last_digits, cg/0"),
+        ("saddle-descent", "leave_saddle, dense/0"),
+        ("idle", "idle_bias, dense/0"),
+        ("remembered-changes", "equal_losses, dense/0"),
+        ("fallback", "distant_batches, dense/0"),
+    ],
+)
+def test_a_corner_case_is_solved_with_its_rule_only(rule, case):
+    runs = {case: ablation.suites(None, 1)["corners"][case]}
+    usual = ablation.measure(runs, NewtonSettings())
+    without = ablation.measure(runs, ablation.RULES[rule].switched_off())
+    assert ablation.summary(usual, usual).startswith("1 of 1")
+    assert ablation.summary(without, usual).startswith("0 of 1")
