@@ -22,9 +22,6 @@ class SolverSettings:
     probes: int = 4
     #: Probes that only update the last step's D. With 0, each step estimates it afresh.
     tracking_probes: int = 2
-    #: D is estimated afresh if an entry grows by this factor, since an entry that was far too
-    #: small dominates the probes and spoils the others. With inf, it never is.
-    stale_growth: float = 1e3
     #: cg's relative residual follows the gradient's fall, from this value down. With 0, every
     #: system is solved to rounding error.
     loosest_tolerance: float = 0.1

@@ -55,8 +55,7 @@ def probed_scaling(
     if earlier is not None and settings.tracking_probes:
         earlier = earlier.to(like)
         fresh = rebalance(earlier, settings.tracking_probes, seed + settings.probe_rounds)
-        if not ((earlier > 0) & (fresh > settings.stale_growth * earlier)).any():
-            return torch.where(fresh > 0, fresh.lerp(earlier, 0.5), earlier)
+        return torch.where(fresh > 0, fresh.lerp(earlier, 0.5), earlier)
     scaling = torch.ones_like(like)
     for round_ in range(settings.probe_rounds):
         scaling = rebalance(scaling, settings.probes, round_)
