@@ -7,6 +7,7 @@ It counts steps, closure calls and Hessian products, so a busy machine changes n
 
 import argparse
 import math
+import re
 import statistics
 from collections import Counter
 from dataclasses import replace
@@ -36,19 +37,19 @@ class Rule(NamedTuple):
         return replace(settings, **{self.part: replace(getattr(settings, self.part), **self.off)})
 
 
+SUITES = ("functions", "digits", "dense", "cg", "corners", "batches")
 DENSE, FULL = ("functions", "dense", "corners"), ("functions", "dense", "cg", "corners")
 CG, BATCHES = ("cg", "corners", "batches"), ("batches",)
 RULES = {
     "equilibration": Rule(DENSE, "solver", {"dense_rounds": 0}),
     "tracking": Rule(CG, "solver", {"tracking_probes": 0}),
-    "stale-scaling": Rule(CG, "solver", {"stale_growth": math.inf}),
     "loose-solves": Rule(CG, "solver", {"loosest_tolerance": 0}),
     "cg-first-damping": Rule(CG, "damping", {"first_matrix_free": 0.1}),
     "definite-margin": Rule(DENSE, "damping", {"definite_margin": 1}),
     "accurate-model": Rule(FULL, "damping", {"accurate_factors": (1 / 3, 1 / 3)}),
     "relaxation": Rule(FULL, "damping", {"relaxation": 1}),
-    "polish": Rule(FULL, "damping", {"polish_lengths": ()}),
-    "polish-retries": Rule(FULL, "damping", {"polish_lengths": (1.0,)}),
+    "polish": Rule(("digits", *FULL), "damping", {"polish_lengths": ()}),
+    "polish-retries": Rule(("digits", *FULL), "damping", {"polish_lengths": (1.0,)}),
     "valley-correction": Rule(DENSE, "full_batch", {"corrections": 0}),
     "valley-extension": Rule(DENSE, "full_batch", {"doublings": 0}),
     "ordinary-steps": Rule(DENSE, "full_batch", {"ordinary_steps": 0}),
@@ -115,6 +116,16 @@ def minimise(problem, make, steps=1000):
     b = problem.start.clone().requires_grad_()
     loss = partial(problem.loss, b)
     return reaches(lambda: problem.is_solved_by(loss().item()), make([b]), loss, steps)
+
+
+def certify(problem, folder, make):
+    """Whether 60 steps give ten digits of each parameter that NIST certifies, up to its sign."""
+    text = (folder / f"{problem.name.partition('/')[0]}.dat").read_text()
+    values = re.findall(r"b\d+ *= +\S+ +\S+ +(\S+) +\S+ *$", text, re.MULTILINE)
+    certified = problem.start.new_tensor([abs(float(value)) for value in values])
+    b = problem.start.clone().requires_grad_()
+    reaches(lambda: False, make([b]), partial(problem.loss, b), 60)
+    return torch.allclose(b.abs(), certified, rtol=1e-10, atol=0)
 
 
 def fit_network(seed, make):
@@ -238,11 +249,13 @@ def train_on_batches(task, seed, make):
 
 def suites(nist, seeds):
     """Each suite's runs, by name."""
-    problems = classic_problems() + (nist_problems(nist) if nist else [])
+    regressions = nist_problems(nist) if nist else []
+    problems = classic_problems() + regressions
     networks = {f"network/{seed}": partial(fit_network, seed) for seed in range(2 * seeds)}
     by_cg = networks | {p.name: partial(minimise, p, steps=100) for p in classic_problems()}
     return {
         "functions": {problem.name: partial(minimise, problem) for problem in problems},
+        "digits": {p.name: partial(certify, p, nist) for p in regressions},
         "dense": networks,
         "cg": {name: partial(corner, run, "cg", 0) for name, run in by_cg.items()},
         "corners": {
@@ -296,13 +309,13 @@ def main(arguments=None):
     parser.add_argument("rules", nargs="*", help=f"by default all of: {', '.join(RULES)}")
     parser.add_argument("--nist", type=Path, help="a folder of NIST's StRD .dat files")
     parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--suites", nargs="+", choices=[*FULL, *BATCHES], default=[*FULL, *BATCHES])
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     options = parser.parse_args(arguments)
     if unknown := set(options.rules) - set(RULES):
         parser.error(f"unknown rules: {', '.join(sorted(unknown))}")
     for suite, runs in suites(options.nist, options.seeds).items():
         rules = [name for name in options.rules or RULES if suite in RULES[name].suites]
-        if suite in options.suites and rules:
+        if suite in options.suites and runs and rules:
             baseline = measure(runs, NewtonSettings())
             print(f"{suite}: {summary(baseline, baseline)}", flush=True)
             for name in rules:
