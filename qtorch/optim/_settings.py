@@ -1,7 +1,7 @@
 """The tuning of Newton's method and of the line search.
 
-Where a field belongs to a special rule, its comment gives the value that switches the rule off.
-``python -m tests.optim.ablation`` does that for each in turn, and reports what the rule earns.
+Where a special rule can be switched off, a field's comment gives the value that does so.
+``python -m tests.optim.ablation`` tries each in turn, and reports what the rule earns.
 """
 
 from dataclasses import dataclass
