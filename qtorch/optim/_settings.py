@@ -1,7 +1,7 @@
 """The tuning of Newton's method and of the line search.
 
-Where a field belongs to a special rule, its comment gives the value that switches the rule off.
-``python -m tests.optim.ablation`` does that for each in turn, and reports what the rule earns.
+Where a special rule can be switched off, a field's comment gives the value that does so.
+``python -m tests.optim.ablation`` tries each in turn, and reports what the rule earns.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,6 @@ class SolverSettings:
     probes: int = 4
     #: Probes that only update the last step's D. With 0, each step estimates it afresh.
     tracking_probes: int = 2
-    #: D is estimated afresh if an entry grows by this factor, since an entry that was far too
-    #: small dominates the probes and spoils the others. With inf, it never is.
-    stale_growth: float = 1e3
     #: cg's relative residual follows the gradient's fall, from this value down. With 0, every
     #: system is solved to rounding error.
     loosest_tolerance: float = 0.1
