@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling, is_exporting
+from torch.compiler import is_compiling
 
-from qtorch._core.compat import in_forward_mode, in_func_transform
+from qtorch._core.compat import constant_when_compiled, in_forward_mode, in_func_transform
 from qtorch._core.dispatch import full_precision
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients
@@ -22,8 +22,14 @@ def takes_operator(kernel: Kernel[..., Any] | None, a: Tensor, b: Tensor) -> boo
     """Whether a graph is being compiled in which the op's operator could run this kernel."""
     if kernel is None or not is_compiling():
         return False
-    plain_ops_needed = is_exporting() or in_func_transform() or in_forward_mode()
+    plain_ops_needed = _is_exporting() or in_func_transform() or in_forward_mode()
     return not plain_ops_needed and kernel.could_take(a) and kernel.could_take(b)
+
+
+@constant_when_compiled
+def _is_exporting() -> bool:
+    """Asked outside the compiler's trace, where torch 2.11 would always say yes."""
+    return torch.compiler.is_exporting()
 
 
 def binary_operator(

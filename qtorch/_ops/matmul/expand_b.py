@@ -19,7 +19,8 @@ def _forward(a: Tensor, b: Tensor, product: Product, needs: Needs) -> tuple[Tens
     if len(leading) == 1:  # the number of calls decides a small layer's speed
         out = rows.mm(real.t()).view(leading[0], b.shape[0], 4)
     else:
-        out = (rows @ real.mT).unflatten(-1, (b.shape[-3], 4))
+        out = rows @ real.mT
+        out = out.view(*out.shape[:-1], b.shape[-3], 4)
     return out, real if needs[0] else None
 
 
