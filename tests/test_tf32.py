@@ -1,13 +1,17 @@
 """TF32 rounds layers as it rounds torch's, and leaves solves and filters alone."""
 
+import warnings
+
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from qtorch import calculus, linalg, nn
 from qtorch.filters import QLMS
+from qtorch.optim import QuaternionCG, QuaternionNewton
 from tests import oracles as ref
 from tests.filters.reference import loop
+from tests.optim.helpers import run
 from tests.oracles import close, randn, relative_error
 
 
@@ -82,3 +86,28 @@ def test_a_small_step_is_not_lost_in_a_filters_weights(device):
     layer = QLMS(2, 2, 8, step=1e-4, device=device)
     assert layer(x.to(layer.weight), d.to(layer.weight)).dtype == torch.float32
     assert relative_error(layer.weight, expected) < 1e-5
+
+
+@pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
+@pytest.mark.parametrize(
+    ("convolves", "switches", "named"),
+    [
+        (False, ("tf32", "tf32"), "set torch.backends.cuda.matmul.allow_tf32 to"),
+        (True, ("ieee", "tf32"), "set torch.backends.cudnn.allow_tf32 to"),
+        (False, ("ieee", "tf32"), None),
+        (True, ("ieee", "ieee"), None),
+    ],
+)
+def test_an_optimizer_that_stops_names_the_switch_that_rounds_its_loss(
+    kind, convolves, switches, named, device, float32_precision, monkeypatch
+):
+    monkeypatch.setattr("qtorch._core.tf32._can_be_rounded", lambda _: True)
+    float32_precision(*switches)
+    layer = (nn.QConv1d(8, 2, 1) if convolves else nn.QLinear(8, 2)).to(device)
+    x = torch.randn(256, 8, *[1] * convolves, 4, device=device)
+    y = layer(x).detach()  # so that it starts at the minimum
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(kind(layer.parameters()), lambda: (layer(x) - y).square().mean() + 1, 1)
+    messages = {str(warning.message) for warning in caught if "TF32" in str(warning.message)}
+    assert [named in message for message in messages] == [True] if named else not messages

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_range
 from qtorch.optim._closure.objective import Objective
+from qtorch.optim._closure.rounding import warn_if_rounded
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
 from qtorch.optim._state import SearchState
@@ -64,6 +65,8 @@ class ClosureOptimizer(torch.optim.Optimizer, Generic[_State]):
                 stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
                 state = self._state_type.from_stored(stored, objective.origin)
                 step = self._search(objective, state)
+                if step is None:
+                    warn_if_rounded(loss, vector.parameters)
                 runner.finish()
                 if step is not None:
                     vector.write(objective.destination(step), final=True)
