@@ -28,6 +28,14 @@ def eigh(matrix: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
     return values * scale[..., 0], vectors
 
 
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if not matrix.is_cuda:
+        return torch.linalg.qr(matrix)
+    scale = _scale_of(matrix)
+    q, r = torch.linalg.qr(matrix / scale)
+    return q, r * scale
+
+
 def pinv(matrix: Tensor, atol: float, rtol: float) -> Tensor:
     if not matrix.is_cuda:
         return torch.linalg.pinv(matrix, atol=atol, rtol=rtol)
@@ -39,7 +47,7 @@ def pinv(matrix: Tensor, atol: float, rtol: float) -> Tensor:
 def _scale_of(matrix: Tensor) -> Tensor:
     """A power of two ``(..., 1, 1)`` near the largest entry.
 
-    LAPACK divides by one itself. cuSOLVER does not, and is wrong where squares underflow.
+    LAPACK divides by one itself. CUDA's libraries do not, and are wrong where squares underflow.
     """
     sizes = torch.nn.functional.pad(matrix.detach().abs().flatten(-2), (0, 1))
     return rescale(sizes)[1].unsqueeze(-1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._core.constant import ONE
+from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
     decomposition,
@@ -66,7 +67,7 @@ def _compute(a: Tensor, complete: bool) -> Factors:
 
 def _lapack_q(a: Tensor) -> Tensor | None:
     """Q from the complex form, or None where near-dependent columns cost it its structure."""
-    complex_q, complex_r = torch.linalg.qr(to_complex(a))
+    complex_q, complex_r = complex_factors.qr(to_complex(a))
     negative = complex_r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0
     complex_q = torch.where(negative, -complex_q, complex_q)
     q = from_complex(complex_q)

@@ -127,10 +127,15 @@ def test_float32_matrices_whose_squares_leave_its_range(shape, scale, device):
         "svd": (linalg.svdvals(scaled), values.flip(-1) * scale),
         "qr": (ref.matmul(*(factor.double() for factor in linalg.qr(scaled))), a * scale),
         "pinv": (linalg.pinv(scaled, atol=1e-3 * scale), inverse / scale),
+        "inv": (linalg.inv(scaled), inverse / scale),
+        "cholesky": (
+            linalg.cholesky(scaled),
+            ref.from_real_form(torch.linalg.cholesky(form * scale)),
+        ),
+        "solve": (linalg.solve(scaled, scaled), ref.eye(shape[-1]).expand_as(a)),
         "lstsq": (linalg.lstsq(scaled, scaled).solution, ref.eye(shape[-1]).expand_as(a)),
     }
-    for name, (got, wanted) in results.items():
-        assert relative_error(got, wanted) < 1e-4, name
+    assert not [name for name, pair in results.items() if not relative_error(*pair) < 1e-4]
 
 
 def test_many_repeated_values_have_no_unlucky_case():
