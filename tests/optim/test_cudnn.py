@@ -74,7 +74,9 @@ def watched_step(kind, model, forward, **options):
 
 
 @pytest.mark.parametrize("name", LAYERS)
-def test_only_the_recurrent_layer_runs_without_cudnn(name, device):
+def test_only_the_recurrent_layer_runs_without_cudnn(name, device, monkeypatch):
+    # Or the watching mode would send our layers on a CPU down their step-by-step path.
+    monkeypatch.setattr("qtorch.nn._recurrence.is_intercepted", lambda: False)
     model, x = Network(LAYERS[name]()).to(device, torch.float64), randn(2, 3, 4).to(device)
     seen = watched_step(QuaternionNewton, model, lambda: model(x), solver="cg")
     assert (seen.convolutions, seen.recurrences) == ({True}, {False})
