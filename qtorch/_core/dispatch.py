@@ -56,10 +56,9 @@ def tracks_derivatives(*tensors: Tensor) -> bool:
     return in_forward_mode()
 
 
-def is_plain_cpu(tensor: Tensor) -> bool:
-    """Whether this is a CPU tensor with memory of its own, whose ops no tracer or mode sees."""
-    ordinary = tensor.is_cpu and type(tensor) in ORDINARY_TYPES
-    return ordinary and not (is_intercepted() or is_legacy_batched(tensor))
+def is_plain(tensor: Tensor) -> bool:
+    """Whether this is a tensor with memory of its own, whose ops no tracer or mode sees."""
+    return type(tensor) in ORDINARY_TYPES and not (is_intercepted() or is_legacy_batched(tensor))
 
 
 def autocast_enabled(device: torch.device) -> bool:

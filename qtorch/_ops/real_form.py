@@ -1,11 +1,11 @@
 """A factor of a product as the real matrix that acts on the other factor.
 
 Plain torch ops serve everywhere. On a CPU, a large matrix takes a compiled kernel instead, and a
-small one a lookup, which is two calls.
+small one a lookup, which is two calls. A GPU gathers the components.
 """
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from qtorch._core.constant import Constant
-from qtorch._core.dispatch import is_plain_cpu, is_traced, tracks_derivatives
+from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.table import PRODUCTS, Product
 from qtorch._kernels import catalog
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
+_SIGNS = {p: Constant(p.table().sum(1).T[:, None]) for p in PRODUCTS}
 
 # From this many quaternions on, a lookup's indices cost more than it saves.
 _LOOKUP_LIMIT = 2**9
@@ -53,7 +54,9 @@ def unrecorded_form(b: Tensor, product: Product) -> Tensor:
         lookup = _lookup(n, k, 1, product, b.dtype)
         return b.take(lookup.sources).mul_(lookup.signs).view(4 * n, 4 * k)
     real = catalog.expand(b, product)
-    return _in_plain_ops(b, product) if real is None else real
+    if real is not None:
+        return real
+    return _by_gathering(b, product) if b.is_cuda and is_plain(b) else _in_plain_ops(b, product)
 
 
 def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
@@ -70,13 +73,27 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
 def _takes_lookup(tensor: Tensor, quaternions: int) -> bool:
     # A tracer's sizes may be symbols, which a comparison would fix.
     small = type(quaternions) is int and not is_compiling() and quaternions < _LOOKUP_LIMIT
-    return small and tensor.itemsize >= 4 and is_plain_cpu(tensor)
+    return small and tensor.itemsize >= 4 and tensor.is_cpu and is_plain(tensor)
 
 
 def _in_plain_ops(b: Tensor, product: Product) -> Tensor:
     *batch, n, k, _ = b.shape
     blocks = b.reshape(-1, 4).mm(_BLOCKS[product].like(b)).view(*batch, n, k, 4, 4)
     return blocks.transpose(-3, -2).reshape(*batch, 4 * n, 4 * k)
+
+
+def _by_gathering(b: Tensor, product: Product) -> Tensor:
+    """Under TF32, a product with rows of four takes three times as long as this."""
+    n, k, _ = b.shape
+    copies = b.unsqueeze(1).expand(n, 4, k, 4).gather(3, _sources(b.device).expand(n, 4, k, 4))
+    return copies.mul_(_SIGNS[product].like(b)).view(4 * n, 4 * k)
+
+
+@cache
+def _sources(device: torch.device) -> Tensor:
+    """Entry [c, d] of a quaternion's block is its component c xor d, up to a sign."""
+    components = torch.arange(4, device=device)
+    return components[:, None, None] ^ components
 
 
 def _fold_in_plain_ops(real: Tensor, product: Product) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_count, check_matrix, check_real
 from qtorch._core.constant import ONE, Constant
-from qtorch._core.dispatch import is_plain_cpu, tracks_derivatives
+from qtorch._core.dispatch import is_plain, tracks_derivatives
 from qtorch._core.table import TABLE
 from qtorch._ops.hamilton import as_complex_pairs
 
@@ -112,7 +112,7 @@ def check_factorizable(name: str, value: Tensor, *, square: bool = False) -> Non
 
 def _may_fill_in_place(source: Tensor) -> bool:
     """Temporaries would add a third to the time of a Cholesky factorisation."""
-    return is_plain_cpu(source) and not tracks_derivatives(source)
+    return source.is_cpu and is_plain(source) and not tracks_derivatives(source)
 
 
 def _from_pairs(first: Tensor, second: Tensor) -> Tensor:

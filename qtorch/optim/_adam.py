@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from qtorch._core import compat
 from qtorch._core.checks import check_option, check_range
 from qtorch._core.constant import Constant
-from qtorch._core.dispatch import full_precision, is_plain_cpu
+from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim._groups import is_quaternion
 
@@ -146,14 +146,15 @@ def _power(grad: Tensor, moment: Tensor) -> Tensor:
     squares = grad * grad
     if moment.shape == grad.shape:
         return squares
-    if not is_plain_cpu(squares):
+    if not (squares.is_cpu and is_plain(squares)):
         return squares.mean(-1, keepdim=True)
     with full_precision(squares.device):
         return squares @ _MEAN.like(squares)
 
 
 def _spread(scale: Tensor, p: Tensor) -> Tensor:
-    if scale.shape == p.shape or scale.dtype != torch.float32 or not is_plain_cpu(scale):
+    as_complex = scale.dtype == torch.float32 and scale.is_cpu and is_plain(scale)
+    if scale.shape == p.shape or not as_complex:
         return scale.expand_as(p)
     pairs = torch.complex(scale, scale).view(torch.float64)
     return torch.complex(pairs, pairs).view(torch.float32)
