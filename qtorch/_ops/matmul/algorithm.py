@@ -29,7 +29,8 @@ class Sizes(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class MatmulAlgorithm(Algorithm[Sizes]):
     #: Of ``(a, b, product, needs)``, in ops that autograd can differentiate. It returns the result,
-    #: and any tensor worth keeping for the gradients that are needed.
+    #: and any tensor worth keeping for the gradients that are needed. Operands are
+    #: ``(..., m, k, 4)`` and ``(..., n, k, 4)``, and the product may be any of its eight forms.
     forward: Callable[[Tensor, Tensor, Product, Needs], tuple[Tensor, Tensor | None]]
     #: Of ``(g, a, b, kept, product)``, for single matrices while no graph is being built. An
     #: operand is None if the other's gradient is not wanted. It may decline, by returning None.
