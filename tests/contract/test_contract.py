@@ -218,6 +218,7 @@ class Wrapper(torch.nn.Module):
         return flat(self.target(*inputs))
 
 
+@pytest.mark.slow
 @clause("compile")
 def test_compiles_as_one_graph(case, device):
     torch.compiler.reset()
