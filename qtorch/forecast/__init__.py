@@ -1,1 +1,1 @@
-"""The comparison behind ``qtorch forecast``. It has no public names yet."""
+"""The comparison behind ``qtorch forecast``."""
