@@ -4,12 +4,13 @@ A fallback gives the cautious answer or takes a public route, so it costs only s
 """
 
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial, reduce, wraps
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -213,6 +214,41 @@ foreach_mul_ = _foreach("mul_", Tensor.mul_)
 foreach_sqrt = _foreach("sqrt", Tensor.sqrt)
 
 
+# Batch norm.
+
+if TYPE_CHECKING:
+    _TorchBatchNorm = nn.Module
+else:
+    _TorchBatchNorm = nn.BatchNorm1d.__base__
+
+
+class RecognisedBatchNorm(_TorchBatchNorm):
+    """A batch norm that torch's and Lightning's tools find, as they look for torch's base class.
+
+    One of them, ``convert_sync_batchnorm``, replaces what it finds by a real ``SyncBatchNorm``, and
+    offers no hook. But it then asks for this module's children, which is the moment to turn the
+    replacement into a synchronised copy of this module. Should torch stop doing so, the
+    replacement refuses the shapes of our statistics.
+    """
+
+    # Class attributes, so that modules pickled without them still run.
+    synchronize: bool = False
+    process_group: Any = None
+
+    def named_children(self) -> Iterator[tuple[str, nn.Module]]:
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "convert_sync_batchnorm":
+            for value in caller.f_locals.values():
+                if isinstance(value, nn.SyncBatchNorm):
+                    self._take_over(value)
+        return super().named_children()
+
+    def _take_over(self, replacement: nn.Module) -> None:
+        own = {k: v.copy() if isinstance(v, (dict, set)) else v for k, v in vars(self).items()}
+        vars(replacement).update(own, synchronize=True, process_group=replacement.process_group)
+        replacement.__class__ = type(self)
+
+
 # Tensors and modules.
 
 _HAS_BASE = _find("Tensor._base") is not None
@@ -267,7 +303,29 @@ def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
         setattr(module, name, value)
 
 
-class ModuleWithDoubleBuffers(nn.Module):
+class QuaternionModule(nn.Module):
+    """A module whose tensors keep their layout under ``to(memory_format=...)``.
+
+    torch takes any tensor of rank 4 or 5 for an image kernel, which with a trailing 4 it is not.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        return super()._apply(partial(_keeping_layout, fn), *args, **kwargs)
+
+
+def _keeping_layout(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    if tensor.ndim not in (4, 5):
+        return convert(tensor)
+    try:
+        converted = convert(tensor)
+    except RuntimeError as error:
+        if "channels_last" not in str(error):
+            raise
+        converted = convert(tensor[None, None])[0, 0].clone()
+    return converted.contiguous() if tensor.is_contiguous() else converted
+
+
+class ModuleWithDoubleBuffers(QuaternionModule):
     """A module whose buffers named in ``_always_double`` stay float64 when its dtype changes."""
 
     _always_double: list[str]

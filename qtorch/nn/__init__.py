@@ -4,6 +4,7 @@ from qtorch.nn import functional, init
 from qtorch.nn._activation import QDropout, QDropout1d, QDropout2d, QDropout3d, QModReLU
 from qtorch.nn._adapters import QFromReal, QFromRGB, QModulus, QToReal, QToRGB
 from qtorch.nn._attention import QMultiheadAttention
+from qtorch.nn._batch_norm import QBatchNorm1d, QBatchNorm2d, QBatchNorm3d
 from qtorch.nn._cells import QGRUCell, QLSTMCell, QRNNCell
 from qtorch.nn._conv import (
     QConv1d,
@@ -16,14 +17,7 @@ from qtorch.nn._conv import (
 from qtorch.nn._embedding import QEmbedding
 from qtorch.nn._linear import QLinear, QRotationLinear, QWidelyLinear
 from qtorch.nn._loss import QL1Loss, QMSELoss, QRotationLoss
-from qtorch.nn._normalization import (
-    QBatchNorm1d,
-    QBatchNorm2d,
-    QBatchNorm3d,
-    QGroupNorm,
-    QLayerNorm,
-    QRMSNorm,
-)
+from qtorch.nn._normalization import QGroupNorm, QLayerNorm, QRMSNorm
 from qtorch.nn._pooling import (
     QAdaptiveAvgPool1d,
     QAdaptiveAvgPool2d,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_quaternion, check_range
+from qtorch._core.compat import QuaternionModule
 from qtorch.nn import functional, init
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._linear import QLinear
@@ -14,7 +15,7 @@ from qtorch.nn.functional._checks import check_shape
 _SEPARATE = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
-class QMultiheadAttention(nn.Module):
+class QMultiheadAttention(QuaternionModule):
     """The twin of :class:`torch.nn.MultiheadAttention`, with scores Σ Re(q k*) / √(4 head_dim).
 
     Parameters, masks and results are torch's, and a True in a mask forbids attention. Unlike in
@@ -74,7 +75,7 @@ class QMultiheadAttention(nn.Module):
 
     def reset_parameters(self) -> None:
         for name, value in self.named_parameters(recurse=False):
-            if name == "in_proj_bias":
+            if name.startswith("in_proj_bias"):
                 nn.init.zeros_(value)
             else:
                 init.glorot_(value)
@@ -101,7 +102,8 @@ class QMultiheadAttention(nn.Module):
             and attn_mask is None
             and key_padding_mask is None
             and not need_weights
-            and k.shape[2] == keys
+            and self.bias_k is None
+            and not self.add_zero_attn
         )
         if is_causal and attn_mask is None and not fused_causal:
             attn_mask = torch.ones(q.shape[2], keys, dtype=torch.bool, device=q.device).triu(1)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from qtorch._core.checks import check_real
+from qtorch._core.compat import QuaternionModule
 from qtorch.nn import init
 
 Device = torch.device | str | None
@@ -17,7 +18,7 @@ def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Para
     return nn.Parameter(data)
 
 
-class WeightedLayer(nn.Module):
+class WeightedLayer(QuaternionModule):
     """A quaternion weight and an optional bias, initialised to preserve the input's variance."""
 
     bias: nn.Parameter | None

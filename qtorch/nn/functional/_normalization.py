@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_count, check_quaternion, check_real
-from qtorch._core.dispatch import needs_plain_ops
 from qtorch._core.numerics import widen, widen_dtype
 from qtorch._ops.feature_maps import to_components
+from qtorch._ops.layer_norm import scale_centred, unit_power
 from qtorch.nn.functional._checks import check_shape
 
 
@@ -29,12 +29,9 @@ def layer_norm(
     wide = widen(input)
     centred = wide - wide.mean(tuple(range(-len(normalized_shape) - 1, -1)), keepdim=True)
     shape = (*normalized_shape, 4)
-    if needs_plain_ops(input):  # torch's kernel has wrong forward-over-forward derivatives
-        return _affine(_unit_power(centred, len(shape), eps), weight, bias).to(input.dtype)
-    # With the mean gone, torch's fused kernel only scales.
     gain = None if weight is None else weight.to(wide.dtype).expand(shape)
     shift = None if bias is None else bias.to(wide.dtype)
-    return torch.nn.functional.layer_norm(centred, shape, gain, shift, eps).to(input.dtype)
+    return scale_centred(centred, shape, gain, shift, eps).to(input.dtype)
 
 
 def rms_norm(
@@ -48,7 +45,7 @@ def rms_norm(
     check_affine(input, weight, None, *normalized_shape)
     wide = widen(input)
     eps = torch.finfo(wide.dtype).eps if eps is None else eps
-    return _affine(_unit_power(wide, len(normalized_shape) + 1, eps), weight, None).to(input.dtype)
+    return _affine(unit_power(wide, len(normalized_shape) + 1, eps), weight, None).to(input.dtype)
 
 
 def group_norm(
@@ -90,10 +87,6 @@ def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> Non
         )
     if widen_dtype(value.dtype) != widen_dtype(input.dtype):
         raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")
-
-
-def _unit_power(values: Tensor, dimensions: int, eps: float) -> Tensor:
-    return values * (values.square().mean(tuple(range(-dimensions, 0)), keepdim=True) + eps).rsqrt()
 
 
 def _affine(values: Tensor, weight: Tensor | None, bias: Tensor | None) -> Tensor:

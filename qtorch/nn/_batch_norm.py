@@ -1,0 +1,146 @@
+"""Batch normalisation layers."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+from qtorch._core.checks import check_count, check_quaternion, check_range
+from qtorch._core.compat import RecognisedBatchNorm
+from qtorch._core.numerics import widen_dtype
+from qtorch.nn import functional
+from qtorch.nn._base import Device
+from qtorch.nn._normalization import Norm, fill_identity
+
+
+class QuaternionBatchNorm(Norm, RecognisedBatchNorm):
+    _ranks: ClassVar[dict[int, str]]
+    running_mean: Tensor | None
+    running_var: Tensor | None
+    num_batches_tracked: Tensor | None
+
+    def __init__(
+        self,
+        num_features: int,
+        eps: float = 1e-5,
+        momentum: float | None = 0.1,
+        affine: bool = True,
+        track_running_stats: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        bias: bool = True,
+        whiten: bool = False,
+        synchronize: bool = False,
+        process_group: Any = None,
+    ) -> None:
+        check_count("num_features", num_features)
+        check_range("eps", eps, 0, math.inf)
+        if momentum is not None:
+            check_range("momentum", momentum, 0, 1, "[]")
+        if process_group is not None and not synchronize:
+            raise ValueError("process_group has no effect without synchronize=True")
+        matrix = (4, 4) if whiten else ()
+        super().__init__([num_features], (matrix or (1,)) if affine else None, bias, device, dtype)
+        self.num_features, self.eps, self.momentum = num_features, eps, momentum
+        self.affine, self.track_running_stats, self.whiten = affine, track_running_stats, whiten
+        self.synchronize, self.process_group = synchronize, process_group
+        buffers = {
+            "running_mean": torch.empty(num_features, 4, device=device, dtype=dtype),
+            "running_var": torch.empty(num_features, *matrix, device=device, dtype=dtype),
+            "num_batches_tracked": torch.empty((), device=device, dtype=torch.long),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer if track_running_stats else None)
+        self.reset_running_stats()
+
+    def reset_running_stats(self) -> None:
+        """Forget the statistics, unless ``track_running_stats`` is off and they are frozen."""
+        if self.track_running_stats and self.running_var is not None:
+            fill_identity(self.running_var, self.whiten)
+            for buffer in (self.running_mean, self.num_batches_tracked):
+                if buffer is not None:
+                    buffer.zero_()
+
+    def reset_parameters(self) -> None:
+        self.reset_running_stats()
+        super().reset_parameters()
+
+    def forward(self, input: Tensor) -> Tensor:
+        check_quaternion("input", input)
+        if input.ndim not in self._ranks or input.shape[1] != self.num_features:
+            shapes = " or ".join(
+                f"(batch, {self.num_features}, {rest}4)" for rest in self._ranks.values()
+            )
+            raise ValueError(f"input must have shape {shapes}, got {tuple(input.shape)}")
+        seen = self.num_batches_tracked if self.training and self.track_running_stats else None
+        momentum: float | Tensor = self.momentum or 0.0
+        if self.momentum is None and seen is not None:
+            # A tensor, as reading the count would wait for the device.
+            momentum = 1 / (seen + 1).to(widen_dtype(input.dtype))
+        untracked = self.training and seen is None
+        running = (None, None) if untracked else (self.running_mean, self.running_var)
+        training = self.training or self.running_mean is None
+        output = functional.batch_norm(
+            input,
+            *running,
+            self.weight,
+            self.bias,
+            training,
+            momentum,
+            self.eps,
+            whiten=self.whiten,
+            process_group=self._sharing_group(),
+        )
+        if seen is not None:
+            seen.add_(1)
+        return output
+
+    def extra_repr(self) -> str:
+        names = ["eps", "momentum", "affine", "track_running_stats", "whiten"]
+        names += ["synchronize"] if self.synchronize else []
+        return ", ".join(
+            [str(self.num_features), *(f"{name}={getattr(self, name)}" for name in names)]
+        )
+
+    def _sharing_group(self) -> Any:
+        """The ranks that share this batch's statistics, or None if this one is alone."""
+        if not (self.synchronize and self.training):
+            return None
+        if not (dist.is_available() and dist.is_initialized()):
+            return None
+        group = dist.group.WORLD if self.process_group is None else self.process_group
+        return group if dist.get_world_size(group) > 1 else None
+
+
+class QBatchNorm1d(QuaternionBatchNorm):
+    """:class:`QBatchNorm2d` for ``(batch, channels, 4)`` or ``(batch, channels, L, 4)``."""
+
+    _ranks: ClassVar = {3: "", 4: "L, "}
+
+
+class QBatchNorm2d(QuaternionBatchNorm):
+    """The twin of :class:`torch.nn.BatchNorm2d`, for ``(batch, channels, H, W, 4)``.
+
+    Each channel loses its quaternion mean and is divided by one standard deviation, that of all
+    four components, so directions are kept. ``weight`` is a real gain ``(channels, 1)``.
+
+    With ``whiten=True`` (Gaudet and Maida), the components are decorrelated by the Cholesky factor
+    of their 4×4 covariance, and ``weight`` and ``running_var`` are ``(channels, 4, 4)``. A singular
+    covariance, as of pure or grey input, stays finite.
+
+    With ``synchronize=True``, training takes its statistics over all the ranks of
+    ``process_group``, which is by default the whole world. Their batches may differ in size.
+    :meth:`torch.nn.SyncBatchNorm.convert_sync_batchnorm` and Lightning's ``sync_batchnorm=True``
+    switch this on.
+    """
+
+    _ranks: ClassVar = {5: "H, W, "}
+
+
+class QBatchNorm3d(QuaternionBatchNorm):
+    """:class:`QBatchNorm2d` for ``(batch, channels, D, H, W, 4)``."""
+
+    _ranks: ClassVar = {6: "D, H, W, "}
