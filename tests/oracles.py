@@ -91,6 +91,16 @@ def eye(n):
     return scalar(torch.eye(n))
 
 
+def gram_schmidt(a):
+    """The columns of a tall matrix, made orthonormal in turn."""
+    columns = []
+    for column in a.split(1, 1):
+        for earlier in columns:
+            column = column - matmul(earlier, adjoint(earlier), column)
+        columns.append(column / column.norm())
+    return torch.cat(columns, 1)
+
+
 def real_form(a):
     *batch, m, n, _ = a.shape
     return torch.einsum("...mna,abc->...mcnb", a, TABLE.to(a)).reshape(*batch, 4 * m, 4 * n)

@@ -12,6 +12,7 @@ from torch import nn
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
+    from pytorch_lightning.callbacks import ModelPruning
     from pytorch_lightning.cli import LightningCLI
 
 _METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
@@ -61,6 +62,11 @@ def config_first_cli() -> "type[LightningCLI]":
             pass
 
     return ConfigFirstCLI
+
+
+def parameters_to_prune(callback: "ModelPruning") -> list[tuple[nn.Module, str]]:
+    """The modules and names that the callback chose in its ``setup``."""
+    return list(callback._parameters_to_prune)
 
 
 def _bound_values(closure: Callable[[], Any]) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ from qtorch.lightning._callbacks import NewtonMonitor
 from qtorch.lightning._data import RecordingDataModule, TensorDataModule
 from qtorch.lightning._filter import AdaptiveFilterModule
 from qtorch.lightning._forecaster import Forecaster, ForecastNetwork
+from qtorch.lightning._pruning import QuaternionPruning
 from qtorch.lightning._supervised import QuaternionClassifier, QuaternionRegressor
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Forecaster",
     "NewtonMonitor",
     "QuaternionClassifier",
+    "QuaternionPruning",
     "QuaternionRegressor",
     "RecordingDataModule",
     "TensorDataModule",

@@ -1,6 +1,6 @@
 """Quaternion layers. Each takes its ``torch.nn`` twin's arguments, with sizes in quaternions."""
 
-from qtorch.nn import functional, init
+from qtorch.nn import functional, init, utils
 from qtorch.nn._activation import QDropout, QDropout1d, QDropout2d, QDropout3d, QModReLU
 from qtorch.nn._adapters import QFromReal, QFromRGB, QModulus, QToReal, QToRGB
 from qtorch.nn._attention import QMultiheadAttention
@@ -92,4 +92,5 @@ __all__ = [
     "QWidelyLinear",
     "functional",
     "init",
+    "utils",
 ]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_matrix, check_option, check_quaternion, check_range
 from qtorch._core.numerics import widen
-from qtorch.linalg import adjoint, qr
+from qtorch.nn._orthonormal import orthonormalized
 
 __all__ = ["glorot_", "he_", "polar_", "unitary_"]
 
@@ -54,9 +54,7 @@ def unitary_(tensor: Tensor, gain: float = 1.0, generator: torch.Generator | Non
     """
     check_matrix("tensor", tensor)
     draws = polar_(widen(torch.empty_like(tensor)), generator=generator).flatten(1, -2)
-    wide = draws.shape[0] < draws.shape[1]
-    unitary = adjoint(qr(adjoint(draws)).Q) if wide else qr(draws).Q
-    return tensor.copy_(gain * unitary.reshape(tensor.shape))
+    return tensor.copy_(gain * orthonormalized(draws).reshape(tensor.shape))
 
 
 def _fans(tensor: Tensor) -> tuple[int, int]:

@@ -23,6 +23,8 @@ class Case:
     exempt: dict = field(default_factory=dict)
     #: The algorithms and kernels that training takes at this size, on a CPU.
     takes: frozenset = frozenset()
+    #: For a module, the dimensions of its inputs that may take any size, such as batch and length.
+    free: tuple = (0,)
 
     def build(self, dtype=torch.float64, device="cpu"):
         """The op or module, and its inputs. Their values depend on the seed alone."""

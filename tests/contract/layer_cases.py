@@ -1,5 +1,6 @@
 """The contract's cases for the layers and their functional forms."""
 
+import re
 from functools import partial
 from types import SimpleNamespace
 
@@ -17,10 +18,26 @@ STATEFUL = {"vmap": "it updates its running statistics in place, as torch's does
 REAL_INPUT = {"refusal of a shape": "it takes indices or images"}
 MAPS = {1: (2, 2, 4, 4), 2: (2, 2, 4, 2, 4), 3: (2, 2, 2, 4, 2, 4)}
 
+#: By a pattern of the name, the inputs' dimensions that are free. Otherwise the first is.
+FREE_DIMENSIONS = {
+    r"Adaptive|1d tracking": (0,),  # torch's adaptive pooling fixes the input's size too
+    r"1d|GroupNorm": (0, 2),
+    r"2d|Upsample|Flatten": (0, 2, 3),
+    r"3d": (0, 2, 3, 4),
+    r"Q(RNN|LSTM|GRU)\b": (1,),  # they unroll, which fixes the length
+    r"Attention|Transformer": (0, 1),
+    r"RGB": (1, 2),
+}
+
 
 def layer(name, inputs, oracle, *args, exempt=None, **kwargs):
     build = partial(getattr(nn, name.split()[0]), *args, **kwargs)
-    return Case(f"nn.{name}", build, inputs, oracle, module=True, exempt=exempt or {})
+    return module_case(f"nn.{name}", build, inputs, oracle, exempt)
+
+
+def module_case(name, build, inputs, oracle, exempt=None):
+    free = next((dims for family, dims in FREE_DIMENSIONS.items() if re.search(family, name)), (0,))
+    return Case(name, build, inputs, oracle, module=True, exempt=exempt or {}, free=free)
 
 
 def function(name, *arguments, **options):
@@ -152,6 +169,19 @@ def norms():
     )
 
 
+class Causal(nn.QTransformerEncoderLayer):
+    def __init__(self, device=None):
+        super().__init__(2, 2, 3, 0.0, "gelu", device=device)
+
+    def forward(self, src):
+        return super().forward(src, is_causal=True)
+
+
+def causal(module, x):
+    length, batch = x.shape[:2]
+    return layers.encoder_layer(module, x, torch.ones(batch, length, length).triu(1).bool())
+
+
 def sequences():
     for kind in ("RNN", "LSTM", "GRU"):
         yield layer(f"Q{kind}", [(3, 2, 1, 4)], layers.recurrent, 1, 3, bidirectional=True)
@@ -183,13 +213,33 @@ def sequences():
         "scaled_dot_product_attention", [(1, 2, 4, 2, 4), (1, 2, 3, 2, 4), (1, 2, 3, 2, 4)], attend
     )
     yield layer("QTransformerEncoderLayer", [tokens], layers.encoder_layer, 2, 2, 3, 0.0, "gelu")
-    yield Case(
+    yield module_case(
         "nn.QTransformerEncoder",
         encoder,
         [tokens],
         lambda m, x: layers.encoder_layer(m.layers[1], layers.encoder_layer(m.layers[0], x)),
-        module=True,
     )
+    yield module_case("nn.QTransformerEncoderLayer causal", Causal, [tokens], causal)
+
+
+def reparametrized():
+    def normalized(module, x):
+        weight, v = module.parametrizations.weight.original, module.parametrizations.weight[0].v
+        return ref.linear(x, weight * v.norm() / ref.matmul(weight, v).norm(), module.bias)
+
+    def unitary(module, x):
+        columns = ref.gram_schmidt(module.parametrizations.weight.original)
+        return ref.linear(x, columns, module.bias)
+
+    def dense(tool, device=None):
+        # In training, spectral_norm moves its vector on every call: see tests/nn/test_utils.py.
+        return tool(nn.QLinear(3, 4, device=device)).eval()
+
+    rows, utils = [(2, 3, 4)], nn.utils
+    yield module_case(
+        "nn.utils.spectral_norm", partial(dense, utils.spectral_norm), rows, normalized
+    )
+    yield module_case("nn.utils.unitary", partial(dense, utils.unitary), rows, unitary)
 
 
 def mod_relu(x, bias):
@@ -221,3 +271,4 @@ def others():
 
 
 LAYERS = [*dense(), *convolutions(), *pooling(), *norms(), *sequences(), *others()]
+LAYERS += reparametrized()

@@ -23,6 +23,7 @@ PACKAGES = [
     "nn",
     "nn.functional",
     "nn.init",
+    "nn.utils",
     "optim",
 ]
 

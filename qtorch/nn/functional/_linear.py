@@ -44,27 +44,37 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
     check_shape("input", input, "*", inputs)
     input, weight, bias = operands(input, weight, bias, outputs)
     # This is a general real matrix, so one real product is half the work of four quaternion ones.
-    blocks = weight.movedim(0, 2).flatten(2) @ _WIDELY_LINEAR_BLOCK.like(weight)
-    return _apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
+    return _apply_real_matrix(input, widely_linear_matrix(weight), bias)
 
 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``."""
     input, weight, bias = _dense_operands(input, weight, bias)
-    outputs, inputs, _ = weight.shape
+    return _apply_real_matrix(input, rotation_matrix(weight), bias)
+
+
+def widely_linear_matrix(weight: Tensor) -> Tensor:
+    """The real matrix ``(4 out, 4 in)`` of :func:`widely_linear`."""
+    return _joined(weight.movedim(0, 2).flatten(2) @ _WIDELY_LINEAR_BLOCK.like(weight))
+
+
+def rotation_matrix(weight: Tensor) -> Tensor:
+    """The real matrix ``(4 out, 4 in)`` of :func:`rotation_linear`."""
     pairs = (weight.unsqueeze(-1) * weight.unsqueeze(-2)).flatten(2)
-    blocks = pairs @ SANDWICH.like(weight).view(16, 16)
-    return _apply_real_blocks(input, blocks.view(outputs, inputs, 4, 4), bias)
+    return _joined(pairs @ SANDWICH.like(weight).view(16, 16))
 
 
-def _apply_real_blocks(input: Tensor, blocks: Tensor, bias: Tensor | None) -> Tensor:
-    """A dense layer whose weight ``(out, in, 4, 4)`` has a real matrix for each connection."""
-    outputs, inputs = blocks.shape[:2]
-    matrix = blocks.transpose(1, 2).reshape(4 * outputs, 4 * inputs)
+def _joined(blocks: Tensor) -> Tensor:
+    """One matrix from ``(out, in, 16)``, which holds a 4×4 block for each connection."""
+    outputs, inputs, _ = blocks.shape
+    return blocks.view(outputs, inputs, 4, 4).transpose(1, 2).reshape(4 * outputs, 4 * inputs)
+
+
+def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
     real = torch.nn.functional.linear(
         input.flatten(-2), matrix, None if bias is None else bias.flatten()
     )
-    return real.unflatten(-1, (outputs, 4))
+    return real.unflatten(-1, (matrix.shape[0] // 4, 4))
 
 
 def _dense_operands(

@@ -1,0 +1,139 @@
+"""Spectral normalisation."""
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrizations, parametrize
+
+from qtorch._core.checks import check_count, check_range, leading_dim
+from qtorch._core.dispatch import full_precision
+from qtorch._core.numerics import direction, length, widen
+from qtorch._core.parameters import holds_quaternions
+from qtorch.linalg import adjoint, matmul
+from qtorch.nn._linear import QRotationLinear, QWidelyLinear
+from qtorch.nn.functional._linear import rotation_matrix, widely_linear_matrix
+from qtorch.nn.utils._checks import check_parametrizable, named_tensor
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+# A fresh weight's largest singular values lie close together: torch's 15 leave it several % off.
+_FIRST_ITERATIONS = 100
+
+
+def spectral_norm(
+    module: _Module,
+    name: str = "weight",
+    n_power_iterations: int = 1,
+    eps: float = 1e-12,
+    dim: int | None = None,
+) -> _Module:
+    """Divide a weight by its largest singular value σ as a quaternion matrix.
+
+    This is :func:`torch.nn.utils.parametrizations.spectral_norm` for quaternions, and real layers
+    are handed to it. Each use in training mode refines σ = |W v| by power iteration on v,
+    which derivatives take for a constant. A dense layer then stretches no input. That holds for
+    :class:`~qtorch.nn.QWidelyLinear` and :class:`~qtorch.nn.QRotationLinear` too, whose σ is that
+    of their real matrix. As in torch, a convolution's matrix is ``(out, in · kernel)``, so
+    overlapping windows can still stretch a whole image.
+
+    Miyato, Kataoka, Koyama and Yoshida, "Spectral Normalization for Generative Adversarial
+    Networks", ICLR 2018.
+
+    Args:
+        module: the layer, which is changed and returned.
+        name: its weight, of shape ``(out, in, *kernel, 4)``.
+        n_power_iterations: how many to run at each use.
+        eps: the least σ to divide by, so that a weight of zero stays zero.
+        dim: the outputs' dimension. By default 0, or 1 in a transposed convolution.
+
+    >>> layer = qtorch.nn.utils.spectral_norm(qtorch.nn.QLinear(3, 5))
+    >>> round(qtorch.linalg.svdvals(layer.weight)[0].item(), 3)
+    1.0
+    """
+    weight = named_tensor(module, name)
+    check_count("n_power_iterations", n_power_iterations, 1)
+    check_range("eps", eps, 0, math.inf)
+    if not holds_quaternions(module, name, weight):
+        parametrizations.spectral_norm(module, name, n_power_iterations, eps, dim)
+        return module
+    check_parametrizable(module, name, weight)
+    kind = _SpectralNorm
+    if name == "weight" and isinstance(module, (QWidelyLinear, QRotationLinear)):
+        kind = _WidelyLinearNorm if isinstance(module, QWidelyLinear) else _RotationNorm
+    if dim is None:
+        dim = 1 if getattr(module, "transposed", False) else 0
+    dim = leading_dim("dim", dim, weight.ndim - 1)
+    parametrize.register_parametrization(module, name, kind(weight, n_power_iterations, eps, dim))
+    return module
+
+
+class _SpectralNorm(nn.Module):
+    #: The leading right singular vector, as a column.
+    v: Tensor
+
+    @torch.no_grad()
+    def __init__(self, weight: Tensor, n_power_iterations: int, eps: float, dim: int) -> None:
+        super().__init__()
+        self.n_power_iterations, self.eps, self.dim = n_power_iterations, eps, dim
+        with full_precision(weight.device):
+            matrix = self._matrix(widen(weight))
+            start = weight.new_empty(matrix.shape[1], 1, *matrix.shape[2:]).normal_()
+            self.register_buffer("v", start)
+            self._iterate(matrix, _FIRST_ITERATIONS)
+
+    def forward(self, weight: Tensor) -> Tensor:
+        wide = widen(weight)
+        with full_precision(weight.device):
+            matrix = self._matrix(wide)
+            if self.training:
+                self._iterate(matrix.detach(), self.n_power_iterations)
+            # A copy, since a GAN uses the layer again before its backward pass. The length is
+            # set anew, as a half type or weight averaging moves it from 1.
+            v = _unit(self.v.to(wide.dtype))
+            sigma = length(_times(matrix, v).flatten()).clamp(min=self.eps)
+        return (wide / self._weight_scale(sigma)).to(weight.dtype)
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        return weight
+
+    def _matrix(self, weight: Tensor) -> Tensor:
+        """The map that the weight stands for: quaternion ``(m, n, 4)`` or real ``(m, n)``."""
+        return weight.movedim(self.dim, 0).flatten(1, -2)
+
+    def _weight_scale(self, sigma: Tensor) -> Tensor:
+        return sigma
+
+    def _iterate(self, matrix: Tensor, iterations: int) -> None:
+        v = self.v.to(matrix.dtype)
+        for _ in range(iterations):
+            v = _unit(_adjoint_times(matrix, _unit(_times(matrix, v))))
+        # Otherwise the iteration would never recover from one zero or infinite weight.
+        self.v.copy_(torch.where(v.isfinite().all(), v, self.v))
+
+
+class _WidelyLinearNorm(_SpectralNorm):
+    def _matrix(self, weight: Tensor) -> Tensor:
+        return widely_linear_matrix(weight)
+
+
+class _RotationNorm(_SpectralNorm):
+    def _matrix(self, weight: Tensor) -> Tensor:
+        return rotation_matrix(weight)
+
+    def _weight_scale(self, sigma: Tensor) -> Tensor:
+        return sigma.sqrt()  # w x w* is quadratic in w
+
+
+def _times(matrix: Tensor, column: Tensor) -> Tensor:
+    return matrix @ column if matrix.ndim == 2 else matmul(matrix, column)
+
+
+def _adjoint_times(matrix: Tensor, column: Tensor) -> Tensor:
+    # (uᴴ W)ᴴ spares a conjugate copy of W.
+    return matrix.mT @ column if matrix.ndim == 2 else adjoint(matmul(adjoint(column), matrix))
+
+
+def _unit(column: Tensor) -> Tensor:
+    return direction(column.flatten(), math.nan).view(column.shape)
