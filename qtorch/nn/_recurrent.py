@@ -74,7 +74,8 @@ class _Layers(Recurrent):
             steps = input.transpose(0, 1) if self.batch_first else input
         else:
             steps = input.unsqueeze(1)
-        check_count("the length of input", steps.shape[0], 1)
+        if steps.shape[0] < 1:  # torch.jit.trace makes a size a tensor, which check_count refuses
+            raise ValueError("the length of input must be at least 1, got 0")
         state = self._state(hx, steps.shape[1:2] if batched else (), input)
         output, *state = self._run(
             steps, None, state if batched else [part.unsqueeze(1) for part in state]

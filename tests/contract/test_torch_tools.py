@@ -184,6 +184,14 @@ def resized(case, inputs, by):
     return results
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@each(MODULES)
+def test_a_jit_trace_holds_for_other_sizes(case):
+    module, inputs = case.build()
+    traced, others = TRACERS["jit"](Wrapper(module), inputs), resized(case, inputs, 3)
+    close(traced(*others), flat(module(*others)))
+
+
 @pytest.mark.slow
 @each(MODULES)
 def test_exports_with_a_dynamic_batch_and_length(case):
