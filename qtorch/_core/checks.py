@@ -77,7 +77,9 @@ def check_count(name: str, value: int, minimum: int = 0) -> None:
 
 def check_range(name: str, value: float, low: float, high: float, ends: str = "[)") -> None:
     """Require a number in an interval, whose brackets are ``ends``. NaN lies in none."""
-    if isinstance(value, (str, bool)) or not hasattr(value, "__float__"):
+    # The compiler's symbolic floats pass for floats, but cannot be asked for an attribute.
+    number = isinstance(value, (int, float)) or hasattr(value, "__float__")
+    if isinstance(value, (str, bool)) or not number:
         raise TypeError(f"{name} must be a number, got {value!r}")
     above = value >= low if ends[0] == "[" else value > low
     below = value <= high if ends[1] == "]" else value < high

@@ -236,8 +236,8 @@ class RecognisedBatchNorm(_TorchBatchNorm):
     process_group: Any = None
 
     def named_children(self) -> Iterator[tuple[str, nn.Module]]:
-        caller = sys._getframe(1)
-        if caller.f_code.co_name == "convert_sync_batchnorm":
+        caller = None if torch.compiler.is_compiling() else sys._getframe(1)
+        if caller is not None and caller.f_code.co_name == "convert_sync_batchnorm":
             for value in caller.f_locals.values():
                 if isinstance(value, nn.SyncBatchNorm):
                     self._take_over(value)

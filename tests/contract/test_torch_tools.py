@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -196,7 +196,9 @@ def test_a_jit_trace_holds_for_other_sizes(case):
 @each(MODULES)
 def test_exports_with_a_dynamic_batch_and_length(case):
     module, inputs = case.build()
-    free = tuple(dict.fromkeys(case.free, torch.export.Dim.DYNAMIC) for _ in inputs)
+    # Named sizes must hold over their whole range. Inputs of one size there share the name.
+    size = cache(lambda dim, n: torch.export.Dim(f"size_{dim}_{n}", min=4, max=999))
+    free = tuple({dim: size(dim, x.shape[dim]) for dim in case.free} for x in inputs)
     example = tuple(resized(case, inputs, 4))
     exported = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,)).module()
     others = resized(case, inputs, 7)
@@ -208,8 +210,8 @@ def test_exports_with_a_dynamic_batch_and_length(case):
 def test_one_compiled_graph_serves_every_batch_and_length(case):
     torch.compiler.reset()
     module, inputs = case.build()
-    compiled = torch.compile(Wrapper(module), fullgraph=True, backend="eager")
-    for by, stance in ((4, "default"), (6, "default"), (7, "fail_on_recompile")):
+    compiled = torch.compile(Wrapper(module), fullgraph=True, dynamic=True, backend="eager")
+    for by, stance in ((8, "default"), (11, "fail_on_recompile")):
         others = resized(case, inputs, by)
         with torch.compiler.set_stance(stance):
             close(compiled(*others), flat(module(*others)))

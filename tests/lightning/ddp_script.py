@@ -54,6 +54,18 @@ def results(devices):
         )
         found[name].append(vector(network))
 
+    # Batch norm gives one process's result only if the ranks share its statistics.
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(nn.QLinear(2, 1, bias=False), nn.QBatchNorm1d(1)).double()
+    fit = trainer(
+        max_epochs=3,
+        devices=devices,
+        strategy="ddp" if devices > 1 else "auto",
+        sync_batchnorm=True,
+    )
+    fit.fit(QuaternionRegressor(network), loader(x, y))
+    found["sync_batchnorm"] = list(network.state_dict().values())
+
     # The ranks divide neither split, so a padded sampler would count some rows twice.
     for rows in (1, 7):
         scores = fit.test(QuaternionRegressor(torch.nn.Identity()), Uneven(rows), verbose=False)[0]

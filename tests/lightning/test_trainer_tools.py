@@ -1,0 +1,148 @@
+"""Lightning's own callbacks and flags, on our layers and with each of our optimizers."""
+
+from functools import partial
+
+import pytest
+import torch
+from pytorch_lightning import callbacks
+
+from qtorch import nn
+from qtorch.lightning import QuaternionPruning, QuaternionRegressor
+from qtorch.optim import QuaternionAdam, QuaternionCG, QuaternionNewton
+from tests.lightning.helpers import loader, trainer
+from tests.optim.helpers import vector
+from tests.oracles import close
+
+each_optimizer = pytest.mark.parametrize(
+    "optimizer",
+    [partial(QuaternionAdam, lr=0.05), QuaternionCG, QuaternionNewton],
+    ids=["Adam", "CG", "Newton"],
+)
+
+
+def network():
+    return torch.nn.Sequential(
+        nn.QLinear(2, 3), nn.QBatchNorm1d(3), torch.nn.Tanh(), nn.QLinear(3, 1)
+    )
+
+
+def data():
+    x = torch.randn(96, 2, 4)
+    return x, 0.3 * x.sum(1, keepdim=True)
+
+
+class Recorder(callbacks.Callback):
+    def __init__(self):
+        self.after_steps, self.before_epochs = [], []
+
+    def on_train_batch_end(self, _, module, *__):
+        self.after_steps.append(vector(module).clone())
+
+    def on_train_epoch_start(self, _, module):
+        self.before_epochs.append(vector(module).clone())
+
+
+@each_optimizer
+@pytest.mark.parametrize("whiten", [False, True])
+def test_stochastic_weight_averaging_refreshes_the_statistics(optimizer, whiten):
+    x, y = data()
+    model = torch.nn.Sequential(nn.QBatchNorm1d(2, whiten=whiten), nn.QLinear(2, 1))
+    recorder, averaging = Recorder(), callbacks.StochasticWeightAveraging(0.05, 2)
+    trainer(max_epochs=3, callbacks=[recorder, averaging]).fit(
+        QuaternionRegressor(model, optimizer), loader(x + 5, y, batch_size=32)
+    )
+    variance = model[0].running_var
+    close(model[0].running_mean, x.mean(0) + 5, 1e-5)
+    close(
+        variance.diagonal(0, 1, 2).mean(-1) if whiten else variance,
+        x.view(3, 32, 2, 4).var(1).mean((0, -1)),
+        1e-5,
+    )
+    assert model[0].momentum == 0.1
+    if isinstance(optimizer, type):  # Lightning lets others take one more step, on old gradients
+        close(vector(model), sum(recorder.before_epochs[1:3]) / 2, 1e-6)
+
+
+@each_optimizer
+def test_weight_averaging_ends_with_the_mean_of_the_steps(optimizer):
+    model, recorder = network(), Recorder()
+    trainer(callbacks=[recorder, callbacks.WeightAveraging()]).fit(
+        QuaternionRegressor(model, optimizer), loader(*data(), batch_size=32)
+    )
+    close(vector(model), sum(recorder.after_steps) / 3, 1e-6)
+
+
+@pytest.mark.parametrize("train_bn", [False, True])
+def test_freezing_treats_batch_norm_as_its_twin(train_bn):
+    def frozen(*layers):
+        model = torch.nn.Sequential(*layers)
+        callbacks.BaseFinetuning.freeze(model, train_bn)
+        found = callbacks.BaseFinetuning.filter_params(model, train_bn, requires_grad=False)
+        flags = [p.requires_grad for p in model.parameters()]
+        return flags, len(list(found)), model[1].track_running_stats
+
+    real = frozen(torch.nn.Linear(2, 3), torch.nn.BatchNorm1d(3))
+    assert frozen(nn.QLinear(2, 3), nn.QBatchNorm1d(3)) == real
+
+
+class Thaw(callbacks.BaseFinetuning):
+    def freeze_before_training(self, module):
+        self.freeze(module.network[:2], train_bn=False)
+
+    def finetune_function(self, module, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(module.network[:2], optimizer)
+
+
+@each_optimizer
+@pytest.mark.filterwarnings("ignore:The provided params to be frozen already exist")
+@pytest.mark.parametrize("own_group", [False, True])
+def test_fine_tuning_holds_a_backbone_and_then_trains_it(optimizer, own_group):
+    def on_trainable(groups):
+        return optimizer([p for group in groups for p in group["params"] if p.requires_grad])
+
+    model, recorder = network(), Recorder()
+    fit = trainer(max_epochs=2, callbacks=[Thaw(), recorder])
+    fit.fit(QuaternionRegressor(model, on_trainable if own_group else optimizer), loader(*data()))
+    rates = [group["lr"] for group in fit.optimizers[0].param_groups]
+    assert rates[1] == rates[0] / (10 if own_group else 1)
+    start, (first, second) = recorder.before_epochs[0], recorder.after_steps
+    backbone, head = slice(24), slice(-16, None)
+    assert torch.equal(first[backbone], start[backbone])
+    assert (first[head] != start[head]).all()
+    assert (second[backbone] != start[backbone]).all()
+    assert model[1].num_batches_tracked == 1
+
+
+@each_optimizer
+@pytest.mark.parametrize("together", [False, True])
+def test_pruning_takes_whole_quaternions_and_its_checkpoint_loads(optimizer, together, tmp_path):
+    def build():
+        return torch.nn.Sequential(nn.QLinear(2, 4), torch.nn.Tanh(), nn.QLinear(4, 1))
+
+    module = QuaternionRegressor(build(), optimizer)
+    module.network[2].weight.detach().mul_(100 if together else 1)
+    pruning = QuaternionPruning(0.5 - together / 4, together, parameter_names=["weight"])
+    saving = callbacks.ModelCheckpoint(tmp_path, save_on_train_epoch_end=True)
+    fit = trainer(max_epochs=2, callbacks=[pruning, saving], enable_checkpointing=True)
+    fit.fit(module, loader(*data()))
+    loaded = QuaternionRegressor.load_from_checkpoint(saving.best_model_path, network=build())
+    close(loaded.state_dict(), module.state_dict())
+    zeros = [(loaded.network[index].weight == 0).sum(-1) for index in (0, 2)]
+    assert set(torch.cat([count.flatten() for count in zeros]).tolist()) == {0, 4}
+    assert [int(count.sum()) // 4 for count in zeros] == ([5, 0] if together else [6, 3])
+
+
+@pytest.mark.slow
+@each_optimizer
+@pytest.mark.parametrize("precision", ["64-true", "bf16-true", "bf16-mixed", "16-true"])
+def test_each_precision_trains_as_float32_does(optimizer, precision):
+    def error(precision):
+        torch.manual_seed(0)
+        (x, y), model = data(), network()
+        trainer(max_epochs=10, precision=precision).fit(
+            QuaternionRegressor(model, optimizer), loader(x, y, batch_size=32)
+        )
+        return (model.double()(x.double()) - y).square().mean() / y.square().mean()
+
+    assert error(precision) < min(2 * error("32-true"), 0.2)
