@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import dropout, linear
 
-from qtorch._core.compat import in_jit_trace
 from qtorch._core.dispatch import in_forward_mode, is_intercepted, needs_plain_ops
 from qtorch.nn._cells import advance
 
@@ -29,7 +28,7 @@ def run(
     # The fused kernels have no batching rule, and in float32 no forward mode.
     # On a CPU they also write to their own products, which selective checkpointing may keep.
     plain = needs_plain_ops(input) or in_forward_mode() or (input.is_cpu and is_intercepted())
-    if plain and not in_jit_trace():  # whose graph then takes any length
+    if plain and not torch.jit.is_tracing():  # whose graph then takes any length
         return _step_by_step(stack, input, batch_sizes, state)
     weights = _in_one_buffer(stack.weights) if input.is_cuda else stack.weights
     flat = [tensor for layer in weights for tensor in layer.values()]

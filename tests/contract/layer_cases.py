@@ -16,11 +16,12 @@ from tests.nn import references as layers
 
 STATEFUL = {"vmap": "it updates its running statistics in place, as torch's does"}
 REAL_INPUT = {"refusal of a shape": "it takes indices or images"}
+STRIDED = {"named sizes": "after a stride, torch cannot prove the order of our strides for a range"}
 MAPS = {1: (2, 2, 4, 4), 2: (2, 2, 4, 2, 4), 3: (2, 2, 2, 4, 2, 4)}
 
 #: By a pattern of the name, the inputs' dimensions that are free. Otherwise the first is.
 FREE_DIMENSIONS = {
-    r"Adaptive|1d tracking": (0,),  # torch's adaptive pooling fixes the input's size too
+    r"1d tracking": (0,),
     r"1d|GroupNorm": (0, 2),
     r"2d|Upsample|Flatten": (0, 2, 3),
     r"3d": (0, 2, 3, 4),
@@ -94,11 +95,18 @@ def convolutions():
                     2,
                     2,
                     algorithm=algorithm,
+                    exempt=STRIDED if (kind, algorithm) == ("Conv", "eight") else None,
                 )
             oracle = partial(
                 lambda real, x, w: ref.sixteen(lambda w, x: real(x, w), w, x), getattr(F, name)
             )
             yield function(name, [shape, (2, 2, *[2] * n, 4)], oracle)
+
+
+def padded_convolutions():
+    for options in ({"padding": "same"}, {"padding": 1, "padding_mode": "circular"}):
+        name = f"QConv1d {options.get('padding_mode', 'same')}"
+        yield layer(name, [MAPS[1]], layers.convolution, 2, 3, 2, **options)
 
 
 def pooling():
@@ -271,4 +279,4 @@ def others():
 
 
 LAYERS = [*dense(), *convolutions(), *pooling(), *norms(), *sequences(), *others()]
-LAYERS += reparametrized()
+LAYERS += [*padded_convolutions(), *reparametrized()]

@@ -199,6 +199,8 @@ def test_exports_with_a_dynamic_batch_and_length(case):
     # Named sizes must hold over their whole range. Inputs of one size there share the name.
     size = cache(lambda dim, n: torch.export.Dim(f"size_{dim}_{n}", min=4, max=999))
     free = tuple({dim: size(dim, x.shape[dim]) for dim in case.free} for x in inputs)
+    if "named sizes" in case.exempt:
+        free = tuple(dict.fromkeys(case.free, torch.export.Dim.DYNAMIC) for _ in inputs)
     example = tuple(resized(case, inputs, 4))
     exported = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,)).module()
     others = resized(case, inputs, 7)

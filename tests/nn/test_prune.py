@@ -92,3 +92,12 @@ def test_refusals_name_the_cause_and_change_nothing(call, error, message):
     with pytest.raises(error, match=message):
         call(layer)
     close(layer.state_dict(), state, 0)
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+def test_torchs_structured_pruning_takes_whole_channels(dim):
+    layer = nn.QConv1d(4, 4, 3)
+    norms = layer.weight.movedim(dim, 0).flatten(1).norm(dim=1)
+    torch_prune.ln_structured(layer, "weight", 1, 2, dim)
+    zeros = (layer.weight.movedim(dim, 0) == 0).flatten(1).sum(1)
+    assert torch.equal(zeros, 48 * (norms == norms.min()))
