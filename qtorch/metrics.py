@@ -7,13 +7,17 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from qtorch._core.checks import check_quaternion
+from qtorch._core.compat import ModuleWithWideState
 from qtorch.algebra._rotation import geodesic_angle
 
 __all__ = ["GeodesicError", "PredictionGain", "QuaternionMSE"]
 
 
-class _RatioOfSums(Metric):
-    """Two running sums, so that batches of any size, on any number of ranks, add up exactly."""
+class _RatioOfSums(ModuleWithWideState, Metric):
+    """Two running sums, so that batches of any size, on any number of ranks, add up exactly.
+
+    They stay in float64, whatever the metric or its parent is cast to.
+    """
 
     is_differentiable = True
     full_state_update = False
@@ -25,7 +29,10 @@ class _RatioOfSums(Metric):
         super().__init__(**kwargs)
         for name in ("numerator", "denominator"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self._result_dtype = torch.get_default_dtype()
+        # A MetricCollection merges metrics whose states have the same names and, after the first
+        # batch, about the same values, as two errors of zero do.
+        self.add_state(f"is_{type(self).__name__}", torch.tensor(0), dist_reduce_fx="max")
+        self._result_dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         check_quaternion("preds", preds)
@@ -36,12 +43,16 @@ class _RatioOfSums(Metric):
                 f"got {tuple(preds.shape)}"
             )
         numerator, denominator = self._sums(preds.double(), target.double())
-        self.numerator = self.numerator + numerator
-        self.denominator = self.denominator + denominator
+        # load_state_dict may have left the sums narrow.
+        self.numerator = self.numerator.double() + numerator
+        self.denominator = self.denominator.double() + denominator
         self._result_dtype = torch.promote_types(torch.result_type(preds, target), torch.float32)
 
     def compute(self) -> Tensor:
         return self._result(self.numerator / self.denominator).to(self._result_dtype)
+
+    def _accepts_cast(self, tensor: Tensor, dtype: torch.dtype) -> bool:
+        return dtype == torch.float64
 
     def _sums(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
         raise NotImplementedError

@@ -4,6 +4,7 @@ A fallback gives the cautious answer or takes a public route, so it costs only s
 """
 
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -66,6 +67,26 @@ _PROXY = _find("_C._TorchDispatchModeKey.PROXY")
 def in_proxy_mode() -> bool:
     """Whether ``make_fx`` is among the dispatch modes."""
     return None in (_active_mode, _PROXY) or _active_mode(_PROXY) is not None
+
+
+# Activation checkpointing.
+
+_graph_task_id = _find("_C._current_graph_task_id")
+
+
+def in_recomputation() -> bool:
+    """Whether a backward pass is running a forward pass again, as checkpointing does."""
+    if _graph_task_id is not None:
+        if _graph_task_id() < 0:
+            return False
+        if torch.is_grad_enabled():
+            return True
+    # Only the callers tell a backward hook from a checkpointed function's no_grad block.
+    return any(
+        frame.f_globals.get("__name__") == "torch.utils.checkpoint"
+        and frame.f_code.co_name in ("backward", "unpack_hook")
+        for frame, _ in traceback.walk_stack(None)
+    )
 
 
 # Forward mode.
@@ -135,6 +156,7 @@ _VIEW_KEYS = [
     _find(f"_C.DispatchKey.{key}") for key in ("Conjugate", "Negative", "ADInplaceOrView")
 ]
 _suspend_modes = _find("_C._DisableTorchDispatch")
+_suspend_transforms = _find("_C._DisableFuncTorch")
 
 
 def with_lazy_conjugation(compute: Callable[[], _Result], device: torch.device) -> _Result:
@@ -154,6 +176,20 @@ def hidden_from_modes(compute: Callable[[], _Result], device: torch.device) -> _
         return _on_a_new_thread(compute, device)
     with _suspend_modes():
         return compute()
+
+
+def outside_transforms(compute: Callable[..., _Result], *tensors: Tensor) -> _Result:
+    """Call a function on the tensors' bare values, where no ``torch.func`` transform sees it."""
+
+    def on_values() -> _Result:
+        return compute(*(torch.func.debug_unwrap(tensor).detach() for tensor in tensors))
+
+    if not in_func_transform():
+        return on_values()
+    if _suspend_transforms is None:
+        return _on_a_new_thread(on_values, tensors[0].device)
+    with _suspend_transforms():
+        return on_values()
 
 
 def _on_a_new_thread(compute: Callable[[], _Result], device: torch.device) -> _Result:
@@ -267,16 +303,17 @@ def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
         setattr(module, name, value)
 
 
-class ModuleWithDoubleBuffers(nn.Module):
-    """A module whose buffers named in ``_always_double`` stay float64 when its dtype changes."""
+class ModuleWithWideState(nn.Module):
+    """A module that can refuse a cast for some of its tensors, which then only change device."""
 
-    _always_double: list[str]
+    def _accepts_cast(self, tensor: Tensor, dtype: torch.dtype) -> bool:
+        raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        before = {name: self.get_buffer(name) for name in self._always_double}
-        super()._apply(fn, *args, **kwargs)
-        for name, buffer in before.items():
-            after = self.get_buffer(name)
-            if after.dtype != torch.float64:
-                setattr(self, name, buffer.to(after.device))
-        return self
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            if converted.dtype == tensor.dtype or self._accepts_cast(tensor, converted.dtype):
+                return converted
+            return tensor.to(converted.device)
+
+        return super()._apply(convert, *args, **kwargs)

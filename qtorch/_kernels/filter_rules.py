@@ -1,10 +1,13 @@
 """An adaptive filter as both its kernel and its torch ops see it: sizes, settings and state.
 
 A rule holds one algorithm's settings and its own buffers, which are arrays inside the kernel.
+Its first three fields are numbers, or tensors if their derivatives may be wanted.
 """
 
 from functools import lru_cache
 from typing import Any, NamedTuple
+
+import numpy as np
 
 #: A filter has diverged once an overshooting step meets an error this many times the largest
 #: target so far. Both are squared.
@@ -20,16 +23,27 @@ MIN_FADE = 1e-3
 #: Affine projection adds this share to its Gram matrix's diagonal, above that of rounding.
 GRAM_LOADING = 1e-14
 
+#: A stream's level is the peak of ‖x‖², which shrinks by this at each update that is not silent.
+LEVEL_DECAY = 0.999
+#: Stands in for the level in a filter that does not track it.
+NO_LEVEL = np.zeros(0)
+
 
 class LMSRule(NamedTuple):
     step: Any
+    eps: Any
+    leak: Any
     normalized: bool
-    eps: float
-    leak: float
+    #: The share of the level that joins the step's divisor.
+    share: float
+    level: Any
 
 
 class RLSRule(NamedTuple):
-    forgetting: float
+    forgetting: Any
+    regularization: Any
+    #: The share of the first regressor's mean |x|² that joins the regularization.
+    share: float
     factor: Any
     diagonal: Any
     energy: Any
@@ -38,12 +52,19 @@ class RLSRule(NamedTuple):
 
 class AffineRule(NamedTuple):
     step: Any
-    eps: float
+    eps: Any
+    #: The share of the level that joins ``eps``.
+    share: float
+    level: Any
     past_targets: Any
     past_paired: Any
 
 
 Rule = LMSRule | RLSRule | AffineRule
+
+
+def has_tensor_settings(rule: Rule) -> bool:
+    return not type(rule[0]) is type(rule[1]) is type(rule[2]) is float
 
 
 class FilterLayout(NamedTuple):
@@ -61,6 +82,7 @@ class FilterLayout(NamedTuple):
     convention: str
     #: Whether the output passes through tanh.
     squashed: bool
+    tracks_level: bool
 
     @property
     def streams(self) -> int:
@@ -86,6 +108,8 @@ def _state_shapes(layout: FilterLayout, algorithm: type) -> dict[str, tuple[int,
         "delay_line": (layout.taps - 1 + layout.lookback, layout.inputs, 4),
         "peak": (),
     }
+    if layout.tracks_level:
+        shapes.update(level=())
     if algorithm is RLSRule:
         copies, components = (4, 1) if layout.widely_linear else (1, 4)
         size = copies * layout.inputs * layout.taps

@@ -1,18 +1,19 @@
 """The quaternion affine projection filter."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from qtorch._core.checks import check_count, check_range
-from qtorch._kernels.filter_rules import GRAM_LOADING, AffineRule
+from qtorch._core.checks import check_count
+from qtorch._kernels.filter_rules import GRAM_LOADING, NO_LEVEL, AffineRule
 from qtorch.algebra._product import conj
 from qtorch.filters._base import AdaptiveFilter
-from qtorch.filters._lms import checked_step, step_of
-from qtorch.filters._torch_path import Adapted, respond
+from qtorch.filters._lms import suited_to_eps
+from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
+from qtorch.filters._torch_path import Adapted, respond, track_level
+from qtorch.filters._watch import Suited
 from qtorch.linalg import matmul
 from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to_complex
 
@@ -27,7 +28,7 @@ class QAffineProjection(AdaptiveFilter):
     Args:
         order: how many samples each update fits.
         step: η, stable between 0 and 2. An ``nn.Parameter`` makes it learnable.
-        eps: ε.
+        eps: ε, in the units of ‖x‖². ``"auto"`` is 10⁻⁹ of the recent peak of ‖x‖².
     """
 
     def __init__(
@@ -37,14 +38,16 @@ class QAffineProjection(AdaptiveFilter):
         taps: int = 1,
         *,
         order: int = 2,
-        step: float | nn.Parameter = 0.5,
-        eps: float = 1e-8,
+        step: float | Tensor = 0.5,
+        eps: float | Tensor | str = 1e-8,
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
         check_count("order", order, 1)
-        check_range("eps", eps, 0, math.inf)
-        self.order, self.step, self.eps = order, checked_step(step), eps
+        self.order, self.step = order, checked_setting("step", step)
+        self.eps = checked_setting("eps", eps, auto=True)
+        if isinstance(eps, str):
+            self._add_level()
         self._add_state("delay_line", taps + order - 2, in_features, 4)
         self._add_state("past_targets", order - 1, out_features, 4)
         self._add_state("past_paired", order - 1)
@@ -57,7 +60,13 @@ class QAffineProjection(AdaptiveFilter):
 
     def _rule(self, state: Mapping[str, Any]) -> AffineRule:
         past = state["past_targets"], state["past_paired"]
-        return AffineRule(step_of(self.step), float(self.eps), *past)
+        step, eps = read_setting(self.step), self.eps
+        if isinstance(eps, str):
+            return AffineRule(step, read_setting(eps, 0.0), AUTO_EPS, self._level(state), *past)
+        return AffineRule(step, read_setting(eps), 0.0, NO_LEVEL, *past)
+
+    def _suited(self, rule: AffineRule) -> Suited | None:
+        return suited_to_eps(self, setting_as_float(rule.eps))
 
     def _advice(self, x: Tensor) -> str:
         return "The step is stable between 0 and 2: try step=0.5"
@@ -71,8 +80,11 @@ class QAffineProjection(AdaptiveFilter):
         # The Gram matrix squares the input's condition number.
         x, d = ((signal * flags[..., None, None]).double() for signal in (x, targets))
         x, d = (signal.unfold(1, self.order, 1).movedim(-1, 2) for signal in (x, d))
-        steps = (rule.step.to(x) if isinstance(rule.step, Tensor) else rule.step) * paired.double()
-        projectors = self._projectors(x, rule.eps) * steps[..., None, None, None]
+        steps, eps = rule.step * paired.double(), rule.eps
+        if rule.share:
+            levels = track_level(rule.level, x[:, :, -1].square().sum((-2, -1)))
+            eps, rule = rule.share * levels.unsqueeze(-1), rule._replace(level=levels[:, -1])
+        projectors = self._projectors(x, eps) * steps[..., None, None, None]
         weight, weights = weight.double(), []
         for columns, wanted, projector in zip(
             *(t.unbind(1) for t in (x, d, projectors)), strict=True
@@ -84,10 +96,11 @@ class QAffineProjection(AdaptiveFilter):
         return Adapted(torch.stack(weights, 1).to(dtype), (steps - 1).abs() > 1, rule)
 
     @staticmethod
-    def _projectors(x: Tensor, eps: float) -> Tensor:
+    def _projectors(x: Tensor, eps: float | Tensor) -> Tensor:
         """(XᴴX + εI)⁻¹ Xᴴ for every sample at once, as none of it depends on the weights."""
-        energy = x.square().sum((-2, -1))
-        loading = torch.where(energy == 0, 1, eps + GRAM_LOADING * energy)
+        loading = eps + GRAM_LOADING * x.square().sum((-2, -1))
+        # Without ε, a silent sample is left out.
+        x, loading = x * (loading != 0)[..., None, None], torch.where(loading == 0, 1, loading)
         gram = matmul(conj(x), x.transpose(-3, -2)) + from_real_entries(torch.diag_embed(loading))
         # Unchecked: a NaN sample is reported later, by its index.
         return from_columns(torch.linalg.solve_ex(to_complex(gram), to_columns(conj(x))).result)

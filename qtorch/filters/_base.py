@@ -7,11 +7,25 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
-from qtorch._core.compat import ModuleWithDoubleBuffers, in_jit_trace, never_compiled, own_buffers
+from qtorch._core.compat import (
+    ModuleWithWideState,
+    in_jit_trace,
+    in_recomputation,
+    never_compiled,
+    own_buffers,
+)
 from qtorch._core.dispatch import autocast_enabled
+from qtorch._core.numerics import widen, widen_dtype
 from qtorch._kernels import catalog
-from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, state_shapes
+from qtorch._kernels.filter_rules import (
+    FilterFailure,
+    FilterLayout,
+    Rule,
+    has_tensor_settings,
+    state_shapes,
+)
 from qtorch.filters import _torch_path
+from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence, warn_caller
 
 
 class DivergenceError(RuntimeError):
@@ -24,13 +38,16 @@ class FilterRun(NamedTuple):
     weights: Tensor | None
 
 
-class AdaptiveFilter(ModuleWithDoubleBuffers):
+class AdaptiveFilter(ModuleWithWideState):
     """The base of the filters y_t = Σₖ weight[:, :, k] ⊗ x_(t−k).
 
     ``layer(x, d)`` adapts towards the targets d, and returns each output as it was before that
     sample's update. ``layer(x)`` only filters. Every call advances the delay line, in training and
     evaluation mode alike, so any split of a signal into chunks gives the same output. All state is
     in buffers, starts at zero, and is stored detached. A call that raises changes none of it.
+
+    A numeric setting, such as a step, may be a tensor of one element, and then gets its gradient.
+    If a setting does not suit the size of the input, the filter warns once.
 
     Args:
         in_features: the number of input quaternions.
@@ -44,7 +61,8 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
         nonfinite: ``"raise"`` on a NaN or infinite sample, or ``"skip"``. A skipped target causes
             no update. A skipped input counts as zero, and pauses updates while any tap holds it.
         device: where the state lives.
-        dtype: float32 or float64.
+        dtype: float32 or float64. A cast to a half type leaves it so, and the filter then takes
+            and returns signals of that type.
 
     Shape:
         - x: ``(T, in_features, 4)``
@@ -59,6 +77,9 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
     paused: Tensor
 
     _squashed = False
+    _tracks_level = False
+    _watch: SizeWatch | None = None
+    _has_warned = False
 
     def __init__(
         self,
@@ -88,8 +109,11 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
         self.streams, self.horizon, self.nonfinite = streams, horizon, nonfinite
         self._leading = () if streams is None else (streams,)
         self._initial: dict[str, float] = {}
-        self._always_double = []
+        self._always_double: list[str] = []
+        self._watch = SizeWatch(streams or 1)
+        self.register_load_state_dict_pre_hook(_complete_loaded_state)
 
+        dtype = widen_dtype(dtype or torch.get_default_dtype())
         shape = (*([4] if widely_linear else []), *(out_features, in_features, taps), 4)
         self.register_buffer(
             "weight", torch.zeros(*self._leading, *shape, device=device, dtype=dtype)
@@ -121,6 +145,8 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
             if weights or name not in self._learnt_state():
                 self.get_buffer(name).fill_(initial)
         self.set_weight(torch.zeros_like(self.weight) if weights else self.weight)
+        if not self._has_warned:
+            self._watch = SizeWatch(self.streams or 1)
 
     @torch.no_grad()
     def set_weight(self, weight: Tensor) -> None:
@@ -159,6 +185,10 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
         """What to change after a divergence on this input."""
         raise NotImplementedError
 
+    def _suited(self, rule: Any) -> Suited | None:
+        """The sizes of input that the settings suit, or None if they have no units."""
+        return None
+
     def _learnt_state(self) -> tuple[str, ...]:
         return ()
 
@@ -176,29 +206,70 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
         if double:
             self._always_double.append(name)
 
+    def _add_level(self) -> None:
+        self._add_state("level", double=True)
+        self._tracks_level = True
+
+    def _level(self, state: Mapping[str, Any]) -> Any:
+        if not self._tracks_level:
+            raise ValueError("'auto' needs state of its own: give it when you build the filter")
+        return state["level"]
+
+    def _accepts_cast(self, tensor: Tensor, dtype: torch.dtype) -> bool:
+        if any(tensor is self.get_buffer(name) for name in self._always_double):
+            return dtype == torch.float64
+        return dtype in (torch.float32, torch.float64)
+
     @never_compiled
     def _process(self, x: Tensor, d: Tensor | None, trace: bool) -> tuple[Tensor, Tensor | None]:
+        if in_recomputation():
+            raise RuntimeError(
+                f"activation checkpointing cannot recompute {type(self).__name__}, whose state has "
+                "moved on since the forward pass. Call the filter outside the checkpointed function"
+            )
         buffers = own_buffers(self)
-        setup = self._layout(), self._rule(buffers), buffers
+        rule = self._rule(buffers)
+        setup, numbers = (self._layout(), rule, buffers), not has_tensor_settings(rule)
         try:
             # The kernel takes only what would pass the checks, which would slow a short call.
-            if self.nonfinite == "raise" and type(x) is Tensor and (d is None or type(d) is Tensor):
+            if (
+                numbers
+                and self.nonfinite == "raise"
+                and type(x) is Tensor
+                and (d is None or type(d) is Tensor)
+                and (self._watch is None or d is None or is_brief_silence(x))
+            ):
                 result = catalog.run_filter(self, *setup, x, d, None, trace)
                 if result is not None:
                     return result
-            x, d = self._checked_signals(x, d)
+            given, (x, d) = x, self._checked_signals(x, d)
             paired = paused = None
             if self.nonfinite == "skip":
                 x, d, paired, paused = self._without_gaps(x, d)
-            result = catalog.run_filter(self, *setup, x, d, paired, trace)
+            if self._watch is not None and d is not None and not is_brief_silence(x):
+                self._watch_size(self._watch, x, d, rule)
+            result = catalog.run_filter(self, *setup, x, d, paired, trace) if numbers else None
             if result is None:
                 _check_state(*setup)
                 result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
         except FilterFailure as failure:
             raise self._explain_failure(x, d, failure.index) from None
         if paused is not None:
-            self.paused.copy_(paused)
+            _torch_path.store(self.paused, paused)
+        if given.dtype != x.dtype and not autocast_enabled(x.device):
+            return result[0].to(given.dtype), result[1]
         return result
+
+    def _watch_size(self, watch: SizeWatch, x: Tensor, d: Tensor, rule: Rule) -> None:
+        suited = self._suited(rule)
+        complaint = suited and watch.complaint(x, suited)
+        if self._squashed:
+            complaint = complaint or beyond_tanh(d)
+        if complaint or suited is None or watch.finished:
+            self._watch = None
+        if complaint:
+            self._has_warned = True
+            warn_caller(f"{type(self).__name__}'s {complaint}")
 
     def _checked_signals(self, x: Tensor, d: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if in_jit_trace():
@@ -226,6 +297,7 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
             self.widely_linear,
             self.convention,
             self._squashed,
+            self._tracks_level,
         )
 
     def _checked(self, name: str, signal: Tensor, features: int) -> Tensor:
@@ -234,9 +306,14 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
         if len(shape) < 3 or shape[-2] != features or shape[:-3] != self._leading:
             expected = ", ".join(str(size) for size in (*self._leading, "T", features, 4))
             raise ValueError(f"{name} must have shape ({expected}), got {tuple(shape)}")
+        if torch.func.debug_unwrap(signal).ndim > len(shape):
+            raise RuntimeError(
+                f"vmap cannot batch {type(self).__name__}, which keeps state and branches on its "
+                "samples. Build it with streams= instead"
+            )
         if weight.itemsize < 4:
-            raise TypeError(f"a filter must be float32 or float64, got {weight.dtype}")
-        if signal.itemsize < 4 and autocast_enabled(signal.device):
+            raise TypeError(f"a filter's state must be float32 or float64, got {weight.dtype}")
+        if signal.itemsize < 4:
             signal = signal.to(weight.dtype)
         check_alike(name, signal, "the filter", weight)
         return signal
@@ -269,6 +346,17 @@ class AdaptiveFilter(ModuleWithDoubleBuffers):
             f"{type(self).__name__} diverged by sample {index}, and keeps its state from before "
             f"this call. {self._advice(x.detach())}"
         )
+
+
+def _complete_loaded_state(
+    layer: AdaptiveFilter, state: dict[str, Any], prefix: str, *_: Any
+) -> None:
+    """Widen what ``assign=True`` would leave narrow, and start a level that was not stored."""
+    if layer._tracks_level and isinstance(peak := state.get(f"{prefix}peak"), Tensor):
+        state.setdefault(f"{prefix}level", torch.zeros_like(peak))
+    for name in own_buffers(layer):
+        if isinstance(value := state.get(prefix + name), Tensor):
+            state[prefix + name] = value.double() if name in layer._always_double else widen(value)
 
 
 def _check_state(layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> None:

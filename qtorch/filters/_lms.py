@@ -1,21 +1,27 @@
 """The quaternion least mean square filter."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from qtorch._core.checks import check_option, check_range
+from qtorch._core.checks import check_option
 from qtorch._core.tf32 import beyond_tf32
-from qtorch._kernels.filter_rules import LMSRule
+from qtorch._kernels.filter_rules import NO_LEVEL, LMSRule
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
-from qtorch.filters._torch_path import Adapted, respond
+from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
+from qtorch.filters._torch_path import Adapted, respond, track_level
+from qtorch.filters._watch import Suited
 from qtorch.linalg import matmul
 from qtorch.linalg._solve import solve_triangular
+
+# step="auto" is this over the level, so no update overshoots.
+_AUTO_STEP = 0.25
+# With η |x|² below this, the weights take a million samples to respond.
+_SLOWEST_RATE = 1e-6
 
 
 class QLMS(AdaptiveFilter):
@@ -25,10 +31,12 @@ class QLMS(AdaptiveFilter):
 
     Args:
         step: η. An ``nn.Parameter`` makes it learnable. :func:`step_limits` gives the stable range.
+            ``"auto"`` is a step of 0.25 divided by the recent peak of ‖x‖², so it has no units.
         normalized: divide η by ``eps`` + ‖x‖², which is stable for 0 < η < 2 on any signal.
         leak: shrink the weights by the factor 1 − ``step`` · ``leak`` at each update.
         activation: ``"tanh"`` squashes each component of the output.
-        eps: the floor of the normalisation.
+        eps: the floor of the normalisation, in the units of ‖x‖². ``"auto"`` is 10⁻⁹ of the recent
+            peak of ‖x‖².
 
     >>> layer = qtorch.filters.QLMS(1, 1, taps=2, step=1.0, normalized=True)
     >>> x = torch.randn(200, 1, 4)
@@ -43,62 +51,84 @@ class QLMS(AdaptiveFilter):
         out_features: int,
         taps: int = 1,
         *,
-        step: float | nn.Parameter = 0.01,
+        step: float | Tensor | str = 0.01,
         normalized: bool = False,
-        leak: float = 0.0,
+        leak: float | Tensor = 0.0,
         activation: str | None = None,
-        eps: float = 1e-8,
+        eps: float | Tensor | str = 1e-8,
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
-        check_range("leak", leak, 0, math.inf)
-        check_range("eps", eps, 0, math.inf)
         check_option("activation", activation, (None, "tanh"))
-        self.step = checked_step(step)
-        self.normalized, self.leak, self.activation, self.eps = normalized, leak, activation, eps
+        self.step = checked_setting("step", step, auto=True)
+        self.leak = checked_setting("leak", leak)
+        self.eps = checked_setting("eps", eps, auto=True)
+        if normalized and isinstance(step, str):
+            raise ValueError("a normalized step has no units, so it takes no 'auto': try step=0.5")
+        self.normalized, self.activation = normalized, activation
         self._squashed = activation is not None
+        if isinstance(eps if normalized else step, str):
+            self._add_level()
 
     def _settings(self) -> tuple[str, ...]:
         return ("step", "normalized", "leak", "activation")
 
     def _rule(self, state: Mapping[str, Any]) -> LMSRule:
-        step = step_of(self.step)
-        return LMSRule(step, bool(self.normalized), float(self.eps), float(self.leak))
+        step, eps, leak, normalized = self.step, self.eps, self.leak, bool(self.normalized)
+        if type(step) is type(eps) is type(leak) is float:
+            return LMSRule(step, eps, leak, normalized, 0.0, NO_LEVEL)
+        numbers = read_setting(step, _AUTO_STEP), read_setting(eps, 0.0), read_setting(leak)
+        if isinstance(eps if normalized else step, str):
+            share = AUTO_EPS if normalized else 1.0
+            return LMSRule(*numbers, normalized, share, self._level(state))
+        return LMSRule(*numbers, normalized, 0.0, NO_LEVEL)
+
+    def _suited(self, rule: LMSRule) -> Suited | None:
+        if rule.normalized:
+            return suited_to_eps(self, setting_as_float(rule.eps))
+        step = setting_as_float(rule.step)
+        if rule.share or step <= 0:
+            return None
+        return Suited(f"step={step:.3g}", 'step="auto" or normalized=True', _SLOWEST_RATE / step)
 
     def _advice(self, x: Tensor) -> str:
         if self.normalized:
             return "A normalized step is stable between 0 and 2: try step=0.5"
         x = torch.cat([self.delay_line, x], -3)
         energy = largest_regressor_energy(x, self.taps, self.widely_linear)
-        step = 1 / (energy + self.leak) if energy else 0.0
-        return f"On this input step={step:.2g} is stable, and so is normalized=True with step=0.5"
+        step = 1 / (energy + setting_as_float(read_setting(self.leak))) if energy else 0.0
+        return (
+            f'On this input step={step:.2g} is stable, and so are step="auto", and normalized=True '
+            "with step=0.5"
+        )
 
     def _adapt(
         self, rule: LMSRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
     ) -> Adapted:
-        energy = x.square().sum((-2, -1))
-        step = (rule.step.to(x) if isinstance(rule.step, Tensor) else rule.step) * paired.to(x)
+        energy = x.double().square().sum((-2, -1))
+        step = rule.step * paired.double()
         kept = 1 - step * rule.leak
-        if rule.normalized:
-            step = step / torch.where(energy == 0, 1, rule.eps + energy)
+        divisor = rule.eps + energy if rule.normalized else 0
+        if rule.share:
+            levels = track_level(rule.level, energy * paired)
+            divisor, rule = divisor + rule.share * levels, rule._replace(level=levels[:, -1])
+        if isinstance(divisor, Tensor):
+            step = step / torch.where(divisor == 0, torch.inf, divisor)
+        overshoots = (step * energy - kept).abs() > 1
+        # Derivatives hold ‖x‖⁴, which would leave float32's range, so bring x to a size near 1.
+        peak = energy.detach().amax(1, keepdim=True)
+        size = (torch.where(peak > 0, peak, 1).log2() / 2).round().exp2()
+        step, kept, size = (step * size**2).to(x), kept.to(x), size.to(x)[..., None, None]
         adapt = _sample_by_sample if self._squashed else _as_one_block
-        return Adapted(adapt(weight, x, d, step, kept), (step * energy - kept).abs() > 1, rule)
+        return Adapted(
+            adapt(weight * size, x / size, d, step, kept) / size[:, None], overshoots, rule
+        )
 
 
-def checked_step(step: float | nn.Parameter) -> float | nn.Parameter:
-    if isinstance(step, Tensor):
-        if step.numel() != 1:
-            raise ValueError(f"step must be one number, got shape {tuple(step.shape)}")
-        if not isinstance(step, nn.Parameter) and step.requires_grad:
-            raise TypeError("step must be an nn.Parameter to be learned, got a plain tensor")
-        if step.is_meta:
-            return step
-    check_range("step", step.item() if isinstance(step, Tensor) else step, 0, math.inf)
-    return step if isinstance(step, nn.Parameter) else float(step)
-
-
-def step_of(step: float | Tensor) -> float | Tensor:
-    return step.reshape(()) if isinstance(step, Tensor) else float(step)
+def suited_to_eps(layer: AdaptiveFilter, eps: float) -> Suited | None:
+    """``eps`` matters once it is a tenth of the largest ‖x‖²."""
+    copies = layer.taps * (4 if layer.widely_linear else 1)
+    return Suited(f"eps={eps:.3g}", 'eps="auto"', 10 * eps / copies) if eps else None
 
 
 def _sample_by_sample(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tensor) -> Tensor:

@@ -12,7 +12,14 @@ from qtorch._kernels.filter_rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE, RL
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._regressors import with_involutions
+from qtorch.filters._settings import checked_setting, read_setting, setting_as_float
 from qtorch.filters._torch_path import Adapted, respond
+from qtorch.filters._watch import Suited
+
+# regularization="auto" is this share of the first regressor's mean |x|².
+_AUTO_SHARE = 0.01
+# The range of |x|² over γ. Below it the prior outweighs a hundred of the largest samples.
+_SUITED_RATIOS = (1e-2, 1e18)
 
 
 class QRLS(AdaptiveFilter):
@@ -27,7 +34,9 @@ class QRLS(AdaptiveFilter):
 
     Args:
         forgetting: β, in (0, 1]. The memory is about 1 / (1 − β) samples.
-        regularization: γ, the weight of the prior that w is zero.
+        regularization: γ, the weight of the prior that w is zero, in the units of |x|². ``"auto"``
+            waits for each stream's first regressor that is not silent, and takes a hundredth of its
+            mean |x|².
     """
 
     def __init__(
@@ -36,20 +45,23 @@ class QRLS(AdaptiveFilter):
         out_features: int,
         taps: int = 1,
         *,
-        forgetting: float = 0.999,
-        regularization: float = 0.01,
+        forgetting: float | Tensor = 0.999,
+        regularization: float | Tensor | str = 0.01,
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
-        check_range("forgetting", forgetting, 0, 1, "(]")
-        check_range("regularization", regularization, 0, math.inf, "()")
-        self.forgetting, self.regularization = forgetting, regularization
+        self.forgetting = checked_setting("forgetting", forgetting, 1, "(]")
+        self.regularization = checked_setting(
+            "regularization", regularization, ends="()", auto=True
+        )
         # The widely linear covariance is J C Jᴴ for the real components' C: a 16th of the work.
         copies, components = (4, 1) if self.widely_linear else (1, 4)
         size = copies * in_features * taps
         # Row j holds column j of U above its unit diagonal, one component after another.
         self._add_state("factor", size, components, size, double=True)
-        self._add_state("diagonal", size, initial=copies / regularization, double=True)
+        # Updates set it afresh from the regularization for as long as the energy is zero.
+        prior = self.regularization if isinstance(self.regularization, float) else 1
+        self._add_state("diagonal", size, initial=copies / prior, double=True)
         self._add_state("energy", size, double=True)
         self._add_state("fade", initial=1, double=True)
 
@@ -57,10 +69,22 @@ class QRLS(AdaptiveFilter):
         return ("forgetting", "regularization")
 
     def _learnt_state(self) -> tuple[str, ...]:
-        return RLSRule._fields[1:]
+        return ("factor", "diagonal", "energy", "fade")
 
     def _rule(self, state: Mapping[str, Any]) -> RLSRule:
-        return RLSRule(float(self.forgetting), *[state[name] for name in self._learnt_state()])
+        given = self.regularization
+        prior, share = read_setting(given, 0.0), _AUTO_SHARE if isinstance(given, str) else 0.0
+        if not share and not prior > 0:  # it may have been learned
+            check_range("regularization", setting_as_float(prior), 0, math.inf, "()")
+        own = state["factor"], state["diagonal"], state["energy"], state["fade"]
+        return RLSRule(read_setting(self.forgetting), prior, share, *own)
+
+    def _suited(self, rule: RLSRule) -> Suited | None:
+        if rule.share:
+            return None
+        prior = setting_as_float(rule.regularization)
+        lowest, highest = (prior * self.in_features * ratio for ratio in _SUITED_RATIOS)
+        return Suited(f"regularization={prior:.3g}", 'regularization="auto"', lowest, highest)
 
     def _advice(self, x: Tensor) -> str:
         return "Its numbers overflowed: scale the signals down, or raise forgetting"
@@ -69,6 +93,7 @@ class QRLS(AdaptiveFilter):
         self, rule: RLSRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
     ) -> Adapted:
         weight, weights = weight.double(), []
+        rule, paired = _with_prior(rule, x.double(), paired)
         samples = zip(x.double().unbind(1), d.unbind(1), paired.unbind(1), strict=True)
         for sample, target, adapts in samples:
             if self.widely_linear:
@@ -83,6 +108,19 @@ class QRLS(AdaptiveFilter):
         return Adapted(torch.stack(weights, 1).to(x.dtype), torch.zeros_like(paired), rule)
 
 
+def _with_prior(rule: RLSRule, x: Tensor, paired: Tensor) -> tuple[RLSRule, Tensor]:
+    """Set D in the streams that no sample has excited yet. Also say which samples to adapt on."""
+    fresh, prior = (rule.energy == 0).all(1, keepdim=True), rule.regularization
+    if rule.share:
+        power = x.square().sum(-1).mean(-1) * paired
+        heard = (power > 0).cumsum(1)
+        prior = rule.share * (power * ((heard == 1) & (power > 0))).sum(1, keepdim=True)
+        paired, fresh = paired & (~fresh | (heard > 0)), fresh & (prior > 0)
+    copies = 4 / rule.factor.shape[2]
+    initial = copies / torch.where(fresh, prior * rule.fade[:, None], 1)
+    return rule._replace(diagonal=torch.where(fresh, initial, rule.diagonal)), paired
+
+
 def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
     """Bierman's update for real ``(B, N, 1)`` or quaternion ``(B, N, 4)`` regressors."""
     times, star = (mul, conj) if x.shape[-1] == 4 else (torch.mul, torch.positive)
@@ -90,12 +128,13 @@ def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
     power = x.square().sum(-1)
     silent = power.sum(-1) == 0
     forgets = adapts & ~(silent & (rule.fade < MIN_FADE))
-    beta = torch.where(forgets, torch.full_like(rule.fade, rule.forgetting), 1)
+    beta = torch.where(forgets, rule.forgetting * torch.ones_like(rule.fade), 1)
     fade = torch.where(silent, rule.fade * beta, 1)
     beta = beta.unsqueeze(-1)
-    energy = beta * rule.energy + power.detach()
-    diagonal = rule.diagonal.minimum(MAX_CONDITION / (energy + MIN_ENERGY))
-    diagonal = torch.where(forgets.unsqueeze(-1), diagonal, rule.diagonal)
+    energy = beta * rule.energy + power
+    # The forward-mode derivative of minimum would lose D's tangent beside the cap's huge one.
+    cap = MAX_CONDITION / (energy + MIN_ENERGY)
+    diagonal = torch.where(forgets.unsqueeze(-1) & (rule.diagonal > cap), cap, rule.diagonal)
 
     columns = rule.factor.transpose(-2, -1)
     f = x + times(star(columns), x[:, None]).sum(2)
@@ -106,5 +145,5 @@ def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
     sums = torch.nn.functional.pad(terms, (0, 0, 0, 0, 1, 0)).cumsum(1)
     columns = columns - times(sums[:, :-1], (star(f) / before.unsqueeze(-1))[:, :, None])
     diagonal = diagonal * before / (after * beta)
-    updated = RLSRule(rule.forgetting, columns.transpose(-2, -1), diagonal, energy, fade)
+    updated = rule._replace(factor=columns.mT, diagonal=diagonal, energy=energy, fade=fade)
     return sums[:, -1] / after[:, -1:, None], updated

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch._core.compat import in_func_transform, outside_transforms
 from qtorch._core.dispatch import full_precision
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
+    LEVEL_DECAY,
     FilterFailure,
     FilterLayout,
     Rule,
@@ -46,6 +48,12 @@ def run_filter(
 ) -> tuple[Tensor, Tensor | None]:
     """As :func:`qtorch._kernels.catalog.run_filter`."""
     single = not layout.leading
+    settings: dict[str, Any] = {
+        name: value.to(x.device)
+        for name, value in zip(rule._fields[:3], rule, strict=False)
+        if isinstance(value, Tensor)
+    }
+    rule = rule._replace(**settings)
     state = {name: buffers[name].clone() for name in state_shapes(layout, rule)}
     if paired is None:
         paired = torch.ones(x.shape[:-2], dtype=torch.bool, device=x.device)
@@ -60,11 +68,22 @@ def run_filter(
         )
     if failed.any():
         raise FilterFailure(int(failed.any(0).nonzero()[0]))
+    if paired is None:  # unchanged, and storing it would cut any graph that it came from
+        del state["weight"]
     for name, value in state.items():
-        buffers[name].copy_(value.detach().view_as(buffers[name]))
+        store(buffers[name], value.view_as(buffers[name]))
     if single:
         return y[0], None if trajectory is None else trajectory[0]
     return y, trajectory
+
+
+def store(buffer: Tensor, value: Tensor) -> None:
+    """Overwrite a buffer with a value, without the value's derivatives."""
+    if torch.func.debug_unwrap(buffer) is buffer and in_func_transform():
+        # torch.func forbids writing to a tensor that the transformed function was not given.
+        outside_transforms(Tensor.copy_, buffer, value)
+    else:
+        buffer.copy_(value.detach())
 
 
 def _process_streams(
@@ -117,6 +136,12 @@ def _process_streams(
 def respond(weight: Tensor, x: Tensor) -> Tensor:
     """Σₙ w[n] x[n] for flat weights ``(..., out, N, 4)`` and regressors ``(..., N, 4)``."""
     return mul(weight, x.unsqueeze(-3)).sum(-2)
+
+
+def track_level(level: Tensor, energy: Tensor) -> Tensor:
+    """The level after each sample, from their ‖x‖² ``(streams, T)``, which is 0 for no update."""
+    decay = LEVEL_DECAY ** (energy > 0).cumsum(1).double()
+    return decay * (energy / decay).cummax(1).values.maximum(level[:, None])
 
 
 def _find_explosions(

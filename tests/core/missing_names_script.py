@@ -12,6 +12,7 @@ import torch
 import torch._dynamo  # imported once, before the forks
 from torch.func import jacfwd
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils.checkpoint import checkpoint
 
 from tests import oracles as ref
 from tests.devices import OneDevice
@@ -96,6 +97,11 @@ def check_filter(qtorch):
     x, d = randn(2, 1, 4).requires_grad_(), randn(2, 1, 4)
     expected = 0.5 * ref.mul(d[0], ref.conj(x[0]), x[1])
     close(qtorch.filters.QLMS(1, 1, step=0.5).double()(x, d)[1], expected)
+    layer = qtorch.filters.QLMS(1, 1, step=0.5).double()
+    close(torch.func.vjp(lambda x: layer(x, d), x)[0][1], expected)
+    assert layer.weight.any()
+    with pytest.raises(RuntimeError, match="checkpointing"):
+        checkpoint(layer, x, d, use_reentrant=False).sum().backward()
 
 
 def check_newton(qtorch):

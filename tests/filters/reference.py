@@ -24,12 +24,27 @@ def gram(rows):
     return (rows.conj()[:, None] * rows).sum(-1)
 
 
+def epochs(layer, x, d, count, start=None):
+    """Plain QLMS's weight after passes over a signal, each of which starts with no history."""
+    shape = (layer.out_features, layer.in_features, layer.taps, 4)
+    w = Q(torch.zeros(shape) if start is None else start).reshape(shape[0], -1)
+    for _ in range(count):
+        for u, wanted in zip(regressors(x, layer.taps, False), Q(d), strict=True):
+            w = w + layer.step * (wanted - (w * u).sum(-1))[:, None] * u.conj()
+    return T(w).view(shape)
+
+
 def loop(layer, x, d):
     """The outputs, and the weights after each sample, of a fresh filter with these settings."""
     xs, d = regressors(x, layer.taps, layer.widely_linear), Q(d)
     kind, size = type(layer).__name__, xs.shape[1]
     history, outputs = [np.zeros((d.shape[1], size), np.quaternion)], []
     squashed = getattr(layer, "activation", None)
+
+    energies, level = (np.abs(xs) ** 2).sum(1), 0
+
+    def setting(name, automatic):
+        return automatic if getattr(layer, name) == "auto" else getattr(layer, name)
 
     def respond(w, u):
         linear = (w * u).sum(-1)
@@ -43,20 +58,22 @@ def loop(layer, x, d):
         w = history[-1]
         outputs.append(respond(history[max(t + 1 - layer.horizon, 0)], u))
         y = respond(w, u)
+        level = max(0.999 * level, energies[t])
         if kind == "QLMS":
             error = Q(T(d[t] - y) * (1 - T(y) ** 2)) if squashed else d[t] - y
-            step = (
-                layer.step / (layer.eps + np.sum(np.abs(u) ** 2))
-                if layer.normalized
-                else layer.step
-            )
-            w = (1 - layer.step * layer.leak) * w + step * error[:, None] * u.conj()
+            step = setting("step", 0.25)
+            kept = 1 - step * layer.leak
+            if layer.normalized:
+                step /= setting("eps", 1e-9 * level) + energies[t]
+            elif layer.step == "auto":
+                step /= level
+            w = kept * w + step * error[:, None] * u.conj()
         elif kind == "QRLS":  # the weighted least-squares solution, solved afresh
             shares = layer.forgetting ** np.arange(t, -1, -1)
             seen = xs[: t + 1].T
-            r = (seen[:, None] * shares * seen.conj()).sum(
-                -1
-            ) + layer.regularization * layer.forgetting ** (t + 1) * np.eye(size)
+            r = (seen[:, None] * shares * seen.conj()).sum(-1) + setting(
+                "regularization", 0.01 * energies[0] / size
+            ) * layer.forgetting ** (t + 1) * np.eye(size)
             w = np.stack(
                 [
                     solve(r, (seen * shares * wanted.conj()).sum(-1)).conj()
@@ -66,7 +83,7 @@ def loop(layer, x, d):
         else:
             first = max(t + 1 - layer.order, 0)
             rows = xs[first : t + 1]
-            system = gram(rows) + layer.eps * np.eye(len(rows))
+            system = gram(rows) + setting("eps", 1e-9 * level) * np.eye(len(rows))
             errors = d[first : t + 1].T - (w[:, None] * rows).sum(-1)
             w = w + layer.step * np.stack(
                 [(rows.T * solve(system, e.conj())).sum(-1).conj() for e in errors]

@@ -1,5 +1,6 @@
 """What theory says the filters do, and that they stay sound on hard signals."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -121,7 +122,8 @@ def test_rls_stays_accurate_in_float32(length, widely, hardship):
         x, level = x * 1e-12, 1e-14
     x, noise = x.float(), level * randn(length, 1, 4)
     layer = QRLS(1, 1, 4, widely_linear=widely, forgetting=0.99)
-    error = layer.run(x, (system(x.double(), weight) + noise).float()).error
+    with pytest.warns(match="regularization") if hardship == "tiny" else nullcontext():
+        error = layer.run(x, (system(x.double(), weight) + noise).float()).error
     assert power(error[-length // 5 :]) < 1.4 * power(noise)
 
 

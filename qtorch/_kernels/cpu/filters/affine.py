@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from qtorch._kernels.cpu.filters.regressors import add_correction, respond
+from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of, respond, track_level
 from qtorch._kernels.cpu.jit import helper
 from qtorch._kernels.cpu.quaternions import (
     add,
@@ -28,7 +28,10 @@ def affine_update(
     past, flags = rule.past_targets[stream], rule.past_paired[stream]
     order = len(past) + 1
     if paired:
-        _factorize_gram(line, at, width, w.shape[2], flags, rule.eps, matrix)
+        eps = rule.eps
+        if rule.share > 0:
+            eps += rule.share * track_level(rule.level, stream, energy_of(line, at, w.shape[2]))
+        _factorize_gram(line, at, width, w.shape[2], flags, eps, matrix)
         z = matrix[order]
         for o in range(len(w)):
             write(z[0], conj(read(errors[o])))

@@ -70,8 +70,6 @@ def run_filter(
         copy[...] = stored
     if space.rule_state:
         rule = rule._replace(**space.rule_state)
-    if isinstance(rule[0], Tensor):  # a learned step
-        rule = type(rule)(rule[0].item(), *rule[1:])
 
     length, x = x.shape[-3], x.contiguous()
     output = x.new_empty(*layout.leading, length, layout.outputs, 4)

@@ -4,7 +4,8 @@
 
 import numpy as np
 
-from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of, respond
+from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of, respond, track_level
+from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.quaternions import add, read, scale, square, write
 from qtorch._kernels.filter_rules import DIVERGENCE_RATIO
 
@@ -14,16 +15,15 @@ def lms_update(
 ):
     if not paired:
         return False
-    step, kept = rule.step, 1.0 - rule.step * rule.leak
-    energy = energy_of(line, at, w.shape[2]) if rule.normalized or exploded else 0.0
-    if rule.normalized and energy > 0:
-        step /= rule.eps + energy
+    kept, scaled = 1.0 - rule.step * rule.leak, rule.normalized or rule.share > 0
+    energy = energy_of(line, at, w.shape[2]) if scaled or exploded else 0.0
+    step = _scaled_step(rule, stream, energy) if scaled else rule.step
     for o in range(len(w)):
         add_correction(w[o], kept, scale(step, read(errors[o])), line, at)
     return abs(step * energy - kept) > 1
 
 
-def lms_fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
+def lms_fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak):
     """One output and no options. It leaves any sample that may diverge to the general loop."""
     kept, largest = 1.0 - rule.step * rule.leak, np.finfo(y.dtype).max
     for t in range(start, stop):
@@ -34,9 +34,16 @@ def lms_fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
         if not (miss <= DIVERGENCE_RATIO * peak and miss <= largest):
             return t, peak
         peak = max(peak, square(target))
-        energy = energy_of(line, at, w.shape[1]) if rule.normalized else 0.0
-        if energy > 0:
-            step /= rule.eps + energy
+        if rule.normalized or rule.share > 0:
+            step = _scaled_step(rule, stream, energy_of(line, at, w.shape[1]))
         add_correction(w, kept, scale(step, error), line, at)
         write(y[t, 0], output)
     return stop, peak
+
+
+@inlined
+def _scaled_step(rule, stream, energy):
+    divisor = rule.eps + energy if rule.normalized else 0.0
+    if rule.share > 0:
+        divisor += rule.share * track_level(rule.level, stream, energy)
+    return rule.step / divisor if energy > 0 else rule.step

@@ -5,6 +5,7 @@
 from qtorch._kernels.cpu.filters.lanes import WIDTH, load, splat, store, total
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.quaternions import add, conj, get, hamilton, put, scale, square
+from qtorch._kernels.filter_rules import LEVEL_DECAY
 
 
 @inlined
@@ -59,3 +60,10 @@ def energy_of(line, at, size):
     for n in range(whole, size):
         energy += square(get(line, at + n))
     return energy
+
+
+@inlined
+def track_level(level, stream, energy):
+    if energy > 0:
+        level[stream] = max(LEVEL_DECAY * level[stream], energy)
+    return level[stream]

@@ -15,7 +15,14 @@ def rls_update(
     size, beta = w.shape[2], rule.forgetting
     if not paired:
         return False
-    if energy_of(line, at, size) > 0:
+    energy = energy_of(line, at, size)
+    if _is_unexcited(rule.energy[stream]):
+        prior = (rule.regularization + rule.share * energy / size) * rule.fade[stream]
+        if prior == 0:
+            return False
+        for j in range(size):
+            rule.diagonal[stream, j] = 4 / rule.factor.shape[2] / prior
+    if energy > 0:
         rule.fade[stream] = 1.0
     elif rule.fade[stream] < MIN_FADE:
         return False
@@ -30,6 +37,14 @@ def rls_update(
     for o in range(len(w)):
         add_correction(w[o], 1.0, scale(1 / alpha, read(errors[o])), gain, 0)
     return False
+
+
+@inlined
+def _is_unexcited(energy):
+    j = 0
+    while j < len(energy) and energy[j] == 0:
+        j += 1
+    return j == len(energy)
 
 
 @inlined

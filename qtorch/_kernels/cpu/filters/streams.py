@@ -63,13 +63,13 @@ def _select_update(
     ]
 
 
-def _fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
+def _fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak):
     """In compiled code, QLMS takes `lms_fast_loop`. The other algorithms have none."""
     return start, peak
 
 
 @overload(_fast_loop, jit_options=UNCOUNTED)
-def _select_fast_loop(rule, w, line, at, width, d, y, start, stop, peak):
+def _select_fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak):
     return lms_fast_loop if rule.instance_class is LMSRule else _fast_loop
 
 
@@ -94,7 +94,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
         feed_line(line, at, x[start:stop], copies)
         first = start
         if plain and peak > 0:
-            first, peak = _fast_loop(rule, w[0], line, at, width, d, y, start, stop, peak)
+            first, peak = _fast_loop(rule, stream, w[0], line, at, width, d, y, start, stop, peak)
             at -= (first - start) * width
         for t in range(first, stop):
             at -= width

@@ -1,0 +1,394 @@
+"""What every filter in ``qtorch.filters`` promises about derivatives, units and width."""
+
+import copy
+import inspect
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+from torch.func import functional_call
+from torch.nn.utils import parametrize
+from torch.utils.checkpoint import checkpoint
+
+from qtorch import filters
+from qtorch.nn import QLinear
+from tests.contract.casts import CASTS, default_dtype
+from tests.devices import default_device_elsewhere
+from tests.filters.reference import loop
+from tests.oracles import close, randn, relative_error
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:There is a performance drop")
+slow = pytest.mark.slow
+
+
+class Variant(NamedTuple):
+    name: str
+    options: dict
+    #: The setting that has units.
+    option: str
+
+    def __call__(self, **options):
+        options = {"dtype": torch.float64, **self.options, **options}
+        return getattr(filters, self.name)(1, 1, 2, **options)
+
+    def automatic(self, **options):
+        return self(**{self.option: "auto"}, **options)
+
+
+VARIANTS = {
+    "lms": Variant("QLMS", {}, "step"),
+    "normalized": Variant("QLMS", {"normalized": True, "step": 0.5}, "eps"),
+    "rls": Variant("QRLS", {}, "regularization"),
+    "affine": Variant("QAffineProjection", {}, "eps"),
+}
+#: A value for each setting at which it has a clear effect.
+VALUES = {"step": 0.05, "leak": 0.3, "eps": 0.2, "forgetting": 0.9, "regularization": 0.3}
+ANALYSIS = {"wiener", "step_limits"}
+
+
+def numeric_settings(variant):
+    parameters = inspect.signature(getattr(filters, variant.name)).parameters
+    return [name for name, parameter in parameters.items() if type(parameter.default) is float]
+
+
+every_filter = pytest.mark.parametrize("build", VARIANTS.values(), ids=VARIANTS)
+every_setting = pytest.mark.parametrize(
+    ("build", "name"),
+    [
+        pytest.param(variant, name, id=f"{label}-{name}")
+        for label, variant in VARIANTS.items()
+        for name in numeric_settings(variant)
+        if (label, name) != ("lms", "eps")  # only a normalized step uses it
+    ],
+)
+both_paths = pytest.mark.parametrize("tracked", [False, True], ids=["kernel", "torch"])
+both_widths = pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=slow)], ids=str
+)
+both_forms = pytest.mark.parametrize("widely", [False, pytest.param(True, marks=slow)])
+
+
+def signals(length, *streams):
+    x = randn(*streams, length, 1, 4)
+    return x, x.roll(1, -1) + 0.1 * randn(*x.shape)
+
+
+def state_of(layer):
+    return {name: buffer.clone() for name, buffer in layer.named_buffers()}
+
+
+def test_every_public_name_is_covered():
+    covered = {variant.name for variant in VARIANTS.values()} | ANALYSIS
+    assert set(filters.__all__) - covered == {"AdaptiveFilter", "DivergenceError"}
+
+
+# Derivatives.
+
+
+def slope(function, at, h=1e-6):
+    return (function(at + h) - function(at - h)) / (2 * h)
+
+
+class Exp(torch.nn.Module):
+    def forward(self, value):
+        return value.exp()
+
+    def right_inverse(self, value):
+        return value.log()
+
+
+@every_setting
+@both_forms
+def test_a_setting_gets_its_derivative_however_it_comes(build, name, widely):
+    (x, d), at = signals(5), VALUES[name]
+    x[0] = 0
+
+    def made(value):
+        return build(**{name: value}, widely_linear=widely)
+
+    def learnable():
+        return made(torch.nn.Parameter(torch.tensor(at, dtype=torch.float64)))
+
+    def direct(value):
+        return made(value)(x, d).sum()
+
+    def swapped(value, layer):
+        return functional_call(layer, {name: value}, (x, d)).sum()
+
+    expected = slope(lambda value: loop(made(value), x, d)[0].sum(), at)
+    leaf, one = torch.tensor(at, dtype=torch.float64).requires_grad_(), torch.ones(()).double()
+    layer = parametrize.register_parametrization(learnable(), name, Exp())
+    found = [torch.autograd.grad(layer(x, d).sum(), list(layer.parameters()))[0] / at]
+    found += [torch.autograd.grad(direct(value), leaf)[0] for value in (leaf, leaf * 1)]
+    found += torch.autograd.grad(swapped(leaf * 1, learnable()), leaf)
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(leaf.detach(), one)
+        found += [forward_ad.unpack_dual(y)[1] for y in (direct(dual), swapped(dual, learnable()))]
+    for transform in (torch.func.grad, torch.func.jacfwd):
+        found += [
+            transform(f)(leaf.detach()) for f in (direct, partial(swapped, layer=learnable()))
+        ]
+    close(torch.stack(found) / expected, torch.ones(len(found)), 1e-4)
+
+
+@slow
+@every_filter
+@both_forms
+def test_derivatives_under_automatic_settings(build, widely):
+    def run(x, d):
+        return build.automatic(widely_linear=widely)(x, d)
+
+    inputs = [signal.requires_grad_() for signal in signals(5)]
+    assert torch.autograd.gradcheck(run, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
+    layer = build.automatic(widely_linear=widely)
+    with default_device_elsewhere():
+        assert torch.autograd.grad(layer(*inputs).sum(), inputs)[0].is_cpu
+
+
+@every_filter
+def test_derivatives_at_silent_samples(build):
+    x, d = signals(7)
+    x[0] = x[2:5] = 0
+    options = {build.option: VALUES[build.option]}
+    assert torch.autograd.gradcheck(
+        lambda x: build(**options)(x, d), x.requires_grad_(), fast_mode=True, check_forward_ad=True
+    )
+
+
+@every_filter
+def test_backward_after_a_later_call_and_twice(build):
+    layer, (x, d), v = build(), signals(8), randn(8, 1, 4)
+    loss = layer(x.requires_grad_(), d).sum()
+    layer(d, x.detach())
+    expected = slope(lambda h: loop(build(), x.detach() + h * v, d)[0].sum(), 0)
+    for _ in range(2):
+        close((torch.autograd.grad(loss, x, retain_graph=True)[0] * v).sum(), expected, 1e-6)
+
+
+@every_filter
+def test_given_weights_keep_their_graph_over_calls_that_only_filter(build):
+    layer, x = build(), randn(6, 1, 4)
+
+    def filtered(weight):
+        layer.reset()
+        given = {"weight": weight * 1}
+        return torch.cat([functional_call(layer, given, part) for part in x.chunk(2)])
+
+    assert torch.autograd.gradcheck(filtered, randn(1, 1, 2, 4).requires_grad_(), fast_mode=True)
+
+
+@every_filter
+def test_a_func_transform_advances_the_state_once(build):
+    (x, d), v = signals(6), randn(6, 1, 4)
+    expected = slope(lambda h: loop(build(), x + h * v, d)[0].sum(), 0)
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        layer = build(nonfinite="skip")
+        close((transform(lambda x, f=layer: f(x, d).sum())(x) * v).sum(), expected, 1e-6)
+        close(layer.weight, loop(layer, x, d)[1][-1], 1e-9)
+    with pytest.raises(RuntimeError, match="streams="):
+        torch.vmap(build())(*signals(6, 3))
+
+
+@every_filter
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("use", ["plain", "nested", "no_grad"])
+def test_checkpointing_is_refused_and_the_state_advances_once(build, reentrant, use):
+    layer, (x, d) = build(), signals(6)
+    checkpointed = partial(checkpoint, use_reentrant=reentrant)
+
+    def block(x):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and use != "no_grad"):
+            y = checkpointed(layer, x, d) if use == "nested" else layer(x, d)
+        return (x * y).sin()
+
+    loss = checkpointed(block, x.requires_grad_()).sum()
+    with pytest.raises(RuntimeError, match="outside the checkpointed function"):
+        loss.backward()
+    close(layer.weight, loop(layer, x.detach(), d)[1][-1], 1e-9)
+
+
+@every_filter
+def test_a_filter_may_run_in_a_backward_hook(build):
+    layer, (x, d) = build(), signals(6)
+    leaf = torch.zeros_like(x, requires_grad=True)
+    leaf.register_hook(lambda grad: layer(grad, d))
+    (leaf * x).sum().backward()
+    close(leaf.grad, loop(layer, x, d)[0], 1e-9)
+
+
+# Units.
+
+SCALES = [(1e-10, 1e-10), (1e10, 1e10), (1e-10, 1), (1e10, 1), (1, 1e-10), (1, 1e10)]
+
+
+@every_filter
+@both_paths
+@both_widths
+@both_forms
+def test_automatic_settings_have_no_units(build, tracked, dtype, widely):
+    (x, d), fresh = signals(20), partial(build.automatic, widely_linear=widely, dtype=dtype)
+    expected = loop(fresh(), x, d)[0]
+    for a, b in SCALES:
+        output = fresh()((a * x).to(dtype).requires_grad_(tracked), (b * d).to(dtype))
+        assert relative_error(output.double() / b, expected) < 1e-5
+
+
+@every_filter
+def test_gradients_in_float32_have_no_units(build):
+    (x, d), v = signals(9), randn(9, 1, 4)
+    expected = slope(lambda h: loop(build.automatic(), x + h * v, d)[0].square().sum(), 0)
+    for a, b in SCALES:
+        scaled = (a * x).float().requires_grad_()
+        build.automatic(dtype=torch.float32)(scaled, (b * d).float()).square().sum().backward()
+        close((scaled.grad * v).sum() * a / b**2, expected, 1e-3)
+
+
+@every_filter
+@both_paths
+@both_widths
+@both_forms
+def test_a_default_scales_with_the_signal_or_names_its_remedy(build, tracked, dtype, widely):
+    (x, d), fresh = signals(34), partial(build, widely_linear=widely, dtype=dtype)
+    expected = loop(fresh(), x, d)[0]
+    for a, b in [*SCALES, (2e-5, 2e-5)]:
+        try:
+            output = fresh()((a * x).to(dtype).requires_grad_(tracked), (b * d).to(dtype))
+        except (UserWarning, filters.DivergenceError) as complaint:
+            assert a != 1 and f'{build.option}="auto"' in str(complaint)  # noqa: PT017, PT018
+        else:
+            assert relative_error(output.double() / b, expected) < 1e-5
+
+
+@every_filter
+@both_paths
+def test_automatic_settings_hold_over_chunks_silence_streams_and_state_dicts(build, tracked):
+    x, d = signals(24, 3)
+    scales, starts = torch.tensor([1e-10, 1, 1e10]).double().view(3, 1, 1, 1), (0, 7, 15)
+    for stream, start in enumerate(starts):
+        x[stream, :start] = d[stream, :start] = 0
+    layer, outputs, sizes = build.automatic(streams=3), [], [1, 4, 0, 6, 1, 12]
+    for chunk, target in zip((scales * x).split(sizes, 1), d.split(sizes, 1), strict=True):
+        outputs.append(layer(chunk.clone().requires_grad_(tracked), target))
+        state, layer = layer.state_dict(), build.automatic(streams=3)
+        layer.load_state_dict(state)
+    for y, samples, targets, start in zip(torch.cat(outputs, 1), x, d, starts, strict=True):
+        close(y[start:], loop(layer, samples[start:], targets[start:])[0], 1e-8)
+
+
+@every_filter
+def test_an_automatic_filter_carries_on_from_a_default_one(build):
+    old, new = build(), build.automatic()
+    old(*signals(9))
+    new.load_state_dict(old.state_dict())
+    assert new.weight.any()
+    close(new.weight, old.weight, 0)
+
+
+@every_filter
+@pytest.mark.parametrize("chunk", [1, 200])
+def test_the_warning_comes_once_from_the_callers_line_and_names_the_stream(build, chunk):
+    layer, (x, d) = build(streams=3), signals(200, 3)
+    x[0], x[2, :50] = 0, 0
+    x[2] *= 2e-5
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            for pair in zip(x.split(chunk, 1), d.split(chunk, 1), strict=True):
+                layer(*pair)
+            layer.reset()
+    (warning,) = caught
+    assert warning.filename == __file__
+    assert "in stream 2" in str(warning.message)
+
+
+@every_filter
+def test_a_warning_that_is_an_error_changes_nothing(build):
+    layer, (x, d) = build(), signals(40)
+    before = state_of(layer)
+    with pytest.raises(UserWarning, match=build.option):
+        layer(1e-10 * x, d)
+    close(state_of(layer), before, 0)
+
+
+@every_filter
+def test_ordinary_signals_give_no_warning(build):
+    x, d = signals(300)
+    times = torch.arange(300.0).view(-1, 1, 1)
+    for envelope in (0.02, times > 200, (times / 1000) ** 2, (times < 5) + 1e-9):
+        layer = build()
+        for pair in zip((envelope * x).split(1), d.split(1), strict=True):
+            layer(*pair)
+    build()(x * ((times > 200) + 1e-9), d)
+
+
+@both_paths
+@both_widths
+def test_divergence_is_found_at_the_same_sample_in_any_units(tracked, dtype):
+    (x, d), found = signals(20), set()
+    for a, b in [(1, 1), *SCALES]:
+        layer = filters.QLMS(1, 1, 2, step=1 / a**2, dtype=dtype)
+        with pytest.raises(filters.DivergenceError) as error:
+            layer((a * x).to(dtype).requires_grad_(tracked), (b * d).to(dtype))
+        found.add(str(error.value).split(",")[0])
+    assert len(found) == 1
+
+
+@both_widths
+@pytest.mark.parametrize("widely", [False, True])
+def test_the_analysis_scales_with_the_signal(dtype, widely):
+    x, d = signals(50)
+    weight = filters.wiener(x, d, 2, widely_linear=widely)
+    limits = torch.tensor(filters.step_limits(x, 2, widely_linear=widely))
+    for a, b in SCALES:
+        scaled = (a * x).to(dtype), (b * d).to(dtype)
+        close(filters.wiener(*scaled, 2, widely_linear=widely).double() * a / b, weight, 1e-5)
+        found = filters.step_limits(scaled[0], 2, widely_linear=widely)
+        close(torch.tensor([limit * a**2 for limit in found]), limits, 1e-5)
+
+
+def test_wieners_derivatives():
+    inputs = [signal.requires_grad_() for signal in signals(6)]
+    best = partial(filters.wiener, taps=2)
+    assert torch.autograd.gradcheck(best, inputs, fast_mode=True, check_forward_ad=True)
+
+
+# Width.
+
+
+@every_filter
+@pytest.mark.parametrize("cast", CASTS.values(), ids=CASTS)
+def test_a_cast_narrows_no_state_and_no_setting(build, cast):
+    name, (x, d) = numeric_settings(build)[0], signals(9)
+    layer = build(dtype=torch.float32, **{name: torch.nn.Parameter(torch.tensor(VALUES[name]))})
+    layer(x.float(), d.float())
+    before = copy.deepcopy(layer.state_dict())
+    cast(torch.nn.Sequential(layer))
+    close(layer.state_dict(), before, 0)
+
+
+@every_filter
+@both_paths
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_a_filter_works_inside_a_half_model(build, tracked, dtype):
+    x, d = (signal.to(dtype) for signal in signals(20))
+    expected, weights = loop(build(), x, d)
+    with default_dtype(dtype):
+        layer, head = torch.nn.Sequential(build(dtype=None), QLinear(1, 1)).to(dtype)
+        y = layer(x.requires_grad_(tracked), d)
+        head(y).sum().backward()
+    assert (y.dtype, x.grad is not None) == (dtype, tracked)
+    assert relative_error(y, expected) < torch.finfo(dtype).eps
+    assert relative_error(layer.weight, weights[-1]) < 1e-5
+
+
+@every_filter
+def test_state_that_is_assigned_narrow_widens_again(build):
+    layer, (x, d) = build(dtype=torch.float32), signals(20)
+    dtypes = [buffer.dtype for buffer in layer.buffers()]
+    layer.load_state_dict({k: v.bfloat16() for k, v in layer.state_dict().items()}, assign=True)
+    assert [buffer.dtype for buffer in layer.buffers()] == dtypes
+    assert relative_error(layer(x.float(), d.float()), loop(layer, x, d)[0]) < 1e-5
