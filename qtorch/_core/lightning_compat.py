@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
+from torch.optim import Optimizer
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -47,9 +48,18 @@ def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterat
         yield
 
 
-def batches_started(trainer: "Trainer") -> int:
-    """The training batches begun in this epoch. In ``on_train_epoch_start``, those of the last."""
-    return trainer.fit_loop.epoch_loop.batch_progress.current.ready
+def stand_in_optimizer() -> Optimizer:
+    """What Lightning uses when a module has no optimizer, but without its warning."""
+    from pytorch_lightning.core.optimizer import _MockOptimizer
+
+    return _MockOptimizer()
+
+
+def count_step(trainer: "Trainer") -> None:
+    """Raise ``global_step`` under manual optimization. A GradScaler would refuse an empty step."""
+    progress = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+    progress.increment_ready()
+    progress.increment_completed()
 
 
 def config_first_cli() -> "type[LightningCLI]":

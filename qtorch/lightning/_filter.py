@@ -1,10 +1,10 @@
 """An adaptive filter under a Trainer."""
 
 import copy
-import warnings
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 from torch.utils.data import (
     DistributedSampler,
     RandomSampler,
@@ -12,7 +12,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from qtorch._core.lightning_compat import batches_started
+from qtorch._core.lightning_compat import count_step, stand_in_optimizer
 from qtorch.filters import AdaptiveFilter
 from qtorch.lightning._data import RecordingDataModule
 from qtorch.lightning._supervised import ScoredModule
@@ -29,6 +29,7 @@ class AdaptiveFilterModule(ScoredModule):
     of the outputs before each update, after ``train_``, ``val_`` or ``test_``.
 
     Samples must come in order, so it refuses a shuffling loader and more than one process.
+    Under a half ``precision`` the filter keeps its dtype, though Lightning may round the samples.
     """
 
     def __init__(self, filter: AdaptiveFilter) -> None:
@@ -55,15 +56,14 @@ class AdaptiveFilterModule(ScoredModule):
                 f"give it horizon={data.horizon}"
             )
 
-    def configure_optimizers(self) -> None:
-        warnings.filterwarnings("ignore", ".*configure_optimizers` returned `None`")
+    def configure_optimizers(self) -> Optimizer:
+        return stand_in_optimizer()
 
     def on_train_start(self) -> None:
         _check_order(self.trainer.train_dataloader)
 
     def on_train_epoch_start(self) -> None:
-        if self.current_epoch and not batches_started(self.trainer):
-            self.filter.reset(weights=False)
+        _check_order(self.trainer.train_dataloader)  # Lightning may have reloaded it
 
     def on_validation_start(self) -> None:
         self._start_copy(self.trainer.val_dataloaders, catch_up=False)
@@ -75,10 +75,11 @@ class AdaptiveFilterModule(ScoredModule):
         self._start_copy(self.trainer.predict_dataloaders, catch_up=True)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        # Not in on_train_epoch_start, which a run resumed after an epoch's last batch skips.
+        if self.current_epoch and batch_idx == 0:
+            self.filter.reset(weights=False)
         self._score("train", self(*batch), batch[1])
-        # Lightning's stand-in optimizer counts the step, without which no checkpoint is saved.
-        optimizer: Any = self.optimizers()
-        optimizer.step()
+        count_step(self.trainer)  # or no checkpoint would be saved
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         self._score("val", self.predict_step(batch, batch_idx), batch[1])

@@ -9,9 +9,10 @@ import torch
 from torchmetrics import CatMetric, MeanMetric
 
 from qtorch._core.lightning_compat import (
-    batches_started,
     bound_modules,
+    count_step,
     metric_state_names,
+    stand_in_optimizer,
     unlogged,
 )
 from qtorch.cli._trainer import run_trainer
@@ -84,17 +85,19 @@ def test_a_closure_reveals_its_module_and_can_be_repeated_off_the_record():
     assert fit.callback_metrics == {"calls": 1, "later": 5}
 
 
-def test_batches_are_counted_within_each_epoch():
+def test_steps_are_counted_without_an_optimizer(recwarn):
     class Module(Counting):
-        def on_train_epoch_start(self):
-            seen.append(batches_started(self.trainer))
+        def training_step(self, batch, index):
+            count_step(self.trainer)
 
-        def on_train_batch_end(self, *_):
-            seen.append(batches_started(self.trainer))
+        def configure_optimizers(self):
+            return stand_in_optimizer()
 
-    seen = []
-    trainer(max_epochs=2).fit(Module(), loader(torch.zeros(3), batch_size=1))
-    assert seen == [0, 1, 2, 3, 3, 1, 2, 3]
+    module, fit = Module(), trainer(max_epochs=2)
+    module.automatic_optimization = False
+    fit.fit(module, loader(torch.zeros(3), batch_size=1))
+    assert fit.global_step == 6
+    assert not [warning for warning in recwarn if "optimizer" in str(warning.message)]
 
 
 def test_the_command_line_outranks_a_checkpoint(tmp_path, monkeypatch, capsys):

@@ -8,10 +8,10 @@ import torch
 
 from experiments.study import Study
 from qtorch.lightning import Forecaster
+from tests.filters.reference import epochs
 from tests.optim.helpers import vector
 from tests.oracles import close
 from tests.public.stored import (
-    MODULES,
     RELEASES,
     SEARCHING,
     STATEFUL,
@@ -70,11 +70,15 @@ def test_newtons_checkpoints_load_whole_and_keep_falling(release, name):
     assert after < before
 
 
-@pytest.mark.parametrize("name", [name for name in MODULES if name not in TRAINED_BY_NEWTON])
-def test_checkpoints_resume(release, name):
-    assert load(release / f"{name}.ckpt")["global_step"] == 2
-    resumed = fit(name, 4, release / f"{name}.ckpt")
-    close(dict(resumed.model.state_dict()), load(release / "expected.pt")[name], 1e-6)
+def test_a_filters_checkpoint_resumes(release):
+    # 0.1.0 kept the delay line between epochs, so what it went on to compute is no yardstick.
+    stored, (x, d) = load(release / "filter.ckpt"), batch("filter")
+    resumed = fit("filter", 4, release / "filter.ckpt")
+    assert (stored["global_step"], resumed.global_step) == (2, 4)
+    assert resumed.model.state_dict().keys() == load(release / "expected.pt")["filter"].keys()
+    layer = resumed.model.filter
+    close(layer.weight, epochs(layer, x, d, 2, stored["state_dict"]["filter.weight"]))
+    close(layer.delay_line, x[-1:])
 
 
 def test_a_forecaster_loads_by_itself(release):
