@@ -88,7 +88,7 @@ def test_every_public_name_is_covered():
 # Derivatives.
 
 
-def slope(function, at, h=1e-6):
+def slope(function, at, h=1e-5):
     return (function(at + h) - function(at - h)) / (2 * h)
 
 
