@@ -9,6 +9,7 @@ from torch import Tensor
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
 from qtorch._core.compat import (
     ModuleWithWideState,
+    QuaternionModule,
     in_jit_trace,
     in_recomputation,
     never_compiled,
@@ -38,7 +39,7 @@ class FilterRun(NamedTuple):
     weights: Tensor | None
 
 
-class AdaptiveFilter(ModuleWithWideState):
+class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     """The base of the filters y_t = Σₖ weight[:, :, k] ⊗ x_(t−k).
 
     ``layer(x, d)`` adapts towards the targets d, and returns each output as it was before that

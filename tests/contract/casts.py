@@ -9,6 +9,7 @@ CASTS = {
     "bfloat16": lambda module: module.bfloat16(),
     "to": lambda module: module.to(torch.bfloat16),
     "to a tensor": lambda module: module.to(torch.zeros(1, dtype=torch.float16)),
+    "to a layout": lambda module: module.to(torch.float32, memory_format=torch.channels_last_3d),
     "type": lambda module: module.type(torch.float16),
     "float": lambda module: module.float(),
 }

@@ -362,8 +362,9 @@ def test_wieners_derivatives():
 @every_filter
 @pytest.mark.parametrize("cast", CASTS.values(), ids=CASTS)
 def test_a_cast_narrows_no_state_and_no_setting(build, cast):
-    name, (x, d) = numeric_settings(build)[0], signals(9)
-    layer = build(dtype=torch.float32, **{name: torch.nn.Parameter(torch.tensor(VALUES[name]))})
+    name, (x, d) = numeric_settings(build)[0], signals(9, 2)
+    setting = {name: torch.nn.Parameter(torch.tensor(VALUES[name]))}
+    layer = build(dtype=torch.float32, streams=2, **setting)
     layer(x.float(), d.float())
     before = copy.deepcopy(layer.state_dict())
     cast(torch.nn.Sequential(layer))
