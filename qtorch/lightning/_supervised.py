@@ -14,6 +14,7 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from qtorch._core.checks import check_count, check_option
 from qtorch._core.numerics import widen
+from qtorch.filters import AdaptiveFilter
 from qtorch.metrics import PredictionGain, QuaternionMSE
 from qtorch.nn import functional
 from qtorch.optim import QuaternionNewton, param_groups
@@ -36,7 +37,11 @@ class ScoredModule(pl.LightningModule):
 
     def _cast(self, tensor: Tensor) -> Tensor:
         """Floats in the module's own dtype: recordings come in float64."""
-        own = (t.dtype for t in chain(self.parameters(), self.buffers()) if t.is_floating_point())
+        # A filter's tensors stay wide in a half model, so they come last.
+        filters = [m for m in self.modules() if isinstance(m, AdaptiveFilter)]
+        wide = {t: None for m in filters for t in chain(m.parameters(), m.buffers())}
+        others = (t for t in chain(self.parameters(), self.buffers()) if t not in wide)
+        own = (t.dtype for t in chain(others, wide) if t.is_floating_point())
         return tensor.to(next(own, tensor.dtype)) if tensor.is_floating_point() else tensor
 
 
@@ -117,7 +122,8 @@ class _Supervised(ScoredModule):
 
     def _step(self, stage: str, input: Tensor, target: Tensor) -> Tensor:
         preds, target = self(input), self._cast(target)
-        loss = self.loss(preds, target)
+        # Squares overflow float16. A user's own loss may hold weights in that type.
+        loss = self.loss(widen(preds) if self.loss is functional.mse_loss else preds, target)
         mean: Any = self._losses[_STAGES.index(stage)]
         mean.update(loss.detach(), len(target))
         self.log(f"{stage}_loss", mean, on_step=False, on_epoch=True, prog_bar=True)

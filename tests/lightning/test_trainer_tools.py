@@ -7,6 +7,7 @@ import torch
 from pytorch_lightning import callbacks
 
 from qtorch import nn
+from qtorch.filters import QLMS
 from qtorch.lightning import QuaternionPruning, QuaternionRegressor
 from qtorch.optim import QuaternionAdam, QuaternionCG, QuaternionNewton
 from tests.lightning.helpers import loader, trainer
@@ -146,3 +147,16 @@ def test_each_precision_trains_as_float32_does(optimizer, precision):
         return (model.double()(x.double()) - y).square().mean() / y.square().mean()
 
     assert error(precision) < min(2 * error("32-true"), 0.2)
+
+
+def test_a_float16_model_logs_a_loss_beyond_its_range():
+    x = torch.full((8, 1, 4), 200.0)
+    fit = trainer(precision="16-true")
+    scores = fit.test(QuaternionRegressor(torch.nn.Identity()), loader(x, 0 * x), verbose=False)[0]
+    assert scores["test_loss"] == scores["test_mse"] == 4 * 200**2
+
+
+def test_a_half_model_may_start_with_a_filter_whose_step_stays_wide():
+    step = torch.nn.Parameter(torch.tensor(0.1))
+    module = QuaternionRegressor(torch.nn.Sequential(QLMS(2, 1, step=step), nn.QLinear(1, 1)))
+    assert (module.bfloat16()(data()[0]).dtype, step.dtype) == (torch.bfloat16, torch.float32)
