@@ -63,3 +63,12 @@ def polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
     return total + coefficients[0]
+
+
+def nan_beyond(order: Tensor | int, x: Tensor, where: Tensor) -> Tensor:
+    """Zeros to add to a result whose derivatives in ``x`` hold only up to ``order``.
+
+    Their own derivatives are zero up to that order. Higher ones are NaN at ``where``.
+    """
+    zeros = x * ~where  # Inductor would fold 0 * x away, and the NaN with it
+    return torch.where(where, torch.where(where, zeros, 1) ** (order + 0.5), 0)

@@ -16,6 +16,7 @@ from qtorch._core.numerics import (
     SERIES_LIMIT,
     direction,
     length,
+    nan_beyond,
     polynomial,
     rescale,
     squared_length,
@@ -45,7 +46,8 @@ def polar(modulus: Tensor | float, axis: Tensor, angle: Tensor | float) -> Tenso
 
     Args:
         modulus: ``(...)``, or a number.
-        axis: unit vectors ``(..., 3)``. They are used as they come.
+        axis: unit vectors ``(..., 3)``. They are not normalized: another length scales the
+            imaginary part.
         angle: ``(...)`` in radians, or a number. As a rotation, the result turns by twice this.
     """
     check_trailing("axis", axis, 3)
@@ -126,6 +128,8 @@ def sqrt(q: Tensor) -> Tensor:
 def pow(q: Tensor, t: Tensor | float) -> Tensor:
     """The principal power q^t = exp(t log q), with 0⁰ = 1.
 
+    At q = 0, derivatives that are infinite, such as the first for t = 0.5, are NaN.
+
     Args:
         q: quaternions ``(..., 4)``.
         t: a real number, or a real tensor that broadcasts with the leading dimensions ``(...)``.
@@ -141,8 +145,14 @@ def pow(q: Tensor, t: Tensor | float) -> Tensor:
     dtype = real_factor("t", t, "q", q).dtype
     base = base.to(torch.promote_types(base.dtype, exponent.dtype))
     zero = (base == 0).all(-1, keepdim=True)
-    at_zero = _power_of_zero(torch.where(zero, base, 0), exponent)
-    elsewhere = _real_power(torch.where(zero, 1, base), torch.where(zero, 1, exponent))
+    # Near 0, the polar form would lose the higher derivatives of these powers to cancellation.
+    low = (exponent == 1) | (exponent == 2) | (exponent == 3)
+    factors = [torch.where(low & (exponent >= n), base, ONE.like(base)) for n in (1, 2, 3)]
+    product = mul(mul(factors[0], factors[1]), factors[2])
+    rest = torch.where(zero, 1, torch.where(low, exponent - exponent.detach(), exponent))
+    elsewhere = _real_power(torch.where(zero, 1, base), rest)
+    elsewhere = torch.where(low, mul(product, torch.where(low, elsewhere, 1)), elsewhere)
+    at_zero = torch.where(low, product, _power_of_zero(base, exponent, zero & ~low))
     return torch.where(zero, at_zero, elsewhere).to(dtype)
 
 
@@ -178,11 +188,11 @@ def _real_power(q: Tensor, t: Tensor) -> Tensor:
     return mul(exp(t * log(torch.where(negative, -q, q))), half_turns)
 
 
-def _power_of_zero(zero: Tensor, t: Tensor) -> Tensor:
-    """0^t, with the terms that carry its first and second derivatives."""
-    value = torch.where(t < 0, math.inf, (t == 0).to(zero.dtype) + 0 * t)
-    terms = (t == 1) * zero + (t == 2) * mul(zero, zero)
-    return _join(value + terms[..., :1], terms[..., 1:])
+def _power_of_zero(q: Tensor, t: Tensor, where: Tensor) -> Tensor:
+    """0^t. Its derivatives of orders below t are zero, and the others NaN unless t is 0."""
+    value = torch.where(t < 0, math.inf, (t == 0).to(q.dtype) + 0 * t)
+    zeros = nan_beyond((t.detach().ceil() - 1).clamp(min=0), q, where & (t != 0))
+    return _join(value + zeros[..., :1], zeros[..., 1:])
 
 
 def _axis(q: Tensor) -> Tensor:
