@@ -36,14 +36,6 @@ def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return q, r * scale
 
 
-def pinv(matrix: Tensor, atol: float, rtol: float) -> Tensor:
-    if not matrix.is_cuda:
-        return torch.linalg.pinv(matrix, atol=atol, rtol=rtol)
-    scale = _scale_of(matrix)
-    floor = atol / scale[..., 0, 0]
-    return torch.linalg.pinv(matrix / scale, atol=floor, rtol=torch.full_like(floor, rtol)) / scale
-
-
 def _scale_of(matrix: Tensor) -> Tensor:
     """A power of two ``(..., 1, 1)`` near the largest entry.
 

@@ -21,6 +21,8 @@ from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg._matmul import adjoint, matmul
 
 Factors = Sequence[Tensor]
+#: The factors' gradients, with None for a factor that was not used.
+Grads = Sequence[Tensor | None]
 
 
 def decomposition(
@@ -28,7 +30,7 @@ def decomposition(
     compute: Callable[[Tensor, bool], Factors],
     shapes: Callable[[int, int, bool], Sequence[tuple[int, ...]]],
     differential: Callable[[Factors, Tensor], Factors],
-    gradient: Callable[[Factors, Factors], Tensor],
+    gradient: Callable[[Factors, Grads], Tensor],
 ) -> Callable[[Tensor, bool], Factors]:
     """Make a function of a matrix and one flag that differentiates to any order, in both modes.
 
@@ -61,10 +63,12 @@ def decomposition(
     def save(ctx: Any, inputs: Any, output: Factors) -> None:
         ctx.save_for_backward(*output)
         ctx.save_for_forward(*output)
+        ctx.set_materialize_grads(False)
 
-    def backward(ctx: Any, grads: Factors) -> tuple[Tensor, None]:
-        with full_precision(grads[0].device):
-            return gradient(ctx.saved_tensors, grads), None
+    def backward(ctx: Any, grads: Grads) -> tuple[Tensor, None]:
+        factors = ctx.saved_tensors
+        with full_precision(factors[0].device):
+            return gradient(factors, grads), None
 
     operator = torch.library.custom_op(f"qtorch::{name}", run, mutates_args=())
     operator.register_fake(allocate)
@@ -81,7 +85,7 @@ def decomposition(
             return tuple(operator(a, flag))
 
         @staticmethod
-        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor, None]:
             return backward(ctx, grads)
 
         @staticmethod
@@ -107,15 +111,12 @@ def real_diagonal(a: Tensor) -> Tensor:
     return a[..., 0].diagonal(dim1=-2, dim2=-1)
 
 
-def reciprocal_or_zero(x: Tensor) -> Tensor:
-    """1/x, and 0 at 0, where the factors have no derivative but the values still do."""
-    zero = x == 0
-    return torch.where(zero, 0, 1 / torch.where(zero, 1, x))
+def skew_part(a: Tensor) -> Tensor:
+    return (a - adjoint(a)) / 2
 
 
-def inverse_gaps(values: Tensor) -> Tensor:
-    """1 / (values[j] − values[i]) at [i, j], shaped to scale a quaternion matrix."""
-    return reciprocal_or_zero(values.unsqueeze(-2) - values.unsqueeze(-1)).unsqueeze(-1)
+def with_zeros(grads: Grads, factors: Factors) -> list[Tensor]:
+    return [torch.zeros_like(f) if g is None else g for g, f in zip(grads, factors, strict=True)]
 
 
 def outside(basis: Tensor, vectors: Tensor) -> Tensor:

@@ -32,6 +32,12 @@ def from_real_entries(entries: Tensor) -> Tensor:
     return entries.unsqueeze(-1) * ONE.like(entries)
 
 
+def with_real_diagonal(a: Tensor) -> Tensor:
+    """A square matrix without the imaginary parts of its diagonal."""
+    diagonal = torch.eye(a.shape[-2], dtype=torch.bool, device=a.device).unsqueeze(-1)
+    return torch.where(diagonal & (ONE.like(a) == 0), 0, a)
+
+
 def to_real(a: Tensor) -> Tensor:
     """The real form ``(..., 4m, 4n)`` of ``(..., m, n, 4)``, which acts on flattened vectors.
 

@@ -10,20 +10,22 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
-from qtorch._core.compat import in_dispatch_mode
-from qtorch._core.dispatch import is_traced, tracks_derivatives
+from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
+from qtorch._core.numerics import nan_beyond
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
     from_complex,
-    from_real,
     to_columns,
     to_complex,
-    to_real,
 )
+from qtorch.linalg._gaps import DIFFERENCES, SUMS, largest_of
 from qtorch.linalg._solve import check_system
+
+# Where singular values are dropped, derivatives are right up to this order, and NaN beyond it.
+_ORDERS = 3
 
 
 class LstsqResult(NamedTuple):
@@ -40,7 +42,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
         a: ``(..., m, n, 4)``, of any shape and rank.
         b: ``(..., m, k, 4)``.
         rcond: singular values up to this fraction of the largest count as zero. The default is
-            2 max(m, n) times the machine epsilon.
+            2 max(m, n) times the machine epsilon. Derivatives are those at the rank that results.
 
     Returns:
         ``solution`` ``(..., n, k, 4)``; ``residuals`` ``(..., k)``, each column's squared error;
@@ -50,19 +52,16 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     rcond, dtype = _tolerance("rcond", rcond, a), a.dtype
     a, b = beyond_tf32(a), beyond_tf32(b)
     matrix, columns = to_complex(a), to_columns(b)
-    u, doubled, vh = complex_factors.svd(matrix.detach(), full=False)
-    values = doubled[..., ::2]
-    kept = values > rcond * values[..., :1]
-    inverses = torch.where(kept, 1 / values, 0).repeat_interleave(2, -1)
+    factors = _truncated_svd(matrix, 0.0, rcond)
+    u, doubled, vh, kept = factors
     # Applying the factors in turn keeps the residual small, which forming A⁺ first would not.
-    solution = vh.mH @ (inverses.unsqueeze(-1) * (u.mH @ columns))
+    solution = vh.mH @ (factors.inverses().unsqueeze(-1) * (u.mH @ columns))
     if is_traced() or tracks_derivatives(a):
-        # A term of value zero that carries the derivatives in A, also at repeated singular values.
-        inverse = to_complex(pinv(a, rtol=rcond))
-        solution = solution + (inverse - inverse.detach()) @ columns
+        solution = solution + _change_of_inverse(matrix, factors) @ columns
     residuals = from_columns(columns - matrix @ solution).square().sum((-3, -1))
+    rank, values = kept[..., ::2].sum(-1), doubled[..., ::2]
     return LstsqResult(
-        from_columns(solution).to(dtype), residuals.to(dtype), kept.sum(-1), values.to(dtype)
+        from_columns(solution).to(dtype), residuals.to(dtype), rank, values.to(dtype)
     )
 
 
@@ -70,17 +69,78 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     """The Moore–Penrose pseudoinverse ``(..., n, m, 4)`` of ``(..., m, n, 4)``.
 
     Singular values up to max(``atol``, ``rtol`` · the largest) count as zero. Without either,
-    ``rtol`` is 2 max(m, n) times the machine epsilon.
+    ``rtol`` is 2 max(m, n) times the machine epsilon. Derivatives are those at the rank that
+    results.
     """
     check_factorizable("a", a)
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
-    # torch's complex pinv loses a conjugate under a dispatch mode, as on a compiled first call.
-    real = torch.compiler.is_compiling() or in_dispatch_mode()
-    into, back = (to_real, from_real) if real else (to_complex, from_complex)
-    inverse = complex_factors.pinv(into(beyond_tf32(a)), atol or 0.0, rtol)
-    return back(inverse).to(a.dtype)
+    matrix = to_complex(beyond_tf32(a))
+    factors = _truncated_svd(matrix, atol or 0.0, rtol)
+    inverse = (factors.vh.mH * factors.inverses().unsqueeze(-2)) @ factors.u.mH
+    if is_traced() or tracks_derivatives(a):
+        inverse = inverse + _change_of_inverse(matrix, factors)
+    return from_complex(inverse).to(a.dtype)
+
+
+class _TruncatedSVD(NamedTuple):
+    """Constant factors of a complex form, and which of its values count."""
+
+    u: Tensor
+    values: Tensor
+    vh: Tensor
+    kept: Tensor
+
+    def inverses(self) -> Tensor:
+        return torch.where(self.kept, 1 / self.values, 0)
+
+
+def _truncated_svd(matrix: Tensor, atol: float, rtol: float) -> _TruncatedSVD:
+    u, doubled, vh = complex_factors.svd(matrix.detach(), full=False)
+    values = doubled[..., ::2].repeat_interleave(2, -1)  # so that no cut-off parts two twins
+    return _TruncatedSVD(u, values, vh, values > (rtol * values[..., :1]).clamp(min=atol))
+
+
+def _change_of_inverse(matrix: Tensor, factors: _TruncatedSVD) -> Tensor:
+    """Zeros that carry the derivatives of the truncated pseudoinverse, at repeated values too.
+
+    torch's own formula holds only if the dropped values are zero and stay so. Here A⁺ = W (A W)⁺,
+    where W spans the kept right singular vectors, scaled so that A W starts out orthonormal.
+    """
+    u, values, vh, kept = factors
+    if matrix.shape[-2] < matrix.shape[-1]:
+        return _change_of_inverse(matrix.mH, _TruncatedSVD(vh.mH, values, u.mH, kept)).mH
+    inverses = factors.inverses().unsqueeze(-2)
+    change = (matrix - matrix.detach()) @ vh.mH
+    basis, image = vh.mH, u * kept.unsqueeze(-2) + change * inverses
+    if not (is_plain(matrix) and matrix.is_cpu and kept.all()):
+        tilt = _tilt(change, factors)
+        basis = basis + basis @ tilt
+        image = image + (u * values.unsqueeze(-2) + change) @ tilt * inverses
+    gram = image.mH @ image + torch.diag_embed(~kept)
+    inverse = (basis * inverses) @ torch.linalg.inv_ex(gram).inverse @ image.mH
+    return inverse - inverse.detach()
+
+
+def _tilt(change: Tensor, factors: _TruncatedSVD) -> Tensor:
+    """How far each kept right singular vector leans towards each dropped one, as A V changes.
+
+    The columns of I + Y span an invariant subspace of Vᴴ Aᴴ A V = Σ² + D if, at those entries,
+    Y[i, j] (σⱼ² − σᵢ²) = ((I − Y) D (I + Y))[i, j]. Each substitution gains one order.
+    """
+    u, values, _, kept = factors
+    largest = largest_of(values)
+    values, change = values / largest, change / largest.unsqueeze(-1)
+    linear = values.unsqueeze(-1) * (u.mH @ change)
+    d = linear + linear.mH + change.mH @ change
+    across = ~kept.unsqueeze(-1) & kept.unsqueeze(-2)
+    weights = torch.where(across, 1 / (DIFFERENCES.of(values) * SUMS.of(values)), 0)
+    tilt = d * weights
+    for _ in range(_ORDERS - 1):
+        right = d + d @ tilt
+        tilt = (right - tilt @ right) * weights
+    return tilt + nan_beyond(_ORDERS, d.real + d.imag, across)
 
 
 def _tolerance(name: str, given: float | None, a: Tensor) -> float:

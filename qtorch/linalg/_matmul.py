@@ -18,6 +18,13 @@ def adjoint(a: Tensor) -> Tensor:
 def matmul(a: Tensor, b: Tensor, *, algorithm: str = "auto") -> Tensor:
     """The product (A B)[m, n] = Σₖ A[m, k] B[k, n]. Leading dimensions broadcast.
 
+    Rounding errors are relative to the quaternions' moduli, not to each component. The eight
+    products, which ``"auto"`` takes for large work, add components before multiplying: in float32,
+    a component a million times smaller than its neighbour can be several percent off, even if the
+    other factor is the identity. Dense and convolutional layers share this. To avoid it, bring the
+    components to one scale, use float64, or pin ``"expand_a"`` or ``"expand_b"`` (in a layer,
+    ``"expand_weight"``).
+
     Args:
         a: ``(..., m, k, 4)``.
         b: ``(..., k, n, 4)``.

@@ -30,10 +30,20 @@ def vector_norm(
     elif ord == 2:
         norm = length(rows.flatten(-2)).squeeze(-1)
     else:
-        norm = torch.linalg.vector_norm(length(rows).squeeze(-1), ord, -1)
+        norm = _power_norm(length(rows).squeeze(-1), ord)
     if keepdim:
         norm = norm.reshape([1 if index in dims else x.shape[index] for index in range(count)])
     return norm.to(x.dtype)
+
+
+def _power_norm(moduli: Tensor, ord: float) -> Tensor:
+    """The norm over the last dimension, in units of its leading term so that no power overflows."""
+    if ord in (0, 1, math.inf, -math.inf):
+        return torch.linalg.vector_norm(moduli, ord, -1)
+    sizes = moduli.detach()
+    unit = sizes.amin(-1, keepdim=True) if ord < 0 else sizes.amax(-1, keepdim=True)
+    unit = torch.where((unit > 0) & unit.isfinite(), unit, 1)
+    return torch.linalg.vector_norm(moduli / unit, ord, -1) * unit.squeeze(-1)
 
 
 def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -> Tensor:

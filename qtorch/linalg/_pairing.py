@@ -18,6 +18,8 @@ _ATTEMPTS = 8
 # The errors of LAPACK's vectors grow by about the reciprocal of the least Cholesky pivot.
 _GOOD_PIVOT = 0.5
 _NEARLY_ORTHONORMAL = 0.99
+# Values within this many roundings of each other are tied.
+_TIE = 64
 
 
 def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
@@ -40,6 +42,43 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
     if (best_pivot < _NEARLY_ORTHONORMAL).any():  # Cholesky QR squares the condition number
         best = [_orthonormalize(vectors)[0] for vectors in best]
     return best
+
+
+def mix_ties(bases: Sequence[Tensor], values: Tensor) -> Sequence[Tensor]:
+    """Turn the vectors of tied values a little, in a fixed generic direction.
+
+    Any basis is as right as another there. But LAPACK's often lies along the axes, where a
+    gradient that it cannot represent would look like zero: see ``_gaps.py``.
+    With two bases the values are singular ones, and each side's null vectors turn on their own.
+    """
+    k, eps = values.shape[-1], torch.finfo(values.dtype).eps
+    close = values.diff().abs() <= _TIE * eps * values[..., 1:].abs()
+    null = (values == 0) & (len(bases) == 2)
+    affected = close.any(-1) | null.any(-1)
+    if not affected.any():
+        return bases
+    tied = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs() <= _TIE * eps * values.abs()[
+        ..., None
+    ]
+    tied.diagonal(dim1=-2, dim2=-1).fill_(False)
+    turn = _small_generic(k, k, 0, values) * tied.unsqueeze(-1)
+    mixed = []
+    for seed, basis in enumerate(bases, 1):
+        rows, columns = basis.shape[-3:-1]
+        # Null vectors come last, so orthonormalising in order takes them back to the null space.
+        free = torch.nn.functional.pad(null, (0, columns - k))[..., None, :, None]
+        step = from_columns(to_complex(basis[..., :k, :]) @ to_columns(turn))
+        step = torch.nn.functional.pad(step, (0, 0, 0, columns - k))
+        moved = basis + torch.where(free, _small_generic(rows, columns, seed, values), step)
+        mixed.append(torch.where(affected[..., None, None, None], _orthonormalize(moved)[0], basis))
+    return mixed
+
+
+def _small_generic(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:
+    """A fixed matrix of norm below about a half."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    draws = torch.rand(rows, columns, 4, dtype=torch.float32, device="cpu", generator=generator)
+    return ((draws - 0.5) / (3 * math.sqrt(rows))).to(like)
 
 
 def _if_separated(basis: Tensor) -> Tensor | None:

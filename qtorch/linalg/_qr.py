@@ -1,5 +1,6 @@
 """The QR decomposition."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,22 +8,28 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._core.constant import ONE
+from qtorch._core.numerics import nan_beyond
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
+    Grads,
     decomposition,
     extend_differential,
     first_columns,
     fold_gradient,
     outside,
+    real_diagonal,
+    with_zeros,
 )
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
     from_complex,
+    from_real_entries,
     to_columns,
     to_complex,
 )
+from qtorch.linalg._gaps import least_gap
 from qtorch.linalg._householder import householder_q
 from qtorch.linalg._matmul import adjoint, matmul
 from qtorch.linalg._solve import solve_triangular
@@ -37,8 +44,8 @@ def qr(a: Tensor, mode: str = "reduced") -> QRResult:
     """A = Q R, with orthonormal columns in Q and a real, non-negative diagonal in triangular R.
 
     Args:
-        a: ``(..., m, n, 4)``, of any rank. Derivatives exist where its first k = min(m, n)
-            columns are independent.
+        a: ``(..., m, n, 4)``, of any rank. From the first column that depends on earlier ones,
+            Q's columns and R's rows have no derivative, and one that needs them is NaN.
         mode: ``"reduced"`` gives Q ``(..., m, k, 4)`` and R ``(..., k, n, 4)``. ``"complete"``
             gives ``(..., m, m, 4)`` and ``(..., m, n, 4)``. ``"r"`` leaves Q empty.
     """
@@ -99,23 +106,37 @@ def _completion_weights(c: Tensor) -> Tensor:
     return ((ones.tril() + ones.tril(-1)) / 2).unsqueeze(-1)
 
 
+def _invertible_part(r: Tensor) -> tuple[Tensor, Tensor]:
+    """R's leading square with a harmless diagonal from the first dependent column on, and where."""
+    square = first_columns(r, r.shape[-3])
+    sizes = torch.nn.functional.pad(square.detach().abs().sum(-1), (0, 0, 0, 1)).amax(-2)
+    lost = (real_diagonal(square) <= least_gap(r.dtype) * sizes).cumsum(-1) > 0
+    filler = torch.where(lost, torch.where(sizes == 0, 1, sizes), 0)
+    return square + from_real_entries(torch.diag_embed(filler)), lost
+
+
 def _differential(factors: Factors, da: Tensor) -> Factors:
     full_q, r = factors
     k = r.shape[-3]
-    q, square_adjoint = first_columns(full_q, k), adjoint(first_columns(r, k))
-    over_r = adjoint(solve_triangular(square_adjoint, adjoint(first_columns(da, k)), upper=False))
+    q, (square, lost) = first_columns(full_q, k), _invertible_part(r)
+    over_r = adjoint(solve_triangular(adjoint(square), adjoint(first_columns(da, k)), upper=False))
     turn = _skew_completion(matmul(adjoint(q), over_r))
-    dq = matmul(q, turn) + outside(q, over_r)
-    return extend_differential(full_q, dq), matmul(adjoint(q), da) - matmul(turn, r)
+    dq, dr = matmul(q, turn) + outside(q, over_r), matmul(adjoint(q), da) - matmul(turn, r)
+    known = torch.where(lost, math.nan, 1).to(r.dtype)
+    return extend_differential(full_q, dq * known[..., None, :, None]), dr * known[..., None, None]
 
 
-def _gradient(factors: Factors, grads: Factors) -> Tensor:
-    full_q, r = factors
+def _gradient(factors: Factors, grads: Grads) -> Tensor:
+    (full_q, r), (grad_q, grad_r) = factors, with_zeros(grads, factors)
     k, n = r.shape[-3:-1]
-    q, grad_q, grad_r = first_columns(full_q, k), fold_gradient(full_q, grads[0], k), grads[1]
+    q, grad_q = first_columns(full_q, k), fold_gradient(full_q, grad_q, k)
+    square, lost = _invertible_part(r)
     turn = matmul(adjoint(q), grad_q) - matmul(grad_r, adjoint(r))
     over_r = matmul(q, (turn - adjoint(turn)) * _completion_weights(turn)) + outside(q, grad_q)
-    leading = adjoint(solve_triangular(first_columns(r, k), adjoint(over_r), upper=True))
+    usage = grad_q.abs().sum((-3, -1)) + grad_r.abs().sum((-2, -1))
+    known = torch.where(lost & (usage != 0), math.nan, 1 + nan_beyond(0, usage, lost))
+    over_r = over_r * known[..., None, :, None]
+    leading = adjoint(solve_triangular(square, adjoint(over_r), upper=True))
     return matmul(q, grad_r) + torch.nn.functional.pad(leading, (0, 0, 0, n - k))
 
 

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_broadcast
-from qtorch._core.dispatch import in_forward_mode, is_traced
+from qtorch._core.dispatch import in_forward_mode, is_plain, is_traced, tracks_derivatives
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
     from_complex,
     to_columns,
     to_complex,
+    with_real_diagonal,
 )
 from qtorch.linalg._matmul import same_rank
 
@@ -57,15 +58,22 @@ def inv(a: Tensor) -> Tensor:
 def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
     """The lower triangular L with a positive real diagonal and A = L Lᴴ, or Lᴴ with ``upper``.
 
-    ``a``, of shape ``(..., n, n, 4)``, is taken to be Hermitian: only that triangle is read.
+    ``a``, of shape ``(..., n, n, 4)``, is taken to be Hermitian, unchecked: only that triangle is
+    read, with the real part of its diagonal. As in torch, derivatives are for Hermitian changes.
 
     Raises:
         torch.linalg.LinAlgError: if A is not positive definite.
     """
     check_factorizable("a", a, square=True)
+    if is_plain(a) and not tracks_derivatives(a):  # spare a copy of the matrix
+        form = to_complex(a)
+        for offset in (-1, 1):
+            form.diagonal(offset, -2, -1)[..., ::2] = 0
+    else:
+        form = to_complex(with_real_diagonal(a))
     try:
         # Transposed, the matrix already lies in LAPACK's order.
-        return from_complex(torch.linalg.cholesky(to_complex(a).mT, upper=not upper).mT)
+        return from_complex(torch.linalg.cholesky(form.mT, upper=not upper).mT)
     except torch.linalg.LinAlgError as error:
         error.add_note(_IN_COMPLEX_FORM)
         raise

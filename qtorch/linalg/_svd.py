@@ -8,19 +8,21 @@ from torch import Tensor
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
+    Grads,
     decomposition,
     extend_differential,
     first_columns,
     fold_gradient,
     hermitian_part,
-    inverse_gaps,
     outside,
     real_diagonal,
-    reciprocal_or_zero,
+    skew_part,
+    with_zeros,
 )
 from qtorch.linalg._forms import check_factorizable, from_real_entries, to_complex
+from qtorch.linalg._gaps import DIFFERENCES, SUMS, VALUES, divide_change, divide_gradients
 from qtorch.linalg._matmul import adjoint, matmul
-from qtorch.linalg._pairing import pair_up
+from qtorch.linalg._pairing import mix_ties, pair_up
 
 
 class SVDResult(NamedTuple):
@@ -35,6 +37,8 @@ def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
     U is ``(..., m, m, 4)`` and Vh ``(..., n, n, 4)``, both unitary, or ``(..., m, k, 4)`` and
     ``(..., k, n, 4)`` without ``full_matrices``. Each pair of singular vectors is fixed only up to
     a unit quaternion on its right, and gradients are those of functions that do not depend on it.
+    The vectors of repeated or zero values, and those beyond the first k, are an arbitrary basis.
+    A derivative that cannot be found at repeated or zero values is NaN.
 
     >>> qtorch.linalg.svd(3 * qtorch.linalg.eye(2)).S
     tensor([3., 3.])
@@ -45,27 +49,24 @@ def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
 
 
 def svdvals(a: Tensor) -> Tensor:
-    """The singular values ``(..., min(m, n))`` of ``(..., m, n, 4)``, descending."""
+    """The singular values ``(..., min(m, n))`` of ``(..., m, n, 4)``, descending.
+
+    Their first derivatives are always finite. At repeated or zero values, higher ones are right
+    or NaN.
+    """
     return svd(a, full_matrices=False).S
 
 
 def _compute(a: Tensor, full: bool) -> Factors:
     u, doubled, vh = complex_factors.svd(to_complex(a), full)
-    left, right = pair_up([u, vh.mH])
-    return left, doubled[..., ::2], right
+    values = doubled[..., ::2]
+    left, right = mix_ties(pair_up([u, vh.mH]), values)
+    return left, values, right
 
 
 def _shapes(m: int, n: int, full: bool) -> list[tuple[int, ...]]:
     k = torch.sym_min(m, n)
     return [(m, m if full else k, 4), (k,), (n, n if full else k, 4)]
-
-
-def _inverse_sums(values: Tensor) -> Tensor:
-    return reciprocal_or_zero(values.unsqueeze(-2) + values.unsqueeze(-1)).unsqueeze(-1)
-
-
-def _over_values(vectors: Tensor, values: Tensor) -> Tensor:
-    return vectors * reciprocal_or_zero(values)[..., None, :, None]
 
 
 def _differential(factors: Factors, da: Tensor) -> Factors:
@@ -75,32 +76,35 @@ def _differential(factors: Factors, da: Tensor) -> Factors:
     da_v = matmul(da, v)
     p = matmul(adjoint(u), da_v)
     # The Hermitian part of Uᴴ dA V turns U and V together; the rest turns them apart.
-    hermitian = hermitian_part(p)
-    together, apart = hermitian * inverse_gaps(values), (p - hermitian) * _inverse_sums(values)
+    together = divide_change(hermitian_part(p), DIFFERENCES, values)
+    apart = divide_change(skew_part(p), SUMS, values)
     du, dv = matmul(u, together + apart), matmul(v, together - apart)
     if u.shape[-3] > k:
-        du = du + _over_values(outside(u, da_v), values)
+        du = du + divide_change(outside(u, da_v), VALUES, values)
     if v.shape[-3] > k:
-        dv = dv + _over_values(outside(v, matmul(adjoint(da), u)), values)
+        dv = dv + divide_change(outside(v, matmul(adjoint(da), u)), VALUES, values)
     return extend_differential(full_u, du), real_diagonal(p), extend_differential(full_v, dv)
 
 
-def _gradient(factors: Factors, grads: Factors) -> Tensor:
+def _gradient(factors: Factors, grads: Grads) -> Tensor:
     full_u, values, full_v = factors
     k = values.shape[-1]
     u, v = first_columns(full_u, k), first_columns(full_v, k)
-    grad_u, grad_v = fold_gradient(full_u, grads[0], k), fold_gradient(full_v, grads[2], k)
+    grad_u, grad_values, grad_v = with_zeros(grads, factors)
+    if (grads[0] is None and grads[2] is None) or k == 0:
+        return matmul(u * grad_values[..., None, :, None], adjoint(v))
+    grad_u, grad_v = fold_gradient(full_u, grad_u, k), fold_gradient(full_v, grad_v, k)
     turn_u, turn_v = matmul(adjoint(u), grad_u), matmul(adjoint(v), grad_v)
-    together = hermitian_part((turn_u + turn_v) * inverse_gaps(values))
-    apart = (turn_u - turn_v) * _inverse_sums(values)
-    p = together + apart - hermitian_part(apart) + from_real_entries(torch.diag_embed(grads[1]))
-    left = matmul(u, p)
-    if u.shape[-3] > k:
-        left = left + _over_values(outside(u, grad_u), values)
-    grad = matmul(left, adjoint(v))
-    if v.shape[-3] > k:
-        grad = grad + matmul(u, adjoint(_over_values(outside(v, grad_v), values)))
-    return grad
+    terms = [(skew_part(turn_u - turn_v), SUMS)]
+    tall, wide = u.shape[-3] > k, v.shape[-3] > k
+    if tall or wide:
+        terms.append((outside(u, grad_u) if tall else outside(v, grad_v), VALUES))
+    together, apart, *beyond = divide_gradients(
+        turn_u + turn_v, terms, values, grad_values, [grad_u, grad_v]
+    )
+    left = matmul(u, together + apart + from_real_entries(torch.diag_embed(grad_values)))
+    grad = matmul(left + beyond[0] if tall else left, adjoint(v))
+    return grad + matmul(u, adjoint(beyond[0])) if wide else grad
 
 
 _svd = decomposition("svd", _compute, _shapes, _differential, _gradient)

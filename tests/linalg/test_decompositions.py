@@ -228,3 +228,33 @@ def test_norms_and_eye():
     close(linalg.vector_norm(a[0, 0, 0]), moduli[0, 0, 0])
     close(linalg.eye(3), ref.eye(3))
     assert linalg.eye(3, device="meta").is_meta
+
+
+@pytest.mark.parametrize("upper", [False, True])
+@pytest.mark.parametrize("tracked", [False, True])
+def test_cholesky_reads_one_triangle_and_the_real_diagonal(upper, tracked):
+    b = randn(3, 3, 4)
+    a = ref.matmul(b, ref.adjoint(b)) + ref.eye(3)
+    unread = randn(3, 3, 4) * torch.ones(3, 3).triu().unsqueeze(-1) * (1 - ref.eye(3))
+    given = (a + (ref.adjoint(unread) if upper else unread)).requires_grad_(tracked)
+    expected = ref.from_real_form(torch.linalg.cholesky(ref.real_form(a), upper=upper))
+    close(linalg.cholesky(given, upper=upper), expected)
+
+
+def test_float32_whitening_of_too_few_samples_keeps_its_gradient():
+    """The null eigenvalues differ only by rounding, but the function is steep enough to tell."""
+
+    def whitened(x):
+        values, vectors = linalg.eigh(linalg.matmul(x, linalg.adjoint(x)) / 64)
+        weighted = vectors * (values + 1e-3).rsqrt()[:, None]
+        return linalg.matmul(weighted, linalg.matmul(linalg.adjoint(vectors), x))
+
+    def by_real_form(x):
+        form = ref.real_form(x)
+        values, vectors = torch.linalg.eigh(form.mT @ form / 64)
+        return ref.from_real_form(form @ (vectors * (values + 1e-3).rsqrt() @ vectors.mT))
+
+    x, weights, step = randn(16, 8, 4), randn(16, 8, 4), 1e-5 * randn(16, 8, 4)
+    gradient = torch.func.grad(lambda x: (whitened(x) * weights).sum())(x.float())
+    change = ((by_real_form(x + step) - by_real_form(x - step)) * weights).sum() / 2
+    assert relative_error((gradient * step).sum(), change) < 1e-2

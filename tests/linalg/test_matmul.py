@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from qtorch import linalg
+from qtorch.nn import functional
 from tests import oracles as ref
 from tests.oracles import close, randn
 
@@ -48,3 +49,39 @@ def test_refusals():
         linalg.matmul(randn(2, 3, 4), randn(2, 3, 4))
     with pytest.raises(TypeError, match=r"float64, got torch\.float32"):
         linalg.matmul(randn(2, 2, 4), torch.randn(2, 2, 4))
+
+
+def by_matmul(x, **options):
+    return linalg.matmul(ref.eye(len(x)).to(x), x, **options)
+
+
+def by_dense_layer(x, **options):
+    return functional.linear(x, ref.eye(len(x)).to(x), **options)
+
+
+def by_convolution(x, **options):
+    return functional.conv1d(x[None], ref.eye(len(x)).to(x)[:, :, None], **options)[0]
+
+
+@pytest.mark.parametrize(
+    ("identity", "direct"),
+    [
+        (by_matmul, "expand_a"),
+        (by_matmul, "expand_b"),
+        (by_dense_layer, "expand_weight"),
+        (by_convolution, "expand_weight"),
+    ],
+)
+def test_errors_are_relative_to_the_modulus_and_the_manuals_remedies_work(identity, direct):
+    units = torch.tensor([1e6, 1, 1, 1])
+    x = torch.randn(256, 256, 4) * units
+
+    def error_of_the_small_parts(y):
+        return ref.relative_error(y[..., 1:], x[..., 1:])
+
+    eight = identity(x, algorithm="eight")
+    assert ((eight - x).norm(dim=-1) <= 4 * torch.finfo().eps * x.norm(dim=-1)).all()
+    assert 0.01 < error_of_the_small_parts(eight) < 0.1
+    assert error_of_the_small_parts(identity(x, algorithm=direct)) < 1e-6
+    assert error_of_the_small_parts(identity(x.double(), algorithm="eight")) < 1e-6
+    assert error_of_the_small_parts(identity(x / units, algorithm="eight") * units) < 1e-6
