@@ -105,3 +105,12 @@ def test_check_of_a_real_function(derivatives, message):
 def test_two_derivatives_do_not_determine_a_quaternion_function():
     with pytest.raises(ValueError, match="μ = 1, i, j, k"):
         check_ghr(op(conj, lambda q: [(-ONE / 2, ONE)]), randn(4))
+
+
+def test_the_check_warns_where_its_tolerance_would_pass_anything():
+    wrong = op(lambda q: q.square().sum(), lambda q: -q)
+    q = 1e-10 * randn(4)
+    with pytest.warns(UserWarning, match="lower atol"):
+        check_ghr(wrong, q, second_order=False)
+    with pytest.raises(GradcheckError, match="is wrong"):
+        check_ghr(wrong, q, eps=1e-16, atol=1e-16)

@@ -1,5 +1,6 @@
 """Compare an op's stated GHR derivatives with finite differences, and name the slip."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
@@ -26,7 +27,8 @@ def check_ghr(
 
     Args:
         function: a subclass of :class:`GHRFunction`.
-        qs: small, generic inputs. Each real component costs two calls of ``value``.
+        qs: a few generic inputs, of a size near 1 unless ``eps`` and ``atol`` are scaled with them.
+            Each real component costs two calls of ``value``.
         eps: the step of the differences.
         atol: the absolute tolerance.
         rtol: the relative tolerance.
@@ -52,6 +54,12 @@ def check_ghr(
     faults = []
     for index, derivative in enumerate(interpret(function.derivatives(*points), points, shape)):
         partials = _partials(function.value, points, index, eps)
+        if 0 < (largest := partials.abs().max()) < 100 * atol:
+            warnings.warn(
+                f"the derivatives for input {index} are at most {largest:.3g}, so wrong ones could "
+                f"pass within atol={atol:g}: lower atol, and scale eps with the input",
+                stacklevel=2,
+            )
         for name, stated, truth, slips in _comparisons(derivative, partials, points[index]):
             if not agree(stated, truth):
                 causes = [cause for cause, slip in slips.items() if agree(stated, slip)]
