@@ -4,15 +4,28 @@ import numpy as np
 import quaternion
 import torch
 from scipy.spatial.transform import Rotation
+from torch.utils._pytree import tree_leaves
 
 import qtorch
 from qtorch import linalg
 from tests import oracles as ref
 from tests.contract.cases import NO_HALF, Case
 from tests.oracles import Q, T, randn
+from tests.public.surface import public_names
 
 N = torch.from_numpy
 QS = [(3, 4)]
+
+#: Every public op of the algebra, the linear algebra and the calculus.
+OP_NAMES = {
+    name
+    for name, _ in public_names()
+    if name.rpartition(".")[0] in ("", "linalg", "calculus", "autograd")
+}
+
+
+def flat(result):
+    return torch.cat([leaf.reshape(-1) for leaf in tree_leaves(result)])
 
 
 def rotation(q):
@@ -75,7 +88,7 @@ ALGEBRA = [
     op("to_rotation_matrix", QS, lambda q: N(rotation(q).as_matrix())),
     op(
         "from_rotation_matrix",
-        [lambda: N(rotation(randn(9, 4)).as_matrix())],
+        [lambda: 2 * N(rotation(randn(9, 4)).as_matrix()) + 0.1 * randn(9, 3, 3)],
         lambda m: from_rotation(Rotation.from_matrix(m.numpy())),
     ),
     op("to_rotvec", QS, lambda q: N(rotation(q).as_rotvec())),

@@ -1,0 +1,227 @@
+"""No result depends on units: each op states its degree, and is run on tiny and huge input."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import qtorch
+from qtorch import calculus, linalg
+from tests import oracles as ref
+from tests.contract.op_cases import (
+    ALGEBRA,
+    CALCULUS,
+    LINALG,
+    OP_NAMES,
+    bend,
+    bowl,
+    definite,
+    flat,
+    hermitian,
+)
+from tests.oracles import randn, relative_error
+
+#: Ops that have no degree, and why.
+WITHOUT_UNITS = {
+    "exp": "its argument is a pure number",
+    "from_rotvec": "its argument is an angle",
+    "linalg.eye": "takes no tensor",
+    "calculus.augmentation_matrix": "takes no tensor",
+    "autograd.check_ghr": "warns, naming atol, where it could not fail: tests/test_autograd.py",
+}
+
+PROPORTIONAL = """conj abs real imag pure from_xyzw to_xyzw from_blocks to_blocks from_rgb to_rgb
+    linalg.adjoint linalg.to_real linalg.from_real linalg.to_complex linalg.from_complex
+    linalg.svdvals calculus.augment calculus.deaugment"""
+
+#: For cases of op_cases.py, the result's degree in each input, or None if that has no units.
+DEGREES = {
+    "mul": (1, 1),
+    "inv": (-1,),
+    "sqrt": (0.5,),
+    "pow whole": (-3,),
+    "involution": (1, 0),
+    "polar": (None, 1, None),
+    "rotate": (0, 1),
+    "slerp": (0.7, 0.3),
+    "linalg.matmul eight": (1, 1),
+    "linalg.matmul auto": (1, 1),
+    "linalg.solve": (-1, 1),
+    "linalg.inv": (-1,),
+    "linalg.pinv": (-1,),
+    "linalg.lstsq": (-1, 1),
+    "linalg.cholesky": (0.5,),
+    "calculus.jacobian": (None, 0),
+    "calculus.hvp": (None, 1),
+    "autograd.GHRFunction": (2,),
+    **dict.fromkeys(["normalize", "to_rotation_matrix", "from_rotation_matrix", "to_rotvec"], (0,)),
+    **dict.fromkeys(PROPORTIONAL.split(), (1,)),
+}
+
+
+@dataclass
+class Law:
+    """function(s x, s) = s^degree function(x, 1). The second argument is for what follows x."""
+
+    name: str
+    function: Callable
+    make: Callable
+    degree: float
+
+
+def law(name, degree, function, shape=(3, 3, 4)):
+    make = shape if callable(shape) else lambda: randn(*shape)
+    return Law(name, function, make, degree)
+
+
+def from_case(case, index, degree):
+    def inputs():
+        torch.manual_seed(0)
+        return case.build()[1]
+
+    def function(x, _):
+        others = [other.to(x) for other in inputs()]
+        return case.target(*others[:index], x, *others[index + 1 :])
+
+    return Law(f"{case.name} in input {index}", function, lambda: inputs()[index], degree)
+
+
+def projector(vectors):
+    return linalg.matmul(vectors[:, :1], linalg.adjoint(vectors[:, :1]))
+
+
+def rebuilt(a):
+    u, values, vh = linalg.svd(a, False)
+    return linalg.matmul(u * (values * values / values[0])[:, None], vh)
+
+
+def rank_two():
+    return ref.matmul(randn(4, 2, 4), randn(2, 3, 4))
+
+
+def fit(a, **options):
+    return linalg.lstsq(a, torch.ones_like(a[:, :1]), **options)
+
+
+def in_units(f, unit):
+    """f of an argument that is measured in ``unit``, and whose value is too."""
+    return lambda q: f(q / unit) * unit
+
+
+METHODS = ("exact", "augmented", "schur", "approximate")
+PAIR = (2, 4)
+LAWS = [
+    *(
+        from_case(case, index, degree)
+        for case in ALGEBRA + LINALG + CALCULUS
+        for index, degree in enumerate(DEGREES.get(case.name, ()))
+        if degree is not None
+    ),
+    law("log", 0, lambda q, s: qtorch.log(q) - math.log(s) * ref.unit("1").to(q)),
+    *(law(f"pow {t}", t, lambda q, _, t=t: qtorch.pow(q, t)) for t in (0.3, 2.0, -1.5)),
+    law("to_polar modulus", 1, lambda q, _: qtorch.to_polar(q).modulus),
+    law("to_polar axis and angle", 0, lambda q, _: qtorch.to_polar(q)[1:]),
+    law(
+        "from_rotation_matrix far off",
+        0,
+        lambda m, _: qtorch.from_rotation_matrix(m @ m),
+        (5, 3, 3),
+    ),
+    *(
+        law(f"linalg.vector_norm {p}", 1, lambda x, _, p=p: linalg.vector_norm(x, p))
+        for p in (0.5, 1, 2, 3, 5, 40, -1, -5, math.inf, -math.inf)
+    ),
+    *(
+        law(f"linalg.matrix_norm {p}", 1, lambda a, _, p=p: linalg.matrix_norm(a, p))
+        for p in ("fro", "nuc", 1, -1, 2, -2, math.inf)
+    ),
+    law("linalg.qr Q", 0, lambda a, _: linalg.qr(a).Q, (4, 3, 4)),
+    law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R, (4, 3, 4)),
+    law("linalg.eigh values", 1, lambda a, _: linalg.eigh(hermitian(a)).eigenvalues),
+    law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1]), definite),
+    law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U), (4, 2, 4)),
+    law("linalg.svd all factors", 1, lambda a, _: rebuilt(a), (2, 4, 4)),
+    law("linalg.pinv at deficient rank", -1, lambda a, _: linalg.pinv(a), rank_two),
+    law("linalg.pinv with atol", -1, lambda a, s: linalg.pinv(a, atol=s / 100), rank_two),
+    law("linalg.lstsq at deficient rank", -1, lambda a, _: fit(a).solution, rank_two),
+    law("linalg.lstsq with rcond", -1, lambda a, _: fit(a, rcond=0.6).solution, (4, 3, 4)),
+    law("linalg.lstsq residuals", 0, lambda a, _: fit(a).residuals, rank_two),
+    law("calculus.grad", 0, lambda q, s: calculus.grad(in_units(bowl, s))(q), PAIR),
+    law("calculus.jacobian", 0, lambda q, s: calculus.jacobian(in_units(bend, s))(q), PAIR),
+    law("calculus.hessian", -1, lambda q, s: calculus.hessian(in_units(bowl, s))(q), PAIR),
+    law(
+        "calculus.augmented_hessian",
+        -1,
+        lambda q, s: calculus.augmented_hessian(in_units(bowl, s))(q),
+        PAIR,
+    ),
+    law("calculus.taylor", 1, lambda q, s: calculus.taylor(in_units(bowl, s), q)(q), PAIR),
+    *(
+        law(
+            f"calculus.newton_step {method}",
+            1,
+            lambda q, s, m=method: calculus.newton_step(in_units(bowl, s), q, method=m),
+            PAIR,
+        )
+        for method in METHODS
+    ),
+    law(
+        "calculus.approximation_bound",
+        0,
+        lambda q, s: calculus.approximation_bound(in_units(bowl, s), q),
+        PAIR,
+    ),
+]
+
+
+def in_original_units(law, x, scale, dtype):
+    """The value, a gradient and a Hessian product at scale · x, each divided by its own power."""
+    x = (x * scale).to(dtype).requires_grad_()
+    results = [flat(law.function(x, scale))]
+    for _ in range(2):
+        last = results[-1].flatten()
+        weights = torch.arange(1, len(last) + 1).sin().to(last)
+        if last.requires_grad:
+            results += torch.autograd.grad(
+                last @ weights, x, create_graph=True, materialize_grads=True
+            )
+    powers = [scale ** (law.degree - order) for order in range(len(results))]
+    limit = torch.finfo(dtype).max / 1e6
+    return [r.double() / p for r, p in zip(results, powers, strict=True) if 1 / limit < p < limit]
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: law.name)
+def test_values_and_derivatives_scale_with_the_input(law):
+    x = law.make()
+    expected = in_original_units(law, x, 1, torch.float64)
+    for dtype, tolerance in [(torch.float32, 1e-3), (torch.float64, 1e-10)]:
+        for scale in (1e-10, 1e10):
+            found = in_original_units(law, x, scale, dtype)
+            for order, (got, wanted) in enumerate(zip(found, expected, strict=False)):
+                size = wanted.norm() + expected[0].norm() / 100
+                assert (got - wanted).norm() <= tolerance * size, (dtype, scale, order)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1e-30, 1e-10, 1e10, 1e30])
+def test_newton_steps_ignore_the_units_of_the_cost(method, scale):
+    q = randn(*PAIR)
+    step = calculus.newton_step(lambda q: bowl(q) * scale, q.float(), method=method)
+    assert relative_error(step, calculus.newton_step(bowl, q, method=method)) < 1e-4
+
+
+def test_every_op_states_how_it_scales_or_has_a_reason():
+    assert {law.name.split()[0] for law in LAWS} == OP_NAMES - WITHOUT_UNITS.keys()
+
+
+@pytest.mark.parametrize("scale", [1e-10, 1e10])
+def test_gradients_at_repeated_values_ignore_units(scale):
+    def root(a):
+        values, vectors = linalg.eigh(a)
+        return linalg.matmul(vectors * values.sqrt()[:, None], linalg.adjoint(vectors))
+
+    weights = hermitian(randn(3, 3, 4)).float()
+    gradient = torch.func.grad(lambda a: (root(a) * weights).sum())(scale * ref.eye(3).float())
+    assert relative_error(gradient, weights / (2 * math.sqrt(scale))) < 1e-4
