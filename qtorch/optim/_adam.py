@@ -1,7 +1,7 @@
 """Adam with one second moment for each quaternion."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any
 
@@ -10,14 +10,19 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
-from qtorch._core.checks import check_option, check_range
+from qtorch._core.checks import check_option, check_range, check_real
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._kernels.catalog import AdamSettings, adam_update
+from qtorch.optim._gradient_scale import warn_if_out_of_scale
 from qtorch.optim._groups import is_quaternion
+from qtorch.optim._loading import CheckedOptimizer
+
+_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+_UNSUPPORTED = ("capturable", "differentiable", "fused")
 
 
-class QuaternionAdam(torch.optim.Optimizer):
+class QuaternionAdam(CheckedOptimizer):
     """Adam whose steps do not depend on the choice of i, j and k.
 
     :class:`torch.optim.Adam` scales each component by its own history, which bends a quaternion's
@@ -26,7 +31,14 @@ class QuaternionAdam(torch.optim.Optimizer):
 
     The arguments are :class:`torch.optim.Adam`'s. ``foreach`` changes nothing, as updates take
     those kernels or a faster one. ``capturable``, ``differentiable`` and ``fused`` are refused.
+
+    The moments of half-precision parameters are kept in float32. ``load_state_dict`` also takes
+    the state of torch's Adam or AdamW, and averages each quaternion's second moments. A warning
+    says if the first gradients are so small that ``eps`` holds the steps back.
     """
+
+    _optional = ("foreach", "maximize", "decoupled_weight_decay")
+    _warned_of_scale = False
 
     def __init__(
         self,
@@ -44,20 +56,29 @@ class QuaternionAdam(torch.optim.Optimizer):
         fused: bool | None = None,
         decoupled_weight_decay: bool = False,
     ) -> None:
-        unsupported = {"capturable": capturable, "differentiable": differentiable, "fused": fused}
-        for name, value in unsupported.items():
+        for name, value in zip(_UNSUPPORTED, (capturable, differentiable, fused), strict=True):
             check_option(name, value, (False, None))
         rates = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         flags = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach}
         super().__init__(params, rates | flags | {"decoupled_weight_decay": decoupled_weight_decay})
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        options = self.defaults | param_group
-        for name in ("lr", "eps", "weight_decay"):
-            check_range(name, options[name], 0, math.inf)
-        for index, beta in enumerate(options["betas"]):
-            check_range(f"betas[{index}]", beta, 0, 1)
-        super().add_param_group(param_group)
+    def _check_groups(self, groups: list[dict[str, Any]]) -> None:
+        for group in groups:
+            for name in ("lr", "eps", "weight_decay"):
+                check_range(name, group[name], 0, math.inf)
+            if len(group["betas"]) != 2:
+                raise ValueError(f"betas must be two numbers, got {group['betas']!r}")
+            for index, beta in enumerate(group["betas"]):
+                check_range(f"betas[{index}]", beta, 0, 1)
+
+    def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
+        owners = {p: group for group in groups for p in group["params"]}
+        if strays := [key for key in state if key not in owners]:
+            raise ValueError(f"its entries {strays} belong to no parameter")
+        for group in groups:
+            for name in _UNSUPPORTED:  # they chose torch's kernels, and not its steps
+                group.pop(name, None)
+        return {p: _converted(stored, p, owners[p]) for p, stored in state.items()}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -68,18 +89,22 @@ class QuaternionAdam(torch.optim.Optimizer):
         if any(p.grad.is_sparse or p.is_complex() for params in moving for p in params):
             raise TypeError("QuaternionAdam needs real parameters with dense gradients")
         for p in chain.from_iterable(moving):
-            _check_sizes(p, self.state.get(p, {}))
+            _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
         for group, params in zip(self.param_groups, moving, strict=True):
             # On a CPU, foreach would only hold every parameter's temporaries at once.
             batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
             for batch in batches:
                 self._update(batch, group)
+        if not (self._warned_of_scale or torch.compiler.is_compiling()):
+            self._warned_of_scale = warn_if_out_of_scale(self.state, self.param_groups)
         return loss
 
     def _update(self, params: list[Any], group: dict[str, Any]) -> None:
         lr, decay, (beta1, beta2) = float(group["lr"]), group["weight_decay"], group["betas"]
         states = [self._state_of(p, group) for p in params]
-        grads = [-p.grad if group["maximize"] else p.grad for p in params]
+        grads = [p.grad if p.itemsize >= 4 else p.grad.float() for p in params]
+        if group["maximize"]:
+            grads = [-grad for grad in grads]
         if decay and group["decoupled_weight_decay"]:
             compat.foreach_mul_(params, 1 - lr * decay)
         elif decay:
@@ -114,18 +139,44 @@ class QuaternionAdam(torch.optim.Optimizer):
         state: dict[str, Any] = self.state[p]
         if not state:
             # Made from p, so that it is sharded as p is.
-            moment = torch.zeros_like(p[..., :1] if is_quaternion(p, group) else p)
-            state.update(step=0, exp_avg=torch.zeros_like(p), exp_avg_sq=moment)
+            mean = torch.zeros_like(p, dtype=_wide(p))
+            square = torch.zeros_like(mean[..., :1] if is_quaternion(p, group) else mean)
+            state.update(step=0, exp_avg=mean, exp_avg_sq=square)
+        mean = state["exp_avg"]
+        if (mean.dtype, mean.device) != (p.dtype, p.device) or p.itemsize < 4:
+            for name in state.keys() & _MOMENTS:  # the model may have been cast or moved
+                state[name] = state[name].to(p.device, _wide(p))
         if group["amsgrad"] and "max_exp_avg_sq" not in state:
             state["max_exp_avg_sq"] = state["exp_avg_sq"].clone()
         return state
 
 
-_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+def _wide(p: Tensor) -> torch.dtype:
+    """The moments' dtype. In float16 a square overflows, and bfloat16 rounds its changes away."""
+    return torch.promote_types(p.dtype, torch.float32)
+
+
+def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+    """One parameter's state, from this optimizer's or from that of torch's Adam."""
+    if not {"step", *_MOMENTS[:2]} <= stored.keys() <= {"step", *_MOMENTS}:
+        raise ValueError(f"a parameter has {sorted(stored)}, so it is another optimizer's")
+    check_range("step", stored["step"], 0, math.inf)
+    moments = {name: stored[name] for name in _MOMENTS if name in stored}
+    for name, moment in moments.items():
+        check_real(name, moment)
+    _check_sizes(p, moments)
+    state: dict[str, Any] = {"step": int(stored["step"])}
+    for name, moment in moments.items():
+        moment = moment.detach().to(p.device, _wide(p), copy=True)
+        if name.endswith("_sq") and is_quaternion(p, group):
+            moment = moment.mean(-1, keepdim=True)
+        elif moment.shape != p.shape:
+            moment = moment.expand_as(p).clone()
+        state[name] = moment
+    return state
 
 
 def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
-    """A state dict loads into parameters of any shape, and ``p.data`` can be replaced."""
     shape = p.shape
     for name, value in [("grad", p.grad), *((name, state.get(name)) for name in _MOMENTS)]:
         if value is None or value.shape == shape:

@@ -8,7 +8,7 @@ from qtorch.optim._closure.objective import Objective
 from qtorch.optim._settings import LineSearchSettings
 from qtorch.optim._state import ConjugateGradientsState
 from qtorch.optim._steps.line_search import strong_wolfe
-from qtorch.optim._vector import dot
+from qtorch.optim._vector import dot, norm
 
 
 class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
@@ -41,18 +41,25 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         if state.direction is not None and state.gradient is not None:
             beta = (squared_norm + dot(state.gradient, steepest)) / state.squared_norm
             if beta > 0:
-                directions.insert(0, steepest + beta * state.direction)
+                directions.insert(0, steepest + beta * state.direction.to(steepest))
         for direction in directions:  # a failed search restarts from steepest descent
             slope = dot(gradient, direction)
             if not slope < 0:
                 continue
-            if state.decrease is None:
-                length = min(1.0, 1 / float(direction.abs().sum()))
+            if state.decrease is None or state.direction is None:
+                length = _first_length(objective, direction, slope)
             else:  # expect the same first-order decrease as last time
                 length = state.decrease / slope
             if (trial := strong_wolfe(objective, direction, length, self._settings)) is not None:
                 state.direction, state.gradient = direction, gradient
                 state.squared_norm, state.decrease = squared_norm, dot(gradient, trial.step)
                 return trial.step
+        objective.check_stop()
         state.direction = state.decrease = None
         return None
+
+
+def _first_length(objective: Objective, direction: Tensor, slope: float) -> float:
+    """In any units, a step that moves the parameters by a tenth, or the loss by its own size."""
+    lengths = 0.1 * norm(objective.origin) / norm(direction), abs(objective.value / slope)
+    return min(filter(None, lengths), default=1 / norm(direction))

@@ -1,28 +1,36 @@
 """Which parameters are quaternions."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-_CONTAINERS = (
-    nn.Module,
-    nn.Sequential,
-    nn.ModuleList,
-    nn.ModuleDict,
-    nn.ParameterList,
-    nn.ParameterDict,
-)
+# The bases that torch's norms and convolutions share, which other libraries subclass too.
+_CONVOLUTION_BASE = next(base for base in nn.Conv1d.__mro__ if issubclass(nn.Conv2d, base))
+_NORM_BASE = next(base for base in nn.BatchNorm1d.__mro__ if issubclass(nn.InstanceNorm1d, base))
+#: torch's layers, a pattern for the names of their own parameters, and how many dimensions those
+#: have. With more, a subclass has put a quaternion in that place.
+_TORCH_PARAMETERS: list[tuple[tuple[type, ...], str, int]] = [
+    ((nn.Linear, nn.Embedding, nn.EmbeddingBag), "weight", 2),
+    ((nn.Bilinear,), "weight", 3),
+    ((nn.Linear, nn.Bilinear, _CONVOLUTION_BASE), "bias", 1),
+    ((_NORM_BASE, nn.GroupNorm, nn.PReLU), "weight|bias", 1),
+    ((nn.RNNBase, nn.RNNCellBase), r"(weight|bias)_(ih|hh|hr)(_l\d+)?(_reverse)?", 2),
+    ((nn.MultiheadAttention,), "(in|q|k|v)_proj_(weight|bias)|bias_[kv]", 3),
+]
+# Pruning, and the older weight_norm and spectral_norm, rename the parameter that they replace.
+_RENAMED = re.compile("(_orig|_g|_v)+$")
 
 
 def param_groups(model: nn.Module) -> list[dict[str, Any]]:
     """A model's parameters in a group with ``quaternion=True`` and one with ``quaternion=False``.
 
     Optimizers take a trailing 4 for a quaternion, which is wrong for, say, the bias of a
-    four-class ``nn.Linear``. Here the parameters of torch's own layers are real whatever their
-    shape, as are those that a module names in its ``real_parameters`` attribute. An empty group
-    is left out.
+    four-class ``nn.Linear``. Here the parameters that torch's layers define are real, as are those
+    that a module names in its ``real_parameters`` attribute, also when pruned or parametrized.
+    What a subclass adds to a torch layer goes by its shape. An empty group is left out.
 
     >>> model = torch.nn.Sequential(qtorch.nn.QLinear(2, 1), torch.nn.Linear(4, 4))
     >>> [(g["quaternion"], len(g["params"])) for g in qtorch.optim.param_groups(model)]
@@ -32,7 +40,8 @@ def param_groups(model: nn.Module) -> list[dict[str, Any]]:
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     groups: dict[bool, list[Tensor]] = {True: [], False: []}
     for path, parameter in model.named_parameters():
-        groups[parameter.shape[-1:] == (4,) and not _declared_real(model, path)].append(parameter)
+        quaternion = parameter.shape[-1:] == (4,) and not _is_real(model, path, parameter.ndim)
+        groups[quaternion].append(parameter)
     return [{"params": group, "quaternion": kind} for kind, group in groups.items() if group]
 
 
@@ -40,16 +49,26 @@ def is_quaternion(parameter: Tensor, group: Mapping[str, Any]) -> bool:
     return parameter.shape[-1:] == (4,) and bool(group.get("quaternion", True))
 
 
-def _declared_real(model: nn.Module, path: str) -> bool:
+def _is_real(model: nn.Module, path: str, ndim: int) -> bool:
     *parents, name = path.split(".")
     owner = model.get_submodule(".".join(parents))
     if isinstance(owner, ParametrizationList):  # owner.parametrizations.name.original
         owner, name = model.get_submodule(".".join(parents[:-2])), parents[-1]
-    if name in getattr(owner, "real_parameters", ()):
+    stem = _RENAMED.sub("", name)
+    names = {name, stem} if stem in vars(owner) else {name}
+    if names & set(getattr(owner, "real_parameters", ())):
         return True
-    return any(
-        issubclass(base, nn.Module)
-        and base.__module__.startswith("torch.nn.modules")
-        and base not in _CONTAINERS
+    if any(
+        base.__module__.startswith("qtorch.") and "real_parameters" in vars(base)
         for base in type(owner).__mro__
+    ):
+        return False  # ours name all of theirs
+    if isinstance(owner, _CONVOLUTION_BASE) and "weight" in names:
+        return ndim <= 2 + len(owner.kernel_size)
+    if isinstance(owner, (nn.LayerNorm, nn.RMSNorm)):
+        return bool(names & {"weight", "bias"}) and ndim <= len(owner.normalized_shape)
+    return any(
+        isinstance(owner, layers) and re.fullmatch(pattern, name) and ndim <= most
+        for layers, pattern, most in _TORCH_PARAMETERS
+        for name in names
     )

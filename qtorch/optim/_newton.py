@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -96,9 +98,9 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     _settings = NewtonSettings()
     _second_order = True
     _shared_options = ("mode", "block", "solver", "damping", "max_cg_iterations", "stochastic")
+    _optional = ("stochastic",)
 
     last_step: NewtonStep | None = None
-    _graph_checked = False
     _block_checked = False
 
     def __init__(
@@ -125,11 +127,13 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0 stored no such option, so loading its state keeps this optimizer's own.
-        own = self.param_groups[0]["stochastic"] if hasattr(self, "param_groups") else "auto"
         super().__setstate__(state)
-        for options in (self.defaults, *self.param_groups):
-            options.setdefault("stochastic", own)
+        for options in (self.defaults, *self.param_groups):  # release 0.1.0 pickled no such option
+            options.setdefault("stochastic", "auto")
+
+    @cached_property
+    def _checked_functions(self) -> set[Hashable]:
+        return set()
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_option("mode", options["mode"], ("exact", "approximate"))
@@ -162,6 +166,8 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             step = None if trial is None else trial.step
         else:
             step = fixed_damping_step(objective, solver, float(damping))
+        if step is None:
+            objective.check_stop()
         state.steps += 1
         self.last_step = NewtonStep(
             loss=objective.value,
@@ -177,9 +183,7 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
 
     def _curvature(self, objective: Objective) -> Curvature:
         hessian = Hessian(objective)
-        if not self._graph_checked:
-            hessian.check_twice_differentiable()
-            self._graph_checked = True
+        hessian.check_twice_differentiable(self._checked_functions)
         return hessian
 
     def _on_batches(self, objective: Objective, state: NewtonState) -> bool:

@@ -1,9 +1,10 @@
 """What the closure optimizers carry from one step to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 
@@ -15,21 +16,62 @@ class SearchState:
     change. Tensors have one entry for each moving parameter, and are never updated in place.
     """
 
+    #: For each parameter that last moved, its place among the optimizer's, and then its shape.
+    layout: list[list[int]] | None = None
+
     @classmethod
-    def from_stored(cls, stored: Mapping[str, Any], like: Tensor) -> Self:
-        """Read a stored state, less any vectors that no longer fit the moving parameters."""
+    def from_stored(
+        cls, stored: Mapping[str, Any], like: Tensor, layout: list[list[int]] | None = None
+    ) -> Self:
+        """Read a stored state, less its vectors if other parameters move now."""
         values = {f.name: stored[_key(f)] for f in fields(cls) if _key(f) in stored}
+        same = layout is None or values.get("layout", layout) == layout
+        values["layout"] = layout or values.get("layout")
         return cls(
             **{
                 name: value.to(like.device) if isinstance(value, Tensor) else value
                 for name, value in values.items()
-                if not isinstance(value, Tensor) or value.shape == like.shape
+                if not isinstance(value, Tensor) or (same and value.shape == like.shape)
             }
         )
+
+    @classmethod
+    def check_stored(cls, stored: Mapping[str, Any], shapes: Sequence[torch.Size]) -> None:
+        """Refuse what this class did not store for parameters of these shapes."""
+        kinds = {_key(f): str(f.type) for f in fields(cls)}
+        if unknown := sorted(stored.keys() - kinds.keys()):
+            raise ValueError(f"it holds {unknown}, so it is another optimizer's")
+        layout = stored.get("layout")
+        for index, *shape in layout or ():
+            if index >= len(shapes) or list(shapes[index]) != shape:
+                raise ValueError(
+                    f"its parameter {index} has shape {tuple(shape)}, so it is another model's"
+                )
+        for key, value in stored.items():
+            if "Tensor" in kinds[key]:
+                if (
+                    not isinstance(value, Tensor)
+                    or value.ndim != 1
+                    or not _fits(len(value), layout, shapes)
+                ):
+                    raise ValueError(f"its {key} is no vector over these parameters")
+            elif key != "layout" and not isinstance(value, (int, float)):
+                raise ValueError(f"its {key} must be a number, got {type(value).__name__}")
 
     def to_stored(self) -> dict[str, Any]:
         values = {_key(f): getattr(self, f.name) for f in fields(self)}
         return {key: value for key, value in values.items() if value is not None}
+
+
+def _fits(size: int, layout: list[list[int]] | None, shapes: Sequence[torch.Size]) -> bool:
+    if layout is not None:
+        return size == sum(shapes[index].numel() for index, *_ in layout)
+    # Release 0.1.0 stored no layout, and any parameters may have been frozen. Bit n says whether
+    # some of them have n entries together.
+    totals = 1
+    for shape in shapes:
+        totals |= totals << shape.numel()
+    return bool(totals >> size & 1)
 
 
 def _key(member: Field[Any]) -> str:

@@ -1,5 +1,6 @@
 """An optimizer's parameters as one flat vector, quaternions first."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import accumulate
@@ -15,15 +16,18 @@ class ParameterVector:
     """The parameters that a step moves: those with a gradient and a learning rate."""
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        everything = [(p, group) for group in groups for p in group["params"]]
+        places = {p: place for place, (p, _) in enumerate(everything)}
         members = [
             (p, group)
-            for group in groups
-            for p in dict.fromkeys(group["params"])
+            for p, group in dict(everything).items()
             if p.requires_grad and p.grad is not None and p.numel() and group["lr"] != 0
         ]
         members.sort(key=lambda member: not is_quaternion(*member))
         self.parameters: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
+        #: Each one's place among all the parameters, and then its shape.
+        self.layout = [[places[p], *p.shape] for p in self.parameters]
         self.sizes = [p.numel() for p in self.parameters]
         #: Where each parameter starts, and where the last one ends.
         self.edges = list(accumulate(self.sizes, initial=0))
@@ -72,7 +76,10 @@ class ParameterVector:
 
 def dot(a: Tensor, b: Tensor) -> float:
     dtype = torch.promote_types(a.dtype, b.dtype)
-    return float(torch.dot(a.to(dtype), b.to(dtype)))
+    product = float(torch.dot(a.to(dtype), b.to(dtype)))
+    if dtype == torch.float64 or 1e-25 < abs(product) < math.inf:
+        return product
+    return float(torch.dot(a.double(), b.double()))  # its terms may have left float32's range
 
 
 def norm(vector: Tensor) -> float:

@@ -5,7 +5,8 @@ records the loss, and then keeps the graph, or skips the call when only the loss
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,23 +14,42 @@ from torch.overrides import TorchFunctionMode
 
 from qtorch._core.compat import may_be_view
 from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS, without_cudnn
+from qtorch.optim._closure.writes import Writes
+
+
+class Backward(NamedTuple):
+    """A call of ``backward()`` that has been held back."""
+
+    perform: Callable[[], object]
+    roots: Sequence[Tensor]
+    #: The tensors that the closure has given a hook.
+    hooked: Sequence[Tensor]
+    #: Whether the call names its ``inputs``.
+    restricted: bool
 
 
 class Interception(TorchFunctionMode):
     """Records what a closure differentiates.
 
     Args:
-        on_backward: called in place of each ``backward()``, with a function that performs it.
+        on_backward: called in place of each ``backward()``.
         twice_differentiable: run recurrent layers without cuDNN.
+        writes: is shown every other call.
     """
 
     def __init__(
-        self, on_backward: Callable[[Callable[[], object]], None], twice_differentiable: bool
+        self,
+        on_backward: Callable[[Backward], None],
+        twice_differentiable: bool,
+        writes: Writes | None = None,
     ) -> None:
         super().__init__()
-        self._on_backward = on_backward
+        self._on_backward, self._writes = on_backward, writes
         self._kept_off_cudnn = RECURRENT_FUNCTIONS if twice_differentiable else frozenset()
         self._terms: list[Tensor] = []
+        self._hooked: list[Tensor] = []
+        #: The tensors that were given to ``backward()``, to weight its roots.
+        self.weights: list[Tensor] = []
         #: The number of values that the closure's graph computed, as a measure of its memory.
         self.activations = 0
 
@@ -37,27 +57,39 @@ class Interception(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func is not Tensor.backward and func is not torch.autograd.backward:
-            if func in self._kept_off_cudnn:
-                with without_cudnn():
-                    result = func(*args, **kwargs)
-            else:
+        if func is Tensor.backward or func is torch.autograd.backward:
+            return self._hold_back(func, args, kwargs)
+        if func is Tensor.register_hook:
+            self._hooked.append(args[0])
+        if self._writes is not None:
+            self._writes.before_call(func, args, kwargs)
+        if func in self._kept_off_cudnn:
+            with without_cudnn():
                 result = func(*args, **kwargs)
-            if isinstance(result, Tensor) and result.requires_grad and not may_be_view(result):
+        else:
+            result = func(*args, **kwargs)
+        if isinstance(result, Tensor) and not may_be_view(result):
+            if result.requires_grad:
                 self.activations += result.numel()
-            return result
+            elif self._writes is not None:
+                self._writes.after_call(result, args, kwargs)
+        return result
+
+    def loss(self) -> Tensor | None:
+        """The scalar whose gradient the closure asked for, if it asked."""
+        return sum(self._terms[1:], self._terms[0]) if self._terms else None
+
+    def _hold_back(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         # torch passes everything but the roots by keyword.
         roots = _as_sequence(args[0])
         weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
         weights = [None] * len(roots) if weights is None else _as_sequence(weights)
         for root, weight in zip(roots, weights, strict=True):
-            self._terms.append((root if weight is None else root * weight.detach()).sum())
-        self._on_backward(lambda: func(*args, **{**kwargs, "retain_graph": True}))
-        return None
-
-    def loss(self) -> Tensor | None:
-        """The scalar whose gradient the closure asked for, if it asked."""
-        return sum(self._terms[1:], self._terms[0]) if self._terms else None
+            if weight is not None:
+                self.weights.append(weight.detach().clone())
+            self._terms.append((root if weight is None else root * self.weights[-1]).sum())
+        perform = partial(func, *args, **{**kwargs, "retain_graph": True})
+        self._on_backward(Backward(perform, roots, self._hooked, kwargs.get("inputs") is not None))
 
 
 def _as_sequence(value: Any) -> Sequence[Any]:

@@ -1,12 +1,14 @@
 """The function that a step minimises, with its gradient, as seen through a closure."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from qtorch.optim._closure.loaded import loaded_classes
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._vector import ParameterVector, norm
 
@@ -16,7 +18,7 @@ class Trial(NamedTuple):
 
     step: Tensor
     value: float
-    #: The gradient there. It can be asked for until the next trial.
+    #: The gradient there. It can be asked for until the next trial or product with the curvature.
     gradient: Callable[[], Tensor]
 
 
@@ -39,6 +41,9 @@ class Objective:
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
         self.origin = vector.read()
         self.trials = 0
+        #: What the latest trial raised, if it did, and whether none had a finite value.
+        self._failure: Exception | None = None
+        self._all_infinite: bool | None = None
         #: The relative rounding error of the loss.
         self.eps = max(torch.finfo(t.dtype).eps for t in (loss, *vector.parameters))
 
@@ -62,18 +67,21 @@ class Objective:
     def trial(self, step: Tensor) -> Trial:
         """Evaluate the objective a step away."""
         self.trials += 1
-        point = self.destination(step)
+        point, self._failure = self.destination(step), None
         if not point.isfinite().all():
             return Trial(step, math.inf, lambda: step * math.nan)
         self.vector.write(point)
         try:
             loss = self._closure.rerun()
-        except (ValueError, torch.linalg.LinAlgError):  # the step left the model's domain
-            if self.ranks.distributed:  # the other ranks may not have raised
+        except Exception as error:
+            # Under DDP, the other ranks may not have raised.
+            if self.ranks.distributed or not _may_be_out_of_domain(error):
                 raise
-            loss = None
+            loss, self._failure = None, error
         finally:
             self.vector.write(self.origin)
+        value = math.inf if loss is None else self._value(loss, point)
+        self._all_infinite = self._all_infinite is not False and value == math.inf
         if loss is None:
             return Trial(step, math.inf, lambda: step * math.nan)
 
@@ -85,7 +93,33 @@ class Objective:
             self.vector.write(self.origin)
             return self.total(self.vector.flatten(parts), point)
 
-        return Trial(step, self._value(loss, point), gradient)
+        return Trial(step, value, gradient)
+
+    def gradient_at(self, offset: Tensor) -> Tensor:
+        """The gradient at a point that is no candidate, so that a failure there means nothing."""
+        record = self._failure, self._all_infinite
+        gradient = self.trial(offset).gradient()
+        self._failure, self._all_infinite = record
+        return gradient
+
+    def check_stop(self) -> None:
+        """The search found no step. That means convergence only if its trials had values."""
+        if self._failure is not None:
+            self._failure.add_note(
+                "The closure raised this at every step that the optimizer tried, down to the "
+                "shortest. It is called several times a step, and must work each time."
+            )
+            raise self._failure
+        if self._all_infinite:
+            warnings.warn(
+                "the closure gave no finite loss at any step that was tried, however short, so "
+                "this may be no minimum. Keep the parameters inside the loss's domain",
+                stacklevel=2,
+            )
+
+    def undo_trials(self) -> None:
+        """Make the graph of ``loss`` usable again. The last trial's gradient no longer is."""
+        self._closure.undo_reruns()
 
     def destination(self, step: Tensor) -> Tensor:
         """Where a step ends, once rounded to the parameters' dtypes."""
@@ -107,3 +141,9 @@ class Objective:
         if self._decays:
             value += float((self._decay * point.double().square()).sum()) / 2
         return value if math.isfinite(value) else math.inf
+
+
+def _may_be_out_of_domain(error: Exception) -> bool:
+    """Whether a shorter step may avoid this error."""
+    diverged = loaded_classes("qtorch.filters", "DivergenceError")
+    return isinstance(error, (ValueError, ArithmeticError, torch.linalg.LinAlgError, *diverged))

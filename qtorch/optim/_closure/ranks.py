@@ -1,10 +1,14 @@
 """Agreement between the processes that train one model."""
 
+import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.distributed.algorithms.join import Join
 from torch.nn.parallel import DistributedDataParallel
+
+from qtorch._core.compat_optim import may_be_joined
 
 
 class Ranks:
@@ -15,12 +19,35 @@ class Ranks:
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        wrappers = (m for m in modules if isinstance(m, DistributedDataParallel))
-        self._group = next((wrapper.process_group for wrapper in wrappers), None)
+        self._wrappers = [m for m in modules if isinstance(m, DistributedDataParallel)]
+        self._group = self._wrappers[0].process_group if self._wrappers else None
 
     @property
     def distributed(self) -> bool:
         return self._group is not None
+
+    def check_none_joined(self) -> None:
+        """Refuse a step that some rank would sit out in ``join()``.
+
+        Such a rank mirrors only DDP's own exchanges. Each round of them starts with a count of the
+        ranks that still have batches, so that is the one question that it can answer.
+        """
+        joinable = [wrapper for wrapper in self._wrappers if may_be_joined(wrapper)]
+        if not joinable:
+            return
+        active = torch.ones(1, device=joinable[0].join_device)
+        distributed.all_reduce(active, group=self._group)
+        if int(active) == distributed.get_world_size(self._group):
+            return
+        for wrapper in joinable:  # complete the round, and then let the waiting ranks go
+            wrapper.join_hook().main_hook()
+        with warnings.catch_warnings(), Join(list(joinable)):
+            pass
+        raise RuntimeError(
+            "another rank has run out of batches under DistributedDataParallel.join(), and "
+            "QuaternionNewton and QuaternionCG need every rank in every step. Give the ranks equal "
+            "numbers of batches, as DistributedSampler does, or use a first-order optimizer"
+        )
 
     def mean(self, local: Tensor) -> Tensor:
         """The mean over ranks. It may overwrite ``local``."""

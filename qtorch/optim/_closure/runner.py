@@ -1,19 +1,21 @@
 """Running a training closure once for real, and then again as often as a step needs."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from qtorch._core.compat import change_detector
-from qtorch._core.lightning_compat import bound_modules, unlogged
+from qtorch._core.compat_optim import checkpoints_with_graphs, reporting_modules
+from qtorch._core.lightning_compat import unlogged
 from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
-from qtorch.optim._closure.interception import Interception
+from qtorch.optim._closure.gradients import GradientAudit
+from qtorch.optim._closure.interception import Backward, Interception
 from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.snapshot import Snapshot
+from qtorch.optim._closure.writes import Writes
 
 
 class Closure:
@@ -30,13 +32,25 @@ class Closure:
     ) -> None:
         self._function, self._params = function, parameters
         self._twice_differentiable = twice_differentiable
-        self._needs_cudnn_off = False
-        self._before = Snapshot(p.device for p in parameters)
-        self._after: Snapshot | None = None
+        self._needs_cudnn_off = self._has_rerun = False
+        self._before = self._after = Snapshot(p.device for p in parameters)
+        self._audit = GradientAudit(parameters)
         self._gradients: list[Tensor | None] = []
-        self._change_detectors: list[Callable[[], bool]] = []
+        #: What the first run gave ``backward()`` to weight its roots.
+        self.weights: list[Tensor] = []
         self.returned: Any = None
         self.activations = 0
+
+    @contextmanager
+    def settings(self) -> Iterator[None]:
+        """What a whole step runs under, since a checkpoint reruns its part for each derivative."""
+        with ExitStack() as settings:
+            # Compiled graphs have no double backward, and would recompile under the interception.
+            settings.enter_context(torch.compiler.set_stance("force_eager"))
+            settings.enter_context(checkpoints_with_graphs())
+            if self._twice_differentiable:
+                settings.enter_context(sdpa_kernel(SDPBackend.MATH))
+            yield
 
     def ranks(self) -> Ranks:
         """The processes that share the model, which the first run reveals."""
@@ -44,28 +58,26 @@ class Closure:
 
     def run(self) -> Tensor | None:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
-        for module in bound_modules(self._function):
-            self._before.add(module)
-        interception = Interception(self._perform_backward, self._twice_differentiable)
-        with self._before.watching_calls():
+        writes = Writes(self._before, self._params)
+        interception = Interception(self._perform_backward, self._twice_differentiable, writes)
+        with reporting_modules(self._before.add_module):
             self.returned, loss = self._call(interception)
-        self.activations = interception.activations
+        self.activations, self.weights = interception.activations, interception.weights
         if loss is None and self.returned is not None:
             raise RuntimeError("the closure returned a loss without calling backward() on it")
-        if loss is not None and self._gradients_changed():
-            raise RuntimeError(
-                "the gradients were changed after backward(), as by gradient clipping "
-                "(gradient_clip_val) or unscaling. This optimizer differentiates the loss itself "
-                "and would ignore that. Turn clipping off: it bounds its own steps"
-            )
-        if self._twice_differentiable and loss is not None:
-            self._needs_cudnn_off = used_cudnn_recurrence(loss, self._params)
-        return self.rerun() if self._needs_cudnn_off else loss
+        self._audit.finish()
+        self._after, self._gradients = self._before.again(), [p.grad for p in self._params]
+        if loss is None:
+            return None
+        self.ranks().check_none_joined()
+        if self._twice_differentiable and used_cudnn_recurrence(loss, self._params):
+            self._needs_cudnn_off = True
+            loss, self._has_rerun = self.rerun(), False
+        return loss
 
     def rerun(self) -> Tensor | None:
         """The loss at the present parameters, from the first run's buffers and random numbers."""
-        if self._after is None:
-            self._after = self._before.again()
+        self._has_rerun = True
         self._before.restore()
         # Take the first run's gradients away, or zero_grad could clear them in place.
         self._set_gradients([None] * len(self._params))
@@ -74,49 +86,41 @@ class Closure:
             interception = Interception(
                 lambda _: self._set_gradients(self._gradients), self._twice_differentiable
             )
-            return self._call(interception)[1]
+            loss = self._call(interception)[1]
+        weights = interception.weights
+        same = len(weights) == len(self.weights) and all(map(torch.equal, weights, self.weights))
+        if loss is not None and not same:
+            raise RuntimeError(
+                "the gradient that the closure passes to backward() depends on the parameters, so "
+                "there is no loss to lower. Call backward() on the loss itself, with no detach() "
+                "on the way, or use a first-order optimizer"
+            )
+        return loss
+
+    def undo_reruns(self) -> None:
+        """Put back what the first run left, which its graph may hold."""
+        if self._has_rerun:
+            self._after.restore()
+            self._has_rerun = False
 
     def finish(self) -> None:
-        """Leave everything as the first run left it."""
-        if self._after is not None:
-            self._after.restore()
-            self._set_gradients(self._gradients)
+        """Leave everything as the first run left it. Checkpoints rerun their parts unasked."""
+        self._after.restore()
+        self._set_gradients(self._gradients)
 
     def abandon(self) -> None:
         """Leave buffers and random state as they were before the step."""
         self._before.restore()
 
     def _call(self, interception: Interception) -> tuple[Any, Tensor | None]:
-        with ExitStack() as settings:
-            settings.enter_context(torch.enable_grad())
-            # Compiled graphs have no double backward, and would recompile under the interception.
-            settings.enter_context(torch.compiler.set_stance("force_eager"))
-            if self._twice_differentiable:
-                settings.enter_context(sdpa_kernel(SDPBackend.MATH))
-            if self._needs_cudnn_off:
-                settings.enter_context(without_cudnn())
+        with torch.enable_grad(), without_cudnn() if self._needs_cudnn_off else nullcontext():
             with interception:
                 returned = self._function()
             return returned, interception.loss()
 
-    def _perform_backward(self, backward: Callable[[], object]) -> None:
-        first = not self._gradients
-        if first and any(
-            p.grad is not None and p.grad.any() for p in self._params if p.requires_grad
-        ):
-            raise RuntimeError(
-                "the gradients were not zero when the closure called backward(). Either it "
-                "forgets optimizer.zero_grad(), or gradient accumulation is on "
-                "(accumulate_grad_batches), whose earlier batches this optimizer cannot see. Use a "
-                "larger batch, or call backward() on every part within one closure"
-            )
-        backward()
-        self._gradients = [p.grad for p in self._params]
-        self._change_detectors = [change_detector(g) for g in self._gradients if g is not None]
-
-    def _gradients_changed(self) -> bool:
-        replaced = any(p.grad is not g for p, g in zip(self._params, self._gradients, strict=True))
-        return replaced or any(changed() for changed in self._change_detectors)
+    def _perform_backward(self, call: Backward) -> None:
+        with self._audit.backward(call, averaged=self.ranks().distributed):
+            call.perform()
 
     def _set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
         for p, gradient in zip(self._params, gradients, strict=True):

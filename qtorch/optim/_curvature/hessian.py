@@ -1,20 +1,25 @@
 """The exact Hessian, by differentiating the gradient."""
 
 import re
+from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd.graph import Node
 
 from qtorch._core.compat import function_of
+from qtorch._core.compat_optim import is_library_function, refuses_backward
 from qtorch._core.dispatch import full_precision
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.operator import Curvature
 from qtorch.optim._vector import norm, random_signs
 
-_ONCE_DIFFERENTIABLE = once_differentiable(lambda ctx: None).__code__
+_NO_DERIVATIVE = re.compile("derivative for .* not implemented|no autograd formula")
 
 
 class Hessian(Curvature):
@@ -24,13 +29,25 @@ class Hessian(Curvature):
         super().__init__(objective)
         self._loss, self._gradients = objective.loss, objective.local_gradients
 
-    def check_twice_differentiable(self) -> None:
-        """Refuse other people's Functions whose backward silently drops terms of the Hessian."""
-        functions = {function_of(node) for node in graph_nodes(self._loss)}
-        foreign = [f for f in functions if f and not f.__module__.startswith(("qtorch.", "torch."))]
-        suspects = [
-            f for f in foreign if getattr(f.backward, "__code__", None) is _ONCE_DIFFERENTIABLE
-        ]
+    def check_twice_differentiable(self, passed: set[Hashable]) -> None:
+        """Refuse other people's Functions whose backward silently drops terms of the Hessian.
+
+        ``passed`` remembers those that earlier steps have checked, with as many moving parameters.
+        """
+        functions = {node: f for node in graph_nodes(self._loss) if (f := function_of(node))}
+        keys = {
+            node: (function.__module__, function.__qualname__, self.vector.size)
+            for node, function in functions.items()
+            if not function.__module__.startswith("qtorch.")
+        }
+        if not (nodes := [node for node, key in keys.items() if key not in passed]):
+            return
+        suspects = {functions[node] for node in self._cutting_the_graph(nodes)}
+        foreign = {
+            function
+            for function in map(functions.__getitem__, nodes)
+            if is_library_function(function) or not function.__module__.startswith("torch.")
+        }
         if foreign and not suspects and not self._is_symmetric():
             suspects = foreign
         if suspects:
@@ -39,10 +56,33 @@ class Hessian(Curvature):
                 f"the loss is only once differentiable, through the autograd Function {names}. "
                 "Write its backward in differentiable torch ops, or use a first-order optimizer"
             )
+        passed.update(keys.values())
+
+    def _cutting_the_graph(self, nodes: list[Node]) -> list[Node]:
+        """The nodes whose backward is given a gradient with a graph, and returns one without."""
+        cutting = []
+
+        def inspect(node: Node, results: Sequence[Any], given: Sequence[Any]) -> None:
+            if any(g is not None and g.requires_grad for g in given) and any(
+                refuses_backward(g.grad_fn) or (not g.requires_grad and g.any())
+                for g, (source, _) in zip(results, node.next_functions, strict=False)
+                if g is not None and source is not None
+            ):
+                cutting.append(node)
+
+        with ExitStack() as hooks, torch.enable_grad():
+            for node in nodes:
+                hooks.enter_context(node.register_hook(partial(inspect, node)))
+            seed = torch.ones_like(self._loss, requires_grad=True)
+            torch.autograd.grad(
+                self._loss, self.vector.parameters, seed, create_graph=True, allow_unused=True
+            )
+        return cutting
 
     def _is_symmetric(self) -> bool:
-        probes = random_signs(self.like, 4, seed=0)
-        pairings = self.products(probes) @ probes.T
+        # On this rank alone, as the others may have met other Functions.
+        probes, everywhere = random_signs(self.like, 4, seed=0), range(self.vector.size)
+        pairings = torch.stack([self._local_product(v, everywhere) for v in probes]) @ probes.T
         return not norm(pairings - pairings.T) > max(0.01, 32 * self.eps) * norm(pairings)
 
     def _local_product(self, v: Tensor, nonzero: range) -> Tensor:
@@ -62,7 +102,7 @@ class Hessian(Curvature):
                     outputs, parameters, weights, retain_graph=True, allow_unused=True
                 )
         except RuntimeError as error:
-            if not re.search("derivative for .* not implemented", str(error)):
+            if not _NO_DERIVATIVE.search(str(error)):
                 raise
             raise RuntimeError(
                 f"the loss is only once differentiable: {str(error).rstrip('.')}. "

@@ -28,6 +28,7 @@ class Curvature(ABC):
         #: The relative rounding error of a product.
         self.eps = objective.eps
         self._total, self._vectorizes = objective.total, True
+        self._undo_trials = objective.undo_trials
 
         budget = _CPU_BATCH_ACTIVATIONS if self.like.is_cpu else _DEVICE_BATCH_ACTIVATIONS
         own = self.like.new_tensor(objective.activations + self.vector.size)
@@ -36,10 +37,12 @@ class Curvature(ABC):
 
     def product(self, v: Tensor) -> Tensor:
         """H v."""
+        self._undo_trials()
         return self._total(self._local_product(v, range(len(v))), v)
 
     def products(self, rows: Tensor, nonzero: range | None = None) -> Tensor:
         """H times each row. ``nonzero`` promises that all other columns are zero."""
+        self._undo_trials()
         product = partial(self._local_product, nonzero=nonzero or range(self.vector.size))
         if self._vectorizes and len(rows) > 1:
             try:

@@ -12,6 +12,8 @@ from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import LineSearchSettings
 from qtorch.optim._vector import dot
 
+_STILL_STEEP = 0.9
+
 
 class _Point(NamedTuple):
     length: float
@@ -30,6 +32,10 @@ def strong_wolfe(
         slope = dot(trial.gradient(), direction) if math.isfinite(trial.value) else math.nan
         point = _Point(length, trial.value, slope)
         enough = point.value <= start.value + settings.decrease * length * start.slope
+        unresolved = abs(point.value - start.value) <= objective.resolution
+        if high is None and unresolved and slope < _STILL_STEEP * start.slope:
+            length *= 100  # the loss cannot judge so short a step, and its slope says to go on
+            continue
         if not enough or point.value > low.value or math.isnan(slope):
             high = point
         else:

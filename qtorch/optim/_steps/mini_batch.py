@@ -44,7 +44,7 @@ def mini_batch_step(
     damping = state.batch_damping = _next_damping(gradient, state, rule)
     state.scaling = _averaged_scaling(solver.scaling(), objective.vector.sizes, state, rule)
     scaling = positive_scaling(state.scaling, gradient)
-    momentum = torch.zeros_like(gradient) if state.momentum is None else state.momentum
+    momentum = torch.zeros_like(gradient) if state.momentum is None else state.momentum.to(gradient)
     momentum = state.momentum = momentum.lerp(gradient, 1 - rule.momentum)
 
     outcome, inverse = None, solver.invert(damping * scaling, definite=True)
@@ -82,7 +82,7 @@ def _next_damping(gradient: Tensor, state: NewtonState, rule: MiniBatchSettings)
 
 def _extend_trail(step: Tensor, gradient: Tensor, state: NewtonState, decay: float) -> None:
     slope = dot(gradient, step)
-    state.trail = step if state.trail is None else step + decay * state.trail
+    state.trail = step if state.trail is None else step + decay * state.trail.to(step)
     state.slope = decay * (slope if state.slope is None else state.slope) + (1 - decay) * slope
 
 

@@ -48,6 +48,6 @@ def _gradient_is_mispredicted(
     gradient, rate = objective.gradient, curvature.product(direction)
     wrong = torch.zeros_like(gradient, dtype=torch.bool)
     for nudge in rule.idle_nudges:
-        error = objective.trial(nudge * direction).gradient().sub_(gradient).sub_(rate, alpha=nudge)
+        error = objective.gradient_at(nudge * direction).sub_(gradient).sub_(rate, alpha=nudge)
         wrong |= error.abs_() >= rule.idle_error * gradient.abs().add_(rate.abs(), alpha=abs(nudge))
     return wrong
