@@ -14,7 +14,7 @@ from qtorch._core.checks import check_option, check_range, check_real
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._kernels.catalog import AdamSettings, adam_update
-from qtorch.optim._gradient_scale import warn_if_out_of_scale
+from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._groups import is_quaternion
 from qtorch.optim._loading import CheckedOptimizer
 
@@ -34,11 +34,11 @@ class QuaternionAdam(CheckedOptimizer):
 
     The moments of half-precision parameters are kept in float32. ``load_state_dict`` also takes
     the state of torch's Adam or AdamW, and averages each quaternion's second moments. A warning
-    says if the first gradients are so small that ``eps`` holds the steps back.
+    says if ``eps`` is far out of scale with the first gradients, or ``lr`` with the parameters.
     """
 
     _optional = ("foreach", "maximize", "decoupled_weight_decay")
-    _warned_of_scale = False
+    _warned_of_units = False
 
     def __init__(
         self,
@@ -90,13 +90,13 @@ class QuaternionAdam(CheckedOptimizer):
             raise TypeError("QuaternionAdam needs real parameters with dense gradients")
         for p in chain.from_iterable(moving):
             _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
+        if not (self._warned_of_units or torch.compiler.is_compiling()):
+            self._warned_of_units = warn_if_units_misfit(self.state, self.param_groups)
         for group, params in zip(self.param_groups, moving, strict=True):
             # On a CPU, foreach would only hold every parameter's temporaries at once.
             batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
             for batch in batches:
                 self._update(batch, group)
-        if not (self._warned_of_scale or torch.compiler.is_compiling()):
-            self._warned_of_scale = warn_if_out_of_scale(self.state, self.param_groups)
         return loss
 
     def _update(self, params: list[Any], group: dict[str, Any]) -> None:
@@ -160,12 +160,15 @@ def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> d
     """One parameter's state, from this optimizer's or from that of torch's Adam."""
     if not {"step", *_MOMENTS[:2]} <= stored.keys() <= {"step", *_MOMENTS}:
         raise ValueError(f"a parameter has {sorted(stored)}, so it is another optimizer's")
-    check_range("step", stored["step"], 0, math.inf)
+    if isinstance(step := stored["step"], Tensor) and step.numel() == 1:
+        step = step.item()
+    if not isinstance(step, (int, float)) or not 0 <= step < math.inf:
+        raise ValueError(f"step must be a count, got {step!r}")
     moments = {name: stored[name] for name in _MOMENTS if name in stored}
     for name, moment in moments.items():
         check_real(name, moment)
     _check_sizes(p, moments)
-    state: dict[str, Any] = {"step": int(stored["step"])}
+    state: dict[str, Any] = {"step": int(step)}
     for name, moment in moments.items():
         moment = moment.detach().to(p.device, _wide(p), copy=True)
         if name.endswith("_sq") and is_quaternion(p, group):

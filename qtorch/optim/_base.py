@@ -72,7 +72,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
             if step is None:
                 warn_if_rounded(loss, vector.parameters)
             elif runner.weights and not objective.trials:
-                objective.gradient_at(step)  # only another call shows whether they are constant
+                objective.probe(step)  # only another call shows whether they are constant
             runner.finish()
             if step is not None:
                 vector.write(objective.destination(step), final=True)

@@ -8,6 +8,7 @@ from qtorch.optim._closure.objective import Objective
 from qtorch.optim._settings import LineSearchSettings
 from qtorch.optim._state import ConjugateGradientsState
 from qtorch.optim._steps.line_search import strong_wolfe
+from qtorch.optim._steps.units import warn_if_units_differ
 from qtorch.optim._vector import dot, norm
 
 
@@ -34,8 +35,11 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
     def _search(self, objective: Objective, state: ConjugateGradientsState) -> Tensor | None:
-        gradient = objective.gradient
-        steepest = -objective.vector.setting("lr") * gradient
+        gradient, lr = objective.gradient, objective.vector.setting("lr")
+        if state.gradient is None:
+            remedy = "put them in a group whose lr is larger by the square of that factor"
+            warn_if_units_differ(objective, lr, remedy)
+        steepest = -lr * gradient
         squared_norm = -dot(gradient, steepest)
         directions = [steepest]
         if state.direction is not None and state.gradient is not None:
@@ -51,6 +55,8 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
             else:  # expect the same first-order decrease as last time
                 length = state.decrease / slope
             if (trial := strong_wolfe(objective, direction, length, self._settings)) is not None:
+                if objective.value - trial.value <= objective.resolution:
+                    objective.check_stop()
                 state.direction, state.gradient = direction, gradient
                 state.squared_norm, state.decrease = squared_norm, dot(gradient, trial.step)
                 return trial.step

@@ -42,6 +42,8 @@ class SearchState:
         if unknown := sorted(stored.keys() - kinds.keys()):
             raise ValueError(f"it holds {unknown}, so it is another optimizer's")
         layout = stored.get("layout")
+        if layout is not None and not isinstance(layout, list):
+            raise ValueError(f"its layout must be a list, got {type(layout).__name__}")
         for index, *shape in layout or ():
             if index >= len(shapes) or list(shapes[index]) != shape:
                 raise ValueError(

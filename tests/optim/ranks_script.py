@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from contextlib import nullcontext
 from datetime import timedelta
 
 import pytest
@@ -63,6 +64,25 @@ def one_rank_short_of_memory_stops_both():
     with pytest.raises(torch.OutOfMemoryError, match="Use solver='cg'"):
         run(QuaternionNewton(wrapped.parameters()), lambda: wrapped(x).square().mean(), 1)
     assert torch.equal(vector(model), before)
+
+
+def uneven_batches_under_join_are_named():
+    rank = distributed.get_rank()
+    for kind in (QuaternionNewton, QuaternionCG):
+        for counts in ((2, 2), (2, 4), (1, 0)):
+            model, x = network()
+            model.insert(1, nn.QBatchNorm1d(2).double())  # DDP exchanges buffers too
+            wrapped, optimizer = DistributedDataParallel(model), kind(model.parameters())
+            closure = closure_of(optimizer, lambda m=wrapped, x=x: m(x + rank).cosh().mean())
+            refused = pytest.raises(RuntimeError, match=r"run out of batches .*join\(\)")
+            before = vector(model)
+            with refused if counts[rank] > min(counts) else nullcontext(), wrapped.join():
+                for _ in range(counts[rank]):
+                    optimizer.step(closure)
+            replicas = [torch.empty_like(before) for _ in range(2)]
+            distributed.all_gather(replicas, vector(model))
+            assert torch.equal(*replicas)
+            assert torch.equal(replicas[0], before) == (min(counts) == 0)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ def test_each_rule_switches_something_off(name):
         ("fallback", "distant_batches, dense/0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:no step was found")
 def test_a_corner_case_is_solved_with_its_rule_only(rule, case):
     runs = {case: ablation.suites(None, 1)["corners"][case]}
     usual = ablation.measure(runs, NewtonSettings())

@@ -1,9 +1,11 @@
 """QuaternionAdam, QuaternionCG, param_groups, and torch's own optimizers on quaternions."""
 
 import copy
+import warnings
 
 import pytest
 import torch
+from torch.nn.utils import parametrize, prune
 
 from qtorch import nn
 from qtorch.optim import QuaternionAdam, QuaternionCG, param_groups
@@ -153,3 +155,126 @@ def test_adam_on_a_large_parameter_follows_the_definition(dtype, options):
     close(q, expected, 100 * torch.finfo(dtype).eps)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         stale.backward()
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("options", [{}, {"amsgrad": True, "fused": True}], ids=str)
+def test_adam_carries_on_from_torchs_state(kind, options):
+    # With components of one size, torch's steps are those that a shared moment gives.
+    gradients = randn(6, 2, 3, 4)
+    gradients[:, 0] = gradients[:, 0].sign() * gradients[:, 0, :, :1]
+    theirs = [randn(3, 4).requires_grad_() for _ in range(2)]
+    source = kind([{"params": [p]} for p in theirs], 0.1, (0.8, 0.5), weight_decay=0, **options)
+    if kind is torch.optim.AdamW:
+        source.param_groups[0]["weight_decay"] = 0.1
+
+    def train(optimizer, parameters, gradients):
+        for pair in gradients:
+            parameters[0].grad, parameters[1].grad = pair
+            optimizer.step()
+
+    train(source, theirs, gradients[:3])
+    ours = copy.deepcopy(theirs)
+    optimizer = QuaternionAdam([{"params": ours[:1]}, {"params": ours[1:], "quaternion": False}])
+    optimizer.load_state_dict(source.state_dict())
+    assert [optimizer.state[p]["exp_avg_sq"].shape for p in ours] == [(3, 1), (3, 4)]
+    train(source, theirs, gradients[3:])
+    train(optimizer, ours, gradients[3:])
+    close(ours, theirs)
+
+
+def test_adam_warns_once_of_tiny_gradients_and_a_smaller_eps_mends_them():
+    def train(unit, **options):
+        torch.manual_seed(0)
+        model, loss = small_network()
+        run(QuaternionAdam(model.parameters(), **options), lambda: unit * loss(), 20)
+        return vector(model)
+
+    with pytest.warns(UserWarning, match="eps=1e-08") as caught:
+        train(1e-10)
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        close(train(1e-10, eps=1e-18), train(1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("eps", [1e-8, 1.0])
+def test_adam_reads_values_on_two_steps_only_and_an_idle_bias_is_no_cause_to_warn(eps, monkeypatch):
+    model, loss = small_network(nn.QBatchNorm1d(2))
+    optimizer, reads, read = QuaternionAdam(model.parameters(), eps=eps), [], torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda t: (reads.append(t), read(t))[1])
+    run(optimizer, loss, 40)
+    assert len(reads) == 2
+
+
+def test_cg_names_the_rate_that_mends_unlike_units():
+    x, weight, bias = 1e-6 * randn(30, 4), randn(4).requires_grad_(), randn(1).requires_grad_()
+
+    def loss():
+        return (x @ (weight - 1e6) + bias).square().mean()
+
+    with pytest.warns(UserWarning, match=r"shapes \[\(4,\)\].*group whose lr"):
+        run(QuaternionCG([weight, bias]), loss, 1)
+    with warnings.catch_warnings(action="error"):
+        run(QuaternionCG([{"params": [weight], "lr": 1e12}, {"params": [bias]}]), loss, 15)
+    close(weight, [1e6] * 4, 1e-4)
+
+
+def quaternion_names(model):
+    names = {parameter: name for name, parameter in model.named_parameters()}
+    return {names[p] for g in param_groups(model) if g["quaternion"] for p in g["params"]}
+
+
+TORCH_LAYERS = [
+    (torch.nn.Linear, 4, 4),
+    (torch.nn.Bilinear, 4, 4, 4),
+    (torch.nn.Embedding, 4, 4),
+    (torch.nn.EmbeddingBag, 4, 4),
+    (torch.nn.Conv1d, 4, 4, 4),
+    (torch.nn.ConvTranspose3d, 4, 4, 4),
+    (torch.nn.BatchNorm2d, 4),
+    (torch.nn.SyncBatchNorm, 4),
+    (torch.nn.InstanceNorm1d, 4, 1e-5, 0.1, True),
+    (torch.nn.GroupNorm, 2, 4),
+    (torch.nn.LayerNorm, (2, 4)),
+    (torch.nn.RMSNorm, 4),
+    (torch.nn.PReLU, 4),
+    (torch.nn.LSTM, 4, 5, 2, True, False, 0.0, True, 4),
+    (torch.nn.RNNCell, 4, 4),
+    (torch.nn.MultiheadAttention, 4, 2, 0.0, True, True),
+    (torch.nn.MultiheadAttention, 8, 2, 0.0, True, False, False, 4, 4),
+    (torch.nn.TransformerEncoderLayer, 4, 2, 4),
+]
+
+
+@pytest.mark.parametrize("case", TORCH_LAYERS, ids=lambda case: case[0].__name__)
+def test_a_subclass_of_a_torch_layer_can_add_a_quaternion(case):
+    class Turned(case[0]):
+        real_parameters = ("gains",)
+
+    layer = Turned(*case[1:])
+    layer.rotor, layer.gains = (torch.nn.Parameter(torch.ones(4)) for _ in range(2))
+    assert quaternion_names(layer) == {"rotor"}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        prune.identity,
+        lambda m, name: torch.nn.utils.weight_norm(m, name, -2),
+        torch.nn.utils.spectral_norm,
+        torch.nn.utils.parametrizations.weight_norm,
+        lambda m, name: parametrize.register_parametrization(m, name, torch.nn.Tanh()),
+    ],
+)
+def test_a_replaced_parameter_keeps_its_kind(wrap):
+    assert quaternion_names(wrap(torch.nn.Linear(4, 4), "weight")) == set()
+    assert quaternion_names(wrap(nn.QBatchNorm1d(4, whiten=True), "weight")) == {"bias"}
+    assert len(quaternion_names(wrap(nn.QLinear(2, 2), "weight"))) == 2
+
+
+def test_a_quaternion_in_the_place_of_a_torch_layers_parameter():
+    layer = torch.nn.Linear(4, 4)
+    layer.weight = torch.nn.Parameter(torch.ones(1, 4, 4))
+    assert quaternion_names(layer) == {"weight"}

@@ -10,7 +10,12 @@ from tests.lightning.helpers import on_loopback
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "check", ["sharded_models_are_refused", "one_rank_short_of_memory_stops_both"]
+    "check",
+    [
+        "sharded_models_are_refused",
+        "one_rank_short_of_memory_stops_both",
+        "uneven_batches_under_join_are_named",
+    ],
 )
 def test_on_two_ranks(check, tmp_path, pytestconfig):
     ranks = [

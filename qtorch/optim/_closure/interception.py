@@ -16,6 +16,8 @@ from qtorch._core.compat import may_be_view
 from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS, without_cudnn
 from qtorch.optim._closure.writes import Writes
 
+_ALL_REDUCE = getattr(torch.distributed, "all_reduce", None)  # some builds have none
+
 
 class Backward(NamedTuple):
     """A call of ``backward()`` that has been held back."""
@@ -50,6 +52,8 @@ class Interception(TorchFunctionMode):
         self._hooked: list[Tensor] = []
         #: The tensors that were given to ``backward()``, to weight its roots.
         self.weights: list[Tensor] = []
+        #: The first number that was summed over ranks asynchronously, as ``join()`` counts them.
+        self.rank_count: Tensor | None = None
         #: The number of values that the closure's graph computed, as a measure of its memory.
         self.activations = 0
 
@@ -61,6 +65,8 @@ class Interception(TorchFunctionMode):
             return self._hold_back(func, args, kwargs)
         if func is Tensor.register_hook:
             self._hooked.append(args[0])
+        elif func is _ALL_REDUCE and self.rank_count is None and kwargs.get("async_op"):
+            self.rank_count = args[0] if args[0].shape == (1,) else None
         if self._writes is not None:
             self._writes.before_call(func, args, kwargs)
         if func in self._kept_off_cudnn:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from qtorch.optim._closure.loaded import loaded_classes
 from qtorch.optim._closure.runner import Closure
-from qtorch.optim._vector import ParameterVector, norm
+from qtorch.optim._vector import ParameterVector, dot, norm
 
 
 class Trial(NamedTuple):
@@ -20,6 +21,18 @@ class Trial(NamedTuple):
     value: float
     #: The gradient there. It can be asked for until the next trial or product with the curvature.
     gradient: Callable[[], Tensor]
+
+
+@dataclass
+class _Record:
+    """What a search's trials say about why it found no step."""
+
+    #: What the latest trial raised.
+    error: Exception | None = None
+    finite: int = 0
+    infinite: int = 0
+    #: The latest step that failed to lower the loss, though rounding could not hide its promise.
+    refuted: Tensor | None = None
 
 
 class Objective:
@@ -41,9 +54,7 @@ class Objective:
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
         self.origin = vector.read()
         self.trials = 0
-        #: What the latest trial raised, if it did, and whether none had a finite value.
-        self._failure: Exception | None = None
-        self._all_infinite: bool | None = None
+        self._record = _Record()
         #: The relative rounding error of the loss.
         self.eps = max(torch.finfo(t.dtype).eps for t in (loss, *vector.parameters))
 
@@ -67,7 +78,7 @@ class Objective:
     def trial(self, step: Tensor) -> Trial:
         """Evaluate the objective a step away."""
         self.trials += 1
-        point, self._failure = self.destination(step), None
+        point, self._record.error = self.destination(step), None
         if not point.isfinite().all():
             return Trial(step, math.inf, lambda: step * math.nan)
         self.vector.write(point)
@@ -77,11 +88,11 @@ class Objective:
             # Under DDP, the other ranks may not have raised.
             if self.ranks.distributed or not _may_be_out_of_domain(error):
                 raise
-            loss, self._failure = None, error
+            loss, self._record.error = None, error
         finally:
             self.vector.write(self.origin)
         value = math.inf if loss is None else self._value(loss, point)
-        self._all_infinite = self._all_infinite is not False and value == math.inf
+        self._note(step, value)
         if loss is None:
             return Trial(step, math.inf, lambda: step * math.nan)
 
@@ -95,27 +106,32 @@ class Objective:
 
         return Trial(step, value, gradient)
 
-    def gradient_at(self, offset: Tensor) -> Tensor:
-        """The gradient at a point that is no candidate, so that a failure there means nothing."""
-        record = self._failure, self._all_infinite
-        gradient = self.trial(offset).gradient()
-        self._failure, self._all_infinite = record
-        return gradient
+    def probe(self, offset: Tensor) -> Trial:
+        """A trial of a point that is no candidate, so that a failure there means nothing."""
+        record, self._record = self._record, _Record()
+        trial, self._record = self.trial(offset), record
+        return trial
 
     def check_stop(self) -> None:
-        """The search found no step. That means convergence only if its trials had values."""
-        if self._failure is not None:
-            self._failure.add_note(
-                "The closure raised this at every step that the optimizer tried, down to the "
-                "shortest. It is called several times a step, and must work each time."
+        """The search found no step. Raise or warn if that does not mean convergence."""
+        record = self._record
+        if record.error is not None:
+            record.error.add_note(
+                "The closure raised this even for the shortest step that the optimizer tried. It "
+                "is called several times a step, and must work each time."
             )
-            raise self._failure
-        if self._all_infinite:
-            warnings.warn(
-                "the closure gave no finite loss at any step that was tried, however short, so "
-                "this may be no minimum. Keep the parameters inside the loss's domain",
-                stacklevel=2,
+            raise record.error
+        if record.infinite and not record.finite:
+            cause = "the closure gave no finite loss at any step. Keep inside the loss's domain"
+        elif record.refuted is not None and self._slopes_down_throughout(record.refuted):
+            cause = (
+                "the loss does not fall where its gradient says that it must. Look for a hook, a "
+                "Function or a detach() that alters the gradient, for a batch that is drawn inside "
+                "the closure, or for too low a precision"
             )
+        else:
+            return
+        warnings.warn(f"no step was found, but this may be no minimum: {cause}", stacklevel=2)
 
     def undo_trials(self) -> None:
         """Make the graph of ``loss`` usable again. The last trial's gradient no longer is."""
@@ -135,6 +151,20 @@ class Objective:
         """A derivative of this rank's loss, averaged over ranks, plus weight decay × ``along``."""
         derivative = self.ranks.mean(local)
         return derivative + self._decay * along if self._decays else derivative
+
+    def _note(self, step: Tensor, value: float) -> None:
+        self._record.finite += value < math.inf
+        self._record.infinite += value == math.inf
+        if self.value <= value < math.inf:
+            promised = -dot(self.gradient, step)
+            marked = promised > max(1e-4 * abs(self.value), 100 * self.resolution)
+            if marked and norm(step) > 100 * self.eps * norm(self.origin):
+                self._record.refuted = step
+
+    def _slopes_down_throughout(self, step: Tensor) -> bool:
+        """Past a minimum or a kink, the slope would have changed."""
+        slope = dot(self.gradient, step)
+        return abs(dot(self.probe(step).gradient(), step) - slope) < 0.1 * -slope
 
     def _value(self, loss: Tensor, point: Tensor) -> float:
         value = float(self.ranks.mean(loss.detach().to(point.device, torch.float64, copy=True)))

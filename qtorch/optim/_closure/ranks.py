@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import torch
 from torch import Tensor, distributed, nn
-from torch.distributed.algorithms.join import Join
+from torch.distributed.algorithms.join import Join, Joinable
 from torch.nn.parallel import DistributedDataParallel
 
 from qtorch._core.compat_optim import may_be_joined
@@ -26,22 +26,18 @@ class Ranks:
     def distributed(self) -> bool:
         return self._group is not None
 
-    def check_none_joined(self) -> None:
-        """Refuse a step that some rank would sit out in ``join()``.
+    def check_none_joined(self, count: Tensor | None) -> None:
+        """Refuse a step that some rank would sit out in ``join()``, which mirrors only DDP's calls.
 
-        Such a rank mirrors only DDP's own exchanges. Each round of them starts with a count of the
-        ranks that still have batches, so that is the one question that it can answer.
+        Args:
+            count: the closure's first asynchronous sum over ranks. Under ``join()``, that is DDP's
+                count of the ranks that still have batches.
         """
-        joinable = [wrapper for wrapper in self._wrappers if may_be_joined(wrapper)]
-        if not joinable:
+        joinable: list[Joinable] = [w for w in self._wrappers if may_be_joined(w)]
+        if not joinable or count is None or int(count) == distributed.get_world_size(self._group):
             return
-        active = torch.ones(1, device=joinable[0].join_device)
-        distributed.all_reduce(active, group=self._group)
-        if int(active) == distributed.get_world_size(self._group):
-            return
-        for wrapper in joinable:  # complete the round, and then let the waiting ranks go
-            wrapper.join_hook().main_hook()
-        with warnings.catch_warnings(), Join(list(joinable)):
+        # Let the waiting ranks go. Join changes the warning filters.
+        with warnings.catch_warnings(), Join(joinable):
             pass
         raise RuntimeError(
             "another rank has run out of batches under DistributedDataParallel.join(), and "

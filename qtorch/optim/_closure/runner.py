@@ -69,7 +69,7 @@ class Closure:
         self._after, self._gradients = self._before.again(), [p.grad for p in self._params]
         if loss is None:
             return None
-        self.ranks().check_none_joined()
+        self.ranks().check_none_joined(interception.rank_count)
         if self._twice_differentiable and used_cudnn_recurrence(loss, self._params):
             self._needs_cudnn_off = True
             loss, self._has_rerun = self.rerun(), False

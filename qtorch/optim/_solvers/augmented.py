@@ -17,16 +17,27 @@ class AugmentedSolver(DenseSolver):
     bytes_per_entry = 400
 
     def _factorize(self, matrix: Tensor, definite: bool) -> Inverse | None:
+        # Augmenting adds entries together, so it would lose any in far smaller units.
+        diagonal = matrix.diagonal()
+        if (diagonal > 0).all() and (solve := self._scaled(matrix, diagonal.rsqrt(), True)):
+            return solve
+        if definite:
+            return None
+        # Only a uniform scale keeps the solution of least norm.
+        scale = (float(matrix.abs().max()) or 1) ** -0.5
+        return self._scaled(matrix, torch.full_like(diagonal, scale), False)
+
+    def _scaled(self, matrix: Tensor, scale: Tensor, definite: bool) -> Inverse | None:
         size, spare = len(matrix), -len(matrix) % 4
         n = (size + spare) // 4
-        padded = torch.block_diag(matrix, torch.diag(matrix.new_ones(spare)))
+        padded = torch.block_diag(scale[:, None] * matrix * scale, matrix.new_ones(spare).diag())
         solve = self._first_rows(to_complex(augmented_of(padded.view(n, 4, n, 4))), 2 * n, definite)
         if solve is None:
             return None
 
         def through_augmented(rhs: Tensor) -> Tensor:
-            g = torch.nn.functional.pad(rhs, (0, spare)).view(n, 4) / 4
-            return from_columns(solve(to_columns(augment(g).unsqueeze(1)))).flatten()[:size]
+            g = torch.nn.functional.pad(scale * rhs, (0, spare)).view(n, 4) / 4
+            return scale * from_columns(solve(to_columns(augment(g).unsqueeze(1)))).flatten()[:size]
 
         return through_augmented
 

@@ -1,5 +1,7 @@
 """The textbook Newton step, with a fixed damping and no check of the loss."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -9,9 +11,25 @@ from qtorch.optim._solvers.base import Solver
 
 def fixed_damping_step(objective: Objective, solver: Solver, damping: float) -> Tensor | None:
     """The solution of (H + λI) δ = −∇f, times the learning rate, unless it rounds to nothing."""
-    inverse = solver.invert(torch.full_like(solver.scaling(), damping), definite=False)
+    scaling = solver.scaling()
+    if damping and _is_swamped(objective, scaling, damping):
+        warnings.warn(
+            f"damping={damping:g} dwarfs some parameters' curvature, so they hardly move. A number "
+            "has the Hessian's units: use damping='adaptive', which has none",
+            stacklevel=2,
+        )
+    inverse = solver.invert(torch.full_like(scaling, damping), definite=False)
     newton = None if inverse is None else inverse(-objective.gradient)
     if newton is None or not objective.destination(newton).isfinite().all():
         raise FloatingPointError("the Newton step is NaN or infinite: use damping='adaptive'")
     step = objective.vector.setting("lr") * newton
     return step if objective.moves(step) else None
+
+
+def _is_swamped(objective: Objective, scaling: Tensor, damping: float) -> bool:
+    """Whether some entries could lower the loss markedly, and λ lets them do next to nothing."""
+    swamped = (scaling > 0) & (1e4 * scaling < damping)
+    squares = objective.gradient.double().square() * swamped
+    sums = torch.stack([(squares / scaling.where(swamped, 1)).sum(), squares.sum() / damping])
+    possible, allowed = sums.tolist()
+    return bool(allowed < 1e-4 * abs(objective.value) < possible / 100)

@@ -15,6 +15,7 @@ from qtorch.optim._solvers.base import Solver
 from qtorch.optim._state import NewtonState
 from qtorch.optim._steps.damping import Outcome, damped_search
 from qtorch.optim._steps.scaling import positive_scaling
+from qtorch.optim._steps.units import warn_if_units_differ
 from qtorch.optim._vector import dot
 
 
@@ -40,6 +41,8 @@ def mini_batch_step(
     if (trial := _retreat(objective, state, rule)) is not None:
         assert state.damping is not None  # the first step set it
         return Outcome(trial, state.damping, state.damping)
+    if not state.batches:  # D is raised towards its mean over the whole model
+        warn_if_units_differ(objective, 1.0, "use stochastic=False, on all the data")
     state.batches += 1
     damping = state.batch_damping = _next_damping(gradient, state, rule)
     state.scaling = _averaged_scaling(solver.scaling(), objective.vector.sizes, state, rule)

@@ -12,7 +12,8 @@ from qtorch.optim._solvers.base import Solver
 def positive_scaling(scaling: Tensor, gradient: Tensor) -> Tensor:
     """Where the loss is linear, let the gradient set the scale."""
     fallback = torch.where(gradient == 0, 1, gradient.abs()).to(scaling)
-    return torch.where(scaling > torch.finfo(scaling.dtype).tiny ** 0.5, scaling, fallback)
+    negligible = 1e-150 if scaling.dtype == torch.float64 else 1e-30
+    return torch.where(scaling > negligible, scaling, fallback)
 
 
 def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings) -> Tensor:
@@ -48,6 +49,6 @@ def _gradient_is_mispredicted(
     gradient, rate = objective.gradient, curvature.product(direction)
     wrong = torch.zeros_like(gradient, dtype=torch.bool)
     for nudge in rule.idle_nudges:
-        error = objective.gradient_at(nudge * direction).sub_(gradient).sub_(rate, alpha=nudge)
+        error = objective.probe(nudge * direction).gradient().sub_(gradient).sub_(rate, alpha=nudge)
         wrong |= error.abs_() >= rule.idle_error * gradient.abs().add_(rate.abs(), alpha=abs(nudge))
     return wrong

@@ -1,0 +1,83 @@
+"""Saying when a problem's units do not suit Adam's ``eps`` and ``lr``, which have units too."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._core.dispatch import is_plain
+
+# Only these steps wait for the device. Much later, small gradients mean convergence. By the
+# second, layers that start behind a tiny gain have woken up.
+_FIRST_CHECK, _SECOND_CHECK = 1, 16
+# Above this size of gradient, an eps that comes near it is taken to be a choice.
+_ORDINARY_GRADIENT = 1e-6
+_LARGEST_FLOAT32_ROOT = 1e19
+
+
+class _Peaks(NamedTuple):
+    """The largest entries of one parameter and of its recent gradients."""
+
+    value: float
+    gradient: float
+    parameter: Tensor
+    group: dict[str, Any]
+
+
+def warn_if_units_misfit(state: Mapping[Tensor, Any], groups: list[dict[str, Any]]) -> bool:
+    """Look at the gradients before a step, if it is one of two early ones. True if it warned."""
+    step = 1 + max([entry["step"] for entry in state.values() if entry], default=0)
+    if step not in (_FIRST_CHECK, _SECOND_CHECK):
+        return False
+    peaks = [peak for peak in _measure(state, groups) if peak.gradient > 0]
+    faults = [*_gradient_faults(peaks, step), *_parameter_faults(peaks, step)] if peaks else []
+    if faults:
+        warnings.warn(f"QuaternionAdam: {'. Also, '.join(faults)}", stacklevel=2)
+    return bool(faults)
+
+
+def _measure(state: Mapping[Tensor, Any], groups: list[dict[str, Any]]) -> list[_Peaks]:
+    members = [(p, g) for g in groups for p in g["params"] if p.grad is not None and p.numel()]
+    if not members or not all(is_plain(p) and not p.is_meta for p, _ in members):
+        return []
+    device = members[0][0].device
+    tensors = [t for p, _ in members for t in (p, p.grad, state.get(p, {}).get("exp_avg", p.grad))]
+    rows = torch.stack([t.abs().max().to(device) for t in tensors]).view(-1, 3).tolist()
+    return [
+        _Peaks(value, max(gradients), *member)
+        for (value, *gradients), member in zip(rows, members, strict=True)
+    ]
+
+
+def _gradient_faults(peaks: list[_Peaks], step: int) -> list[str]:
+    def share_below(multiple: float) -> float:
+        sizes = [
+            peak.parameter.numel()
+            for peak in peaks
+            if peak.gradient < min(multiple * peak.group["eps"], _ORDINARY_GRADIENT)
+        ]
+        return sum(sizes) / sum(peak.parameter.numel() for peak in peaks)
+
+    # A few parameters prove nothing: the gradient of a bias before a batch norm is rounding error.
+    if share_below(100) == 1 or (step == _SECOND_CHECK and share_below(1) > 0.5):
+        return [
+            f"the gradients are so small that eps={peaks[0].group['eps']:g} holds the steps back. "
+            "eps has their units: lower it far below their size, or rescale the loss or the data"
+        ]
+    if any(p.gradient > _LARGEST_FLOAT32_ROOT and p.parameter.itemsize < 8 for p in peaks):
+        return ["the gradients' squares overflow. Scale the loss down, or use dtype=torch.float64"]
+    return []
+
+
+def _parameter_faults(peaks: list[_Peaks], step: int) -> list[str]:
+    size = max(peak.value for peak in peaks)
+    lr = max(float(peak.group["lr"]) for peak in peaks)
+    # A warm-up can start from any lr, so only large parameters make a small one suspect.
+    if step == _FIRST_CHECK and (0 < size < 1e-5 * lr or size > max(1e9 * lr, 1e6)):
+        return [
+            f"a step moves each entry by about lr={lr:g}, and the largest is {size:.0e}. lr has "
+            "the parameters' units: scale it with them"
+        ]
+    return []
