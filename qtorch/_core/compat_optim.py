@@ -93,7 +93,7 @@ class _TemporaryMethod:
 
 def _reported_attribute(module: nn.Module, name: str) -> Any:
     if (report := _module_attributes.handlers.get(threading.get_ident())) is not None:
-        report(module)
+        report(module, name)
     return object.__getattribute__(module, name)
 
 
@@ -115,8 +115,8 @@ _checkpoints = _TemporaryMethod(
 )
 
 
-def reporting_modules(report: Callable[[nn.Module], None]) -> AbstractContextManager[None]:
-    """Report a module before this thread reads any attribute of it, also from within ``report``.
+def reporting_modules(report: Callable[[nn.Module, str], None]) -> AbstractContextManager[None]:
+    """Report a module and a name before this thread reads that attribute, even within ``report``.
 
     Hooks see only ``module(x)``, and miss ``module.forward(x)`` and every other method.
     """

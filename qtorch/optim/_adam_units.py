@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import is_plain
+from qtorch.optim._groups import is_quaternion
 
 # Only these steps wait for the device. Much later, small gradients mean convergence. By the
 # second, layers that start behind a tiny gain have woken up.
@@ -52,23 +53,28 @@ def _measure(state: Mapping[Tensor, Any], groups: list[dict[str, Any]]) -> list[
 
 
 def _gradient_faults(peaks: list[_Peaks], step: int) -> list[str]:
-    def share_below(multiple: float) -> float:
-        sizes = [
-            peak.parameter.numel()
-            for peak in peaks
-            if peak.gradient < min(multiple * peak.group["eps"], _ORDINARY_GRADIENT)
-        ]
-        return sum(sizes) / sum(peak.parameter.numel() for peak in peaks)
+    def is_below(peak: _Peaks, multiple: float) -> bool:
+        return bool(peak.gradient < min(multiple * peak.group["eps"], _ORDINARY_GRADIENT))
 
-    # A few parameters prove nothing: the gradient of a bias before a batch norm is rounding error.
-    if share_below(100) == 1 or (step == _SECOND_CHECK and share_below(1) > 0.5):
+    held_back = all(is_below(peak, 100) for peak in peaks)
+    if step == _SECOND_CHECK:
+        # One vector proves nothing: the gradient of a bias before a batch norm is rounding error.
+        small = sum(peak.parameter.numel() for peak in peaks if is_below(peak, 1))
+        held_back |= small > sum(peak.parameter.numel() for peak in peaks) / 2
+        held_back |= any(is_below(peak, 0.03) and _is_matrix(peak) for peak in peaks)
+    if held_back:
         return [
-            f"the gradients are so small that eps={peaks[0].group['eps']:g} holds the steps back. "
+            f"some gradients are so small that eps={peaks[0].group['eps']:g} holds the steps back. "
             "eps has their units: lower it far below their size, or rescale the loss or the data"
         ]
     if any(p.gradient > _LARGEST_FLOAT32_ROOT and p.parameter.itemsize < 8 for p in peaks):
         return ["the gradients' squares overflow. Scale the loss down, or use dtype=torch.float64"]
     return []
+
+
+def _is_matrix(peak: _Peaks) -> bool:
+    shape = peak.parameter.shape[: -1 if is_quaternion(peak.parameter, peak.group) else None]
+    return sum(size > 1 for size in shape) > 1
 
 
 def _parameter_faults(peaks: list[_Peaks], step: int) -> list[str]:

@@ -39,8 +39,9 @@ def param_groups(model: nn.Module) -> list[dict[str, Any]]:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     groups: dict[bool, list[Tensor]] = {True: [], False: []}
+    modules = dict(model.named_modules(remove_duplicate=False))
     for path, parameter in model.named_parameters():
-        quaternion = parameter.shape[-1:] == (4,) and not _is_real(model, path, parameter.ndim)
+        quaternion = parameter.shape[-1:] == (4,) and not _is_real(modules, path, parameter.ndim)
         groups[quaternion].append(parameter)
     return [{"params": group, "quaternion": kind} for kind, group in groups.items() if group]
 
@@ -49,11 +50,11 @@ def is_quaternion(parameter: Tensor, group: Mapping[str, Any]) -> bool:
     return parameter.shape[-1:] == (4,) and bool(group.get("quaternion", True))
 
 
-def _is_real(model: nn.Module, path: str, ndim: int) -> bool:
+def _is_real(modules: Mapping[str, Any], path: str, ndim: int) -> bool:
     *parents, name = path.split(".")
-    owner = model.get_submodule(".".join(parents))
+    owner = modules[".".join(parents)]
     if isinstance(owner, ParametrizationList):  # owner.parametrizations.name.original
-        owner, name = model.get_submodule(".".join(parents[:-2])), parents[-1]
+        owner, name = modules[".".join(parents[:-2])], parents[-1]
     stem = _RENAMED.sub("", name)
     names = {name, stem} if stem in vars(owner) else {name}
     if names & set(getattr(owner, "real_parameters", ())):
@@ -63,12 +64,14 @@ def _is_real(model: nn.Module, path: str, ndim: int) -> bool:
         for base in type(owner).__mro__
     ):
         return False  # ours name all of theirs
-    if isinstance(owner, _CONVOLUTION_BASE) and "weight" in names:
+    # A scripted module knows only the name of its class.
+    kind = getattr(nn, getattr(owner, "original_name", ""), type(owner))
+    if issubclass(kind, _CONVOLUTION_BASE) and "weight" in names:
         return ndim <= 2 + len(owner.kernel_size)
-    if isinstance(owner, (nn.LayerNorm, nn.RMSNorm)):
+    if issubclass(kind, (nn.LayerNorm, nn.RMSNorm)):
         return bool(names & {"weight", "bias"}) and ndim <= len(owner.normalized_shape)
     return any(
-        isinstance(owner, layers) and re.fullmatch(pattern, name) and ndim <= most
+        issubclass(kind, layers) and re.fullmatch(pattern, name) and ndim <= most
         for layers, pattern, most in _TORCH_PARAMETERS
         for name in names
     )

@@ -27,13 +27,12 @@ class SearchState:
         values = {f.name: stored[_key(f)] for f in fields(cls) if _key(f) in stored}
         same = layout is None or values.get("layout", layout) == layout
         values["layout"] = layout or values.get("layout")
-        return cls(
-            **{
-                name: value.to(like.device) if isinstance(value, Tensor) else value
-                for name, value in values.items()
-                if not isinstance(value, Tensor) or (same and value.shape == like.shape)
-            }
-        )
+        fitting: dict[str, Any] = {
+            name: value.to(like.device) if isinstance(value, Tensor) else value
+            for name, value in values.items()
+            if not isinstance(value, Tensor) or (same and value.shape == like.shape)
+        }
+        return cls(**fitting)
 
     @classmethod
     def check_stored(cls, stored: Mapping[str, Any], shapes: Sequence[torch.Size]) -> None:

@@ -207,6 +207,12 @@ def test_adam_reads_values_on_two_steps_only_and_an_idle_bias_is_no_cause_to_war
     assert len(reads) == 2
 
 
+def test_adam_warns_if_tiny_data_holds_back_only_the_first_layer():
+    model, x = torch.nn.Sequential(nn.QLinear(2, 2), nn.QLinear(2, 9)), 1e-10 * torch.randn(9, 2, 4)
+    with pytest.warns(UserWarning, match="eps=1e-08"):
+        run(QuaternionAdam(model.parameters()), lambda: (model(x) - 1).square().mean(), 16)
+
+
 def test_cg_names_the_rate_that_mends_unlike_units():
     x, weight, bias = 1e-6 * randn(30, 4), randn(4).requires_grad_(), randn(1).requires_grad_()
 
@@ -272,6 +278,20 @@ def test_a_replaced_parameter_keeps_its_kind(wrap):
     assert quaternion_names(wrap(torch.nn.Linear(4, 4), "weight")) == set()
     assert quaternion_names(wrap(nn.QBatchNorm1d(4, whiten=True), "weight")) == {"bias"}
     assert len(quaternion_names(wrap(nn.QLinear(2, 2), "weight"))) == 2
+
+
+def test_a_scripted_models_layers_are_real():
+    layers = torch.nn.Conv1d(4, 4, 4), torch.nn.LayerNorm(4), torch.nn.Linear(4, 4)
+    assert quaternion_names(torch.jit.script(torch.nn.Sequential(*layers))) == set()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_bias_before_batch_norm_is_not_taken_for_one_in_other_units(dtype):
+    for _ in range(10):
+        model = torch.nn.Sequential(torch.nn.Linear(3, 3), torch.nn.BatchNorm1d(3)).to(dtype)
+        x = torch.randn(20, 3, dtype=dtype)
+        run(QuaternionCG(model.parameters()), lambda m=model, x=x: (m(x) - x).square().mean(), 1)
 
 
 def test_a_quaternion_in_the_place_of_a_torch_layers_parameter():

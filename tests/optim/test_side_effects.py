@@ -71,6 +71,13 @@ def of_metric(kind):
     return case
 
 
+def lent_buffers():
+    layer = filters.QLMS(2, 2, 2).double()
+    state = copy.deepcopy(dict(layer.named_buffers()))
+    call = partial(torch.func.functional_call, layer, state)
+    return lambda h: h + call((h.detach(), h.detach())) * 0, lambda: state
+
+
 def own_generator():
     generator = torch.Generator().manual_seed(0)
     return lambda h: h + torch.rand(4, generator=generator), generator.get_state
@@ -121,6 +128,7 @@ CASES = {
     "by hand": of_tensors(by_hand),
     "metric": of_metric(MeanMetric),
     "metric with a list": of_metric(CatMetric),
+    "functional_call": lent_buffers,
     "generator": own_generator,
 }
 

@@ -85,6 +85,7 @@ class GradientAudit:
                 f"the closure set gradients without calling backward(). {_IGNORED}. Call "
                 "loss.backward(), on the closure's own thread"
             )
+        self._expected.clear()
         if any(p.grad is not None for p in self._left_out):
             raise RuntimeError(
                 "backward(inputs=...) left out a parameter that the loss depends on, and that has "
@@ -118,6 +119,8 @@ class GradientAudit:
             return False
         if p not in self._expected:
             return p.grad.any()
+        if p.is_cpu and torch.equal(p.grad, self._expected[p]):  # quicker, with no device to await
+            return False
         return (p.grad - self._expected[p]).abs().gt(0).any()
 
 

@@ -60,7 +60,7 @@ class Closure:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
         writes = Writes(self._before, self._params)
         interception = Interception(self._perform_backward, self._twice_differentiable, writes)
-        with reporting_modules(self._before.add_module):
+        with reporting_modules(self._before.before_reading):
             self.returned, loss = self._call(interception)
         self.activations, self.weights = interception.activations, interception.weights
         if loss is None and self.returned is not None:

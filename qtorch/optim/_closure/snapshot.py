@@ -31,22 +31,11 @@ class Snapshot:
             if device.type not in ("cpu", "meta"):
                 self._add(device, partial(_save_device_random, device))
 
-    def add_module(self, module: nn.Module) -> None:
-        """Add the buffers, tensor attributes and metric states of a module and its children."""
-        if id(module) in self._visited:
-            return
-        self._visited[id(module)] = module
-        if "training" not in vars(module) and not isinstance(module, torch.jit.ScriptModule):
-            return  # the closure is building it, and will build another at its next call
-        check_module_unsharded(module)
-        self.modules[id(module)] = module
-        # Our filters' kernels write their buffers with no torch op, which nothing could see.
-        for buffer in own_buffers(module).values():
-            if buffer is not None:
-                self.add_tensor(buffer)
-        self._add(id(module), partial(_save_members, module))
-        for child in module.children():
-            self.add_module(child)
+    def before_reading(self, module: nn.Module, attribute: str) -> None:
+        if id(module) not in self._visited:
+            self._add_module(module)
+        elif attribute == "forward" and id(module) in self.modules:
+            self._add_buffers(module)  # functional_call may have lent it others
 
     def add_tensor(self, tensor: Tensor) -> None:
         if id(tensor) not in self._saves and not nn.parameter.is_lazy(tensor):
@@ -62,15 +51,33 @@ class Snapshot:
         for key, save in self._saves.items():
             later._add(key, save)
         for module in self.modules.values():  # which may have new buffers
-            for buffer in own_buffers(module).values():
-                if buffer is not None:
-                    later.add_tensor(buffer)
+            later._add_buffers(module)
         return later
 
     def restore(self) -> None:
         # Tensors can share memory, and then the one added first holds its earliest values.
         for restore in reversed(self._restores):
             restore()
+
+    def _add_module(self, module: nn.Module) -> None:
+        """Add the buffers, tensor attributes and metric states of a module and its children."""
+        if id(module) in self._visited:
+            return
+        self._visited[id(module)] = module
+        if "training" not in vars(module) and not isinstance(module, torch.jit.ScriptModule):
+            return  # the closure is building it, and will build another at its next call
+        check_module_unsharded(module)
+        self.modules[id(module)] = module
+        self._add_buffers(module)
+        self._add(id(module), partial(_save_members, module))
+        for child in module.children():
+            self._add_module(child)
+
+    def _add_buffers(self, module: nn.Module) -> None:
+        # All of them, as our filters' kernels write theirs with no torch op that could be seen.
+        for buffer in own_buffers(module).values():
+            if buffer is not None:
+                self.add_tensor(buffer)
 
     def _add(self, key: Hashable, save: _Save) -> None:
         if key not in self._saves:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._solvers.base import Solver
+from qtorch.optim._vector import norm
 
 
 def fixed_damping_step(objective: Objective, solver: Solver, damping: float) -> Tensor | None:
@@ -27,9 +28,11 @@ def fixed_damping_step(objective: Objective, solver: Solver, damping: float) -> 
 
 
 def _is_swamped(objective: Objective, scaling: Tensor, damping: float) -> bool:
-    """Whether some entries could lower the loss markedly, and λ lets them do next to nothing."""
+    """Whether some parameters matter, and λ lets them do next to nothing."""
     swamped = (scaling > 0) & (1e4 * scaling < damping)
-    squares = objective.gradient.double().square() * swamped
-    sums = torch.stack([(squares / scaling.where(swamped, 1)).sum(), squares.sum() / damping])
-    possible, allowed = sums.tolist()
-    return bool(allowed < 1e-4 * abs(objective.value) < possible / 100)
+    if not swamped.any():
+        return False
+    gradient, size = objective.gradient * swamped, abs(objective.value)
+    # An idle entry's curvature is tiny too, but doubling it does not change the loss.
+    matter = 1e4 * scaling.max() < damping or norm(gradient * objective.origin) > 1e-3 * size
+    return bool(matter) and norm(gradient) ** 2 / damping < 1e-4 * size

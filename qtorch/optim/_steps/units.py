@@ -43,12 +43,16 @@ def warn_if_units_differ(objective: Objective, weight: Tensor | float, remedy: s
 
 
 def _lowers_the_loss(objective: Objective, direction: Tensor) -> bool:
-    """Whether two steps do as the slope predicts, which a slope of rounding errors would not."""
+    """Whether loss and slope do as predicted along it, which rounding errors would not."""
     slope, confirmed = dot(objective.gradient, direction), 0
     for share in _FALLS:
         fall = share * abs(objective.value)
         if confirmed == 2 or not (slope < 0 and 10 * objective.resolution < fall):
             break
-        ratio = (objective.value - objective.probe(-fall / slope * direction).value) / fall
-        confirmed += 0.5 < ratio < 1.5
+        trial = objective.probe(-fall / slope * direction)
+        as_predicted = abs(objective.value - trial.value - fall) < fall / 4
+        if as_predicted and abs(dot(trial.gradient(), direction) - slope) < -slope / 2:
+            confirmed += 1
+        else:
+            confirmed = 0
     return confirmed == 2
