@@ -13,7 +13,7 @@ from qtorch.optim._closure import runner
 from tests.optim.helpers import run, vector
 from tests.oracles import close, randn
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(RNN module weights|tensor attributes)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(RNN module weights|tensor attributes|dwarfs)")
 
 LAYERS = {
     "RNN": lambda: torch.nn.RNN(4, 4),

@@ -25,7 +25,7 @@ class GradientAudit:
     """Follows some parameters' gradients through one call of a closure."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self._parameters = [p for p in dict.fromkeys(parameters) if p.requires_grad]
+        self._trained = [p for p in dict.fromkeys(parameters) if p.requires_grad]
         self._has_run = False
         #: What each ``.grad`` should hold, if not zeros.
         self._expected: dict[Tensor, Tensor] = {}
@@ -38,16 +38,16 @@ class GradientAudit:
         """Surround one ``backward()``, after which DDP has ``averaged`` the gradients, or not."""
         if self._has_run:
             self._check_untouched()
-        elif _any([p.grad.any() for p in self._parameters if p.grad is not None]):
+        elif _any([p.grad.any() for p in self._trained if p.grad is not None]):
             raise RuntimeError(
                 "the gradients were not zero when the closure called backward(). Either it "
                 "forgets optimizer.zero_grad(), or gradient accumulation is on "
                 "(accumulate_grad_batches), whose earlier batches this optimizer cannot see. Use a "
                 "larger batch, or call backward() on every part within one closure"
             )
-        received: dict[Tensor, list[Tensor]] = {p: [] for p in self._parameters}
+        received: dict[Tensor, list[Tensor]] = {p: [] for p in self._trained}
         with ExitStack() as undo:
-            for tensor in dict.fromkeys([*self._parameters, *call.hooked]):
+            for tensor in dict.fromkeys([*self._trained, *call.hooked]):
                 hooks = gradient_hooks(tensor)
                 for key, hook in list(hooks.items()):
                     hooks[key] = partial(_call_checked, hook)
@@ -94,8 +94,7 @@ class GradientAudit:
 
     def _watch_gradients(self) -> None:
         self._watched = [
-            (p, p.grad, None if p.grad is None else change_detector(p.grad))
-            for p in self._parameters
+            (p, p.grad, None if p.grad is None else change_detector(p.grad)) for p in self._trained
         ]
 
     def _touched(self) -> list[Tensor]:
@@ -105,7 +104,7 @@ class GradientAudit:
 
     def _check_untouched(self) -> None:
         # Changes through .data, or by a hook during backward(), show only in the values.
-        if self._touched() or _any([self._is_unexpected(p) for p in self._parameters]):
+        if self._touched() or _any([self._is_unexpected(p) for p in self._trained]):
             raise RuntimeError(
                 "the gradients were changed after backward() computed them: by gradient clipping "
                 f"(gradient_clip_val), unscaling, a hook, or by hand. {_IGNORED}. Put any penalty "

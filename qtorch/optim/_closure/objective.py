@@ -31,7 +31,7 @@ class _Record:
     error: Exception | None = None
     finite: int = 0
     infinite: int = 0
-    #: The latest step that failed to lower the loss, though rounding could not hide its promise.
+    #: The latest step that raised the loss, and promised a fall that rounding could not hide.
     refuted: Tensor | None = None
 
 
@@ -155,10 +155,10 @@ class Objective:
     def _note(self, step: Tensor, value: float) -> None:
         self._record.finite += value < math.inf
         self._record.infinite += value == math.inf
-        if self.value <= value < math.inf:
+        if self.value < value < math.inf:
             promised = -dot(self.gradient, step)
             marked = promised > max(1e-4 * abs(self.value), 100 * self.resolution)
-            if marked and norm(step) > 100 * self.eps * norm(self.origin):
+            if marked and norm(step) > self.eps**0.5 * norm(self.origin):
                 self._record.refuted = step
 
     def _slopes_down_throughout(self, step: Tensor) -> bool:
