@@ -1,7 +1,8 @@
 """Finding the state that a closure keeps outside any module, by the calls that change it."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -32,9 +33,15 @@ class Writes:
         self._ignored = {None, *map(_address, own)}
 
     def before_call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        find_written = _finder(function)
+        if find_written is None and not kwargs:
+            return
         if isinstance(generator := kwargs.get("generator"), torch.Generator):
             self._snapshot.add_generator(generator)
-        for tensor in _tensors(_written(function, args, kwargs)):
+        if find_written is None and kwargs.get("inplace"):
+            find_written = _first_argument
+        written = find_written(args, kwargs) if find_written else [kwargs.get("out")]
+        for tensor in _tensors(written):
             if tensor.grad_fn is None and _address(tensor) not in self._ignored:
                 self._snapshot.add_tensor(tensor)
 
@@ -44,18 +51,26 @@ class Writes:
             self._ignored.add(address)
 
 
-def _written(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Iterable[Any]:
+@lru_cache(maxsize=1024)
+def _finder(function: Any) -> Callable[[Sequence[Any], dict[str, Any]], list[Any]] | None:
+    """What picks out the arguments that a function always changes, if it changes any."""
     name = getattr(function, "__name__", "")
     if "batch_norm" in name or "instance_norm" in name:  # they do not declare their statistics
-        return [t for t in _tensors((*args, *kwargs.values())) if t.ndim == 1]
+        return _vectors
     if type(function).__module__.startswith("torch."):
-        return written_arguments(function, args, kwargs)
+        return partial(written_arguments, function)
     if name in _KEEP_VALUES or (name == "__set__" and function != _SET_DATA):
-        return ()
+        return None
     in_place = name.endswith("_") and not name.endswith("__")
-    if in_place or _ASSIGNMENT.fullmatch(name) or kwargs.get("inplace"):
-        return args[:1] or [kwargs.get("tensor", kwargs.get("input"))]
-    return [kwargs.get("out")]
+    return _first_argument if in_place or _ASSIGNMENT.fullmatch(name) else None
+
+
+def _first_argument(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    return [args[0] if args else kwargs.get("tensor", kwargs.get("input"))]
+
+
+def _vectors(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    return [t for t in _tensors((*args, *kwargs.values())) if t.ndim == 1]
 
 
 def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
