@@ -1,10 +1,14 @@
 """Agreement between the processes that train one model."""
 
+import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.distributed.algorithms.join import Join, Joinable
 from torch.nn.parallel import DistributedDataParallel
+
+from qtorch._core.compat_optim import may_be_joined
 
 
 class Ranks:
@@ -15,12 +19,31 @@ class Ranks:
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        wrappers = (m for m in modules if isinstance(m, DistributedDataParallel))
-        self._group = next((wrapper.process_group for wrapper in wrappers), None)
+        self._wrappers = [m for m in modules if isinstance(m, DistributedDataParallel)]
+        self._group = self._wrappers[0].process_group if self._wrappers else None
 
     @property
     def distributed(self) -> bool:
         return self._group is not None
+
+    def check_none_joined(self, count: Tensor | None) -> None:
+        """Refuse a step that some rank would sit out in ``join()``, which mirrors only DDP's calls.
+
+        Args:
+            count: the closure's first asynchronous sum over ranks. Under ``join()``, that is DDP's
+                count of the ranks that still have batches.
+        """
+        joinable: list[Joinable] = [w for w in self._wrappers if may_be_joined(w)]
+        if not joinable or count is None or int(count) == distributed.get_world_size(self._group):
+            return
+        # Let the waiting ranks go. Join changes the warning filters.
+        with warnings.catch_warnings(), Join(joinable):
+            pass
+        raise RuntimeError(
+            "another rank has run out of batches under DistributedDataParallel.join(), and "
+            "QuaternionNewton and QuaternionCG need every rank in every step. Give the ranks equal "
+            "numbers of batches, as DistributedSampler does, or use a first-order optimizer"
+        )
 
     def mean(self, local: Tensor) -> Tensor:
         """The mean over ranks. It may overwrite ``local``."""
