@@ -26,13 +26,12 @@ def metric_state_names(module: nn.Module) -> tuple[str, ...]:
     return *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
 
 
-def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:
-    """The modules that a closure is bound to.
-
-    Lightning's closure is a partial of the LightningModule, which no forward hook reveals, since
-    only its ``training_step`` is called.
-    """
-    return [value for value in _bound_values(closure) if isinstance(value, nn.Module)]
+def skips_backward(closure: Callable[[], Any]) -> bool:
+    """Whether Lightning only runs the model, as weight averaging does to refresh batch norm."""
+    return any(
+        hasattr(value, "consume_result") and value._backward_fn is None
+        for value in _bound_values(closure)
+    )
 
 
 @contextmanager

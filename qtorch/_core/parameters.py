@@ -1,23 +1,50 @@
 """Which of a module's tensors hold quaternions."""
 
+import re
+from typing import Any
+
 from torch import Tensor, nn
 
-_CONTAINERS = (
-    nn.Module,
-    nn.Sequential,
-    nn.ModuleList,
-    nn.ModuleDict,
-    nn.ParameterList,
-    nn.ParameterDict,
-)
+# The bases that torch's norms and convolutions share, which other libraries subclass too.
+_CONVOLUTION_BASE = next(base for base in nn.Conv1d.__mro__ if issubclass(nn.Conv2d, base))
+_NORM_BASE = next(base for base in nn.BatchNorm1d.__mro__ if issubclass(nn.InstanceNorm1d, base))
+#: torch's layers, a pattern for the names of their own parameters, and how many dimensions those
+#: have. With more, a subclass has put a quaternion in that place.
+_TORCH_PARAMETERS: list[tuple[tuple[type, ...], str, int]] = [
+    ((nn.Linear, nn.Embedding, nn.EmbeddingBag), "weight", 2),
+    ((nn.Bilinear,), "weight", 3),
+    ((nn.Linear, nn.Bilinear, _CONVOLUTION_BASE), "bias", 1),
+    ((_NORM_BASE, nn.GroupNorm, nn.PReLU), "weight|bias", 1),
+    ((nn.RNNBase, nn.RNNCellBase), r"(weight|bias)_(ih|hh|hr)(_l\d+)?(_reverse)?", 2),
+    ((nn.MultiheadAttention,), "(in|q|k|v)_proj_(weight|bias)|bias_[kv]", 3),
+]
+# Pruning, and the older weight_norm and spectral_norm, rename the parameter that they replace.
+_RENAMED = re.compile("(_orig|_g|_v)+$")
 
 
 def holds_quaternions(owner: nn.Module, name: str, tensor: Tensor) -> bool:
-    if tensor.shape[-1:] != (4,):
-        return False
-    if (real := getattr(owner, "real_parameters", None)) is not None:
-        return name not in real
-    return not any(
-        base.__module__.startswith("torch.nn.modules") and base not in _CONTAINERS
+    """A trailing 4 does, unless a torch layer defines the tensor or its owner declares it real."""
+    return tensor.shape[-1:] == (4,) and not _is_real(owner, name, tensor.ndim)
+
+
+def _is_real(owner: Any, name: str, ndim: int) -> bool:
+    stem = _RENAMED.sub("", name)
+    names = {name, stem} if stem in vars(owner) else {name}
+    if names & set(getattr(owner, "real_parameters", ())):
+        return True
+    if any(
+        base.__module__.startswith("qtorch.") and "real_parameters" in vars(base)
         for base in type(owner).__mro__
+    ):
+        return False  # ours name all of theirs
+    # A scripted module knows only the name of its class.
+    kind = getattr(nn, getattr(owner, "original_name", ""), type(owner))
+    if issubclass(kind, _CONVOLUTION_BASE) and "weight" in names:
+        return ndim <= 2 + len(owner.kernel_size)
+    if issubclass(kind, (nn.LayerNorm, nn.RMSNorm)):
+        return bool(names & {"weight", "bias"}) and ndim <= len(owner.normalized_shape)
+    return any(
+        issubclass(kind, layers) and re.fullmatch(pattern, name) and ndim <= most
+        for layers, pattern, most in _TORCH_PARAMETERS
+        for name in names
     )

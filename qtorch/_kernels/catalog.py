@@ -137,8 +137,6 @@ def run_filter(
     if paired is not None:
         fit = fit and paired.shape == times and paired.dtype == torch.bool
         reads.append(paired)
-    if isinstance(rule[0], Tensor):  # a learned step
-        reads.append(rule[0])
     for name, expected in state_shapes(layout, rule).items():
         buffer = buffers[name]
         fit = fit and buffer.shape == expected

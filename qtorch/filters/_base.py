@@ -135,7 +135,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         that comes after any streams. Otherwise it is None.
         """
         check_quaternion("d", d)
-        # A call runs the module's hooks, which is how a closure optimizer finds its state.
+        # A call runs the module's hooks.
         y, weights = self._process(x, d, True) if trajectory else (self(x, d), None)
         return FilterRun(y, d - y, weights)
 

@@ -89,7 +89,8 @@ class FullBatchSettings:
     saddle_trials: int = 40
 
     #: An entry may be idle if changing it by its own size, or by 1, moves the loss by at most this
-    #: many roundings, and at most by the share ``idle_share``. With 0, none is held still.
+    #: many roundings, and at most by the share ``idle_share``, unless one rounding is more.
+    #: With 0, none is held still.
     idle_roundings: float = 1000
     idle_share: float = 1e-4
     #: Such entries are moved by these multiples of that size, and are idle if the gradient's

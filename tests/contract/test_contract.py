@@ -21,10 +21,10 @@ CASES = ALGEBRA + LINALG + CALCULUS + LAYERS + FAST
 
 #: Public names that map no tensors to tensors, by the tests that hold them to what does apply.
 HELD_ELSEWHERE = {
-    "filters": "hold state and check their samples, so no tracing: see tests/filters",
-    "optim": "tests/optim",
+    "filters": "hold state and check their samples, so no tracing: see test_filters.py",
+    "optim": "test_optimizers.py",
     "lightning": "tests/lightning",
-    "metrics": "tests/test_metrics.py",
+    "metrics": "test_metrics.py",
     "data": "tests/data",
     "interop": "tests/test_interop.py",
     "cli": "tests/cli",

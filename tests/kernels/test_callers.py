@@ -44,10 +44,9 @@ def test_adam_refuses_another_parameters_state_and_changes_nothing(shape):
         return params, optimizer
 
     params, optimizer = stepped((100, 64, 4))
-    optimizer.load_state_dict(stepped(shape)[1].state_dict())
     before = copy.deepcopy((params, optimizer.state_dict()["state"]))
     with pytest.raises(ValueError, match=rf"\(100, 64, 4\) has exp_avg of shape \({shape[0]}, "):
-        optimizer.step()
+        optimizer.load_state_dict(stepped(shape)[1].state_dict())
     close((params, optimizer.state_dict()["state"]), before, 0)
 
 

@@ -9,9 +9,9 @@ import torch
 from torchmetrics import CatMetric, MeanMetric
 
 from qtorch._core.lightning_compat import (
-    bound_modules,
     count_step,
     metric_state_names,
+    skips_backward,
     stand_in_optimizer,
     unlogged,
 )
@@ -63,10 +63,10 @@ def test_the_names_cover_all_that_using_a_metric_changes(kind):
     assert metric_state_names(torch.nn.BatchNorm1d(1)) == ()
 
 
-def test_a_closure_reveals_its_module_and_can_be_repeated_off_the_record():
+def test_a_closure_can_be_repeated_off_the_record():
     class Repeating(torch.optim.SGD):
         def step(self, closure):
-            assert bound_modules(closure) == [module]
+            assert not skips_backward(closure)
             closure()
             with unlogged(closure, [module]):
                 closure()

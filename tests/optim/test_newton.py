@@ -314,3 +314,22 @@ def test_a_slow_start_does_not_leap_into_a_distant_basin():
     b = torch.tensor([1.0, 10.0, 500.0], dtype=torch.float64, requires_grad=True)
     run(QuaternionNewton([b]), lambda: (peak(*b) - peak(1.55, 4.09, 451.5)).square().sum(), 100)
     close(b.detach(), [1.55, 4.09, 451.5], 1e-6)
+
+
+@pytest.mark.parametrize("cast", ["autocast", "parameters"])
+def test_a_bias_before_a_batch_norm_stays_still_in_bfloat16(cast):
+    x = torch.randn(32, 2, 4)
+    y = 0.3 * x.sum(1, keepdim=True)
+    model = torch.nn.Sequential(
+        nn.QLinear(2, 3), nn.QBatchNorm1d(3), torch.nn.Tanh(), nn.QLinear(3, 1)
+    )
+    if cast == "parameters":
+        model, x, y = model.bfloat16(), x.bfloat16(), y.bfloat16()
+
+    def loss():
+        with torch.autocast("cpu", enabled=cast == "autocast"):
+            return nn.functional.mse_loss(model(x), y)
+
+    run(QuaternionNewton(model.parameters()), loss, 12)
+    assert model[0].bias.abs().max() < 1e-3
+    assert loss() < 0.05 * y.square().sum(-1).mean()

@@ -12,8 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from qtorch._core.compat import change_detector
-from qtorch._core.compat_optim import gradient_hooks
+from qtorch._core.compat import change_detector, gradient_hooks
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.interception import Backward
 

@@ -56,6 +56,8 @@ class Interception(TorchFunctionMode):
         self.rank_count: Tensor | None = None
         #: The number of values that the closure's graph computed, as a measure of its memory.
         self.activations = 0
+        #: Their dtypes, which under autocast include a half type.
+        self.dtypes: set[torch.dtype] = set()
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -77,6 +79,7 @@ class Interception(TorchFunctionMode):
         if isinstance(result, Tensor) and not may_be_view(result):
             if result.requires_grad:
                 self.activations += result.numel()
+                self.dtypes.add(result.dtype)
             elif self._writes is not None:
                 self._writes.after_call(result, args, kwargs)
         return result

@@ -57,6 +57,8 @@ class Objective:
         self._record = _Record()
         #: The relative rounding error of the loss.
         self.eps = max(torch.finfo(t.dtype).eps for t in (loss, *vector.parameters))
+        #: That of the coarsest value on the way to it.
+        self.coarsest_eps = max([self.eps, *(torch.finfo(dtype).eps for dtype in closure.dtypes)])
 
         with torch.enable_grad():
             #: This rank's gradient of the loss alone, for each parameter.

@@ -8,7 +8,7 @@ from torch import Tensor, distributed, nn
 from torch.distributed.algorithms.join import Join, Joinable
 from torch.nn.parallel import DistributedDataParallel
 
-from qtorch._core.compat_optim import may_be_joined
+from qtorch._core.compat import may_be_joined
 
 
 class Ranks:

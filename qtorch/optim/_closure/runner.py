@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from qtorch._core.compat_optim import checkpoints_with_graphs, reporting_modules
-from qtorch._core.lightning_compat import unlogged
+from qtorch._core.compat import checkpoints_with_graphs, reporting_modules
+from qtorch._core.lightning_compat import skips_backward, unlogged
 from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.gradients import GradientAudit
 from qtorch.optim._closure.interception import Backward, Interception
@@ -40,6 +40,7 @@ class Closure:
         self.weights: list[Tensor] = []
         self.returned: Any = None
         self.activations = 0
+        self.dtypes: set[torch.dtype] = set()
 
     @contextmanager
     def settings(self) -> Iterator[None]:
@@ -63,7 +64,8 @@ class Closure:
         with reporting_modules(self._before.before_reading):
             self.returned, loss = self._call(interception)
         self.activations, self.weights = interception.activations, interception.weights
-        if loss is None and self.returned is not None:
+        self.dtypes = interception.dtypes
+        if loss is None and self.returned is not None and not skips_backward(self._function):
             raise RuntimeError("the closure returned a loss without calling backward() on it")
         self._audit.finish()
         self._after, self._gradients = self._before.again(), [p.grad for p in self._params]

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.compat import own_buffers, set_buffer
-from qtorch._core.compat_optim import version_restorer
+from qtorch._core.compat import own_buffers, set_buffer, version_restorer
 from qtorch._core.lightning_compat import metric_state_names
 from qtorch.optim._closure.sharding import check_module_unsharded
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.compat_optim import written_arguments
+from qtorch._core.compat import written_arguments
 from qtorch.optim._closure.snapshot import Snapshot
 
 _ASSIGNMENT = re.compile(

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from qtorch._core.compat import function_of
-from qtorch._core.compat_optim import is_library_function, refuses_backward
+from qtorch._core.compat import function_of, is_library_function, refuses_backward
 from qtorch._core.dispatch import full_precision
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.objective import Objective

@@ -26,8 +26,11 @@ def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings
     loss_scale = abs(objective.value) + float((scaling * objective.origin.square()).mean())
     reach = objective.origin.abs().clamp_(min=1)
     level = min(rule.idle_roundings * objective.eps, rule.idle_share)
-    candidates = (scaling * reach + gradient.abs()) * reach < level * loss_scale
-    candidates &= (scaling < level / 100 * scaling.mean()) & ((scaling != 0) | (gradient != 0))
+    # In a half type, a single rounding is already above that level.
+    rounding = min(rule.idle_roundings, 1) * objective.coarsest_eps
+    candidates = (scaling * reach + gradient.abs()) * reach < max(level, rounding) * loss_scale
+    candidates &= scaling < max(level / 100, rounding**2) * scaling.mean()
+    candidates &= (scaling != 0) | (gradient != 0)
     scaling = positive_scaling(scaling, gradient)
     if not candidates.any():
         return scaling
