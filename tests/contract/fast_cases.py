@@ -70,7 +70,7 @@ def convolutions():
                 yield taking(paths, layer(f"{kind} {algorithm}", *arguments, algorithm=algorithm))
     yield taking(
         EIGHT_CONVOLUTIONS,
-        layer("QConv1d wide", [small(2, 128, 240, 4)], layers.convolution, 128, 128, 2),
+        layer("QConv1d wide", [small(2, 128, 400, 4)], layers.convolution, 128, 128, 2),
     )
 
 

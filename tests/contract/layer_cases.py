@@ -104,7 +104,7 @@ def convolutions():
 
 
 def padded_convolutions():
-    for options in ({"padding": "same"}, {"padding": 1, "padding_mode": "circular"}):
+    for options in ({"padding": "same"}, {"padding": 1, "padding_mode": "reflect"}):
         name = f"QConv1d {options.get('padding_mode', 'same')}"
         yield layer(name, [MAPS[1]], layers.convolution, 2, 3, 2, **options)
 

@@ -11,9 +11,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrizations, parametrize, prune
 from torch.optim import swa_utils
 from torch.utils.checkpoint import (
-    CheckpointPolicy,
     checkpoint,
-    create_selective_checkpoint_contexts,
 )
 
 from tests.contract.fast_cases import FAST
@@ -132,30 +130,14 @@ def test_weights_are_averaged_and_pass_through_a_vector(case):
     close(flat(averaged(*inputs)), flat(second(*inputs)))
 
 
-def keeping_products():
-    def policy(ctx, op, *args, **kwargs):
-        products = ("mm", "addmm", "bmm", "convolution", "native_layer_norm")
-        kept = op.overloadpacket.__name__ in products
-        return CheckpointPolicy.MUST_SAVE if kept else CheckpointPolicy.PREFER_RECOMPUTE
-
-    return create_selective_checkpoint_contexts(policy)
-
-
-CHECKPOINTS = {
-    "reentrant": {"use_reentrant": True},
-    "non-reentrant": {"use_reentrant": False},
-    "selective": {"use_reentrant": False, "context_fn": keeping_products},
-}
-
-
 @each(MODULES + AT_SIZE)
-def test_each_kind_of_checkpointing_gives_the_same_gradients(case):
+def test_checkpointing_gives_the_same_gradients(case):
+    """The selective kind, on ops too, is in tests/kernels/test_callers.py."""
     module, inputs = case.build()
     expected = trained(module, module, inputs)
-    for kind, options in CHECKPOINTS.items():
-        if kind != "reentrant" or inputs[0].is_floating_point():  # it needs an input's gradient
-            run = partial(checkpoint, Wrapper(module), **options)
-            close(trained(run, module, inputs), expected)
+    for reentrant in {False, inputs[0].is_floating_point()}:  # it needs an input's gradient
+        run = partial(checkpoint, Wrapper(module), use_reentrant=reentrant)
+        close(trained(run, module, inputs), expected)
 
 
 TRACERS = {

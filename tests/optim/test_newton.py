@@ -9,6 +9,7 @@ import torch
 
 import qtorch
 from experiments.problems import classic_problems, nist_problems
+from qtorch import nn
 from qtorch.optim import QuaternionNewton, param_groups
 from tests.devices import default_device_elsewhere
 from tests.least_squares import COSTS
