@@ -20,8 +20,8 @@ from qtorch.linalg._solve import solve_triangular
 
 # step="auto" is this over the level, so no update overshoots.
 _AUTO_STEP = 0.25
-# With η |x|² below this, the weights take a million samples to respond.
-_SLOWEST_RATE = 1e-6
+# With η times the peak of |x|² below this, the weights take over 10,000 samples to respond.
+_SLOWEST_RATE = 1e-4
 
 
 class QLMS(AdaptiveFilter):

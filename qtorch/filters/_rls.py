@@ -76,8 +76,11 @@ class QRLS(AdaptiveFilter):
         prior, share = read_setting(given, 0.0), _AUTO_SHARE if isinstance(given, str) else 0.0
         if not share and not prior > 0:  # it may have been learned
             check_range("regularization", setting_as_float(prior), 0, math.inf, "()")
+        forgetting = read_setting(self.forgetting)
+        if not 0 < forgetting <= 1:
+            check_range("forgetting", setting_as_float(forgetting), 0, 1, "(]")
         own = state["factor"], state["diagonal"], state["energy"], state["fade"]
-        return RLSRule(read_setting(self.forgetting), prior, share, *own)
+        return RLSRule(forgetting, prior, share, *own)
 
     def _suited(self, rule: RLSRule) -> Suited | None:
         if rule.share:

@@ -33,7 +33,7 @@ def run(
     weights = _in_one_buffer(stack.weights) if input.is_cuda else stack.weights
     flat = [tensor for layer in weights for tensor in layer.values()]
     # Without its training flag, a kernel keeps nothing for a backward in evaluation mode.
-    keeps = stack.training or torch.is_grad_enabled()
+    keeps = stack.training or torch.is_grad_enabled() or torch.jit.is_tracing()
     options = (
         "bias_ih" in stack.weights[0],
         stack.layers,

@@ -318,7 +318,7 @@ def test_a_warning_that_is_an_error_changes_nothing(build):
 def test_ordinary_signals_give_no_warning(build):
     x, d = signals(300)
     times = torch.arange(300.0).view(-1, 1, 1)
-    for envelope in (0.02, times > 200, (times / 1000) ** 2, (times < 5) + 1e-9):
+    for envelope in (0.1, times > 200, (times / 300) ** 2, (times < 5) + 1e-9):
         layer = build()
         for pair in zip((envelope * x).split(1), d.split(1), strict=True):
             layer(*pair)

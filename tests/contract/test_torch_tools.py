@@ -141,7 +141,7 @@ def test_checkpointing_gives_the_same_gradients(case):
 
 
 TRACERS = {
-    "jit": lambda module, inputs: torch.jit.trace(module, tuple(inputs), check_trace=False),
+    "jit": lambda module, inputs: torch.jit.trace(module, tuple(inputs)),
     "make_fx": lambda module, inputs: make_fx(module)(*inputs),
     "pre-dispatch": lambda module, inputs: make_fx(module, pre_dispatch=True)(*inputs),
 }

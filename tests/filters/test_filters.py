@@ -285,3 +285,16 @@ def test_a_stream_resumes_in_a_new_process_where_numba_cannot_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     close(torch.load(tmp_path / "y.pt"), layer(x[20:], x[20:]), 0)
+
+
+def test_a_learned_forgetting_is_refused_once_it_leaves_its_range():
+    layer = QRLS(1, 1, forgetting=torch.nn.Parameter(torch.tensor(0.999)))
+    layer.forgetting.detach().add_(0.01)
+    with pytest.raises(ValueError, match=r"forgetting must be in \(0, 1\]"):
+        layer(*torch.randn(2, 5, 1, 4))
+    assert not layer.weight.any()
+
+
+def test_the_default_step_warns_on_a_signal_of_a_hundredth():
+    with pytest.warns(UserWarning, match='step="auto"'):
+        QLMS(1, 1, taps=2)(*0.01 * torch.randn(2, 200, 1, 4))

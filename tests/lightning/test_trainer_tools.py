@@ -134,6 +134,25 @@ def test_pruning_takes_whole_quaternions_and_its_checkpoint_loads(optimizer, tog
     assert [int(count.sum()) // 4 for count in zeros] == ([5, 0] if together else [6, 3])
 
 
+def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog):
+    def fit(epochs, path=None, names=("weight",)):
+        module = QuaternionRegressor(nn.QLinear(2, 8), QuaternionAdam)
+        pruning = QuaternionPruning(0.5, parameter_names=list(names), verbose=1)
+        saving = callbacks.ModelCheckpoint(tmp_path / str(epochs), save_on_train_epoch_end=True)
+        trainer(max_epochs=epochs, callbacks=[pruning, saving], enable_checkpointing=True).fit(
+            module, loader(data()[0], torch.randn(96, 8, 4)), ckpt_path=path
+        )
+        return (module.network.weight == 0).all(-1), saving.best_model_path
+
+    first, path = fit(1)
+    with caplog.at_level("INFO"):
+        second, _ = fit(2, path)
+    assert (first.sum(), second.sum(), second[first].all()) == (8, 12, True)
+    assert "48 of 64" in caplog.text
+    with pytest.raises(ValueError, match="pruned other parameters"):
+        fit(3, path, ["weight", "bias"])
+
+
 @pytest.mark.slow
 @each_optimizer
 @pytest.mark.parametrize("precision", ["64-true", "bf16-true", "bf16-mixed", "16-true"])

@@ -45,7 +45,8 @@ def convolution(
         mode = "constant" if padding_mode == "zeros" else padding_mode
         padded = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
         # In one dimension, padding loses channels-last storage, and export a dynamic length.
-        input = padded.movedim(1, -2).contiguous().movedim(-2, 1)
+        # Autocast may also have widened it.
+        input = padded.to(input.dtype).movedim(1, -2).contiguous().movedim(-2, 1)
     if spatial == 1:
         input, weight = input.unsqueeze(2), weight.unsqueeze(2)
     output = convolve(input, weight, bias, geometry, algorithm)
