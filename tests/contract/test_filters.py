@@ -197,6 +197,8 @@ def test_a_func_transform_advances_the_state_once(build):
 @pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize("use", ["plain", "nested", "no_grad"])
 def test_checkpointing_is_refused_and_the_state_advances_once(build, reentrant, use):
+    if torch.__version__ < "2.13" and use == "nested" and not reentrant:
+        pytest.skip("this torch's nested checkpoints do not unwind after an error")
     layer, (x, d) = build(), signals(6)
     checkpointed = partial(checkpoint, use_reentrant=reentrant)
 
