@@ -12,7 +12,7 @@ from qtorch._core.compat import RecognisedBatchNorm
 from qtorch._core.numerics import widen_dtype
 from qtorch.nn import functional
 from qtorch.nn._base import Device
-from qtorch.nn._normalization import Norm, fill_identity
+from qtorch.nn._norm_base import Norm, fill_identity
 
 
 class QuaternionBatchNorm(Norm, RecognisedBatchNorm):

@@ -3,48 +3,15 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qtorch._core.checks import check_count
-from qtorch._core.compat import QuaternionModule
 from qtorch.nn import functional
-from qtorch.nn._base import Device, parameter
+from qtorch.nn._base import Device
 
-
-class Norm(QuaternionModule):
-    """A real gain, or a real 4×4 matrix, and a quaternion bias."""
-
-    real_parameters = ("weight",)
-    weight: nn.Parameter | None
-    bias: nn.Parameter | None
-
-    def __init__(
-        self,
-        shape: Sequence[int],
-        gain: Sequence[int] | None,
-        bias: bool,
-        device: Device,
-        dtype: torch.dtype | None,
-    ) -> None:
-        nn.Module.__init__(self)  # not torch's batch norm's, whose tensors have other shapes
-        weight = None if gain is None else parameter(*shape, *gain, device=device, dtype=dtype)
-        self.register_parameter("weight", weight)
-        has_bias = bias and gain is not None
-        self.register_parameter(
-            "bias", parameter(*shape, 4, device=device, dtype=dtype) if has_bias else None
-        )
-        Norm.reset_parameters(self)
-
-    def reset_parameters(self) -> None:
-        if self.weight is not None:
-            fill_identity(self.weight, self.weight.shape[-1] == 4)
-        if self.bias is not None:
-            nn.init.zeros_(self.bias)
-
-
-@torch.no_grad()
-def fill_identity(tensor: Tensor, matrices: bool) -> None:
-    (tensor.zero_().diagonal(dim1=-2, dim2=-1) if matrices else tensor).fill_(1)
+# Models that release 0.1.0 pickled look for their batch norms here.
+from qtorch.nn._batch_norm import QBatchNorm1d, QBatchNorm2d, QBatchNorm3d  # noqa: F401
+from qtorch.nn._norm_base import Norm
 
 
 class _TrailingNorm(Norm):

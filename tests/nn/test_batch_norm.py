@@ -70,6 +70,16 @@ def test_convert_sync_batchnorm_gives_our_layer_with_the_same_state(options, tra
     assert pickle.loads(pickle.dumps(convert(norm))).synchronize
 
 
+@pytest.mark.parametrize("spatial", [1, 2, 3])
+def test_a_norm_that_the_first_release_pickled_whole_still_runs(spatial):
+    norm, x = getattr(nn, f"QBatchNorm{spatial}d")(2).double(), randn(3, 2, *[2] * spatial, 4)
+    del norm.synchronize, norm.process_group
+    stored = pickle.dumps(norm, 2)  # torch.save's protocol, which names a module in plain text
+    assert b"qtorch.nn._batch_norm\n" in stored
+    stored = stored.replace(b"qtorch.nn._batch_norm\n", b"qtorch.nn._normalization\n")
+    close(pickle.loads(stored)(x), layers.batch_norm(norm, x))
+
+
 def test_a_process_group_alone_is_refused():
     with pytest.raises(ValueError, match="synchronize=True"):
         nn.QBatchNorm1d(2, process_group=object())
