@@ -8,6 +8,7 @@ from torchmetrics import Metric
 
 from qtorch._core.checks import check_quaternion
 from qtorch._core.compat import ModuleWithWideState
+from qtorch._core.numerics import widen_dtype
 from qtorch.algebra._rotation import geodesic_angle
 
 __all__ = ["GeodesicError", "PredictionGain", "QuaternionMSE"]
@@ -32,7 +33,7 @@ class _RatioOfSums(ModuleWithWideState, Metric):
         # A MetricCollection merges metrics whose states have the same names and, after the first
         # batch, about the same values, as two errors of zero do.
         self.add_state(f"is_{type(self).__name__}", torch.tensor(0), dist_reduce_fx="max")
-        self._result_dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
+        self._result_dtype = widen_dtype(torch.get_default_dtype())
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         check_quaternion("preds", preds)
@@ -46,7 +47,7 @@ class _RatioOfSums(ModuleWithWideState, Metric):
         # load_state_dict may have left the sums narrow.
         self.numerator = self.numerator.double() + numerator
         self.denominator = self.denominator.double() + denominator
-        self._result_dtype = torch.promote_types(torch.result_type(preds, target), torch.float32)
+        self._result_dtype = widen_dtype(torch.result_type(preds, target))
 
     def compute(self) -> Tensor:
         return self._result(self.numerator / self.denominator).to(self._result_dtype)

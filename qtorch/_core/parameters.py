@@ -32,11 +32,6 @@ def _is_real(owner: Any, name: str, ndim: int) -> bool:
     names = {name, stem} if stem in vars(owner) else {name}
     if names & set(getattr(owner, "real_parameters", ())):
         return True
-    if any(
-        base.__module__.startswith("qtorch.") and "real_parameters" in vars(base)
-        for base in type(owner).__mro__
-    ):
-        return False  # ours name all of theirs
     # A scripted module knows only the name of its class.
     kind = getattr(nn, getattr(owner, "original_name", ""), type(owner))
     if issubclass(kind, _CONVOLUTION_BASE) and "weight" in names:

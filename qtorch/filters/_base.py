@@ -26,6 +26,7 @@ from qtorch._kernels.filter_rules import (
     state_shapes,
 )
 from qtorch.filters import _torch_path
+from qtorch.filters._nonfinite import finite_samples, without_gaps
 from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence, warn_caller
 
 
@@ -246,7 +247,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             given, (x, d) = x, self._checked_signals(x, d)
             paired = paused = None
             if self.nonfinite == "skip":
-                x, d, paired, paused = self._without_gaps(x, d)
+                x, d, paired, paused = without_gaps(x, d, self.paused, self.taps)
             if self._watch is not None and d is not None and not is_brief_silence(x):
                 self._watch_size(self._watch, x, d, rule)
             result = catalog.run_filter(self, *setup, x, d, paired, trace) if numbers else None
@@ -319,24 +320,9 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         check_alike(name, signal, "the filter", weight)
         return signal
 
-    def _without_gaps(
-        self, x: Tensor, d: Tensor | None
-    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-        """The signals with zeros for gaps, the samples to adapt on, and the pause left over."""
-        gaps = ~_finite_samples(x)
-        times = torch.arange(x.shape[-3], device=x.device, dtype=torch.float64)
-        ends = torch.cat([self.paused.unsqueeze(-1), torch.where(gaps, times + self.taps, 0)], -1)
-        resume = ends.cummax(-1).values
-        paired = times >= resume[..., 1:]
-        if d is not None:
-            paired &= _finite_samples(d)
-            d = torch.where(paired[..., None, None], d, 0)
-        paused = (resume[..., -1] - len(times)).clamp(min=0)
-        return torch.where(gaps[..., None, None], 0, x), d, paired, paused
-
     def _explain_failure(self, x: Tensor, d: Tensor | None, index: int) -> Exception:
         for name, signal in (("x", x), ("d", d)):
-            if signal is not None and len(gaps := (~_finite_samples(signal)).nonzero()):
+            if signal is not None and len(gaps := (~finite_samples(signal)).nonzero()):
                 *stream, sample = gaps[0].tolist()
                 where = f"sample {sample}" + (f" of stream {stream[0]}" if stream else "")
                 return ValueError(
@@ -367,7 +353,3 @@ def _check_state(layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]
                 f"the filter's {name} must have shape {shape} for its settings, got "
                 f"{tuple(buffers[name].shape)}. To change a size, build a new filter"
             )
-
-
-def _finite_samples(signal: Tensor) -> Tensor:
-    return signal.isfinite().flatten(-2).all(-1)

@@ -1,6 +1,6 @@
 """LightningModules that train any network on (input, target) batches."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -38,11 +38,21 @@ class ScoredModule(pl.LightningModule):
     def _cast(self, tensor: Tensor) -> Tensor:
         """Floats in the module's own dtype: recordings come in float64."""
         # A filter's tensors stay wide in a half model, so they come last.
-        filters = [m for m in self.modules() if isinstance(m, AdaptiveFilter)]
-        wide = {t: None for m in filters for t in chain(m.parameters(), m.buffers())}
-        others = (t for t in chain(self.parameters(), self.buffers()) if t not in wide)
-        own = (t.dtype for t in chain(others, wide) if t.is_floating_point())
+        tensors = chain(
+            (p for module in _outside_filters(self) for p in module.parameters(recurse=False)),
+            (b for module in _outside_filters(self) for b in module.buffers(recurse=False)),
+            self.parameters(),
+            self.buffers(),
+        )
+        own = (t.dtype for t in tensors if t.is_floating_point())
         return tensor.to(next(own, tensor.dtype)) if tensor.is_floating_point() else tensor
+
+
+def _outside_filters(module: nn.Module) -> Iterator[nn.Module]:
+    if not isinstance(module, AdaptiveFilter):
+        yield module
+        for child in module.children():
+            yield from _outside_filters(child)
 
 
 class _MeanLoss(Metric):

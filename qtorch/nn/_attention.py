@@ -94,15 +94,15 @@ class QMultiheadAttention(QuaternionModule):
     ) -> tuple[Tensor, Tensor | None]:
         batched = self._check(query, key, value)
         q, k, v = (self._heads(t, batched) for t in self._project(query, key, value))
-        keys = k.shape[2]
-        k, v = self._extended(k, self.bias_k), self._extended(v, self.bias_v)
+        keys, bias_k = k.shape[2], self.bias_k
+        k, v = self._extended(k, bias_k), self._extended(v, self.bias_v)
         # The fused kernel's own causal mode combines with nothing else.
         fused_causal = (
             is_causal
             and attn_mask is None
             and key_padding_mask is None
             and not need_weights
-            and self.bias_k is None
+            and bias_k is None
             and not self.add_zero_attn
         )
         if is_causal and attn_mask is None and not fused_causal:

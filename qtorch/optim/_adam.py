@@ -13,6 +13,7 @@ from qtorch._core import compat
 from qtorch._core.checks import check_option, check_range, check_real
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision, is_plain
+from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._groups import is_quaternion
@@ -138,22 +139,18 @@ class QuaternionAdam(CheckedOptimizer):
     def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state: dict[str, Any] = self.state[p]
         if not state:
-            # Made from p, so that it is sharded as p is.
-            mean = torch.zeros_like(p, dtype=_wide(p))
+            # Made from p, so that it is sharded as p is. In float16 a square would overflow, and
+            # bfloat16 would round its changes away.
+            mean = torch.zeros_like(p, dtype=widen_dtype(p.dtype))
             square = torch.zeros_like(mean[..., :1] if is_quaternion(p, group) else mean)
             state.update(step=0, exp_avg=mean, exp_avg_sq=square)
         mean = state["exp_avg"]
         if (mean.dtype, mean.device) != (p.dtype, p.device) or p.itemsize < 4:
             for name in state.keys() & _MOMENTS:  # the model may have been cast or moved
-                state[name] = state[name].to(p.device, _wide(p))
+                state[name] = state[name].to(p.device, widen_dtype(p.dtype))
         if group["amsgrad"] and "max_exp_avg_sq" not in state:
             state["max_exp_avg_sq"] = state["exp_avg_sq"].clone()
         return state
-
-
-def _wide(p: Tensor) -> torch.dtype:
-    """The moments' dtype. In float16 a square overflows, and bfloat16 rounds its changes away."""
-    return torch.promote_types(p.dtype, torch.float32)
 
 
 def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
@@ -170,7 +167,7 @@ def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> d
     _check_sizes(p, moments)
     state: dict[str, Any] = {"step": int(step)}
     for name, moment in moments.items():
-        moment = moment.detach().to(p.device, _wide(p), copy=True)
+        moment = moment.detach().to(p.device, widen_dtype(p.dtype), copy=True)
         if name.endswith("_sq") and is_quaternion(p, group):
             moment = moment.mean(-1, keepdim=True)
         elif moment.shape != p.shape:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
+from torch.utils._pytree import tree_leaves
 
 from tests.oracles import randn
 
@@ -37,6 +38,10 @@ class Case:
             for parameter in module.parameters():
                 parameter.add_(0.2 * torch.randn_like(parameter))
         return module.to(device, dtype), inputs
+
+
+def flat(result):
+    return torch.cat([leaf.reshape(-1) for leaf in tree_leaves(result) if leaf is not None])
 
 
 NO_HALF = {"half": "LAPACK has no half precision, so torch.linalg has none"}

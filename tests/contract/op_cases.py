@@ -4,7 +4,6 @@ import numpy as np
 import quaternion
 import torch
 from scipy.spatial.transform import Rotation
-from torch.utils._pytree import tree_leaves
 
 import qtorch
 from qtorch import linalg
@@ -22,10 +21,6 @@ OP_NAMES = {
     for name, _ in public_names()
     if name.rpartition(".")[0] in ("", "linalg", "calculus", "autograd")
 }
-
-
-def flat(result):
-    return torch.cat([leaf.reshape(-1) for leaf in tree_leaves(result)])
 
 
 def rotation(q):

@@ -9,6 +9,7 @@ import torch
 from torch.func import functional_call, grad, jacfwd, jvp, vmap
 from torch.utils._pytree import tree_leaves
 
+from tests.contract.cases import flat
 from tests.contract.fast_cases import FAST
 from tests.contract.layer_cases import LAYERS
 from tests.contract.op_cases import ALGEBRA, CALCULUS, LINALG
@@ -52,10 +53,6 @@ def clause(name=None):
 def without_cudnn(monkeypatch):
     """Its recurrent layers have no double backward."""
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
-
-
-def flat(result):
-    return torch.cat([leaf.reshape(-1) for leaf in tree_leaves(result) if leaf is not None])
 
 
 def pure_function(case, dtype=torch.float64, device="cpu"):

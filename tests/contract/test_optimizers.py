@@ -10,12 +10,11 @@ from functools import partial
 
 import pytest
 import torch
-from torch.nn.modules import module as module_hooks
 from torch.optim import lr_scheduler, swa_utils
-from torch.utils.checkpoint import CheckpointFunction
 
 from qtorch import nn, optim
 from qtorch.optim._base import ClosureOptimizer
+from tests.contract.settings import global_settings
 from tests.optim.helpers import closure_of, run, vector
 from tests.oracles import close, relative_error
 
@@ -345,22 +344,6 @@ def test_step_hooks_run_once_a_step(kind):
     optimizer.register_step_pre_hook(lambda *_: calls.append(loss().item()))
     optimizer.register_step_post_hook(lambda *_: calls.append(loss().item()))
     assert calls == run(optimizer, loss, 1)
-
-
-def global_settings():
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        torch.vmap(torch.histc)(torch.zeros(1, 1))
-    hooks = {n: len(v) for n, v in vars(module_hooks).items() if n.endswith("_hooks")}
-    backends = torch.backends.cuda.flash_sdp_enabled(), torch.backends.cudnn.enabled
-    classes = [dict(vars(owner)) for owner in (torch.nn.Module, CheckpointFunction)]
-    return (
-        len(caught),
-        warnings.filters[:],
-        torch.get_rng_state().tolist(),
-        hooks,
-        backends,
-        classes,
-    )
 
 
 @every

@@ -15,7 +15,8 @@ from torch.autograd import forward_ad
 import qtorch
 from qtorch import calculus, linalg
 from tests import oracles as ref
-from tests.contract.op_cases import OP_NAMES, bowl, flat, hermitian
+from tests.contract.cases import flat
+from tests.contract.op_cases import OP_NAMES, bowl, hermitian
 
 #: Ops with no special points, and why.
 REGULAR = {

@@ -1,7 +1,6 @@
 """torch's own tools treat every layer as they treat its twin."""
 
 import copy
-import warnings
 from functools import cache, partial
 
 import pytest
@@ -10,13 +9,13 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrizations, parametrize, prune
 from torch.optim import swa_utils
-from torch.utils.checkpoint import (
-    checkpoint,
-)
+from torch.utils.checkpoint import checkpoint
 
+from tests.contract.cases import flat
 from tests.contract.fast_cases import FAST
 from tests.contract.layer_cases import LAYERS
-from tests.contract.test_contract import Wrapper, flat, pure_function
+from tests.contract.settings import global_settings
+from tests.contract.test_contract import Wrapper, pure_function
 from tests.oracles import close, randn
 
 MODULES = [case for case in LAYERS if case.module]
@@ -223,24 +222,11 @@ def test_higher_derivatives_are_right_or_refused(case):
         output = along(forward_ad.make_dual(t, torch.ones_like(t))).sin().sum()
         slope = forward_ad.unpack_dual(output).tangent
     if "ttention" in case.name or "Transformer" in case.name:
-        return  # torch's softmax refuses a backward pass through its forward mode
-    close(torch.autograd.grad(slope, t)[0], second, 1e-7)
-
-
-def global_settings():
-    hooks = torch.nn.modules.module
-    backends = torch.backends
-    return (
-        list(warnings.filters),
-        torch.is_grad_enabled(),
-        torch.get_num_threads(),
-        torch.is_autocast_enabled("cpu"),
-        backends.cudnn.enabled,
-        backends.cuda.matmul.fp32_precision,
-        backends.cuda.flash_sdp_enabled(),
-        backends.cuda.math_sdp_enabled(),
-        len(hooks._global_forward_hooks) + len(hooks._global_forward_pre_hooks),
-    )
+        # torch's softmax refuses a backward pass through its forward mode.
+        with pytest.raises(RuntimeError, match="inplace operation"):
+            torch.autograd.grad(slope, t)
+    else:
+        close(torch.autograd.grad(slope, t)[0], second, 1e-7)
 
 
 @each(MODULES + AT_SIZE)

@@ -10,6 +10,7 @@ import torch
 import qtorch
 from qtorch import calculus, linalg
 from tests import oracles as ref
+from tests.contract.cases import flat
 from tests.contract.op_cases import (
     ALGEBRA,
     CALCULUS,
@@ -18,7 +19,6 @@ from tests.contract.op_cases import (
     bend,
     bowl,
     definite,
-    flat,
     hermitian,
 )
 from tests.oracles import randn, relative_error

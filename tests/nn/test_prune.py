@@ -9,6 +9,7 @@ from torch.nn.utils import prune as torch_prune
 from qtorch import nn
 from qtorch.nn.utils import global_prune, prune, unitary
 from qtorch.optim import QuaternionAdam, QuaternionCG, QuaternionNewton
+from tests.nn.refusals import assert_refused
 from tests.optim.helpers import run
 from tests.oracles import close, randn
 
@@ -87,11 +88,7 @@ def test_global_pruning_ranks_quaternions_and_real_numbers_together():
     ],
 )
 def test_refusals_name_the_cause_and_change_nothing(call, error, message):
-    layer = nn.QLinear(2, 3)
-    state = copy.deepcopy(layer.state_dict())
-    with pytest.raises(error, match=message):
-        call(layer)
-    close(layer.state_dict(), state, 0)
+    assert_refused(call, error, message)
 
 
 @pytest.mark.parametrize("dim", [0, 1])

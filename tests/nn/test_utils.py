@@ -12,6 +12,7 @@ from qtorch import nn
 from qtorch.nn.utils import prune, spectral_norm, unitary
 from qtorch.optim import QuaternionAdam, QuaternionNewton
 from tests import oracles as ref
+from tests.nn.refusals import assert_refused
 from tests.optim.helpers import run
 from tests.oracles import close, randn
 
@@ -173,8 +174,4 @@ def test_newton_finds_a_unitary_map():
     ],
 )
 def test_refusals_name_the_cause_and_change_nothing(call, error, message):
-    layer = nn.QLinear(2, 3)
-    state = copy.deepcopy(layer.state_dict())
-    with pytest.raises(error, match=message):
-        call(layer)
-    close(layer.state_dict(), state, 0)
+    assert_refused(call, error, message)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from qtorch._core.compat import checkpoints_with_graphs, reporting_modules
 from qtorch._core.lightning_compat import skips_backward, unlogged
 from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.gradients import GradientAudit
 from qtorch.optim._closure.interception import Backward, Interception
+from qtorch.optim._closure.overrides import checkpoints_with_graphs, reporting_modules
 from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.snapshot import Snapshot
 from qtorch.optim._closure.writes import Writes
