@@ -19,6 +19,10 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
+#: The dtypes of the kernels that compute in at least float32, whatever they load and store.
+WITH_BFLOAT16 = (torch.float32, torch.float64, torch.bfloat16)
+
+
 @dataclass(slots=True)
 class Operands(Generic[_Result]):
     """A call as the gate sees it. The type argument is the kernel's result."""
@@ -72,9 +76,18 @@ class Kernel(Generic[_Arguments, _Result]):
         if operands.writes:
             increment_version(operands.writes)
         if _recordings:
-            for counts in _recordings.values():
-                counts[self.name] += 1
+            self._record()
         return result
+
+    def run_accepted(self, first: Tensor, *others: Any) -> _Result:
+        """Run a call that :meth:`accepts` has just passed, and that changes nothing in place."""
+        if _recordings:
+            self._record()
+        return self.backends["cpu" if first.is_cpu else first.device.type].function(first, *others)
+
+    def _record(self) -> None:
+        for counts in _recordings.values():
+            counts[self.name] += 1
 
     def accepts(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> bool:
         """Whether this call would run inside a Function's forward, which records no derivative."""
@@ -112,6 +125,10 @@ class Kernel(Generic[_Arguments, _Result]):
             ):
                 return None
         return backend
+
+
+def is_quaternion(tensor: Tensor) -> bool:
+    return tensor.ndim > 0 and tensor.shape[-1] == 4
 
 
 def _holds_its_values(tensor: Tensor) -> bool:

@@ -18,12 +18,12 @@ from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients
 
 
-def takes_operator(kernel: Kernel[..., Any] | None, a: Tensor, b: Tensor) -> bool:
+def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
     """Whether a graph is being compiled in which the op's operator could run this kernel."""
     if kernel is None or not is_compiling():
         return False
     plain_ops_needed = _is_exporting() or in_func_transform() or in_forward_mode()
-    return not plain_ops_needed and kernel.could_take(a) and kernel.could_take(b)
+    return not plain_ops_needed and all(kernel.could_take(t) for t in operands)
 
 
 @constant_when_compiled

@@ -17,10 +17,10 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 _SOURCE_PACKAGES = ("qtorch._core", "qtorch._kernels")
 
 
-def enable_cache(dispatcher) -> None:
-    """Cache a compiled function, unless there is no folder to write to or no source to follow."""
+def enable_cache(compiled, function) -> None:
+    """Cache under a function's name, unless there is no folder to write to or no source."""
     with suppress(OSError, RuntimeError):
-        dispatcher._cache = _Cache(dispatcher.py_func)
+        compiled._cache = _Cache(function)
 
 
 @cache

@@ -19,5 +19,5 @@ inlined = numba.njit(forceinline=True, **UNCOUNTED)
 def entry_point(function):
     """Compile on the first call, and cache. The function may allocate, and releases the GIL."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    enable_cache(dispatcher)
+    enable_cache(dispatcher, function)
     return dispatcher

@@ -1,0 +1,72 @@
+"""The kernels that change state in place: Adam's and the filters'."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._kernels.filter_rules import FilterLayout, Rule, state_shapes
+from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel
+
+
+class AdamSettings(NamedTuple):
+    """The numbers of one step. Each weight is the new value's share of a moving average."""
+
+    mean_weight: float
+    square_weight: float
+    #: The bias correction of the second moment's root.
+    correction: float
+    eps: float
+    #: Minus the learning rate, over the bias correction of the mean.
+    rate: float
+
+
+@kernel(cpu=Backend("cpu.adam:update", fewest=2**12, most_threads=4))
+def adam_update(
+    p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
+) -> Operands[Literal[True]]:
+    """Move ``p`` and its moments in place. ``square`` has one entry for each quaternion."""
+    shape, written = p.shape, (p, mean, square)
+    fit = is_quaternion(p) and grad.shape == mean.shape == shape
+    fit = fit and square.shape == (*shape[:-1], 1) and all(map(Tensor.is_contiguous, written))
+    return Operands(square.numel(), fit, (grad,), written)
+
+
+@kernel(
+    cpu=Backend(
+        "cpu.filters.launch:run_filter",
+        dtypes=(torch.float32, torch.float64, torch.bool),
+        mixes_dtypes=True,
+    )
+)
+def run_filter(
+    owner: object,
+    layout: FilterLayout,
+    rule: Rule,
+    buffers: Mapping[str, Tensor],
+    x: Tensor,
+    d: Tensor | None,
+    paired: Tensor | None,
+    trajectory: bool,
+) -> Operands[tuple[Tensor, Tensor | None]]:
+    """An adaptive filter's output and, if wanted, its weights after each sample.
+
+    It adapts where ``paired`` is true, and raises :class:`FilterFailure` if a sample breaks it.
+    Working memory is kept for as long as ``owner`` lives.
+    """
+    times = (*layout.leading, x.shape[-3] if x.ndim > 2 else 0)
+    fit = x.shape == (*times, layout.inputs, 4) and x.dtype == buffers["weight"].dtype
+    reads, writes = [x], []
+    if d is not None:
+        fit = fit and d.shape == (*times, layout.outputs, 4) and d.dtype == x.dtype
+        reads.append(d)
+    if paired is not None:
+        fit = fit and paired.shape == times and paired.dtype == torch.bool
+        reads.append(paired)
+    for name, expected in state_shapes(layout, rule).items():
+        buffer = buffers[name]
+        fit = fit and buffer.shape == expected
+        if 0 not in expected:
+            writes.append(buffer)
+    return Operands(x.numel() // 4, fit, reads, writes)

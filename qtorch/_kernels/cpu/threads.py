@@ -1,0 +1,121 @@
+"""Kernels that share their work among torch's own threads.
+
+A second pool would compete with torch's, whose threads spin between ops. So a kernel is compiled to
+a C callback, and handed to ``torch_parallel_for`` of torch's stable C interface.
+"""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators
+
+import ctypes
+import os
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from numba import types
+from numba.core.ccallback import CFunc
+from torch import Tensor
+
+from qtorch._kernels.cpu.cache import enable_cache
+from qtorch._kernels.cpu.jit import UNCOUNTED, inlined
+
+#: The fewest numbers to read that repay waking another thread.
+GRAIN = 2**14
+
+_RANGE = (ctypes.c_int64, ctypes.c_int64)
+_Callback = ctypes.CFUNCTYPE(None, *_RANGE, ctypes.c_char_p)
+
+# Each argument's type in compiled code, and its eight bytes in the callback's record.
+_FIELDS = {
+    torch.float32: (types.CPointer(types.float32), "Q"),
+    torch.float64: (types.CPointer(types.float64), "Q"),
+    torch.bfloat16: (types.CPointer(types.uint16), "Q"),
+    torch.int32: (types.CPointer(types.int32), "Q"),
+    torch.int64: (types.CPointer(types.int64), "Q"),
+    int: (types.int64, "q"),
+    bool: (types.int64, "q"),
+    float: (types.float64, "d"),
+    type(None): (types.none, "?7x"),
+}
+
+
+def _find_parallel_for() -> Callable[..., int] | None:
+    """None before torch 2.10, where kernels then use one thread."""
+    for library in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        with suppress(OSError, AttributeError):
+            function = ctypes.CDLL(str(library)).torch_parallel_for
+            function.argtypes = (*_RANGE, ctypes.c_int64, _Callback, ctypes.c_char_p)
+            return function
+    return None
+
+
+_parallel_for = _find_parallel_for()
+
+
+def _forget_the_pool() -> None:
+    """A forked child has none of OpenMP's threads, and would wait for them for ever."""
+    global _parallel_for
+    _parallel_for = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_pool)
+
+
+class Parallel:
+    """Decorates ``body(begin, end, *arguments)``, which does the items from ``begin`` to ``end``.
+
+    A tensor arrives as a pointer to its first element, and nothing checks its size or layout.
+    The body cannot allocate or raise. It is compiled for each combination of dtypes and Nones.
+    """
+
+    def __init__(self, body: Callable[..., None]) -> None:
+        self._body = body
+        self._variants: dict[tuple[Any, ...], tuple[Any, Callable[..., bytes], object]] = {}
+
+    def __call__(self, items: int, item_size: int, *arguments: Tensor | float | None) -> None:
+        """Do ``items`` items, each of which reads about ``item_size`` numbers."""
+        kinds, values = [], []
+        for argument in arguments:
+            if isinstance(argument, Tensor):
+                kinds.append(argument.dtype)
+                values.append(argument.data_ptr())
+            else:
+                kinds.append(type(argument))  # type: ignore[arg-type]
+                values.append(argument)  # type: ignore[arg-type]
+        key = tuple(kinds)
+        callback, pack, _ = self._variants.get(key) or self._compile(key)
+        if items * item_size >= 2 * GRAIN and _parallel_for is not None:
+            _parallel_for(0, items, GRAIN // item_size, callback, pack(*values))
+        elif items:
+            callback(0, items, pack(*values))
+
+    def _compile(self, kinds: tuple[Any, ...]) -> tuple[Any, Callable[..., bytes], object]:
+        body = inlined(self._body)
+
+        def callback(begin, end, record):
+            body(begin, end, *record[0])
+
+        # Numba derives the symbol from these, and cached kernels must not share one.
+        callback.__module__, callback.__qualname__ = body.__module__, f"{body.__name__}_callback"
+        fields, codes = zip(*(_FIELDS[kind] for kind in kinds), strict=True)
+        signature = (types.int64, types.int64, types.CPointer(types.Tuple(fields))), types.void
+        compiled = CFunc(callback, signature, {}, dict(UNCOUNTED))
+        enable_cache(compiled, self._body)
+        compiled.compile()
+        variant = _Callback(compiled.address), struct.Struct("=" + "".join(codes)).pack, compiled
+        return self._variants.setdefault(kinds, variant)
+
+
+def count_parts(items: int, item_size: int) -> int:
+    """Into how many parts to cut a sum, so that each thread has a partial result of its own."""
+    return max(min(torch.get_num_threads(), items, items * item_size // GRAIN), 1)
+
+
+@inlined
+def part_range(part, parts, items):
+    """The first item of a part, and that of the next."""
+    return items * part // parts, items * (part + 1) // parts
