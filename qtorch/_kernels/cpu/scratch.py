@@ -34,6 +34,7 @@ class Scratch:
         self._bytes = torch.empty(0, dtype=torch.uint8, device="cpu")
         # Making the views anew would take as long as a small layer's arithmetic.
         self._layouts: dict[object, list[Stack]] = {}
+        self._flat: dict[torch.dtype, Tensor] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -53,14 +54,29 @@ class Scratch:
                 stacks = self._layouts[dtype, shapes] = self._lay_out(dtype, shapes)
         return stacks
 
+    def numbers(self, dtype: torch.dtype, count: int) -> Tensor:
+        """At least this many uninitialised numbers, from the buffer's start."""
+        flat = self._flat.get(dtype)
+        if flat is None or flat.numel() < count:
+            del flat
+            self._reserve(count * dtype.itemsize)
+            flat = self._flat[dtype] = self._bytes.view(dtype)
+        return flat
+
+    def _reserve(self, needed: int) -> None:
+        if needed > len(self._bytes):
+            self._layouts.clear()
+            self._flat.clear()
+            with torch.inference_mode(False):
+                self._bytes = self._bytes.new_empty(0)  # so that both are never held at once
+                self._bytes = self._bytes.new_empty(needed + -needed % _ALIGNMENT)
+
     def _lay_out(self, dtype: torch.dtype, shapes: tuple[tuple[int, ...], ...]) -> list[Stack]:
         sizes = [8 * math.prod(shape) * dtype.itemsize for shape in shapes]
         *starts, needed = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
-        if needed > len(self._bytes) or len(self._layouts) >= _MOST_LAYOUTS_KEPT:
+        if len(self._layouts) >= _MOST_LAYOUTS_KEPT:
             self._layouts.clear()
-        if needed > len(self._bytes):
-            self._bytes = self._bytes.new_empty(0)  # so that both are never held at once
-            self._bytes = self._bytes.new_empty(needed)
+        self._reserve(needed)
         tensors = [
             self._bytes[start : start + size].view(dtype).view(8, *shape)
             for start, size, shape in zip(starts, sizes, shapes, strict=True)

@@ -9,13 +9,13 @@ a C callback, and handed to ``torch_parallel_for`` of torch's stable C interface
 import ctypes
 import os
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
-from numba import types
+from numba import typeof, types
 from numba.core.ccallback import CFunc
 from torch import Tensor
 
@@ -29,7 +29,7 @@ _RANGE = (ctypes.c_int64, ctypes.c_int64)
 _Callback = ctypes.CFUNCTYPE(None, *_RANGE, ctypes.c_char_p)
 
 # Each argument's type in compiled code, and its eight bytes in the callback's record.
-_FIELDS = {
+_FIELDS: dict[Any, tuple[Any, str]] = {
     torch.float32: (types.CPointer(types.float32), "Q"),
     torch.float64: (types.CPointer(types.float64), "Q"),
     torch.bfloat16: (types.CPointer(types.uint16), "Q"),
@@ -40,6 +40,8 @@ _FIELDS = {
     float: (types.float64, "d"),
     type(None): (types.none, "?7x"),
 }
+_CODES = {int: "=q", float: "=d"}  # a bool in a record would be one byte wide
+_Value = TypeVar("_Value")
 
 
 def _find_parallel_for() -> Callable[..., int] | None:
@@ -65,6 +67,24 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_the_pool)
 
 
+class Record(Generic[_Value]):
+    """A named tuple of numbers and further tuples, packed once for all the calls that take it."""
+
+    def __init__(self, value: _Value) -> None:
+        self.value = value
+        self.packed = b"".join(struct.pack(_CODES[type(n)], n) for n in _leaves(value))
+        if type(value) not in _FIELDS:
+            _FIELDS[type(value)] = typeof(value), f"{len(self.packed)}s"
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, tuple):
+        for field in value:
+            yield from _leaves(field)
+    else:
+        yield value
+
+
 class Parallel:
     """Decorates ``body(begin, end, *arguments)``, which does the items from ``begin`` to ``end``.
 
@@ -76,16 +96,20 @@ class Parallel:
         self._body = body
         self._variants: dict[tuple[Any, ...], tuple[Any, Callable[..., bytes], object]] = {}
 
-    def __call__(self, items: int, item_size: int, *arguments: Tensor | float | None) -> None:
+    def __call__(self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None) -> None:
         """Do ``items`` items, each of which reads about ``item_size`` numbers."""
-        kinds, values = [], []
+        kinds: list[Any] = []
+        values: list[Any] = []
         for argument in arguments:
             if isinstance(argument, Tensor):
                 kinds.append(argument.dtype)
                 values.append(argument.data_ptr())
+            elif type(argument) is Record:
+                kinds.append(type(argument.value))
+                values.append(argument.packed)
             else:
-                kinds.append(type(argument))  # type: ignore[arg-type]
-                values.append(argument)  # type: ignore[arg-type]
+                kinds.append(type(argument))
+                values.append(argument)
         key = tuple(kinds)
         callback, pack, _ = self._variants.get(key) or self._compile(key)
         if items * item_size >= 2 * GRAIN and _parallel_for is not None:
