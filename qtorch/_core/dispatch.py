@@ -61,6 +61,15 @@ def is_plain(tensor: Tensor) -> bool:
     return type(tensor) in ORDINARY_TYPES and not (is_intercepted() or is_legacy_batched(tensor))
 
 
+def all_static(*sizes: int) -> bool:
+    """Whether code may branch on these sizes. That would fix one that a compiler keeps dynamic."""
+    if not is_compiling():
+        return True
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return all(has_static_value(size) for size in sizes)
+
+
 def autocast_enabled(device: torch.device) -> bool:
     return device.type != "meta" and torch.is_autocast_enabled(device.type)
 

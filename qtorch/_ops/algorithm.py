@@ -33,6 +33,8 @@ class Algorithm(Generic[_Sizes]):
     applies: Callable[[_Sizes, Costs], bool] = _always
     #: A kernel that it depends on. Where that can run, a compiled graph calls the op whole.
     kernel: Kernel[..., Any] | None = None
+    #: Whether it takes a float32 weight and bias beside a narrower input, as autocast leaves them.
+    reads_wide_weights: bool = False
 
 
 def cheapest(algorithms: Iterable[_Algorithm], sizes: Any, costs: Costs) -> _Algorithm:

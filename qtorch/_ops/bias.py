@@ -1,5 +1,6 @@
-"""Adding a layer's bias."""
+"""Adding a layer's bias, and casting it with the weight."""
 
+import torch
 from torch import Tensor
 
 from qtorch._core.compat import is_legacy_batched
@@ -16,3 +17,12 @@ def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
 def add_channel_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
     """:func:`add_bias` for a feature map ``(batch, channels, *spatial, 4)``."""
     return add_bias(fresh, None if bias is None else bias[:, *[None] * (fresh.ndim - 3)])
+
+
+def narrowed(
+    weight: Tensor, bias: Tensor | None, dtype: torch.dtype
+) -> tuple[Tensor, Tensor | None]:
+    """Both in the input's dtype, to which autocast has not yet cast them."""
+    if weight.dtype == dtype:
+        return weight, bias
+    return weight.to(dtype), None if bias is None else bias.to(dtype)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from qtorch._core.compat import constant_when_compiled, in_forward_mode, in_func_transform
-from qtorch._core.dispatch import full_precision
+from qtorch._core.dispatch import full_precision, is_intercepted
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients
 
@@ -24,6 +24,13 @@ def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
         return False
     plain_ops_needed = _is_exporting() or in_func_transform() or in_forward_mode()
     return not plain_ops_needed and all(kernel.could_take(t) for t in operands)
+
+
+def reaches_kernel(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
+    """Whether this kernel could run, eagerly or in an operator. The gate has the last word."""
+    if kernel is None or is_intercepted():
+        return takes_operator(kernel, *operands)
+    return all(map(kernel.could_take, operands))
 
 
 @constant_when_compiled
@@ -38,16 +45,18 @@ def binary_operator(
     forward: Callable[..., Tensor],
     gradients: Callable[..., Gradients],
     shape: Callable[..., Sequence[int]],
+    bias_gradient: Callable[[Tensor], Tensor],
     stored: Callable[[Tensor], Tensor] = Tensor.contiguous,
 ) -> Callable[..., Tensor]:
     """Register ``qtorch::<name>`` and ``qtorch::<name>_gradients``, and return the first.
 
     Args:
         name: the operator's name.
-        options: the schema of the arguments that follow the two tensors, each after a comma.
-        forward: of ``(a, b, *options)``.
+        options: the schema of the arguments that follow the tensors, each after a comma.
+        forward: of ``(a, b, bias, *options)``.
         gradients: of ``(g, a, b, needs, *options)``. It must be differentiable itself.
         shape: the result's, from the arguments of ``forward``.
+        bias_gradient: of ``g``.
         stored: puts a result into the op's one memory layout, on which a compiler relies.
     """
 
@@ -61,23 +70,33 @@ def binary_operator(
     def run_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Any, *settings: Any) -> list[Tensor]:
         with full_precision(a.device):
             pairs = zip(gradients(g, a, b, needs, *settings), (a, b), strict=True)
-        return [stored(grad.sum_to_size(t.shape)) for grad, t in pairs if grad is not None]
+        return [
+            stored(grad.sum_to_size(t.shape).to(t.dtype)) for grad, t in pairs if grad is not None
+        ]
 
     def allocate_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Any, *_: Any) -> list[Tensor]:
         return [stored(t.new_empty(t.shape)) for t, need in zip((a, b), needs, strict=True) if need]
 
     def save(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
-        a, b, *ctx.settings = inputs
+        a, b, _, *ctx.settings = inputs
         ctx.save_for_backward(a, b)
 
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         needs = list(ctx.needs_input_grad[:2])
         compute = run_gradients if torch.is_grad_enabled() else gradients_operator
-        grads = iter(compute(g, *ctx.saved_tensors, needs, *ctx.settings))
-        return *(next(grads) if need else None for need in needs), *[None] * len(ctx.settings)
+        grads = iter(compute(g, *ctx.saved_tensors, needs, *ctx.settings) if any(needs) else ())
+        grad_bias = bias_gradient(g) if ctx.needs_input_grad[2] else None
+        return (
+            *(next(grads) if need else None for need in needs),
+            grad_bias,
+            *[None] * len(ctx.settings),
+        )
 
     operator = torch.library.custom_op(
-        f"qtorch::{name}", run, mutates_args=(), schema=f"(Tensor a, Tensor b{options}) -> Tensor"
+        f"qtorch::{name}",
+        run,
+        mutates_args=(),
+        schema=f"(Tensor a, Tensor b, Tensor? bias{options}) -> Tensor",
     )
     gradients_operator = torch.library.custom_op(
         f"qtorch::{name}_gradients",

@@ -9,6 +9,14 @@ from qtorch._core.constant import Constant
 from qtorch._kernels import catalog
 
 
+def sums_suit(operand: Tensor) -> bool:
+    """Whether ``"auto"`` may take the planes of this dtype on this device.
+
+    Their sums would overflow float16. They raise bfloat16's error by half, which a CPU's speed repays.
+    """
+    return operand.dtype.itemsize >= 4 or (operand.dtype == torch.bfloat16 and operand.is_cpu)
+
+
 def spread(q: Tensor, table: Constant) -> Tensor:
     """``(..., 4)`` to ``(8, ...)``."""
     planes = catalog.spread(q, table)

@@ -47,6 +47,13 @@ def window_form(weight: Tensor, product: Product) -> Tensor:
     return real.view(4 * n, *window, 4 * k)
 
 
+def fold_window(real: Tensor, product: Product) -> Tensor:
+    """The adjoint of :func:`window_form`."""
+    rows, *window, columns = real.shape
+    folded = _fold_in_plain_ops(real.reshape(rows, math.prod(window) * columns), product)
+    return folded.view(rows // 4, *window, columns // 4, 4).movedim(-2, 1)
+
+
 def unrecorded_form(b: Tensor, product: Product) -> Tensor:
     """:func:`real_form` of one matrix, where autograd is not recording."""
     n, k, _ = b.shape

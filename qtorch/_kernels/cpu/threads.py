@@ -96,7 +96,9 @@ class Parallel:
         self._body = body
         self._variants: dict[tuple[Any, ...], tuple[Any, Callable[..., bytes], object]] = {}
 
-    def __call__(self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None) -> None:
+    def __call__(
+        self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None
+    ) -> None:
         """Do ``items`` items, each of which reads about ``item_size`` numbers."""
         kinds: list[Any] = []
         values: list[Any] = []

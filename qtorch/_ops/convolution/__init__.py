@@ -1,5 +1,4 @@
 """Convolution of batched feature maps of two or three dimensions, plain or transposed."""
 
 from qtorch._ops.convolution.algorithm import Geometry as Geometry
-from qtorch._ops.convolution.op import ALGORITHMS as ALGORITHMS
 from qtorch._ops.convolution.op import convolve as convolve

@@ -30,13 +30,16 @@ class Sizes(NamedTuple):
     moved: int
     #: A group's input or output channels, whichever are fewer.
     narrowest: int
-    #: Whether real convolutions keep at least float32's digits.
+    #: The weight's first two sizes.
+    channels: tuple[int, int]
+    #: Whether the planes' sums keep enough digits and range, and whether tiles could run.
     precise: bool
+    tiles: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConvolutionAlgorithm(Algorithm[Sizes]):
     #: Of ``(input, weight, bias, geometry)``, in ops that autograd can differentiate.
     forward: Callable[[Tensor, Tensor, Tensor | None, Geometry], Tensor]
-    #: Of ``(g, input, weight, needs, geometry)``, likewise. If None, autograd records ``forward``.
-    gradients: Callable[[Tensor, Tensor, Tensor, Needs, Geometry], Gradients] | None = None
+    #: Of ``(g, input, weight, needs, geometry)``, likewise. A kernel may decline, by returning None.
+    gradients: Callable[[Tensor, Tensor, Tensor, Needs, Geometry], Gradients | None]

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from qtorch._core.table import B_TIMES_A
+from qtorch._core.table import B_TIMES_A, Product
+from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.costs import Costs
 from qtorch._ops.feature_maps import as_quaternion, as_real
-from qtorch._ops.real_form import window_form
+from qtorch._ops.real_form import fold_window, window_form
 
 _CONJUGATED = B_TIMES_A._replace(conjugate_b=True)
 
@@ -17,10 +18,30 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 
 
 def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    # A transposed convolution's weight holds the transposed blocks, which are the conjugates'.
-    real = window_form(weight, _CONJUGATED if geometry.transposed else B_TIMES_A).movedim(-1, 1)
+    real = window_form(weight, _product(geometry)).movedim(-1, 1)
     real_bias = None if bias is None else bias.flatten()
     return as_quaternion(torch.convolution(as_real(input), real, real_bias, *geometry))
 
 
-EXPAND_WEIGHT = ConvolutionAlgorithm(name="expand_weight", cost=_cost, forward=_forward)
+def _gradients(
+    g: Tensor, input: Tensor, weight: Tensor, needs: Needs, geometry: Geometry
+) -> Gradients:
+    product = _product(geometry)
+    operands = as_real(g), as_real(input), window_form(weight, product).movedim(-1, 1)
+    of_input, of_real, _ = torch.ops.aten.convolution_backward(
+        *operands, None, *geometry, [*needs, False]
+    )
+    return (
+        as_quaternion(of_input) if needs[0] else None,
+        fold_window(of_real.movedim(1, -1), product) if needs[1] else None,
+    )
+
+
+def _product(geometry: Geometry) -> Product:
+    """A transposed convolution's weight holds the transposed blocks, which are the conjugates'."""
+    return _CONJUGATED if geometry.transposed else B_TIMES_A
+
+
+EXPAND_WEIGHT = ConvolutionAlgorithm(
+    name="expand_weight", cost=_cost, forward=_forward, gradients=_gradients
+)

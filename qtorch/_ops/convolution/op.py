@@ -5,45 +5,62 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling
 
-from qtorch._core.dispatch import needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import all_static, needs_plain_ops, tracks_derivatives
 from qtorch._core.tf32 import convolutions_use_tf32
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
-from qtorch._ops.bias import add_channel_bias
+from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.eight import EIGHT
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT
+from qtorch._ops.convolution.tiled import TILED
 from qtorch._ops.costs import costs_for
-from qtorch._ops.operator import binary_operator, takes_operator
+from qtorch._ops.feature_maps import as_rows
+from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
+from qtorch._ops.planes import sums_suit
 
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT)}
+ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, TILED)}
 
 
 def convolve(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry, algorithm: str
 ) -> Tensor:
-    """By the named algorithm, or by ``"auto"``."""
-    chosen = _choose(input, weight, geometry) if algorithm == "auto" else ALGORITHMS[algorithm]
-    if chosen.gradients is not None:
-        if takes_operator(chosen.kernel, input, weight):
-            return add_channel_bias(_operator(input, weight, chosen.name, *geometry), bias)
-        if tracks_derivatives(input, weight) and not needs_plain_ops(input, weight):
-            return add_channel_bias(_Convolution.apply(input, weight, geometry, chosen), bias)
+    """By the named algorithm, or by ``"auto"``. The weight and bias may be wider than the input."""
+    tiles = _suits_tiles(geometry) and reaches_kernel(TILED.kernel, input, weight)
+    chosen = _choose(input, weight, geometry, algorithm, tiles)
+    if not chosen.reads_wide_weights:
+        weight, bias = narrowed(weight, bias, input.dtype)
+    if chosen.kernel is not None:  # otherwise autograd records its ops
+        operands = (input, weight) if bias is None else (input, weight, bias)
+        if takes_operator(chosen.kernel, *operands):
+            return _operator(input, weight, bias, chosen.name, *geometry)
+        if tracks_derivatives(*operands) and not needs_plain_ops(*operands):
+            return _Convolution.apply(input, weight, bias, geometry, chosen)
     return chosen.forward(input, weight, bias, geometry)
 
 
-def _choose(input: Tensor, weight: Tensor, geometry: Geometry) -> ConvolutionAlgorithm:
+def _suits_tiles(geometry: Geometry) -> bool:
+    return geometry.groups == 1 and not geometry.transposed and math.prod(geometry.stride) == 1
+
+
+def _choose(
+    input: Tensor, weight: Tensor, geometry: Geometry, algorithm: str, tiles: bool
+) -> ConvolutionAlgorithm:
+    if algorithm != "auto" and not (algorithm == "eight" and tiles):
+        return ALGORITHMS[algorithm]
     rows, columns, groups = weight.shape[0], weight.shape[1], geometry.groups
     stride, positions = math.prod(geometry.stride), None
-    if not is_compiling():  # where a branch on the batch's size would fix it
-        positions = input.shape[0] * math.prod(input.shape[2:-1])
-        positions //= 1 if geometry.transposed else stride
+    places = input.shape[0], *input.shape[2:-1]
+    if all_static(*places):
+        positions = math.prod(places) // (1 if geometry.transposed else stride)
     # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.
-    moved = rows + columns * groups * stride
-    precise = input.dtype.itemsize >= 4 and not convolutions_use_tf32(input)
-    sizes = Sizes(weight.numel() // 4, positions, moved, min(rows // groups, columns), precise)
-    return cheapest(ALGORITHMS.values(), sizes, costs_for(input))
+    moved, narrowest = rows + columns * groups * stride, min(rows // groups, columns)
+    precise = sums_suit(input) and not convolutions_use_tf32(input)
+    sizes = Sizes(weight.numel() // 4, positions, moved, narrowest, (rows, columns), precise, tiles)
+    costs = costs_for(input)
+    if algorithm == "eight":
+        return ALGORITHMS["tiled" if TILED.applies(sizes, costs) else "eight"]
+    return cheapest(ALGORITHMS.values(), sizes, costs)
 
 
 class _Convolution(torch.autograd.Function):
@@ -51,40 +68,65 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, input: Tensor, weight: Tensor, geometry: Geometry, chosen: ConvolutionAlgorithm
+        ctx: Any,
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        geometry: Geometry,
+        chosen: ConvolutionAlgorithm,
     ) -> Tensor:
         ctx.save_for_backward(input, weight)
         ctx.save_for_forward(input, weight)
         ctx.geometry, ctx.chosen = geometry, chosen
         # Autograd forbids in-place ops on a view that a Function returns.
-        return chosen.forward(input, weight, None, geometry).detach()
+        return chosen.forward(input, weight, bias, geometry).detach()
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        needs = ctx.needs_input_grad[:2]
-        return *ctx.chosen.gradients(g, *ctx.saved_tensors, needs, ctx.geometry), None, None
+        needs = ctx.needs_input_grad
+        grads = _gradients(g, *ctx.saved_tensors, needs[:2], ctx.geometry, ctx.chosen)
+        return *grads, _bias_gradient(g) if needs[2] else None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, d_input: Tensor, d_weight: Tensor, *_: None) -> Tensor:
-        (input, weight), forward = ctx.saved_tensors, ctx.chosen.forward
-        options = None, ctx.geometry
-        return forward(d_input, weight, *options) + forward(input, d_weight, *options)
+    def jvp(ctx: Any, d_input: Tensor, d_weight: Tensor, d_bias: Tensor | None, *_: None) -> Tensor:
+        (input, weight), forward, geometry = ctx.saved_tensors, ctx.chosen.forward, ctx.geometry
+        return forward(d_input, weight, None, geometry) + forward(input, d_weight, d_bias, geometry)
 
 
-def _operator_forward(input: Tensor, weight: Tensor, algorithm: str, *geometry: Any) -> Tensor:
-    return ALGORITHMS[algorithm].forward(input, weight, None, Geometry(*geometry))
+def _gradients(
+    g: Tensor,
+    input: Tensor,
+    weight: Tensor,
+    needs: Needs,
+    geometry: Geometry,
+    chosen: ConvolutionAlgorithm,
+) -> Gradients:
+    grads = chosen.gradients(g, input, weight, needs, geometry)
+    if grads is None:
+        library = _choose(input, weight, geometry, "auto", tiles=False)
+        return _gradients(g, input, weight.to(input.dtype), needs, geometry, library)
+    return grads
+
+
+def _bias_gradient(g: Tensor) -> Tensor:
+    return as_rows(g).sum(0)
+
+
+def _operator_forward(
+    input: Tensor, weight: Tensor, bias: Tensor | None, algorithm: str, *geometry: Any
+) -> Tensor:
+    return ALGORITHMS[algorithm].forward(input, weight, bias, Geometry(*geometry))
 
 
 def _operator_gradients(
     g: Tensor, input: Tensor, weight: Tensor, needs: Needs, algorithm: str, *geometry: Any
 ) -> Gradients:
-    gradients = ALGORITHMS[algorithm].gradients
-    assert gradients is not None
-    return gradients(g, input, weight, needs, Geometry(*geometry))
+    return _gradients(g, input, weight, needs, Geometry(*geometry), ALGORITHMS[algorithm])
 
 
-def _shape(input: Tensor, weight: Tensor, _: str, *geometry: Any) -> tuple[int, ...]:
-    return *torch.convolution(input[..., 0], weight[..., 0], None, *geometry).shape, 4
+def _shape(input: Tensor, weight: Tensor, _: object, __: str, *geometry: Any) -> tuple[int, ...]:
+    real = input[..., 0], weight[..., 0].to(input.dtype)
+    return *torch.convolution(*real, None, *geometry).shape, 4
 
 
 _operator = binary_operator(
@@ -94,5 +136,6 @@ _operator = binary_operator(
     _operator_forward,
     _operator_gradients,
     _shape,
+    _bias_gradient,
     stored=lambda q: q.movedim(1, -2).contiguous().movedim(-2, 1),
 )

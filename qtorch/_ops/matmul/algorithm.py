@@ -11,27 +11,39 @@ from qtorch._ops.algorithm import Algorithm, Gradients, Needs
 
 
 class Sizes(NamedTuple):
-    """Those of one product in a batch, counted in quaternions."""
+    """Those of one product in a batch: ``(m, k)`` by ``(n, k)`` quaternions."""
 
-    a: int
-    b: int
-    out: int
-    #: The length of each sum.
-    depth: int
+    m: int
+    n: int
+    k: int
     a_transposed: bool
     b_transposed: bool
-    #: Whether real products keep at least float32's digits.
+    #: Whether the planes' sums keep enough digits and range, and whether tiles could run.
     precise: bool
+    tiles: bool
     #: Whether the choice is for a compiled graph.
     compiled: bool
+
+    @property
+    def a(self) -> int:
+        return self.m * self.k
+
+    @property
+    def b(self) -> int:
+        return self.n * self.k
+
+    @property
+    def out(self) -> int:
+        return self.m * self.n
 
 
 @dataclass(frozen=True, kw_only=True)
 class MatmulAlgorithm(Algorithm[Sizes]):
-    #: Of ``(a, b, product, needs)``, in ops that autograd can differentiate. It returns the result,
-    #: and any tensor worth keeping for the gradients that are needed. Operands are
+    #: Of ``(a, b, bias, product, needs)``, in ops that autograd can differentiate. It returns the
+    #: result, and any tensor worth keeping for the gradients that are needed. Operands are
     #: ``(..., m, k, 4)`` and ``(..., n, k, 4)``, and the product may be any of its eight forms.
-    forward: Callable[[Tensor, Tensor, Product, Needs], tuple[Tensor, Tensor | None]]
+    #: Only single matrices have a bias.
+    forward: Callable[[Tensor, Tensor, Tensor | None, Product, Needs], tuple[Tensor, Tensor | None]]
     #: Of ``(g, a, b, kept, product)``, for single matrices while no graph is being built. An
     #: operand is None if the other's gradient is not wanted. It may decline, by returning None.
     gradients: (

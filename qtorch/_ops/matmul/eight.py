@@ -7,28 +7,30 @@ from qtorch._core.eight import PLANES
 from qtorch._core.table import Product
 from qtorch._kernels import catalog
 from qtorch._ops.algorithm import Gradients, Needs
+from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes, is_transposed
 from qtorch._ops.planes import gather, spread
 
 
 def _applies(sizes: Sizes, _: Costs) -> bool:
-    """The planes' sums cost short types too much accuracy and range."""
     return sizes.precise
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
     moving = costs.planes * (sizes.a + sizes.b + sizes.out)
     calls = costs.eight_calls + (costs.operator_call if sizes.compiled else 0)
-    return moving + calls - 8 * sizes.depth * sizes.out
+    return moving + calls - 8 * sizes.k * sizes.out
 
 
-def _forward(a: Tensor, b: Tensor, product: Product, _: Needs) -> tuple[Tensor, None]:
+def _forward(
+    a: Tensor, b: Tensor, bias: Tensor | None, product: Product, _: Needs
+) -> tuple[Tensor, None]:
     planes = PLANES[product]
     out = catalog.eight_product(a, b, planes)
     if out is None:
         out = gather(_spread(a, planes.a) @ _spread(b, planes.b).mT, planes.result)
-    return out, None
+    return add_bias(out, bias), None
 
 
 def _spread(matrix: Tensor, table: Constant) -> Tensor:

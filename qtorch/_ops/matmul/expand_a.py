@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qtorch._core.table import Product
 from qtorch._ops.algorithm import Gradients, Needs
+from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 from qtorch._ops.matmul.expand_b import EXPAND_B, gradients_by_real_form
@@ -18,9 +19,11 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
     return costs.expand * sizes.a + costs.transpose * transposed + costs.expand_calls
 
 
-def _forward(a: Tensor, b: Tensor, product: Product, needs: Needs) -> tuple[Tensor, Tensor | None]:
-    out, real = EXPAND_B.forward(b, a, product.swapped(), (needs[1], needs[0]))
-    return out.transpose(-3, -2).contiguous(), real
+def _forward(
+    a: Tensor, b: Tensor, bias: Tensor | None, product: Product, needs: Needs
+) -> tuple[Tensor, Tensor | None]:
+    out, real = EXPAND_B.forward(b, a, None, product.swapped(), (needs[1], needs[0]))
+    return add_bias(out.transpose(-3, -2).contiguous(), bias), real
 
 
 def _gradients(

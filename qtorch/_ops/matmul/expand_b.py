@@ -4,6 +4,7 @@ from torch import Tensor
 
 from qtorch._core.table import Product
 from qtorch._ops.algorithm import Gradients, Needs
+from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 from qtorch._ops.real_form import real_form, unrecorded_fold, unrecorded_form
@@ -13,7 +14,9 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
     return costs.expand * sizes.b + (costs.transpose * sizes.a if sizes.a_transposed else 0)
 
 
-def _forward(a: Tensor, b: Tensor, product: Product, needs: Needs) -> tuple[Tensor, Tensor | None]:
+def _forward(
+    a: Tensor, b: Tensor, bias: Tensor | None, product: Product, needs: Needs
+) -> tuple[Tensor, Tensor | None]:
     *leading, k, _ = a.shape
     rows, real = a.reshape(*leading, 4 * k), real_form(b, product)
     if len(leading) == 1:  # the number of calls decides a small layer's speed
@@ -21,7 +24,7 @@ def _forward(a: Tensor, b: Tensor, product: Product, needs: Needs) -> tuple[Tens
     else:
         out = rows @ real.mT
         out = out.view(*out.shape[:-1], b.shape[-3], 4)
-    return out, real if needs[0] else None
+    return add_bias(out, bias), real if needs[0] else None
 
 
 def gradients_by_real_form(

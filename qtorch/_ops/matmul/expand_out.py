@@ -8,6 +8,7 @@ from torch import Tensor
 from qtorch._core.constant import Constant
 from qtorch._core.table import PRODUCTS, Product
 from qtorch._ops.algorithm import Needs
+from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 
@@ -19,12 +20,14 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
     return costs.expand * sizes.out + costs.transpose * by_rows + costs.expand_calls
 
 
-def _forward(a: Tensor, b: Tensor, product: Product, _: Needs) -> tuple[Tensor, None]:
+def _forward(
+    a: Tensor, b: Tensor, bias: Tensor | None, product: Product, _: Needs
+) -> tuple[Tensor, None]:
     m, n = a.shape[-3], b.shape[-3]
     pairs = _by_columns(a).mT @ _by_columns(b)
     batch = pairs.shape[:-2]
     blocks = pairs.view(*batch, m, 4, n, 4).transpose(-3, -2).reshape(-1, 16)
-    return blocks.mm(_FOLDS[product].like(a)).view(*batch, m, n, 4), None
+    return add_bias(blocks.mm(_FOLDS[product].like(a)).view(*batch, m, n, 4), bias), None
 
 
 def _by_columns(matrix: Tensor) -> Tensor:

@@ -1,59 +1,79 @@
 """The matrix product's choice of algorithm, its derivatives and its operator."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.dispatch import in_forward_mode, needs_plain_ops, tracks_derivatives
+from qtorch._core.compat import may_be_view
+from qtorch._core.dispatch import all_static, in_forward_mode, needs_plain_ops, tracks_derivatives
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
-from qtorch._ops.costs import costs_for
+from qtorch._ops.bias import narrowed
+from qtorch._ops.costs import Costs, costs_for
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes, is_transposed
 from qtorch._ops.matmul.eight import EIGHT
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.expand_out import EXPAND_OUT
-from qtorch._ops.operator import binary_operator, takes_operator
+from qtorch._ops.matmul.tiled import TILED
+from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
+from qtorch._ops.planes import sums_suit
 
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT)}
+ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED)}
 
 _NO_GRADIENTS = (False, False)
 _MANY_ROWS = 2**32
 
 
-def contract(a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
-    """The product of operands of one rank, by the named algorithm or by ``"auto"``."""
-    if tracks_derivatives(a, b) and not needs_plain_ops(a, b):
-        out: Tensor = _MatrixProduct.apply(a, b, product, algorithm)
-        return out
+def contract(
+    a: Tensor, b: Tensor, product: Product, algorithm: str, bias: Tensor | None = None
+) -> Tensor:
+    """The product of operands of one rank, by the named algorithm or by ``"auto"``.
+
+    The result has the dtype of ``a``. That of ``b`` and a matrix's ``bias`` may be wider.
+    """
     chosen = _choose(a, b, algorithm)
-    if takes_operator(chosen.kernel, a, b):  # which chooses again, once it knows the rows
-        return _operator(a, b, *product, algorithm)
-    return chosen.forward(a, b, product, _NO_GRADIENTS)[0]
+    if not chosen.reads_wide_weights:
+        b, bias = narrowed(b, bias, a.dtype)
+    operands = (a, b) if bias is None else (a, b, bias)
+    if tracks_derivatives(*operands) and not needs_plain_ops(*operands):
+        out: Tensor = _MatrixProduct.apply(a, b, bias, (product, algorithm, chosen))
+        return out
+    if takes_operator(chosen.kernel, *operands):  # which chooses again, once it knows the rows
+        return _operator(a, b, bias, *product, algorithm)
+    return chosen.forward(a, b, bias, product, _NO_GRADIENTS)[0]
 
 
 def _choose(a: Tensor, b: Tensor, algorithm: str) -> MatmulAlgorithm:
-    if algorithm != "auto":
+    if algorithm not in ("auto", "eight"):
         return ALGORITHMS[algorithm]
     m, (n, k), costs = a.shape[-3], b.shape[-3:-1], costs_for(a)
     compiled = is_compiling()
-    if compiled:  # where a branch on a dynamic size, such as the batch's, would fix it
-        from torch.fx.experimental.symbolic_shapes import has_static_value
-
-        if not (has_static_value(n) and has_static_value(k)):
-            return ALGORITHMS["expand_b"]
-        m = int(m) if has_static_value(m) else _MANY_ROWS
+    if compiled:
+        if not all_static(n, k):
+            return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
+        m = int(m) if all_static(m) else _MANY_ROWS
         n, k, layout = int(n), int(k), (False, False)
-    elif costs.expand * n * k <= costs.expand_calls and not is_transposed(a):
-        return ALGORITHMS["expand_b"]  # too small to spend more time on choosing
     else:
         layout = is_transposed(a), is_transposed(b)
-    precise = a.dtype.itemsize >= 4 and not products_use_tf32(a)
-    sizes = Sizes(m * k, n * k, m * n, k, *layout, precise, compiled)
-    return cheapest(ALGORITHMS.values(), sizes, costs)
+    precise = sums_suit(a) and not products_use_tf32(a)
+    tiles = a.ndim == 3 and reaches_kernel(TILED.kernel, a, b)
+    sizes = m, n, k, *layout, precise, tiles, compiled
+    decide = _decide if compiled or type(m) is not int or type(n * k) is not int else _recall
+    return ALGORITHMS[decide(algorithm, costs, *sizes)]
+
+
+def _decide(algorithm: str, costs: Costs, *sizes: Any) -> str:
+    if algorithm == "eight":
+        return "tiled" if TILED.applies(Sizes(*sizes), costs) else "eight"
+    return cheapest(ALGORITHMS.values(), Sizes(*sizes), costs).name
+
+
+_recall = lru_cache(1024)(_decide)
 
 
 class _MatrixProduct(torch.autograd.Function):
@@ -64,27 +84,33 @@ class _MatrixProduct(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, product: Product, algorithm: str) -> Tensor:
-        needs_a, needs_b, _, _ = ctx.needs_input_grad
-        chosen = _choose(a, b, algorithm)
+    def forward(
+        ctx: Any,
+        a: Tensor,
+        b: Tensor,
+        bias: Tensor | None,
+        method: tuple[Product, str, MatmulAlgorithm],
+    ) -> Tensor:
+        (needs_a, needs_b, _, _), (product, _, chosen) = ctx.needs_input_grad, method
         needs = (needs_a, needs_b) if a.ndim == 3 else _NO_GRADIENTS  # a batch shares no work
-        out, kept = chosen.forward(a, b, product, needs)
+        out, kept = chosen.forward(a, b, bias, product, needs)
         ctx.save_for_backward(a if needs_b else None, b if needs_a else None, kept)
         if in_forward_mode():
             ctx.save_for_forward(a, b)
-        ctx.options = product, algorithm, chosen, (is_transposed(a), is_transposed(b))
+        ctx.options = *method, (is_transposed(a), is_transposed(b))
         # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
-        return out.detach()
+        return out.detach() if may_be_view(out) else out
 
     @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        return *_gradients(g, *ctx.saved_tensors, *ctx.options), None, None
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        grad_bias = g.sum(0) if ctx.needs_input_grad[2] else None
+        return *_gradients(g, *ctx.saved_tensors, *ctx.options), grad_bias, None
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> Tensor:
+    def jvp(ctx: Any, da: Tensor, db: Tensor, d_bias: Tensor | None, _: None) -> Tensor:
         a, b = ctx.saved_tensors
         options = ctx.options[:2]
-        return contract(da, b, *options) + contract(a, db, *options)
+        return contract(da, b, *options) + contract(a, db, *options, d_bias)
 
 
 def _gradients(
@@ -106,7 +132,8 @@ def _gradients(
     g = g if is_transposed(g) else g.contiguous()
     grad_a = grad_b = None
     if b is not None:
-        grad_a = _gradient(g, b.transpose(-3, -2), product.gradient_of_a(), for_a, transposed[0])
+        b = b.to(g.dtype).transpose(-3, -2)
+        grad_a = _gradient(g, b, product.gradient_of_a(), for_a, transposed[0])
     if a is not None:
         g, a = g.transpose(-3, -2), a.transpose(-3, -2)
         grad_b = _gradient(g, a, product.gradient_of_b(), for_b, transposed[1])
@@ -122,15 +149,19 @@ def _gradient(
     return contract(g, other, product, algorithm)
 
 
-def _operator_forward(a: Tensor, b: Tensor, *options: Any) -> Tensor:
+def _operator_forward(a: Tensor, b: Tensor, bias: Tensor | None, *options: Any) -> Tensor:
     *flags, algorithm = options
-    return _choose(a, b, algorithm).forward(a, b, Product(*flags), _NO_GRADIENTS)[0]
+    chosen = _choose(a, b, algorithm)
+    if not chosen.reads_wide_weights:
+        b, bias = narrowed(b, bias, a.dtype)
+    return chosen.forward(a, b, bias, Product(*flags), _NO_GRADIENTS)[0]
 
 
 def _operator_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Needs, *options: Any) -> Gradients:
     *flags, algorithm = options
-    given = a if needs[1] else None, b if needs[0] else None
     chosen = _choose(a, b, algorithm)
+    b = b if chosen.reads_wide_weights else b.to(a.dtype)
+    given = a if needs[1] else None, b if needs[0] else None
     return _gradients(g, *given, None, Product(*flags), algorithm, chosen, (False, False))
 
 
@@ -144,4 +175,5 @@ _operator = binary_operator(
     _operator_forward,
     _operator_gradients,
     _shape,
+    bias_gradient=lambda g: g.sum(0),
 )

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
-from qtorch._ops.convolution import ALGORITHMS, convolve
+from qtorch._ops.convolution import convolve
 from qtorch._ops.feature_maps import as_quaternion, as_real
 from qtorch.nn.functional._checks import check_shape
 from qtorch.nn.functional._geometry import Size, per_dimension, recalled_plan
 from qtorch.nn.functional._layout import check_map, named
 from qtorch.nn.functional._linear import operands
 
-CONV_ALGORITHMS = ("auto", *sorted(ALGORITHMS))
+CONV_ALGORITHMS = ("auto", "eight", "expand_weight")
 
 
 def convolution(

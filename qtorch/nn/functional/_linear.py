@@ -8,9 +8,9 @@ from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
 from qtorch._core.constant import SANDWICH, Constant
-from qtorch._core.dispatch import autocast
+from qtorch._core.dispatch import autocast, autocast_enabled
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
-from qtorch._ops.bias import add_bias
+from qtorch._ops.bias import narrowed
 from qtorch._ops.matmul import contract
 from qtorch.nn.functional._checks import check_shape
 
@@ -33,7 +33,7 @@ def linear(
     input, weight, bias = _dense_operands(input, weight, bias)
     outputs, inputs, _ = weight.shape
     rows = input if input.ndim == 3 else input.reshape(math.prod(input.shape[:-2]), inputs, 4)
-    output = add_bias(contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm]), bias)
+    output = contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
     return output if input.ndim == 3 else output.view(*input.shape[:-2], outputs, 4)
 
 
@@ -43,6 +43,7 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
     _, outputs, inputs, _ = weight.shape
     check_shape("input", input, "*", inputs)
     input, weight, bias = operands(input, weight, bias, outputs)
+    weight, bias = narrowed(weight, bias, input.dtype)
     # This is a general real matrix, so one real product is half the work of four quaternion ones.
     return _apply_real_matrix(input, widely_linear_matrix(weight), bias)
 
@@ -50,6 +51,7 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``."""
     input, weight, bias = _dense_operands(input, weight, bias)
+    weight, bias = narrowed(weight, bias, input.dtype)
     return _apply_real_matrix(input, rotation_matrix(weight), bias)
 
 
@@ -89,11 +91,23 @@ def _dense_operands(
 def operands(
     input: Tensor, weight: Tensor, bias: Tensor | None, outputs: int
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """A layer's operands, cast for autocast and checked against each other."""
-    input, weight = autocast(input), autocast(weight)
-    check_alike("input", input, "weight", weight)
+    """A layer's operands, checked against each other, with the input cast for autocast.
+
+    A float32 weight and bias stay so, since some kernels round them as they read them.
+    """
     if bias is not None:
         check_shape("bias", bias, outputs)
+    input = autocast(input)
+    if input.dtype != weight.dtype and _stays_wide(input, weight, bias):
+        return input, weight, bias
+    weight = autocast(weight)
+    check_alike("input", input, "weight", weight)
+    if bias is not None:
         bias = autocast(bias)
         check_alike("bias", bias, "weight", weight)
     return input, weight, bias
+
+
+def _stays_wide(input: Tensor, *parameters: Tensor | None) -> bool:
+    cast = input.is_cpu and input.dtype != torch.float64 and autocast_enabled(input.device)
+    return cast and all(t is None or (t.is_cpu and t.dtype == torch.float32) for t in parameters)

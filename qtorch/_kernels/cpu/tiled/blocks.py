@@ -1,0 +1,84 @@
+"""From two blocks' planes to their product's quaternions."""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators
+
+from torch import Tensor
+
+from qtorch._kernels.cpu.butterflies import gather_vectors
+from qtorch._kernels.cpu.jit import helper, inlined
+from qtorch._kernels.cpu.threads import Parallel
+from qtorch._kernels.cpu.tiled.plan import LONGEST, count_of
+from qtorch._kernels.cpu.tiled.registers import (
+    moved,
+    narrow_pair_tile,
+    narrow_tile,
+    wide_pair_tile,
+    wide_tile,
+)
+from qtorch._kernels.cpu.vectors import WIDTH, load, load_components, store, store_components
+
+
+@inlined
+def located(planes, buffer):
+    """A buffer as :func:`multiply_planes` takes it, with a step from line to line."""
+    return moved(planes, buffer.start), buffer.plane, buffer.line
+
+
+@helper
+def multiply_planes(a, b, c, offsets, runs, steps, height, width, tile, adds):
+    """c = a b, or c += a b, in each plane. Each is a pointer, a plane's stride, and a step.
+
+    A sum is ``runs`` runs of ``steps`` steps, whose starts are in ``offsets``. Rows and lanes
+    beyond the block hold leftovers, whose results are never gathered.
+    """
+    at_once = max(LONGEST // steps, 1)
+    for plane in range(8):
+        left = moved(a[0], plane * a[1])
+        for column in range(0, width, tile.columns):
+            right, narrow = moved(b[0], plane * b[1] + column), width - column <= WIDTH
+            for run in range(0, runs, at_once):
+                factors, count = (left, a[2], right, b[2]), min(at_once, runs - run)
+                for row in range(0, height, tile.rows):
+                    walk = moved(offsets, 2 * run), count, steps, moved(offsets, 2 * runs + row)
+                    sums = moved(c[0], plane * c[1] + row * c[2] + column), c[2], adds or run > 0
+                    if tile.paired and narrow:
+                        narrow_pair_tile(factors, walk, sums)
+                    elif tile.paired:
+                        wide_pair_tile(factors, walk, sums)
+                    elif narrow:
+                        narrow_tile(factors, walk, sums)
+                    else:
+                        wide_tile(factors, walk, sums)
+
+
+@helper
+def gather_lines(planes, buffer, first, lines, width, table, bias, has_bias, out, stride):
+    """Lines of planes into rows of ``out``, which lie ``stride`` quaternions apart."""
+    for line in range(lines):
+        for column in range(0, width, WIDTH):
+            at, left = buffer.start + (first + line) * buffer.line + column, 4 * (width - column)
+            q = gather_vectors(planes, at, buffer.plane, WIDTH, table)
+            if has_bias:
+                w, x, y, z = load_components(bias, 4 * column, left)
+                q = q[0] + w, q[1] + x, q[2] + y, q[3] + z
+            store_components(out, 4 * (line * stride + column), q, left)
+
+
+def bias_arguments(bias: Tensor | None, weight: Tensor) -> tuple[Tensor, bool]:
+    """A stand-in for a missing bias spares compiling the kernel again."""
+    return (weight, False) if bias is None else (bias.contiguous(), True)
+
+
+def add_up(parts: Tensor, out: Tensor) -> None:
+    """Fill ``out`` with the sum of the threads' partial results."""
+    count, size = parts.shape
+    _add_up(count_of(size, WIDTH), WIDTH * count, parts, count, out, size)
+
+
+@Parallel
+def _add_up(begin, end, parts, count, out, size):
+    for at in range(WIDTH * begin, WIDTH * end, WIDTH):
+        total = load(parts, at, size - at)
+        for part in range(1, count):
+            total += load(parts, part * size + at, size - at)
+        store(out, at, total, size - at)

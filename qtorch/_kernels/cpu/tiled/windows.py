@@ -1,0 +1,202 @@
+"""Sums over windows of a feature map: a convolution's output, and its input's gradient."""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.cpu.butterflies import Butterfly, butterfly
+from qtorch._kernels.cpu.scratch import scratch
+from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record, part_range
+from qtorch._kernels.cpu.tiled.blocks import bias_arguments, gather_lines, located, multiply_planes
+from qtorch._kernels.cpu.tiled.boxes import (
+    Boxes,
+    Window,
+    band_corner_of,
+    corner_of,
+    cut,
+    locate_row,
+    spread_box,
+)
+from qtorch._kernels.cpu.tiled.plan import (
+    Buffer,
+    Tables,
+    Tile,
+    count_of,
+    lay_out,
+    offsets,
+    share_of,
+    tile_for,
+    useful_threads,
+)
+from qtorch._kernels.cpu.tiled.registers import moved
+from qtorch._kernels.cpu.tiled.spreading import ALONG, WHOLE, spread_columns
+from qtorch._kernels.cpu.vectors import WIDTH
+
+# The output channels that are gathered at once, and the bounds on a box's places.
+_COLUMNS, _FEWEST_PLACES, _MOST_PLACES = 32, 128, 512
+
+
+def correlate(
+    source: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    out: Tensor,
+    window: Window,
+    tables: Tables,
+    transposed: bool,
+) -> Tensor:
+    """Fill ``out``. If ``transposed``, it has the weight's second size in channels, not its first."""
+    channels, wide = (source.shape[-2], out.shape[1]), widen_dtype(source.dtype)
+    record, table = _plan(
+        window, channels, tables, transposed, source.dtype, torch.get_num_threads()
+    )
+    plan = record.value
+    with scratch() as memory:
+        planes = memory.numbers(wide, plan.shared + plan.threads * plan.room)
+        blocks = count_of(plan.outputs, WIDTH)
+        _spread_weight(blocks, weight.numel() // blocks, record, weight, planes)
+        _run(plan.threads, GRAIN, record, table, source, *bias_arguments(bias, weight), out, planes)
+    return out
+
+
+class _Plan(NamedTuple):
+    boxes: Boxes
+    inputs: int
+    outputs: int
+    taps: int
+    transposed: int
+    #: Each is for the source, the weight and the result.
+    tables: tuple[Butterfly, ...]
+    buffers: tuple[Buffer, ...]
+    tile: Tile
+    threads: int
+    #: The weight's planes, which all threads read, and each thread's own memory after them.
+    shared: int
+    room: int
+
+
+@lru_cache(256)
+def _plan(
+    window: Window,
+    channels: tuple[int, int],
+    tables: Tables,
+    transposed: bool,
+    dtype: torch.dtype,
+    threads: int,
+) -> tuple[Record[_Plan], Tensor]:
+    (inputs, outputs), tile = channels, tile_for(dtype)
+    taps, places = math.prod(window.taps), math.prod(window.places)
+    threads = useful_threads(threads, places * taps * inputs * outputs)
+    columns, words = min(outputs, _COLUMNS), (inputs + tile.paired) >> tile.paired
+    most = min(max(tile.cached // (inputs + columns), _FEWEST_PLACES), _MOST_PLACES)
+    boxes = cut(window, min(most, count_of(places * count_of(outputs, _COLUMNS), threads)))
+    rows = share_of(math.prod(boxes.box), 1, tile.rows)
+    band, sums = lay_out((math.prod(boxes.band), words), (rows, columns))
+    # Each block of outputs has planes of its own, so that its lines are adjacent.
+    (weights,) = lay_out((taps * words, columns))
+    plan = _Plan(
+        boxes=boxes,
+        inputs=inputs,
+        outputs=outputs,
+        taps=taps,
+        transposed=int(transposed),
+        tables=tuple(map(butterfly, tables)),
+        buffers=(band, weights, sums),
+        tile=tile,
+        threads=threads,
+        shared=count_of(outputs, _COLUMNS) * weights.end,
+        room=sums.end,
+    )
+    tap_order = np.arange(taps)[::-1] if transposed else np.arange(taps)
+    runs = boxes.tap_lines() * band.line, tap_order * words * weights.line
+    return Record(plan), offsets(np.resize(boxes.place_lines(), rows) * band.line, runs)
+
+
+@Parallel
+def _spread_weight(begin, end, plan, weight, memory):
+    table, buffer, paired, taps = plan.tables[1], plan.buffers[1], plan.tile.paired, plan.taps
+    lines = taps, (plan.inputs + paired) >> paired
+    for output in range(WIDTH * begin, WIDTH * end, WIDTH):
+        block, lane = divmod(output, _COLUMNS)
+        planes, count = (
+            moved(memory, 8 * buffer.plane * block + lane),
+            min(WIDTH, plan.outputs - output),
+        )
+        # A transposed weight is a matrix of outputs by taps for each input.
+        matrices, columns = (plan.inputs, taps) if plan.transposed else (1, plan.inputs * taps)
+        for term in range(matrices):
+            values = moved(weight, 4 * columns * (term * plan.outputs + output))
+            spread_columns(
+                values, columns, count, columns, table, planes, buffer, paired, term, lines
+            )
+
+
+@Parallel
+def _run(begin, end, plan, table, source, bias, has_bias, out, memory):
+    boxes, (band, weights, sums), paired = plan.boxes, plan.buffers, plan.tile.paired
+    box, window, inputs, outputs = boxes.box, boxes.window, plan.inputs, plan.outputs
+    rows, blocks = box[0] * box[1] * box[2], -(-outputs // _COLUMNS)
+    for thread in range(begin, end):
+        planes, spread = moved(memory, plan.shared + thread * plan.room), -1
+        for task in range(*part_range(thread, plan.threads, boxes.total * blocks)):
+            index, block = divmod(task, blocks)
+            if spread != index:
+                spread, corner, form = (
+                    index,
+                    band_corner_of(boxes, index),
+                    ALONG if paired else WHOLE,
+                )
+                spread_box(
+                    source,
+                    window.extent,
+                    inputs,
+                    inputs,
+                    corner,
+                    boxes.band,
+                    plan.tables[0],
+                    planes,
+                    band,
+                    form,
+                )
+            column, steps = block * _COLUMNS, (inputs + paired) >> paired
+            width, corner = min(_COLUMNS, outputs - column), corner_of(boxes, index)
+            left, right = (
+                (planes, band.plane, 1),
+                located(moved(memory, 8 * weights.plane * block), weights),
+            )
+            multiply_planes(
+                left,
+                right,
+                located(planes, sums),
+                table,
+                plan.taps,
+                steps,
+                rows * box[3],
+                width,
+                plan.tile,
+                False,
+            )
+            shift, count = moved(bias, 4 * column), min(box[3], window.places[3] - corner[3])
+            for row in range(rows):
+                start, inside = locate_row(row, box, corner, window.places)
+                if inside:
+                    target = moved(out, 4 * ((start + corner[3]) * outputs + column))
+                    gather_lines(
+                        planes,
+                        sums,
+                        row * box[3],
+                        count,
+                        width,
+                        plan.tables[2],
+                        shift,
+                        has_bias,
+                        target,
+                        outputs,
+                    )
