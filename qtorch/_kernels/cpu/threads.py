@@ -25,6 +25,7 @@ from qtorch._kernels.cpu.jit import UNCOUNTED, inlined
 #: The fewest numbers to read that repay waking another thread.
 GRAIN = 2**14
 
+_PF_FORKNOEXEC = 0x40  # from Linux's sched.h
 _RANGE = (ctypes.c_int64, ctypes.c_int64)
 _Callback = ctypes.CFUNCTYPE(None, *_RANGE, ctypes.c_char_p)
 
@@ -40,7 +41,7 @@ _FIELDS: dict[Any, tuple[Any, str]] = {
     float: (types.float64, "d"),
     type(None): (types.none, "?7x"),
 }
-_CODES = {int: "=q", float: "=d"}  # a bool in a record would be one byte wide
+_CODES = {int: "q", float: "d"}  # a bool in a record would be one byte wide
 _Value = TypeVar("_Value")
 
 
@@ -54,11 +55,20 @@ def _find_parallel_for() -> Callable[..., int] | None:
     return None
 
 
-_parallel_for = _find_parallel_for()
+def _was_forked() -> bool:
+    """Whether Linux marks this process as forked, with no new program started in it since."""
+    with suppress(OSError, IndexError, ValueError):
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+        return bool(int(flags) & _PF_FORKNOEXEC)
+    return False
+
+
+# A forked child has none of OpenMP's threads, and would wait for them for ever. The fork can come
+# before this module is imported, or after.
+_parallel_for = None if _was_forked() else _find_parallel_for()
 
 
 def _forget_the_pool() -> None:
-    """A forked child has none of OpenMP's threads, and would wait for them for ever."""
     global _parallel_for
     _parallel_for = None
 
@@ -72,9 +82,13 @@ class Record(Generic[_Value]):
 
     def __init__(self, value: _Value) -> None:
         self.value = value
-        self.packed = b"".join(struct.pack(_CODES[type(n)], n) for n in _leaves(value))
-        if type(value) not in _FIELDS:
-            _FIELDS[type(value)] = typeof(value), f"{len(self.packed)}s"
+        numbers = list(_leaves(value))
+        codes = "".join(_CODES[type(number)] for number in numbers)
+        self.packed = struct.pack(f"={codes}", *numbers)
+        # The class alone would let an int be read as the float that an earlier record had there.
+        self.kind = type(value), codes
+        if self.kind not in _FIELDS:
+            _FIELDS[self.kind] = typeof(value), f"{len(self.packed)}s"
 
 
 def _leaves(value: Any) -> Iterator[Any]:
@@ -96,7 +110,9 @@ class Parallel:
         self._body = body
         self._variants: dict[tuple[Any, ...], tuple[Any, Callable[..., bytes], object]] = {}
 
-    def __call__(self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None) -> None:
+    def __call__(
+        self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None
+    ) -> None:
         """Do ``items`` items, each of which reads about ``item_size`` numbers."""
         kinds: list[Any] = []
         values: list[Any] = []
@@ -105,7 +121,7 @@ class Parallel:
                 kinds.append(argument.dtype)
                 values.append(argument.data_ptr())
             elif type(argument) is Record:
-                kinds.append(type(argument.value))
+                kinds.append(argument.kind)
                 values.append(argument.packed)
             else:
                 kinds.append(type(argument))
@@ -132,6 +148,31 @@ class Parallel:
         compiled.compile()
         variant = _Callback(compiled.address), struct.Struct("=" + "".join(codes)).pack, compiled
         return self._variants.setdefault(kinds, variant)
+
+
+def map_ranges(function: Callable[[int, int], _Value], items: int) -> list[_Value]:
+    """The results of ``function(begin, end)`` on one range of the items for each thread.
+
+    It serves an entry point, which unlike a :class:`Parallel` body can allocate and take arrays.
+    Each thread holds the GIL on its way there, so this costs tens of microseconds more.
+    """
+    if _parallel_for is None:
+        return [function(0, items)]
+    results: dict[tuple[int, int], _Value] = {}
+    errors: list[BaseException] = []
+
+    def callback(begin: int, end: int, _: None) -> None:
+        try:
+            results[begin, end] = function(begin, end)
+        except BaseException as error:  # ctypes would print it and carry on
+            errors.append(error)
+
+    _parallel_for(0, items, 1, _Callback(callback), None)
+    if errors:
+        raise errors[0]
+    if sum(end - begin for begin, end in results) < items:
+        raise KeyboardInterrupt  # it came as the callback began, before the try
+    return [results[span] for span in sorted(results)]
 
 
 def count_parts(items: int, item_size: int) -> int:
