@@ -20,7 +20,9 @@ if len(sys.argv) > 1:  # no file may grow past this size, as on a full disk
     import resource
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
 i = torch.tensor([0.0, 1, 0, 0]).repeat(2**18, 1)
-print(int(qtorch.mul(i, i)[0, 0]), "cached" if _multiply.stats.cache_hits else "compiled")
+real = int(qtorch.mul(i, i)[0, 0])
+((*_, compiled),) = _multiply._variants.values()
+print(real, "cached" if compiled.cache_hits else "compiled")
 """
 
 

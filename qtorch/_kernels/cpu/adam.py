@@ -4,37 +4,50 @@
 
 from typing import Literal
 
-import numpy as np
 from torch import Tensor
 
 from qtorch._kernels.catalog import AdamSettings
-from qtorch._kernels.cpu.arrays import flat_array
-from qtorch._kernels.cpu.jit import entry_point
+from qtorch._kernels.cpu import quaternions
+from qtorch._kernels.cpu.jit import inlined
+from qtorch._kernels.cpu.threads import Parallel
+from qtorch._kernels.cpu.vectors import WIDTH, load, load_components, shuffler, sqrt, store
 
-_TILE = 1024  # quaternions that fit the first-level cache
+# A quarter of a vector's lanes, each repeated for the four components of its quaternion.
+_first, _second, _third, _fourth = (
+    shuffler(start + lane // 4 for lane in range(WIDTH)) for start in range(0, WIDTH, WIDTH // 4)
+)
 
 
 def update(
     p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
 ) -> Literal[True]:
-    _update(*map(flat_array, (p, grad, mean, square)), np.array(list(map(float, settings))))
+    count, tensors = square.numel(), (p, grad.contiguous(), mean, square)
+    _update(-(-count // WIDTH), 13 * WIDTH, *tensors, count, *map(float, settings))
     return True
 
 
-@entry_point
-def _update(p, grad, mean, square, settings):
-    """On flat arrays. Short loops of their own let each part vectorise."""
-    mean_weight, square_weight, correction, eps, rate = settings.astype(p.dtype)
-    quarter, gains = p.dtype.type(0.25), np.empty(_TILE, p.dtype)
-    for start in range(0, len(square), _TILE):
-        v, part = square[start : start + _TILE], slice(4 * start, 4 * (start + _TILE))
-        g, m, q = grad[part], mean[part], p[part]
-        for n in range(len(v)):
-            w, x, y, z = g[4 * n], g[4 * n + 1], g[4 * n + 2], g[4 * n + 3]
-            v[n] += square_weight * (quarter * (w * w + x * x + y * y + z * z) - v[n])
-            gains[n] = rate / (np.sqrt(v[n]) / correction + eps)
-        for n in range(len(m)):
-            m[n] += mean_weight * (g[n] - m[n])
-        for n in range(len(v)):
-            for c in range(4):
-                q[4 * n + c] += gains[n] * m[4 * n + c]
+@Parallel
+def _update(
+    begin, end, p, grad, mean, square, count, mean_weight, square_weight, correction, eps, rate
+):
+    """An item is WIDTH quaternions, so that they share one square root and its divisions."""
+    for item in range(begin, end):
+        n = item * WIDTH
+        at, left = 4 * n, 4 * (count - n)
+        power = 0.25 * quaternions.square(load_components(grad, at, left))
+        v = load(square, n, count - n)
+        v += square_weight * (power - v)
+        store(square, n, v, count - n)
+        gain = rate / (sqrt(v) / correction + eps)
+        _move(p, grad, mean, mean_weight, _first(gain, gain), at, left)
+        _move(p, grad, mean, mean_weight, _second(gain, gain), at + WIDTH, left - WIDTH)
+        _move(p, grad, mean, mean_weight, _third(gain, gain), at + 2 * WIDTH, left - 2 * WIDTH)
+        _move(p, grad, mean, mean_weight, _fourth(gain, gain), at + 3 * WIDTH, left - 3 * WIDTH)
+
+
+@inlined
+def _move(p, grad, mean, mean_weight, gain, at, left):
+    m = load(mean, at, left)
+    m += mean_weight * (load(grad, at, left) - m)
+    store(mean, at, m, left)
+    store(p, at, load(p, at, left) + gain * m, left)

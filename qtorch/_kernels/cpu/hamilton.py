@@ -4,20 +4,23 @@
 
 from torch import Tensor
 
-from qtorch._kernels.cpu.arrays import flat_array
-from qtorch._kernels.cpu.jit import entry_point
-from qtorch._kernels.cpu.quaternions import four, hamilton
+from qtorch._kernels.cpu.quaternions import hamilton
+from qtorch._kernels.cpu.threads import Parallel
+from qtorch._kernels.cpu.vectors import WIDTH, load_components, store_components
+
+_BLOCK = 4 * WIDTH  # the numbers that fill a vector of each component
 
 
 def multiply(p: Tensor, q: Tensor) -> Tensor:
-    out = p.new_empty(p.shape)
-    _multiply(flat_array(p), flat_array(q), flat_array(out))
+    out, size = p.new_empty(p.shape), p.numel()
+    _multiply(-(-size // _BLOCK), 2 * _BLOCK, p, q, out, size)
     return out
 
 
-@entry_point
-def _multiply(p, q, out):
-    """The products of two flat arrays of quaternions."""
-    for index in range(len(out) // 4):
-        n = 4 * index
-        out[n], out[n + 1], out[n + 2], out[n + 3] = hamilton(four(p, n), four(q, n))
+@Parallel
+def _multiply(begin, end, p, q, out, size):
+    for block in range(begin, end):
+        at = block * _BLOCK
+        left = size - at
+        product = hamilton(load_components(p, at, left), load_components(q, at, left))
+        store_components(out, at, product, left)

@@ -1,19 +1,19 @@
 """Hands a filter's tensors to the compiled loop, and shares out its streams among threads."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import torch
 from torch import Tensor
 
 from qtorch._kernels.cpu.arrays import strided_array
 from qtorch._kernels.cpu.filters.streams import run_streams
+from qtorch._kernels.cpu.threads import map_ranges
 from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, state_shapes
 
-# Below this many weight updates, starting threads costs more than it saves.
-_THREADED_WORK = 400_000
+# Below this many updates of a quaternion, waking threads costs more than it saves.
+_THREADED_WORK = 200_000
 
 
 class _Workspace:
@@ -39,7 +39,8 @@ class _Workspace:
             copies["delay_line"],
             copies["peak"],
         )
-        self.weight_count = copies["weight"].size // 4
+        #: The quaternions that each sample updates, in all streams. Most of QRLS's are its factor.
+        self.sample_work = sum(copies[n].size for n in ("weight", "factor") if n in copies) // 4
 
     def serves(self, layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> bool:
         """Whether the arrays still lie over these buffers, which can move or be replaced."""
@@ -79,7 +80,7 @@ def run_filter(
     addresses = [0 if t is None else t.data_ptr() for t in (x, d, paired, output, weights)]
     options = layout.convention == "H", layout.squashed
     arguments = (rule, *space.shared, *addresses, length, *options)
-    threaded = length * space.weight_count >= _THREADED_WORK
+    threaded = length * space.sample_work >= _THREADED_WORK
     if (failure := _share_out(arguments, layout.streams, threaded)) >= 0:
         raise FilterFailure(failure)
     for stored, copy in space.pairs:
@@ -89,11 +90,7 @@ def run_filter(
 
 def _share_out(arguments: tuple[Any, ...], streams: int, threaded: bool) -> int:
     """Run every stream. Return the index of a sample at which one failed, or -1."""
-    workers = min(streams, torch.get_num_threads()) if threaded else 1
-    if workers == 1:
+    if not threaded or streams == 1:
         return int(run_streams(*arguments, 0, streams))
-    # Python's threads, on a kernel that releases the GIL: Numba's own pool is not safe to fork.
-    edges = [streams * worker // workers for worker in range(workers + 1)]
-    with ThreadPoolExecutor(workers) as pool:
-        failures = list(pool.map(lambda *span: run_streams(*arguments, *span), edges, edges[1:]))
+    failures = map_ranges(partial(run_streams, *arguments), streams)
     return min((failure for failure in failures if failure >= 0), default=-1)

@@ -153,7 +153,10 @@ def run_streams(
     rule, weight, past_weights, delay_line, peak,
     x_at, d_at, mask_at, y_at, trajectory_at, length, conjugated, squashed, first, last,
 ):  # fmt: skip
-    """Filter a range of streams in place. The signals come as addresses, with 0 for none."""
+    """Filter a range of streams in place. Return the earliest sample at which one failed, or -1.
+
+    The signals come as addresses, with 0 for none.
+    """
     streams, copies, outputs, inputs, taps, _ = weight.shape
     x = array_at(x_at, (streams, length, inputs, 4), weight)
     y = array_at(y_at, (streams, length, outputs, 4), weight)
@@ -173,9 +176,10 @@ def run_streams(
         np.empty((2, 4, size)),
         np.empty((order + 1, order, 4)),
     )
+    earliest = -1
     for s in range(first, last):
         signals = x[s], d[s], mask, y[s], trajectory[s]
         failure = _run_stream(rule, state, s, *signals, conjugated, squashed, space)
-        if failure >= 0:
-            return failure
-    return -1
+        if failure >= 0 and (earliest < 0 or failure < earliest):
+            earliest = failure
+    return earliest
