@@ -125,12 +125,6 @@ def test_streams_are_independent(kind, tracked):
         )
 
 
-def test_streams_share_out_over_threads(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    x, d = signals(20_000, False, 3)
-    close(build("lms", streams=3)(x, d)[2], build("lms")(x[2], d[2]), 0)
-
-
 @every_kind
 @both_paths
 def test_a_forecast_cannot_see_its_future(kind, tracked):

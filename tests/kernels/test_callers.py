@@ -53,7 +53,7 @@ def test_adam_refuses_another_parameters_state_and_changes_nothing(shape):
 @pytest.mark.parametrize(
     ("build", "shape", "kernels"),
     [
-        (partial(nn.QLinear, 32, 32), (256, 32), {"expand", "fold"}),
+        (partial(nn.QLinear, 32, 32), (256, 32), {"expand", "fold", "adam_update"}),
         (
             partial(nn.QLinear, 64, 64, algorithm="eight"),
             (9, 64),
@@ -62,12 +62,11 @@ def test_adam_refuses_another_parameters_state_and_changes_nothing(shape):
         (
             partial(nn.QConv1d, 16, 16, 3, algorithm="eight"),
             (2, 16, 40),
-            {"spread_temporarily", "gather"},
+            {"spread_temporarily", "gather", "adam_update"},
         ),
     ],
 )
-def test_training_leaves_storage_resizable(build, shape, kernels, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+def test_training_leaves_storage_resizable(build, shape, kernels):
     layer, x = build().double(), randn(*shape, 4).requires_grad_()
     optimizer = QuaternionAdam(layer.parameters())
     with recording() as ran:
@@ -201,8 +200,7 @@ def test_selective_checkpointing_of_a_tables_first_use():
     close(*(torch.autograd.grad(value.sum(), x) for value in (y, expected)))
 
 
-def test_large_products_take_the_kernel(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+def test_large_products_take_the_kernel():
     p, q = randn(2**18, 4), randn(2**18, 4)
     with recording() as ran:
         close(qtorch.mul(p, q), ref.T(ref.Q(p) * ref.Q(q)))

@@ -183,7 +183,5 @@ def test_no_kernel_runs_under_a_tracer(tracer):
     TRACERS[tracer](function, randn(3))
 
 
-def test_small_work_and_many_threads_are_left_to_torch(monkeypatch):
+def test_small_work_is_left_to_torch():
     assert not catalog.expand.accepts(randn(2, 2, 4), A_TIMES_B)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
-    assert not runs(*CALLS["adam_update"]())

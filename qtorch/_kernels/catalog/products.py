@@ -15,7 +15,7 @@ from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel
 _FEWEST = 2**9
 
 
-@kernel(cpu=Backend("cpu.hamilton:multiply", fewest=2**18, most_threads=8))
+@kernel(cpu=Backend("cpu.hamilton:multiply", fewest=2**12))
 def multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
     """The Hamilton products of two contiguous ``(..., 4)`` of one shape."""
     fit = p.shape == q.shape and is_quaternion(p) and p.is_contiguous() and q.is_contiguous()
