@@ -44,8 +44,6 @@ class Backend:
     path: str
     #: The fewest quaternions on which it beats torch ops.
     fewest: int = 0
-    #: With more threads than this, torch ops are faster.
-    most_threads: int | None = None
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
     #: Whether the operands' dtypes may differ from one another.
     mixes_dtypes: bool = False
@@ -110,8 +108,6 @@ class Kernel(Generic[_Arguments, _Result]):
         on_cpu, dtype = first.is_cpu, first.dtype
         backend = self.backends.get("cpu" if on_cpu else first.device.type)
         if backend is None or operands.quaternions < backend.fewest or dtype not in backend.dtypes:
-            return None
-        if backend.most_threads is not None and torch.get_num_threads() > backend.most_threads:
             return None
         dtypes = backend.dtypes if backend.mixes_dtypes else (dtype,)
         for tensor in (*operands.reads, *operands.writes):

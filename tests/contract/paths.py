@@ -4,7 +4,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
-import torch
 
 from qtorch._kernels import KERNELS, recording
 from qtorch._ops.convolution import op as convolution
@@ -28,15 +27,10 @@ def paths_taken(algorithms=True):
     def watched(path, forward):
         return lambda *arguments: taken.add(path) or forward(*arguments)
 
-    threads = torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch, recording() as kernels:
         for op, table in _OPS.items() if algorithms else ():
             for name, algorithm in table.items():
                 forward = watched(f"{op} {name}", algorithm.forward)
                 patch.setitem(table, name, replace(algorithm, forward=forward))
-        torch.set_num_threads(1)  # some kernels give way to torch on many threads
-        try:
-            yield taken
-        finally:
-            torch.set_num_threads(threads)
+        yield taken
     taken.update(f"kernel {name}" for name in kernels)

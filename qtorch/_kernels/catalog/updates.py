@@ -22,7 +22,8 @@ class AdamSettings(NamedTuple):
     rate: float
 
 
-@kernel(cpu=Backend("cpu.adam:update", fewest=2**12, most_threads=4))
+# From this size on, a layer has usually loaded Numba for its weight already.
+@kernel(cpu=Backend("cpu.adam:update", fewest=2**9))
 def adam_update(
     p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
 ) -> Operands[Literal[True]]:
