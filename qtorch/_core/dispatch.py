@@ -56,9 +56,14 @@ def tracks_derivatives(*tensors: Tensor) -> bool:
     return in_forward_mode()
 
 
-def is_plain(tensor: Tensor) -> bool:
-    """Whether this is a tensor with memory of its own, whose ops no tracer or mode sees."""
-    return type(tensor) in ORDINARY_TYPES and not (is_intercepted() or is_legacy_batched(tensor))
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether these are tensors with memory of their own, whose ops no tracer or mode sees."""
+    if is_intercepted():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in ORDINARY_TYPES or is_legacy_batched(tensor):
+            return False
+    return True
 
 
 def all_static(*sizes: int) -> bool:

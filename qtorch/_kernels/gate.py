@@ -95,7 +95,7 @@ class Kernel(Generic[_Arguments, _Result]):
 
     def could_take(self, operand: Tensor) -> bool:
         """Whether a backend serves this operand's type, dtype and device. A compiler may ask."""
-        backend = self.backends.get(operand.device.type)
+        backend = self.backends.get("cpu" if operand.is_cpu else operand.device.type)
         ordinary = type(operand) in ORDINARY_TYPES
         return ordinary and backend is not None and operand.dtype in backend.dtypes
 

@@ -26,6 +26,13 @@ class Costs(NamedTuple):
     convolution_channel: float
     convolution_calls: float
     narrowest_convolution: int
+    #: The calls that one kernel of ours saves, beside the real form and its product.
+    kernel_calls: float = 0
+    #: Repacking a factor that the library multiplies by only a few columns.
+    repack: float = 0
+    #: The direct kernel's multiply-add, and its sum across lanes for each result.
+    direct_multiply: float = math.inf
+    direct_sum: float = 0
     #: Into or out of the tiled kernel's planes, and the shortest side of a product beyond which
     #: the library's real products are the faster ones.
     tiles: float = 0
@@ -48,19 +55,27 @@ _CPU = Costs(
     convolution_channel=700 if processor.HAS_AVX512 else 450,
     convolution_calls=6e7,
     narrowest_convolution=16,
-    tiles=50,
-    # MKL runs at the processor's full speed only on Intel's. Others' libraries may use matrix units.
-    widest_tiled=math.inf if processor.IS_AMD else 256 if processor.HAS_AVX2 else 0,
+    repack=60,
 )
+if processor.HAS_AVX2:  # the kernels' tiles are shaped for x86's registers
+    _CPU = _CPU._replace(
+        kernel_calls=1.2e6,
+        direct_multiply=1.1,
+        direct_sum=100,
+        tiles=50,
+        # MKL runs at the processor's full speed only on Intel's.
+        widest_tiled=math.inf if processor.IS_AMD else 256,
+    )
 
 
 def _for_bfloat16(costs: Costs) -> Costs:
+    costs = costs._replace(kernel_calls=2 * costs.kernel_calls)  # autocast's casts too
     if processor.HAS_AMX:  # eight times the arithmetic, on half the bytes
         return costs.with_arithmetic_faster_by(4)._replace(widest_tiled=0)
-    if processor.HAS_BFLOAT16:
+    if processor.HAS_BFLOAT16 or not processor.HAS_AVX2:
         return costs.with_arithmetic_faster_by(1.5)
-    # torch emulates bfloat16 slowly, where the tiles run as fast as in float32.
-    return costs._replace(tiles=0, widest_tiled=math.inf if costs.widest_tiled else 0)
+    # torch emulates bfloat16 slowly, where our kernels run as fast as in float32.
+    return costs.with_arithmetic_faster_by(1 / 4)._replace(widest_tiled=math.inf)
 
 
 COSTS = {

@@ -12,7 +12,7 @@ from qtorch._kernels import catalog
 def sums_suit(operand: Tensor) -> bool:
     """Whether ``"auto"`` may take the planes of this dtype on this device.
 
-    Their sums would overflow float16. They raise bfloat16's error by half, which a CPU's speed repays.
+    Their sums would overflow float16. They raise bfloat16's error by half, which only a CPU repays.
     """
     return operand.dtype.itemsize >= 4 or (operand.dtype == torch.bfloat16 and operand.is_cpu)
 

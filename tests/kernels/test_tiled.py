@@ -5,7 +5,7 @@ import torch
 
 from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.catalog import tiled
+from qtorch._kernels.catalog import dense
 from qtorch._kernels.cpu.scratch import scratch
 from tests import oracles as ref
 from tests.oracles import randn, relative_error
@@ -54,14 +54,15 @@ def by_columns(matrix):
 
 @every_precision
 @pytest.mark.parametrize(
-    ("m", "n", "k"), [(1, 3, 1), (33, 5, 17), (8, 48, 32), (1500, 19, 7), (50, 301, 333), (3, 2, 9001)]
+    ("m", "n", "k"),
+    [(1, 3, 1), (33, 5, 17), (8, 48, 32), (1500, 19, 7), (50, 301, 333), (3, 2, 9001)],
 )
 @pytest.mark.parametrize("stored", [torch.clone, by_columns])
 def test_matrix_products(m, n, k, stored, precision):
     narrow, wide, tolerance = PRECISIONS[precision]
     a, g = stored(randn(m, k, 4).to(narrow)), stored(randn(m, n, 4).to(narrow))
     b, bias, planes = stored(randn(n, k, 4).to(wide)), randn(n, 4).to(wide), PLANES[B_TIMES_A]
-    results = tiled.tiled_product(a, b, bias, planes), *tiled.tiled_gradients(g, a, b, planes)
+    results = dense.tiled_product(a, b, bias, planes), *dense.tiled_gradients(g, a, b, planes)
     assert [t.dtype for t in results] == [narrow, narrow, wide]
     compare(results, direct_linear, (a, b, bias), g, tolerance)
 
@@ -89,8 +90,8 @@ def test_convolutions(shape, outputs, taps, padding, dilation, precision):
     narrow, wide, tolerance = PRECISIONS[precision]
     x, bias = randn(*shape, 4).to(narrow), randn(outputs, 4).to(wide)
     weight = randn(outputs, shape[1], *taps, 4).to(wide)
-    out = tiled.tiled_convolution(x, weight, bias, padding, dilation)
+    out = dense.tiled_convolution(x, weight, bias, padding, dilation)
     g = randn(*out.shape).to(narrow)
-    grads = tiled.tiled_convolution_gradients(g, x, weight, (True, True), padding, dilation)
+    grads = dense.tiled_convolution_gradients(g, x, weight, (True, True), padding, dilation)
     assert out.movedim(1, -2).is_contiguous()
     compare((out, *grads), direct, (x, weight, bias), g, tolerance)

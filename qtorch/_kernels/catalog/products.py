@@ -8,7 +8,7 @@ from torch import Tensor
 from qtorch._core.constant import Constant
 from qtorch._core.eight import Planes
 from qtorch._core.table import Product
-from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, is_quaternion, kernel
 
 # Torch is two to five times as slow on rows of four, but smaller work does not repay the half
 # second that loading Numba takes.
@@ -22,13 +22,13 @@ def multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
     return Operands(p.numel() // 4, fit, (p, q))
 
 
-@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def expand(b: Tensor, product: Product) -> Operands[Tensor]:
     """``(n, k, 4)`` to ``(4n, 4k)``: each entry as the matrix of a ↦ product(a, b)."""
     return Operands(b.numel() // 4, b.ndim == 3 and is_quaternion(b), (b,))
 
 
-@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def fold(real: Tensor, product: Product) -> Operands[Tensor]:
     """The adjoint of :func:`expand`: ``(4n, 4k)`` to ``(n, k, 4)``."""
     shape = real.shape
@@ -36,13 +36,13 @@ def fold(real: Tensor, product: Product) -> Operands[Tensor]:
     return Operands(real.numel() // 16, fit, (real,))
 
 
-@kernel(cpu=Backend("cpu.planes:spread", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.planes:spread", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def spread(q: Tensor, table: Constant) -> Operands[Tensor]:
     """``(..., 4)`` to ``(8, ...)``, by an 8×4 table."""
     return Operands(q.numel() // 4, _can_spread(q, table), (q,))
 
 
-@kernel(cpu=Backend("cpu.planes:spread_temporarily", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.planes:spread_temporarily", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def spread_temporarily(
     maps: Sequence[Tensor], tables: Sequence[Constant]
 ) -> Operands[AbstractContextManager[list[Tensor]]]:
@@ -51,7 +51,7 @@ def spread_temporarily(
     return Operands(sum(map(Tensor.numel, maps)) // 4, fit, maps)
 
 
-@kernel(cpu=Backend("cpu.planes:gather", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.planes:gather", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Operands[Tensor]:
     """``(8, ...)``, or eight tensors ``(...)``, to ``(..., 4)``, by an 8×4 table."""
     if isinstance(planes, Tensor):
@@ -61,13 +61,13 @@ def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Operands[Tenso
     return Operands(planes[0].numel(), fit, planes)
 
 
-@kernel(cpu=Backend("cpu.eight:product", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.eight:product", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def eight_product(a: Tensor, b: Tensor, planes: Planes) -> Operands[Tensor]:
     """out[m, n] = Σₖ a[m, k] b[n, k] by eight real products, for a contiguous ``a``."""
     return Operands((a.numel() + b.numel()) // 4, _can_multiply(a, b, planes), (a, b))
 
 
-@kernel(cpu=Backend("cpu.eight:gradients", fewest=_FEWEST))
+@kernel(cpu=Backend("cpu.eight:gradients", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def eight_gradients(
     g: Tensor, a: Tensor, b: Tensor, planes: Planes
 ) -> Operands[tuple[Tensor, Tensor]]:

@@ -14,6 +14,7 @@ import numpy as np
 from qtorch._core.constant import Constant
 from qtorch._core.table import INVOLUTION_SIGNS
 from qtorch._kernels.cpu.jit import inlined
+from qtorch._kernels.cpu.threads import Record
 from qtorch._kernels.cpu.vectors import load
 
 
@@ -32,6 +33,11 @@ def butterfly(table: Constant) -> Butterfly:
     assert (np.count_nonzero(lower, 0) == 1).all()
     fields = upper[0], 4 + np.abs(lower).argmax(0), lower.sum(0)
     return Butterfly(*(tuple(field.tolist()) for field in fields))
+
+
+@cache
+def packed_butterfly(table: Constant) -> Record[Butterfly]:
+    return Record(butterfly(table))
 
 
 @inlined
@@ -53,18 +59,22 @@ def spread_vectors(q, table):
 
 
 @inlined
-def gather_vectors(planes, at, stride, count, table):
-    """The four components, from planes that lie ``stride`` apart."""
+def arranged(planes, table):
+    """Pointers to the eight planes, in the order that :func:`gather_vectors` takes."""
+    own = table.plane
+    return planes[:4], (planes[own[0]], planes[own[1]], planes[own[2]], planes[own[3]])
+
+
+@inlined
+def gather_vectors(planes, at, count, table):
+    """The four components."""
+    (a, b, c, d), own, s, t = planes[0], planes[1], table.shared, table.own
     w, x, y, z = _hadamard(
-        load(planes, at, count),
-        load(planes, at + stride, count),
-        load(planes, at + 2 * stride, count),
-        load(planes, at + 3 * stride, count),
+        load(a, at, count), load(b, at, count), load(c, at, count), load(d, at, count)
     )
-    s, own, t = table
     return (
-        w * s[0] + load(planes, at + own[0] * stride, count) * t[0],
-        x * s[1] + load(planes, at + own[1] * stride, count) * t[1],
-        y * s[2] + load(planes, at + own[2] * stride, count) * t[2],
-        z * s[3] + load(planes, at + own[3] * stride, count) * t[3],
+        w * s[0] + load(own[0], at, count) * t[0],
+        x * s[1] + load(own[1], at, count) * t[1],
+        y * s[2] + load(own[2], at, count) * t[2],
+        z * s[3] + load(own[3], at, count) * t[3],
     )

@@ -8,18 +8,25 @@ from contextlib import contextmanager
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._kernels.cpu.arrays import flat_array
-from qtorch._kernels.cpu.jit import entry_point
-from qtorch._kernels.cpu.quaternions import combine, dot, four, four_rows
+from qtorch._kernels.cpu.butterflies import (
+    arranged,
+    gather_vectors,
+    packed_butterfly,
+    spread_vectors,
+)
 from qtorch._kernels.cpu.scratch import scratch
-
-_TILE = 2048  # quaternions that fit the first-level cache
+from qtorch._kernels.cpu.threads import Parallel
+from qtorch._kernels.cpu.vectors import WIDTH, load_components, store, store_components
 
 
 def spread(q: Tensor, table: Constant) -> Tensor:
-    out = q.new_empty(8, *q.shape[:-1])
-    spread_array(flat_array(q), table.array, flat_array(out).reshape(8, -1))
-    return out
+    return spread_into(q.new_empty(8, *q.shape[:-1]), q, table)
+
+
+def spread_into(planes: Tensor, q: Tensor, table: Constant) -> Tensor:
+    count = q.numel() // 4
+    _spread(-(-count // WIDTH), 4 * WIDTH, packed_butterfly(table), q.contiguous(), planes, count)
+    return planes
 
 
 @contextmanager
@@ -28,49 +35,31 @@ def spread_temporarily(
 ) -> Iterator[list[Tensor]]:
     with scratch() as memory:
         stacks = memory.stacks(maps[0].dtype, *(q.shape[:-1] for q in maps))
-        for q, table, stack in zip(maps, tables, stacks, strict=True):
-            spread_array(flat_array(q), table.array, stack.array)
-        yield [stack.tensor for stack in stacks]
+        yield list(map(spread_into, stacks, maps, tables))
 
 
 def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
     first = planes[0]
-    out = first.new_empty(*first.shape, 4)
-    if isinstance(planes, Tensor):
-        gather_array(flat_array(planes).reshape(8, -1), table.array, flat_array(out))
-    else:
-        _gather_eight(*map(flat_array, planes), table.array, flat_array(out))
-    return out
+    return gather_into(first.new_empty(*first.shape, 4), planes, table)
 
 
-@entry_point
-def spread_array(q, table, out):
-    """out[r, n] = Σ table[r, c] q[4n + c]. With more than four outputs a loop is not vectorised."""
-    weights = table.astype(q.dtype).ravel()
-    for start in range(0, out.shape[1], _TILE):
-        tile = q[4 * start : 4 * (start + _TILE)]
-        for r in (0, 4):
-            a, b, c, d = four_rows(weights, r)
-            to_a, to_b = out[r, start:], out[r + 1, start:]
-            to_c, to_d = out[r + 2, start:], out[r + 3, start:]
-            for n in range(len(tile) // 4):
-                value = four(tile, 4 * n)
-                to_a[n], to_b[n] = dot(value, a), dot(value, b)
-                to_c[n], to_d[n] = dot(value, c), dot(value, d)
+def gather_into(q: Tensor, planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
+    count, each = q.numel() // 4, [plane.contiguous() for plane in planes]
+    _gather(-(-count // WIDTH), 8 * WIDTH, packed_butterfly(table), *each, q, count)
+    return q
 
 
-@entry_point
-def _gather_eight(p0, p1, p2, p3, p4, p5, p6, p7, table, out):
-    """out[4n + c] = Σ table[r, c] pᵣ[n]."""
-    weights = table.astype(out.dtype).ravel()
-    upper, lower = four_rows(weights, 0), four_rows(weights, 4)
-    for n in range(len(p0)):
-        first = combine((p0[n], p1[n], p2[n], p3[n]), upper)
-        second = combine((p4[n], p5[n], p6[n], p7[n]), lower)
-        out[4 * n], out[4 * n + 1] = first[0] + second[0], first[1] + second[1]
-        out[4 * n + 2], out[4 * n + 3] = first[2] + second[2], first[3] + second[3]
+@Parallel
+def _spread(begin, end, table, q, planes, count):
+    for at in range(WIDTH * begin, WIDTH * end, WIDTH):
+        shared, own = spread_vectors(load_components(q, 4 * at, 4 * (count - at)), table)
+        for n in range(4):
+            store(planes, n * count + at, shared[n], count - at)
+            store(planes, table.plane[n] * count + at, own[n], count - at)
 
 
-@entry_point
-def gather_array(p, table, out):
-    _gather_eight(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], table, out)
+@Parallel
+def _gather(begin, end, table, p0, p1, p2, p3, p4, p5, p6, p7, q, count):
+    planes = arranged((p0, p1, p2, p3, p4, p5, p6, p7), table)
+    for at in range(WIDTH * begin, WIDTH * end, WIDTH):
+        store_components(q, 4 * at, gather_vectors(planes, at, count - at, table), 4 * (count - at))

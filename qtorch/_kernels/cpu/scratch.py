@@ -6,25 +6,14 @@ several times as long as filling them.
 
 import math
 from itertools import accumulate
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 _MOST_BYTES_KEPT = 2**27
 _MOST_LAYOUTS_KEPT = 256
 _ALIGNMENT = 64  # bytes
-
-
-class Stack(NamedTuple):
-    """Eight planes, for torch and for the kernels."""
-
-    #: ``(8, *shape)``, and that with its last two dimensions swapped.
-    tensor: Tensor
-    transposed: Tensor
-    #: ``(8, size)``.
-    array: NDArray[Any]
 
 
 class Scratch:
@@ -33,7 +22,7 @@ class Scratch:
     def __init__(self) -> None:
         self._bytes = torch.empty(0, dtype=torch.uint8, device="cpu")
         # Making the views anew would take as long as a small layer's arithmetic.
-        self._layouts: dict[object, list[Stack]] = {}
+        self._layouts: dict[object, list[Tensor]] = {}
         self._flat: dict[torch.dtype, Tensor] = {}
 
     def __enter__(self) -> Self:
@@ -43,8 +32,8 @@ class Scratch:
         if self._bytes.numel() <= _MOST_BYTES_KEPT:
             _idle.append(self)
 
-    def stacks(self, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Stack]:
-        """Uninitialised stacks of these shapes, one after another from the buffer's start.
+    def stacks(self, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Tensor]:
+        """Eight uninitialised planes of each shape, one after another from the buffer's start.
 
         So a later call that needs no more room keeps the contents of the leading shapes it shares.
         """
@@ -71,17 +60,16 @@ class Scratch:
                 self._bytes = self._bytes.new_empty(0)  # so that both are never held at once
                 self._bytes = self._bytes.new_empty(needed + -needed % _ALIGNMENT)
 
-    def _lay_out(self, dtype: torch.dtype, shapes: tuple[tuple[int, ...], ...]) -> list[Stack]:
+    def _lay_out(self, dtype: torch.dtype, shapes: tuple[tuple[int, ...], ...]) -> list[Tensor]:
         sizes = [8 * math.prod(shape) * dtype.itemsize for shape in shapes]
         *starts, needed = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
         if len(self._layouts) >= _MOST_LAYOUTS_KEPT:
             self._layouts.clear()
         self._reserve(needed)
-        tensors = [
+        return [
             self._bytes[start : start + size].view(dtype).view(8, *shape)
             for start, size, shape in zip(starts, sizes, shapes, strict=True)
         ]
-        return [Stack(tensor, tensor.mT, tensor.view(8, -1).numpy()) for tensor in tensors]
 
 
 # A buffer leaves the list while it is in use, so threads never share one.

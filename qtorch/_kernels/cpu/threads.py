@@ -17,7 +17,6 @@ from typing import Any, Generic, TypeVar
 import torch
 from numba import typeof, types
 from numba.core.ccallback import CFunc
-from torch import Tensor
 
 from qtorch._kernels.cpu.cache import enable_cache
 from qtorch._kernels.cpu.jit import UNCOUNTED, inlined
@@ -110,22 +109,24 @@ class Parallel:
         self._body = body
         self._variants: dict[tuple[Any, ...], tuple[Any, Callable[..., bytes], object]] = {}
 
-    def __call__(
-        self, items: int, item_size: int, *arguments: Tensor | Record[Any] | float | None
-    ) -> None:
-        """Do ``items`` items, each of which reads about ``item_size`` numbers."""
+    def __call__(self, items: int, item_size: int, *arguments: Any) -> None:
+        """Do ``items`` items, each of which reads about ``item_size`` numbers.
+
+        Each argument is a tensor, a :class:`Record`, a Python number or None.
+        """
         kinds: list[Any] = []
         values: list[Any] = []
         for argument in arguments:
-            if isinstance(argument, Tensor):
-                kinds.append(argument.dtype)
-                values.append(argument.data_ptr())
-            elif type(argument) is Record:
+            kind = type(argument)
+            if kind in _FIELDS:
+                kinds.append(kind)
+                values.append(argument)
+            elif kind is Record:
                 kinds.append(argument.kind)
                 values.append(argument.packed)
             else:
-                kinds.append(type(argument))
-                values.append(argument)
+                kinds.append(argument.dtype)
+                values.append(argument.data_ptr())
         key = tuple(kinds)
         callback, pack, _ = self._variants.get(key) or self._compile(key)
         if items * item_size >= 2 * GRAIN and _parallel_for is not None:

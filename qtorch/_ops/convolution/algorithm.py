@@ -41,5 +41,5 @@ class Sizes(NamedTuple):
 class ConvolutionAlgorithm(Algorithm[Sizes]):
     #: Of ``(input, weight, bias, geometry)``, in ops that autograd can differentiate.
     forward: Callable[[Tensor, Tensor, Tensor | None, Geometry], Tensor]
-    #: Of ``(g, input, weight, needs, geometry)``, likewise. A kernel may decline, by returning None.
+    #: Of ``(g, input, weight, needs, geometry)``, likewise. A kernel returns None to decline.
     gradients: Callable[[Tensor, Tensor, Tensor, Needs, Geometry], Gradients | None]

@@ -1,6 +1,7 @@
 """Convolution's choice of algorithm, its derivatives and its operator."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,12 +22,16 @@ from qtorch._ops.planes import sums_suit
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, TILED)}
 
+_WIDEST_GAPS = 8
+
 
 def convolve(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry, algorithm: str
 ) -> Tensor:
     """By the named algorithm, or by ``"auto"``. The weight and bias may be wider than the input."""
-    tiles = _suits_tiles(geometry) and reaches_kernel(TILED.kernel, input, weight)
+    tiles = reaches_kernel(TILED.kernel, input, weight) and _suits_tiles(
+        geometry, weight.shape[2:-1]
+    )
     chosen = _choose(input, weight, geometry, algorithm, tiles)
     if not chosen.reads_wide_weights:
         weight, bias = narrowed(weight, bias, input.dtype)
@@ -39,8 +44,11 @@ def convolve(
     return chosen.forward(input, weight, bias, geometry)
 
 
-def _suits_tiles(geometry: Geometry) -> bool:
-    return geometry.groups == 1 and not geometry.transposed and math.prod(geometry.stride) == 1
+def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:
+    """They spread each block's halo too, which a dilation makes large."""
+    halo = max((size - 1) * (gap - 1) for size, gap in zip(taps, geometry.dilation, strict=True))
+    plain = geometry.groups == 1 and not geometry.transposed and math.prod(geometry.stride) == 1
+    return plain and halo <= _WIDEST_GAPS
 
 
 def _choose(

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from qtorch._kernels.catalog.tiled import tiled_convolution, tiled_convolution_gradients
+from qtorch._kernels.catalog.dense import tiled_convolution, tiled_convolution_gradients
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes

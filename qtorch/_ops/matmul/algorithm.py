@@ -7,7 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from qtorch._core.table import Product
-from qtorch._ops.algorithm import Algorithm, Gradients, Needs
+from qtorch._ops.algorithm import Algorithm, Needs
+
+#: The gradients of both factors, and the bias's if it comes for free.
+Shared = tuple[Tensor | None, ...]
 
 
 class Sizes(NamedTuple):
@@ -18,9 +21,9 @@ class Sizes(NamedTuple):
     k: int
     a_transposed: bool
     b_transposed: bool
-    #: Whether the planes' sums keep enough digits and range, and whether tiles could run.
+    #: Whether the planes' sums keep enough digits and range, and whether our kernels could run.
     precise: bool
-    tiles: bool
+    kernels: bool
     #: Whether the choice is for a compiled graph.
     compiled: bool
 
@@ -47,7 +50,7 @@ class MatmulAlgorithm(Algorithm[Sizes]):
     #: Of ``(g, a, b, kept, product)``, for single matrices while no graph is being built. An
     #: operand is None if the other's gradient is not wanted. It may decline, by returning None.
     gradients: (
-        Callable[[Tensor, Tensor | None, Tensor | None, Tensor | None, Product], Gradients | None]
+        Callable[[Tensor, Tensor | None, Tensor | None, Tensor | None, Product], Shared | None]
         | None
     ) = None
     #: Otherwise each gradient is a product itself. If this algorithm is pinned, they take these.

@@ -16,7 +16,8 @@ from qtorch._ops.matmul.expand_b import EXPAND_B, gradients_by_real_form
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
     transposed = sizes.out + (sizes.b if sizes.b_transposed else 0)
-    return costs.expand * sizes.a + costs.transpose * transposed + costs.expand_calls
+    moving = costs.expand * sizes.a + costs.transpose * transposed + costs.repack * sizes.b
+    return moving + costs.expand_calls
 
 
 def _forward(

@@ -8,13 +8,21 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from qtorch._core.compat import may_be_view
-from qtorch._core.dispatch import all_static, in_forward_mode, needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import (
+    all_static,
+    in_forward_mode,
+    is_plain,
+    needs_plain_ops,
+    tracks_derivatives,
+)
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
+from qtorch._kernels.catalog.dense import tiled_product
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
-from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes, is_transposed
+from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes, is_transposed
+from qtorch._ops.matmul.direct import DIRECT
 from qtorch._ops.matmul.eight import EIGHT
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
@@ -23,10 +31,16 @@ from qtorch._ops.matmul.tiled import TILED
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
 from qtorch._ops.planes import sums_suit
 
-ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED)}
+ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
 _NO_GRADIENTS = (False, False)
 _MANY_ROWS = 2**32
+
+#: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
+#: planes, and whether there are kernels.
+_Traits = tuple[Costs, bool, bool]
+#: The product's form, the algorithm asked for, the one chosen, and which operands are transposed.
+_Method = tuple[Product, str, MatmulAlgorithm, tuple[bool, bool]]
 
 
 def contract(
@@ -36,44 +50,62 @@ def contract(
 
     The result has the dtype of ``a``. That of ``b`` and a matrix's ``bias`` may be wider.
     """
-    chosen = _choose(a, b, algorithm)
+    operands, layout = (
+        (a, b) if bias is None else (a, b, bias),
+        (is_transposed(a), is_transposed(b)),
+    )
+    if is_plain(*operands):
+        # Choosing anew would take a tenth of a small layer's time.
+        chosen = ALGORITHMS[_recall(algorithm, a.shape, b.shape, layout, _traits(a), True, False)]
+        by_function = tracks_derivatives(*operands)
+    else:
+        chosen = _choose(a, b, algorithm)
+        by_function = tracks_derivatives(*operands) and not needs_plain_ops(*operands)
     if not chosen.reads_wide_weights:
         b, bias = narrowed(b, bias, a.dtype)
-    operands = (a, b) if bias is None else (a, b, bias)
-    if tracks_derivatives(*operands) and not needs_plain_ops(*operands):
-        out: Tensor = _MatrixProduct.apply(a, b, bias, (product, algorithm, chosen))
-        return out
+    if by_function:
+        return _MatrixProduct.apply(a, b, bias, (product, algorithm, chosen, layout))
     if takes_operator(chosen.kernel, *operands):  # which chooses again, once it knows the rows
         return _operator(a, b, bias, *product, algorithm)
     return chosen.forward(a, b, bias, product, _NO_GRADIENTS)[0]
 
 
 def _choose(a: Tensor, b: Tensor, algorithm: str) -> MatmulAlgorithm:
+    a_shape, (n, k), compiled = a.shape, b.shape[-3:-1], is_compiling()
+    if not all_static(n, k):
+        return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
+    if not all_static(a_shape[-3]):
+        a_shape = torch.Size((*a_shape[:-3], _MANY_ROWS, k, 4))
+    layout = (False, False) if compiled else (is_transposed(a), is_transposed(b))
+    kernels = reaches_kernel(tiled_product, a, b)
+    return ALGORITHMS[_decide(algorithm, a_shape, b.shape, layout, _traits(a), kernels, compiled)]
+
+
+def _decide(
+    algorithm: str,
+    a: torch.Size,
+    b: torch.Size,
+    layout: tuple[bool, bool],
+    traits: _Traits,
+    reaches_kernels: bool,
+    compiled: bool,
+) -> str:
     if algorithm not in ("auto", "eight"):
-        return ALGORITHMS[algorithm]
-    m, (n, k), costs = a.shape[-3], b.shape[-3:-1], costs_for(a)
-    compiled = is_compiling()
-    if compiled:
-        if not all_static(n, k):
-            return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
-        m = int(m) if all_static(m) else _MANY_ROWS
-        n, k, layout = int(n), int(k), (False, False)
-    else:
-        layout = is_transposed(a), is_transposed(b)
-    precise = sums_suit(a) and not products_use_tf32(a)
-    tiles = a.ndim == 3 and reaches_kernel(TILED.kernel, a, b)
-    sizes = m, n, k, *layout, precise, tiles, compiled
-    decide = _decide if compiled or type(m) is not int or type(n * k) is not int else _recall
-    return ALGORITHMS[decide(algorithm, costs, *sizes)]
-
-
-def _decide(algorithm: str, costs: Costs, *sizes: Any) -> str:
+        return algorithm
+    costs, precise, has_kernels = traits
+    kernels = reaches_kernels and has_kernels and len(a) == 3
+    sizes = Sizes(a[-3], b[-3], b[-2], *layout, precise, kernels, compiled)
     if algorithm == "eight":
-        return "tiled" if TILED.applies(Sizes(*sizes), costs) else "eight"
-    return cheapest(ALGORITHMS.values(), Sizes(*sizes), costs).name
+        return "tiled" if TILED.applies(sizes, costs) else "eight"
+    return cheapest(ALGORITHMS.values(), sizes, costs).name
 
 
 _recall = lru_cache(1024)(_decide)
+
+
+def _traits(a: Tensor) -> _Traits:
+    precise = sums_suit(a) and (a.is_cpu or not products_use_tf32(a))
+    return costs_for(a), precise, tiled_product.could_take(a)
 
 
 class _MatrixProduct(torch.autograd.Function):
@@ -84,27 +116,23 @@ class _MatrixProduct(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        a: Tensor,
-        b: Tensor,
-        bias: Tensor | None,
-        method: tuple[Product, str, MatmulAlgorithm],
-    ) -> Tensor:
-        (needs_a, needs_b, _, _), (product, _, chosen) = ctx.needs_input_grad, method
+    def forward(ctx: Any, a: Tensor, b: Tensor, bias: Tensor | None, method: _Method) -> Tensor:
+        (needs_a, needs_b, _, _), (product, _, chosen, _) = ctx.needs_input_grad, method
         needs = (needs_a, needs_b) if a.ndim == 3 else _NO_GRADIENTS  # a batch shares no work
         out, kept = chosen.forward(a, b, bias, product, needs)
         ctx.save_for_backward(a if needs_b else None, b if needs_a else None, kept)
         if in_forward_mode():
             ctx.save_for_forward(a, b)
-        ctx.options = *method, (is_transposed(a), is_transposed(b))
+        ctx.options = method
         # Autograd forbids in-place ops, such as ReLU's, on a view that a Function returns.
         return out.detach() if may_be_view(out) else out
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        grad_bias = g.sum(0) if ctx.needs_input_grad[2] else None
-        return *_gradients(g, *ctx.saved_tensors, *ctx.options), grad_bias, None
+        grad_a, grad_b, *others = _gradients(g, *ctx.saved_tensors, *ctx.options)
+        if not ctx.needs_input_grad[2]:
+            return grad_a, grad_b, None, None
+        return grad_a, grad_b, others[0] if others else g.sum(0), None
 
     @staticmethod
     def jvp(ctx: Any, da: Tensor, db: Tensor, d_bias: Tensor | None, _: None) -> Tensor:
@@ -122,7 +150,7 @@ def _gradients(
     algorithm: str,
     chosen: MatmulAlgorithm,
     transposed: tuple[bool, bool],
-) -> Gradients:
+) -> Shared:
     """The gradient of ``a`` if ``b`` is given, and that of ``b`` if ``a`` is."""
     if chosen.gradients and g.ndim == 3 and not (torch.is_grad_enabled() or in_forward_mode()):
         shared = chosen.gradients(g, a, b, kept, product)
@@ -162,7 +190,8 @@ def _operator_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Needs, *options:
     chosen = _choose(a, b, algorithm)
     b = b if chosen.reads_wide_weights else b.to(a.dtype)
     given = a if needs[1] else None, b if needs[0] else None
-    return _gradients(g, *given, None, Product(*flags), algorithm, chosen, (False, False))
+    grads = _gradients(g, *given, None, Product(*flags), algorithm, chosen, (False, False))
+    return grads[0], grads[1]
 
 
 def _shape(a: Tensor, b: Tensor, *_: Any) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from qtorch._core.eight import PLANES
 from qtorch._core.table import Product
-from qtorch._kernels.catalog.tiled import tiled_gradients, tiled_product
+from qtorch._kernels.catalog.dense import tiled_gradients, tiled_product
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, tiles_cost
@@ -13,11 +13,11 @@ from qtorch._ops.matmul.expand_b import EXPAND_B
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
-    return sizes.tiles and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
+    return sizes.kernels and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
-    calls = costs.operator_call if sizes.compiled else 0
+    calls = costs.operator_call if sizes.compiled else -costs.kernel_calls * 2 / 3
     return tiles_cost(sizes.m, sizes.n, sizes.k, 1, costs) + calls
 
 
@@ -26,7 +26,7 @@ def _forward(
 ) -> tuple[Tensor, None]:
     out = tiled_product(a, b, bias, PLANES[product])
     if out is None:
-        out, __ = EXPAND_B.forward(a, *narrowed(b, bias, a.dtype), product, (False, False))
+        out = EXPAND_B.forward(a, *narrowed(b, bias, a.dtype), product, (False, False))[0]
     return out, None
 
 

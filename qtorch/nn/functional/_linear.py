@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
+from qtorch._core.compat import any_autocast_enabled
 from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.dispatch import autocast, autocast_enabled
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
@@ -30,11 +31,14 @@ def linear(
 ) -> Tensor:
     """y = W ⊗ x + b, from ``(*, in, 4)`` to ``(*, out, 4)``. See :class:`qtorch.nn.QLinear`."""
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
-    input, weight, bias = _dense_operands(input, weight, bias)
-    outputs, inputs, _ = weight.shape
-    rows = input if input.ndim == 3 else input.reshape(math.prod(input.shape[:-2]), inputs, 4)
+    if not _are_ready(input, weight, bias):
+        input, weight, bias = _dense_operands(input, weight, bias)
+    if input.ndim == 3:
+        return contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
+    *leading, inputs, _ = input.shape
+    rows = input.reshape(math.prod(leading), inputs, 4)
     output = contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
-    return output if input.ndim == 3 else output.view(*input.shape[:-2], outputs, 4)
+    return output.view(*leading, weight.shape[0], 4)
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -77,6 +81,22 @@ def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Te
         input.flatten(-2), matrix, None if bias is None else bias.flatten()
     )
     return real.unflatten(-1, (matrix.shape[0] // 4, 4))
+
+
+def _are_ready(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    """Whether :func:`_dense_operands` would pass them unchanged, found in a third of its time."""
+    if any_autocast_enabled() or not (isinstance(input, Tensor) and isinstance(weight, Tensor)):
+        return False
+    shape, dtype, device = weight.shape, weight.dtype, weight.device
+    fit = len(shape) == 3 and shape[2] == 4 and input.shape[-2:] == shape[1:]
+    fit = fit and input.dtype == dtype and dtype.is_floating_point and input.device == device
+    if bias is None or not fit:
+        return fit
+    return isinstance(bias, Tensor) and (bias.shape, bias.dtype, bias.device) == (
+        (shape[0], 4),
+        dtype,
+        device,
+    )
 
 
 def _dense_operands(

@@ -4,7 +4,7 @@
 
 from torch import Tensor
 
-from qtorch._kernels.cpu.butterflies import gather_vectors
+from qtorch._kernels.cpu.butterflies import arranged, gather_vectors
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.tiled.plan import LONGEST, count_of
@@ -54,10 +54,19 @@ def multiply_planes(a, b, c, offsets, runs, steps, height, width, tile, adds):
 @helper
 def gather_lines(planes, buffer, first, lines, width, table, bias, has_bias, out, stride):
     """Lines of planes into rows of ``out``, which lie ``stride`` quaternions apart."""
+    stack, gap = moved(planes, buffer.start), buffer.plane
+    lower = stack, moved(stack, gap), moved(stack, 2 * gap), moved(stack, 3 * gap)
+    upper = (
+        moved(stack, 4 * gap),
+        moved(stack, 5 * gap),
+        moved(stack, 6 * gap),
+        moved(stack, 7 * gap),
+    )
+    each = arranged(lower + upper, table)
     for line in range(lines):
         for column in range(0, width, WIDTH):
-            at, left = buffer.start + (first + line) * buffer.line + column, 4 * (width - column)
-            q = gather_vectors(planes, at, buffer.plane, WIDTH, table)
+            at, left = (first + line) * buffer.line + column, 4 * (width - column)
+            q = gather_vectors(each, at, WIDTH, table)
             if has_bias:
                 w, x, y, z = load_components(bias, 4 * column, left)
                 q = q[0] + w, q[1] + x, q[2] + y, q[3] + z

@@ -109,4 +109,4 @@ def spread_box(values, extent, stride, channels, corner, sizes, table, planes, b
             inside = has_row and uint64(corner[3] + w) < uint64(extent[3])
             place = moved(values, 4 * stride * (start + corner[3] + w))
             line = moved(planes, buffer.start + (row * sizes[3] + w) * buffer.line)
-            spread_line(place, channels, inside, table, line, buffer.plane, form)
+            spread_line(place, stride, channels, inside, table, line, buffer.plane, form)

@@ -9,7 +9,7 @@ from torch import Tensor
 from qtorch._core.eight import PLANES
 from qtorch._core.numerics import widen_dtype
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.catalog.tiled import output_extent
+from qtorch._kernels.catalog.dense import output_extent
 from qtorch._kernels.cpu.tiled.boxes import Window, four_axes
 from qtorch._kernels.cpu.tiled.taps import sum_over_places
 from qtorch._kernels.cpu.tiled.windows import correlate

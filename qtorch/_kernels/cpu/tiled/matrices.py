@@ -203,4 +203,6 @@ def _spread_rows(values, stride, rows, columns, table, planes, buffer, pairs_col
         index, form = line_of_term(row, pairs_rows)
         line = moved(planes, buffer.start + index * buffer.line)
         form = ALONG if pairs_columns else form
-        spread_line(moved(values, 4 * row * stride), columns, True, table, line, buffer.plane, form)
+        spread_line(
+            moved(values, 4 * row * stride), stride, columns, True, table, line, buffer.plane, form
+        )

@@ -62,7 +62,7 @@ def lay_out(*shapes: tuple[int, int]) -> list[Buffer]:
 
 
 def offsets(rows: ArrayLike, runs: Sequence[ArrayLike]) -> Tensor:
-    """The table that tiles follow: each run's start in both factors, then each row's in the first."""
+    """What tiles follow: each run's start in both factors, then each row's in the first."""
     pairs = np.stack(np.broadcast_arrays(*runs), -1)
     return torch.from_numpy(np.concatenate([pairs.ravel(), np.ravel(rows)]).astype(np.int64))
 

@@ -11,6 +11,7 @@ from qtorch._kernels.cpu.vectors import (
     _upper_halves,
     load,
     load_components,
+    prefetch,
     store,
 )
 
@@ -45,9 +46,15 @@ def _put_planes(line, plane, at, q, table, form):
 
 
 @inlined
-def spread_line(values, count, are_real, table, line, plane, form):
-    """Adjacent quaternions, or else as many zeros. More zeros fill the last vector."""
+def spread_line(values, stride, count, are_real, table, line, plane, form):
+    """Adjacent quaternions, or else as many zeros. More zeros fill the last vector.
+
+    The next lines lie ``stride`` quaternions apart, too far for the processor to foresee.
+    """
+    ahead = 4 * stride * (2 if count > 2 * WIDTH else 8)
     for n in range(0, count, WIDTH):
+        for part in range(4):
+            prefetch(values, ahead + 4 * n + WIDTH * part)
         q = load_components(values, 4 * n, 4 * (count - n) if are_real else 0)
         _put_planes(line, plane, n, q, table, form)
 
@@ -76,6 +83,7 @@ def spread_columns(values, stride, rows, columns, table, planes, buffer, paired,
             for n in range(WIDTH):
                 value = load(values, corner + 4 * n * stride, 4 * left if row + n < rows else 0)
                 store(square, WIDTH * n, value, WIDTH)
+                prefetch(values, corner + 4 * (n + WIDTH) * stride)
             # Four perfect shuffles transpose a square of sixteen.
             _interleave(square, spare)
             _interleave(spare, square)

@@ -52,7 +52,7 @@ def correlate(
     tables: Tables,
     transposed: bool,
 ) -> Tensor:
-    """Fill ``out``. If ``transposed``, it has the weight's second size in channels, not its first."""
+    """Fill ``out``. If ``transposed``, the sums are over the weight's rows, with mirrored taps."""
     channels, wide = (source.shape[-2], out.shape[1]), widen_dtype(source.dtype)
     record, table = _plan(
         window, channels, tables, transposed, source.dtype, torch.get_num_threads()
