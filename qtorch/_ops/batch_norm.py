@@ -1,4 +1,4 @@
-"""Batch normalisation by one variance for each quaternion, on torch's fused kernels."""
+"""Batch normalisation by one variance for each quaternion."""
 
 from typing import Any
 
@@ -6,28 +6,38 @@ import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import in_forward_mode, needs_plain_ops
+from qtorch._core.numerics import widen
+from qtorch._kernels.catalog import channels
+from qtorch._ops.channel_affine import map_centred
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
+from qtorch._ops.fused import FusedOp, Results
 
 
-def standardize(
-    input: Tensor,
-    given: tuple[Tensor, ...] | None,
-    weight: Tensor | None,
-    bias: Tensor | None,
-    eps: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The output, and the mean and variance used: those ``given``, or else the batch's."""
-    weight = input.new_ones(input.shape[1], 1) if weight is None else weight
-    bias = input.new_zeros(input.shape[1], 4) if bias is None else bias
-    plain = needs_plain_ops(input) or in_forward_mode() or input.is_meta or not input.numel()
-    if given is None and not plain:
-        return _BatchScaling.apply(input, weight, bias, eps)
-    rows = as_rows(input)
-    mean = rows.mean(0) if given is None else given[0]
+def standardizing_gain(variance: Tensor, weight: Tensor, eps: float) -> Tensor:
+    """The real numbers that a centred input is multiplied by."""
+    return weight * (variance + eps).rsqrt().unsqueeze(1)
+
+
+def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
+    wide = widen(input)
+    if not (needs_plain_ops(input) or in_forward_mode() or input.is_meta or not input.numel()):
+        output, *statistics = _BatchScaling.apply(wide, weight, bias, eps)
+        return output.to(input.dtype), *statistics
+    rows = as_rows(wide)
+    mean = rows.mean(0)
     centred = rows - mean
-    variance = centred.square().mean(0).mean(-1) if given is None else given[1]
-    gain = to_components(weight * (variance[:, None] + eps).rsqrt())
-    return rows_like(input, torch.addcmul(bias, centred, gain)), mean, variance
+    variance = centred.square().mean(0).mean(-1)
+    gain = standardizing_gain(variance, weight, eps)
+    return map_centred(input, centred, gain, bias), mean, variance
+
+
+#: Of ``(input, weight, bias, eps)``: the output, and the batch's mean and variance.
+standardize = FusedOp(
+    operands=3,
+    plain=_by_torch,
+    forward=channels.batch_norm,
+    gradients=channels.batch_norm_gradients,
+)
 
 
 class _BatchScaling(torch.autograd.Function):

@@ -12,9 +12,10 @@ from qtorch.nn.functional._conv import (
     conv_transpose3d,
 )
 from qtorch.nn.functional._embedding import embedding
+from qtorch.nn.functional._group_norm import group_norm
 from qtorch.nn.functional._linear import linear, rotation_linear, widely_linear
 from qtorch.nn.functional._loss import l1_loss, mse_loss, rotation_loss
-from qtorch.nn.functional._normalization import group_norm, layer_norm, rms_norm
+from qtorch.nn.functional._normalization import layer_norm, rms_norm
 from qtorch.nn.functional._pooling import (
     adaptive_avg_pool1d,
     adaptive_avg_pool2d,

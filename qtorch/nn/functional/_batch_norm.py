@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.constant import BASIS
-from qtorch._core.dispatch import full_precision
+from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._core.numerics import widen
-from qtorch._ops.batch_norm import standardize
-from qtorch._ops.feature_maps import as_rows, rows_like
+from qtorch._ops import whitening
+from qtorch._ops.batch_norm import standardize, standardizing_gain
+from qtorch._ops.channel_affine import affine_operands, map_channels
+from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._normalization import check_affine, check_statistic
-
-# A singular covariance comes out indefinite by about this many roundings of its trace.
-_JITTER = 32
 
 
 def batch_norm(
@@ -51,7 +49,6 @@ def batch_norm(
     elif not training:
         raise ValueError("running_mean and running_var are needed unless training=True")
 
-    wide = widen(input)
     shared = training and process_group is not None
     count: Any = math.prod((input.shape[0], *input.shape[2:-1]))
     if training and not shared and count == 1:
@@ -60,46 +57,33 @@ def batch_norm(
             f"got input of shape {tuple(input.shape)}"
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
-    weight, bias = (None if t is None else t.to(wide.dtype) for t in (weight, bias))
+    values, weight, bias = affine_operands(input, weight, bias, whiten)
+    gain = whitening.whitening_gain if whiten else standardizing_gain
     measures = shared or (training and count > 0)
-    given: tuple[Tensor, ...] | None = None
-    with full_precision(input.device):
-        if shared:
-            mean, variance, count = shared_moments(as_rows(wide), process_group, whiten)
-            # Refusing too few values would wait for the device, so they only go untracked.
-            enough = (count > 1).to(wide.dtype)
-            given, momentum, count = (mean, variance), momentum * enough, count.clamp(min=2)
-        elif running is not None and not measures:
-            given = tuple(t.to(wide.dtype) for t in running)
-        output, mean, variance = (_whiten if whiten else standardize)(
-            wide, given, weight, bias, eps
-        )
+    if shared:
+        values = widen(values)
+        with full_precision(input.device):
+            mean, variance, count = shared_moments(as_rows(values), process_group, whiten)
+        # Refusing too few values would wait for the device, so they only go untracked.
+        momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
+        (output,) = map_channels(values, mean, gain(variance, weight, eps), bias)
+    elif running is None or measures:
+        normalize = whitening.whiten if whiten else standardize
+        output, mean, variance = normalize(values, weight, bias, eps)
+    else:
+        # A copy, as training may move the mean before this call's backward pass.
+        mean = running[0].to(bias.dtype, copy=torch.is_grad_enabled())
+        (output,) = map_channels(values, mean, gain(widen(running[1]), weight, eps), bias)
     if running is not None and measures:
-        share: Any = momentum.to(wide.dtype) if isinstance(momentum, Tensor) else momentum
+        _track(running[0], mean, momentum)
+        _track(running[1], variance * (count / (count - 1)), momentum)
+    return output if output.dtype == input.dtype else output.to(input.dtype)
+
+
+def _track(kept: Tensor, seen: Tensor, momentum: float | Tensor) -> None:
+    share: Any = momentum.to(seen.dtype) if isinstance(momentum, Tensor) else momentum
+    if kept.dtype == seen.dtype and is_plain(kept):
+        kept.detach().lerp_(seen.detach(), share)
+    else:  # vmap has no rule for lerp_
         with torch.no_grad():
-            for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
-                kept.copy_(kept.to(wide.dtype).lerp(seen.detach(), share))
-    return output.to(input.dtype)
-
-
-def _whiten(
-    input: Tensor,
-    given: tuple[Tensor, ...] | None,
-    weight: Tensor | None,
-    bias: Tensor | None,
-    eps: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    rows = as_rows(input)
-    mean = rows.mean(0) if given is None else given[0]
-    centred = (rows - mean).transpose(0, 1)
-    covariance = centred.mT @ centred / rows.shape[0] if given is None else given[1]
-    trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)[:, None, None]
-    identity = BASIS.like(rows)
-    # The _ex form does not wait for the device to report success.
-    factor = torch.linalg.cholesky_ex(
-        covariance + (eps + _JITTER * torch.finfo(rows.dtype).eps * trace) * identity
-    ).L
-    matrix = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
-    matrix = matrix if weight is None else weight @ matrix
-    output = (centred @ matrix.mT).transpose(0, 1).contiguous()
-    return rows_like(input, output if bias is None else output + bias), mean, covariance
+            kept.copy_(kept.to(seen.dtype).lerp(seen.detach(), share))

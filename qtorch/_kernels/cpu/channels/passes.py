@@ -1,0 +1,178 @@
+"""The passes over ``rows`` consecutive rows of ``width`` numbers, and the pooling of their sums.
+
+Sums and coefficients are kept in lines as wide as a row. A channel's 4×4 matrix M takes four lines,
+of which line k holds M[c, c xor k] at component c. Where ``mixes`` is None, components do not mix,
+and only the first of those lines is used. Sums are float64, and grow by a block of rows at a time.
+"""
+
+# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+
+from qtorch._kernels.cpu.addressing import advanced, converted, prefetch
+from qtorch._kernels.cpu.channels import plan
+from qtorch._kernels.cpu.jit import helper, inlined
+from qtorch._kernels.cpu.threads import part_range
+from qtorch._kernels.cpu.vectors import WIDTH, exchanges, load, splat, store
+
+#: The lines of sums: a mean or a total, then a matrix of products.
+SUM_LINES = 5
+#: The lines of a table: the centre, the shift, the matrix for x - centre, and that for a gradient.
+CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, TABLE_LINES = 0, 1, 2, 6, 10
+
+# The rows that are summed in registers, and those that are mapped by one load of coefficients.
+_BLOCK, _TILE = 64, 4
+
+spacing = inlined(plan.spacing)
+
+
+@inlined
+def scratch_of(scratch, thread, lines, width):
+    return advanced(scratch, thread * spacing(lines, width))
+
+
+@inlined
+def clear(numbers, count):
+    for at in range(count):
+        numbers[at] = 0
+
+
+@inlined
+def _sum_block(g, x, centre, column, rows, width, mixes):
+    """With d = x - centre, the sums of g and of g dᵀ in one vector's columns. g defaults to d."""
+    total = p0 = p1 = p2 = p3 = splat(x, 0)
+    left, ahead = width - column, (width + column) * rows
+    for row in range(rows):
+        # The processor cannot foresee a walk down columns, so the next block is fetched in order.
+        prefetch(x, ahead + WIDTH * row)
+        d = factor = load(x, row * width + column, left) - centre
+        if g is not None:
+            prefetch(g, ahead + WIDTH * row)
+            factor = load(g, row * width + column, left)
+        total += factor
+        p0 += factor * d
+        if mixes is not None:
+            d1, d2, d3 = exchanges(d)
+            p1, p2, p3 = p1 + factor * d1, p2 + factor * d2, p3 + factor * d3
+    return total, (p0, p1, p2, p3)
+
+
+@inlined
+def _add(sums, at, value, left):
+    store(sums, at, load(sums, at, left) + converted(sums, value), left)
+
+
+@inlined
+def _add_matrix(sums, column, matrix, width, mixes):
+    for k in range(1 if mixes is None else 4):
+        _add(sums, (1 + k) * width + column, matrix[k], width - column)
+
+
+@inlined
+def _outer(v, scale):
+    v1, v2, v3 = exchanges(v)
+    scaled = v * scale
+    return scaled * v, scaled * v1, scaled * v2, scaled * v3
+
+
+@helper
+def measure(x, sums, rows, width, mixes):
+    """Set the sums to the mean and the centred products.
+
+    Each block is centred on the mean so far, so neither a large mean nor an outlier costs accuracy.
+    """
+    clear(sums, (2 if mixes is None else SUM_LINES) * width)
+    for done in range(0, rows, _BLOCK):
+        block, count = advanced(x, done * width), min(_BLOCK, rows - done)
+        share = 1 / (done + count)
+        for column in range(0, width, WIDTH):
+            left = width - column
+            mean = load(sums, column, left)
+            centre = converted(x, mean)
+            if done == 0:
+                centre = _sum_block(None, block, centre, column, count, width, None)[0] * share
+            total, products = _sum_block(None, block, centre, column, count, width, mixes)
+            rounding = mean - converted(sums, centre)
+            step = (converted(sums, total) + rounding * done) * share
+            store(sums, column, converted(sums, centre) + step, left)
+            earlier, excess = _outer(rounding, done), _outer(step, done + count)
+            for k in range(1 if mixes is None else 4):
+                change = converted(sums, products[k]) + earlier[k] - excess[k]
+                _add(sums, (1 + k) * width + column, change, left)
+
+
+@helper
+def sum_gradients(g, x, table, sums, rows, width, mixes):
+    """Set the sums to those of g and of g (x - centre)ᵀ."""
+    clear(sums, (2 if mixes is None else SUM_LINES) * width)
+    for done in range(0, rows, _BLOCK):
+        block, count = done * width, min(_BLOCK, rows - done)
+        for column in range(0, width, WIDTH):
+            centre = load(table, CENTRE * width + column, width - column)
+            total, products = _sum_block(
+                advanced(g, block), advanced(x, block), centre, column, count, width, mixes
+            )
+            _add(sums, column, total, width - column)
+            _add_matrix(sums, column, products, width, mixes)
+
+
+@helper
+def pool_moments(sums, apart, parts, pooled, rows, width, mixes):
+    """Combine what :func:`measure` gave for the parts of ``rows``, which lie ``apart``."""
+    clear(pooled, (2 if mixes is None else SUM_LINES) * width)
+    for column in range(0, width, WIDTH):
+        left, done = width - column, 0
+        mean = splat(sums, 0)
+        for part in range(parts):
+            own, last = advanced(sums, part * apart), part_range(part, parts, rows)[1]
+            step, share = load(own, column, left) - mean, (last - done) / last
+            mean += step * share
+            between = _outer(step, done * share)
+            for k in range(1 if mixes is None else 4):
+                at = (1 + k) * width + column
+                _add(pooled, at, load(own, at, left) + between[k], left)
+            done = last
+        store(pooled, column, mean, left)
+
+
+@helper
+def pool_sums(sums, apart, parts, pooled, count):
+    """Add up the parts' first ``count`` numbers."""
+    for at in range(0, count, WIDTH):
+        total = splat(sums, 0)
+        for part in range(parts):
+            total += load(sums, part * apart + at, count - at)
+        store(pooled, at, converted(pooled, total), count - at)
+
+
+@inlined
+def _load_matrix(table, line, column, width):
+    at, left = line * width + column, width - column
+    m0, m1 = load(table, at, left), load(table, at + width, left)
+    return m0, m1, load(table, at + 2 * width, left), load(table, at + 3 * width, left)
+
+
+@inlined
+def _add_product(total, matrix, v, mixes):
+    total += matrix[0] * v
+    if mixes is not None:
+        v1, v2, v3 = exchanges(v)
+        total = total + matrix[1] * v1 + matrix[2] * v2 + matrix[3] * v3
+    return total
+
+
+@helper
+def map_rows(g, x, out, table, rows, width, mixes):
+    """out = shift + A (x - centre) + B g, by the table. Either of g and x may be None."""
+    for first in range(0, rows, _TILE):
+        for column in range(0, width, WIDTH):
+            left = width - column
+            centre = load(table, CENTRE * width + column, left)
+            shift = load(table, SHIFT * width + column, left)
+            of_input = _load_matrix(table, OF_INPUT, column, width)
+            of_gradient = _load_matrix(table, OF_GRADIENT, column, width)
+            for row in range(first, min(first + _TILE, rows)):
+                at, value = row * width + column, shift
+                if x is not None:
+                    value = _add_product(value, of_input, load(x, at, left) - centre, mixes)
+                if g is not None:
+                    value = _add_product(value, of_gradient, load(g, at, left), mixes)
+                store(out, at, value, left)

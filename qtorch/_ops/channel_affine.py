@@ -1,0 +1,50 @@
+"""An affine map of each channel, which is all that a norm does once its statistics are known."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.constant import BASIS
+from qtorch._core.dispatch import full_precision
+from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.catalog import channels
+from qtorch._ops.feature_maps import as_rows, rows_like, to_components
+from qtorch._ops.fused import FusedOp
+
+
+def affine_operands(
+    input: Tensor, weight: Tensor | None, bias: Tensor | None, matrices: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A norm's operands as its kernels take them: none missing, and only a bfloat16 map narrow."""
+    dtype, count = widen_dtype(input.dtype), input.shape[1]
+    if bias is None:
+        bias = input.new_zeros((count, 4), dtype=dtype)
+    elif bias.dtype != dtype:
+        bias = bias.to(dtype)
+    if weight is None:
+        weight = BASIS.like(bias).expand(count, 4, 4) if matrices else bias.new_ones(count, 1)
+    elif weight.dtype != dtype:
+        weight = weight.to(dtype)
+    return input.to(dtype) if input.dtype == torch.float16 else input, weight, bias
+
+
+def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
+    """gain · centred + bias, for rows ``(n, C, 4)``, as a feature map like ``input``."""
+    if gain.ndim == 2:
+        output = torch.addcmul(bias, centred, to_components(gain))
+    else:
+        with full_precision(input.device):
+            output = (centred.transpose(0, 1) @ gain.mT).transpose(0, 1).contiguous() + bias
+    return rows_like(input, output).to(input.dtype)
+
+
+def _plain(input: Tensor, centre: Tensor, gain: Tensor, bias: Tensor) -> tuple[Tensor]:
+    return (map_centred(input, as_rows(input) - centre, gain, bias),)
+
+
+#: Of ``(input, centre, gain, bias)``, where the gain is ``(C, 1)`` or ``(C, 4, 4)``.
+map_channels = FusedOp(
+    operands=4,
+    plain=_plain,
+    forward=channels.map_channels,
+    gradients=channels.map_channels_gradients,
+)

@@ -1,0 +1,55 @@
+"""Batch normalisation by each quaternion's 4×4 covariance."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.constant import BASIS
+from qtorch._core.dispatch import full_precision
+from qtorch._core.numerics import widen
+from qtorch._kernels.catalog import channels
+from qtorch._ops.channel_affine import map_centred
+from qtorch._ops.feature_maps import as_rows
+from qtorch._ops.fused import FusedOp, Results
+
+# A singular covariance comes out indefinite by about this many roundings of its trace.
+_ROUNDINGS = 32
+
+
+def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
+    """The output, and the batch's mean and covariance."""
+    return _whiten(input, weight, bias, eps, _jitter(weight))
+
+
+def whitening_gain(covariance: Tensor, weight: Tensor, eps: float) -> Tensor:
+    """The matrices that a centred input is multiplied by."""
+    return _gain(covariance, weight, eps, _jitter(weight))
+
+
+def _jitter(like: Tensor) -> float:
+    return _ROUNDINGS * torch.finfo(like.dtype).eps
+
+
+def _gain(covariance: Tensor, weight: Tensor, eps: float, jitter: float) -> Tensor:
+    trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)[:, None, None]
+    identity = BASIS.like(covariance)
+    with full_precision(covariance.device):
+        # The _ex form does not wait for the device to report success.
+        factor = torch.linalg.cholesky_ex(covariance + (eps + jitter * trace) * identity).L
+        return weight @ torch.linalg.solve_triangular(
+            factor, identity.expand_as(factor), upper=False
+        )
+
+
+def _plain(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: float) -> Results:
+    rows = as_rows(widen(input))
+    mean = rows.mean(0)
+    centred = rows - mean
+    with full_precision(input.device):
+        covariance = centred.permute(1, 2, 0) @ centred.transpose(0, 1) / rows.shape[0]
+    gain = _gain(covariance, weight, eps, jitter)
+    return map_centred(input, centred, gain, bias), mean, covariance
+
+
+_whiten = FusedOp(
+    operands=3, plain=_plain, forward=channels.whiten, gradients=channels.whiten_gradients
+)
