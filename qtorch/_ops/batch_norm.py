@@ -13,9 +13,14 @@ from qtorch._ops.feature_maps import as_rows, rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results
 
 
-def standardizing_gain(variance: Tensor, weight: Tensor, eps: float) -> Tensor:
-    """The real numbers that a centred input is multiplied by."""
+def _gain(variance: Tensor, weight: Tensor, eps: float) -> Tensor:
     return weight * (variance + eps).rsqrt().unsqueeze(1)
+
+
+def _plain_by(
+    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
+) -> Results:
+    return (map_centred(input, as_rows(input) - mean, _gain(variance, weight, eps), bias),)
 
 
 def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
@@ -27,8 +32,7 @@ def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Result
     mean = rows.mean(0)
     centred = rows - mean
     variance = centred.square().mean(0).mean(-1)
-    gain = standardizing_gain(variance, weight, eps)
-    return map_centred(input, centred, gain, bias), mean, variance
+    return map_centred(input, centred, _gain(variance, weight, eps), bias), mean, variance
 
 
 #: Of ``(input, weight, bias, eps)``: the output, and the batch's mean and variance.
@@ -37,6 +41,13 @@ standardize = FusedOp(
     plain=_by_torch,
     forward=channels.batch_norm,
     gradients=channels.batch_norm_gradients,
+)
+#: Of ``(input, weight, bias, mean, variance, eps)``: the output alone.
+standardize_by = FusedOp(
+    operands=5,
+    plain=_plain_by,
+    forward=channels.batch_norm_by,
+    gradients=channels.batch_norm_by_gradients,
 )
 
 

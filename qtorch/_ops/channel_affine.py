@@ -1,4 +1,4 @@
-"""An affine map of each channel, which is all that a norm does once its statistics are known."""
+"""What the norms over feature maps share: their operands, and the affine map that ends each."""
 
 import torch
 from torch import Tensor
@@ -6,9 +6,7 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.catalog import channels
-from qtorch._ops.feature_maps import as_rows, rows_like, to_components
-from qtorch._ops.fused import FusedOp
+from qtorch._ops.feature_maps import rows_like, to_components
 
 
 def affine_operands(
@@ -35,16 +33,3 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
         with full_precision(input.device):
             output = (centred.transpose(0, 1) @ gain.mT).transpose(0, 1).contiguous() + bias
     return rows_like(input, output).to(input.dtype)
-
-
-def _plain(input: Tensor, centre: Tensor, gain: Tensor, bias: Tensor) -> tuple[Tensor]:
-    return (map_centred(input, as_rows(input) - centre, gain, bias),)
-
-
-#: Of ``(input, centre, gain, bias)``, where the gain is ``(C, 1)`` or ``(C, 4, 4)``.
-map_channels = FusedOp(
-    operands=4,
-    plain=_plain,
-    forward=channels.map_channels,
-    gradients=channels.map_channels_gradients,
-)

@@ -20,9 +20,11 @@ def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
     return _whiten(input, weight, bias, eps, _jitter(weight))
 
 
-def whitening_gain(covariance: Tensor, weight: Tensor, eps: float) -> Tensor:
-    """The matrices that a centred input is multiplied by."""
-    return _gain(covariance, weight, eps, _jitter(weight))
+def whiten_by(
+    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, covariance: Tensor, eps: float
+) -> Results:
+    """The output alone."""
+    return _whiten_by(input, weight, bias, mean, covariance, eps, _jitter(weight))
 
 
 def _jitter(like: Tensor) -> float:
@@ -50,6 +52,22 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: floa
     return map_centred(input, centred, gain, bias), mean, covariance
 
 
+def _plain_by(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    mean: Tensor,
+    covariance: Tensor,
+    eps: float,
+    jitter: float,
+) -> Results:
+    gain = _gain(covariance, weight, eps, jitter)
+    return (map_centred(input, as_rows(input) - mean, gain, bias),)
+
+
 _whiten = FusedOp(
     operands=3, plain=_plain, forward=channels.whiten, gradients=channels.whiten_gradients
+)
+_whiten_by = FusedOp(
+    operands=5, plain=_plain_by, forward=channels.whiten_by, gradients=channels.whiten_by_gradients
 )

@@ -16,8 +16,8 @@ KINDS = {
     "batch": "batch_norm",
     "whitening": "whiten",
     "group": "group_norm",
-    "frozen batch": "map_channels",
-    "frozen whitening": "map_channels",
+    "frozen batch": "batch_norm_by",
+    "frozen whitening": "whiten_by",
 }
 every_kind = pytest.mark.parametrize("kind", KINDS)
 measuring_kinds = pytest.mark.parametrize("kind", ["batch", "whitening", "group"])

@@ -1,10 +1,12 @@
 """The kernels that normalise the channels of ``(batch, channels, *spatial, 4)``.
 
 Maps may have any layout, and new ones are channels-last. All else is in the map's dtype, widened.
-A forward kernel gives the output and its statistics, and the other a gradient for each operand.
+A forward kernel gives the output and its statistics. Its counterpart takes the output's gradient,
+those statistics and the same arguments, and gives a gradient for each operand.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -35,45 +37,61 @@ def _describe(g: Tensor | None, input: Tensor, others: Sequence[Tensor], shapes:
     return Operands(input.numel() // 4, fit, (input, g, *others))
 
 
-def _grouped_channels(input: Tensor, groups: int) -> int:
-    channels = _channels(input)
-    return channels if groups > 0 and channels % groups == 0 else -1
+def _scaling_shapes(input: Tensor) -> _Shapes:
+    """Those of the weight, the bias, the mean and the variance."""
+    n = _channels(input)
+    return (n, 1), (n, 4), (n, 4), (n,)
+
+
+def _whitening_shapes(input: Tensor) -> _Shapes:
+    n = _channels(input)
+    return (n, 4, 4), (n, 4), (n, 4), (n, 4, 4)
+
+
+def _group_shapes(input: Tensor, groups: int) -> _Shapes:
+    n, each = _channels(input), (*input.shape[:1], groups)
+    n = n if groups > 0 and n % groups == 0 else -1
+    return (n, 1), (n, 4), (*each, 4), each
 
 
 @kernel(cpu=_on_cpu("standardize:batch_norm"))
 def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> _Call:
     """The statistics are each channel's mean and variance."""
-    n = _channels(input)
-    return _describe(None, input, (weight, bias), ((n, 1), (n, 4)))
+    return _describe(None, input, (weight, bias), _scaling_shapes(input)[:2])
 
 
 @kernel(cpu=_on_cpu("standardize:batch_norm_gradients"))
 def batch_norm_gradients(
-    g: Tensor, statistics: Sequence[Tensor], input: Tensor, weight: Tensor, bias: Tensor, eps: float
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
 ) -> _Call:
-    n = _channels(input)
-    return _describe(g, input, (weight, bias, *statistics), ((n, 1), (n, 4), (n, 4), (n,)))
+    return _describe(g, input, (*others[:2], *statistics), _scaling_shapes(input))
+
+
+@kernel(cpu=_on_cpu("standardize:batch_norm_by"))
+def batch_norm_by(
+    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
+) -> _Call:
+    """:func:`batch_norm` by given statistics, which are operands and have gradients."""
+    return _describe(None, input, (weight, bias, mean, variance), _scaling_shapes(input))
+
+
+@kernel(cpu=_on_cpu("standardize:batch_norm_by_gradients"))
+def batch_norm_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
+    return _describe(g, input, others[:4], _scaling_shapes(input))
 
 
 @kernel(cpu=_on_cpu("standardize:group_norm"))
 def group_norm(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> _Call:
     """The statistics are the mean and variance of each sample's groups."""
-    n = _grouped_channels(input, groups)
-    return _describe(None, input, (weight, bias), ((n, 1), (n, 4)))
+    return _describe(None, input, (weight, bias), _group_shapes(input, groups)[:2])
 
 
 @kernel(cpu=_on_cpu("standardize:group_norm_gradients"))
 def group_norm_gradients(
-    g: Tensor,
-    statistics: Sequence[Tensor],
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    groups: int,
-    eps: float,
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
 ) -> _Call:
-    n, each = _grouped_channels(input, groups), (*input.shape[:1], groups)
-    return _describe(g, input, (weight, bias, *statistics), ((n, 1), (n, 4), (*each, 4), each))
+    weight, bias, groups, _ = others
+    return _describe(g, input, (weight, bias, *statistics), _group_shapes(input, groups))
 
 
 @kernel(cpu=_on_cpu("whiten:whiten"))
@@ -82,37 +100,28 @@ def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: floa
 
     ``eps``, and ``jitter`` times its trace, are added to a covariance's diagonal.
     """
-    n = _channels(input)
-    return _describe(None, input, (weight, bias), ((n, 4, 4), (n, 4)))
+    return _describe(None, input, (weight, bias), _whitening_shapes(input)[:2])
 
 
 @kernel(cpu=_on_cpu("whiten:whiten_gradients"))
-def whiten_gradients(
-    g: Tensor,
-    statistics: Sequence[Tensor],
+def whiten_gradients(g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
+    return _describe(g, input, (*others[:2], *statistics), _whitening_shapes(input))
+
+
+@kernel(cpu=_on_cpu("whiten:whiten_by"))
+def whiten_by(
     input: Tensor,
     weight: Tensor,
     bias: Tensor,
+    mean: Tensor,
+    covariance: Tensor,
     eps: float,
     jitter: float,
 ) -> _Call:
-    n = _channels(input)
-    return _describe(g, input, (weight, bias, *statistics), ((n, 4, 4), (n, 4), (n, 4), (n, 4, 4)))
+    """:func:`whiten` by given statistics, which are operands and have gradients."""
+    return _describe(None, input, (weight, bias, mean, covariance), _whitening_shapes(input))
 
 
-def _affine_shapes(input: Tensor, gain: Tensor) -> _Shapes:
-    n = _channels(input)
-    return (n, 4), (n, 4, 4) if gain.ndim == 3 else (n, 1), (n, 4)
-
-
-@kernel(cpu=_on_cpu("affine:map_channels"))
-def map_channels(input: Tensor, centre: Tensor, gain: Tensor, bias: Tensor) -> _Call:
-    """gain (input - centre) + bias, for a real number or a 4×4 matrix as each channel's gain."""
-    return _describe(None, input, (centre, gain, bias), _affine_shapes(input, gain))
-
-
-@kernel(cpu=_on_cpu("affine:map_channels_gradients"))
-def map_channels_gradients(
-    g: Tensor, _: Sequence[Tensor], input: Tensor, centre: Tensor, gain: Tensor, bias: Tensor
-) -> _Call:
-    return _describe(g, input, (centre, gain, bias), _affine_shapes(input, gain))
+@kernel(cpu=_on_cpu("whiten:whiten_by_gradients"))
+def whiten_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
+    return _describe(g, input, others[:4], _whitening_shapes(input))

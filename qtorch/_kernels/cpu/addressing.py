@@ -1,10 +1,8 @@
-"""Pointer arithmetic, prefetching and changes of precision, for kernels that keep tables."""
+"""Pointer arithmetic and changes of precision, for kernels that keep tables."""
 
 # mypy: ignore-errors
 
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qtorch._kernels.cpu.vectors import Vector
@@ -21,17 +19,13 @@ def advanced(_, pointer, offset):
 
 
 @intrinsic
-def prefetch(_, pointer, offset):
-    """Start to bring an element into the cache. The address need not be valid."""
+def retyped(_, like, pointer):
+    """The same address, as a pointer of another's type."""
 
     def generate(context, builder, signature, arguments):
-        address = builder.bitcast(builder.gep(arguments[0], arguments[1:]), cgutils.voidptr_t)
-        for_reading, every_level, as_data = map(cgutils.int32_t, (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, for_reading, every_level, as_data])
+        return builder.bitcast(arguments[1], context.get_value_type(like))
 
-    return types.void(pointer, types.int64), generate
+    return like(like, pointer), generate
 
 
 @intrinsic

@@ -10,8 +10,8 @@ from qtorch._core.checks import check_quaternion
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._core.numerics import widen
 from qtorch._ops import whitening
-from qtorch._ops.batch_norm import standardize, standardizing_gain
-from qtorch._ops.channel_affine import affine_operands, map_channels
+from qtorch._ops.batch_norm import standardize, standardize_by
+from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._normalization import check_affine, check_statistic
@@ -58,7 +58,7 @@ def batch_norm(
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
     values, weight, bias = affine_operands(input, weight, bias, whiten)
-    gain = whitening.whitening_gain if whiten else standardizing_gain
+    normalize_by = whitening.whiten_by if whiten else standardize_by
     measures = shared or (training and count > 0)
     if shared:
         values = widen(values)
@@ -66,14 +66,16 @@ def batch_norm(
             mean, variance, count = shared_moments(as_rows(values), process_group, whiten)
         # Refusing too few values would wait for the device, so they only go untracked.
         momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
-        (output,) = map_channels(values, mean, gain(variance, weight, eps), bias)
+        (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     elif running is None or measures:
         normalize = whitening.whiten if whiten else standardize
         output, mean, variance = normalize(values, weight, bias, eps)
     else:
-        # A copy, as training may move the mean before this call's backward pass.
-        mean = running[0].to(bias.dtype, copy=torch.is_grad_enabled())
-        (output,) = map_channels(values, mean, gain(widen(running[1]), weight, eps), bias)
+        mean, variance = running
+        if torch.is_grad_enabled() or not mean.dtype == variance.dtype == bias.dtype:
+            # Copies, as training may move them before this call's backward pass.
+            mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
+        (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     if running is not None and measures:
         _track(running[0], mean, momentum)
         _track(running[1], variance * (count / (count - 1)), momentum)

@@ -18,6 +18,7 @@ from qtorch._kernels.cpu.vectors import (
     load_quaternion,
     shuffler,
     splat,
+    store,
     store_quaternion,
     sum_components,
     sum_quaternions,
@@ -81,10 +82,10 @@ def inverse_cholesky(m):
     """L⁻¹, where L Lᵀ = m and L is lower triangular, by elimination."""
     inverse, rows = identity(), _row_numbers()
     for k in range(4):
-        pivots = _row(m, k)
-        scale = 1 / math.sqrt(first_lane(_column(pivots, k)))
-        factors, finished = _column(m, k) * scale, _row(inverse, k) * scale
-        m -= factors * (pivots * scale)
+        column = _column(m, k)
+        scale = 1 / math.sqrt(first_lane(_row(column, k)))
+        factors, finished = column * scale, _row(inverse, k) * scale
+        m -= factors * transposed(factors)
         inverse = where(rows > k, inverse - factors * finished, where(rows == k, finished, inverse))
     return inverse
 
@@ -92,6 +93,11 @@ def inverse_cholesky(m):
 @inlined
 def load_matrix(matrices, channel):
     return converted(identity(), load(matrices, WIDTH * channel, WIDTH))
+
+
+@inlined
+def store_matrix(matrices, channel, m):
+    store(matrices, WIDTH * channel, converted(matrices, m), WIDTH)
 
 
 @helper

@@ -1,32 +1,19 @@
 """The passes over ``rows`` consecutive rows of ``width`` numbers, and the pooling of their sums.
 
-Sums and coefficients are kept in lines as wide as a row. A channel's 4×4 matrix M takes four lines,
-of which line k holds M[c, c xor k] at component c. Where ``mixes`` is None, components do not mix,
-and only the first of those lines is used. Sums are float64, and grow by a block of rows at a time.
+Sums are float64, and grow by a block of rows at a time. Where ``mixes`` is None, components do not
+mix, and only the first of a matrix's four lines is used.
 """
 
 # mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
 
-from qtorch._kernels.cpu.addressing import advanced, converted, prefetch
-from qtorch._kernels.cpu.channels import plan
+from qtorch._kernels.cpu.addressing import advanced, converted
+from qtorch._kernels.cpu.channels.plan import CENTRE, OF_GRADIENT, OF_INPUT, SHIFT, SUM_LINES
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import part_range
 from qtorch._kernels.cpu.vectors import WIDTH, exchanges, load, splat, store
 
-#: The lines of sums: a mean or a total, then a matrix of products.
-SUM_LINES = 5
-#: The lines of a table: the centre, the shift, the matrix for x - centre, and that for a gradient.
-CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, TABLE_LINES = 0, 1, 2, 6, 10
-
 # The rows that are summed in registers, and those that are mapped by one load of coefficients.
 _BLOCK, _TILE = 64, 4
-
-spacing = inlined(plan.spacing)
-
-
-@inlined
-def scratch_of(scratch, thread, lines, width):
-    return advanced(scratch, thread * spacing(lines, width))
 
 
 @inlined
@@ -36,16 +23,18 @@ def clear(numbers, count):
 
 
 @inlined
+def _count_sums(width, mixes):
+    return (2 if mixes is None else SUM_LINES) * width
+
+
+@inlined
 def _sum_block(g, x, centre, column, rows, width, mixes):
     """With d = x - centre, the sums of g and of g dᵀ in one vector's columns. g defaults to d."""
     total = p0 = p1 = p2 = p3 = splat(x, 0)
-    left, ahead = width - column, (width + column) * rows
+    left = width - column
     for row in range(rows):
-        # The processor cannot foresee a walk down columns, so the next block is fetched in order.
-        prefetch(x, ahead + WIDTH * row)
         d = factor = load(x, row * width + column, left) - centre
         if g is not None:
-            prefetch(g, ahead + WIDTH * row)
             factor = load(g, row * width + column, left)
         total += factor
         p0 += factor * d
@@ -61,12 +50,6 @@ def _add(sums, at, value, left):
 
 
 @inlined
-def _add_matrix(sums, column, matrix, width, mixes):
-    for k in range(1 if mixes is None else 4):
-        _add(sums, (1 + k) * width + column, matrix[k], width - column)
-
-
-@inlined
 def _outer(v, scale):
     v1, v2, v3 = exchanges(v)
     scaled = v * scale
@@ -79,7 +62,7 @@ def measure(x, sums, rows, width, mixes):
 
     Each block is centred on the mean so far, so neither a large mean nor an outlier costs accuracy.
     """
-    clear(sums, (2 if mixes is None else SUM_LINES) * width)
+    clear(sums, _count_sums(width, mixes))
     for done in range(0, rows, _BLOCK):
         block, count = advanced(x, done * width), min(_BLOCK, rows - done)
         share = 1 / (done + count)
@@ -102,7 +85,7 @@ def measure(x, sums, rows, width, mixes):
 @helper
 def sum_gradients(g, x, table, sums, rows, width, mixes):
     """Set the sums to those of g and of g (x - centre)ᵀ."""
-    clear(sums, (2 if mixes is None else SUM_LINES) * width)
+    clear(sums, _count_sums(width, mixes))
     for done in range(0, rows, _BLOCK):
         block, count = done * width, min(_BLOCK, rows - done)
         for column in range(0, width, WIDTH):
@@ -111,13 +94,15 @@ def sum_gradients(g, x, table, sums, rows, width, mixes):
                 advanced(g, block), advanced(x, block), centre, column, count, width, mixes
             )
             _add(sums, column, total, width - column)
-            _add_matrix(sums, column, products, width, mixes)
+            for k in range(1 if mixes is None else 4):
+                _add(sums, (1 + k) * width + column, products[k], width - column)
 
 
 @helper
-def pool_moments(sums, apart, parts, pooled, rows, width, mixes):
-    """Combine what :func:`measure` gave for the parts of ``rows``, which lie ``apart``."""
-    clear(pooled, (2 if mixes is None else SUM_LINES) * width)
+def pool_moments(sums, pooled, sizes, mixes):
+    """Combine what :func:`measure` gave to each thread of a team, from the first one's sums on."""
+    rows, width, parts, apart = sizes.rows, sizes.width, sizes.parts, sizes.scratch
+    clear(pooled, _count_sums(width, mixes))
     for column in range(0, width, WIDTH):
         left, done = width - column, 0
         mean = splat(sums, 0)
@@ -135,7 +120,7 @@ def pool_moments(sums, apart, parts, pooled, rows, width, mixes):
 
 @helper
 def pool_sums(sums, apart, parts, pooled, count):
-    """Add up the parts' first ``count`` numbers."""
+    """Add up several threads' ``count`` sums, each of which lie ``apart`` from the last."""
     for at in range(0, count, WIDTH):
         total = splat(sums, 0)
         for part in range(parts):
@@ -161,7 +146,7 @@ def _add_product(total, matrix, v, mixes):
 
 @helper
 def map_rows(g, x, out, table, rows, width, mixes):
-    """out = shift + A (x - centre) + B g, by the table. Either of g and x may be None."""
+    """out = (shift + A (x - centre)) + B g, by the table, without the term of one that is None."""
     for first in range(0, rows, _TILE):
         for column in range(0, width, WIDTH):
             left = width - column
@@ -170,9 +155,9 @@ def map_rows(g, x, out, table, rows, width, mixes):
             of_input = _load_matrix(table, OF_INPUT, column, width)
             of_gradient = _load_matrix(table, OF_GRADIENT, column, width)
             for row in range(first, min(first + _TILE, rows)):
-                at, value = row * width + column, shift
+                at, value = row * width + column, splat(table, 0)
                 if x is not None:
-                    value = _add_product(value, of_input, load(x, at, left) - centre, mixes)
+                    value = _add_product(shift, of_input, load(x, at, left) - centre, mixes)
                 if g is not None:
                     value = _add_product(value, of_gradient, load(g, at, left), mixes)
                 store(out, at, value, left)

@@ -1,4 +1,11 @@
-"""How a feature map is shared among threads, and the memory that each works in."""
+"""How a feature map is shared among threads, and the memory that each works in.
+
+Teams of threads share the samples, and the threads of a team each take a part of a sample's rows.
+A thread keeps sums and a table of coefficients, in lines as wide as a row. The channels' 4×4
+matrices M take four lines, of which line k holds M[c, c xor k] at component c.
+"""
+
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import math
 from functools import lru_cache
@@ -7,62 +14,76 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._kernels.cpu.threads import GRAIN, Parallel
+from qtorch._kernels.cpu.addressing import advanced, retyped
+from qtorch._kernels.cpu.jit import inlined
+from qtorch._kernels.cpu.scratch import scratch
+from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record
 
 #: A kernel's stages. Threads that share a sample must all finish its sums before any maps it.
-SUM, MAP = 1, 2
+#: The last adds up the teams' gradients of the parameters.
+SUM, MAP, TOTAL = 1, 2, 4
+
+#: The lines of sums: a mean or a total, then a matrix of products.
+SUM_LINES = 5
+#: The lines of a table: the centre, the shift, the matrix for x - centre, and that for a gradient.
+CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, _TABLE_LINES = 0, 1, 2, 6, 10
+
+# Between threads' scratch, so that they share no cache line.
+_GAP = 16
 
 
-class Plan(NamedTuple):
-    """Teams of threads share the samples, and a team's threads each take a part of every sample."""
-
+class Sizes(NamedTuple):
     samples: int
     #: A sample's positions, and the numbers at each.
     rows: int
     width: int
+    groups: int
     teams: int
     parts: int
-    #: Those of channels-last storage.
-    strides: tuple[int, ...]
+    #: The float64 numbers that each thread works in.
+    scratch: int
+
+
+class Plan:
+    def __init__(self, shape: torch.Size, groups: int | None, threads: int) -> None:
+        batch, channels, *spatial, _ = shape
+        width, samples = 4 * channels, 1 if groups is None else batch
+        rows = batch * math.prod(spatial) // samples
+        threads = max(min(threads, shape.numel() // GRAIN), 1)
+        teams = min(samples, threads)
+        parts, room = min(threads // teams, rows), (2 * SUM_LINES + _TABLE_LINES) * width + _GAP
+        self._sizes = Record(Sizes(samples, rows, width, groups or channels, teams, parts, room))
+        self._threads, self._scratch = teams * parts, teams * parts * room
+        self.forward_stages = *early, last = (SUM | MAP,) if parts == 1 else (SUM, MAP)
+        self.backward_stages = (*early, last | TOTAL) if teams == 1 else (*early, last, TOTAL)
+        outer, *inner = (width * math.prod(spatial[n:]) for n in range(len(spatial) + 1))
+        self._shape, self._strides = tuple(shape), (outer, 4, *inner, 1)
 
     def stored(self, tensor: Tensor) -> Tensor:
-        """The tensor as consecutive rows, copied only if it must be."""
-        if tensor.stride() == self.strides:
-            return tensor
-        return tensor.movedim(1, -2).contiguous()
+        """A map as consecutive rows, copied only if it must be."""
+        return tensor if tensor.stride() == self._strides else tensor.movedim(1, -2).contiguous()
 
     def allocate(self, like: Tensor) -> Tensor:
-        return like.new_empty_strided(like.shape, self.strides)
+        return like.new_empty_strided(self._shape, self._strides)
 
-    def scratch(self, like: Tensor, lines: int, dtype: torch.dtype | None = None) -> Tensor:
-        """For each thread, so many lines as wide as a row."""
-        return like.new_empty(self.teams * self.parts * spacing(lines, self.width), dtype=dtype)
-
-    def launch(self, kernel: Parallel, *arguments: Tensor | float | None) -> None:
-        """Run a kernel with an item for each thread."""
-        kernel(self.teams * self.parts, GRAIN, *arguments)
-
-    def launch_stages(self, kernel: Parallel, *arguments: Tensor | float | None) -> None:
-        for stages in (SUM | MAP,) if self.parts == 1 else (SUM, MAP):
-            kernel(self.teams * self.parts, GRAIN, stages, *arguments)
+    def run(self, kernel: Parallel, stages: tuple[int, ...], *arguments: Tensor | float) -> None:
+        """For each stage, call ``kernel(begin, end, stage, sizes, scratch, *arguments)``."""
+        with scratch() as kept:
+            memory = kept.numbers(torch.float64, self._scratch)
+            for stage in stages:
+                kernel(self._threads, GRAIN, stage, self._sizes, memory, *arguments)
 
 
-def spacing(lines: int, width: int) -> int:
-    """From one thread's scratch to the next, with a gap so that they share no cache line."""
-    return (lines * width + 47) // 16 * 16
+_plan = lru_cache(256)(Plan)
 
 
-def plan_for(input: Tensor, by_sample: bool = False) -> Plan:
-    """Unless ``by_sample``, the whole batch counts as one sample."""
-    return _plan(input.shape, by_sample, torch.get_num_threads())
+def plan_for(input: Tensor, groups: int | None = None) -> Plan:
+    """Without ``groups``, the whole batch is one sample, and each channel is a group."""
+    return _plan(input.shape, groups, torch.get_num_threads())
 
 
-@lru_cache(256)
-def _plan(shape: torch.Size, by_sample: bool, threads: int) -> Plan:
-    batch, channels, *spatial, _ = shape
-    width, samples = 4 * channels, batch if by_sample else 1
-    rows = batch * math.prod(spatial) // samples
-    threads = max(min(threads, shape.numel() // GRAIN), 1)
-    teams = min(samples, threads)
-    outer, *inner = (width * math.prod(spatial[n:]) for n in range(len(spatial) + 1))
-    return Plan(samples, rows, width, teams, min(threads // teams, rows), (outer, 4, *inner, 1))
+@inlined
+def memory_of(thread, sizes, memory, like):
+    """A thread's own sums, those of its team, and its table, whose type is that of ``like``."""
+    own, sums = advanced(memory, thread * sizes.scratch), SUM_LINES * sizes.width
+    return own, advanced(own, sums), retyped(like, advanced(own, 2 * sums))

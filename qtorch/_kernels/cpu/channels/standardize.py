@@ -5,27 +5,22 @@
 import math
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
+from torch import Tensor, empty_like
 
 from qtorch._kernels.cpu.addressing import advanced, converted
-from qtorch._kernels.cpu.channels.passes import (
+from qtorch._kernels.cpu.channels import passes
+from qtorch._kernels.cpu.channels.plan import (
     CENTRE,
+    MAP,
     OF_GRADIENT,
     OF_INPUT,
     SHIFT,
-    TABLE_LINES,
-    clear,
-    map_rows,
-    measure,
-    pool_moments,
-    pool_sums,
-    scratch_of,
-    spacing,
-    sum_gradients,
+    SUM,
+    TOTAL,
+    memory_of,
+    plan_for,
 )
-from qtorch._kernels.cpu.channels.plan import MAP, SUM, Plan, plan_for
-from qtorch._kernels.cpu.jit import helper
+from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.threads import Parallel, part_range
 from qtorch._kernels.cpu.vectors import (
     first_lane,
@@ -35,24 +30,29 @@ from qtorch._kernels.cpu.vectors import (
     sum_components,
 )
 
-# A thread's sums: its own, its team's, and the gradients of the bias and the weight so far.
-_POOLED, _TOTALS, _LINES = 2, 4, 6
+# Two spare lines of a thread's own sums hold the gradients of the bias and the weight so far.
+_TOTALS = 2
 
 
 def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> tuple[Tensor, ...]:
-    return _normalize(plan_for(input), input, weight, bias, (input.shape[1],), eps)
-
-
-def group_norm(
-    input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float
-) -> tuple[Tensor, ...]:
-    return _normalize(plan_for(input, True), input, weight, bias, (input.shape[0], groups), eps)
+    return group_norm(input, weight, bias, None, eps)
 
 
 def batch_norm_gradients(
-    g: Tensor, statistics: Sequence[Tensor], input: Tensor, weight: Tensor, _: Tensor, eps: float
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, weight: Tensor, bias: Tensor, eps: float
 ) -> tuple[Tensor, ...]:
-    return _differentiate(plan_for(input), g, statistics, input, weight, input.shape[1], eps)
+    return group_norm_gradients(g, statistics, input, weight, bias, None, eps)
+
+
+def group_norm(
+    input: Tensor, weight: Tensor, bias: Tensor, groups: int | None, eps: float
+) -> tuple[Tensor, ...]:
+    plan = plan_for(input, groups)
+    shape = (input.shape[1],) if groups is None else (input.shape[0], groups)
+    results = plan.allocate(input), bias.new_empty(*shape, 4), bias.new_empty(*shape)
+    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
+    plan.run(_forward, plan.forward_stages, *operands, *results, float(eps), False)
+    return results
 
 
 def group_norm_gradients(
@@ -60,86 +60,92 @@ def group_norm_gradients(
     statistics: Sequence[Tensor],
     input: Tensor,
     weight: Tensor,
-    _: Tensor,
-    groups: int,
+    bias: Tensor,
+    groups: int | None,
     eps: float,
 ) -> tuple[Tensor, ...]:
-    return _differentiate(plan_for(input, True), g, statistics, input, weight, groups, eps)
+    plan, weight = plan_for(input, groups), weight.contiguous()
+    mean, variance = statistics[0].contiguous(), statistics[1].contiguous()
+    grads = plan.allocate(input), empty_like(weight), empty_like(bias.contiguous())
+    operands = plan.stored(g), plan.stored(input), weight, mean, variance
+    plan.run(_backward, plan.backward_stages, *operands, *grads, mean, variance, float(eps), False)
+    return grads
 
 
-def _normalize(
-    plan: Plan, input: Tensor, weight: Tensor, bias: Tensor, shape: tuple[int, ...], eps: float
-) -> tuple[Tensor, ...]:
-    results = plan.allocate(input), weight.new_empty((*shape, 4)), weight.new_empty(shape)
+def batch_norm_by(
+    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
+) -> tuple[Tensor]:
+    plan = plan_for(input)
     operands = plan.stored(input), weight.contiguous(), bias.contiguous()
-    scratch = plan.scratch(weight, _LINES, torch.float64), plan.scratch(weight, TABLE_LINES)
-    plan.launch_stages(_forward, *operands, *results, *scratch, *plan[:5], shape[-1], float(eps))
-    return results
+    output, statistics = plan.allocate(input), (mean.contiguous(), variance.contiguous())
+    plan.run(_forward, (MAP,), *operands, output, *statistics, float(eps), True)
+    return (output,)
 
 
-def _differentiate(
-    plan: Plan,
+def batch_norm_by_gradients(
     g: Tensor,
-    statistics: Sequence[Tensor],
+    _: Sequence[Tensor],
     input: Tensor,
     weight: Tensor,
-    groups: int,
+    bias: Tensor,
+    mean: Tensor,
+    variance: Tensor,
     eps: float,
 ) -> tuple[Tensor, ...]:
-    channels = plan.width // 4
-    grads = plan.allocate(input), weight.new_empty((channels, 1)), weight.new_empty((channels, 4))
-    operands = plan.stored(g), plan.stored(input), *map(Tensor.contiguous, (weight, *statistics))
-    sums, tables = plan.scratch(weight, _LINES, torch.float64), plan.scratch(weight, TABLE_LINES)
-    plan.launch_stages(_backward, *operands, grads[0], sums, tables, *plan[:5], groups, float(eps))
-    _add_up_teams(1, 1, sums, *grads[1:], plan.width, plan.teams, plan.parts)
+    plan = plan_for(input)
+    weight, bias, mean, variance = small = [t.contiguous() for t in (weight, bias, mean, variance)]
+    grads = plan.allocate(input), *map(empty_like, small)
+    operands = plan.stored(g), plan.stored(input), weight, mean, variance
+    plan.run(_backward, plan.backward_stages, *operands, *grads, float(eps), True)
     return grads
 
 
 @Parallel
-def _forward(
-    begin, end, stages, x, weight, bias, out, means, variances, sums, tables,
-    samples, rows, width, teams, parts, groups, eps,
-):  # fmt: skip
+def _forward(begin, end, stage, sizes, memory, x, weight, bias, out, means, variances, eps, given):
+    """The statistics are read if they are ``given``, and else written."""
+    samples, rows, width, groups, teams, parts, _ = sizes
+    size = width // groups
     for thread in range(begin, end):
         team, part = thread // parts, thread % parts
-        own, leader = scratch_of(sums, thread, _LINES, width), thread - part
-        pooled, table = (
-            advanced(own, _POOLED * width),
-            scratch_of(tables, thread, TABLE_LINES, width),
-        )
+        own, pooled, table = memory_of(thread, sizes, memory, weight)
         first, last = part_range(part, parts, rows)
         for sample in range(*part_range(team, teams, samples)):
             start = (sample * rows + first) * width
-            if stages & SUM:
-                measure(advanced(x, start), own, last - first, width, None)
-            if stages & MAP:
-                shared = scratch_of(sums, leader, _LINES, width)
-                pool_moments(shared, spacing(_LINES, width), parts, pooled, rows, width, None)
-                size = width // groups
-                for group in range(groups):
-                    mean, variance = _group_moments(pooled, group * size, size, rows, width)
-                    mean, at = converted(table, mean), sample * groups + group
+            source, target = advanced(x, start), advanced(out, start)
+            if stage & SUM:
+                passes.measure(source, own, last - first, width, None)
+            if not stage & MAP:
+                continue
+            if not given:
+                passes.pool_moments(advanced(own, -part * sizes.scratch), pooled, sizes, None)
+            for group in range(groups):
+                at = sample * groups + group
+                if given:
+                    mean, variance = load_quaternion(means, 4 * at, 4), variances[at]
+                else:
+                    exact, variance = _group_moments(pooled, group * size, size, rows, width)
+                    mean = converted(table, exact)
                     if part == 0:
                         store_quaternion(means, 4 * at, mean, 4)
                         variances[at] = variance
-                    inverse = 1 / math.sqrt(variance + eps)
-                    for column in range(group * size, (group + 1) * size, 4):
-                        gain = splat(table, weight[column // 4] * inverse)
-                        shift = load_quaternion(bias, column, 4)
-                        store_quaternion(table, CENTRE * width + column, mean, 4)
-                        store_quaternion(table, SHIFT * width + column, shift, 4)
-                        store_quaternion(table, OF_INPUT * width + column, gain, 4)
-                source, target = advanced(x, start), advanced(out, start)
-                map_rows(None, source, target, table, last - first, width, None)
+                inverse = 1 / math.sqrt(variance + eps)
+                for column in range(group * size, (group + 1) * size, 4):
+                    gain = splat(table, weight[column // 4] * inverse)
+                    shift = load_quaternion(bias, column, 4)
+                    store_quaternion(table, CENTRE * width + column, mean, 4)
+                    store_quaternion(table, SHIFT * width + column, shift, 4)
+                    store_quaternion(table, OF_INPUT * width + column, gain, 4)
+            passes.map_rows(None, source, target, table, last - first, width, None)
 
 
-@helper
+@inlined
 def _group_moments(moments, start, size, rows, width):
     """The mean and the variance of ``size`` columns, from those of each."""
+    origin = load_quaternion(moments, start, 4)
     mean = spread = splat(moments, 0)
     for column in range(start, start + size, 4):
-        mean += load_quaternion(moments, column, 4)
-    mean *= 4 / size
+        mean += load_quaternion(moments, column, 4) - origin
+    mean = origin + mean * (4 / size)
     for column in range(start, start + size, 4):
         step = load_quaternion(moments, column, 4) - mean
         spread += load_quaternion(moments, width + column, 4) + step * step * rows
@@ -148,60 +154,65 @@ def _group_moments(moments, start, size, rows, width):
 
 @Parallel
 def _backward(
-    begin, end, stages, g, x, weight, means, variances, out, sums, tables,
-    samples, rows, width, teams, parts, groups, eps,
+    begin, end, stage, sizes, memory, g, x, weight, means, variances,
+    out, grad_weight, grad_bias, grad_means, grad_variances, eps, given,
 ):  # fmt: skip
+    """The statistics' gradients are written if those are ``given``, and else passed on to x."""
+    samples, rows, width, groups, teams, parts, _ = sizes
     size = width // groups
-    for thread in range(begin, end):
+    for thread in range(begin, end if stage & (SUM | MAP) else begin):
         team, part = thread // parts, thread % parts
-        own, leader = scratch_of(sums, thread, _LINES, width), thread - part
-        pooled, table = (
-            advanced(own, _POOLED * width),
-            scratch_of(tables, thread, TABLE_LINES, width),
-        )
+        own, pooled, table = memory_of(thread, sizes, memory, weight)
         first, last = part_range(part, parts, rows)
-        clear(advanced(own, _TOTALS * width), 2 * width)
+        totals = advanced(own, _TOTALS * width)
+        passes.clear(totals, 2 * width)
         for sample in range(*part_range(team, teams, samples)):
             start = (sample * rows + first) * width
-            upstream, source = advanced(g, start), advanced(x, start)
-            if stages & SUM:
+            upstream, source, target = advanced(g, start), advanced(x, start), advanced(out, start)
+            if stage & SUM:
                 for group in range(groups):
                     mean = load_quaternion(means, 4 * (sample * groups + group), 4)
                     for column in range(group * size, (group + 1) * size, 4):
                         store_quaternion(table, CENTRE * width + column, mean, 4)
-                sum_gradients(upstream, source, table, own, last - first, width, None)
-            if stages & MAP:
-                shared = scratch_of(sums, leader, _LINES, width)
-                pool_sums(shared, spacing(_LINES, width), parts, pooled, 2 * width)
-                for group in range(groups):
-                    inverse = 1 / math.sqrt(variances[sample * groups + group] + eps)
-                    _group_gradients(own, weight, table, inverse, group * size, size, rows, width)
-                map_rows(upstream, source, advanced(out, start), table, last - first, width, None)
+                passes.sum_gradients(upstream, source, table, own, last - first, width, None)
+            if not stage & MAP:
+                continue
+            leader = advanced(own, -part * sizes.scratch)
+            passes.pool_sums(leader, sizes.scratch, parts, pooled, 2 * width)
+            for group in range(groups):
+                inverse = 1 / math.sqrt(variances[sample * groups + group] + eps)
+                grad_mean, grad_variance = _group_gradients(
+                    pooled, totals, weight, inverse, group * size, size, width
+                )
+                if given and part == 0:
+                    store_quaternion(grad_means, 4 * group, converted(table, grad_mean), 4)
+                    grad_variances[group] = grad_variance
+                shift = converted(table, grad_mean * (4 / (size * rows)))
+                slope = splat(table, 2 * grad_variance / (size * rows))
+                for column in range(group * size, (group + 1) * size, 4):
+                    gain = splat(table, weight[column // 4] * inverse)
+                    store_quaternion(table, SHIFT * width + column, shift, 4)
+                    store_quaternion(table, OF_INPUT * width + column, slope, 4)
+                    store_quaternion(table, OF_GRADIENT * width + column, gain, 4)
+            if given:
+                passes.map_rows(upstream, None, target, table, last - first, width, None)
+            else:
+                passes.map_rows(upstream, source, target, table, last - first, width, None)
+    if stage & TOTAL and begin == 0:
+        totals, apart = advanced(memory, _TOTALS * width), parts * sizes.scratch
+        passes.pool_sums(totals, apart, teams, grad_bias, width)
+        passes.pool_sums(advanced(totals, width), apart, teams, grad_weight, width // 4)
 
 
-@helper
-def _group_gradients(sums, weight, table, inverse, start, size, rows, width):
-    """Fill a group's columns of the table, and add its share to the parameters' gradients."""
-    pooled, totals = advanced(sums, _POOLED * width), advanced(sums, _TOTALS * width)
+@inlined
+def _group_gradients(sums, totals, weight, inverse, start, size, width):
+    """The gradients of a group's mean and variance. Those of its parameters go to the totals."""
     drift, along = splat(sums, 0), 0.0
     for column in range(start, start + size, 4):
-        total, channel = load_quaternion(pooled, column, 4), column // 4
-        product = first_lane(sum_components(load_quaternion(pooled, width + column, 4))) * inverse
+        total, channel = load_quaternion(sums, column, 4), column // 4
+        product = first_lane(sum_components(load_quaternion(sums, width + column, 4))) * inverse
         store_quaternion(totals, column, load_quaternion(totals, column, 4) + total, 4)
         totals[width + channel] += product
         drift += total * weight[channel]
         along += product * weight[channel]
-    share = -inverse / (size * rows)
-    shift, slope = converted(table, drift * (4 * share)), splat(table, along * inverse * share)
-    for column in range(start, start + size, 4):
-        gain = splat(table, weight[column // 4] * inverse)
-        store_quaternion(table, SHIFT * width + column, shift, 4)
-        store_quaternion(table, OF_INPUT * width + column, slope, 4)
-        store_quaternion(table, OF_GRADIENT * width + column, gain, 4)
-
-
-@Parallel
-def _add_up_teams(begin, end, sums, grad_weight, grad_bias, width, teams, parts):
-    totals, apart = advanced(sums, _TOTALS * width), parts * spacing(_LINES, width)
-    pool_sums(totals, apart, teams, grad_bias, width)
-    pool_sums(advanced(totals, width), apart, teams, grad_weight, width // 4)
+    return drift * -inverse, -0.5 * along * inverse * inverse

@@ -4,8 +4,7 @@
 
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
+from torch import Tensor, empty_like
 
 from qtorch._kernels.cpu.addressing import advanced, converted
 from qtorch._kernels.cpu.channels import passes
@@ -17,43 +16,39 @@ from qtorch._kernels.cpu.channels.matrices import (
     lower_half,
     product,
     store_lines,
+    store_matrix,
     trace,
     transposed,
 )
-from qtorch._kernels.cpu.channels.passes import (
+from qtorch._kernels.cpu.channels.plan import (
     CENTRE,
+    MAP,
     OF_GRADIENT,
     OF_INPUT,
     SHIFT,
+    SUM,
     SUM_LINES,
-    TABLE_LINES,
-    scratch_of,
-    spacing,
+    memory_of,
+    plan_for,
 )
-from qtorch._kernels.cpu.channels.plan import MAP, SUM, plan_for
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.threads import Parallel, part_range
 from qtorch._kernels.cpu.vectors import (
     WIDTH,
+    load,
     load_quaternion,
-    store,
     store_quaternion,
     sum_components,
 )
-
-# A thread's own sums, then those of all.
-_LINES = 2 * SUM_LINES
 
 
 def whiten(
     input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: float
 ) -> tuple[Tensor, ...]:
-    plan = plan_for(input)
-    results = plan.allocate(input), bias.new_empty(bias.shape), weight.new_empty(weight.shape)
-    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
-    scratch = plan.scratch(weight, _LINES, torch.float64), plan.scratch(weight, TABLE_LINES)
-    sizes = plan.rows, plan.width, plan.parts
-    plan.launch_stages(_forward, *operands, *results, *scratch, *sizes, float(eps), jitter)
+    plan, weight, bias = plan_for(input), weight.contiguous(), bias.contiguous()
+    results = plan.allocate(input), empty_like(bias), empty_like(weight)
+    operands = plan.stored(input), weight, bias
+    plan.run(_forward, plan.forward_stages, *operands, *results, float(eps), jitter, False)
     return results
 
 
@@ -66,12 +61,47 @@ def whiten_gradients(
     eps: float,
     jitter: float,
 ) -> tuple[Tensor, ...]:
+    plan, weight = plan_for(input), weight.contiguous()
+    statistics = [t.contiguous() for t in statistics]
+    grads = plan.allocate(input), empty_like(weight), empty_like(bias.contiguous())
+    operands = plan.stored(g), plan.stored(input), weight, *statistics
+    options = float(eps), jitter, False
+    plan.run(_backward, plan.backward_stages, *operands, *grads, *statistics, *options)
+    return grads
+
+
+def whiten_by(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    mean: Tensor,
+    covariance: Tensor,
+    eps: float,
+    jitter: float,
+) -> tuple[Tensor]:
     plan = plan_for(input)
-    grads = plan.allocate(input), weight.new_empty(weight.shape), bias.new_empty(bias.shape)
-    operands = plan.stored(g), plan.stored(input), *map(Tensor.contiguous, (weight, *statistics))
-    scratch = plan.scratch(weight, _LINES, torch.float64), plan.scratch(weight, TABLE_LINES)
-    sizes = plan.rows, plan.width, plan.parts
-    plan.launch_stages(_backward, *operands, *grads, *scratch, *sizes, float(eps), jitter)
+    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
+    output, statistics = plan.allocate(input), (mean.contiguous(), covariance.contiguous())
+    plan.run(_forward, (MAP,), *operands, output, *statistics, float(eps), jitter, True)
+    return (output,)
+
+
+def whiten_by_gradients(
+    g: Tensor,
+    _: Sequence[Tensor],
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    mean: Tensor,
+    covariance: Tensor,
+    eps: float,
+    jitter: float,
+) -> tuple[Tensor, ...]:
+    plan = plan_for(input)
+    small = [t.contiguous() for t in (weight, bias, mean, covariance)]
+    grads = plan.allocate(input), *map(empty_like, small)
+    operands = plan.stored(g), plan.stored(input), small[0], *small[2:]
+    plan.run(_backward, plan.backward_stages, *operands, *grads, float(eps), jitter, True)
     return grads
 
 
@@ -82,67 +112,79 @@ def _whitener(covariance, eps, jitter):
 
 @Parallel
 def _forward(
-    begin, end, stages, x, weight, bias, out, means, covariances, sums, tables,
-    rows, width, parts, eps, jitter,
-):  # fmt: skip
+    begin, end, stage, sizes, memory, x, weight, bias, out, means, covariances, eps, jitter, given
+):
+    """The statistics are read if they are ``given``, and else written."""
+    rows, width = sizes.rows, sizes.width
     for part in range(begin, end):
-        own = scratch_of(sums, part, _LINES, width)
-        table = scratch_of(tables, part, TABLE_LINES, width)
-        pooled = advanced(own, SUM_LINES * width)
-        first, last = part_range(part, parts, rows)
+        own, pooled, table = memory_of(part, sizes, memory, weight)
+        first, last = part_range(part, sizes.parts, rows)
         source, target = advanced(x, first * width), advanced(out, first * width)
-        if stages & SUM:
+        if stage & SUM:
             passes.measure(source, own, last - first, width, True)
-        if stages & MAP:
-            passes.pool_moments(sums, spacing(_LINES, width), parts, pooled, rows, width, True)
-            for channel in range(width // 4):
-                column = 4 * channel
+        if not stage & MAP:
+            continue
+        if not given:
+            passes.pool_moments(memory, pooled, sizes, True)
+        for channel in range(width // 4):
+            column = 4 * channel
+            if given:
+                mean = load_quaternion(means, column, 4)
+                covariance = load(covariances, WIDTH * channel, WIDTH)
+            else:
                 mean = converted(table, load_quaternion(pooled, column, 4))
                 # Rounded first, so that the backward pass finds the same factor.
                 covariance = converted(table, load_lines(pooled, 1, channel, width) * (1 / rows))
                 if part == 0:
                     store_quaternion(means, column, mean, 4)
-                    store(covariances, WIDTH * channel, covariance, WIDTH)
-                whitener = _whitener(converted(sums, covariance), eps, jitter)
-                matrix = product(load_matrix(weight, channel), whitener)
-                store_quaternion(table, CENTRE * width + column, mean, 4)
-                store_quaternion(table, SHIFT * width + column, load_quaternion(bias, column, 4), 4)
-                store_lines(table, OF_INPUT, channel, matrix, width)
-            passes.map_rows(None, source, target, table, last - first, width, True)
+                    store_matrix(covariances, channel, covariance)
+            whitener = _whitener(converted(memory, covariance), eps, jitter)
+            matrix = product(load_matrix(weight, channel), whitener)
+            store_quaternion(table, CENTRE * width + column, mean, 4)
+            store_quaternion(table, SHIFT * width + column, load_quaternion(bias, column, 4), 4)
+            store_lines(table, OF_INPUT, channel, matrix, width)
+        passes.map_rows(None, source, target, table, last - first, width, True)
 
 
 @Parallel
 def _backward(
-    begin, end, stages, g, x, weight, means, covariances, out, grad_weight, grad_bias, sums, tables,
-    rows, width, parts, eps, jitter,
+    begin, end, stage, sizes, memory, g, x, weight, means, covariances,
+    out, grad_weight, grad_bias, grad_means, grad_covariances, eps, jitter, given,
 ):  # fmt: skip
+    """The statistics' gradients are written if those are ``given``, and else passed on to x."""
+    rows, width = sizes.rows, sizes.width
     for part in range(begin, end):
-        own = scratch_of(sums, part, _LINES, width)
-        table = scratch_of(tables, part, TABLE_LINES, width)
-        pooled = advanced(own, SUM_LINES * width)
-        first, last = part_range(part, parts, rows)
-        upstream, source = advanced(g, first * width), advanced(x, first * width)
-        if stages & SUM:
+        own, pooled, table = memory_of(part, sizes, memory, weight)
+        first, last = part_range(part, sizes.parts, rows)
+        start = first * width
+        upstream, source, target = advanced(g, start), advanced(x, start), advanced(out, start)
+        if stage & SUM:
             for column in range(width):
                 table[CENTRE * width + column] = means[column]
             passes.sum_gradients(upstream, source, table, own, last - first, width, True)
-        if stages & MAP:
-            passes.pool_sums(sums, spacing(_LINES, width), parts, pooled, SUM_LINES * width)
-            for channel in range(width // 4):
-                column, gain = 4 * channel, load_matrix(weight, channel)
-                whitener = _whitener(load_matrix(covariances, channel), eps, jitter)
-                total = load_quaternion(pooled, column, 4)
-                grad_gain = product(load_lines(pooled, 1, channel, width), transposed(whitener))
-                if part == 0:
-                    store_quaternion(grad_bias, column, converted(table, total), 4)
-                    store(grad_weight, WIDTH * channel, converted(table, grad_gain), WIDTH)
-                back = transposed(product(gain, whitener))
-                shift = transposed(sum_components(back * total)) * (-1 / rows)
-                slope = _covariance_gradient(gain, grad_gain, whitener, jitter) * (2 / rows)
-                store_quaternion(table, SHIFT * width + column, converted(table, shift), 4)
-                store_lines(table, OF_INPUT, channel, slope, width)
-                store_lines(table, OF_GRADIENT, channel, back, width)
-            target = advanced(out, first * width)
+        if not stage & MAP:
+            continue
+        passes.pool_sums(memory, sizes.scratch, sizes.parts, pooled, SUM_LINES * width)
+        for channel in range(width // 4):
+            column, gain = 4 * channel, load_matrix(weight, channel)
+            whitener = _whitener(load_matrix(covariances, channel), eps, jitter)
+            back, total = transposed(product(gain, whitener)), load_quaternion(pooled, column, 4)
+            grad_gain = product(load_lines(pooled, 1, channel, width), transposed(whitener))
+            grad_mean = transposed(sum_components(back * total)) * -1
+            grad_covariance = _covariance_gradient(gain, grad_gain, whitener, jitter)
+            if part == 0:
+                store_quaternion(grad_bias, column, converted(table, total), 4)
+                store_matrix(grad_weight, channel, grad_gain)
+                if given:
+                    store_quaternion(grad_means, column, converted(table, grad_mean), 4)
+                    store_matrix(grad_covariances, channel, grad_covariance)
+            shift = converted(table, grad_mean * (1 / rows))
+            store_quaternion(table, SHIFT * width + column, shift, 4)
+            store_lines(table, OF_INPUT, channel, grad_covariance * (2 / rows), width)
+            store_lines(table, OF_GRADIENT, channel, back, width)
+        if given:
+            passes.map_rows(upstream, None, target, table, last - first, width, True)
+        else:
             passes.map_rows(upstream, source, target, table, last - first, width, True)
 
 
