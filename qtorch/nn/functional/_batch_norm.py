@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.dispatch import full_precision, is_plain
+from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
 from qtorch._core.numerics import widen
 from qtorch._ops import whitening
 from qtorch._ops.batch_norm import standardize, standardize_by
@@ -77,15 +77,26 @@ def batch_norm(
             mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     if running is not None and measures:
-        _track(running[0], mean, momentum)
-        _track(running[1], variance * (count / (count - 1)), momentum)
+        _track(running, mean, variance, count, momentum)
     return output if output.dtype == input.dtype else output.to(input.dtype)
 
 
-def _track(kept: Tensor, seen: Tensor, momentum: float | Tensor) -> None:
-    share: Any = momentum.to(seen.dtype) if isinstance(momentum, Tensor) else momentum
-    if kept.dtype == seen.dtype and is_plain(kept):
-        kept.detach().lerp_(seen.detach(), share)
-    else:  # vmap has no rule for lerp_
-        with torch.no_grad():
-            kept.copy_(kept.to(seen.dtype).lerp(seen.detach(), share))
+def _track(
+    running: tuple[Tensor, Tensor], mean: Tensor, variance: Tensor, count: Any, momentum: Any
+) -> None:
+    """Move the running statistics towards the mean and the unbiased variance."""
+    kept_mean, kept_variance = running
+    if isinstance(momentum, Tensor):
+        momentum = momentum.detach().to(mean.dtype)
+    if (
+        type(count) is int
+        and kept_mean.dtype == kept_variance.dtype == mean.dtype
+        and not (is_traced() or tracks_derivatives(*running, mean, variance))
+    ):
+        kept_mean.lerp_(mean, momentum)
+        # Twice as fast as a product with a number, which torch first wraps in a tensor.
+        kept_variance.lerp_(variance.add(variance, alpha=1 / (count - 1)), momentum)
+        return
+    with torch.no_grad():
+        for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
+            kept.copy_(kept.to(mean.dtype).lerp(seen.detach(), momentum))
