@@ -8,7 +8,7 @@ from torch import Tensor
 from qtorch._core.dispatch import in_forward_mode, needs_plain_ops
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
-from qtorch._ops.channel_affine import map_centred
+from qtorch._ops.channel_affine import map_centred, with_operator
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results
 
@@ -36,18 +36,24 @@ def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Result
 
 
 #: Of ``(input, weight, bias, eps)``: the output, and the batch's mean and variance.
-standardize = FusedOp(
-    operands=3,
-    plain=_by_torch,
-    forward=channels.batch_norm,
-    gradients=channels.batch_norm_gradients,
+standardize = with_operator(
+    FusedOp(
+        operands=3,
+        plain=_by_torch,
+        forward=channels.batch_norm,
+        gradients=channels.batch_norm_gradients,
+    ),
+    "float eps",
 )
 #: Of ``(input, weight, bias, mean, variance, eps)``: the output alone.
-standardize_by = FusedOp(
-    operands=5,
-    plain=_plain_by,
-    forward=channels.batch_norm_by,
-    gradients=channels.batch_norm_by_gradients,
+standardize_by = with_operator(
+    FusedOp(
+        operands=5,
+        plain=_plain_by,
+        forward=channels.batch_norm_by,
+        gradients=channels.batch_norm_by_gradients,
+    ),
+    "Tensor mean, Tensor variance, float eps",
 )
 
 

@@ -1,4 +1,6 @@
-"""What the norms over feature maps share: their operands, and the affine map that ends each."""
+"""What the norms over feature maps share: operands, operators, and the affine map at their end."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.feature_maps import rows_like, to_components
+from qtorch._ops.fused import FusedOp, fused_operator
 
 
 def affine_operands(
@@ -33,3 +36,14 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
         with full_precision(input.device):
             output = (centred.transpose(0, 1) @ gain.mT).transpose(0, 1).contiguous() + bias
     return rows_like(input, output).to(input.dtype)
+
+
+def with_operator(op: FusedOp, schema: str) -> FusedOp:
+    """The op, taking its kernels in compiled graphs too. ``schema`` is of what follows the bias."""
+    schema = f"Tensor input, Tensor weight, Tensor bias, {schema}"
+    return replace(op, operator=fused_operator(op, op.forward.name, schema, _channels_last))
+
+
+def _channels_last(input: Tensor) -> Tensor:
+    rows = input.movedim(1, -2)
+    return input if rows.is_contiguous() else rows.contiguous().movedim(-2, 1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
+from qtorch._ops.channel_affine import with_operator
 from qtorch._ops.feature_maps import rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results
 
@@ -31,6 +32,12 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float)
 
 
 #: Of ``(input, weight, bias, groups, eps)``: the output, and each group's mean and variance.
-standardize_groups = FusedOp(
-    operands=3, plain=_plain, forward=channels.group_norm, gradients=channels.group_norm_gradients
+standardize_groups = with_operator(
+    FusedOp(
+        operands=3,
+        plain=_plain,
+        forward=channels.group_norm,
+        gradients=channels.group_norm_gradients,
+    ),
+    "int groups, float eps",
 )

@@ -7,7 +7,7 @@ from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
-from qtorch._ops.channel_affine import map_centred
+from qtorch._ops.channel_affine import map_centred, with_operator
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.fused import FusedOp, Results
 
@@ -65,9 +65,16 @@ def _plain_by(
     return (map_centred(input, as_rows(input) - mean, gain, bias),)
 
 
-_whiten = FusedOp(
-    operands=3, plain=_plain, forward=channels.whiten, gradients=channels.whiten_gradients
+_whiten = with_operator(
+    FusedOp(operands=3, plain=_plain, forward=channels.whiten, gradients=channels.whiten_gradients),
+    "float eps, float jitter",
 )
-_whiten_by = FusedOp(
-    operands=5, plain=_plain_by, forward=channels.whiten_by, gradients=channels.whiten_by_gradients
+_whiten_by = with_operator(
+    FusedOp(
+        operands=5,
+        plain=_plain_by,
+        forward=channels.whiten_by,
+        gradients=channels.whiten_by_gradients,
+    ),
+    "Tensor mean, Tensor covariance, float eps, float jitter",
 )
