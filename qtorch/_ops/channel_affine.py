@@ -41,7 +41,8 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
 def with_operator(op: FusedOp, schema: str) -> FusedOp:
     """The op, taking its kernels in compiled graphs too. ``schema`` is of what follows the bias."""
     schema = f"Tensor input, Tensor weight, Tensor bias, {schema}"
-    return replace(op, operator=fused_operator(op, op.forward.name, schema, _channels_last))
+    operator = fused_operator(op, op.forward.name, schema, _channels_last)
+    return replace(op, operator=operator, fewest_compiled=2**14)
 
 
 def _channels_last(input: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.dispatch import full_precision, in_forward_mode, tracks_derivatives
+from qtorch._core.dispatch import all_static, full_precision, in_forward_mode, tracks_derivatives
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.operator import takes_operator
 
@@ -28,11 +28,15 @@ class FusedOp:
     gradients: Kernel[..., Any]
     #: From :func:`fused_operator`, for ops on which the kernels beat the compiler's own code.
     operator: Callable[..., Sequence[Tensor]] | None = None
+    #: If the first operand is known to hold fewer quaternions, the compiler's own code is faster.
+    fewest_compiled: int = 0
 
     def __call__(self, *arguments: Any) -> Results:
         tensors = [t for t in arguments[: self.operands] if t is not None]
         if is_compiling():
-            if self.operator is not None and takes_operator(self.forward, *tensors):
+            size = tensors[0].numel()
+            small = all_static(size) and size < 4 * self.fewest_compiled
+            if self.operator is not None and not small and takes_operator(self.forward, *tensors):
                 return tuple(self.operator(*arguments))
         elif not tracks_derivatives(*tensors):
             return self.forward(*arguments) or self.plain(*arguments)

@@ -7,6 +7,7 @@ import torch
 
 from qtorch import nn
 from qtorch._kernels import recording
+from tests.kernels.toy_kernels import using_threads
 from tests.nn import references
 from tests.oracles import close, randn
 
@@ -21,13 +22,6 @@ KINDS = {
 }
 every_kind = pytest.mark.parametrize("kind", KINDS)
 measuring_kinds = pytest.mark.parametrize("kind", ["batch", "whitening", "group"])
-
-
-@pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
 
 
 def make(kind, shape, groups=1):
@@ -49,15 +43,7 @@ def make(kind, shape, groups=1):
 def oracle(norm, x):
     if isinstance(norm, nn.QGroupNorm):
         return references.group_norm(norm, x)
-    if norm.training:
-        return references.batch_norm(norm, x)
-    centred = x.movedim(1, -2) - norm.running_mean
-    if norm.whiten:
-        factor = torch.linalg.cholesky(norm.running_var + norm.eps * torch.eye(4).double())
-        scaled = torch.einsum("cij,...cj->...ci", norm.weight @ factor.inverse(), centred)
-    else:
-        scaled = centred * norm.weight / (norm.running_var[:, None] + norm.eps).sqrt()
-    return (scaled + norm.bias).movedim(-2, 1)
+    return (references.batch_norm if norm.training else references.frozen_batch_norm)(norm, x)
 
 
 def channels_last(x):
@@ -108,11 +94,11 @@ def check(kind, norm, x, g, tolerance=None):
         ((131, 129, 4), 3),
     ],
 )
-def test_equals_the_oracle(kind, dtype, threads, shape, groups, set_threads):
-    set_threads(threads)
+def test_equals_the_oracle(kind, dtype, threads, shape, groups):
     x = randn(*shape) @ (torch.eye(4) + 0.2).double() + randn(*shape[1:]) / 2 + 1
     x, g = (channels_last(t.to(dtype)) for t in (x, randn(*shape) + 0.1 * x))
-    check(kind, make(kind, shape, groups), x, g)
+    with using_threads(threads):
+        check(kind, make(kind, shape, groups), x, g)
 
 
 @every_kind
@@ -199,3 +185,56 @@ def test_the_output_may_change_in_place(kind):
     norm, x = make(kind, (600, 3, 4)), randn(600, 3, 4)
     results = train(lambda m, x: m(x).relu_(), norm, x, x)
     close(results, train(lambda m, x: oracle(m, x).relu(), norm, x, x), 1e-9)
+
+
+@every_kind
+def test_an_empty_batch(kind):
+    norm = make(kind, (0, 3, 5, 4))
+    state = [buffer.clone() for buffer in norm.buffers() if buffer.is_floating_point()]
+    assert norm(randn(0, 3, 5, 4)).shape == (0, 3, 5, 4)
+    close([buffer for buffer in norm.buffers() if buffer.is_floating_point()], state, 0)
+
+
+@pytest.mark.parametrize("kind", ["batch", "whitening"])
+def test_a_norm_without_parameters(kind):
+    norm, x = make(kind, (600, 3, 4)), randn(600, 3, 4)
+    norm.reset_parameters()
+    bare = nn.QBatchNorm1d(3, affine=False, whiten=norm.whiten).double()
+    close(by_kernels(kind, bare, x, x.sin()), train(oracle, norm, x, x.sin())[:2])
+
+
+@pytest.mark.slow
+@every_kind
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
+def test_opcheck(kind, dtype):
+    name, wide = KINDS[kind], torch.promote_types(dtype, torch.float32)
+    operator, gradients = (getattr(torch.ops.qtorch, n) for n in (name, f"{name}_gradients"))
+    for batch in (2, 30):  # below and above the kernels' fewest
+        x = randn(batch, 6, 5, 4).to(dtype)
+        norm = make(kind, x.shape).to(wide)
+        given = [norm.running_mean, norm.running_var] if "frozen" in kind else []
+        operands = [t.detach() for t in (x, norm.weight, norm.bias, *given)]
+        options = [2, 1e-5] if kind == "group" else [1e-5, 1e-6] if norm.whiten else [1e-5]
+        output, *statistics = operator(*operands, *options)
+        torch.library.opcheck(gradients, (output.sin(), statistics, *operands, *options))
+        torch.library.opcheck(operator, (*(t.requires_grad_() for t in operands), *options))
+
+
+@pytest.mark.slow
+@every_kind
+@pytest.mark.parametrize(
+    ("batch", "dynamic", "takes_kernels"), [(8, False, False), (128, False, True), (8, True, True)]
+)
+def test_a_compiled_norm_takes_the_kernels_unless_known_to_be_small(
+    kind, batch, dynamic, takes_kernels
+):
+    torch.compiler.reset()
+    x = randn(batch, 6, 25, 4)
+    norm, eager = make(kind, x.shape, 2), make(kind, x.shape, 2)
+    compiled = torch.compile(norm, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    with recording() as ran:
+        results = train(lambda _, x: compiled(x), norm, x, x.sin())
+    assert set(ran) == ({KINDS[kind], f"{KINDS[kind]}_gradients"} if takes_kernels else set())
+    close(results, train(oracle, eager, x, x.sin()), 1e-9)
+    eager(x)
+    close(norm.state_dict(), eager.state_dict())

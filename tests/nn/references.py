@@ -69,6 +69,16 @@ def batch_norm(layer, x):
     return torch.stack(channels, 1)
 
 
+def frozen_batch_norm(layer, x):
+    centred, variance = x.movedim(1, -2) - layer.running_mean, layer.running_var
+    if layer.whiten:
+        factor = torch.linalg.cholesky(variance + layer.eps * torch.eye(4, dtype=x.dtype))
+        scaled = torch.einsum("cij,...cj->...ci", layer.weight @ factor.inverse(), centred)
+    else:
+        scaled = centred * layer.weight / (variance[:, None] + layer.eps).sqrt()
+    return (scaled + layer.bias).movedim(-2, 1)
+
+
 def group_norm(layer, x):
     groups = [
         normalized(group, tuple(range(1, x.ndim - 1))) for group in x.chunk(layer.num_groups, 1)

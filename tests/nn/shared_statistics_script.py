@@ -70,7 +70,7 @@ def main(rank, folder):
     torch.manual_seed(0)
     dist.init_process_group("gloo", f"file://{folder}/ranks", timedelta(seconds=120), RANKS, rank)
     for whiten in (False, True):
-        for sizes in ([4, 4, 4], [7, 0, 1]):
+        for sizes in ([4, 4, 4], [7, 0, 1], [300, 0, 5]):  # the last takes kernels on one rank
             check_derivatives(rank, sizes, whiten)
     check_too_few_values(rank)
     check_large_mean(rank)

@@ -18,7 +18,7 @@ _Shapes = Sequence[tuple[int, ...]]
 
 
 def _on_cpu(path: str) -> Backend:
-    return Backend(f"cpu.channels.{path}", fewest=2**10, dtypes=WITH_BFLOAT16, mixes_dtypes=True)
+    return Backend(f"cpu.channels.{path}", fewest=2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True)
 
 
 def _channels(input: Tensor) -> int:

@@ -30,6 +30,8 @@ CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, _TABLE_LINES = 0, 1, 2, 6, 10
 
 # Between threads' scratch, so that they share no cache line.
 _GAP = 16
+# For each thread. With fewer, the threads' scratch would outgrow the map.
+_FEWEST_ROWS = 32
 
 
 class Sizes(NamedTuple):
@@ -49,7 +51,7 @@ class Plan:
         batch, channels, *spatial, _ = shape
         width, samples = 4 * channels, 1 if groups is None else batch
         rows = batch * math.prod(spatial) // samples
-        threads = max(min(threads, shape.numel() // GRAIN), 1)
+        threads = max(min(threads, shape.numel() // GRAIN, samples * rows // _FEWEST_ROWS), 1)
         teams = min(samples, threads)
         parts, room = min(threads // teams, rows), (2 * SUM_LINES + _TABLE_LINES) * width + _GAP
         self._sizes = Record(Sizes(samples, rows, width, groups or channels, teams, parts, room))
