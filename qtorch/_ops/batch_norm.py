@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import in_forward_mode, needs_plain_ops
+from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, needs_plain_ops
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
 from qtorch._ops.channel_affine import map_centred, with_operator
@@ -25,7 +25,9 @@ def _plain_by(
 
 def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
     wide = widen(input)
-    if not (needs_plain_ops(input) or in_forward_mode() or input.is_meta or not input.numel()):
+    # torch's kernel for the statistics takes no meta or fake tensor.
+    has_values = type(input) in ORDINARY_TYPES and not input.is_meta
+    if has_values and not (needs_plain_ops(input) or in_forward_mode() or not input.numel()):
         output, *statistics = _BatchScaling.apply(wide, weight, bias, eps)
         return output.to(input.dtype), *statistics
     rows = as_rows(wide)

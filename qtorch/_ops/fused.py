@@ -1,6 +1,7 @@
 """Ops whose forward and backward are one kernel each, with plain torch ops for all the rest."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,8 @@ def _save(ctx: Any, op: FusedOp, arguments: Sequence[Any], results: Sequence[Ten
 
 def _backward(ctx: Any, g: Tensor | None, by_kernel: Callable[..., Any]) -> tuple[Any, ...]:
     saved, count = ctx.saved_tensors, ctx.op.operands
-    operands, grads = saved[:count], None
+    operands = saved[:count]
+    grads: Sequence[Tensor | None] | None = None
     if g is None:
         grads = [None] * count
     elif not torch.is_grad_enabled():
@@ -120,15 +122,17 @@ def fused_operator(
 
     def run_gradients(g: Tensor, statistics: list[Tensor], *arguments: Any) -> list[Tensor]:
         grads = op.gradients(g, statistics, *arguments)
-        if grads is not None:
-            return laid_out(grads)
-        given = {n: t for n, t in enumerate(arguments[: op.operands]) if t is not None}
+        if grads is None:
+            # Inside an operator autograd is off, and under a dispatch mode torch.func is too.
+            # Those settings belong to the thread.
+            with ThreadPoolExecutor(1) as thread:
+                grads = thread.submit(by_plain_ops, g, arguments).result()
+        return laid_out(grads)
 
-        def output(tensors: dict[int, Tensor]) -> Tensor:
-            return op.plain(*(tensors.get(n, value) for n, value in enumerate(arguments)))[0]
-
-        with full_precision(g.device):  # autograd itself is off inside an operator
-            return laid_out(list(torch.func.vjp(output, given)[1](g)[0].values()))
+    def by_plain_ops(g: Tensor, arguments: Sequence[Any]) -> list[Tensor | None]:
+        leaves = [t if t is None else t.detach().requires_grad_() for t in arguments[: op.operands]]
+        with torch.no_grad():
+            return _by_autograd(op, g, leaves, arguments[op.operands :])
 
     def allocate_gradients(g: Tensor, _: list[Tensor], *arguments: Any) -> list[Tensor]:
         return laid_out(

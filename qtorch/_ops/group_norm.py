@@ -15,20 +15,14 @@ from qtorch._ops.fused import FusedOp, Results
 def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> Results:
     batch, width, *spatial, _ = input.shape
     size = width // groups
-    rows = widen(input).movedim(1, -2).reshape(batch, math.prod(spatial), width, 4)
-
-    def over_groups(values: Tensor) -> Tensor:
-        # Positions first, as that sum runs along whole rows.
-        return values.mean(1).unflatten(1, (groups, size)).mean(2)
-
-    def to_channels(values: Tensor) -> Tensor:
-        return values[:, :, None].expand(-1, -1, size, -1).flatten(1, 2)[:, None]
-
-    mean = over_groups(rows)
-    centred = rows - to_channels(mean)
-    variance = over_groups(centred.square()).mean(-1)
-    gain = to_components(weight * to_channels((variance[..., None] + eps).rsqrt()))
-    return rows_like(input, torch.addcmul(bias, centred, gain)).to(input.dtype), mean, variance
+    rows = widen(input).movedim(1, -2).reshape(batch, math.prod(spatial), groups, size, 4)
+    # Positions first, as that sum runs along whole rows.
+    mean = rows.mean(1, keepdim=True).mean(3, keepdim=True)
+    centred = rows - mean
+    variance = centred.square().mean((1, 3, 4), keepdim=True)
+    gain = to_components(weight.reshape(groups, size, 1) * (variance + eps).rsqrt())
+    output = rows_like(input, torch.addcmul(bias.reshape(groups, size, 4), centred, gain))
+    return output.to(input.dtype), mean.view(batch, groups, 4), variance.view(batch, groups)
 
 
 #: Of ``(input, weight, bias, groups, eps)``: the output, and each group's mean and variance.

@@ -33,7 +33,7 @@ def make(kind, shape, groups=1):
         layer = getattr(nn, f"QBatchNorm{max(len(shape) - 3, 1)}d")
         norm = layer(shape[1], whiten="whitening" in kind).train("frozen" not in kind)
         norm.running_mean.normal_()
-        factor = torch.randn(shape[1], 4, 9)
+        factor = torch.randn(shape[1], 4, 25) / 4
         norm.running_var.copy_(factor @ factor.mT if norm.whiten else factor.var((1, 2)))
     for parameter in norm.parameters():
         parameter.detach().normal_()
@@ -223,11 +223,10 @@ def test_opcheck(kind, dtype):
 @pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize(
-    ("batch", "dynamic", "takes_kernels"), [(8, False, False), (128, False, True), (8, True, True)]
+    ("batch", "dynamic", "takes_kernels"),
+    [(8, False, False), (128, False, True), (8, True, True), (2, True, False)],
 )
-def test_a_compiled_norm_takes_the_kernels_unless_known_to_be_small(
-    kind, batch, dynamic, takes_kernels
-):
+def test_a_compiled_norm_takes_the_kernels_unless_it_is_small(kind, batch, dynamic, takes_kernels):
     torch.compiler.reset()
     x = randn(batch, 6, 25, 4)
     norm, eager = make(kind, x.shape, 2), make(kind, x.shape, 2)

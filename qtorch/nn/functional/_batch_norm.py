@@ -72,7 +72,8 @@ def batch_norm(
         output, mean, variance = normalize(values, weight, bias, eps)
     else:
         mean, variance = running
-        if torch.is_grad_enabled() or not mean.dtype == variance.dtype == bias.dtype:
+        may_be_saved = torch.is_grad_enabled() or is_traced()
+        if may_be_saved or not mean.dtype == variance.dtype == bias.dtype:
             # Copies, as training may move them before this call's backward pass.
             mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
