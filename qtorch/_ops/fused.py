@@ -1,6 +1,7 @@
 """Ops whose forward and backward are one kernel each, with plain torch ops for all the rest."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.dispatch import full_precision, in_forward_mode, tracks_derivatives
+from qtorch._core.dispatch import all_static, full_precision, in_forward_mode, tracks_derivatives
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.operator import takes_operator
 
@@ -28,11 +29,15 @@ class FusedOp:
     gradients: Kernel[..., Any]
     #: From :func:`fused_operator`, for ops on which the kernels beat the compiler's own code.
     operator: Callable[..., Sequence[Tensor]] | None = None
+    #: If the first operand is known to hold fewer quaternions, the compiler's own code is faster.
+    fewest_compiled: int = 0
 
     def __call__(self, *arguments: Any) -> Results:
         tensors = [t for t in arguments[: self.operands] if t is not None]
         if is_compiling():
-            if self.operator is not None and takes_operator(self.forward, *tensors):
+            size = tensors[0].numel()
+            small = all_static(size) and size < 4 * self.fewest_compiled
+            if self.operator is not None and not small and takes_operator(self.forward, *tensors):
                 return tuple(self.operator(*arguments))
         elif not tracks_derivatives(*tensors):
             return self.forward(*arguments) or self.plain(*arguments)
@@ -50,7 +55,8 @@ def _save(ctx: Any, op: FusedOp, arguments: Sequence[Any], results: Sequence[Ten
 
 def _backward(ctx: Any, g: Tensor | None, by_kernel: Callable[..., Any]) -> tuple[Any, ...]:
     saved, count = ctx.saved_tensors, ctx.op.operands
-    operands, grads = saved[:count], None
+    operands = saved[:count]
+    grads: Sequence[Tensor | None] | None = None
     if g is None:
         grads = [None] * count
     elif not torch.is_grad_enabled():
@@ -116,15 +122,17 @@ def fused_operator(
 
     def run_gradients(g: Tensor, statistics: list[Tensor], *arguments: Any) -> list[Tensor]:
         grads = op.gradients(g, statistics, *arguments)
-        if grads is not None:
-            return laid_out(grads)
-        given = {n: t for n, t in enumerate(arguments[: op.operands]) if t is not None}
+        if grads is None:
+            # Inside an operator autograd is off, and under a dispatch mode torch.func is too.
+            # Those settings belong to the thread.
+            with ThreadPoolExecutor(1) as thread:
+                grads = thread.submit(by_plain_ops, g, arguments).result()
+        return laid_out(grads)
 
-        def output(tensors: dict[int, Tensor]) -> Tensor:
-            return op.plain(*(tensors.get(n, value) for n, value in enumerate(arguments)))[0]
-
-        with full_precision(g.device):  # autograd itself is off inside an operator
-            return laid_out(list(torch.func.vjp(output, given)[1](g)[0].values()))
+    def by_plain_ops(g: Tensor, arguments: Sequence[Any]) -> list[Tensor | None]:
+        leaves = [t if t is None else t.detach().requires_grad_() for t in arguments[: op.operands]]
+        with torch.no_grad():
+            return _by_autograd(op, g, leaves, arguments[op.operands :])
 
     def allocate_gradients(g: Tensor, _: list[Tensor], *arguments: Any) -> list[Tensor]:
         return laid_out(

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.constant import BASIS
-from qtorch._core.dispatch import full_precision
+from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
 from qtorch._core.numerics import widen
-from qtorch._ops.batch_norm import standardize
-from qtorch._ops.feature_maps import as_rows, rows_like
+from qtorch._ops import whitening
+from qtorch._ops.batch_norm import standardize, standardize_by
+from qtorch._ops.channel_affine import affine_operands
+from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._normalization import check_affine, check_statistic
-
-# A singular covariance comes out indefinite by about this many roundings of its trace.
-_JITTER = 32
 
 
 def batch_norm(
@@ -51,7 +49,6 @@ def batch_norm(
     elif not training:
         raise ValueError("running_mean and running_var are needed unless training=True")
 
-    wide = widen(input)
     shared = training and process_group is not None
     count: Any = math.prod((input.shape[0], *input.shape[2:-1]))
     if training and not shared and count == 1:
@@ -60,46 +57,47 @@ def batch_norm(
             f"got input of shape {tuple(input.shape)}"
         )
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
-    weight, bias = (None if t is None else t.to(wide.dtype) for t in (weight, bias))
+    values, weight, bias = affine_operands(input, weight, bias, whiten)
+    normalize_by = whitening.whiten_by if whiten else standardize_by
     measures = shared or (training and count > 0)
-    given: tuple[Tensor, ...] | None = None
-    with full_precision(input.device):
-        if shared:
-            mean, variance, count = shared_moments(as_rows(wide), process_group, whiten)
-            # Refusing too few values would wait for the device, so they only go untracked.
-            enough = (count > 1).to(wide.dtype)
-            given, momentum, count = (mean, variance), momentum * enough, count.clamp(min=2)
-        elif running is not None and not measures:
-            given = tuple(t.to(wide.dtype) for t in running)
-        output, mean, variance = (_whiten if whiten else standardize)(
-            wide, given, weight, bias, eps
-        )
+    if shared:
+        values = widen(values)
+        with full_precision(input.device):
+            mean, variance, count = shared_moments(as_rows(values), process_group, whiten)
+        # Refusing too few values would wait for the device, so they only go untracked.
+        momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
+        (output,) = normalize_by(values, weight, bias, mean, variance, eps)
+    elif running is None or measures:
+        normalize = whitening.whiten if whiten else standardize
+        output, mean, variance = normalize(values, weight, bias, eps)
+    else:
+        mean, variance = running
+        may_be_saved = torch.is_grad_enabled() or is_traced()
+        if may_be_saved or not mean.dtype == variance.dtype == bias.dtype:
+            # Copies, as training may move them before this call's backward pass.
+            mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
+        (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     if running is not None and measures:
-        share: Any = momentum.to(wide.dtype) if isinstance(momentum, Tensor) else momentum
-        with torch.no_grad():
-            for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
-                kept.copy_(kept.to(wide.dtype).lerp(seen.detach(), share))
-    return output.to(input.dtype)
+        _track(running, mean, variance, count, momentum)
+    return output if output.dtype == input.dtype else output.to(input.dtype)
 
 
-def _whiten(
-    input: Tensor,
-    given: tuple[Tensor, ...] | None,
-    weight: Tensor | None,
-    bias: Tensor | None,
-    eps: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    rows = as_rows(input)
-    mean = rows.mean(0) if given is None else given[0]
-    centred = (rows - mean).transpose(0, 1)
-    covariance = centred.mT @ centred / rows.shape[0] if given is None else given[1]
-    trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)[:, None, None]
-    identity = BASIS.like(rows)
-    # The _ex form does not wait for the device to report success.
-    factor = torch.linalg.cholesky_ex(
-        covariance + (eps + _JITTER * torch.finfo(rows.dtype).eps * trace) * identity
-    ).L
-    matrix = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
-    matrix = matrix if weight is None else weight @ matrix
-    output = (centred @ matrix.mT).transpose(0, 1).contiguous()
-    return rows_like(input, output if bias is None else output + bias), mean, covariance
+def _track(
+    running: tuple[Tensor, Tensor], mean: Tensor, variance: Tensor, count: Any, momentum: Any
+) -> None:
+    """Move the running statistics towards the mean and the unbiased variance."""
+    kept_mean, kept_variance = running
+    if isinstance(momentum, Tensor):
+        momentum = momentum.detach().to(mean.dtype)
+    if (
+        type(count) is int
+        and kept_mean.dtype == kept_variance.dtype == mean.dtype
+        and not (is_traced() or tracks_derivatives(*running, mean, variance))
+    ):
+        kept_mean.lerp_(mean, momentum)
+        # Twice as fast as a product with a number, which torch first wraps in a tensor.
+        kept_variance.lerp_(variance.add(variance, alpha=1 / (count - 1)), momentum)
+        return
+    with torch.no_grad():
+        for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
+            kept.copy_(kept.to(mean.dtype).lerp(seen.detach(), momentum))
