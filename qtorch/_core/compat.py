@@ -230,6 +230,38 @@ def constant_when_compiled(function: _Callable) -> _Callable:
     return function
 
 
+# Recurrent layers in compiled and exported graphs.
+
+#: A loop that an exported graph keeps as a loop, or None.
+scan = _find("_higher_order_ops.scan")
+_saved_tensors_hooks = _find("_C._autograd._top_saved_tensors_default_hooks", _assume_true)
+
+
+@constant_when_compiled
+def is_exporting() -> bool:
+    """Asked outside the compiler's trace, where torch 2.11 would always say yes."""
+    return torch.compiler.is_exporting()
+
+
+@constant_when_compiled
+def in_onnx_export() -> bool:
+    """Asked outside the compiler's trace, where torch would always say no."""
+    return torch.onnx.is_in_onnx_export()
+
+
+def with_autograd(compute: Callable[[], _Result], device: torch.device) -> _Result:
+    """Record a graph inside an operator, unseen by the caller's hooks, such as a checkpoint's."""
+
+    def recorded() -> _Result:
+        with torch.inference_mode(False):  # leaving it switches autograd on
+            if not _saved_tensors_hooks(True):
+                return compute()
+            with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+                return compute()
+
+    return with_lazy_conjugation(recorded, device)  # which also has autograd track views again
+
+
 # Ops on lists of tensors. An argument that is a list gives each tensor its own value.
 
 

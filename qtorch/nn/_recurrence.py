@@ -1,111 +1,116 @@
 """Running a stack of recurrent layers, on real tensors and weights in their real form."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import dropout, linear
+from torch.compiler import is_compiling
+from torch.nn.functional import linear
 
+from qtorch._core.compat import in_func_transform, in_onnx_export, is_exporting, scan
 from qtorch._core.dispatch import in_forward_mode, is_intercepted, needs_plain_ops
+from qtorch._ops.recurrence.fused import fused
+from qtorch._ops.recurrence.onnx import as_node, has_node
+from qtorch._ops.recurrence.operator import by_operator
+from qtorch._ops.recurrence.stack import Route, Stack, layer_by_layer
 from qtorch.nn._cells import advance
-
-
-class Stack(NamedTuple):
-    mode: str
-    #: For each layer and direction, its tensors by torch's names, in torch's order.
-    weights: list[dict[str, Tensor]]
-    layers: int
-    bidirectional: bool
-    dropout: float
-    training: bool
 
 
 def run(
     stack: Stack, input: Tensor, batch_sizes: Tensor | None, state: list[Tensor]
 ) -> Sequence[Tensor]:
     """The output and then the final state, for ``(L, batch, features)`` or for packed rows."""
+    return _route(stack, input, batch_sizes is not None)(stack, input, batch_sizes, state)
+
+
+def _route(stack: Stack, input: Tensor, packed: bool) -> Route:
+    if is_compiling() and not (in_func_transform() or in_forward_mode()):
+        if not is_exporting():
+            return by_operator
+        if not packed:
+            return _exported_route(stack, input)
     # The fused kernels have no batching rule, and in float32 no forward mode.
     # On a CPU they also write to their own products, which selective checkpointing may keep.
     plain = needs_plain_ops(input) or in_forward_mode() or (input.is_cpu and is_intercepted())
     if plain and not torch.jit.is_tracing():  # whose graph then takes any length
-        return _step_by_step(stack, input, batch_sizes, state)
-    weights = _in_one_buffer(stack.weights) if input.is_cuda else stack.weights
-    flat = [tensor for layer in weights for tensor in layer.values()]
-    # Without its training flag, a kernel keeps nothing for a backward in evaluation mode.
-    keeps = stack.training or torch.is_grad_enabled() or torch.jit.is_tracing()
-    options = (
-        "bias_ih" in stack.weights[0],
-        stack.layers,
-        stack.dropout * stack.training,
-        keeps,
-        stack.bidirectional,
-    )
-    kernel: Any = getattr(torch, stack.mode.lower())
-    hx = state if stack.mode == "LSTM" else state[0]
-    arguments = (
-        (input, hx, flat, *options, False)
-        if batch_sizes is None
-        else (input, batch_sizes, hx, flat, *options)
-    )
-    return kernel(*arguments)
+        return _unrolled
+    return fused
 
 
-def _in_one_buffer(weights: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
-    """The weights as views of one tensor in cuDNN's order, or else it copies them and warns.
+def _exported_route(stack: Stack, input: Tensor) -> Route:
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # imports SymPy
 
-    That order is every matrix, and then every bias. A stack without biases still needs their room.
-    """
-    places = [(index, role) for index, layer in enumerate(weights) for role in layer]
-    places.sort(key=lambda place: place[1].startswith("bias"))
-    parts = [weights[index][role].flatten() for index, role in places]
-    if "bias_ih" not in weights[0]:
-        parts.append(parts[0].new_zeros(2 * len(weights) * len(weights[0]["weight_ih"])))
-    views = dict(zip(places, torch.cat(parts).split([len(part) for part in parts]), strict=False))
-    return [
-        {role: views[index, role].view_as(tensor) for role, tensor in layer.items()}
-        for index, layer in enumerate(weights)
-    ]
+    # A fused kernel fixes the length, as torch finds its results' shapes by unrolling it.
+    if has_static_value(input.shape[0]):
+        # Any exported program may go on to ONNX, where torch would drop a projection.
+        translates = has_node(stack, input) if in_onnx_export() else not stack.projects
+        return fused if translates else _unrolled
+    if in_onnx_export() and has_node(stack, input):
+        return partial(layer_by_layer, as_node)
+    return partial(layer_by_layer, partial(_in_plain_ops, scanned=True))
 
 
-def _step_by_step(
+def _unrolled(
     stack: Stack, input: Tensor, batch_sizes: Tensor | None, state: list[Tensor]
 ) -> Sequence[Tensor]:
-    sizes = None if batch_sizes is None else batch_sizes.tolist()
-    directions, finals = 1 + stack.bidirectional, []
-    for layer in range(stack.layers):
-        input = dropout(input, stack.dropout, stack.training) if layer else input
-        outputs = []
-        for index in range(layer * directions, (layer + 1) * directions):
-            first = [part[index] for part in state]
-            output, final = _one_direction(
-                stack.mode, stack.weights[index], input, sizes, first, index % directions == 1
-            )
-            outputs.append(output)
-            finals.append(final)
-        input = torch.cat(outputs, -1)
-    return [input, *(torch.stack([final[part] for final in finals]) for part in range(len(state)))]
+    return layer_by_layer(_in_plain_ops, stack, input, batch_sizes, state)
 
 
-def _one_direction(
-    mode: str,
-    weights: dict[str, Tensor],
+def _in_plain_ops(
+    layer: Stack,
     input: Tensor,
-    sizes: list[int] | None,
+    batch_sizes: Tensor | None,
     state: list[Tensor],
-    backwards: bool,
-) -> tuple[Tensor, list[Tensor]]:
-    projected = linear(input, weights["weight_ih"], weights.get("bias_ih"))
-    steps = projected.unbind() if sizes is None else projected.split(sizes)
+    scanned: bool = False,
+) -> Sequence[Tensor]:
+    sizes = None if batch_sizes is None else batch_sizes.tolist()
+    outputs, finals = [], []
+    for index, weights in enumerate(layer.weights):
+        projected = linear(input, weights["weight_ih"], weights.get("bias_ih"))
+        step, first = partial(_step, layer.mode, weights), [part[index] for part in state]
+        if scanned and scan is not None:
+            final, output = _scan(step, first, projected, index == 1)
+        else:
+            final, output = _loop(step, first, projected, sizes, index == 1)
+        outputs.append(output)
+        finals.append(final)
+    final = [torch.stack([final[part] for final in finals]) for part in range(len(state))]
+    return [torch.cat(outputs, -1), *final]
+
+
+_Step = Callable[[list[Tensor], Tensor], list[Tensor]]
+
+
+def _step(
+    mode: str, weights: dict[str, Tensor], state: list[Tensor], projected: Tensor
+) -> list[Tensor]:
+    from_state = linear(state[0], weights["weight_hh"], weights.get("bias_hh"))
+    moved = advance(mode, projected, from_state, state, -1)
+    if "weight_hr" in weights:
+        moved[0] = linear(moved[0], weights["weight_hr"])
+    return moved
+
+
+def _scan(
+    step: _Step, state: list[Tensor], projected: Tensor, backwards: bool
+) -> tuple[list[Tensor], Tensor]:
+    # torch's scan refuses tensors that share memory.
+    def body(state: list[Tensor], row: Tensor) -> tuple[list[Tensor], Tensor]:
+        moved = step(state, row)
+        return moved, moved[0].clone()
+
+    return scan(body, [part.clone() for part in state], projected, reverse=backwards)
+
+
+def _loop(
+    step: _Step, state: list[Tensor], projected: Tensor, sizes: list[int] | None, backwards: bool
+) -> tuple[list[Tensor], Tensor]:
+    rows = projected.unbind() if sizes is None else projected.split(sizes)
     outputs = []
-    for step in steps[::-1] if backwards else steps:
+    for row in rows[::-1] if backwards else rows:
         # Packed sequences are sorted, so those still running are the first rows.
-        active = state if sizes is None else [part[: len(step)] for part in state]
-        moved = advance(
-            mode, step, linear(active[0], weights["weight_hh"], weights.get("bias_hh")), active, -1
-        )
-        if "weight_hr" in weights:
-            moved[0] = linear(moved[0], weights["weight_hr"])
+        moved = step(state if sizes is None else [part[: len(row)] for part in state], row)
         outputs.append(moved[0])
         state = (
             moved
@@ -113,4 +118,4 @@ def _one_direction(
             else [torch.cat([new, old[len(new) :]]) for new, old in zip(moved, state, strict=True)]
         )
     outputs = outputs[::-1] if backwards else outputs
-    return torch.stack(outputs) if sizes is None else torch.cat(outputs), state
+    return state, torch.stack(outputs) if sizes is None else torch.cat(outputs)

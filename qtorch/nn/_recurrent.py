@@ -10,9 +10,10 @@ from qtorch._core.checks import check_alike, check_count, check_quaternion, chec
 from qtorch._core.dispatch import autocast, full_precision
 from qtorch._core.table import B_TIMES_A
 from qtorch._ops.real_form import real_form
+from qtorch._ops.recurrence.stack import Stack
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._cells import GATES, Recurrent, initial_state, rnn_mode
-from qtorch.nn._recurrence import Stack, run
+from qtorch.nn._recurrence import run
 from qtorch.nn.functional._checks import check_shape
 
 

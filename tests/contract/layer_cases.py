@@ -25,8 +25,7 @@ FREE_DIMENSIONS = {
     r"1d|GroupNorm": (0, 2),
     r"2d|Upsample|Flatten": (0, 2, 3),
     r"3d": (0, 2, 3, 4),
-    r"Q(RNN|LSTM|GRU)\b": (1,),  # they unroll, which fixes the length
-    r"Attention|Transformer": (0, 1),
+    r"Q(RNN|LSTM|GRU)\b|Attention|Transformer": (0, 1),
     r"RGB": (1, 2),
 }
 
