@@ -1,29 +1,48 @@
-"""Scaling centred values to unit power on torch's fused layer norm, with right higher derivatives.
+"""Layer and RMS norm: by a kernel, or else on torch's fused layer norm.
 
-torch's own are finite but wrong from the third on, and for any derivative of its forward mode.
+The latter gets its higher derivatives here. torch's own are finite but wrong from the third on,
+and for any derivative of its forward mode.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import in_forward_mode, needs_plain_ops, tracks_derivatives
+from qtorch._core.numerics import widen
+from qtorch._kernels.catalog import layer_norm as kernels
+from qtorch._ops.feature_maps import to_components
+from qtorch._ops.fused import FusedOp, Results, fused_operator
 
 
-def unit_power(values: Tensor, dimensions: int, eps: float) -> Tensor:
-    """Divide by the root mean square over the last ``dimensions``."""
-    return values * _inverse_rms(values, dimensions, eps)
+def _by_torch(
+    input: Tensor,
+    gain: Tensor | None,
+    bias: Tensor | None,
+    dimensions: int,
+    eps: float,
+    centre: bool,
+) -> Results:
+    values, dims = widen(input), tuple(range(-dimensions - 1, -1))
+    gain, bias = (t if t is None else t.to(values.dtype) for t in (gain, bias))
+    if centre:
+        values = values - values.mean(dims, keepdim=True)
+    if centre and not (needs_plain_ops(values) or in_forward_mode()):
+        output = _scale_centred(values, tuple(values.shape[-dimensions - 1 :]), gain, bias, eps)
+    else:
+        output = values * _inverse_rms(values, dimensions + 1, eps)
+        output = output if gain is None else output * to_components(gain)
+        output = output if bias is None else output + bias
+    return (output.to(input.dtype),)
 
 
-def scale_centred(
+def _scale_centred(
     centred: Tensor, shape: tuple[int, ...], gain: Tensor | None, bias: Tensor | None, eps: float
 ) -> Tensor:
-    """gain · unit power + bias, for values of mean zero. ``shape`` is that of gain and bias."""
-    if needs_plain_ops(centred) or in_forward_mode():
-        output = unit_power(centred, len(shape), eps)
-        output = output if gain is None else output * gain
-        return output if bias is None else output + bias
+    """torch's layer norm is ours for values whose quaternion mean is zero."""
+    gain = None if gain is None else gain.expand(shape)
     if not tracks_derivatives(*(t for t in (centred, gain, bias) if t is not None)):
         return torch.nn.functional.layer_norm(centred, shape, gain, bias, eps)
     return _FusedScaling.apply(centred, gain, bias, shape, eps)
@@ -66,3 +85,12 @@ class _FusedScaling(torch.autograd.Function):
             None,
             None,
         )
+
+
+_EAGER = FusedOp(
+    operands=3, plain=_by_torch, forward=kernels.layer_norm, gradients=kernels.layer_norm_gradients
+)
+_SCHEMA = "Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, bool centre"
+
+#: Of ``(input, gain, bias, dimensions, eps, centre)``, as the kernel is.
+layer_norm = replace(_EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA))

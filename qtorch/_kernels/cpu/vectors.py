@@ -169,6 +169,21 @@ load_reals, store_reals = _loader([n // 4 for n in range(WIDTH)]), _storer(range
 
 
 @intrinsic
+def copy_quaternion(_, target, to, source, start):
+    """Bit for bit, whereas a processor that rounds to bfloat16 flushes subnormal numbers."""
+
+    def generate(context, builder, signature, arguments):
+        kind = _lanes(context.get_value_type(source.dtype), 4).as_pointer()
+        into, out_of = (
+            builder.bitcast(builder.gep(pointer, [offset]), kind)
+            for pointer, offset in (arguments[:2], arguments[2:])
+        )
+        builder.store(builder.load(out_of, align=1), into, align=1)
+
+    return types.void(source, types.int64, source, types.int64), generate
+
+
+@intrinsic
 def splat(_, like, value):
     """A scalar in every lane, in the type of a vector or of what a pointer loads."""
     vector = _loaded(like)
@@ -236,6 +251,31 @@ def where(_, mask, a, b):
         )
 
     return vector(mask, a, b), generate
+
+
+@intrinsic
+def first_lanes(_, value, count):
+    """The vector with zeros from lane ``count`` on, as a load would give it."""
+
+    def generate(context, builder, signature, arguments):
+        lanes, left = arguments
+        left = builder.select(
+            builder.icmp_signed("<", left, left.type(WIDTH)), left, left.type(WIDTH)
+        )
+        return builder.select(_mask(builder, left, WIDTH), lanes, lanes.type(None))
+
+    return value(value, types.int64), generate
+
+
+@intrinsic
+def rounded_square(_, value):
+    """A square that is never fused into a sum, so that it rounds as torch's does."""
+
+    def generate(context, builder, signature, arguments):
+        # Numba would put its own flags on an instruction that had none.
+        return builder.fmul(arguments[0], arguments[0], flags=("nsz",))
+
+    return value(value), generate
 
 
 @intrinsic

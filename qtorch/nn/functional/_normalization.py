@@ -12,7 +12,7 @@ from torch import Tensor
 from qtorch._core.checks import check_count, check_quaternion, check_real
 from qtorch._core.numerics import widen, widen_dtype
 from qtorch._ops.feature_maps import to_components
-from qtorch._ops.layer_norm import scale_centred, unit_power
+from qtorch._ops.layer_norm import layer_norm as normalize
 from qtorch.nn.functional._checks import check_shape
 
 
@@ -26,12 +26,7 @@ def layer_norm(
     """Centre and scale over the last dimensions. See :class:`qtorch.nn.QLayerNorm`."""
     check_shape("input", input, "*", *normalized_shape)
     check_affine(input, weight, bias, *normalized_shape)
-    wide = widen(input)
-    centred = wide - wide.mean(tuple(range(-len(normalized_shape) - 1, -1)), keepdim=True)
-    shape = (*normalized_shape, 4)
-    gain = None if weight is None else weight.to(wide.dtype).expand(shape)
-    shift = None if bias is None else bias.to(wide.dtype)
-    return scale_centred(centred, shape, gain, shift, eps).to(input.dtype)
+    return normalize(input, weight, bias, len(normalized_shape), eps, True)[0]
 
 
 def rms_norm(
@@ -43,9 +38,8 @@ def rms_norm(
     """Scale over the last dimensions, without centring. See :class:`qtorch.nn.QRMSNorm`."""
     check_shape("input", input, "*", *normalized_shape)
     check_affine(input, weight, None, *normalized_shape)
-    wide = widen(input)
-    eps = torch.finfo(wide.dtype).eps if eps is None else eps
-    return _affine(unit_power(wide, len(normalized_shape) + 1, eps), weight, None).to(input.dtype)
+    eps = torch.finfo(widen_dtype(input.dtype)).eps if eps is None else eps
+    return normalize(input, weight, None, len(normalized_shape), eps, False)[0]
 
 
 def group_norm(

@@ -8,33 +8,29 @@ from torch import Tensor
 from torch.nn import functional as real
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.numerics import length
+from qtorch._ops.max_pool import max_pool as pool_by_modulus
 from qtorch.nn.functional._geometry import Size
 from qtorch.nn.functional._layout import check_map, componentwise, named
 
 
-def _largest(
-    pool: Callable[[Tensor], Any], input: Tensor, spatial: int, return_indices: bool
-) -> Any:
-    """The whole quaternions at the places where ``pool`` finds the largest modulus."""
+def _largest(input: Tensor, spatial: int, return_indices: bool, *windows: Any) -> Any:
     batched = check_map(input, spatial)
-    stored = (input if batched else input.unsqueeze(0)).movedim(1, -2)
-    moduli = length(stored.detach()).squeeze(-1).movedim(-1, 1)
-    if moduli.is_cuda and moduli.dtype == torch.float64:
-        # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
-        moduli = moduli.clone(memory_format=torch.contiguous_format)
-    indices = pool(moduli)[1]
-    places = indices.movedim(1, -1)
-    picks = places.flatten(1, -2).unsqueeze(-1).expand(-1, -1, -1, 4)
-    output = stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1)
-    if not batched:
-        output, indices = output.squeeze(0), indices.squeeze(0)
-    return (output, indices) if return_indices else output
+    output, places = pool_by_modulus(input if batched else input.unsqueeze(0), *windows)
+    if not return_indices:
+        return output if batched else output.squeeze(0)
+    indices = places.movedim(-1, 1)
+    if input.is_contiguous():  # as torch's indices, they follow the input's layout
+        indices = indices.contiguous()
+    return (output, indices) if batched else (output.squeeze(0), indices.squeeze(0))
+
+
+def _each(size: Any, spatial: int) -> tuple[Any, ...]:
+    """An option for each dimension. It is left to torch to refuse a bad one."""
+    sizes = tuple(size) if isinstance(size, (tuple, list)) else (size,)
+    return sizes * spatial if len(sizes) == 1 else sizes
 
 
 def _max_pool(spatial: int) -> Callable[..., Any]:
-    pool = getattr(real, f"max_pool{spatial}d")
-
     def max_pool(
         input: Tensor,
         kernel_size: Size,
@@ -45,28 +41,24 @@ def _max_pool(spatial: int) -> Callable[..., Any]:
         return_indices: bool = False,
     ) -> Any:
         """The largest quaternion in each window of ``(batch, channels, *spatial, 4)``."""
-        options = (kernel_size, stride, padding, dilation, ceil_mode)
-        return _largest(
-            lambda moduli: pool(moduli, *options, return_indices=True),
-            input,
-            spatial,
-            return_indices,
-        )
+        sizes = _each(kernel_size, spatial)
+        steps = sizes if stride is None else _each(stride, spatial) or sizes
+        options = steps, _each(padding, spatial), _each(dilation, spatial), ceil_mode
+        return _largest(input, spatial, return_indices, False, sizes, *options)
 
     return named(max_pool, f"max_pool{spatial}d")
 
 
 def _adaptive_max_pool(spatial: int) -> Callable[..., Any]:
-    pool = getattr(real, f"adaptive_max_pool{spatial}d")
-
     def adaptive_max_pool(input: Tensor, output_size: Any, return_indices: bool = False) -> Any:
         """The quaternion of largest modulus in each of ``output_size`` windows."""
-        return _largest(
-            lambda moduli: pool(moduli, output_size, return_indices=True),
-            input,
-            spatial,
-            return_indices,
+        check_map(input, spatial)
+        counts = _each(output_size, spatial)
+        sizes = tuple(
+            input.shape[dim] if count is None else count
+            for dim, count in enumerate(counts, -1 - len(counts))
         )
+        return _largest(input, spatial, return_indices, True, sizes, (1,), (0,), (1,), False)
 
     return named(adaptive_max_pool, f"adaptive_max_pool{spatial}d")
 

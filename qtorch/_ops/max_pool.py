@@ -1,0 +1,39 @@
+"""Max pooling by modulus, of a batch of feature maps."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core.numerics import length
+from qtorch._kernels.catalog import max_pool as kernels
+from qtorch._kernels.windows import find_maxima
+from qtorch._ops.fused import FusedOp, Results, fused_operator
+
+
+def _by_torch(input: Tensor, *windows: Any) -> Results:
+    stored = input.movedim(1, -2)
+    moduli = length(stored.detach()).squeeze(-1).movedim(-1, 1)
+    if moduli.is_cuda and moduli.dtype == torch.float64:
+        # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
+        moduli = moduli.clone(memory_format=torch.contiguous_format)
+    places = find_maxima(moduli, *windows).movedim(1, -1)
+    picks = places.flatten(1, -2).unsqueeze(-1).expand(-1, -1, -1, 4)
+    return stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1), places
+
+
+def _channels_last(feature_map: Tensor) -> Tensor:
+    return feature_map.movedim(1, -2).contiguous().movedim(-2, 1)
+
+
+_EAGER = FusedOp(
+    operands=1, plain=_by_torch, forward=kernels.max_pool, gradients=kernels.max_pool_gradients
+)
+_SCHEMA = (
+    "Tensor input, bool adaptive, SymInt[] sizes, SymInt[] stride, SymInt[] padding, "
+    "SymInt[] dilation, bool ceil_mode"
+)
+
+#: Of the input and the options of ``find_maxima``. It gives the output and, as the kernel, places.
+max_pool = replace(_EAGER, operator=fused_operator(_EAGER, "max_pool", _SCHEMA, _channels_last))

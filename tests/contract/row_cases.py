@@ -1,0 +1,21 @@
+"""Layer norm, max pooling and modReLU at sizes that take their kernels."""
+
+from dataclasses import replace
+
+from tests.contract.layer_cases import layer
+from tests.nn import references
+
+
+def fused(kernel, case):
+    takes = frozenset({f"kernel {kernel}", f"kernel {kernel}_gradients"})
+    return replace(case, name=f"{case.name}, at size", takes=takes)
+
+
+def max_pool(_, x):
+    return references.max_pool(x, (3, 2), size=4)
+
+
+FAST = [
+    fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], references.layer_norm, 19)),
+    fused("max_pool", layer("QMaxPool2d", [(2, 3, 12, 8, 4)], max_pool, 4)),
+]
