@@ -1,5 +1,6 @@
 """The windows of max pooling: torch's options, and the table that a kernel reads instead."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ class Plan(NamedTuple):
     output_sizes: tuple[int, ...]
     #: A row for each of three dimensions. Missing ones come first, with a size of 1.
     table: Tensor
+    #: No window has more members than this.
+    largest_window: int
 
 
 def find_maxima(
@@ -49,4 +52,5 @@ def _plan(extent: tuple[int, ...], adaptive: bool, *options: Any) -> Plan | None
     rows += map(list, zip(extent, outputs, *columns, strict=True))
     if any(row[OUTPUTS] == 0 or (row[PADDING] and row[DILATION] > row[SIZE]) for row in rows):
         return None
-    return Plan(outputs, torch.tensor(rows, dtype=torch.int64, device="cpu"))
+    sides = (min(row[KERNEL] or row[SIZE] // row[OUTPUTS] + 2, row[SIZE]) for row in rows)
+    return Plan(outputs, torch.tensor(rows, dtype=torch.int64, device="cpu"), math.prod(sides))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tests.contract.layer_cases import layer
+from tests.contract.layer_cases import layer, mod_relu
 from tests.nn import references
 
 
@@ -18,4 +18,5 @@ def max_pool(_, x):
 FAST = [
     fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], references.layer_norm, 19)),
     fused("max_pool", layer("QMaxPool2d", [(2, 3, 12, 8, 4)], max_pool, 4)),
+    fused("mod_relu", layer("QModReLU", [(30, 19, 4)], lambda m, x: mod_relu(x, m.bias), 19, -1.5)),
 ]

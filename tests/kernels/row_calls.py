@@ -2,7 +2,7 @@
 
 import torch
 
-from qtorch._kernels.catalog import layer_norm, max_pool
+from qtorch._kernels.catalog import layer_norm, max_pool, mod_relu
 from tests.oracles import randn
 
 NORM = 1, 1e-5, True
@@ -30,5 +30,9 @@ CALLS = {
         [torch.zeros(3, 5, 4, 5, dtype=torch.int64)],
         randn(3, 5, 10, 8, 4),
     ),
+    "mod_relu": lambda: call(mod_relu.mod_relu, (), *norm_operands()[:2]),
+    "mod_relu_gradients": lambda: call(
+        mod_relu.mod_relu_gradients, (), randn(30, 20, 4), [], *norm_operands()[:2]
+    ),
 }
-FREE_SIZES = {"layer_norm": {(0, 0)}, "max_pool": {(0, dim) for dim in range(4)}}
+FREE_SIZES = {"mod_relu": {(0, 0)}, "layer_norm": {(0, 0)}, "max_pool": {(0, dim) for dim in range(4)}}

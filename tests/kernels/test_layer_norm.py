@@ -22,9 +22,9 @@ def oracle(x, gain=None, bias=None, *, dimensions=1, centre=True):
     return unit * (1 if gain is None else gain) + (0 if bias is None else bias)
 
 
-def check(*operands, threads=3, slack=1, **options):
+def check(*operands, threads=3, **options):
     results = trained_by("layer_norm", partial(ours, **options), *operands, threads=threads)
-    assert_follows(results, partial(oracle, **options), *operands, slack=slack)
+    assert_follows(results, partial(oracle, **options), *operands)
     return results
 
 

@@ -1,6 +1,5 @@
 """The kernels of max pooling by modulus."""
 
-import itertools
 import math
 from functools import partial
 
@@ -70,11 +69,19 @@ def test_extreme_moduli_are_picked_as_in_a_small_call(dtype):
     torch.testing.assert_close(whole, expected, rtol=0, atol=0, equal_nan=True)
 
 
-def test_moduli_that_differ_only_by_rounding_are_picked_as_ieee_arithmetic_has_it():
-    x = torch.randn(40, 5, 4)[..., list(itertools.permutations(range(4)))]
-    w, i, j, k = (x * x).unbind(-1)
-    moduli = (w + i + j + k).double().sqrt().float()
-    assert torch.equal(QF.max_pool1d(x, 24, return_indices=True)[1], moduli.argmax(-1, True))
+@every_dtype
+@pytest.mark.parametrize(("name", "extent", "options"), WINDOWS)
+def test_moduli_that_differ_only_by_rounding_are_picked_as_by_plain_ops(name, extent, options, dtype):
+    def pool(x):
+        return getattr(QF, name)(x, *options, return_indices=True)
+
+    rotations = F.normalize(randn(3, 19, *extent, 4), dim=-1)
+    permutations = randn(4)[torch.rand(2, 3, *extent, 4).argsort(-1)]
+    for x in (rotations.to(dtype), permutations.to(dtype)):
+        with recording() as ran:
+            results, expected = pool(x), torch.vmap(pool)(x[None])
+        assert ran == {"max_pool": 1}
+        close(results, [t[0] for t in expected], 0)
 
 
 def test_layouts_and_an_input_without_a_batch():

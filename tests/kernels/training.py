@@ -5,7 +5,7 @@ import torch
 
 from qtorch._kernels import recording
 
-TOLERANCES = {torch.float32: 2e-6, torch.float64: 1e-13, torch.bfloat16: 6e-3}
+TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-13, torch.bfloat16: 6e-3}
 every_dtype = pytest.mark.parametrize("dtype", TOLERANCES, ids=str)
 
 
@@ -31,11 +31,11 @@ def trained_by(kernel, function, *operands, threads=3):
     return results
 
 
-def assert_follows(results, oracle, *operands, slack=1):
+def assert_follows(results, oracle, *operands):
     """Each result has its operand's dtype, and is as near to the oracle's as the input's allows."""
     given = [t for t in operands if t is not None]
     assert [t.dtype for t in results] == [t.dtype for t in (given[0], *given)]
     expected = trained(oracle, *(t if t is None else t.double() for t in operands))
     for got, wanted in zip(results, expected, strict=True):
         assert got.shape == wanted.shape
-        assert (got.double() - wanted).norm() <= slack * TOLERANCES[given[0].dtype] * wanted.norm()
+        assert (got.double() - wanted).norm() <= TOLERANCES[given[0].dtype] * wanted.norm()

@@ -50,11 +50,14 @@ def _check(
     input: Tensor, gain: Tensor | None, bias: Tensor | None, dimensions: int
 ) -> tuple[bool, list[Tensor]]:
     """Whether the operands fit one another, and those that are given."""
-    shape, double = tuple(input.shape), input.dtype == torch.float64
-    fit, given = 0 < dimensions < len(shape) and shape[-1] == 4, [input]
-    for parameter, last in ((gain, 1), (bias, 4)):
-        if parameter is not None:
-            fit = fit and parameter.shape == (*shape[-dimensions - 1 : -1], last)
-            fit = fit and (parameter.dtype == torch.float64) == double
-            given.append(parameter)
+    shape, double, given = tuple(input.shape), input.dtype is torch.float64, [input]
+    fit = 0 < dimensions < len(shape) and shape[-1] == 4
+    if gain is not None:
+        fit = fit and gain.shape == (*shape[-dimensions - 1 : -1], 1)
+        fit = fit and (gain.dtype is torch.float64) == double
+        given.append(gain)
+    if bias is not None:
+        fit = fit and bias.shape == shape[-dimensions - 1 :]
+        fit = fit and (bias.dtype is torch.float64) == double
+        given.append(bias)
     return fit, given

@@ -1,6 +1,7 @@
 """Layer and RMS norm, a row at a time, so that only the first look at a row leaves the cache.
 
 The backward finds each row's statistics again, which costs about as much as storing them would.
+They end in a long chain of operations, so they are found a row ahead of the one being written.
 """
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
@@ -16,6 +17,7 @@ from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.threads import Parallel, count_parts, part_range
 from qtorch._kernels.cpu.vectors import (
     WIDTH,
+    first_lane,
     first_lanes,
     load,
     load_reals,
@@ -41,10 +43,9 @@ def normalize(
     eps: float,
     centre: bool,
 ) -> tuple[Tensor]:
-    x, width = input.contiguous(), math.prod(input.shape[-dimensions - 1 :])
+    x, gain, bias, rows, width = _as_rows(input, gain, bias, dimensions)
     output = torch.empty_like(x)
-    gain, bias = _contiguous(gain), _contiguous(bias)
-    _normalize(x.numel() // width, width, output, x, gain, bias, width, float(eps), centre)
+    _normalize(rows, width, output, x, gain, bias, width, float(eps), centre)
     return (output if centre or x is input else torch.empty_like(input).copy_(output),)
 
 
@@ -58,19 +59,17 @@ def gradients(
     eps: float,
     centre: bool,
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    x, width = input.contiguous(), math.prod(input.shape[-dimensions - 1 :])
-    gain, bias = _contiguous(gain), _contiguous(bias)
-    rows, padded = x.numel() // width, -(-width // WIDTH) * WIDTH
-    parts = count_parts(rows, 2 * width)
+    x, gain, bias, rows, width = _as_rows(input, gain, bias, dimensions)
+    parts, padded = count_parts(rows, 2 * width), -(-width // WIDTH) * WIDTH
     parts *= -(-rows // (parts * _ROWS))
     grad, sums = torch.empty_like(x), None
-    if gain is not None or bias is not None:
-        sums = x.new_empty((parts, 2, padded), dtype=widen_dtype(x.dtype))
-    sizes = parts, rows, width, padded
-    size = 2 * x.numel() // parts
-    _gradients(parts, size, grad, sums, g.contiguous(), x, gain, *sizes, float(eps), centre)
     gain_grad = None if gain is None else torch.empty_like(gain)
     bias_grad = None if bias is None else torch.empty_like(bias)
+    if gain is not None or bias is not None:
+        # For each part and each vector of a row, one vector for the gain and one for the bias.
+        sums = x.new_empty(parts * padded * 2, dtype=widen_dtype(x.dtype))
+    size, settings = 2 * rows * width // parts, (parts, rows, width, padded, float(eps), centre)
+    _gradients(parts, size, grad, sums, g.contiguous(), x, gain, *settings)
     if sums is not None:
         _add_parts(
             padded // WIDTH, 2 * WIDTH * parts, gain_grad, bias_grad, sums, parts, width, padded
@@ -78,8 +77,14 @@ def gradients(
     return grad, gain_grad, bias_grad
 
 
-def _contiguous(parameter: Tensor | None) -> Tensor | None:
-    return None if parameter is None else parameter.contiguous()
+def _as_rows(
+    input: Tensor, gain: Tensor | None, bias: Tensor | None, dimensions: int
+) -> tuple[Tensor, Tensor | None, Tensor | None, int, int]:
+    """The operands made contiguous, the number of rows, and the numbers in each."""
+    width = math.prod(tuple(input.shape)[-dimensions - 1 :])
+    gain = None if gain is None else gain.contiguous()
+    bias = None if bias is None else bias.contiguous()
+    return input.contiguous(), gain, bias, input.numel() // width, width
 
 
 @inlined
@@ -90,87 +95,126 @@ def _times_gain(value, gain, column, left):
 
 
 @inlined
-def _rough_mean(x, start, width, centre):
-    total = splat(x, 0)
-    for run in range(0, width if centre else 0, _RUN):
-        part = splat(x, 0)
-        for column in range(run, min(run + _RUN, width), WIDTH):
-            part += load(x, start + column, width - column)
-        total += part
-    return sum_quaternions(total) * (4 / width)
+def _terms(x, g, gain, pivot, start, column, count):
+    offset = first_lanes(load(x, start + column, count) - pivot, count)
+    scaled = splat(x, 0)
+    if g is not None:
+        scaled = _times_gain(load(g, start + column, count), gain, column, count)
+    return offset, offset * offset, scaled, scaled * offset
+
+
+@inlined
+def _add(a, b):
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
+
+
+@inlined
+def _sum_terms(x, g, gain, pivot, start, width):
+    zero, whole = splat(x, 0), width - width % WIDTH
+    totals = zeros = zero, zero, zero, zero
+    if whole < width:
+        totals = _terms(x, g, gain, pivot, start, whole, width - whole)
+    run = 0
+    while run < whole:
+        part = zeros
+        for column in range(run, min(run + _RUN, whole), WIDTH):
+            part = _add(part, _terms(x, g, gain, pivot, start, column, WIDTH))
+        totals, run = _add(totals, part), run + _RUN
+    return totals
+
+
+@inlined
+def _average(total, width):
+    return sum_components(sum_quaternions(total)) * (1 / width)
 
 
 @inlined
 def _statistics(x, g, gain, start, width, eps, centre):
-    """The mean in two terms, 1 / deviation, and the means of gain · g and of it times x − mean.
+    """The mean, as a pivot and a remainder, 1 / deviation, and two means for the gradient.
 
-    The second term is the rounding error of the first, which matters where the mean is large.
+    Those are of gain · g, and of its product with the normalized row. The pivot is zero at first.
+    If subtracting the mean's square then costs the variance over a bit, it moves to the mean.
     """
-    zero, mean = splat(x, 0), _rough_mean(x, start, width, centre)
-    error = power = drift = along = zero
-    for run in range(0, width, _RUN):
-        errors = powers = drifts = alongs = zero
-        for column in range(run, min(run + _RUN, width), WIDTH):
-            left = width - column
-            centred = load(x, start + column, left) - mean
-            if left < WIDTH:
-                centred = first_lanes(centred, left)
-            errors += centred
-            powers += centred * centred
-            if g is not None:
-                scaled = _times_gain(load(g, start + column, left), gain, column, left)
-                drifts += scaled
-                alongs += scaled * centred
-        error, power, drift, along = error + errors, power + powers, drift + drifts, along + alongs
-    power, along = sum_quaternions(power) * (1 / width), sum_quaternions(along) * (1 / width)
-    if centre:
-        error, drift = sum_quaternions(error) * (4 / width), sum_quaternions(drift) * (4 / width)
-        power, along = power - 0.25 * error * error, along - 0.25 * error * drift
-    else:
-        error = drift = zero
-    variance = sum_components(power)
-    return (
-        mean,
-        error,
-        1 / sqrt(where(variance < 0, 0, variance) + eps),
-        drift,
-        sum_components(along),
-    )
+    pivot = remainder = drift = splat(x, 0)
+    is_centred = not centre
+    while True:
+        offsets, squares, scaled, products = _sum_terms(x, g, gain, pivot, start, width)
+        if centre:
+            remainder = sum_quaternions(offsets) * (4 / width)
+            drift = sum_quaternions(scaled) * (4 / width)
+            squares, products = squares - remainder * offsets, products - remainder * scaled
+        variance = _average(squares, width)
+        if (
+            is_centred
+            or first_lane(sum_components(remainder * remainder))
+            <= 4 * first_lane(variance)
+            < math.inf
+        ):
+            break
+        pivot, is_centred = remainder, True
+    inverse = 1 / sqrt(where(variance < 0, 0, variance) + eps)
+    return pivot, remainder, inverse, drift, _average(products, width) * inverse
+
+
+@inlined
+def _unit(x, at, count, statistics):
+    pivot, remainder, inverse, _, _ = statistics
+    return (load(x, at, count) - pivot - remainder) * inverse
+
+
+@inlined
+def _write_output(output, x, gain, bias, statistics, start, column, count):
+    value = _times_gain(_unit(x, start + column, count, statistics), gain, column, count)
+    if bias is not None:
+        value += load(bias, column, count)
+    store(output, start + column, value, count)
 
 
 @Parallel
 def _normalize(begin, end, output, x, gain, bias, width, eps, centre):
-    for start in range(begin * width, end * width, width):
-        mean, error, inverse, _, _ = _statistics(x, None, gain, start, width, eps, centre)
-        for column in range(0, width, WIDTH):
-            left = width - column
-            value = (load(x, start + column, left) - mean - error) * inverse
-            value = _times_gain(value, gain, column, left)
-            if bias is not None:
-                value += load(bias, column, left)
-            store(output, start + column, value, left)
+    zero, whole = splat(x, 0), width - width % WIDTH
+    following = zero, zero, zero, zero, zero
+    for row in range(begin - 1, end):
+        current, start = following, row * width
+        if row + 1 < end:
+            following = _statistics(x, None, gain, start + width, width, eps, centre)
+        if row >= begin:
+            for column in range(0, whole, WIDTH):
+                _write_output(output, x, gain, bias, current, start, column, WIDTH)
+            if whole < width:
+                _write_output(output, x, gain, bias, current, start, whole, width - whole)
+
+
+@inlined
+def _write_gradients(grad, sums, g, x, gain, statistics, part, start, column, count):
+    _, _, inverse, drift, along = statistics
+    unit, upstream = _unit(x, start + column, count, statistics), load(g, start + column, count)
+    scaled = _times_gain(upstream, gain, column, count)
+    store(grad, start + column, (scaled - drift - unit * along) * inverse, count)
+    if sums is not None:
+        _accumulate(sums, part + 2 * column, upstream * unit)
+        _accumulate(sums, part + 2 * column + WIDTH, upstream)
 
 
 @Parallel
 def _gradients(begin, end, grad, sums, g, x, gain, parts, rows, width, padded, eps, centre):
+    zero, whole = splat(x, 0), width - width % WIDTH
+    following = zero, zero, zero, zero, zero
     for part in range(begin, end):
-        of_gain, of_bias = 2 * part * padded, (2 * part + 1) * padded
+        at, (first, stop) = 2 * part * padded, part_range(part, parts, rows)
         if sums is not None:
             for column in range(0, 2 * padded, WIDTH):
-                store(sums, of_gain + column, splat(sums, 0), WIDTH)
-        first, stop = part_range(part, parts, rows)
-        for start in range(first * width, stop * width, width):
-            mean, error, inverse, drift, along = _statistics(x, g, gain, start, width, eps, centre)
-            along *= inverse
-            for column in range(0, width, WIDTH):
-                left = width - column
-                unit = (load(x, start + column, left) - mean - error) * inverse
-                upstream = load(g, start + column, left)
-                scaled = _times_gain(upstream, gain, column, left)
-                store(grad, start + column, (scaled - drift - unit * along) * inverse, left)
-                if sums is not None:
-                    _accumulate(sums, of_gain + column, upstream * unit)
-                    _accumulate(sums, of_bias + column, upstream)
+                store(sums, at + column, zero, WIDTH)
+        for row in range(first - 1, stop):
+            current, start = following, row * width
+            if row + 1 < stop:
+                following = _statistics(x, g, gain, start + width, width, eps, centre)
+            if row >= first:
+                for column in range(0, whole, WIDTH):
+                    _write_gradients(grad, sums, g, x, gain, current, at, start, column, WIDTH)
+                if whole < width:
+                    left = width - whole
+                    _write_gradients(grad, sums, g, x, gain, current, at, start, whole, left)
 
 
 @inlined
@@ -183,8 +227,8 @@ def _add_parts(begin, end, gain_grad, bias_grad, sums, parts, width, padded):
     for column in range(begin * WIDTH, end * WIDTH, WIDTH):
         of_gain = of_bias = splat(sums, 0)
         for part in range(parts):
-            of_gain += load(sums, 2 * part * padded + column, WIDTH)
-            of_bias += load(sums, (2 * part + 1) * padded + column, WIDTH)
+            of_gain += load(sums, 2 * (part * padded + column), WIDTH)
+            of_bias += load(sums, 2 * (part * padded + column) + WIDTH, WIDTH)
         if gain_grad is not None:
             store_reals(gain_grad, column >> 2, sum_components(of_gain), (width - column) >> 2)
         if bias_grad is not None:

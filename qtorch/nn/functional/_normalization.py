@@ -79,7 +79,7 @@ def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> Non
             f"{name} must have shape {shape} for an input of shape {tuple(input.shape)}, "
             f"got {tuple(value.shape)}"
         )
-    if widen_dtype(value.dtype) != widen_dtype(input.dtype):
+    if value.dtype != input.dtype and widen_dtype(value.dtype) != widen_dtype(input.dtype):
         raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")
 
 
