@@ -28,17 +28,26 @@ class FusedOp:
     gradients: Kernel[..., Any]
     #: From :func:`fused_operator`, for ops on which the kernels beat the compiler's own code.
     operator: Callable[..., Sequence[Tensor]] | None = None
+    #: A first operand known to have fewer quaternions does not repay the operator's fixed cost.
+    fewest_compiled: int = 0
 
     def __call__(self, *arguments: Any) -> Results:
         tensors = [t for t in arguments[: self.operands] if t is not None]
         if is_compiling():
-            if self.operator is not None and takes_operator(self.forward, *tensors):
+            small = _is_known_below(tensors[0].numel(), 4 * self.fewest_compiled)
+            if self.operator is not None and not small and takes_operator(self.forward, *tensors):
                 return tuple(self.operator(*arguments))
         elif not tracks_derivatives(*tensors):
             return self.forward(*arguments) or self.plain(*arguments)
         elif not in_forward_mode() and self.forward.accepts(*arguments):
             return _Fused.apply(self, *arguments)
         return self.plain(*arguments)
+
+
+def _is_known_below(size: int, limit: int) -> bool:
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return has_static_value(size) and size < limit
 
 
 def _save(ctx: Any, op: FusedOp, arguments: Sequence[Any], results: Sequence[Tensor]) -> None:
