@@ -93,4 +93,6 @@ _EAGER = FusedOp(
 _SCHEMA = "Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, bool centre"
 
 #: Of ``(input, gain, bias, dimensions, eps, centre)``, as the kernel is.
-layer_norm = replace(_EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA))
+layer_norm = replace(
+    _EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA), fewest_compiled=2**9
+)

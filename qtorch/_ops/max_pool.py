@@ -36,4 +36,8 @@ _SCHEMA = (
 )
 
 #: Of the input and the options of ``find_maxima``. It gives the output and, as the kernel, places.
-max_pool = replace(_EAGER, operator=fused_operator(_EAGER, "max_pool", _SCHEMA, _channels_last))
+max_pool = replace(
+    _EAGER,
+    operator=fused_operator(_EAGER, "max_pool", _SCHEMA, _channels_last),
+    fewest_compiled=2**13,
+)

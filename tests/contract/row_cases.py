@@ -12,11 +12,13 @@ def fused(kernel, case):
 
 
 def max_pool(_, x):
-    return references.max_pool(x, (3, 2), size=4)
+    return references.max_pool(x, (6, 4), size=8)
 
 
 FAST = [
     fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], references.layer_norm, 19)),
-    fused("max_pool", layer("QMaxPool2d", [(2, 3, 12, 8, 4)], max_pool, 4)),
-    fused("mod_relu", layer("QModReLU", [(30, 19, 4)], lambda m, x: mod_relu(x, m.bias), 19, -1.5)),
+    fused("max_pool", layer("QMaxPool2d", [(2, 3, 48, 32, 4)], max_pool, 8)),
+    fused(
+        "mod_relu", layer("QModReLU", [(220, 19, 4)], lambda m, x: mod_relu(x, m.bias), 19, -1.5)
+    ),
 ]

@@ -35,4 +35,8 @@ CALLS = {
         mod_relu.mod_relu_gradients, (), randn(30, 20, 4), [], *norm_operands()[:2]
     ),
 }
-FREE_SIZES = {"mod_relu": {(0, 0)}, "layer_norm": {(0, 0)}, "max_pool": {(0, dim) for dim in range(4)}}
+FREE_SIZES = {
+    "mod_relu": {(0, 0)},
+    "layer_norm": {(0, 0)},
+    "max_pool": {(0, dim) for dim in range(4)},
+}

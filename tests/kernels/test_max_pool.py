@@ -71,7 +71,9 @@ def test_extreme_moduli_are_picked_as_in_a_small_call(dtype):
 
 @every_dtype
 @pytest.mark.parametrize(("name", "extent", "options"), WINDOWS)
-def test_moduli_that_differ_only_by_rounding_are_picked_as_by_plain_ops(name, extent, options, dtype):
+def test_moduli_that_differ_only_by_rounding_are_picked_as_by_plain_ops(
+    name, extent, options, dtype
+):
     def pool(x):
         return getattr(QF, name)(x, *options, return_indices=True)
 

@@ -86,3 +86,19 @@ def test_special_values_give_what_they_do_in_a_small_call(bias):
     torch.testing.assert_close(results[0], expected[0], equal_nan=True)
     rows = [0, 1, *range(3, 600)]  # a subnormal modulus has a gradient beyond the range
     torch.testing.assert_close(results[1][rows], expected[1][rows], equal_nan=True)
+
+
+@pytest.mark.slow
+def test_opcheck():
+    x, bias = torch.randn(5, 200, 4).bfloat16().transpose(0, 1), torch.randn(5, 1)
+    torch.library.opcheck(torch.ops.qtorch.mod_relu_gradients, (x.flip(0), [], x, bias))
+    torch.library.opcheck(torch.ops.qtorch.mod_relu, (x.requires_grad_(), bias.requires_grad_()))
+
+
+@pytest.mark.slow
+def test_a_compiled_graph_keeps_the_kernel_and_channels_last_storage():
+    x, bias = randn(4, 16, 16, 5, 4).movedim(-2, 1), randn(5, 1, 1) - 1
+    compiled = torch.compile(QF.mod_relu, fullgraph=True, dynamic=True, backend="aot_eager")
+    results = trained_by("mod_relu", compiled, x, bias)
+    assert_follows(results, oracle, x, bias)
+    assert results[0].stride() == x.stride()

@@ -144,12 +144,8 @@ def _statistics(x, g, gain, start, width, eps, centre):
             drift = sum_quaternions(scaled) * (4 / width)
             squares, products = squares - remainder * offsets, products - remainder * scaled
         variance = _average(squares, width)
-        if (
-            is_centred
-            or first_lane(sum_components(remainder * remainder))
-            <= 4 * first_lane(variance)
-            < math.inf
-        ):
+        subtracted = first_lane(sum_components(remainder * remainder)) / 4
+        if is_centred or subtracted <= first_lane(variance) < math.inf:
             break
         pivot, is_centred = remainder, True
     inverse = 1 / sqrt(where(variance < 0, 0, variance) + eps)

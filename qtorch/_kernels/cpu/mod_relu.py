@@ -111,9 +111,8 @@ def _tile(tile, total, width, height):
 
 
 @inlined
-def _polar(components, bias):
+def _polar(w, x, y, z, bias):
     """The direction, which is zero at zero, the two factors of 1 / modulus, and 1 where active."""
-    w, x, y, z = components
     (least, greatest, factor), size, one = safe_range(w), rough_moduli(w, x, y, z), splat(w, 1)
     scale = where(size < least, factor, where(size > greatest, 1 / factor, one))
     unscale = where(size < least, 1 / factor, where(size > greatest, factor, one))
@@ -132,9 +131,9 @@ def _activate(begin, end, output, input, biases, total, width, height):
             limit = min(last, stop - row)
             for column in range(first, limit, WIDTH):
                 at, count = 4 * (row + column), limit - column
-                w, x, y, z = q = load_components(input, at, 4 * count)
+                w, x, y, z = load_components(input, at, 4 * count)
                 bias = load(biases, column, count)
-                (dw, dx, dy, dz), _, _, active = _polar(q, bias)
+                (dw, dx, dy, dz), _, _, active = _polar(w, x, y, z, bias)
                 w, x, y, z = w + bias * dw, x + bias * dx, y + bias * dy, z + bias * dz
                 q = w * active, x * active, y * active, z * active
                 store_components(output, at, q, 4 * count)
@@ -151,10 +150,9 @@ def _gradients(begin, end, grad, sums, g, input, biases, total, width, height):
             for column in range(first, limit, WIDTH):
                 at, count = 4 * (row + column), limit - column
                 bias = load(biases, column, count)
-                direction, inverse, scale, active = _polar(
-                    load_components(input, at, 4 * count), bias
-                )
-                (dw, dx, dy, dz), (w, x, y, z) = direction, load_components(g, at, 4 * count)
+                w, x, y, z = load_components(input, at, 4 * count)
+                (dw, dx, dy, dz), inverse, scale, active = _polar(w, x, y, z, bias)
+                w, x, y, z = load_components(g, at, 4 * count)
                 w, x, y, z = w * active, x * active, y * active, z * active
                 along, ratio = (w * dw + x * dx) + (y * dy + z * dz), bias * inverse
                 # The scale comes last, as b / |q| alone may overflow where its factor is zero.

@@ -16,7 +16,7 @@ from qtorch.nn.functional._layout import check_map, named
 def mod_relu(input: Tensor, bias: Tensor | float) -> Tensor:
     """relu(|q| + b) q / |q|, and 0 at 0. The real ``bias`` broadcasts with |q|."""
     check_quaternion("input", input)
-    return shift_moduli(input, real_factor("bias", bias, "input", input))[0]
+    return shift_moduli(input, real_factor("bias", bias, "input", input))
 
 
 def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
