@@ -35,6 +35,16 @@ def convolution(channels: int, side: int) -> Twins:
     return Twins(ours, real, (32, channels, side, side), True)
 
 
+def on_a_map(ours: nn.Module, real: nn.Module, side: int = 32) -> Twins:
+    """Layers between convolutions, of 16 channels."""
+    return Twins(ours, real, (32, 16, side, side), True, True)
+
+
+def on_tokens(ours: nn.Module, real: nn.Module, rows: int = 2048) -> Twins:
+    """Layers between dense layers, of 64 features."""
+    return Twins(ours, real, (rows, 64), False, True)
+
+
 def cnn(width: int) -> Twins:
     """Four 3×3 convolutions with batch norm and ReLU, pooled after the first and the third."""
 

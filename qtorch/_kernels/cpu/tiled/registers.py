@@ -33,6 +33,12 @@ def _add_pair_products(builder, total, a, b):
     return builder.call(function, [total, builder.bitcast(a, _PAIRS), builder.bitcast(b, _PAIRS)])
 
 
+def _opaque(builder, pointer):
+    """Hides a pointer's origin. Else LLVM would step one pointer for each row, and spill them."""
+    identity = ir.FunctionType(pointer.type, [pointer.type])
+    return builder.asm(identity, "", "=r,0", [pointer], side_effect=False)
+
+
 def _tile_product(narrow, paired):
     """c[i c_row + j] = Σ a[run_a + rows[i] + k a_step] b[run_b + k b_step + j].
 
@@ -73,7 +79,8 @@ def _tile_product(narrow, paired):
                 pair = line(runs, run.index, number(2))
                 run_a, run_b = builder.gep(a, [entry(pair, 0)]), builder.gep(b, [entry(pair, 1)])
                 with cgutils.for_range(builder, steps) as step:
-                    left, right = line(run_a, step.index, a_step), line(run_b, step.index, b_step)
+                    left = _opaque(builder, line(run_a, step.index, a_step))
+                    right = line(run_b, step.index, b_step)
                     values = {j: builder.load(vector_at(right, j), align=1) for j in columns}
                     for i, start in enumerate(starts):
                         factor = _repeated(builder, builder.load(builder.gep(left, [start])))
