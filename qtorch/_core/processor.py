@@ -1,17 +1,27 @@
 """What this machine's processor can do. Algorithms are chosen by this, never by timing."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+
+
+class Processor(NamedTuple):
+    avx2: bool = False
+    avx512: bool = False
+    amd: bool = False
+    #: Whether it multiplies bfloat16 by vector instructions, and by Intel's far faster matrix unit.
+    bfloat16: bool = False
+    amx: bool = False
+
 
 _FEATURES: Mapping[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
 _VECTORS = torch.backends.cpu.get_cpu_capability()
 
-HAS_AVX512 = _VECTORS == "AVX512"
-HAS_AVX2 = HAS_AVX512 or _VECTORS == "AVX2"
-#: Only AMD's processors have SSE4a.
-IS_AMD = bool(_FEATURES.get("sse4a"))
-#: Whether bfloat16 is multiplied by vector instructions, and by Intel's far faster matrix unit.
-HAS_BFLOAT16 = bool(_FEATURES.get("avx512_bf16"))
-HAS_AMX = bool(_FEATURES.get("amx_bf16"))
+PROCESSOR = Processor(
+    avx2=_VECTORS in ("AVX2", "AVX512"),
+    avx512=_VECTORS == "AVX512",
+    amd=bool(_FEATURES.get("sse4a")),  # which only AMD's have
+    bfloat16=bool(_FEATURES.get("avx512_bf16")),
+    amx=bool(_FEATURES.get("amx_bf16")),
+)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._core import processor
+from qtorch._core.processor import PROCESSOR, Processor
 
 
 class Costs(NamedTuple):
@@ -44,43 +44,44 @@ class Costs(NamedTuple):
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
 
-_CPU = Costs(
-    planes=145,
-    expand=400,
-    transpose=400,
-    eight_calls=5e5,
-    expand_calls=6e5,
-    operator_call=5e6,
-    # Wider vectors speed up the arithmetic, but not the moving.
-    convolution_channel=700 if processor.HAS_AVX512 else 450,
-    convolution_calls=6e7,
-    narrowest_convolution=16,
-    repack=60,
-)
-if processor.HAS_AVX2:  # the kernels' tiles are shaped for x86's registers
-    _CPU = _CPU._replace(
-        kernel_calls=1.2e6,
-        direct_multiply=1.1,
-        direct_sum=100,
-        tiles=50,
-        # MKL runs at the processor's full speed only on Intel's.
-        widest_tiled=math.inf if processor.IS_AMD else 256,
+def cpu_costs(processor: Processor) -> dict[str, Costs]:
+    costs = Costs(
+        planes=145,
+        expand=400,
+        transpose=400,
+        eight_calls=5e5,
+        expand_calls=6e5,
+        operator_call=5e6,
+        # Wider vectors speed up the arithmetic, but not the moving.
+        convolution_channel=700 if processor.avx512 else 450,
+        convolution_calls=6e7,
+        narrowest_convolution=16,
+        repack=60,
     )
+    if processor.avx2:  # the kernels' tiles are shaped for x86's registers
+        costs = costs._replace(
+            kernel_calls=1.2e6,
+            direct_multiply=1.1,
+            direct_sum=100,
+            tiles=50,
+            # MKL runs at the processor's full speed only on Intel's.
+            widest_tiled=math.inf if processor.amd else 256,
+        )
+    return {"cpu": costs, "cpu bfloat16": _for_bfloat16(costs, processor)}
 
 
-def _for_bfloat16(costs: Costs) -> Costs:
+def _for_bfloat16(costs: Costs, processor: Processor) -> Costs:
     costs = costs._replace(kernel_calls=2 * costs.kernel_calls)  # autocast's casts too
-    if processor.HAS_AMX:  # eight times the arithmetic, on half the bytes
+    if processor.amx:  # eight times the arithmetic, on half the bytes
         return costs.with_arithmetic_faster_by(4)._replace(widest_tiled=0)
-    if processor.HAS_BFLOAT16 or not processor.HAS_AVX2:
+    if processor.bfloat16 or not processor.avx2:
         return costs.with_arithmetic_faster_by(1.5)
     # torch emulates bfloat16 slowly, where our kernels run as fast as in float32.
     return costs.with_arithmetic_faster_by(1 / 4)._replace(widest_tiled=math.inf)
 
 
 COSTS = {
-    "cpu": _CPU,
-    "cpu bfloat16": _for_bfloat16(_CPU),
+    **cpu_costs(PROCESSOR),
     # Fitted on an H200 in float32, where a multiply-add of a large product takes 0.04 ps.
     "cuda": Costs(
         planes=1600,

@@ -24,6 +24,8 @@ class Case:
     exempt: dict = field(default_factory=dict)
     #: The algorithms and kernels that training takes at this size, on a CPU.
     takes: frozenset = frozenset()
+    #: The processor of tests/processors.py that chooses those, or None for this machine's.
+    processor: str | None = None
     #: For a module, the dimensions of its inputs that may take any size, such as batch and length.
     free: tuple = (0,)
 

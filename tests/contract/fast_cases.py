@@ -4,9 +4,13 @@ Their oracles are in torch ops, so that gradients can be compared too.
 """
 
 from dataclasses import replace
+from functools import partial
 
+import torch
+
+from qtorch import nn
 from tests import oracles as ref
-from tests.contract.layer_cases import function, layer
+from tests.contract.layer_cases import function, layer, mod_relu, module_case
 from tests.contract.op_cases import op
 from tests.nn import references as layers
 from tests.oracles import randn
@@ -16,10 +20,21 @@ EXPAND_A, EXPAND_B = {"matmul expand_a"}, {"matmul expand_b", *REAL_FORM}
 EIGHT = {"matmul eight", "kernel eight_product", "kernel eight_gradients"}
 EIGHT_CONVOLUTIONS = {"convolution eight", "kernel spread_temporarily", "kernel gather"}
 ONE_CONVOLUTION = {"convolution expand_weight", *REAL_FORM}
+TILED = {"matmul tiled", "kernel tiled_product", "kernel tiled_gradients"}
+DIRECT = {"matmul direct", "kernel direct_product", "kernel direct_gradients"}
+TILED_CONVOLUTION = {
+    "convolution tiled",
+    "kernel tiled_convolution",
+    "kernel tiled_convolution_gradients",
+}
 
 
-def taking(paths, case):
-    return replace(case, name=f"{case.name}, at size", takes=frozenset(paths))
+def taking(paths, case, processor="Arm"):
+    return replace(case, name=f"{case.name}, at size", takes=frozenset(paths), processor=processor)
+
+
+def fused(kernel, case):
+    return taking({f"kernel {kernel}", f"kernel {kernel}_gradients"}, case)
 
 
 def small(*shape):
@@ -44,6 +59,8 @@ def products():
         op("linalg.matmul long sums", [by_columns(3, 900), small(900, 3, 4)], ref.matmul),
     )
     yield taking(EIGHT, function("linear wide", [square, square, (64, 4)], ref.linear))
+    tall = small(40, 19, 4)
+    yield taking(TILED, op("linalg.matmul tiled", [tall, small(19, 47, 4)], ref.matmul), "Zen 5")
 
 
 def dense():
@@ -57,6 +74,8 @@ def dense():
         EXPAND_A | REAL_FORM,
         layer("QLinear pinned", [small(30, 24, 4)], linear, 24, 25, algorithm="expand_input"),
     )
+    yield taking(TILED, layer("QLinear tiled", [small(2, 32, 30, 4)], linear, 30, 31), "Zen 5")
+    yield taking(DIRECT, layer("QLinear direct", [small(5, 7, 4)], linear, 7, 6), "Zen 5")
 
 
 def convolutions():
@@ -68,6 +87,9 @@ def convolutions():
                 ("expand_weight", ONE_CONVOLUTION),
             ):
                 yield taking(paths, layer(f"{kind} {algorithm}", *arguments, algorithm=algorithm))
+        arguments = [small(2, 15, *sides, 4)], layers.convolution, 15, 14, 2
+        case = layer(f"QConv{n}d tiled", *arguments, padding=1, algorithm="eight")
+        yield taking(TILED_CONVOLUTION, case, "Zen 5")
     yield taking(
         EIGHT_CONVOLUTIONS,
         layer("QConv1d wide", [small(2, 128, 400, 4)], layers.convolution, 128, 128, 2),
@@ -102,4 +124,31 @@ def sequences():
     )
 
 
-FAST = [*products(), *dense(), *convolutions(), *sequences()]
+def _frozen_norm(whiten):
+    norm = nn.QBatchNorm2d(6, whiten=whiten)
+    norm(2 * torch.randn(2, 6, 2, 2, 4) + 1)
+    return norm.eval()
+
+
+def between_products():
+    maps = [(3, 6, 6, 5, 4)]
+    for name, kernel in (("", "batch_norm"), (" whitening", "whiten")):
+        whiten = kernel == "whiten"
+        options = {"track_running_stats": False, "whiten": whiten}
+        yield fused(kernel, layer(f"QBatchNorm2d{name}", maps, layers.batch_norm, 6, **options))
+        frozen = partial(_frozen_norm, whiten), maps, layers.frozen_batch_norm
+        yield fused(f"{kernel}_by", module_case(f"nn.QBatchNorm2d{name} frozen", *frozen))
+    yield fused("group_norm", layer("QGroupNorm", maps, layers.group_norm, 2, 6))
+    yield fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], layers.layer_norm, 19))
+    yield fused(
+        "max_pool",
+        layer(
+            "QMaxPool2d", [(2, 3, 48, 32, 4)], lambda _, x: layers.max_pool(x, (6, 4), size=8), 8
+        ),
+    )
+    yield fused(
+        "mod_relu", layer("QModReLU", [(220, 19, 4)], lambda m, x: mod_relu(x, m.bias), 19, -1.5)
+    )
+
+
+FAST = [*products(), *dense(), *convolutions(), *sequences(), *between_products()]

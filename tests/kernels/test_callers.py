@@ -25,6 +25,7 @@ from tests.contract.layer_cases import LAYERS
 from tests.contract.op_cases import ALGEBRA, LINALG
 from tests.filters.reference import loop
 from tests.oracles import close, randn
+from tests.processors import choose_as
 
 every_filter = pytest.mark.parametrize("kind", [QLMS, QRLS, QAffineProjection])
 
@@ -66,7 +67,8 @@ def test_adam_refuses_another_parameters_state_and_changes_nothing(shape):
         ),
     ],
 )
-def test_training_leaves_storage_resizable(build, shape, kernels):
+def test_training_leaves_storage_resizable(build, shape, kernels, monkeypatch):
+    choose_as("Arm", monkeypatch)
     layer, x = build().double(), randn(*shape, 4).requires_grad_()
     optimizer = QuaternionAdam(layer.parameters())
     with recording() as ran:

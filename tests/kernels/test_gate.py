@@ -8,64 +8,12 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B
 from qtorch._kernels import KERNELS, catalog, recording
-from qtorch.filters import QLMS
 from tests.devices import OneDevice
+from tests.kernels.calls import CALLS, FREE_SIZES, WRITTEN
 from tests.oracles import randn
 
-TABLES = PLANES[A_TIMES_B]
-
-
-def filter_call():
-    layer = QLMS(2, 3, 2, horizon=2).double()
-    state = {name: buffer for name, buffer in layer.named_buffers() if name != "paused"}
-    signals = randn(5, 2, 4), randn(5, 3, 4), torch.ones(5, dtype=torch.bool)
-
-    def call(state, *signals):
-        return catalog.run_filter(layer, layer._layout(), layer._rule(state), state, *signals, True)
-
-    return call, [state, *signals]
-
-
-def fixed(kernel, *options):
-    return lambda *tensors: kernel(*tensors, *options)
-
-
-#: For each kernel, a function of its tensors alone, and tensors that it takes.
-CALLS = {
-    "multiply": lambda: (catalog.multiply, [torch.ones(2**18, 4).double() for _ in range(2)]),
-    "expand": lambda: (fixed(catalog.expand, A_TIMES_B), [randn(30, 20, 4)]),
-    "fold": lambda: (fixed(catalog.fold, A_TIMES_B), [randn(120, 80)]),
-    "spread": lambda: (fixed(catalog.spread, TABLES.a), [randn(600, 4)]),
-    "spread_temporarily": lambda: (
-        fixed(catalog.spread_temporarily, TABLES[:2]),
-        [[randn(600, 4), randn(3, 4)]],
-    ),
-    "gather": lambda: (fixed(catalog.gather, TABLES.result), [[randn(600) for _ in range(8)]]),
-    "eight_product": lambda: (
-        fixed(catalog.eight_product, TABLES),
-        [randn(30, 20, 4), randn(9, 20, 4)],
-    ),
-    "eight_gradients": lambda: (
-        fixed(catalog.eight_gradients, TABLES),
-        [randn(30, 9, 4), randn(30, 20, 4), randn(9, 20, 4)],
-    ),
-    "adam_update": lambda: (
-        fixed(catalog.adam_update, catalog.AdamSettings(0.1, 0.1, 1, 1e-8, -0.1)),
-        [*(randn(5000, 4) for _ in range(3)), randn(5000, 1).abs()],
-    ),
-    "run_filter": filter_call,
-}
-#: The sizes that no other operand constrains, as (operand, dimension).
-FREE_SIZES = {
-    "expand": {(0, 0), (0, 1)},
-    "spread": {(0, 0)},
-    "spread_temporarily": {(0, 0), (1, 0)},
-    "eight_product": {(0, 0), (1, 0)},
-}
-WRITTEN = {"adam_update": {0, 2, 3}, "run_filter": {0, 1, 2, 3}}
 every_kernel = pytest.mark.parametrize("name", KERNELS)
 
 

@@ -10,6 +10,7 @@ from qtorch import linalg, nn
 from tests import oracles as ref
 from tests.nn import references
 from tests.oracles import close, randn
+from tests.processors import choose_as
 
 
 def linear(algorithm, rows=70, inputs=67, outputs=75):
@@ -35,6 +36,8 @@ def lstm():
 CASES = {
     "eight": lambda: linear("eight"),
     "eight, in uneven blocks": lambda: linear("eight", 2049, 3, 513),
+    "small": lambda: linear("auto", 9, 5, 7),
+    "one row": lambda: linear("auto", 1, 140, 130),
     "expand_input": lambda: linear("expand_input"),
     "expand_weight": lambda: linear("expand_weight"),
     "expand_weight, looked up": lambda: linear("expand_weight", 9, 5, 7),
@@ -47,6 +50,11 @@ CASES = {
     "conv3d, transposed": lambda: convolution(nn.QConvTranspose3d, 7, 5, 6, 7),
     "lstm": lstm,
 }
+
+
+@pytest.fixture(autouse=True, params=["Arm", "Zen 5"])
+def _with_and_without_our_own_products(request, monkeypatch):
+    choose_as(request.param, monkeypatch)
 
 
 @pytest.fixture(params=CASES)

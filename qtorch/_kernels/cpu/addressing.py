@@ -9,7 +9,7 @@ from qtorch._kernels.cpu.vectors import Vector
 
 
 @intrinsic
-def advanced(_, pointer, offset):
+def moved(_, pointer, offset):
     """The pointer to a later element."""
 
     def generate(context, builder, signature, arguments):

@@ -36,7 +36,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, _lanes(manager.lookup(vector.dtype).get_value_type()))
 
 
-class _BFloat(ir.Type):
+class BFloat(ir.Type):
     def _to_string(self):
         return "bfloat"
 
@@ -54,7 +54,7 @@ def _loaded(source):
     return Vector(types.float32 if source.dtype == _BFLOAT16 else source.dtype)
 
 
-def _repeated(builder, scalar, width=WIDTH):
+def emit_repeated(builder, scalar, width=WIDTH):
     empty = ir.Constant(_lanes(scalar.type, width), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INDEX(0))
     return builder.shuffle_vector(first, first, _constant([0] * width))
@@ -63,7 +63,7 @@ def _repeated(builder, scalar, width=WIDTH):
 def _as_vector(context, builder, value, kind, vector):
     if isinstance(kind, Vector):
         return value
-    return _repeated(builder, context.cast(builder, value, kind, vector.dtype))
+    return emit_repeated(builder, context.cast(builder, value, kind, vector.dtype))
 
 
 def _call(builder, name, result, vector_type, *arguments):
@@ -76,7 +76,7 @@ def _call(builder, name, result, vector_type, *arguments):
 
 
 def _mask(builder, count, width):
-    limit = _repeated(builder, builder.trunc(count, _INDEX), width)
+    limit = emit_repeated(builder, builder.trunc(count, _INDEX), width)
     return builder.icmp_signed("<", _constant(range(width)), limit)
 
 
@@ -103,7 +103,7 @@ def _read(context, builder, kind, pointer, offset, count, width):
 def _write(context, builder, kind, pointer, offset, value, count):
     width = value.type.count
     if kind.dtype == _BFLOAT16:
-        value = _rounded(context, builder, value)
+        value = emit_rounded(context, builder, value)
     address = builder.bitcast(builder.gep(pointer, [offset]), value.type.as_pointer())
     with builder.if_else(builder.icmp_signed(">=", count, count.type(width)), True) as (full, part):
         with full:
@@ -113,12 +113,12 @@ def _write(context, builder, kind, pointer, offset, value, count):
             _call(builder, "llvm.masked.store.{}.p0", ir.VoidType(), value.type, *arguments)
 
 
-def _rounded(context, builder, value):
+def emit_rounded(context, builder, value):
     """float32 to the bits of the nearest bfloat16, ties to even."""
     width = value.type.count
     short = _lanes(ir.IntType(16), width)
     if "+avx512bf16" in context.codegen().magic_tuple()[2]:
-        return builder.bitcast(builder.fptrunc(value, _lanes(_BFloat(), width)), short)
+        return builder.bitcast(builder.fptrunc(value, _lanes(BFloat(), width)), short)
 
     def each(number):
         return _constant([number] * width)
@@ -319,7 +319,7 @@ _xor_1, _xor_2, _xor_3, _xor_4, _xor_8 = (
     shuffler(n ^ bits for n in range(WIDTH)) for bits in (1, 2, 3, 4, 8)
 )
 _evens, _odds = (shuffler(range(first, 2 * WIDTH, 2)) for first in (0, 1))
-_lower_halves, _upper_halves = (
+lower_halves, upper_halves = (
     shuffler(first + n // 2 + WIDTH * (n % 2) for n in range(WIDTH)) for first in (0, WIDTH // 2)
 )
 
@@ -362,12 +362,12 @@ def load_components(pointer, offset, count):
 def store_components(pointer, offset, components, count):
     """The inverse of :func:`load_components`."""
     w, x, y, z = components
-    wy, xz = _lower_halves(w, y), _lower_halves(x, z)
-    store(pointer, offset, _lower_halves(wy, xz), count)
-    store(pointer, offset + 16, _upper_halves(wy, xz), count - 16)
-    wy, xz = _upper_halves(w, y), _upper_halves(x, z)
-    store(pointer, offset + 32, _lower_halves(wy, xz), count - 32)
-    store(pointer, offset + 48, _upper_halves(wy, xz), count - 48)
+    wy, xz = lower_halves(w, y), lower_halves(x, z)
+    store(pointer, offset, lower_halves(wy, xz), count)
+    store(pointer, offset + 16, upper_halves(wy, xz), count - 16)
+    wy, xz = upper_halves(w, y), upper_halves(x, z)
+    store(pointer, offset + 32, lower_halves(wy, xz), count - 32)
+    store(pointer, offset + 48, upper_halves(wy, xz), count - 48)
 
 
 #: One number in every lane.

@@ -6,7 +6,7 @@ mix, and only the first of a matrix's four lines is used.
 
 # mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
 
-from qtorch._kernels.cpu.addressing import advanced, converted
+from qtorch._kernels.cpu.addressing import converted, moved
 from qtorch._kernels.cpu.channels.plan import CENTRE, OF_GRADIENT, OF_INPUT, SHIFT, SUM_LINES
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import part_range
@@ -64,7 +64,7 @@ def measure(x, sums, rows, width, mixes):
     """
     clear(sums, _count_sums(width, mixes))
     for done in range(0, rows, _BLOCK):
-        block, count = advanced(x, done * width), min(_BLOCK, rows - done)
+        block, count = moved(x, done * width), min(_BLOCK, rows - done)
         share = 1 / (done + count)
         for column in range(0, width, WIDTH):
             left = width - column
@@ -91,7 +91,7 @@ def sum_gradients(g, x, table, sums, rows, width, mixes):
         for column in range(0, width, WIDTH):
             centre = load(table, CENTRE * width + column, width - column)
             total, products = _sum_block(
-                advanced(g, block), advanced(x, block), centre, column, count, width, mixes
+                moved(g, block), moved(x, block), centre, column, count, width, mixes
             )
             _add(sums, column, total, width - column)
             for k in range(1 if mixes is None else 4):
@@ -107,7 +107,7 @@ def pool_moments(sums, pooled, sizes, mixes):
         left, done = width - column, 0
         mean = splat(sums, 0)
         for part in range(parts):
-            own, last = advanced(sums, part * apart), part_range(part, parts, rows)[1]
+            own, last = moved(sums, part * apart), part_range(part, parts, rows)[1]
             step, share = load(own, column, left) - mean, (last - done) / last
             mean += step * share
             between = _outer(step, done * share)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._kernels.cpu.addressing import advanced, retyped
+from qtorch._kernels.cpu.addressing import moved, retyped
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.scratch import scratch
 from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record
@@ -87,5 +87,5 @@ def plan_for(input: Tensor, groups: int | None = None) -> Plan:
 @inlined
 def memory_of(thread, sizes, memory, like):
     """A thread's own sums, those of its team, and its table, whose type is that of ``like``."""
-    own, sums = advanced(memory, thread * sizes.scratch), SUM_LINES * sizes.width
-    return own, advanced(own, sums), retyped(like, advanced(own, 2 * sums))
+    own, sums = moved(memory, thread * sizes.scratch), SUM_LINES * sizes.width
+    return own, moved(own, sums), retyped(like, moved(own, 2 * sums))

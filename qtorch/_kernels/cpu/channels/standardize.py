@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, empty_like
 
-from qtorch._kernels.cpu.addressing import advanced, converted
+from qtorch._kernels.cpu.addressing import converted, moved
 from qtorch._kernels.cpu.channels import passes
 from qtorch._kernels.cpu.channels.plan import (
     CENTRE,
@@ -111,13 +111,13 @@ def _forward(begin, end, stage, sizes, memory, x, weight, bias, out, means, vari
         first, last = part_range(part, parts, rows)
         for sample in range(*part_range(team, teams, samples)):
             start = (sample * rows + first) * width
-            source, target = advanced(x, start), advanced(out, start)
+            source, target = moved(x, start), moved(out, start)
             if stage & SUM:
                 passes.measure(source, own, last - first, width, None)
             if not stage & MAP:
                 continue
             if not given:
-                passes.pool_moments(advanced(own, -part * sizes.scratch), pooled, sizes, None)
+                passes.pool_moments(moved(own, -part * sizes.scratch), pooled, sizes, None)
             for group in range(groups):
                 at = sample * groups + group
                 if given:
@@ -164,11 +164,11 @@ def _backward(
         team, part = thread // parts, thread % parts
         own, pooled, table = memory_of(thread, sizes, memory, weight)
         first, last = part_range(part, parts, rows)
-        totals = advanced(own, _TOTALS * width)
+        totals = moved(own, _TOTALS * width)
         passes.clear(totals, 2 * width)
         for sample in range(*part_range(team, teams, samples)):
             start = (sample * rows + first) * width
-            upstream, source, target = advanced(g, start), advanced(x, start), advanced(out, start)
+            upstream, source, target = moved(g, start), moved(x, start), moved(out, start)
             if stage & SUM:
                 for group in range(groups):
                     mean = load_quaternion(means, 4 * (sample * groups + group), 4)
@@ -177,7 +177,7 @@ def _backward(
                 passes.sum_gradients(upstream, source, table, own, last - first, width, None)
             if not stage & MAP:
                 continue
-            leader = advanced(own, -part * sizes.scratch)
+            leader = moved(own, -part * sizes.scratch)
             passes.pool_sums(leader, sizes.scratch, parts, pooled, 2 * width)
             for group in range(groups):
                 inverse = 1 / math.sqrt(variances[sample * groups + group] + eps)
@@ -199,9 +199,9 @@ def _backward(
             else:
                 passes.map_rows(upstream, source, target, table, last - first, width, None)
     if stage & TOTAL and begin == 0:
-        totals, apart = advanced(memory, _TOTALS * width), parts * sizes.scratch
+        totals, apart = moved(memory, _TOTALS * width), parts * sizes.scratch
         passes.pool_sums(totals, apart, teams, grad_bias, width)
-        passes.pool_sums(advanced(totals, width), apart, teams, grad_weight, width // 4)
+        passes.pool_sums(moved(totals, width), apart, teams, grad_weight, width // 4)
 
 
 @inlined

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, empty_like
 
-from qtorch._kernels.cpu.addressing import advanced, converted
+from qtorch._kernels.cpu.addressing import converted, moved
 from qtorch._kernels.cpu.channels import passes
 from qtorch._kernels.cpu.channels.matrices import (
     identity,
@@ -119,7 +119,7 @@ def _forward(
     for part in range(begin, end):
         own, pooled, table = memory_of(part, sizes, memory, weight)
         first, last = part_range(part, sizes.parts, rows)
-        source, target = advanced(x, first * width), advanced(out, first * width)
+        source, target = moved(x, first * width), moved(out, first * width)
         if stage & SUM:
             passes.measure(source, own, last - first, width, True)
         if not stage & MAP:
@@ -157,7 +157,7 @@ def _backward(
         own, pooled, table = memory_of(part, sizes, memory, weight)
         first, last = part_range(part, sizes.parts, rows)
         start = first * width
-        upstream, source, target = advanced(g, start), advanced(x, start), advanced(out, start)
+        upstream, source, target = moved(g, start), moved(x, start), moved(out, start)
         if stage & SUM:
             for column in range(width):
                 table[CENTRE * width + column] = means[column]

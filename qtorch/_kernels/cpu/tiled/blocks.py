@@ -4,12 +4,12 @@
 
 from torch import Tensor
 
+from qtorch._kernels.cpu.addressing import moved
 from qtorch._kernels.cpu.butterflies import arranged, gather_vectors
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.tiled.plan import LONGEST, count_of
 from qtorch._kernels.cpu.tiled.registers import (
-    moved,
     narrow_pair_tile,
     narrow_tile,
     wide_pair_tile,

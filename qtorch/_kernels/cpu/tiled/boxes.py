@@ -14,9 +14,9 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
+from qtorch._kernels.cpu.addressing import moved
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.tiled.plan import count_of, even_share
-from qtorch._kernels.cpu.tiled.registers import moved
 from qtorch._kernels.cpu.tiled.spreading import spread_line
 
 Sizes = tuple[int, ...]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qtorch._core.eight import Planes
 from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.cpu.addressing import moved
 from qtorch._kernels.cpu.butterflies import Butterfly, butterfly
 from qtorch._kernels.cpu.jit import helper
 from qtorch._kernels.cpu.scratch import scratch
@@ -36,7 +37,6 @@ from qtorch._kernels.cpu.tiled.plan import (
     tile_for,
     useful_threads,
 )
-from qtorch._kernels.cpu.tiled.registers import moved
 from qtorch._kernels.cpu.tiled.spreading import (
     ALONG,
     line_of_term,

@@ -11,11 +11,11 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from qtorch._kernels.cpu.vectors import WIDTH, _BFloat, _repeated, _rounded
+from qtorch._kernels.cpu.vectors import WIDTH, BFloat, emit_repeated, emit_rounded
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 MULTIPLIES_PAIRS = "+avx512bf16" in _FEATURES
-_PAIRS = ir.VectorType(_BFloat(), 2 * WIDTH)
+_PAIRS = ir.VectorType(BFloat(), 2 * WIDTH)
 
 #: A tile's rows and vectors, by the bytes of a number. Its sums fill half to three quarters of the
 #: registers.
@@ -83,7 +83,7 @@ def _tile_product(narrow, paired):
                     right = line(run_b, step.index, b_step)
                     values = {j: builder.load(vector_at(right, j), align=1) for j in columns}
                     for i, start in enumerate(starts):
-                        factor = _repeated(builder, builder.load(builder.gep(left, [start])))
+                        factor = emit_repeated(builder, builder.load(builder.gep(left, [start])))
                         for j, value in values.items():
                             total = sums[i, j]
                             builder.store(add(builder, builder.load(total), factor, value), total)
@@ -113,7 +113,7 @@ def with_half(_, words, value, upper):
         if signature.return_type.dtype != types.float32:
             return value
         integers = ir.VectorType(ir.IntType(32), WIDTH)
-        bits = builder.zext(_rounded(context, builder, value), integers)
+        bits = builder.zext(emit_rounded(context, builder, value), integers)
         both = builder.or_(
             builder.bitcast(words, integers), builder.shl(bits, integers([16] * WIDTH))
         )
@@ -129,11 +129,6 @@ def as_halves(_, words):
     return halves(words), lambda context, builder, __, a: builder.bitcast(
         a[0], context.get_value_type(halves)
     )
-
-
-@intrinsic
-def moved(_, pointer, offset):
-    return pointer(pointer, types.int64), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
 
 
 @intrinsic

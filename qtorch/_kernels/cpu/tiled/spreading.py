@@ -2,17 +2,18 @@
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
+from qtorch._kernels.cpu.addressing import moved
 from qtorch._kernels.cpu.butterflies import spread_vectors
 from qtorch._kernels.cpu.jit import helper, inlined
-from qtorch._kernels.cpu.tiled.registers import as_halves, moved, square_on_stack, with_half
+from qtorch._kernels.cpu.tiled.registers import as_halves, square_on_stack, with_half
 from qtorch._kernels.cpu.vectors import (
     WIDTH,
-    _lower_halves,
-    _upper_halves,
     load,
     load_components,
+    lower_halves,
     prefetch,
     store,
+    upper_halves,
 )
 
 #: How a line of values is stored: whole, or as bfloat16 that is paired along the line, or in the
@@ -64,8 +65,8 @@ def _interleave(source, target):
     half = WIDTH * WIDTH // 2
     for at in range(0, half, WIDTH):
         first, second = load(source, at, WIDTH), load(source, half + at, WIDTH)
-        store(target, 2 * at, _lower_halves(first, second), WIDTH)
-        store(target, 2 * at + WIDTH, _upper_halves(first, second), WIDTH)
+        store(target, 2 * at, lower_halves(first, second), WIDTH)
+        store(target, 2 * at + WIDTH, upper_halves(first, second), WIDTH)
 
 
 @helper

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.cpu.addressing import moved
 from qtorch._kernels.cpu.butterflies import Butterfly, butterfly
 from qtorch._kernels.cpu.scratch import scratch
 from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record, part_range
@@ -35,7 +36,6 @@ from qtorch._kernels.cpu.tiled.plan import (
     tile_for,
     useful_threads,
 )
-from qtorch._kernels.cpu.tiled.registers import moved
 from qtorch._kernels.cpu.tiled.spreading import ALONG, WHOLE, spread_columns
 from qtorch._kernels.cpu.vectors import WIDTH
 
