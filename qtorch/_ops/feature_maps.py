@@ -11,12 +11,15 @@ from torch import Tensor
 
 def as_real(q: Tensor) -> Tensor:
     """``(batch, channels, *spatial, 4)`` as ``(batch, 4 channels, *spatial)``."""
-    return q.movedim(1, -2).flatten(-2).movedim(-1, 1)
+    # Batched gradients have no rule for flatten or unflatten.
+    batch, channels, *spatial, _ = q.shape
+    return q.movedim(1, -2).reshape(batch, *spatial, 4 * channels).movedim(-1, 1)
 
 
 def as_quaternion(real: Tensor) -> Tensor:
     """The inverse of :func:`as_real`."""
-    return real.movedim(1, -1).unflatten(-1, (real.shape[1] // 4, 4)).movedim(-2, 1)
+    batch, channels, *spatial = real.shape
+    return real.movedim(1, -1).view(batch, *spatial, channels // 4, 4).movedim(-2, 1)
 
 
 def as_rows(input: Tensor) -> Tensor:

@@ -140,12 +140,8 @@ def between_products():
         yield fused(f"{kernel}_by", module_case(f"nn.QBatchNorm2d{name} frozen", *frozen))
     yield fused("group_norm", layer("QGroupNorm", maps, layers.group_norm, 2, 6))
     yield fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], layers.layer_norm, 19))
-    yield fused(
-        "max_pool",
-        layer(
-            "QMaxPool2d", [(2, 3, 48, 32, 4)], lambda _, x: layers.max_pool(x, (6, 4), size=8), 8
-        ),
-    )
+    pooled = [(2, 3, 48, 32, 4)], lambda _, x: layers.max_pool(x, (6, 4), size=8)
+    yield fused("max_pool", layer("QMaxPool2d", *pooled, 8))
     yield fused(
         "mod_relu", layer("QModReLU", [(220, 19, 4)], lambda m, x: mod_relu(x, m.bias), 19, -1.5)
     )
