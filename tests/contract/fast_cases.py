@@ -75,7 +75,9 @@ def dense():
         layer("QLinear pinned", [small(30, 24, 4)], linear, 24, 25, algorithm="expand_input"),
     )
     yield taking(TILED, layer("QLinear tiled", [small(2, 32, 30, 4)], linear, 30, 31), "Zen 5")
-    yield taking(DIRECT, layer("QLinear direct", [small(5, 7, 4)], linear, 7, 6), "Zen 5")
+    yield taking(DIRECT, layer("QLinear direct", [small(2, 5, 7, 4)], linear, 7, 6), "Zen 5")
+    shortcut = layer("QLinear direct, by the shortcut", [small(5, 7, 4)], linear, 7, 6)
+    yield taking(DIRECT - {"matmul direct"}, shortcut, "Zen 5")
 
 
 def convolutions():

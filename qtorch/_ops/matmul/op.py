@@ -11,13 +11,14 @@ from qtorch._core.compat import may_be_view
 from qtorch._core.dispatch import (
     all_static,
     in_forward_mode,
+    is_intercepted,
     is_plain,
     needs_plain_ops,
     tracks_derivatives,
 )
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
-from qtorch._kernels.catalog.dense import tiled_product
+from qtorch._kernels.catalog.dense import direct_product, tiled_product
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
@@ -33,7 +34,7 @@ from qtorch._ops.planes import sums_suit
 
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
-_NO_GRADIENTS = (False, False)
+_NO_GRADIENTS = _BY_ROWS = (False, False)
 _MANY_ROWS = 2**32
 
 #: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
@@ -50,10 +51,8 @@ def contract(
 
     The result has the dtype of ``a``. That of ``b`` and a matrix's ``bias`` may be wider.
     """
-    operands, layout = (
-        (a, b) if bias is None else (a, b, bias),
-        (is_transposed(a), is_transposed(b)),
-    )
+    operands = (a, b) if bias is None else (a, b, bias)
+    layout = is_transposed(a), is_transposed(b)
     if is_plain(*operands):
         # Choosing anew would take a tenth of a small layer's time.
         chosen = ALGORITHMS[_recall(algorithm, a.shape, b.shape, layout, _traits(a), True, False)]
@@ -70,13 +69,36 @@ def contract(
     return chosen.forward(a, b, bias, product, _NO_GRADIENTS)[0]
 
 
+def contract_if_small(a: Tensor, b: Tensor, product: Product, bias: Tensor | None) -> Tensor | None:
+    """A shortcut for unchecked operands, or None unless ``"auto"`` takes the direct kernel.
+
+    Checks are a large part of so small a product's time. Here the gate's stand in for all others.
+    """
+    if is_intercepted() or not _takes_direct(a.shape, b.shape, costs_for(a)):
+        return None
+    fit = a.dtype == b.dtype and a.is_contiguous() and b.is_contiguous()
+    if not (fit and direct_product.accepts(a, b, bias, product)) or in_forward_mode():
+        return None
+    if torch.is_grad_enabled():
+        return _AcceptedProduct.apply(a, b, bias, (product, "auto", DIRECT, _BY_ROWS))
+    return direct_product.run_accepted(a, b, bias, product)
+
+
+@lru_cache(1024)
+def _takes_direct(a: torch.Size, b: torch.Size, costs: Costs) -> bool:
+    matrices = len(a) == len(b) == 3
+    return (
+        matrices and _decide("auto", a, b, _BY_ROWS, (costs, True, True), True, False) == "direct"
+    )
+
+
 def _choose(a: Tensor, b: Tensor, algorithm: str) -> MatmulAlgorithm:
     a_shape, (n, k), compiled = a.shape, b.shape[-3:-1], is_compiling()
     if not all_static(n, k):
         return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
     if not all_static(a_shape[-3]):
         a_shape = torch.Size((*a_shape[:-3], _MANY_ROWS, k, 4))
-    layout = (False, False) if compiled else (is_transposed(a), is_transposed(b))
+    layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))
     kernels = reaches_kernel(tiled_product, a, b)
     return ALGORITHMS[_decide(algorithm, a_shape, b.shape, layout, _traits(a), kernels, compiled)]
 
@@ -141,6 +163,17 @@ class _MatrixProduct(torch.autograd.Function):
         return contract(da, b, *options) + contract(a, db, *options, d_bias)
 
 
+class _AcceptedProduct(_MatrixProduct):
+    """The same, for a call that the direct kernel has accepted."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, bias: Tensor | None, method: _Method) -> Tensor:
+        needs = ctx.needs_input_grad
+        ctx.save_for_backward(a if needs[1] else None, b if needs[0] else None, None)
+        ctx.options = method
+        return direct_product.run_accepted(a, b, bias, method[0])
+
+
 def _gradients(
     g: Tensor,
     a: Tensor | None,
@@ -190,7 +223,7 @@ def _operator_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Needs, *options:
     chosen = _choose(a, b, algorithm)
     b = b if chosen.reads_wide_weights else b.to(a.dtype)
     given = a if needs[1] else None, b if needs[0] else None
-    grads = _gradients(g, *given, None, Product(*flags), algorithm, chosen, (False, False))
+    grads = _gradients(g, *given, None, Product(*flags), algorithm, chosen, _BY_ROWS)
     return grads[0], grads[1]
 
 

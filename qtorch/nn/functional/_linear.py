@@ -12,7 +12,7 @@ from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.dispatch import autocast, autocast_enabled
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
 from qtorch._ops.bias import narrowed
-from qtorch._ops.matmul import contract
+from qtorch._ops.matmul import contract, contract_if_small
 from qtorch.nn.functional._checks import check_shape
 
 LINEAR_ALGORITHMS = {
@@ -31,7 +31,12 @@ def linear(
 ) -> Tensor:
     """y = W ⊗ x + b, from ``(*, in, 4)`` to ``(*, out, 4)``. See :class:`qtorch.nn.QLinear`."""
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
-    if not _are_ready(input, weight, bias):
+    uncast = _are_uncast(input, weight, bias)
+    if uncast and algorithm == "auto":
+        output = contract_if_small(input, weight, B_TIMES_A, bias)
+        if output is not None:
+            return output
+    if not (uncast and _are_ready(input, weight, bias)):
         input, weight, bias = _dense_operands(input, weight, bias)
     if input.ndim == 3:
         return contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
@@ -83,20 +88,20 @@ def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Te
     return real.unflatten(-1, (matrix.shape[0] // 4, 4))
 
 
+def _are_uncast(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    """Whether these are tensors, which no autocast would change."""
+    tensors = isinstance(input, Tensor) and isinstance(weight, Tensor)
+    return tensors and (bias is None or isinstance(bias, Tensor)) and not any_autocast_enabled()
+
+
 def _are_ready(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    """Whether :func:`_dense_operands` would pass them unchanged, found in a third of its time."""
-    if any_autocast_enabled() or not (isinstance(input, Tensor) and isinstance(weight, Tensor)):
-        return False
+    """Whether :func:`_dense_operands` would accept them, found in a third of its time."""
     shape, dtype, device = weight.shape, weight.dtype, weight.device
     fit = len(shape) == 3 and shape[2] == 4 and input.shape[-2:] == shape[1:]
     fit = fit and input.dtype == dtype and dtype.is_floating_point and input.device == device
     if bias is None or not fit:
         return fit
-    return isinstance(bias, Tensor) and (bias.shape, bias.dtype, bias.device) == (
-        (shape[0], 4),
-        dtype,
-        device,
-    )
+    return bias.shape == (shape[0], 4) and bias.dtype == dtype and bias.device == device
 
 
 def _dense_operands(
