@@ -15,15 +15,19 @@ from experiments.benchmarks import (
     layers,
     networks,
     newton,
+    ordinary,
     precisions,
     reading,
     sweep,
+    widths,
 )
 from experiments.benchmarks.timing import Row, tf32
 
 
 def main() -> None:
     suites = {
+        "ordinary": lambda: ordinary.run(options.device),
+        "widths": lambda: widths.run(options.device, options.out),
         "layers": lambda: layers.run(options.device),
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),
@@ -63,7 +67,7 @@ def main() -> None:
         table = "\n".join([f"{name}: {setting}", "", *_table(rows), ""])
         print(table, flush=True)
         (options.out / f"{name}.md").write_text(table, encoding="utf-8")
-        if name != "sweep":  # which draws its own
+        if name not in ("sweep", "widths"):  # which draw their own
             _plot(rows, options.out / f"{name}.png")
 
 

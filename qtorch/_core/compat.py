@@ -230,6 +230,16 @@ def constant_when_compiled(function: _Callable) -> _Callable:
     return function
 
 
+# oneDNN's matrix product, which torch's public API reaches only as a slower convolution.
+
+_linear_pointwise = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+
+#: Of ``(rows, matrix)``, or None. It has no derivative.
+onednn_linear: Any = _linear_pointwise and (
+    lambda rows, matrix: _linear_pointwise.default(rows, matrix, None, "none", [], "")
+)
+
+
 # Recurrent layers in compiled and exported graphs.
 
 #: A loop that an exported graph keeps as a loop, or None.

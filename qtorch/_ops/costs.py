@@ -37,10 +37,15 @@ class Costs(NamedTuple):
     #: the library's real products are the faster ones.
     tiles: float = 0
     widest_tiled: float = 0
+    #: The tiled kernel's multiply-add. It follows the library's, except where that is emulated.
+    tile_multiply: float = 1
+    #: The real multiply-adds from which a product goes to oneDNN.
+    fewest_onednn: float = math.inf
 
     def with_arithmetic_faster_by(self, factor: float) -> "Costs":
         """Every time grows, as the unit shrinks."""
-        times = self._asdict().keys() - {"narrowest_convolution", "widest_tiled"}
+        fixed = {"narrowest_convolution", "widest_tiled", "tile_multiply", "fewest_onednn"}
+        times = self._asdict().keys() - fixed
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
 
@@ -67,6 +72,8 @@ def cpu_costs(processor: Processor) -> dict[str, Costs]:
             # MKL runs at the processor's full speed only on Intel's.
             widest_tiled=math.inf if processor.amd else 256,
         )
+    if processor.amd and processor.avx512:  # which oneDNN uses there, and MKL does not
+        costs = costs._replace(fewest_onednn=2**24)
     return {"cpu": costs, "cpu bfloat16": _for_bfloat16(costs, processor)}
 
 
@@ -77,7 +84,9 @@ def _for_bfloat16(costs: Costs, processor: Processor) -> Costs:
     if processor.bfloat16 or not processor.avx2:
         return costs.with_arithmetic_faster_by(1.5)
     # torch emulates bfloat16 slowly, where our kernels run as fast as in float32.
-    return costs.with_arithmetic_faster_by(1 / 4)._replace(widest_tiled=math.inf)
+    return costs.with_arithmetic_faster_by(1 / 4)._replace(
+        widest_tiled=math.inf, tile_multiply=1 / 4
+    )
 
 
 COSTS = {
@@ -109,4 +118,6 @@ def tiles_cost(rows: int, outputs: int, inputs: int, taps: int, costs: Costs) ->
     # An input's gradient exchanges the roles of the two sides.
     products = 4 * (rows + -rows % 8) * taps * (n * inputs + outputs * k)
     moved = rows * (n + k) * (1 if taps == 1 else 1.5) + 2 * taps * n * inputs
-    return products + costs.tiles * moved - 16 * rows * taps * outputs * inputs
+    return (
+        costs.tile_multiply * products + costs.tiles * moved - 16 * rows * taps * outputs * inputs
+    )

@@ -91,8 +91,8 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        needs = ctx.needs_input_grad
-        grads = _gradients(g, *ctx.saved_tensors, needs[:2], ctx.geometry, ctx.chosen)
+        needs, (input, weight) = ctx.needs_input_grad, ctx.saved_tensors
+        grads = _gradients(g, input, weight, needs[:2], ctx.geometry, ctx.chosen)
         return *grads, _bias_gradient(g) if needs[2] else None, None, None
 
     @staticmethod

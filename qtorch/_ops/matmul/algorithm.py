@@ -39,6 +39,11 @@ class Sizes(NamedTuple):
     def out(self) -> int:
         return self.m * self.n
 
+    @property
+    def repays_kernels(self) -> bool:
+        """A weight of a few quaternions is a toy's, which does not repay loading Numba."""
+        return self.kernels and self.b >= 16
+
 
 @dataclass(frozen=True, kw_only=True)
 class MatmulAlgorithm(Algorithm[Sizes]):

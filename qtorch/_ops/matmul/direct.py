@@ -11,14 +11,12 @@ from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
 
-# A smaller weight is a toy's, which does not repay the half second that loading Numba takes.
-_FEWEST_WEIGHTS = 16
 # The gradients walk down columns, so a weight must fit the cache. The sums run in one sequence.
 _MOST_WEIGHTS_FOR_GRADIENTS, _MOST_ROWS = 2**14, 1024
 
 
 def _applies(sizes: Sizes, _: Costs) -> bool:
-    return sizes.kernels and sizes.b >= _FEWEST_WEIGHTS and 0 < sizes.m <= _MOST_ROWS
+    return sizes.repays_kernels and 0 < sizes.m <= _MOST_ROWS
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

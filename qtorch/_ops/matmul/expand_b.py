@@ -8,6 +8,7 @@ from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 from qtorch._ops.real_form import real_form, unrecorded_fold, unrecorded_form
+from qtorch._ops.real_product import real_product
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
@@ -20,7 +21,7 @@ def _forward(
     *leading, k, _ = a.shape
     rows, real = a.reshape(*leading, 4 * k), real_form(b, product)
     if len(leading) == 1:  # the number of calls decides a small layer's speed
-        out = rows.mm(real.t()).view(leading[0], b.shape[0], 4)
+        out = real_product(rows, real).view(leading[0], b.shape[0], 4)
     else:
         out = rows @ real.mT
         out = out.view(*out.shape[:-1], b.shape[-3], 4)
@@ -34,7 +35,7 @@ def gradients_by_real_form(
     rows, grad_a, grad_b = g.reshape(m, 4 * n), None, None
     if b is not None:
         real = unrecorded_form(b, product) if real is None else real
-        grad_a = rows.mm(real).view(m, b.shape[1], 4)
+        grad_a = real_product(rows, real.t()).view(m, b.shape[1], 4)
     if a is not None:
         grad_b = unrecorded_fold(rows.t().mm(a.reshape(m, 4 * a.shape[1])), product)
     return grad_a, grad_b

@@ -159,8 +159,8 @@ class _MatrixProduct(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, da: Tensor, db: Tensor, d_bias: Tensor | None, _: None) -> Tensor:
         a, b = ctx.saved_tensors
-        options = ctx.options[:2]
-        return contract(da, b, *options) + contract(a, db, *options, d_bias)
+        product, algorithm, _chosen, _layout = ctx.options
+        return contract(da, b, product, algorithm) + contract(a, db, product, algorithm, d_bias)
 
 
 class _AcceptedProduct(_MatrixProduct):

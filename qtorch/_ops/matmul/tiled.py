@@ -13,7 +13,7 @@ from qtorch._ops.matmul.expand_b import EXPAND_B
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
-    return sizes.kernels and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
+    return sizes.repays_kernels and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

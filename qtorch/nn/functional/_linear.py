@@ -11,8 +11,9 @@ from qtorch._core.compat import any_autocast_enabled
 from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.dispatch import autocast, autocast_enabled
 from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
-from qtorch._ops.bias import narrowed
+from qtorch._ops.bias import add_bias, narrowed
 from qtorch._ops.matmul import contract, contract_if_small
+from qtorch._ops.real_product import real_product, takes_onednn
 from qtorch.nn.functional._checks import check_shape
 
 LINEAR_ALGORITHMS = {
@@ -82,9 +83,11 @@ def _joined(blocks: Tensor) -> Tensor:
 
 
 def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
-    real = torch.nn.functional.linear(
-        input.flatten(-2), matrix, None if bias is None else bias.flatten()
-    )
+    rows, bias = input.flatten(-2), None if bias is None else bias.flatten()
+    if takes_onednn(rows, matrix):
+        real = add_bias(real_product(rows.view(-1, rows.shape[-1]), matrix), bias)
+        return real.view(*rows.shape[:-1], -1, 4)
+    real = torch.nn.functional.linear(rows, matrix, bias)
     return real.unflatten(-1, (matrix.shape[0] // 4, 4))
 
 

@@ -1,4 +1,4 @@
-"""The tiled kernels equal the direct products at every awkward size, layout and thread count."""
+"""The dense kernels equal torch's real products at awkward sizes, layouts and thread counts."""
 
 import pytest
 import torch
@@ -65,6 +65,19 @@ def test_matrix_products(m, n, k, stored, precision):
     results = dense.tiled_product(a, b, bias, planes), *dense.tiled_gradients(g, a, b, planes)
     assert [t.dtype for t in results] == [narrow, narrow, wide]
     compare(results, direct_linear, (a, b, bias), g, tolerance)
+
+
+@every_precision
+@pytest.mark.parametrize(("m", "n", "k"), [(1, 3, 1), (33, 5, 17), (2, 301, 333), (200, 9, 30)])
+@pytest.mark.parametrize("stored", [torch.clone, by_columns])
+def test_direct_products(m, n, k, stored, precision):
+    narrow, wide, tolerance = PRECISIONS[precision]
+    a, g = stored(randn(m, k, 4).to(narrow)), stored(randn(m, n, 4).to(narrow))
+    b, bias = stored(randn(n, k, 4).to(wide)), randn(n, 4).to(wide)
+    *grads, grad_bias = dense.direct_gradients(g, a, b, B_TIMES_A)
+    results = dense.direct_product(a, b, bias, B_TIMES_A), *grads
+    compare(results, direct_linear, (a, b, bias), g, tolerance)
+    assert relative_error(grad_bias.double(), g.double().sum(0)) < tolerance
 
 
 @every_precision
