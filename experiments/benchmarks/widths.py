@@ -1,6 +1,6 @@
 """Whole networks against their real twins, by width, in each of three modes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from experiments.benchmarks import twins
 from experiments.benchmarks.layers import training
 from experiments.benchmarks.timing import Row, compare
 
-_NETWORKS = {
+_NETWORKS: dict[str, tuple[Callable[[int], twins.Twins], tuple[int, ...], str]] = {
     "CNN": (twins.cnn, (4, 8, 16, 32, 64), "channels of the first layer"),
     "Transformer layer": (
         partial(twins.transformer, sequences=16),

@@ -39,6 +39,8 @@ class Costs(NamedTuple):
     widest_tiled: float = 0
     #: The tiled kernel's multiply-add. It follows the library's, except where that is emulated.
     tile_multiply: float = 1
+    #: The time beyond one unit that a multiply-add of ``torch.mm`` takes.
+    mm_excess: float = 0
     #: The real multiply-adds from which a product goes to oneDNN.
     fewest_onednn: float = math.inf
 
@@ -73,12 +75,13 @@ def cpu_costs(processor: Processor) -> dict[str, Costs]:
             widest_tiled=math.inf if processor.amd else 256,
         )
     if processor.amd and processor.avx512:  # which oneDNN uses there, and MKL does not
-        costs = costs._replace(fewest_onednn=2**24)
+        costs = costs._replace(mm_excess=0.5, fewest_onednn=2**24)
     return {"cpu": costs, "cpu bfloat16": _for_bfloat16(costs, processor)}
 
 
 def _for_bfloat16(costs: Costs, processor: Processor) -> Costs:
-    costs = costs._replace(kernel_calls=2 * costs.kernel_calls)  # autocast's casts too
+    # A kernel also saves autocast's casts, and torch itself takes oneDNN.
+    costs = costs._replace(kernel_calls=2 * costs.kernel_calls, mm_excess=0)
     if processor.amx:  # eight times the arithmetic, on half the bytes
         return costs.with_arithmetic_faster_by(4)._replace(widest_tiled=0)
     if processor.bfloat16 or not processor.avx2:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from qtorch._core.dispatch import all_static, needs_plain_ops, tracks_derivatives
 from qtorch._core.tf32 import convolutions_use_tf32
+from qtorch._kernels.catalog import expand
+from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
@@ -23,6 +25,7 @@ from qtorch._ops.planes import sums_suit
 ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, TILED)}
 
 _WIDEST_GAPS = 8
+_FEWEST_COMPILED = 2**16
 
 
 def convolve(
@@ -35,13 +38,19 @@ def convolve(
     chosen = _choose(input, weight, geometry, algorithm, tiles)
     if not chosen.reads_wide_weights:
         weight, bias = narrowed(weight, bias, input.dtype)
-    if chosen.kernel is not None:  # otherwise autograd records its ops
-        operands = (input, weight) if bias is None else (input, weight, bias)
-        if takes_operator(chosen.kernel, *operands):
-            return _operator(input, weight, bias, chosen.name, *geometry)
-        if tracks_derivatives(*operands) and not needs_plain_ops(*operands):
-            return _Convolution.apply(input, weight, bias, geometry, chosen)
+    operands = (input, weight) if bias is None else (input, weight, bias)
+    if takes_operator(chosen.kernel or _large_maps_kernel(input), *operands):
+        return _operator(input, weight, bias, chosen.name, *geometry)
+    # Without a kernel, autograd records the algorithm's ops.
+    if chosen.kernel and tracks_derivatives(*operands) and not needs_plain_ops(*operands):
+        return _Convolution.apply(input, weight, bias, geometry, chosen)
     return chosen.forward(input, weight, bias, geometry)
+
+
+def _large_maps_kernel(input: Tensor) -> Kernel[..., Any] | None:
+    """The real form's, unless the map is small. A compiler would copy a map to view it as real."""
+    size = input.numel()
+    return None if all_static(size) and size < _FEWEST_COMPILED else expand
 
 
 def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:

@@ -6,10 +6,11 @@ from qtorch._core.table import Product
 from qtorch._kernels.catalog.dense import direct_gradients, direct_product
 from qtorch._ops.algorithm import Needs
 from qtorch._ops.bias import narrowed
-from qtorch._ops.costs import Costs
+from qtorch._ops.costs import Costs, costs_for
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
+from qtorch._ops.matmul.tiled import TILED
 
 # The gradients walk down columns, so a weight must fit the cache. The sums run in one sequence.
 _MOST_WEIGHTS_FOR_GRADIENTS, _MOST_ROWS = 2**14, 1024
@@ -22,7 +23,9 @@ def _applies(sizes: Sizes, _: Costs) -> bool:
 def _cost(sizes: Sizes, costs: Costs) -> float:
     transposed = sizes.a * sizes.a_transposed + sizes.b * sizes.b_transposed
     calls = costs.operator_call if sizes.compiled else -costs.kernel_calls
-    products = 16 * (costs.direct_multiply * (sizes.k + -sizes.k % 4) - sizes.k)
+    products = 16 * (
+        costs.direct_multiply * (sizes.k + -sizes.k % 4) - sizes.k * (1 + costs.mm_excess)
+    )
     arithmetic = sizes.out * (products + costs.direct_sum)
     return arithmetic + costs.transpose * transposed + calls
 
@@ -41,8 +44,9 @@ def _gradients(
 ) -> Shared | None:
     if b is None or b.numel() <= 4 * _MOST_WEIGHTS_FOR_GRADIENTS:
         return direct_gradients(g, a, b, product)
-    assert EXPAND_A.gradients is not None
-    return EXPAND_A.gradients(g, a, b.to(g.dtype), None, product)
+    other = TILED if costs_for(g).widest_tiled else EXPAND_A
+    assert other.gradients is not None
+    return other.gradients(g, a, b if other.reads_wide_weights else b.to(g.dtype), None, product)
 
 
 DIRECT = MatmulAlgorithm(

@@ -18,7 +18,8 @@ def _applies(sizes: Sizes, costs: Costs) -> bool:
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
     calls = costs.operator_call if sizes.compiled else -costs.kernel_calls * 2 / 3
-    return tiles_cost(sizes.m, sizes.n, sizes.k, 1, costs) + calls
+    saved = 16 * sizes.k * sizes.out * costs.mm_excess
+    return tiles_cost(sizes.m, sizes.n, sizes.k, 1, costs) + calls - saved
 
 
 def _forward(
