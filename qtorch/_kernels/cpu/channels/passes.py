@@ -10,10 +10,10 @@ from qtorch._kernels.cpu.addressing import converted, moved
 from qtorch._kernels.cpu.channels.plan import CENTRE, OF_GRADIENT, OF_INPUT, SHIFT, SUM_LINES
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import part_range
-from qtorch._kernels.cpu.vectors import WIDTH, exchanges, load, splat, store
+from qtorch._kernels.cpu.vectors import WIDTH, exchanges, load, prefetch, splat, store
 
 # The rows that are summed in registers, and those that are mapped by one load of coefficients.
-_BLOCK, _TILE = 64, 4
+_BLOCK, _TILE = 32, 4
 
 
 @inlined
@@ -34,8 +34,12 @@ def _sum_block(g, x, centre, column, rows, width, mixes):
     left = width - column
     for row in range(rows):
         d = factor = load(x, row * width + column, left) - centre
+        # The processor does not foresee a walk down columns, so fetch the next block in order.
+        ahead = rows * (width + column) + WIDTH * row
+        prefetch(x, ahead)
         if g is not None:
             factor = load(g, row * width + column, left)
+            prefetch(g, ahead)
         total += factor
         p0 += factor * d
         if mixes is not None:
