@@ -8,7 +8,7 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen_dtype
-from qtorch._ops.feature_maps import rows_like, to_components
+from qtorch._ops.feature_maps import channels_last, rows_like, to_components
 from qtorch._ops.fused import FusedOp, fused_operator
 
 
@@ -41,10 +41,5 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
 def with_operator(op: FusedOp, schema: str) -> FusedOp:
     """The op, taking its kernels in compiled graphs too. ``schema`` is of what follows the bias."""
     schema = f"Tensor input, Tensor weight, Tensor bias, {schema}"
-    operator = fused_operator(op, op.forward.name, schema, _channels_last)
+    operator = fused_operator(op, op.forward.name, schema, channels_last)
     return replace(op, operator=operator, fewest_compiled=2**14)
-
-
-def _channels_last(input: Tensor) -> Tensor:
-    rows = input.movedim(1, -2)
-    return input if rows.is_contiguous() else rows.contiguous().movedim(-2, 1)

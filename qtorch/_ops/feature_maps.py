@@ -22,6 +22,12 @@ def as_quaternion(real: Tensor) -> Tensor:
     return real.movedim(1, -1).view(batch, *spatial, channels // 4, 4).movedim(-2, 1)
 
 
+def channels_last(q: Tensor) -> Tensor:
+    """The map itself if it is stored so, and else a copy that is."""
+    rows = q.movedim(1, -2)
+    return q if rows.is_contiguous() else rows.contiguous().movedim(-2, 1)
+
+
 def as_rows(input: Tensor) -> Tensor:
     """A feature map as ``(positions, channels, 4)``."""
     batch, channels, *spatial, _ = input.shape

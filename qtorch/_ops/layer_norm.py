@@ -1,6 +1,6 @@
-"""Layer and RMS norm: by a kernel, or else on torch's fused layer norm.
+"""Layer and RMS norm: by a kernel of ours, or else by torch's fused ones.
 
-The latter gets its higher derivatives here. torch's own are finite but wrong from the third on,
+Its layer norm gets its higher derivatives here. torch's own are finite but wrong from the third on,
 and for any derivative of its forward mode.
 """
 
@@ -29,8 +29,12 @@ def _by_torch(
     gain, bias = (t if t is None else t.to(values.dtype) for t in (gain, bias))
     if centre:
         values = values - values.mean(dims, keepdim=True)
-    if centre and not (needs_plain_ops(values) or in_forward_mode()):
-        output = _scale_centred(values, tuple(values.shape[-dimensions - 1 :]), gain, bias, eps)
+    shape = tuple(values.shape[-dimensions - 1 :])
+    fuses = not (needs_plain_ops(values) or in_forward_mode())
+    if fuses and centre:
+        output = _scale_centred(values, shape, gain, bias, eps)
+    elif fuses and bias is None and values.is_contiguous():  # it would not keep another layout
+        output = torch.rms_norm(values, shape, gain if gain is None else to_components(gain), eps)
     else:
         output = values * _inverse_rms(values, dimensions + 1, eps)
         output = output if gain is None else output * to_components(gain)

@@ -9,6 +9,7 @@ from torch import Tensor
 from qtorch._core.numerics import length
 from qtorch._kernels.catalog import max_pool as kernels
 from qtorch._kernels.windows import find_maxima
+from qtorch._ops.feature_maps import channels_last
 from qtorch._ops.fused import FusedOp, Results, fused_operator
 
 
@@ -23,10 +24,6 @@ def _by_torch(input: Tensor, *windows: Any) -> Results:
     return stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1), places
 
 
-def _channels_last(feature_map: Tensor) -> Tensor:
-    return feature_map.movedim(1, -2).contiguous().movedim(-2, 1)
-
-
 _EAGER = FusedOp(
     operands=1, plain=_by_torch, forward=kernels.max_pool, gradients=kernels.max_pool_gradients
 )
@@ -38,6 +35,6 @@ _SCHEMA = (
 #: Of the input and the options of ``find_maxima``. It gives the output and, as the kernel, places.
 max_pool = replace(
     _EAGER,
-    operator=fused_operator(_EAGER, "max_pool", _SCHEMA, _channels_last),
+    operator=fused_operator(_EAGER, "max_pool", _SCHEMA, channels_last),
     fewest_compiled=2**13,
 )

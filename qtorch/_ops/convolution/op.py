@@ -18,7 +18,7 @@ from qtorch._ops.convolution.eight import EIGHT
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT
 from qtorch._ops.convolution.tiled import TILED
 from qtorch._ops.costs import costs_for
-from qtorch._ops.feature_maps import as_rows
+from qtorch._ops.feature_maps import as_rows, channels_last
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
 from qtorch._ops.planes import sums_suit
 
@@ -154,5 +154,5 @@ _operator = binary_operator(
     _operator_gradients,
     _shape,
     _bias_gradient,
-    stored=lambda q: q.movedim(1, -2).contiguous().movedim(-2, 1),
+    stored=channels_last,
 )
