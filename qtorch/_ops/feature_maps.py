@@ -5,8 +5,10 @@ is also a channels-last real tensor of 4 × channels, and every layer here keeps
 """
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def as_real(q: Tensor) -> Tensor:
@@ -26,6 +28,12 @@ def channels_last(q: Tensor) -> Tensor:
     """The map itself if it is stored so, and else a copy that is."""
     rows = q.movedim(1, -2)
     return q if rows.is_contiguous() else rows.contiguous().movedim(-2, 1)
+
+
+def padded(q: Tensor, margins: Sequence[int]) -> Tensor:
+    """With zeros on both sides of each spatial dimension. A negative margin crops."""
+    sides = [size for size in reversed(margins) for _ in range(2)]
+    return pad(q.movedim(1, -2), [0, 0, 0, 0, *sides]).movedim(-2, 1)
 
 
 def as_rows(input: Tensor) -> Tensor:

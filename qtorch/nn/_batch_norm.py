@@ -129,7 +129,8 @@ class QBatchNorm2d(QuaternionBatchNorm):
 
     With ``whiten=True`` (Gaudet and Maida), the components are decorrelated by the Cholesky factor
     of their 4×4 covariance, and ``weight`` and ``running_var`` are ``(channels, 4, 4)``. A singular
-    covariance, as of pure or grey input, stays finite.
+    covariance, as of pure or grey input, stays finite: beside ``eps``, 32 roundings of its trace
+    are added to its diagonal. In float32, that damps directions below about 10⁻⁴ of the trace.
 
     With ``synchronize=True``, training takes its statistics over all the ranks of
     ``process_group``, which is by default the whole world. Their batches may differ in size.

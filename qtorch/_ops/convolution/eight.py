@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
@@ -13,6 +12,7 @@ from qtorch._kernels import catalog
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import add_channel_bias
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
+from qtorch._ops.convolution.real import real_convolution, real_gradients
 from qtorch._ops.costs import Costs
 from qtorch._ops.planes import gather, spread
 
@@ -33,7 +33,7 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 
 def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
     with _planes((input, _PLANES.a), (weight, _PLANES.b)) as pairs:
-        products = [torch.convolution(x, w, None, *geometry) for x, w in pairs]
+        products = [real_convolution(x, w, None, geometry) for x, w in pairs]
     return add_channel_bias(_gathered(products, _PLANES.result), bias)
 
 
@@ -41,9 +41,8 @@ def _gradients(
     g: Tensor, input: Tensor, weight: Tensor, needs: Needs, geometry: Geometry
 ) -> Gradients:
     """The same algorithm transposed: it correlates g = 4∇_y* f with w* and with x*."""
-    options = (None, *geometry, [*needs, False])
     with _planes((g, _PLANES.result), (input, _PLANES.a), (weight, _PLANES.b)) as triples:
-        grads = [torch.ops.aten.convolution_backward(*triple, *options) for triple in triples]
+        grads = [real_gradients(of_g, x, w, needs, geometry) for of_g, x, w in triples]
     return (
         _gathered([grad[0] for grad in grads], _PLANES.a) if needs[0] else None,
         _gathered([grad[1] for grad in grads], _PLANES.b) if needs[1] else None,

@@ -1,11 +1,11 @@
 """One real convolution, with the weight in its real form."""
 
-import torch
 from torch import Tensor
 
 from qtorch._core.table import B_TIMES_A, Product
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
+from qtorch._ops.convolution.real import real_convolution, real_gradients
 from qtorch._ops.costs import Costs
 from qtorch._ops.feature_maps import as_quaternion, as_real
 from qtorch._ops.real_form import fold_window, window_form
@@ -20,7 +20,7 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
     real = window_form(weight, _product(geometry)).movedim(-1, 1)
     real_bias = None if bias is None else bias.flatten()
-    return as_quaternion(torch.convolution(as_real(input), real, real_bias, *geometry))
+    return as_quaternion(real_convolution(as_real(input), real, real_bias, geometry))
 
 
 def _gradients(
@@ -28,9 +28,7 @@ def _gradients(
 ) -> Gradients:
     product = _product(geometry)
     operands = as_real(g), as_real(input), window_form(weight, product).movedim(-1, 1)
-    of_input, of_real, _ = torch.ops.aten.convolution_backward(
-        *operands, None, *geometry, [*needs, False]
-    )
+    of_input, of_real, *_ = real_gradients(*operands, needs, geometry)
     return (
         as_quaternion(of_input) if needs[0] else None,
         fold_window(of_real.movedim(1, -1), product) if needs[1] else None,

@@ -16,9 +16,10 @@ from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.eight import EIGHT
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT
+from qtorch._ops.convolution.real import must_pad_apart, risks_weight_gradient
 from qtorch._ops.convolution.tiled import TILED
 from qtorch._ops.costs import costs_for
-from qtorch._ops.feature_maps import as_rows, channels_last
+from qtorch._ops.feature_maps import as_rows, channels_last, padded
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
 from qtorch._ops.planes import sums_suit
 
@@ -32,6 +33,12 @@ def convolve(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry, algorithm: str
 ) -> Tensor:
     """By the named algorithm, or by ``"auto"``. The weight and bias may be wider than the input."""
+    if must_pad_apart(input, geometry):
+        unpadded = geometry._replace(padding=(0,) * len(geometry.padding))
+        if not geometry.transposed:
+            return convolve(padded(input, geometry.padding), weight, bias, unpadded, algorithm)
+        output = convolve(input, weight, bias, unpadded, algorithm)
+        return padded(output, [-size for size in geometry.padding])
     tiles = reaches_kernel(TILED.kernel, input, weight) and _suits_tiles(
         geometry, weight.shape[2:-1]
     )
@@ -41,8 +48,9 @@ def convolve(
     operands = (input, weight) if bias is None else (input, weight, bias)
     if takes_operator(chosen.kernel or _large_maps_kernel(input), *operands):
         return _operator(input, weight, bias, chosen.name, *geometry)
-    # Without a kernel, autograd records the algorithm's ops.
-    if chosen.kernel and tracks_derivatives(*operands) and not needs_plain_ops(*operands):
+    # Otherwise autograd records the algorithm's ops.
+    own_backward = chosen.kernel or risks_weight_gradient(input, geometry)
+    if own_backward and tracks_derivatives(*operands) and not needs_plain_ops(*operands):
         return _Convolution.apply(input, weight, bias, geometry, chosen)
     return chosen.forward(input, weight, bias, geometry)
 
