@@ -123,8 +123,11 @@ def _plan(
 ) -> tuple[Record[_Plan], Tensor, torch.dtype]:
     (m, n, k), tile = sizes, tile_for(dtype)
     threads, most_rows = useful_threads(threads, m * n * k), LONGEST
-    if max(n, k) <= LONGEST:  # then b is spread only once, however short the blocks of a are
-        most_rows = max(tile.cached // (n + k), min(n * k // 256, LONGEST // 3), 3 * tile.rows)
+    if k <= LONGEST:  # then b is spread only once, however short the blocks of a are
+        side = min(n, LONGEST)
+        most_rows = max(
+            tile.cached // (side + k), min(side * k // 256, LONGEST // 3), 3 * tile.rows
+        )
     grid = [count_of(m, most_rows), count_of(n, LONGEST), 1]
     while not is_balanced(grid[0] * grid[1] * grid[2], threads):
         # Cutting the sums costs partial results, so they must be twice as long.
