@@ -34,7 +34,7 @@ def _works() -> Iterator[tuple[str, twins.Twins, _Targets, _Use]]:
     yield "Small transformer", twins.transformer(32, 24), (1.05, 0.9, 1), training
     yield "Wide transformer", twins.transformer(128, 16), (1.7, 1.1, 1.5), training
     dense: list[tuple[int, int, _Targets, _Use]] = [
-        (512, 1024, (1.8, 1.4, 1.8), training),
+        (512, 1024, (1.8, 1.4, 1.8), training),  # or 3 in float32, where oneDNN is twice MKL
         (64, 1024, (1.4, 0.9, None), training),
         (32, 256, (0.9, None, None), training),
         (8, 32, (0.65, None, None), training),
