@@ -10,7 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import in_forward_mode, needs_plain_ops, tracks_derivatives
+from qtorch._core.dispatch import (
+    in_forward_mode,
+    is_intercepted,
+    needs_plain_ops,
+    tracks_derivatives,
+)
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import layer_norm as kernels
 from qtorch._ops.feature_maps import to_components
@@ -33,7 +38,8 @@ def _by_torch(
     fuses = not (needs_plain_ops(values) or in_forward_mode())
     if fuses and centre:
         output = _scale_centred(values, shape, gain, bias, eps)
-    elif fuses and bias is None and values.is_contiguous():  # it would not keep another layout
+    elif fuses and bias is None and values.is_contiguous() and not is_intercepted():
+        # It would not keep another layout, and it writes to results that a mode may hold.
         output = torch.rms_norm(values, shape, gain if gain is None else to_components(gain), eps)
     else:
         output = values * _inverse_rms(values, dimensions + 1, eps)

@@ -9,12 +9,16 @@ from qtorch._core.compat import any_autocast_enabled, onednn_linear
 from qtorch._core.dispatch import in_forward_mode, is_plain, tracks_derivatives
 from qtorch._ops.costs import costs_for
 
+# oneDNN adds terms in long runs, so its error on longer sums grows to twice MKL's.
+_MOST_TERMS = 1024
+
 
 def takes_onednn(rows: Tensor, matrix: Tensor) -> bool:
     """For ``rows @ matrix.T``. oneDNN would copy rows that are not contiguous."""
     return (
         is_plain(rows, matrix)
         and rows.numel() * matrix.shape[0] >= costs_for(rows).fewest_onednn
+        and matrix.shape[1] <= _MOST_TERMS
         and onednn_linear is not None
         and rows.dtype == matrix.dtype == torch.float32
         and rows.is_contiguous()

@@ -35,7 +35,7 @@ def test_backward_is_four_times_the_conjugate_ghr_gradient(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("shape", [(16, 700, 600), (300, 400, 500)])
+@pytest.mark.parametrize("shape", [(16, 700, 600), (300, 400, 500), (100, 256, 90)])
 def test_float32_error_is_within_twice_the_direct_products(algorithm, shape):
     m, k, n = shape
     a, b = torch.randn(m, k, 4), torch.randn(k, n, 4)

@@ -39,7 +39,9 @@ def compiled(layer, x):
     return torch.autograd.grad(output.square().sum(), layer.weight)[0]
 
 
-@pytest.mark.parametrize("gradient", [eagerly, of_a_penalty, by_func, compiled])
+@pytest.mark.parametrize(
+    "gradient", [eagerly, of_a_penalty, by_func, pytest.param(compiled, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("algorithm", ["auto", "eight", "expand_weight"])
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.bfloat16, 0.03), (torch.float32, 1e-5)])
