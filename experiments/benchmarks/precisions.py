@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ import qtorch
 from experiments.benchmarks import networks
 from experiments.benchmarks.layers import expanded, inference, training
 from experiments.benchmarks.timing import Row, Work, compare, tf32
+from experiments.benchmarks.twins import Autocast
 
 PRECISIONS = ("float32", "TF32", "bfloat16")
 _ROUNDS = 5
@@ -23,12 +24,6 @@ class _Twins(NamedTuple):
     real: nn.Module
     input: Tensor
     use: Callable[[nn.Module, Tensor], Work] = training
-
-
-class _Autocast(nn.Sequential):
-    def forward(self, input: Tensor) -> Any:
-        with torch.autocast(input.device.type, torch.bfloat16):
-            return super().forward(input)
 
 
 def run(device: torch.device) -> Iterator[Row]:
@@ -103,7 +98,7 @@ def _layer_rows(twins: _Twins) -> Iterator[Row]:
 def _running_in(precision: str) -> Iterator[Callable[[nn.Module], nn.Module]]:
     """Sets the switches, and gives the wrapper that a module needs."""
     with tf32(precision != "float32"):
-        yield _Autocast if precision == "bfloat16" else lambda module: module
+        yield Autocast if precision == "bfloat16" else lambda module: module
 
 
 def _channels_last(module: nn.Module) -> nn.Module:

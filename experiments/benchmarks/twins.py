@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -84,21 +83,17 @@ def contenders(
         inputs = inputs[0].bfloat16(), inputs[1].bfloat16()
     if mode == "both compiled":
         torch.compiler.reset()
-    in_mode = partial(_in_mode, mode, device)
-    return use(in_mode(twins.ours.to(device)), inputs[0]), use(in_mode(real), inputs[1])
+    ours = twins.ours.to(device)
+    return use(_in_mode(mode, ours), inputs[0]), use(_in_mode(mode, real), inputs[1])
 
 
-def _in_mode(mode: str, device: torch.device, module: nn.Module) -> Any:
+def _in_mode(mode: str, module: nn.Module) -> Any:
     if mode == "both compiled":
         return torch.compile(module, fullgraph=True, dynamic=False)
-    return _Autocast(module, device.type) if mode == "bf16 autocast" else module
+    return Autocast(module) if mode == "bf16 autocast" else module
 
 
-class _Autocast(nn.Module):
-    def __init__(self, module: nn.Module, device_type: str) -> None:
-        super().__init__()
-        self.module, self.device_type = module, device_type
-
-    def forward(self, input: Tensor) -> Tensor:
-        with torch.autocast(self.device_type, torch.bfloat16):
-            return self.module(input)
+class Autocast(nn.Sequential):
+    def forward(self, input: Tensor) -> Any:
+        with torch.autocast(input.device.type, torch.bfloat16):
+            return super().forward(input)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.compat import constant_when_compiled, in_forward_mode, in_func_transform
+from qtorch._core.compat import in_forward_mode, in_func_transform, is_exporting
 from qtorch._core.dispatch import full_precision, is_intercepted
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients
@@ -22,7 +22,7 @@ def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
     """Whether a graph is being compiled in which the op's operator could run this kernel."""
     if kernel is None or not is_compiling():
         return False
-    plain_ops_needed = _is_exporting() or in_func_transform() or in_forward_mode()
+    plain_ops_needed = is_exporting() or in_func_transform() or in_forward_mode()
     return not plain_ops_needed and all(kernel.could_take(t) for t in operands)
 
 
@@ -31,12 +31,6 @@ def reaches_kernel(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
     if kernel is None or is_intercepted():
         return takes_operator(kernel, *operands)
     return all(map(kernel.could_take, operands))
-
-
-@constant_when_compiled
-def _is_exporting() -> bool:
-    """Asked outside the compiler's trace, where torch 2.11 would always say yes."""
-    return torch.compiler.is_exporting()
 
 
 def binary_operator(

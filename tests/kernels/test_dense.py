@@ -8,6 +8,7 @@ from qtorch._core.table import B_TIMES_A
 from qtorch._kernels.catalog import dense
 from qtorch._kernels.cpu.scratch import scratch
 from tests import oracles as ref
+from tests.kernels.toy_kernels import using_threads
 from tests.oracles import randn, relative_error
 
 #: The input's and the weight's dtype, and a few of the narrower one's roundings.
@@ -21,12 +22,10 @@ every_precision = pytest.mark.parametrize("precision", PRECISIONS)
 
 @pytest.fixture(autouse=True, params=[1, 3], ids="{} threads".format)
 def threads(request):
-    before = torch.get_num_threads()
-    torch.set_num_threads(request.param)
     with scratch() as memory:  # which shows any leftover that reaches a result
         memory.numbers(torch.int32, 2**21).fill_(-1)
-    yield
-    torch.set_num_threads(before)
+    with using_threads(request.param):
+        yield
 
 
 def compare(results, direct, operands, g, tolerance):

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from qtorch._kernels import recording
+from tests.kernels.toy_kernels import using_threads
 
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-13, torch.bfloat16: 6e-3}
 every_dtype = pytest.mark.parametrize("dtype", TOLERANCES, ids=str)
@@ -20,13 +21,8 @@ def trained(function, *operands):
 
 def trained_by(kernel, function, *operands, threads=3):
     """:func:`trained`, which must run this kernel and that of its gradients."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with recording() as ran:
-            results = trained(function, *operands)
-    finally:
-        torch.set_num_threads(before)
+    with using_threads(threads), recording() as ran:
+        results = trained(function, *operands)
     assert ran == {kernel: 1, f"{kernel}_gradients": 1}
     return results
 

@@ -27,14 +27,6 @@ NUMPY_DTYPES: dict[torch.dtype, np.dtype[Any]] = {
 _Memory: Any = ctypes.c_char * (sys.maxsize // 2)
 
 
-def flat_array(tensor: Tensor) -> NDArray[Any]:
-    """The values in order. It shares a contiguous tensor's memory, and copies any other's."""
-    tensor = tensor.contiguous()
-    memory = _Memory.from_address(tensor.data_ptr())
-    memory.owner = tensor
-    return np.frombuffer(memory, NUMPY_DTYPES[tensor.dtype], tensor.numel())
-
-
 def strided_array(tensor: Tensor) -> NDArray[Any]:
     """An array of the tensor's shape that shares its memory, whatever the layout."""
     dtype = NUMPY_DTYPES[tensor.dtype]
@@ -50,7 +42,7 @@ def strided_array(tensor: Tensor) -> NDArray[Any]:
 def array_at(address, shape, like):
     """In compiled code, the contiguous array at a tensor's ``data_ptr()``, of ``like``'s dtype.
 
-    It spares a small call the microseconds of :func:`flat_array`, but does not check the shape.
+    It spares a small call the microseconds of :func:`strided_array`, but does not check the shape.
     """
     return carray(_pointer(address, like), shape)
 

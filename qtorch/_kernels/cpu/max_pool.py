@@ -18,6 +18,7 @@ from torch import Tensor
 
 from qtorch._core.numerics import length, widen_dtype
 from qtorch._kernels.cpu.jit import inlined
+from qtorch._kernels.cpu.maps import new_map, stored
 from qtorch._kernels.cpu.moduli import rough_moduli, safe_range, squared_moduli
 from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.vectors import (
@@ -57,11 +58,11 @@ def pool(input: Tensor, *windows: Any) -> tuple[Tensor, Tensor]:
     plan = plan_windows(input, windows)
     assert plan is not None
     batch, channels, *_ = input.shape
-    output = _new_map(input, batch, channels, *plan.output_sizes)
+    output = new_map(input, (batch, channels, *plan.output_sizes, 4))
     places = input.new_empty((batch, *plan.output_sizes, channels), dtype=torch.int64)
     positions = batch * math.prod(plan.output_sizes)
     size = max(input.numel() // positions, 4 * channels)
-    x, any_unsure = _stored(input), places.new_zeros(())
+    x, any_unsure = stored(input), places.new_zeros(())
     nearly = 1 - 5 * torch.finfo(widen_dtype(x.dtype)).eps  # roots within two units of rounding
     _pool(positions, size, output, places, any_unsure, x, plan.table, channels, nearly)
     if any_unsure:
@@ -71,7 +72,7 @@ def pool(input: Tensor, *windows: Any) -> tuple[Tensor, Tensor]:
 
 def _settle(output: Tensor, places: Tensor, x: Tensor, plan: Plan) -> None:
     channels, volume, most = x.shape[-2], math.prod(x.shape[1:-2]), plan.largest_window
-    quaternions, pooled, places = x.view(-1, 4), _stored(output).view(-1, 4), places.view(-1)
+    quaternions, pooled, places = x.view(-1, 4), stored(output).view(-1, 4), places.view(-1)
     for outputs in (places == _UNSURE).nonzero().view(-1).split(max(_CHUNK // most, 1)):
         members = places.new_empty(len(outputs), most)
         _list_members(len(outputs), most, members, outputs, plan.table, channels, most)
@@ -85,21 +86,10 @@ def gradients(
 ) -> tuple[Tensor]:
     plan = plan_windows(input, windows)
     assert plan is not None
-    grad, channels = _new_map(input, *input.shape[:-1]), input.shape[1]
+    grad, channels = new_map(input, input.shape), input.shape[1]
     positions, places = input.numel() // (4 * channels), statistics[0].contiguous()
-    _scatter(positions, 4 * channels, grad, _stored(g), places, plan.table, channels)
+    _scatter(positions, 4 * channels, grad, stored(g), places, plan.table, channels)
     return (grad,)
-
-
-def _new_map(like: Tensor, batch: int, channels: int, *sizes: int) -> Tensor:
-    strides = [4 * channels]
-    for size in reversed(sizes):
-        strides.insert(0, size * strides[0])
-    return like.new_empty_strided((batch, channels, *sizes, 4), (strides[0], 4, *strides[1:], 1))
-
-
-def _stored(feature_map: Tensor) -> Tensor:
-    return feature_map.movedim(1, -2).contiguous()
 
 
 @inlined

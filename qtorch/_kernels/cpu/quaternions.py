@@ -36,11 +36,6 @@ def scale(s, q):
 
 
 @inlined
-def dot(p, q):
-    return p[0] * q[0] + p[1] * q[1] + p[2] * q[2] + p[3] * q[3]
-
-
-@inlined
 def square(q):
     return q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3]
 
@@ -48,28 +43,6 @@ def square(q):
 @inlined
 def tanh(q):
     return math.tanh(q[0]), math.tanh(q[1]), math.tanh(q[2]), math.tanh(q[3])
-
-
-@inlined
-def combine(factors, rows):
-    a, b, c, d = rows
-    return (
-        dot(factors, (a[0], b[0], c[0], d[0])),
-        dot(factors, (a[1], b[1], c[1], d[1])),
-        dot(factors, (a[2], b[2], c[2], d[2])),
-        dot(factors, (a[3], b[3], c[3], d[3])),
-    )
-
-
-@inlined
-def four(values, start):
-    return values[start], values[start + 1], values[start + 2], values[start + 3]
-
-
-@inlined
-def four_rows(table, first):
-    n = 4 * first
-    return four(table, n), four(table, n + 4), four(table, n + 8), four(table, n + 12)
 
 
 @inlined

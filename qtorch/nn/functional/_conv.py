@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._ops.convolution import convolve
-from qtorch._ops.feature_maps import as_quaternion, as_real
+from qtorch._ops.feature_maps import as_quaternion, as_real, channels_last
 from qtorch.nn.functional._checks import check_shape
 from qtorch.nn.functional._geometry import Size, per_dimension, recalled_plan
 from qtorch.nn.functional._layout import check_map, named
@@ -46,7 +46,7 @@ def convolution(
         padded = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
         # In one dimension, padding loses channels-last storage, and export a dynamic length.
         # Autocast may also have widened it.
-        input = padded.to(input.dtype).movedim(1, -2).contiguous().movedim(-2, 1)
+        input = channels_last(padded.to(input.dtype))
     if spatial == 1:
         input, weight = input.unsqueeze(2), weight.unsqueeze(2)
     output = convolve(input, weight, bias, geometry, algorithm)

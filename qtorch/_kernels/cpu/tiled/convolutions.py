@@ -10,6 +10,7 @@ from qtorch._core.eight import PLANES
 from qtorch._core.numerics import widen_dtype
 from qtorch._core.table import B_TIMES_A
 from qtorch._kernels.catalog.dense import output_extent
+from qtorch._kernels.cpu.maps import new_map, stored
 from qtorch._kernels.cpu.tiled.boxes import Window, four_axes
 from qtorch._kernels.cpu.tiled.taps import sum_over_places
 from qtorch._kernels.cpu.tiled.windows import correlate
@@ -25,8 +26,8 @@ def convolve(
     dilation: Sequence[int],
 ) -> Tensor:
     window, _, shape = _windows(input.shape, weight.shape, tuple(padding), tuple(dilation))
-    out, tables = _new_map(input, shape), (_OF_INPUT, _OF_WEIGHT, _OF_OUTPUT)
-    return correlate(_channels_last(input), weight.contiguous(), bias, out, window, tables, False)
+    out, tables = new_map(input, shape), (_OF_INPUT, _OF_WEIGHT, _OF_OUTPUT)
+    return correlate(stored(input), weight.contiguous(), bias, out, window, tables, False)
 
 
 def gradients(
@@ -38,27 +39,17 @@ def gradients(
     dilation: Sequence[int],
 ) -> tuple[Tensor | None, Tensor | None]:
     window, mirrored, _ = _windows(input.shape, weight.shape, tuple(padding), tuple(dilation))
-    g, grad_input, grad_weight = _channels_last(g), None, None
+    g, grad_input, grad_weight = stored(g), None, None
     if needs[0]:
-        out, tables = _new_map(g, input.shape), (_OF_OUTPUT, _OF_WEIGHT, _OF_INPUT)
+        out, tables = new_map(g, input.shape), (_OF_OUTPUT, _OF_WEIGHT, _OF_INPUT)
         grad_input = correlate(g, weight.contiguous(), None, out, mirrored, tables, True)
     if needs[1]:
         out, tables = (
-            _new_map(g, weight.shape, widen_dtype(g.dtype)),
+            new_map(g, weight.shape, widen_dtype(g.dtype)),
             (_OF_OUTPUT, _OF_INPUT, _OF_WEIGHT),
         )
-        grad_weight = sum_over_places(g, _channels_last(input), out, window, tables)
+        grad_weight = sum_over_places(g, stored(input), out, window, tables)
     return grad_input, grad_weight
-
-
-def _channels_last(q: Tensor) -> Tensor:
-    return q.movedim(1, -2).contiguous()
-
-
-def _new_map(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-    """With channels-last storage, and no view, so that in-place ops on it stay cheap."""
-    order = 0, *range(2, len(shape) - 1), 1, len(shape) - 1
-    return torch.empty_permuted(shape, order, dtype=dtype or like.dtype, device=like.device)
 
 
 @lru_cache(256)

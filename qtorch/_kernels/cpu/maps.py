@@ -1,0 +1,17 @@
+"""Feature maps ``(batch, channels, *spatial, 4)`` in the channels-last order that kernels use."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def stored(feature_map: Tensor) -> Tensor:
+    """As a contiguous ``(batch, *spatial, channels, 4)``, copied only if it must be."""
+    return feature_map.movedim(1, -2).contiguous()
+
+
+def new_map(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """With channels-last storage, and no view, so that in-place ops on it stay cheap."""
+    order = 0, *range(2, len(shape) - 1), 1, len(shape) - 1
+    return torch.empty_permuted(shape, order, dtype=dtype or like.dtype, device=like.device)
