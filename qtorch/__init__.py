@@ -6,7 +6,7 @@ A quaternion tensor is a real tensor with a last dimension of 4, ordered w, x, y
 from importlib import import_module
 from types import ModuleType
 
-from qtorch import autograd, calculus, filters, interop, linalg, nn, optim
+from qtorch import autograd, calculus, filters, interop, linalg, models, nn, optim
 from qtorch.algebra._basic import abs, imag, inv, involution, normalize, pure, real
 from qtorch.algebra._elementary import exp, log, polar, pow, sqrt, to_polar
 from qtorch.algebra._layout import from_blocks, from_rgb, from_xyzw, to_blocks, to_rgb, to_xyzw
@@ -40,6 +40,7 @@ __all__ = [
     "involution",
     "linalg",
     "log",
+    "models",
     "mul",
     "nn",
     "normalize",

@@ -1,6 +1,6 @@
 """Quaternion layers. Each takes its ``torch.nn`` twin's arguments, with sizes in quaternions."""
 
-from qtorch.nn import functional, init, utils
+from qtorch.nn import equivariant, functional, init, utils
 from qtorch.nn._activation import QDropout, QDropout1d, QDropout2d, QDropout3d, QModReLU
 from qtorch.nn._adapters import QFromReal, QFromRGB, QModulus, QToReal, QToRGB
 from qtorch.nn._attention import QMultiheadAttention
@@ -90,6 +90,7 @@ __all__ = [
     "QTransformerEncoderLayer",
     "QUpsample",
     "QWidelyLinear",
+    "equivariant",
     "functional",
     "init",
     "utils",

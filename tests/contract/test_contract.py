@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.contract.cases import flat
 from tests.contract.fast_cases import FAST
-from tests.contract.layer_cases import LAYERS
+from tests.contract.modules import LAYERS
 from tests.contract.op_cases import ALGEBRA, CALCULUS, LINALG
 from tests.contract.paths import EVERY_PATH, paths_taken
 from tests.devices import OneDevice, default_device_elsewhere

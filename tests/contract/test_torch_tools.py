@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.contract.cases import flat
 from tests.contract.fast_cases import FAST
-from tests.contract.layer_cases import LAYERS
+from tests.contract.modules import LAYERS
 from tests.contract.settings import global_settings
 from tests.contract.test_contract import Wrapper, pure_function
 from tests.oracles import close, randn

@@ -1,0 +1,3 @@
+"""Ready networks."""
+
+__all__: list[str] = []

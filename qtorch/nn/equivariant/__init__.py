@@ -1,0 +1,3 @@
+"""Layers that turn with their input."""
+
+__all__: list[str] = []

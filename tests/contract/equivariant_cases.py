@@ -1,0 +1,3 @@
+"""The contract's cases for the equivariant layers and their classifier."""
+
+EQUIVARIANT = []

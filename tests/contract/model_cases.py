@@ -1,0 +1,3 @@
+"""The contract's cases for the ready models."""
+
+MODELS = []
