@@ -15,9 +15,26 @@ from qtorch.nn._conv import (
     QConvTranspose3d,
 )
 from qtorch.nn._embedding import QEmbedding
+from qtorch.nn._instance_norm import QInstanceNorm1d, QInstanceNorm2d, QInstanceNorm3d
 from qtorch.nn._linear import QLinear, QRotationLinear, QWidelyLinear
 from qtorch.nn._loss import QL1Loss, QMSELoss, QRotationLoss
 from qtorch.nn._normalization import QGroupNorm, QLayerNorm, QRMSNorm
+from qtorch.nn._padding import (
+    QCircularPad1d,
+    QCircularPad2d,
+    QCircularPad3d,
+    QPixelShuffle,
+    QPixelUnshuffle,
+    QReflectionPad1d,
+    QReflectionPad2d,
+    QReflectionPad3d,
+    QReplicationPad1d,
+    QReplicationPad2d,
+    QReplicationPad3d,
+    QZeroPad1d,
+    QZeroPad2d,
+    QZeroPad3d,
+)
 from qtorch.nn._pooling import (
     QAdaptiveAvgPool1d,
     QAdaptiveAvgPool2d,
@@ -35,7 +52,13 @@ from qtorch.nn._pooling import (
     QUpsample,
 )
 from qtorch.nn._recurrent import QGRU, QLSTM, QRNN
-from qtorch.nn._transformer import QTransformerEncoder, QTransformerEncoderLayer
+from qtorch.nn._transformer import (
+    QTransformer,
+    QTransformerDecoder,
+    QTransformerDecoderLayer,
+    QTransformerEncoder,
+    QTransformerEncoderLayer,
+)
 
 __all__ = [
     "QGRU",
@@ -53,6 +76,9 @@ __all__ = [
     "QBatchNorm1d",
     "QBatchNorm2d",
     "QBatchNorm3d",
+    "QCircularPad1d",
+    "QCircularPad2d",
+    "QCircularPad3d",
     "QConv1d",
     "QConv2d",
     "QConv3d",
@@ -69,6 +95,9 @@ __all__ = [
     "QFromReal",
     "QGRUCell",
     "QGroupNorm",
+    "QInstanceNorm1d",
+    "QInstanceNorm2d",
+    "QInstanceNorm3d",
     "QL1Loss",
     "QLSTMCell",
     "QLayerNorm",
@@ -80,16 +109,30 @@ __all__ = [
     "QModReLU",
     "QModulus",
     "QMultiheadAttention",
+    "QPixelShuffle",
+    "QPixelUnshuffle",
     "QRMSNorm",
     "QRNNCell",
+    "QReflectionPad1d",
+    "QReflectionPad2d",
+    "QReflectionPad3d",
+    "QReplicationPad1d",
+    "QReplicationPad2d",
+    "QReplicationPad3d",
     "QRotationLinear",
     "QRotationLoss",
     "QToRGB",
     "QToReal",
+    "QTransformer",
+    "QTransformerDecoder",
+    "QTransformerDecoderLayer",
     "QTransformerEncoder",
     "QTransformerEncoderLayer",
     "QUpsample",
     "QWidelyLinear",
+    "QZeroPad1d",
+    "QZeroPad2d",
+    "QZeroPad3d",
     "equivariant",
     "functional",
     "init",

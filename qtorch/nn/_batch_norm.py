@@ -1,25 +1,21 @@
 """Batch normalisation layers."""
 
-import math
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from qtorch._core.checks import check_count, check_quaternion, check_range
+from qtorch._core.checks import check_quaternion
 from qtorch._core.compat import RecognisedBatchNorm
 from qtorch._core.numerics import widen_dtype
 from qtorch.nn import functional
 from qtorch.nn._base import Device
-from qtorch.nn._norm_base import Norm, fill_identity
+from qtorch.nn._norm_base import TrackingNorm
 
 
-class QuaternionBatchNorm(Norm, RecognisedBatchNorm):
+class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
     _ranks: ClassVar[dict[int, str]]
-    running_mean: Tensor | None
-    running_var: Tensor | None
-    num_batches_tracked: Tensor | None
 
     def __init__(
         self,
@@ -36,37 +32,11 @@ class QuaternionBatchNorm(Norm, RecognisedBatchNorm):
         synchronize: bool = False,
         process_group: Any = None,
     ) -> None:
-        check_count("num_features", num_features)
-        check_range("eps", eps, 0, math.inf)
-        if momentum is not None:
-            check_range("momentum", momentum, 0, 1, "[]")
         if process_group is not None and not synchronize:
             raise ValueError("process_group has no effect without synchronize=True")
-        matrix = (4, 4) if whiten else ()
-        super().__init__([num_features], (matrix or (1,)) if affine else None, bias, device, dtype)
-        self.num_features, self.eps, self.momentum = num_features, eps, momentum
-        self.affine, self.track_running_stats, self.whiten = affine, track_running_stats, whiten
+        options = eps, momentum, affine, track_running_stats, bias
+        super().__init__(num_features, *options, whiten, device, dtype)
         self.synchronize, self.process_group = synchronize, process_group
-        buffers = {
-            "running_mean": torch.empty(num_features, 4, device=device, dtype=dtype),
-            "running_var": torch.empty(num_features, *matrix, device=device, dtype=dtype),
-            "num_batches_tracked": torch.empty((), device=device, dtype=torch.long),
-        }
-        for name, buffer in buffers.items():
-            self.register_buffer(name, buffer if track_running_stats else None)
-        self.reset_running_stats()
-
-    def reset_running_stats(self) -> None:
-        """Forget the statistics, unless ``track_running_stats`` is off and they are frozen."""
-        if self.track_running_stats and self.running_var is not None:
-            fill_identity(self.running_var, self.whiten)
-            for buffer in (self.running_mean, self.num_batches_tracked):
-                if buffer is not None:
-                    buffer.zero_()
-
-    def reset_parameters(self) -> None:
-        self.reset_running_stats()
-        super().reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
         check_quaternion("input", input)
@@ -99,11 +69,8 @@ class QuaternionBatchNorm(Norm, RecognisedBatchNorm):
         return output
 
     def extra_repr(self) -> str:
-        names = ["eps", "momentum", "affine", "track_running_stats", "whiten"]
-        names += ["synchronize"] if self.synchronize else []
-        return ", ".join(
-            [str(self.num_features), *(f"{name}={getattr(self, name)}" for name in names)]
-        )
+        shared = ", synchronize=True" if self.synchronize else ""
+        return f"{super().extra_repr()}, whiten={self.whiten}{shared}"
 
     def _sharing_group(self) -> Any:
         """The ranks that share this batch's statistics, or None if this one is alone."""

@@ -51,6 +51,24 @@ def initial_state(hx: Any, shapes: Sequence[tuple[int, ...]], like: Tensor) -> l
     return parts
 
 
+def run_cell(
+    mode: str,
+    sizes: tuple[int, int],
+    of_input: tuple[Tensor, Tensor | None],
+    of_state: tuple[Tensor, Tensor | None],
+    input: Tensor,
+    hx: Any,
+) -> Any:
+    """One step, from the input and hidden sizes, and each projection's weight and bias."""
+    check_quaternion("input", input)
+    check_shape("input", input, *["batch"] * (input.ndim > 2), sizes[0])
+    shape = (*input.shape[:-2], sizes[1])
+    state = initial_state(hx, [shape] * (2 if mode == "LSTM" else 1), input)
+    from_input = functional.linear(input, *of_input)
+    state = advance(mode, from_input, functional.linear(state[0], *of_state), state, -2)
+    return tuple(state) if mode == "LSTM" else state[0]
+
+
 class Recurrent(nn.Module):
     """What layers and cells share: their sizes, and how their parameters start."""
 
@@ -98,19 +116,8 @@ class _Cell(Recurrent):
         self.reset_parameters()
 
     def forward(self, input: Tensor, hx: Any = None) -> Any:
-        check_quaternion("input", input)
-        check_shape("input", input, *["batch"] * (input.ndim > 2), self.input_size)
-        shape = (*input.shape[:-2], self.hidden_size)
-        state = initial_state(hx, [shape] * (2 if self.mode == "LSTM" else 1), input)
-        from_input = functional.linear(input, self.weight_ih, self.bias_ih)
-        state = advance(
-            self.mode,
-            from_input,
-            functional.linear(state[0], self.weight_hh, self.bias_hh),
-            state,
-            -2,
-        )
-        return tuple(state) if self.mode == "LSTM" else state[0]
+        projections = (self.weight_ih, self.bias_ih), (self.weight_hh, self.bias_hh)
+        return run_cell(self.mode, (self.input_size, self.hidden_size), *projections, input, hx)
 
 
 class QRNNCell(_Cell):

@@ -1,10 +1,12 @@
-"""The gain and the bias that all normalisation layers share."""
+"""The gain, the bias and the running statistics that normalisation layers share."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from qtorch._core.checks import check_count, check_range
 from qtorch._core.compat import QuaternionModule
 from qtorch.nn._base import Device, parameter
 
@@ -38,6 +40,59 @@ class Norm(QuaternionModule):
             fill_identity(self.weight, self.weight.shape[-1] == 4)
         if self.bias is not None:
             nn.init.zeros_(self.bias)
+
+
+class TrackingNorm(Norm):
+    """A norm over channels, which can keep running statistics."""
+
+    running_mean: Tensor | None
+    running_var: Tensor | None
+    num_batches_tracked: Tensor | None
+
+    def __init__(
+        self,
+        num_features: int,
+        eps: float,
+        momentum: float | None,
+        affine: bool,
+        track_running_stats: bool,
+        bias: bool,
+        whiten: bool,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        check_count("num_features", num_features)
+        check_range("eps", eps, 0, math.inf)
+        if momentum is not None:
+            check_range("momentum", momentum, 0, 1, "[]")
+        matrix = (4, 4) if whiten else ()
+        super().__init__([num_features], (matrix or (1,)) if affine else None, bias, device, dtype)
+        self.num_features, self.eps, self.momentum = num_features, eps, momentum
+        self.affine, self.track_running_stats, self.whiten = affine, track_running_stats, whiten
+        buffers = {
+            "running_mean": torch.empty(num_features, 4, device=device, dtype=dtype),
+            "running_var": torch.empty(num_features, *matrix, device=device, dtype=dtype),
+            "num_batches_tracked": torch.empty((), device=device, dtype=torch.long),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer if track_running_stats else None)
+        self.reset_running_stats()
+
+    def reset_running_stats(self) -> None:
+        """Forget the statistics, unless ``track_running_stats`` is off and they are frozen."""
+        if self.track_running_stats and self.running_var is not None:
+            fill_identity(self.running_var, self.whiten)
+            for buffer in (self.running_mean, self.num_batches_tracked):
+                if buffer is not None:
+                    buffer.zero_()
+
+    def reset_parameters(self) -> None:
+        self.reset_running_stats()
+        super().reset_parameters()
+
+    def extra_repr(self) -> str:
+        names = "eps", "momentum", "affine", "track_running_stats"
+        return ", ".join([str(self.num_features), *(f"{n}={getattr(self, n)}" for n in names)])
 
 
 @torch.no_grad()

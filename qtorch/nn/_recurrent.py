@@ -39,51 +39,25 @@ class _Layers(Recurrent):
         self.num_layers, self.batch_first, self.dropout = num_layers, batch_first, float(dropout)
         self.bidirectional, self.proj_size = bidirectional, proj_size
         rows, width = GATES[mode] * hidden_size, proj_size or hidden_size
-        self._names: list[dict[str, str]] = []
-        for layer in range(num_layers):
-            for suffix in ("", "_reverse")[: 1 + bidirectional]:
-                inputs = width * (1 + bidirectional) if layer else input_size
-                shapes: dict[str, tuple[int, ...]] = {
-                    "weight_ih": (rows, inputs),
-                    "weight_hh": (rows, width),
-                }
-                shapes |= {"bias_ih": (rows,), "bias_hh": (rows,)} if bias else {}
-                shapes |= {"weight_hr": (proj_size, hidden_size)} if proj_size else {}
-                self._names.append({role: f"{role}_l{layer}{suffix}" for role in shapes})
-                for role, name in self._names[-1].items():
-                    self.register_parameter(
-                        name, parameter(*shapes[role], 4, device=device, dtype=dtype)
-                    )
+        for index, names in enumerate(parameter_names(self)):
+            inputs = width * (1 + bidirectional) if index > bidirectional else input_size
+            shapes = {
+                "weight_ih": (rows, inputs),
+                "weight_hh": (rows, width),
+                "weight_hr": (proj_size, hidden_size),
+            }
+            for role, name in names.items():
+                shape = shapes.get(role, (rows,))
+                self.register_parameter(name, parameter(*shape, 4, device=device, dtype=dtype))
         self.reset_parameters()
 
     def forward(self, input: Tensor | PackedSequence, hx: Any = None) -> tuple[Any, Any]:
-        if isinstance(input, PackedSequence):
-            check_shape("input.data", input.data, "rows", self.input_size)
-            state = self._state(hx, (int(input.batch_sizes[0]),), input.data)
-            output, *state = self._run(
-                input.data, input.batch_sizes, _reordered(state, input.sorted_indices)
-            )
-            return PackedSequence(output, *input[1:]), self._packaged(
-                _reordered(state, input.unsorted_indices)
-            )
-
-        check_quaternion("input", input)
-        batched = input.ndim != 3
-        leading = ("batch", "L") if self.batch_first else ("L", "batch")
-        check_shape("input", input, *(leading if batched else ("L",)), self.input_size)
-        if batched:
-            steps = input.transpose(0, 1) if self.batch_first else input
-        else:
-            steps = input.unsqueeze(1)
-        if steps.shape[0] < 1:  # torch.jit.trace makes a size a tensor, which check_count refuses
-            raise ValueError("the length of input must be at least 1, got 0")
-        state = self._state(hx, steps.shape[1:2] if batched else (), input)
-        output, *state = self._run(
-            steps, None, state if batched else [part.unsqueeze(1) for part in state]
-        )
-        if not batched:
-            return output.squeeze(1), self._packaged([part.squeeze(1) for part in state])
-        return output.transpose(0, 1) if self.batch_first else output, self._packaged(state)
+        weights = [
+            {role: getattr(self, name) for role, name in names.items()}
+            for names in parameter_names(self)
+        ]
+        sizes = self.input_size, self.hidden_size, self.proj_size
+        return run_layers(self, sizes, weights, input, hx)
 
     def flatten_parameters(self) -> None:
         """Does nothing, as the real weights are made anew in each call."""
@@ -91,30 +65,89 @@ class _Layers(Recurrent):
     def extra_repr(self) -> str:
         return torch.nn.RNNBase.extra_repr(self)  # type: ignore[arg-type]
 
-    def _state(self, hx: Any, batch: tuple[int, ...], like: Tensor) -> list[Tensor]:
-        sizes = (self.proj_size or self.hidden_size, self.hidden_size)[: 1 + (self.mode == "LSTM")]
-        return initial_state(hx, [(len(self._names), *batch, size) for size in sizes], like)
 
-    def _packaged(self, state: list[Tensor]) -> Any:
-        return tuple(state) if self.mode == "LSTM" else state[0]
+def parameter_names(layers: Any) -> list[dict[str, str]]:
+    """For each layer and direction of our stack or torch's, its parameters' names by role."""
+    roles = ["weight_ih", "weight_hh"]
+    roles += ["bias_ih", "bias_hh"] if layers.bias else []
+    roles += ["weight_hr"] if layers.proj_size else []
+    return [
+        {role: f"{role}_l{layer}{suffix}" for role in roles}
+        for layer in range(layers.num_layers)
+        for suffix in ("", "_reverse")[: 1 + layers.bidirectional]
+    ]
 
-    def _run(self, input: Tensor, batch_sizes: Tensor | None, state: list[Tensor]) -> list[Tensor]:
-        weights = [
-            {role: _real(autocast(getattr(self, name))) for role, name in names.items()}
-            for names in self._names
-        ]
-        input, *state = (autocast(tensor).flatten(-2) for tensor in (input, *state))
-        check_alike("input", input, "the weights", weights[0]["weight_ih"])
-        stack = Stack(
-            self.mode, weights, self.num_layers, self.bidirectional, self.dropout, self.training
-        )
-        with full_precision(input.device):  # all is cast already
-            results = run(stack, input, batch_sizes, [part.contiguous() for part in state])
-        return [result.unflatten(-1, (result.shape[-1] // 4, 4)) for result in results]
+
+def run_layers(
+    layers: Any,
+    sizes: tuple[int, int, int],
+    weights: list[dict[str, Tensor]],
+    input: Tensor | PackedSequence,
+    hx: Any,
+) -> tuple[Any, Any]:
+    """The output and the final state.
+
+    Args:
+        layers: our stack or torch's, for its options.
+        sizes: of the input, the hidden state and the projection, in quaternions.
+        weights: as :func:`parameter_names` arranges them.
+        input: quaternions.
+        hx: the first state, or None.
+    """
+    input_size, hidden_size, proj_size = sizes
+    widths = (proj_size or hidden_size, hidden_size)[: 1 + (layers.mode == "LSTM")]
+
+    def first_state(batch: tuple[int, ...], like: Tensor) -> list[Tensor]:
+        return initial_state(hx, [(len(weights), *batch, width) for width in widths], like)
+
+    def packaged(state: list[Tensor]) -> Any:
+        return tuple(state) if layers.mode == "LSTM" else state[0]
+
+    if isinstance(input, PackedSequence):
+        check_shape("input.data", input.data, "rows", input_size)
+        state = first_state((int(input.batch_sizes[0]),), input.data)
+        state = _reordered(state, input.sorted_indices)
+        output, *state = _run(layers, weights, input.data, input.batch_sizes, state)
+        state = _reordered(state, input.unsorted_indices)
+        return PackedSequence(output, *input[1:]), packaged(state)
+
+    check_quaternion("input", input)
+    batched = input.ndim != 3
+    leading = ("batch", "L") if layers.batch_first else ("L", "batch")
+    check_shape("input", input, *(leading if batched else ("L",)), input_size)
+    if batched:
+        steps = input.transpose(0, 1) if layers.batch_first else input
+    else:
+        steps = input.unsqueeze(1)
+    if steps.shape[0] < 1:  # torch.jit.trace makes a size a tensor, which check_count refuses
+        raise ValueError("the length of input must be at least 1, got 0")
+    state = first_state(steps.shape[1:2] if batched else (), input)
+    state = state if batched else [part.unsqueeze(1) for part in state]
+    output, *state = _run(layers, weights, steps, None, state)
+    if not batched:
+        return output.squeeze(1), packaged([part.squeeze(1) for part in state])
+    return output.transpose(0, 1) if layers.batch_first else output, packaged(state)
+
+
+def _run(
+    layers: Any,
+    weights: list[dict[str, Tensor]],
+    input: Tensor,
+    batch_sizes: Tensor | None,
+    state: list[Tensor],
+) -> list[Tensor]:
+    real = [{role: _real(autocast(value)) for role, value in own.items()} for own in weights]
+    input, *state = (autocast(tensor).flatten(-2) for tensor in (input, *state))
+    check_alike("input", input, "the weights", real[0]["weight_ih"])
+    options = layers.num_layers, layers.bidirectional, layers.dropout, layers.training
+    stack = Stack(layers.mode, real, *options)
+    with full_precision(input.device):  # all is cast already
+        results = run(stack, input, batch_sizes, [part.contiguous() for part in state])
+    return [result.unflatten(-1, (result.shape[-1] // 4, 4)) for result in results]
 
 
 def _real(value: Tensor) -> Tensor:
-    return value.flatten() if value.ndim == 2 else real_form(value, B_TIMES_A)
+    return value.flatten() if value.ndim <= 2 else real_form(value, B_TIMES_A)
 
 
 def _reordered(state: list[Tensor], order: Tensor | None) -> list[Tensor]:

@@ -141,6 +141,7 @@ def between_products():
         frozen = partial(_frozen_norm, whiten), maps, layers.frozen_batch_norm
         yield fused(f"{kernel}_by", module_case(f"nn.QBatchNorm2d{name} frozen", *frozen))
     yield fused("group_norm", layer("QGroupNorm", maps, layers.group_norm, 2, 6))
+    yield fused("group_norm", layer("QInstanceNorm2d", maps, layers.instance_norm, 6, affine=True))
     yield fused("layer_norm", layer("QLayerNorm", [(30, 19, 4)], layers.layer_norm, 19))
     pooled = [(2, 3, 48, 32, 4)], lambda _, x: layers.max_pool(x, (6, 4), size=8)
     yield fused("max_pool", layer("QMaxPool2d", *pooled, 8))

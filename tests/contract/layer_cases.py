@@ -22,8 +22,9 @@ MAPS = {1: (2, 2, 4, 4), 2: (2, 2, 4, 2, 4), 3: (2, 2, 2, 4, 2, 4)}
 #: By a pattern of the name, the inputs' dimensions that are free. Otherwise the first is.
 FREE_DIMENSIONS = {
     r"1d tracking": (0,),
+    r"PixelUnshuffle": (0,),
     r"1d|GroupNorm": (0, 2),
-    r"2d|Upsample|Flatten": (0, 2, 3),
+    r"2d|Upsample|Flatten|Pixel": (0, 2, 3),
     r"3d": (0, 2, 3, 4),
     r"Q(RNN|LSTM|GRU)\b|Attention|Transformer": (0, 1),
     r"RGB": (1, 2),
@@ -130,7 +131,25 @@ def pooling():
     yield layer("QFlatten", [MAPS[2]], lambda _, x: x.reshape(2, 16, 4))
 
 
+def rearrangements():
+    modes = {"Zero": "constant", "Reflection": "reflect"}
+    for kind, mode in (modes | {"Replication": "replicate", "Circular": "circular"}).items():
+        for n, shape in MAPS.items():
+            margins = (1, 0, 1, 1, 0, 1)[: 2 * n]
+            padded = partial(layers.componentwise, partial(F.pad, pad=margins, mode=mode))
+            yield layer(f"Q{kind}Pad{n}d", [shape], lambda _, x, f=padded: f(x), margins)
+    padded = partial(layers.componentwise, partial(F.pad, pad=(1, 2, -1, 0)))
+    yield function("pad", [(3, 2, 4)], padded, lambda f, x: f(x, (1, 2, -1, 0)))
+    for name, shape in (("shuffle", (2, 8, 2, 3, 4)), ("unshuffle", (2, 2, 4, 6, 4))):
+        moved = partial(layers.componentwise, lambda x, n=name: getattr(F, f"pixel_{n}")(x, 2))
+        yield from twins(f"QPixel{name.title()}", f"pixel_{name}", [shape], moved, 2)
+
+
 def norms():
+    for n, shape in MAPS.items():
+        yield layer(f"QInstanceNorm{n}d", [shape], layers.instance_norm, 2, affine=True)
+    options = {"affine": True, "track_running_stats": True, "exempt": STATEFUL}
+    yield layer("QInstanceNorm1d tracking", [MAPS[1]], layers.instance_norm, 2, **options)
     for n, shape in MAPS.items():
         yield layer(f"QBatchNorm{n}d", [shape], layers.batch_norm, 2, track_running_stats=False)
     yield layer("QBatchNorm1d tracking", [(5, 2, 4)], layers.batch_norm, 2, exempt=STATEFUL)
@@ -168,6 +187,12 @@ def norms():
         "layer_norm", affine, given(layers.layer_norm), lambda f, x, w, b: f(x, (4,), w, b)
     )
     yield function("group_norm", affine, given(layers.group_norm), lambda f, x, w, b: f(x, 2, w, b))
+    yield function(
+        "instance_norm",
+        [(3, 4, 3, 4), *affine[1:]],
+        given(layers.instance_norm),
+        lambda f, x, w, b: f(x, None, None, w, b),
+    )
     yield function(
         "rms_norm",
         affine[:1],
@@ -220,13 +245,32 @@ def sequences():
         "scaled_dot_product_attention", [(1, 2, 4, 2, 4), (1, 2, 3, 2, 4), (1, 2, 3, 2, 4)], attend
     )
     yield layer("QTransformerEncoderLayer", [tokens], layers.encoder_layer, 2, 2, 3, 0.0, "gelu")
-    yield module_case(
-        "nn.QTransformerEncoder",
-        encoder,
-        [tokens],
-        lambda m, x: layers.encoder_layer(m.layers[1], layers.encoder_layer(m.layers[0], x)),
-    )
+    yield module_case("nn.QTransformerEncoder", encoder, [tokens], layers.stack)
     yield module_case("nn.QTransformerEncoderLayer causal", Causal, [tokens], causal)
+    yield function(
+        "scaled_dot_product_attention grouped",
+        [(1, 4, 2, 2, 4), (1, 2, 3, 2, 4), (1, 2, 3, 2, 4)],
+        lambda q, k, v: attend(q, k[:, [0, 0, 1, 1]], v[:, [0, 0, 1, 1]]),
+        lambda f, *x: f(*x, enable_gqa=True),
+    )
+
+
+def decoders():
+    def decoder():
+        return nn.QTransformerDecoder(
+            nn.QTransformerDecoderLayer(2, 1, 3, 0.0, "gelu", norm_first=True), 2
+        )
+
+    def transformer(module, src, tgt):
+        return layers.stack(module.decoder, tgt, memory=layers.stack(module.encoder, src))
+
+    def decoded(reference):
+        return lambda module, x, memory: reference(module, x, memory=memory)
+
+    pair, options = [(3, 2, 2, 4), (4, 2, 2, 4)], (3, 0.0, "gelu")
+    yield layer("QTransformerDecoderLayer", pair, decoded(layers.encoder_layer), 2, 2, *options)
+    yield module_case("nn.QTransformerDecoder", decoder, pair, decoded(layers.stack))
+    yield layer("QTransformer", pair, transformer, 2, 2, 1, 1, *options)
 
 
 def reparametrized():
@@ -278,4 +322,4 @@ def others():
 
 
 LAYERS = [*dense(), *convolutions(), *pooling(), *norms(), *sequences(), *others()]
-LAYERS += [*padded_convolutions(), *reparametrized()]
+LAYERS += [*padded_convolutions(), *reparametrized(), *rearrangements(), *decoders()]

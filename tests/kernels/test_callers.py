@@ -21,7 +21,7 @@ from qtorch._kernels import recording
 from qtorch.filters import QLMS, QRLS, QAffineProjection
 from qtorch.optim import QuaternionAdam
 from tests import oracles as ref
-from tests.contract.layer_cases import LAYERS
+from tests.contract.modules import LAYERS
 from tests.contract.op_cases import ALGEBRA, LINALG
 from tests.filters.reference import loop
 from tests.oracles import close, randn

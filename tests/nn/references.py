@@ -173,12 +173,27 @@ def attention(module, query, key, value, forbidden=None):
     ), torch.stack(attentions)
 
 
-def encoder_layer(layer, x, forbidden=None):
+def encoder_layer(layer, x, forbidden=None, memory=None, hidden_memory=None):
+    """With ``memory``, a decoder layer."""
+
     def feed_forward(x):
         hidden = layer.activation(ref.linear(x, layer.linear1.weight, layer.linear1.bias))
         return ref.linear(hidden, layer.linear2.weight, layer.linear2.bias)
 
-    blocks = (lambda x: attention(layer.self_attn, x, x, x, forbidden)[0], feed_forward)
-    for block, norm in zip(blocks, (layer.norm1, layer.norm2), strict=True):
+    blocks = [lambda x: attention(layer.self_attn, x, x, x, forbidden)[0]]
+    if memory is not None:
+        blocks += [lambda x: attention(layer.multihead_attn, x, memory, memory, hidden_memory)[0]]
+    for n, block in enumerate([*blocks, feed_forward], 1):
+        norm = getattr(layer, f"norm{n}")
         x = x + block(layer_norm(norm, x)) if layer.norm_first else layer_norm(norm, x + block(x))
     return x
+
+
+def stack(module, x, *arguments, **options):
+    for layer in module.layers:
+        x = encoder_layer(layer, x, *arguments, **options)
+    return x if module.norm is None else layer_norm(module.norm, x)
+
+
+def instance_norm(layer, x):
+    return per_channel(x, normalized(x, tuple(range(2, x.ndim - 1))), layer)

@@ -13,9 +13,11 @@ from qtorch.nn.functional._conv import (
 )
 from qtorch.nn.functional._embedding import embedding
 from qtorch.nn.functional._group_norm import group_norm
+from qtorch.nn.functional._instance_norm import instance_norm
 from qtorch.nn.functional._linear import linear, rotation_linear, widely_linear
 from qtorch.nn.functional._loss import l1_loss, mse_loss, rotation_loss
 from qtorch.nn.functional._normalization import layer_norm, rms_norm
+from qtorch.nn.functional._padding import pad, pixel_shuffle, pixel_unshuffle
 from qtorch.nn.functional._pooling import (
     adaptive_avg_pool1d,
     adaptive_avg_pool2d,
@@ -55,6 +57,7 @@ __all__ = [
     "dropout3d",
     "embedding",
     "group_norm",
+    "instance_norm",
     "interpolate",
     "l1_loss",
     "layer_norm",
@@ -64,6 +67,9 @@ __all__ = [
     "max_pool3d",
     "mod_relu",
     "mse_loss",
+    "pad",
+    "pixel_shuffle",
+    "pixel_unshuffle",
     "rms_norm",
     "rotation_linear",
     "rotation_loss",

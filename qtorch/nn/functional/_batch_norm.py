@@ -78,11 +78,11 @@ def batch_norm(
             mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     if running is not None and measures:
-        _track(running, mean, variance, count, momentum)
+        track(running, mean, variance, count, momentum)
     return output if output.dtype == input.dtype else output.to(input.dtype)
 
 
-def _track(
+def track(
     running: tuple[Tensor, Tensor], mean: Tensor, variance: Tensor, count: Any, momentum: Any
 ) -> None:
     """Move the running statistics towards the mean and the unbiased variance."""

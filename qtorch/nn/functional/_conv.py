@@ -2,16 +2,15 @@
 
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._ops.convolution import convolve
-from qtorch._ops.feature_maps import as_quaternion, as_real, channels_last
 from qtorch.nn.functional._checks import check_shape
 from qtorch.nn.functional._geometry import Size, per_dimension, recalled_plan
 from qtorch.nn.functional._layout import check_map, named
 from qtorch.nn.functional._linear import operands
+from qtorch.nn.functional._padding import pad_map
 
 CONV_ALGORITHMS = ("auto", "eight", "expand_weight")
 
@@ -42,11 +41,7 @@ def convolution(
     input, weight, bias = operands(input if batched else input.unsqueeze(0), weight, bias, outputs)
 
     if margins:
-        mode = "constant" if padding_mode == "zeros" else padding_mode
-        padded = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
-        # In one dimension, padding loses channels-last storage, and export a dynamic length.
-        # Autocast may also have widened it.
-        input = channels_last(padded.to(input.dtype))
+        input = pad_map(input, margins, "constant" if padding_mode == "zeros" else padding_mode)
     if spatial == 1:
         input, weight = input.unsqueeze(2), weight.unsqueeze(2)
     output = convolve(input, weight, bias, geometry, algorithm)
