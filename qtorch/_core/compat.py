@@ -382,6 +382,24 @@ def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
         setattr(module, name, value)
 
 
+def has_forward_hooks(module: nn.Module) -> bool:
+    return bool(vars(module).get("_forward_hooks") or vars(module).get("_forward_pre_hooks"))
+
+
+class WithoutFlatWeights(nn.Module):
+    """For a subclass of torch's recurrent layers that computes its weights.
+
+    torch's keep a list of theirs, which here would go stale and hold on to a graph.
+    """
+
+    def _init_flat_weights(self) -> None:
+        for name in ("_flat_weights", "_flat_weight_refs"):
+            vars(self)[name] = [None] * len(vars(self).get("_flat_weights_names", ()))
+
+    def _update_flat_weights(self) -> None:
+        pass
+
+
 class QuaternionModule(nn.Module):
     """A module whose tensors keep their layout under ``to(memory_format=...)``.
 

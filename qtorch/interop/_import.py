@@ -11,8 +11,6 @@ from qtorch.algebra._product import conj
 from qtorch.nn import QLinear
 from qtorch.nn._conv import _ConvBase
 
-__all__ = ["import_weights"]
-
 _COMPONENTS = ("r_weight", "i_weight", "j_weight", "k_weight")
 
 

@@ -1,0 +1,82 @@
+"""The table of what a conversion did."""
+
+from torch import nn
+from torch.nn.parameter import is_lazy
+from torch.nn.utils.parametrize import ParametrizationList
+
+from qtorch._core.parameters import holds_quaternions
+from qtorch.interop._converted import PREFIX, Converted
+from qtorch.interop._copying import check_model
+from qtorch.interop._kinds import Convolution
+from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
+
+
+def conversion_table(model: nn.Module) -> str:
+    """Which layers :func:`to_quaternion` converted, which it did not, and why, as text to print.
+
+    Each layer that holds a matrix has a row, with the real numbers that it stored before and
+    stores now. The total counts every parameter, and a tied one once.
+
+    Args:
+        model: a result of :func:`to_quaternion`, or a real model to see what would stay real.
+
+    >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 3))
+    >>> print(qtorch.interop.conversion_table(qtorch.interop.to_quaternion(real)))
+    layer  class   before  now  result
+    0      Linear     144   48  converted
+    2      Linear      51   51  real: 4 does not divide out_features = 3
+    total             195   99
+    """
+    check_model(model)
+    reasons, rows, saved = obstacles(model), [("layer", "class", "before", "now", "result")], 0
+    for name, module in model.named_modules():
+        own = _own_parameters(module)
+        count, less, kind = sum(map(_count, own.values())), 0, type(module)
+        if isinstance(module, Converted):
+            less = sum(3 * value.numel() for key, value in own.items() if PREFIX in key)
+            kind, result = module.real_class, "converted"
+        elif module in reasons:
+            result = (
+                f"real: {getattr(module, REASON, None) or reasons[module] or 'can be converted'}"
+            )
+        elif not any(not is_lazy(value) and value.ndim > 1 for value in own.values()):
+            continue
+        elif type(module).__module__.startswith("qtorch.") and any(
+            holds_quaternions(module, *item) for item in own.items()
+        ):
+            result = "quaternion already"
+        else:
+            result = "real: not a dense, convolutional, recurrent or attention layer"
+        rows.append((name or "(model)", kind.__name__, f"{count + less:,}", f"{count:,}", result))
+        saved += less
+    total = sum(map(_count, model.parameters()))
+    rows.append(("total", "", f"{total + saved:,}", f"{total:,}", ""))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{text:{side}{n}}" for text, side, n in zip(row, "<<>><", widths, strict=True))
+        for row in rows
+    ]
+    return "\n".join([*map(str.rstrip, lines), *_layout_note(model)])
+
+
+def _own_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    if isinstance(module, ParametrizationList):
+        return {}
+    own = dict(module.named_parameters(recurse=False))
+    if nn.utils.parametrize.is_parametrized(module):
+        own |= module.get_submodule("parametrizations").named_parameters()
+    return own
+
+
+def _count(value: nn.Parameter) -> int:
+    return 0 if is_lazy(value) else value.numel()
+
+
+def _layout_note(model: nn.Module) -> list[str]:
+    follows = any(isinstance(m, Convolution) and not m.channels_last for m in model.modules())
+    if not (follows and (caller := caller_of_view(model))):
+        return []
+    return [
+        f"Convolutions keep torch's layout, as {caller} calls view. "
+        "With reshape there, or with channels_last=True if it does no harm, they run faster."
+    ]

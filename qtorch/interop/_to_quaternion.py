@@ -1,0 +1,76 @@
+"""From a real model to a quaternion one."""
+
+import warnings
+from collections.abc import Iterable
+from typing import TypeVar
+
+from torch import nn
+
+from qtorch._core.checks import check_option
+from qtorch.interop._converted import Converted, convert
+from qtorch.interop._copying import check_model, copied, kept_modules
+from qtorch.interop._kinds import Convolution, kind_of
+from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
+from qtorch.interop._table import conversion_table
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+def to_quaternion(
+    model: _Module,
+    *,
+    keep: str | Iterable[str] = (),
+    weights: str = "nearest",
+    channels_last: bool | None = None,
+) -> _Module:
+    """A copy whose dense, convolutional, recurrent and attention weights are quaternions.
+
+    They are a quarter as many. Each four features in a row count as one quaternion, so the copy
+    takes and gives the tensors that ``model`` does, and runs the same ``forward``. Biases, norms
+    and embeddings stay as they are. So do layers whose sizes 4 does not divide, and tied weights:
+    :func:`conversion_table` says which layers those are.
+
+    A converted layer is still an instance of its torch class. It stores ``quaternion_weight``,
+    and its ``weight`` is the real matrix that acts alike, computed on each read and read-only.
+
+    Args:
+        model: any module, which is left unchanged.
+        keep: names from ``model.named_modules()``, or patterns such as ``"*.attention"``. Those
+            modules stay real, with all that they hold.
+        weights: ``"nearest"`` takes the quaternion weights closest to the real ones. Of a weight
+            with no quaternion structure that keeps a quarter of the squared norm, so the copy
+            needs training. ``"fresh"`` draws random ones of the real ones' root mean square,
+            which is the better start for a model that has not been trained.
+        channels_last: whether convolutions always store their output channels-last, which is
+            fastest. If False they lay it out as torch's do, so that ``Tensor.view`` works on it.
+            The default is True unless the model's code calls ``view``.
+
+    Raises:
+        ValueError: if an entry of ``keep`` matches nothing.
+
+    >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 3))
+    >>> model = qtorch.interop.to_quaternion(real)
+    >>> model(torch.randn(5, 8)).shape, model[0].quaternion_weight.shape
+    (torch.Size([5, 3]), torch.Size([4, 2, 4]))
+    """
+    check_model(model)
+    check_option("weights", weights, ("nearest", "fresh"))
+    check_option("channels_last", channels_last, (None, True, False))
+    kept, reasons = kept_modules(model, keep), obstacles(model)
+    result = copied(model)
+    if channels_last is None:
+        channels_last = caller_of_view(model) is None
+    for name, original in model.named_modules():
+        if original not in reasons:
+            continue
+        layer, reason = result.get_submodule(name), "in keep" if original in kept else None
+        vars(layer).pop(REASON, None)
+        if reason := reason or reasons[original]:
+            setattr(layer, REASON, reason)
+        elif found := kind_of(layer):
+            convert(layer, found[0], weights == "fresh")
+            if isinstance(layer, Convolution):
+                layer.channels_last = channels_last
+    if not any(isinstance(module, Converted) for module in result.modules()):
+        warnings.warn(f"no layer was converted:\n{conversion_table(result)}", stacklevel=2)
+    return result

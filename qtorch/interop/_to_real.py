@@ -1,0 +1,179 @@
+"""From a quaternion model to one in torch's own layers."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrize, prune
+
+import qtorch.nn as ours
+from qtorch._core.compat import has_forward_hooks
+from qtorch.interop import _real_norms as norms
+from qtorch.interop import _real_shapes as shapes
+from qtorch.interop import _real_weights as weighted
+from qtorch.interop import _wrappers
+from qtorch.interop._converted import Converted, restore
+from qtorch.interop._copying import check_model, copied, describe, kept_modules, registered_children
+from qtorch.interop._graphs import NoRealFormError, traced_container
+from qtorch.interop._obstacles import REASON
+
+_Builder = Callable[[Any], nn.Module]
+
+
+def _of_rank(n: int) -> dict[str, _Builder]:
+    per_channel = partial(shapes.componentwise, -1 - n)
+    kinds = "AvgPool", "AdaptiveAvgPool", "ReflectionPad", "ReplicationPad", "CircularPad"
+    return {
+        **dict.fromkeys(kinds, per_channel),
+        **dict.fromkeys(("Conv", "ConvTranspose"), weighted.convolution),
+        **dict.fromkeys(("MaxPool", "AdaptiveMaxPool"), partial(shapes.max_pool, n)),
+        "BatchNorm": partial(norms.batch_norm, n),
+        "InstanceNorm": partial(norms.instance_norm, n),
+        "Dropout": partial(shapes.dropout, n),
+        "ZeroPad": shapes.zero_padding,
+    }
+
+
+_LAYERS: dict[type, _Builder] = {
+    **{getattr(ours, f"Q{k}{n}d"): b for n in (1, 2, 3) for k, b in _of_rank(n).items()},
+    **dict.fromkeys((ours.QLinear, ours.QWidelyLinear, ours.QRotationLinear), weighted.dense),
+    **dict.fromkeys((ours.QRNN, ours.QLSTM, ours.QGRU), weighted.recurrent),
+    **dict.fromkeys((ours.QRNNCell, ours.QLSTMCell, ours.QGRUCell), weighted.recurrent),
+    **dict.fromkeys((ours.QLayerNorm, ours.QRMSNorm), norms.trailing_norm),
+    **dict.fromkeys((ours.QPixelShuffle, ours.QPixelUnshuffle), shapes.pixel_shuffle),
+    ours.QEmbedding: weighted.embedding,
+    ours.QMultiheadAttention: weighted.attention,
+    ours.QGroupNorm: norms.group_norm,
+    ours.QDropout: partial(shapes.dropout, 0),
+    ours.QUpsample: partial(shapes.componentwise, 1),
+    ours.QFlatten: shapes.flatten,
+    ours.QModReLU: shapes.mod_relu,
+    ours.QModulus: shapes.modulus,
+    ours.QFromReal: shapes.from_real,
+    ours.QToReal: shapes.to_real,
+    ours.QFromRGB: shapes.from_rgb,
+    ours.QToRGB: shapes.to_rgb,
+}
+#: These give a module that still holds the old children.
+_CONTAINERS: dict[type, _Builder] = {
+    ours.QTransformerEncoder: lambda m: weighted.independent(_wrappers.Encoder(m.layers, m.norm)),
+    ours.QTransformerDecoder: lambda m: weighted.independent(_wrappers.Decoder(m.layers, m.norm)),
+    ours.QTransformerEncoderLayer: traced_container,
+    ours.QTransformerDecoderLayer: traced_container,
+    ours.QTransformer: traced_container,
+}
+
+
+def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
+    """A copy in torch's own layers, which takes the same tensors and gives the same outputs.
+
+    It serves ``quantize_dynamic``, :mod:`torch.fx`, TorchScript, LoRA, or a machine without
+    qtorch. Its weights are real matrices, four times as large, which train freely.
+
+    A layer that :func:`to_quaternion` converted gets its torch class back. One from
+    :mod:`qtorch.nn` becomes a torch layer named ``layer`` between reshapes, and a model from
+    :mod:`qtorch.models` a :class:`torch.fx.GraphModule`. Your own modules keep their class and
+    their ``forward``, so any qtorch function that they call is still called.
+
+    Args:
+        model: any module, which is left unchanged. Put it in evaluation mode first if it has
+            running statistics: in training, torch's norms take a variance for each component.
+        keep: names or patterns of modules to leave as they are, as in :func:`to_quaternion`.
+
+    Raises:
+        ValueError: naming each layer that has no real form, such as a filter.
+
+    >>> model, x = qtorch.nn.QLinear(2, 3), torch.randn(5, 2, 4)
+    >>> real = qtorch.interop.to_real(model)
+    >>> real.layer, torch.allclose(real(x), model(x), atol=1e-6)
+    (Linear(in_features=8, out_features=12, bias=True), True)
+    """
+    check_model(model)
+    result = copied(model)
+    rewriter = _Rewriter(kept_modules(result, keep))
+    with torch.no_grad():
+        result = rewriter.rewritten("", result)
+    if rewriter.faults:
+        lines = "".join(f"\n  {fault}" for fault in rewriter.faults)
+        raise ValueError(
+            f"these have no form in torch's layers. Name them in keep to go on:{lines}"
+        )
+    if rewriter.training_norms:
+        warnings.warn(
+            f"{rewriter.training_norms[0]} is in training mode, where torch's norms take a "
+            "variance for each component. Outputs agree after eval()",
+            stacklevel=2,
+        )
+    return result
+
+
+class _Rewriter:
+    def __init__(self, kept: set[nn.Module]) -> None:
+        #: A module that is used twice is replaced by one.
+        self._done = {module: module for module in kept}
+        self.faults: list[str] = []
+        self.training_norms: list[str] = []
+
+    def rewritten(self, name: str, module: nn.Module) -> nn.Module:
+        if module not in self._done:
+            label = describe(name, module)
+            try:
+                self._done[module] = self._replacement(name, module)
+            except NoRealFormError as error:
+                self._done[module] = module
+                self.faults.append(f"{label}: {error}")
+        return self._done[module]
+
+    def _replacement(self, name: str, module: nn.Module) -> nn.Module:
+        vars(module).pop(REASON, None)
+        base = next((c for c in type(module).__mro__ if c.__module__.startswith("qtorch.")), None)
+        if base is None:
+            return self._with_real_children(name, module)
+        _settle(module)
+        if isinstance(module, Converted):
+            restore(module)
+            return self._with_real_children(name, module)
+        is_model = base.__module__.startswith("qtorch.models.")
+        build = _LAYERS.get(base) or _CONTAINERS.get(base, traced_container if is_model else None)
+        if build is None:
+            raise NoRealFormError("torch has no layer that computes the same")
+        if type(module).forward is not base.forward or "forward" in vars(module):
+            raise NoRealFormError("it has a forward of its own")
+        if has_forward_hooks(module):
+            raise NoRealFormError("it has forward hooks, which would be lost")
+        replacement, old = build(module), set(module.modules())
+        for new in replacement.modules():
+            new.training = new.training if new in old else module.training
+        if base not in _LAYERS:
+            return self._with_real_children(name, replacement)
+        if module.training and getattr(module, "running_mean", None) is not None:
+            self.training_norms.append(describe(name, module))
+        return replacement
+
+    def _with_real_children(self, name: str, module: nn.Module) -> nn.Module:
+        for key, child in registered_children(module):
+            replacement = self.rewritten(f"{name}.{key}".lstrip("."), child)
+            if replacement is not child:
+                setattr(module, key, replacement)
+        return module
+
+
+def _settle(layer: nn.Module) -> None:
+    """Make pruning and parametrizations permanent, in a layer and in its output projection."""
+    for name, _ in list(layer.named_buffers(recurse=False)):
+        if name.endswith("_mask") and hasattr(layer, f"{name.removesuffix('_mask')}_orig"):
+            prune.remove(layer, name.removesuffix("_mask"))
+    if parametrize.is_parametrized(layer):
+        # Removal edits the class, which a copy shares with its original.
+        kind = type(layer)
+        layer.__class__ = type(kind.__name__, kind.__bases__, dict(vars(kind)))
+        for name, chain in list(layer.get_submodule("parametrizations").named_children()):
+            trains = any(value.requires_grad for value in chain.parameters())
+            with torch.enable_grad():  # or a weight made of several would become a buffer
+                parametrize.remove_parametrizations(layer, name)
+            getattr(layer, name).requires_grad_(trains)
+    if isinstance(layer, ours.QMultiheadAttention):
+        _settle(layer.out_proj)

@@ -1,0 +1,314 @@
+"""A converted model is the real one with quaternion weights."""
+
+import copy
+import io
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import parametrizations, prune
+from torch.nn.utils.rnn import pack_padded_sequence
+from torch.utils._pytree import tree_leaves
+
+import qtorch
+from qtorch.interop import conversion_table, to_quaternion, to_real
+from tests.contract.paths import paths_taken
+from tests.interop.references import real_weight, with_weights_of
+from tests.oracles import close, randn
+
+PADDING = torch.tensor([[False] * 5, [False] * 3 + [True] * 2])
+
+
+def packed():
+    return pack_padded_sequence(randn(5, 3, 8), [2, 5, 3], enforce_sorted=False)
+
+
+#: A layer, and a function that gives its arguments.
+LAYERS = {
+    "Linear": (partial(nn.Linear, 8, 12, bias=False), lambda: [randn(8)]),
+    "Conv1d": (
+        partial(nn.Conv1d, 8, 4, 4, padding="same", padding_mode="circular"),
+        lambda: [randn(8, 6)],
+    ),
+    "Conv2d": (partial(nn.Conv2d, 8, 16, (2, 3), 2, 1, 2, 2), lambda: [randn(2, 8, 6, 7)]),
+    "Conv3d": (partial(nn.Conv3d, 4, 8, 2), lambda: [randn(2, 4, 3, 3, 3)]),
+    "ConvTranspose1d": (
+        partial(nn.ConvTranspose1d, 8, 24, 3, 2, 1, 1, 2),
+        lambda: [randn(2, 8, 3)],
+    ),
+    "ConvTranspose2d sized": (
+        partial(nn.ConvTranspose2d, 4, 8, 3, 2),
+        lambda: [randn(2, 4, 3, 3), [8, 7]],
+    ),
+    "RNN": (partial(nn.RNN, 8, 4, 2, "relu", False), lambda: [randn(5, 8), randn(2, 4)]),
+    "GRU": (partial(nn.GRU, 8, 4, batch_first=True), lambda: [packed(), randn(1, 3, 4)]),
+    "LSTM": (
+        partial(nn.LSTM, 8, 12, 2, bidirectional=True, proj_size=4),
+        lambda: [packed(), (randn(4, 3, 4), randn(4, 3, 12))],
+    ),
+    "RNNCell": (partial(nn.RNNCell, 8, 4, nonlinearity="relu"), lambda: [randn(8)]),
+    "LSTMCell": (partial(nn.LSTMCell, 8, 4), lambda: [randn(2, 8), (randn(2, 4), randn(2, 4))]),
+    "attention": (
+        partial(nn.MultiheadAttention, 12, 2, 0.0, True, True, True, 4, 8),
+        lambda: [randn(3, 2, 12), randn(5, 2, 4), randn(5, 2, 8), PADDING],
+    ),
+    "Transformer": (
+        partial(nn.Transformer, 8, 2, 1, 1, 12, 0.0, batch_first=True),
+        lambda: [randn(2, 5, 8), randn(2, 3, 8), None, randn(3, 3), None, PADDING, None, PADDING],
+    ),
+}
+each_layer = pytest.mark.parametrize("name", LAYERS)
+
+
+def built(name):
+    build, arguments = LAYERS[name]
+    real = build().double()
+    for parameter in real.parameters():
+        nn.init.normal_(parameter, std=0.3)
+    return real, arguments()
+
+
+def count(model):
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def reasons(model):
+    rows = (line.split(None, 4) for line in conversion_table(model).splitlines()[1:])
+    return {row[0]: row[4] for row in rows if len(row) == 5}
+
+
+@each_layer
+def test_it_equals_torchs_layer_with_the_real_form_of_its_weights(name):
+    real, arguments = built(name)
+    state = copy.deepcopy(real.state_dict())
+    model = to_quaternion(real)
+    close(real.state_dict(), state, 0)
+    assert isinstance(model, type(real))
+    matrices = sum(p.numel() for n, p in real.named_parameters() if "weight" in n and p.ndim > 1)
+    assert count(real) - count(model) == 3 * matrices // 4
+    twin = with_weights_of(model, real)
+    close(tree_leaves(model(*arguments)), tree_leaves(twin(*arguments)))
+    with torch.no_grad():  # where torch's transformer takes its fast path, on nested tensors
+        close(tree_leaves(model.eval()(*arguments)), tree_leaves(twin.eval()(*arguments)))
+
+
+@each_layer
+def test_it_comes_back_as_torchs_layer_and_converts_again_without_loss(name):
+    real, arguments = built(name)
+    model = to_quaternion(real)
+    back = to_real(model)
+    assert [type(m) for m in back.modules()] == [type(m) for m in real.modules()]
+    assert [vars(m).keys() for m in back.modules()] == [vars(m).keys() for m in real.modules()]
+    assert list(back.state_dict()) == list(real.state_dict())
+    close(tree_leaves(back(*arguments)), tree_leaves(with_weights_of(model, real)(*arguments)))
+    close(to_quaternion(back).state_dict(), model.state_dict(), 1e-15)
+
+
+@each_layer
+def test_it_is_pickled_and_copied_after_a_step(name):
+    real, arguments = built(name)
+    model = to_quaternion(real.float()).double()
+    tree_leaves(model(*arguments))[0].sum().backward()
+    torch.optim.SGD(model.parameters(), 0.1).step()
+    torch.save(model, stored := io.BytesIO())
+    expected = tree_leaves(with_weights_of(model, real.double())(*arguments))
+    for twin in (
+        torch.load(io.BytesIO(stored.getvalue()), weights_only=False),
+        copy.deepcopy(model),
+    ):
+        close(tree_leaves(twin(*arguments)), expected)
+
+
+@pytest.mark.parametrize("name", ["Linear", "Conv2d", "ConvTranspose1d"])
+def test_nearest_weights_solve_the_least_squares_problem(name):
+    real, _ = built(name)
+    weight = to_quaternion(real).quaternion_weight.detach()
+    basis = torch.autograd.functional.jacobian(lambda w: real_weight(real, w).flatten(), weight)
+    solution = torch.linalg.lstsq(basis.flatten(1), real.weight.detach().flatten()[:, None])[0]
+    close(weight, solution.view_as(weight))
+
+
+def test_fresh_weights_keep_the_scale_and_the_seed_fixes_them():
+    real = nn.Sequential(nn.Linear(128, 128), nn.Linear(128, 8))
+    nn.init.normal_(real[0].weight, std=0.02), nn.init.zeros_(real[1].weight)
+    models = [torch.manual_seed(1) and to_quaternion(real, weights="fresh") for _ in range(2)]
+    close(models[0].state_dict(), models[1].state_dict(), 0)
+    weight = models[0][0].weight
+    assert weight.std().item() == pytest.approx(0.02, rel=0.05)
+    assert torch.cosine_similarity(weight.flatten(), real[0].weight.flatten(), 0).abs() < 0.05
+    assert not models[0][1].weight.any()
+    models[0][1].reset_parameters()
+    assert models[0][1].weight.std().item() == pytest.approx((3 * 128) ** -0.5, rel=0.15)
+
+
+class Constrained(nn.Linear):
+    def forward(self, input):
+        self.weight.data = self.weight.data.renorm(2, 0, 1)
+        return super().forward(input)
+
+
+class Renamed(nn.Linear):
+    pass
+
+
+def test_the_table_says_what_stayed_real_and_why():
+    real = nn.ModuleDict(
+        {
+            "embedding": nn.Embedding(8, 4),
+            "head": nn.Linear(4, 8),
+            "stem": nn.Conv2d(3, 8, 1),
+            "depthwise": nn.Conv2d(8, 8, 3, groups=8),
+            "block": nn.Sequential(nn.Linear(4, 4), nn.Sequential(nn.Linear(4, 4))),
+            "a": nn.ModuleDict({"gate": nn.Linear(4, 4), "value": nn.Linear(4, 4)}),
+            "encoder": nn.Linear(8, 4),
+            "decoder": nn.Linear(4, 8),
+            "pruned": prune.l1_unstructured(nn.Linear(4, 4), "weight", 0.5),
+            "normed": parametrizations.spectral_norm(nn.Linear(4, 4)),
+            "lazy": nn.LazyLinear(4),
+            "complex": nn.Linear(4, 4, dtype=torch.cfloat),
+            "constrained": Constrained(4, 4),
+            "renamed": Renamed(4, 4).requires_grad_(False),
+            "ours": qtorch.nn.QLinear(1, 1),
+        }
+    )
+    real.head.weight = real.embedding.weight
+    real.decoder.weight = nn.Parameter(real.encoder.weight.T)
+    real["again"] = real.renamed
+    model = to_quaternion(real, keep=["block", "*.gate"])
+    assert reasons(model) == {
+        "embedding": "real: not a dense, convolutional, recurrent or attention layer",
+        "head": "real: it is tied to embedding.weight",
+        "stem": "real: 4 does not divide in_channels = 3",
+        "depthwise": "real: 4 does not divide in_channels / groups = 1, out_channels / groups = 1",
+        **dict.fromkeys(("block.0", "block.1.0", "a.gate"), "real: in keep"),
+        **dict.fromkeys(("a.value", "renamed"), "converted"),
+        "encoder": "real: it is tied to decoder.weight",
+        "decoder": "real: it is tied to encoder.weight",
+        **dict.fromkeys(("pruned", "normed"), "real: it is pruned or parametrized"),
+        "lazy": "real: it is lazy: run the model once first",
+        "complex": "real: its weight is not a plain tensor of floats",
+        "constrained": "real: it has a forward of its own",
+        "ours": "quaternion already",
+    }
+    changed = model.state_dict().keys() - real.state_dict().keys()
+    assert changed == {f"{name}.quaternion_weight" for name in ("a.value", "renamed", "again")}
+    assert model.head.weight is model.embedding.weight
+    assert model.again is model.renamed
+    assert not model.renamed.quaternion_weight.requires_grad
+    assert reasons(real)["a.gate"] == "real: can be converted"
+    assert reasons(to_quaternion(model))["a.gate"] == "converted"
+
+
+def test_code_that_reads_a_weight_trains_it():
+    model, x = to_quaternion(nn.Linear(8, 4).double()), randn(3, 8)
+    by_hand = nn.functional.linear(x, model.weight, model.bias)
+    assert type(by_hand) is torch.Tensor
+    close(
+        *(torch.autograd.grad(y.sin().sum(), model.quaternion_weight) for y in (by_hand, model(x)))
+    )
+    for twin in (copy.deepcopy(model.weight.detach()), model.weight.clone(), model.weight[[0, 1]]):
+        twin.zero_()
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda layer: nn.init.xavier_uniform_(layer.weight),
+        lambda layer: nn.init.orthogonal_(layer.weight),
+        lambda layer: nn.init.zeros_(layer.weight),
+        lambda layer: layer.weight.data.normal_(),
+        lambda layer: layer.weight.detach()[0].fill_(1),
+        lambda layer: layer.weight.data.__iadd__(1),
+        lambda layer: layer.weight.data.__setitem__(0, 1),
+        lambda layer: layer.weight.requires_grad_(False),
+        lambda layer: setattr(layer.weight, "data", torch.ones(4, 4)),
+        lambda layer: setattr(layer, "weight", torch.ones(4, 4)),
+        lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(4, 4))),
+    ],
+)
+def test_a_write_to_the_real_weight_is_refused_rather_than_lost(write):
+    with pytest.raises((RuntimeError, AttributeError), match="would be lost"):
+        write(to_quaternion(nn.Linear(4, 4)))
+
+
+def cnn():
+    def unit(inputs, outputs):
+        return nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU(True)
+
+    return nn.Sequential(*unit(64, 64), nn.MaxPool2d(2), *unit(64, 128))
+
+
+@pytest.mark.parametrize("channels_last", [None, False])
+def test_a_cnn_copies_no_feature_map(channels_last):
+    model = to_quaternion(cnn(), channels_last=channels_last)
+    x = torch.randn(7, 64, 12, 12).to(memory_format=torch.channels_last).requires_grad_()
+    upstream = torch.randn_like(model(x))
+    with torch.profiler.profile(record_shapes=True) as profile, paths_taken() as taken:
+        output = model(x)
+        torch.autograd.grad(output, [x, *model.parameters()], upstream)
+    assert any(path.startswith("convolution") for path in taken)
+    assert output.is_contiguous(memory_format=torch.channels_last)
+    copies = [e.input_shapes[0] for e in profile.events() if e.name == "aten::copy_"]
+    assert not [shape for shape in copies if shape[:1] == [7]]
+    from_contiguous = model(x.contiguous())
+    assert from_contiguous.is_contiguous() == (channels_last is False)
+
+
+def flattened(x):
+    return x.view(len(x), -1)
+
+
+class Viewing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = nn.Conv2d(4, 8, 2)
+
+    def forward(self, x):
+        return self.features(x)
+
+    def features(self, x):
+        return flattened(self.conv(x))
+
+
+def test_a_forward_that_calls_view_gets_torchs_layout():
+    real, x = Viewing(), torch.randn(2, 4, 5, 5)
+    model = to_quaternion(real)
+    close(model(x), with_weights_of(model, real)(x), 1e-5)
+    assert "flattened calls view" in conversion_table(model)
+    with pytest.raises(RuntimeError, match="reshape"):
+        to_quaternion(real, channels_last=True)(x)
+
+
+@pytest.mark.parametrize("rows", [1, 3, 64, 600])
+def test_a_dense_output_can_be_viewed_and_changed_in_place(rows):
+    output = to_quaternion(nn.Linear(256, 240))(torch.randn(rows, 256))
+    output.relu_().view(-1).sum().backward()
+
+
+def test_optimizers_find_the_quaternions():
+    model = to_quaternion(nn.Sequential(nn.Linear(8, 4), nn.LSTM(4, 4), nn.Conv1d(4, 4, 4)))
+    found = {
+        id(p) for g in qtorch.optim.param_groups(model) if g["quaternion"] for p in g["params"]
+    }
+    assert found == {id(p) for name, p in model.named_parameters() if "quaternion_" in name}
+
+
+def test_refusals():
+    real = nn.ModuleDict({"block": nn.ModuleDict({"head": nn.Linear(4, 4)})})
+    with pytest.raises(ValueError, match=r"Try '\*.head' for 'block.head'"):
+        to_quaternion(real, keep="head")
+    with pytest.raises(TypeError, match="names or patterns, got Linear"):
+        to_quaternion(real, keep=[real.block.head])
+    with pytest.raises(ValueError, match="weights must be one of"):
+        to_quaternion(real, weights="random")
+    with pytest.raises(TypeError, match="got OrderedDict"):
+        to_quaternion(real.state_dict())
+    with pytest.raises(TypeError, match="scripted"):
+        to_quaternion(torch.jit.script(real.block.head))
+    with pytest.warns(UserWarning, match="(?s)no layer was converted.*in_features = 3"):
+        to_quaternion(nn.Linear(3, 4))
+    with pytest.raises(ValueError, match=r"8 channels .* \(1, 4, 5, 5\)"):
+        to_quaternion(nn.Conv2d(8, 8, 1))(torch.ones(1, 4, 5, 5))
+    with pytest.raises(RuntimeError, match="quaternion_weight"):
+        to_quaternion(real).load_state_dict(real.state_dict())

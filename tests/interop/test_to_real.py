@@ -1,0 +1,188 @@
+"""Every layer's real form equals its oracle, and serves torch's tools without qtorch."""
+
+import copy
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.nn.utils.rnn import pack_padded_sequence
+from torch.utils._pytree import tree_leaves
+
+import qtorch
+from qtorch import nn
+from qtorch.interop import to_quaternion, to_real
+from tests.contract.cases import flat
+from tests.contract.modules import LAYERS
+from tests.nn import references
+from tests.oracles import close, randn
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is in training mode")
+
+NO_FORM = r"Loss|whitening|causal|QuatE|quivariant"
+MODULES = [case for case in LAYERS if case.module]
+WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
+
+
+def each(cases):
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+
+
+def real_and_expected(case):
+    """In training mode, unless a real norm would then differ."""
+    module, inputs = case.build()
+    if any(getattr(m, "running_mean", None) is not None for m in module.modules()):
+        module(*inputs)
+        return to_real(module.eval()), inputs, module(*inputs)
+    return to_real(module), inputs, case.oracle(module, *inputs)
+
+
+class Calling(torch.nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, a, b, c):
+        return self.layer(*(a, b, c)[: self.count])
+
+
+@each(WITH_FORM)
+def test_equals_the_oracle_in_torchs_layers_and_can_be_traced(case):
+    real, inputs, expected = real_and_expected(case)
+    close(flat(real(*inputs)), flat(expected), 1e-9)
+    assert not [m for m in real.modules() if "qtorch" in str(type(m).__mro__)]
+    assert all(p.requires_grad and p.is_leaf for p in real.parameters())
+    caller = Calling(real)
+    caller.count = len(inputs)
+    close(flat(torch.fx.symbolic_trace(caller)(*(3 * inputs)[:3])), flat(expected), 1e-9)
+
+
+@pytest.mark.slow
+def test_all_load_run_and_script_without_qtorch(tmp_path):
+    stored = {}
+    for case in WITH_FORM:
+        real, inputs, expected = real_and_expected(case)
+        stored[case.name] = copy.deepcopy(real), inputs, flat(expected).detach()
+    torch.save(stored, tmp_path / "models.pt")
+    script = """
+import sys, torch
+from torch.utils._pytree import tree_leaves
+sys.modules["qtorch"] = sys.modules["tests"] = None
+for name, (model, inputs, expected) in torch.load("models.pt", weights_only=False).items():
+    print(name, flush=True)
+    for run in (model, torch.jit.script(model)):
+        output = torch.cat([leaf.flatten() for leaf in tree_leaves(run(*inputs))])
+        torch.testing.assert_close(output, expected)
+"""
+    (tmp_path / "load.py").write_text(script)
+    done = subprocess.run([sys.executable, "load.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-100:] + done.stderr
+
+
+@each([case for case in MODULES if case not in WITH_FORM])
+def test_the_others_are_named(case):
+    model = torch.nn.ModuleDict({"first": nn.QLinear(1, 1), "odd": case.build()[0]})
+    with pytest.raises(ValueError, match=r"\n  odd\S* \(\w+\): "):
+        to_real(model)
+    assert type(to_real(model, keep="odd").odd) is type(model.odd)
+
+
+def test_every_layer_without_a_form_is_named_at_once():
+    hooked = nn.QLinear(1, 1)
+    hooked.register_forward_hook(lambda module, inputs, output: 2 * output)
+    with pytest.raises(ValueError, match=r"0 \(QLMS\): .*\n.*1 \(QLinear\): it has forward hooks"):
+        to_real(torch.nn.Sequential(qtorch.filters.QLMS(2, 1), hooked))
+
+
+def trained_norm(norm, *shape):
+    for parameter in norm.double().parameters():
+        torch.nn.init.normal_(parameter)
+    norm(3 * randn(*shape).cumsum(-1) + 1)
+    return norm.eval()
+
+
+@pytest.mark.parametrize("options", [{}, {"whiten": True}])
+def test_batch_norm_in_evaluation(options):
+    norm, x = trained_norm(nn.QBatchNorm2d(3, **options), 4, 3, 2, 2, 4), randn(2, 3, 5, 2, 4)
+    close(torch.jit.script(to_real(norm))(x), references.frozen_batch_norm(norm, x))
+    with pytest.warns(UserWarning, match=r"the model \(QBatchNorm2d\) is in training mode"):
+        to_real(norm.train())
+
+
+def sequence_calls():
+    packed = pack_padded_sequence(randn(5, 3, 2, 4), [2, 5, 3], enforce_sorted=False)
+    lstm = nn.QLSTM(2, 3, 2, bidirectional=True, proj_size=1)
+    yield lstm, (packed, (randn(4, 3, 1, 4), randn(4, 3, 3, 4))), {}
+    yield nn.QRNN(2, 3, 1, "relu", False, True), (randn(5, 2, 4), randn(1, 3, 4)), {}
+    yield nn.QGRUCell(2, 3), (randn(2, 4), randn(3, 4)), {}
+    attention = nn.QMultiheadAttention(2, 2, 0.0, False, True, True, 1, 3, True)
+    yield attention, (randn(2, 3, 2, 4), randn(2, 5, 1, 4), randn(2, 5, 3, 4)), {"is_causal": True}
+    padding = torch.tensor([[False] * 5, [False] * 3 + [True] * 2])
+    options = {"tgt_is_causal": True, "src_key_padding_mask": padding, "memory_mask": randn(3, 5)}
+    yield nn.QTransformer(2, 2, 1, 1, 3), (randn(5, 2, 2, 4), randn(3, 2, 2, 4)), options
+
+
+def other_calls():
+    yield nn.QConvTranspose1d(2, 3, 3, 2), (randn(2, 4, 4), [10]), {}
+    yield nn.QConv2d(2, 4, 3, 2, 1, 1, 2, False, "reflect"), (randn(2, 5, 5, 4),), {}
+    yield nn.QMaxPool2d(3, 2, 1, 1, True, True), (randn(2, 6, 5, 4),), {}
+    yield nn.QInstanceNorm1d(2), (randn(2, 5, 4),), {}
+    yield trained_norm(nn.QBatchNorm1d(2, bias=False), 5, 2, 4), (randn(3, 2, 4),), {}
+    yield nn.QLayerNorm((3, 2), bias=False), (randn(3, 2, 4),), {}
+    yield nn.QRMSNorm(2), (1e-8 * randn(3, 2, 4),), {}
+    yield nn.QModReLU(3, 0.5, dim=-2), (randn(2, 3, 2, 4).index_fill(0, torch.tensor(0), 0),), {}
+    yield nn.QModReLU(), (randn(4),), {}
+    yield nn.QFlatten(-3, -2), (randn(2, 3, 5, 2, 4),), {}
+    for dim, layout in ((1, "blocks"), (-2, "interleaved"), (-3, "blocks")):
+        yield nn.QFromReal(dim, layout), (randn(4, 8, 3),), {}
+        yield nn.QToReal(dim, layout), (randn(2, 3, 5, 4),), {}
+
+
+@pytest.mark.parametrize(
+    ("layer", "arguments", "options"),
+    [
+        pytest.param(*call, id=type(call[0]).__name__)
+        for call in (*sequence_calls(), *other_calls())
+    ],
+)
+def test_options_and_optional_arguments(layer, arguments, options):
+    layer = layer.double().eval()
+    close(*(tree_leaves(m(*arguments, **options)) for m in (to_real(layer), layer)))
+
+
+def test_dropout_still_drops_whole_channels_and_follows_the_mode():
+    real, x = to_real(nn.QDropout1d(0.5)), torch.ones(8, 8, 3, 4)
+    dropped = real(x).flatten(2)
+    assert (dropped == dropped[..., :1]).all()
+    assert dropped.unique().tolist() == [0, 2]
+    close(real.eval()(x), x, 0)
+
+
+def test_pruned_parametrized_and_shared_layers_leave_the_model_as_it_was():
+    shared = nn.utils.prune(nn.QLinear(2, 2), "weight", 0.5)
+    normed = torch.nn.utils.parametrizations.weight_norm(nn.QLinear(2, 2))
+    converted = nn.utils.prune(to_quaternion(torch.nn.Linear(8, 8)), "quaternion_weight", 0.5)
+    model = torch.nn.Sequential(shared, normed, shared, nn.QToReal(), converted).double()
+    shared.weight_orig.detach().add_(1)  # as a step would, after which its weight is stale
+    real, x = to_real(model), randn(3, 2, 4)
+    close(real(x), model(x))
+    assert real[0] is real[2]
+    assert all(p.requires_grad for p in real.parameters())
+
+
+@pytest.mark.filterwarnings("ignore:.*(deprecated|quantize_per_tensor)")
+def test_dynamic_quantization_reaches_the_weights():
+    class Net(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.lstm, self.dense = nn.QLSTM(4, 8), nn.QLinear(8, 4)
+            self.head = to_quaternion(torch.nn.Linear(16, 8))
+
+        def forward(self, x):
+            return self.head(self.dense(self.lstm(x)[0]).flatten(-2))
+
+    model, x = Net().eval(), torch.randn(5, 2, 4, 4)
+    quantized = torch.ao.quantization.quantize_dynamic(to_real(model))
+    assert not list(quantized.parameters())
+    close(quantized(x), model(x), 0.01)
