@@ -1,3 +1,120 @@
 """The contract's cases for the equivariant layers and their classifier."""
 
-EQUIVARIANT = []
+from functools import partial
+
+import torch
+from torch.nn import functional as F
+
+from qtorch.models._equivariant import EquivariantClassifier
+from qtorch.nn import equivariant
+from tests import oracles as ref
+from tests.contract.cases import Case
+from tests.contract.layer_cases import STATEFUL
+
+ROWS, SERIES = (5, 3, 4), (2, 3, 5, 4)
+
+
+def along_channels(values, x):
+    """One real number a channel, to broadcast with one component of ``x``."""
+    return values.reshape(-1, *[1] * (x.ndim - 3))
+
+
+def mixed(real_op, module, x):
+    bias = None if module.bias is None else module.bias[:, 0]
+    w, *vector = x.unbind(-1)
+    vector = [real_op(part, module.vector_weight[..., 0], None) for part in vector]
+    return torch.stack([real_op(w, module.real_weight[..., 0], bias), *vector], -1)
+
+
+linear = partial(mixed, F.linear)
+
+
+def conv(module, x):
+    sizes = module.in_channels, module.out_channels, module.kernel_size
+    geometry = module.stride, module.padding, module.dilation, module.groups
+    twin = torch.nn.Conv1d(*sizes, *geometry, padding_mode=module.padding_mode, device="meta")
+    return mixed(twin._conv_forward, module, x)
+
+
+def product(module, x):
+    rows = x.movedim(1, -2)
+    return x + ref.mul(linear(module.left, rows), linear(module.right, rows)).movedim(-2, 1) / 4
+
+
+def length(module, x):
+    return (x[..., 1:].square().sum(-1) + module.eps).sqrt()
+
+
+def gate(module, x):
+    weight, bias = along_channels(module.weight, x), along_channels(module.bias, x)
+    score = (x[..., 0] + weight * length(module, x) + bias).unsqueeze(-1)
+    return torch.cat([F.silu(score), score.sigmoid() * x[..., 1:]], -1)
+
+
+def norm(module, x):
+    measures = module.training or module.running_mean is None
+    running = (None, None) if measures else (module.running_mean, module.running_var)
+    affine = (None if t is None else t[:, 0] for t in (module.weight, module.bias))
+    real = F.batch_norm(x[..., 0], *running, *affine, measures, eps=module.eps)
+    power = x[..., 1:].transpose(0, 1).flatten(1).square().mean(1)
+    gain = ((power if measures else module.running_power) + module.eps).rsqrt()
+    gain = gain if module.vector_weight is None else gain * module.vector_weight[:, 0]
+    return torch.cat([real[..., None], x[..., 1:] * along_channels(gain, x)[..., None]], -1)
+
+
+def invariants(module, x):
+    return torch.cat([x[..., 0], length(module, x)], 1)
+
+
+def classifier(module, x):
+    vectors = x[..., 1:]
+    size = (vectors.var(2, correction=0, keepdim=True).sum(-1, keepdim=True) + 1e-8).sqrt()
+    fluctuations = F.pad((vectors - vectors.mean(2, keepdim=True)) / size, (1, 0))
+    x = torch.cat([x, fluctuations + size.log() * ref.unit("1")], 1)
+    x = norm(module.stem[1], x)
+    for block in module.blocks:
+        for oracle, part in zip((conv, product, norm, gate), block, strict=True):
+            x = oracle(part, x)
+    return module.head(invariants(module.invariants, x).mean(-1))
+
+
+def real_classifier(module, x):
+    x = module.stem[1](x.transpose(2, 3).flatten(1, 2))
+    for convolution, batch_norm, _ in module.blocks:
+        x = F.silu(batch_norm(F.conv1d(x, convolution.weight, stride=2, padding=1)))
+    return module.head(x.mean(-1))
+
+
+def evaluating(build, *args, **kwargs):
+    return build(*args, **kwargs).eval()
+
+
+def case(name, build, shape, oracle, exempt=None):
+    free = (0, 2) if shape == SERIES else (0, 1)[: len(shape) - 2]
+    return Case(name, build, [shape], oracle, module=True, exempt=exempt or {}, free=free)
+
+
+def layer(name, shape, oracle, *args, exempt=None, **kwargs):
+    build = partial(getattr(equivariant, name.split()[0]), *args, **kwargs)
+    return case(f"nn.equivariant.{name}", build, shape, oracle, exempt)
+
+
+def model(variant, oracle, **kwargs):
+    build = partial(evaluating, EquivariantClassifier, 3, 4, [2], kernel_size=3, **kwargs)
+    return case(f"models.EquivariantClassifier{variant}", build, SERIES, oracle)
+
+
+EQUIVARIANT = [
+    layer("Linear", (2, 5, 3, 4), linear, 3, 4),
+    layer("Conv1d", SERIES, conv, 3, 4, 2, 2, 1),
+    layer("Conv1d same", SERIES, conv, 3, 3, 3, padding="same", groups=3, bias=False),
+    layer("Conv1d reflect", SERIES, conv, 3, 2, 2, 1, 1, 2, padding_mode="reflect"),
+    layer("Product", SERIES, product, 3),
+    layer("Gate", SERIES, gate, 3),
+    layer("Invariants", SERIES, invariants, 3),
+    layer("Norm", SERIES, norm, 3, track_running_stats=False),
+    layer("Norm tracking", ROWS, norm, 3, exempt=STATEFUL),
+    case("nn.equivariant.Norm evaluating", partial(evaluating, equivariant.Norm, 3), SERIES, norm),
+    model("", classifier),
+    model(" twin", real_classifier, quaternion=False),
+]

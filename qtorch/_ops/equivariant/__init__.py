@@ -1,0 +1,1 @@
+"""The arithmetic of the layers that turn with their input."""

@@ -1,0 +1,56 @@
+"""The norm, on parts ``(positions, 4, channels)`` with a gain and a shift ``(4, channels)``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._ops.equivariant.derived import DerivedOp
+from qtorch._ops.equivariant.parts import by_component, on_real_part
+from qtorch._ops.fused import Results
+from qtorch._ops.shared_moments import shared_moments
+
+
+def normalize_by(
+    parts: Tensor,
+    gain: Tensor,
+    shift: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    power: Tensor,
+    eps: float,
+) -> Tensor:
+    """By the real parts' mean and variance, and the mean square of the vectors' components."""
+    inverse = (by_component(variance, power) + eps).rsqrt()
+    return torch.addcmul(shift, parts - on_real_part(mean), gain * inverse)
+
+
+def shared_statistics(parts: Tensor, group: Any) -> tuple[Tensor, ...]:
+    """The three statistics over all the ranks of a process group, and the count behind them."""
+    mean, covariance, count = shared_moments(parts.mT, group, covariance=True)
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    return mean[:, 0], variance[:, 0], (variance + mean * mean)[:, 1:].mean(1), count
+
+
+def _plain(parts: Tensor, gain: Tensor, shift: Tensor, eps: float) -> Results:
+    mean = parts[:, 0].mean(0)
+    centred = parts - on_real_part(mean)
+    squares = (centred * centred).mean(0)
+    variance, power = squares[0], squares[1:].mean(0)
+    inverse = (by_component(variance, power) + eps).rsqrt()
+    return torch.addcmul(shift, centred, gain * inverse), mean, variance, power, inverse
+
+
+def _gradients(g: Tensor, mean: Tensor, *saved: Tensor) -> tuple[Tensor, ...]:
+    *_, inverse, parts, gain, _shift = saved
+    centred, scale, count = parts - on_real_part(mean), gain * inverse, len(parts)
+    grad_gain, grad_shift = (centred * g).sum(0) * inverse, g.sum(0)
+    along = grad_gain * scale * inverse / -count
+    slope = by_component(along[0], along[1:].mean(0))
+    offset = on_real_part(grad_shift[0] * scale[0] / -count)
+    grad_parts = torch.addcmul(offset, centred, slope, out=centred).addcmul_(g, scale)
+    return grad_parts, grad_gain, grad_shift
+
+
+#: Of ``(parts, gain, shift, eps=)``: the output, and then the batch's three statistics.
+normalize = DerivedOp(_plain, _gradients)

@@ -1,0 +1,86 @@
+"""The equivariant convolution."""
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count, check_option
+from qtorch._ops.equivariant.convolution import convolve_components
+from qtorch.nn._base import Device
+from qtorch.nn.equivariant._base import MixingLayer
+from qtorch.nn.functional._geometry import Size, padding_amounts, per_dimension, recalled_plan
+from qtorch.nn.functional._layout import check_map
+
+
+class Conv1d(MixingLayer):
+    """:class:`Linear` over a sliding window: Re y = A ⋆ Re x + b, and Im y = B ⋆ Im x.
+
+    It takes a quarter of the products of a real convolution of the same real width. The output is
+    stored as the other equivariant layers read it: flatten it with ``reshape``, not ``view``.
+
+    Args:
+        in_channels: the number of input quaternions at each time.
+        out_channels: the number of output quaternions at each time.
+        kernel_size: the window's length.
+        stride: the step between windows.
+        padding: how much to add at both ends, or ``"same"`` or ``"valid"``.
+        dilation: the step between a window's taps.
+        groups: how many blocks of channels are mixed apart.
+        bias: whether to learn b.
+        padding_mode: ``"zeros"``, ``"reflect"``, ``"replicate"`` or ``"circular"``.
+        device: where the parameters live.
+        dtype: their dtype.
+
+    Shape:
+        - input: ``(batch, in_channels, L, 4)``, or without the batch
+        - output: ``(batch, out_channels, L_out, 4)``, with the L_out of :class:`torch.nn.Conv1d`
+        - ``real_weight`` A and ``vector_weight`` B:
+          ``(out_channels, in_channels / groups, kernel_size, 1)``
+        - ``bias``: ``(out_channels, 1)``
+
+    >>> qtorch.nn.equivariant.Conv1d(2, 6, 5, padding="same")(torch.randn(3, 2, 50, 4)).shape
+    torch.Size([3, 6, 50, 4])
+    """
+
+    output_padding = (0,)  # torch's repr reads it
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        check_count("groups", groups, 1)
+        for name, count in (("in_channels", in_channels), ("out_channels", out_channels)):
+            check_count(name, count, 1)
+            if count % groups:
+                raise ValueError(f"{name} must be a multiple of groups={groups}, got {count}")
+        check_option("padding_mode", padding_mode, ("zeros", "reflect", "replicate", "circular"))
+        kernel = per_dimension("kernel_size", kernel_size, 1, 1)
+        stride = per_dimension("stride", stride, 1, 1)
+        dilation = per_dimension("dilation", dilation, 1, 1)
+        if not isinstance(padding, str):
+            padding = per_dimension("padding", padding, 1, 0)
+        padding_amounts(padding, kernel, stride, dilation)
+        super().__init__((out_channels, in_channels // groups, *kernel), bias, device, dtype)
+        self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
+        self.stride, self.padding, self.dilation, self.groups = stride, padding, dilation, groups
+        self.padding_mode = padding_mode
+
+    def forward(self, input: Tensor) -> Tensor:
+        batched = check_map(input, 1, self.in_channels)
+        settings = self.stride, self.padding, self.dilation, self.groups, None, self.padding_mode
+        geometry, margins = recalled_plan(self.out_channels, self.kernel_size, *settings)
+        operands = self._operands(input if batched else input.unsqueeze(0))
+        output = convolve_components(*operands, geometry, margins, self.padding_mode)
+        return output if batched else output.squeeze(0)
+
+    def extra_repr(self) -> str:
+        return torch.nn.Conv1d.extra_repr(self)  # type: ignore[arg-type]
