@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from experiments.benchmarks import (
+    converted,
     decompositions,
     filters,
     layers,
@@ -28,6 +29,7 @@ def main() -> None:
     suites = {
         "ordinary": lambda: ordinary.run(options.device),
         "widths": lambda: widths.run(options.device, options.out),
+        "converted": lambda: converted.run(options.device),
         "layers": lambda: layers.run(options.device),
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),

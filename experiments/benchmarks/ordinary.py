@@ -1,6 +1,6 @@
 """Layers and networks of ordinary sizes against their torch twins, in each of three modes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,7 +11,6 @@ from experiments.benchmarks.layers import inference, training
 from experiments.benchmarks.timing import Row, Work, compare
 from qtorch import nn as q
 
-_Use = Callable[[Any, Tensor], Work]
 #: A target for each mode. None measures without one, and modes beyond the tuple are left out.
 _Targets = tuple[float | None, ...]
 
@@ -29,11 +28,11 @@ def run(device: torch.device) -> Iterator[Row]:
             yield from compare(f"{work}, {mode}", ours, others, _ROUNDS)
 
 
-def _works() -> Iterator[tuple[str, twins.Twins, _Targets, _Use]]:
+def _works() -> Iterator[tuple[str, twins.Twins, _Targets, twins.Use]]:
     yield "Small CNN", twins.cnn(16), (1.15, 0.95, 1.1), training
     yield "Small transformer", twins.transformer(32, 24), (1.05, 0.9, 1), training
     yield "Wide transformer", twins.transformer(128, 16), (1.7, 1.1, 1.5), training
-    dense: list[tuple[int, int, _Targets, _Use]] = [
+    dense: list[tuple[int, int, _Targets, twins.Use]] = [
         (512, 1024, (1.8, 1.4, 1.8), training),  # or 3 in float32, where oneDNN is twice MKL
         (64, 1024, (1.4, 0.9, None), training),
         (32, 256, (0.9, None, None), training),
@@ -58,7 +57,7 @@ def _works() -> Iterator[tuple[str, twins.Twins, _Targets, _Use]]:
     yield "QModReLU, against GELU", tokens(q.QModReLU(64), nn.GELU()), (0.6, None), training
 
 
-def _on_onednn(pair: twins.Twins, use: _Use) -> Work | None:
+def _on_onednn(pair: twins.Twins, use: twins.Use) -> Work | None:
     """The real layer with all three products on oneDNN, which torch's own does not take."""
     if not torch.backends.mkldnn.is_available():
         return None

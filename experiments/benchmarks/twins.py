@@ -12,6 +12,9 @@ from experiments.benchmarks.timing import Work
 
 MODES = ("float32", "bf16 autocast", "both compiled")
 
+#: Makes the work to time, from a model and its input.
+Use = Callable[[Any, Tensor], Work]
+
 
 class Twins(NamedTuple):
     ours: nn.Module
@@ -66,9 +69,7 @@ def transformer(width: int, sequences: int) -> Twins:
     return Twins(ours, real, (sequences, 64, width))
 
 
-def contenders(
-    twins: Twins, mode: str, device: torch.device, use: Callable[[Any, Tensor], Work]
-) -> tuple[Work, Work]:
+def contenders(twins: Twins, mode: str, device: torch.device, use: Use) -> tuple[Work, Work]:
     """Our work and the twin's. ``use`` makes each from a function and its input."""
     real: Any = copy.deepcopy(twins.real).to(device)
     if twins.is_map:

@@ -77,19 +77,19 @@ class Converted(QuaternionModule):
 
 
 @cache
-def _converted_class(kind: type[Converted], real_class: type[nn.Module]) -> type[Converted]:
+def _converted_class(kind: type, real_class: type) -> Any:
     members: dict[str, Any] = {"kind": kind, "real_class": real_class, "__module__": __name__}
     if hasattr(real_class, "reset_parameters"):
         members["reset_parameters"] = _reset_parameters
     return type(f"Quaternion{real_class.__name__}", (kind, real_class), members)
 
 
-def blank(kind: type[Converted], real_class: type[nn.Module]) -> Converted:
+def blank(kind: type, real_class: type) -> Converted:
     """What unpickling fills in. Stored models name this function and the kinds."""
     return object.__new__(_converted_class(kind, real_class))
 
 
-def convert(layer: Any, kind: type[Converted], fresh: bool) -> None:
+def convert(layer: Any, kind: Any, fresh: bool) -> None:
     """In place. Fresh weights have the root mean square of those that they replace."""
     names = kind.weight_names(layer)
 
@@ -100,7 +100,7 @@ def convert(layer: Any, kind: type[Converted], fresh: bool) -> None:
             weight = init.polar_(weight, 2.0) * real.square().mean().sqrt()
         return weight.to(dtype)
 
-    layer.__class__ = _converted_class(kind, type(layer))
+    layer.__class__ = _converted_class(kind, layer.__class__)
     _replace_parameters(layer, {name: PREFIX + name for name in names}, as_quaternions)
     layer._real_names = tuple(names)
 

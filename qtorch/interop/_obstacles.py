@@ -13,9 +13,6 @@ from torch.nn.parameter import is_lazy
 from qtorch.interop._converted import Converted
 from qtorch.interop._kinds import kind_of
 
-#: The attribute in which a layer that was left real keeps the reason.
-REASON = "_stays_real_because"
-
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
@@ -68,7 +65,7 @@ def caller_of_view(model: nn.Module) -> str | None:
 
     The search starts at each ``forward``, and follows the methods and functions that it names.
     """
-    pending = [(kind, kind.forward) for kind in dict.fromkeys(map(type, model.modules()))]
+    pending: list[tuple[type, Any]] = [(type(m), type(m).forward) for m in model.modules()]
     seen = set()
     for owner, function in pending:
         function = inspect.unwrap(function)

@@ -10,7 +10,8 @@ from qtorch._core.checks import check_option
 from qtorch.interop._converted import Converted, convert
 from qtorch.interop._copying import check_model, copied, kept_modules
 from qtorch.interop._kinds import Convolution, kind_of
-from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
+from qtorch.interop._marks import REASON, leave_fused_inference
+from qtorch.interop._obstacles import caller_of_view, obstacles
 from qtorch.interop._table import conversion_table
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -71,6 +72,8 @@ def to_quaternion(
             convert(layer, found[0], weights == "fresh")
             if isinstance(layer, Convolution):
                 layer.channels_last = channels_last
+    for module in result.modules():
+        leave_fused_inference(module)
     if not any(isinstance(module, Converted) for module in result.modules()):
         warnings.warn(f"no layer was converted:\n{conversion_table(result)}", stacklevel=2)
     return result

@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize, prune
 
 import qtorch.nn as ours
 from qtorch._core.compat import has_forward_hooks
+from qtorch.interop import _real_equivariant as turning
 from qtorch.interop import _real_norms as norms
 from qtorch.interop import _real_shapes as shapes
 from qtorch.interop import _real_weights as weighted
@@ -18,7 +19,7 @@ from qtorch.interop import _wrappers
 from qtorch.interop._converted import Converted, restore
 from qtorch.interop._copying import check_model, copied, describe, kept_modules, registered_children
 from qtorch.interop._graphs import NoRealFormError, traced_container
-from qtorch.interop._obstacles import REASON
+from qtorch.interop._marks import remove_marks
 
 _Builder = Callable[[Any], nn.Module]
 
@@ -56,6 +57,11 @@ _LAYERS: dict[type, _Builder] = {
     ours.QToReal: shapes.to_real,
     ours.QFromRGB: shapes.from_rgb,
     ours.QToRGB: shapes.to_rgb,
+    ours.equivariant.Linear: turning.linear,
+    ours.equivariant.Conv1d: turning.convolution,
+    ours.equivariant.Gate: turning.gate,
+    ours.equivariant.Norm: turning.norm,
+    ours.equivariant.Invariants: turning.invariants,
 }
 #: These give a module that still holds the old children.
 _CONTAINERS: dict[type, _Builder] = {
@@ -64,6 +70,7 @@ _CONTAINERS: dict[type, _Builder] = {
     ours.QTransformerEncoderLayer: traced_container,
     ours.QTransformerDecoderLayer: traced_container,
     ours.QTransformer: traced_container,
+    ours.equivariant.Product: turning.product,
 }
 
 
@@ -103,8 +110,8 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
         )
     if rewriter.training_norms:
         warnings.warn(
-            f"{rewriter.training_norms[0]} is in training mode, where torch's norms take a "
-            "variance for each component. Outputs agree after eval()",
+            f"{rewriter.training_norms[0]} is in training mode, where its real form "
+            "normalises differently. The outputs agree after eval()",
             stacklevel=2,
         )
     return result
@@ -128,8 +135,10 @@ class _Rewriter:
         return self._done[module]
 
     def _replacement(self, name: str, module: nn.Module) -> nn.Module:
-        vars(module).pop(REASON, None)
-        base = next((c for c in type(module).__mro__ if c.__module__.startswith("qtorch.")), None)
+        remove_marks(module)
+        base: Any = next(
+            (c for c in type(module).__mro__ if c.__module__.startswith("qtorch.")), None
+        )
         if base is None:
             return self._with_real_children(name, module)
         _settle(module)

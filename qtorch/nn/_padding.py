@@ -3,7 +3,7 @@
 They have no parameters, so each inherits its torch twin's arguments and only replaces ``forward``.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -12,7 +12,7 @@ from qtorch.nn import functional
 
 class Padding(nn.Module):
     _mode: ClassVar[str]
-    padding: tuple[int, ...]
+    padding: Any
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.pad(input, self.padding, self._mode)

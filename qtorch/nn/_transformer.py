@@ -50,8 +50,8 @@ class _Layer(nn.Module):
         for n in blocks:
             norm = QLayerNorm(d_model, layer_norm_eps, True, bias, device, dtype)
             self.add_module(f"norm{n}", norm)
-        for n in ("", *blocks):
-            self.add_module(f"dropout{n}", QDropout(dropout))
+        for suffix in ("", *blocks):
+            self.add_module(f"dropout{suffix}", QDropout(dropout))
         self.activation = (
             getattr(nn.functional, activation) if isinstance(activation, str) else activation
         )
@@ -236,7 +236,7 @@ class QTransformer(nn.Module):
         sizes = d_model, nhead, dim_feedforward
         options = dropout, activation, layer_norm_eps, batch_first, norm_first, bias, device, dtype
 
-        def stack(kind: type[nn.Module], layer: type[_Layer], depth: int) -> nn.Module:
+        def stack(kind: type[nn.Module], layer: type[nn.Module], depth: int) -> nn.Module:
             norm = QLayerNorm(d_model, layer_norm_eps, True, bias, device, dtype)
             built = kind(layer(*sizes, *options), depth, norm)
             # As in torch, each copy of the layer gets weights of its own.

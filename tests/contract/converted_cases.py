@@ -35,7 +35,7 @@ CONVERTED = [
         WIDTH_IS_FREE,
         channels_last=False,
     ),
-    converted("Attention", partial(nn.MultiheadAttention, 12, 2), [(3, 2, 12)] * 3, (0, 1)),
+    converted("Attention", partial(nn.MultiheadAttention, 20, 2), [(3, 2, 20)] * 3, (0, 1)),
     converted("LSTM", partial(nn.LSTM, 4, 8), [(3, 2, 4)], (0, 1), NOT_COMPILED),
     converted("GRUCell", partial(nn.GRUCell, 4, 8), [(2, 4)]),
 ]

@@ -286,6 +286,16 @@ def test_a_dense_output_can_be_viewed_and_changed_in_place(rows):
     output.relu_().view(-1).sum().backward()
 
 
+def test_an_encoder_layer_takes_our_products_in_evaluation_and_torchs_path_once_real():
+    real = nn.TransformerEncoderLayer(16, 2, 32, activation="gelu", batch_first=True).eval()
+    model, x = to_quaternion(real), torch.randn(2, 5, 16)
+    expected = with_weights_of(model, real)(x)
+    for twin, fused in ((model, False), (to_real(model), True)):
+        with torch.no_grad(), torch.profiler.profile() as profile:
+            close(twin(x), expected, 1e-5)
+        assert any("encoder_layer_fwd" in event.name for event in profile.events()) == fused
+
+
 def test_optimizers_find_the_quaternions():
     model = to_quaternion(nn.Sequential(nn.Linear(8, 4), nn.LSTM(4, 4), nn.Conv1d(4, 4, 4)))
     found = {

@@ -20,7 +20,7 @@ from tests.oracles import close, randn
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is in training mode")
 
-NO_FORM = r"Loss|whitening|causal|QuatE|quivariant"
+NO_FORM = r"Loss|whitening|causal|QuatE"
 MODULES = [case for case in LAYERS if case.module]
 WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
 
@@ -71,7 +71,8 @@ from torch.utils._pytree import tree_leaves
 sys.modules["qtorch"] = sys.modules["tests"] = None
 for name, (model, inputs, expected) in torch.load("models.pt", weights_only=False).items():
     print(name, flush=True)
-    for run in (model, torch.jit.script(model)):
+    # A bare recurrent layer of torch's has no forward once scripted.
+    for run in (model, model if isinstance(model, torch.nn.RNNBase) else torch.jit.script(model)):
         output = torch.cat([leaf.flatten() for leaf in tree_leaves(run(*inputs))])
         torch.testing.assert_close(output, expected)
 """

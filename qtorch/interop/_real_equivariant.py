@@ -1,0 +1,89 @@
+"""The real forms of the equivariant layers. Real and vector parts keep weights of their own."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qtorch._ops.hamilton import by_components
+from qtorch.interop._graphs import NoRealFormError, graph
+from qtorch.interop._real_weights import quaternion_dim
+
+
+def _two_twins(layer: Any, kind: Any, *sizes: Any, **options: Any) -> dict[str, nn.Module]:
+    twins = {}
+    for part, bias in (("real", layer.bias), ("vector", None)):
+        twin = twins[part] = kind(*sizes, bias=bias is not None, device="meta", **options)
+        for name, value in (("weight", getattr(layer, f"{part}_weight")), ("bias", bias)):
+            if value is not None:
+                setattr(twin, name, nn.Parameter(value.squeeze(-1), value.requires_grad))
+    return twins
+
+
+def _mixed(m: Any, x: Tensor) -> Tensor:
+    vector = [m.vector(x.select(-1, component)) for component in (1, 2, 3)]
+    return torch.stack([m.real(x.select(-1, 0)), *vector], -1)
+
+
+def linear(layer: Any) -> nn.Module:
+    return graph(_mixed, **_two_twins(layer, nn.Linear, layer.in_features, layer.out_features))
+
+
+def convolution(layer: Any) -> nn.Module:
+    sizes = layer.in_channels, layer.out_channels, layer.kernel_size
+    window = layer.stride, layer.padding, layer.dilation, layer.groups
+    twins = _two_twins(layer, nn.Conv1d, *sizes, *window, padding_mode=layer.padding_mode)
+    return graph(_mixed, **twins)
+
+
+def product(layer: Any) -> nn.Module:
+    """It still holds the two factors' equivariant layers."""
+    dim = quaternion_dim(layer.dim)
+
+    def formula(m: Any, x: Tensor) -> Tensor:
+        rows = x.movedim(dim, -2)
+        return x + by_components(m.left(rows), m.right(rows)).movedim(-2, dim) / 4
+
+    return graph(formula, left=layer.left, right=layer.right)
+
+
+def _length(rows: Tensor, eps: float) -> Tensor:
+    return (rows.narrow(-1, 1, 3).square().sum(-1, True) + eps).sqrt()
+
+
+def gate(layer: Any) -> nn.Module:
+    dim = quaternion_dim(layer.dim)
+
+    def formula(m: Any, x: Tensor) -> Tensor:
+        rows = x.movedim(dim, -2)
+        score = rows.narrow(-1, 0, 1) + m.weight * _length(rows, layer.eps) + m.bias
+        return (score.sigmoid() * torch.cat([score, rows.narrow(-1, 1, 3)], -1)).movedim(-2, dim)
+
+    return graph(formula, weight=layer.weight, bias=layer.bias)
+
+
+def invariants(layer: Any) -> nn.Module:
+    dim = quaternion_dim(layer.dim)
+    return graph(
+        lambda _, x: torch.cat([x.narrow(-1, 0, 1), _length(x, layer.eps)], dim).squeeze(-1)
+    )
+
+
+def norm(layer: Any) -> nn.Module:
+    """With its statistics fixed, it is a gain for each component and an offset."""
+    if layer.running_mean is None:
+        raise NoRealFormError("it normalises by each batch's own statistics")
+    gains = [
+        (power[:, None] + layer.eps).rsqrt() * (1 if weight is None else weight)
+        for power, weight in (
+            (layer.running_var, layer.weight),
+            (layer.running_power, layer.vector_weight),
+        )
+    ]
+    offset = (0 if layer.bias is None else layer.bias) - gains[0] * layer.running_mean[:, None]
+    dim = quaternion_dim(layer.dim)
+    return graph(
+        lambda m, x: (x.movedim(dim, -2) * m.gain + m.offset).movedim(-2, dim),
+        gain=torch.cat([gains[0], *[gains[1]] * 3], -1),
+        offset=nn.functional.pad(offset, (0, 3)),
+    )
