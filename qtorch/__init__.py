@@ -9,8 +9,11 @@ from types import ModuleType
 from qtorch import autograd, calculus, filters, interop, linalg, models, nn, optim
 from qtorch.algebra._basic import abs, imag, inv, involution, normalize, pure, real
 from qtorch.algebra._elementary import exp, log, polar, pow, sqrt, to_polar
+from qtorch.algebra._euler import from_euler, to_euler
 from qtorch.algebra._layout import from_blocks, from_rgb, from_xyzw, to_blocks, to_rgb, to_xyzw
-from qtorch.algebra._product import conj, mul
+from qtorch.algebra._mean import mean_rotation
+from qtorch.algebra._product import conj, cumprod, mul
+from qtorch.algebra._random import random_rotation
 from qtorch.algebra._rotation import (
     from_rotation_matrix,
     from_rotvec,
@@ -27,9 +30,11 @@ __all__ = [
     "autograd",
     "calculus",
     "conj",
+    "cumprod",
     "exp",
     "filters",
     "from_blocks",
+    "from_euler",
     "from_rgb",
     "from_rotation_matrix",
     "from_rotvec",
@@ -40,6 +45,7 @@ __all__ = [
     "involution",
     "linalg",
     "log",
+    "mean_rotation",
     "models",
     "mul",
     "nn",
@@ -48,11 +54,13 @@ __all__ = [
     "polar",
     "pow",
     "pure",
+    "random_rotation",
     "real",
     "rotate",
     "slerp",
     "sqrt",
     "to_blocks",
+    "to_euler",
     "to_polar",
     "to_rgb",
     "to_rotation_matrix",

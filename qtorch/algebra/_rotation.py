@@ -51,10 +51,15 @@ def from_rotation_matrix(m: Tensor) -> Tensor:
     # With R[0, 0] = |q|² = 1 in front, the map from q qᵀ to R is twice an orthogonal one.
     form = SANDWICH.like(matrix)
     outer = form[..., 0, 0] + (form[..., 1:, 1:] * matrix[..., None, None, :, :]).sum((-2, -1))
-    # Every row of 4 q qᵀ is a multiple of q. That of the largest diagonal entry is far from zero.
+    return from_outer_product(outer).to(m.dtype)
+
+
+def from_outer_product(outer: Tensor) -> Tensor:
+    """The unit quaternions q, with w ≥ 0, from positive multiples ``(..., 4, 4)`` of q qᵀ."""
+    # Every row is a multiple of q. That of the largest diagonal entry is far from zero.
     best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
     row = outer.gather(-2, best[..., None, None].expand(*best.shape, 1, 4)).squeeze(-2)
-    return normalize(_upper_half(row)).to(m.dtype)
+    return normalize(_upper_half(row))
 
 
 def to_rotvec(q: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from qtorch.linalg._matmul import adjoint, matmul
 from qtorch.linalg._norms import matrix_norm, vector_norm
 from qtorch.linalg._qr import qr
 from qtorch.linalg._solve import cholesky, inv, solve
+from qtorch.linalg._sparse import sparse_mm
 from qtorch.linalg._svd import svd, svdvals
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "pinv",
     "qr",
     "solve",
+    "sparse_mm",
     "svd",
     "svdvals",
     "to_complex",

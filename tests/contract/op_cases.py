@@ -41,6 +41,10 @@ def slerp(p, q):
     return T(Q(p) * (1 / Q(p) * Q(q)) ** 0.3)
 
 
+def from_euler(order):
+    return lambda a: N(Rotation.from_euler(order, a.numpy()).as_quat(scalar_first=True))
+
+
 def op(name, inputs, oracle, call=None, **options):
     function = qtorch
     for part in name.split()[0].split("."):
@@ -91,6 +95,17 @@ ALGEBRA = [
         "from_rotvec",
         [(4, 3)],
         lambda v: N(Rotation.from_rotvec(v.numpy()).as_quat(scalar_first=True)),
+    ),
+    op("from_euler", [(4, 3)], from_euler("xyz"), lambda f, a: f(a, "xyz")),
+    op("from_euler two axes", [(3, 2)], from_euler("ZX"), lambda f, a: f(a, "ZX")),
+    op("to_euler", QS, lambda q: N(rotation(q).as_euler("xyz")), lambda f, q: f(q, "xyz")),
+    op("to_euler proper", QS, lambda q: N(rotation(q).as_euler("ZXZ")), lambda f, q: f(q, "ZXZ")),
+    op("cumprod", [(2, 5, 4)], lambda q: T(np.multiply.accumulate(Q(q), 1)), lambda f, q: f(q, -1)),
+    op(
+        "mean_rotation",
+        [(5, 4), lambda: randn(5).exp()],
+        lambda q, weights: from_rotation(rotation(q).mean(weights.numpy())),
+        lambda f, q, weights: f(q, 0, weights),
     ),
     op("from_xyzw", QS, lambda t: t[..., [3, 0, 1, 2]]),
     op("to_xyzw", QS, lambda q: q[..., [1, 2, 3, 0]]),
@@ -177,6 +192,16 @@ def singular_values(a):
     return torch.linalg.svdvals(ref.real_form(a))[..., ::4]
 
 
+def edges():
+    """Of a 3×4 matrix: unsorted, with one repeated, and with an empty row."""
+    return torch.tensor([[2, 0, 2, 0, 2], [3, 1, 0, 2, 3]])
+
+
+def by_edges(q, values, indices):
+    matrix = values.new_zeros(3, 4).index_put(tuple(indices), values, accumulate=True)
+    return torch.einsum("mn,n...->m...", matrix, q)
+
+
 def lapack(*arguments):
     return op(*arguments, exempt=NO_HALF)
 
@@ -190,6 +215,20 @@ LINALG = [
             lambda f, a, b, name=name: f(a, b, algorithm=name),
         )
         for name in ("auto", "eight", "expand_a", "expand_b")
+    ),
+    # torch's sparse tensors have no forward mode, cannot be vmapped and break a compiled graph, so
+    # tests/linalg/test_sparse.py holds them to the clauses that remain.
+    op(
+        "linalg.sparse_mm",
+        [(4, 2, 4), (5,), edges],
+        by_edges,
+        lambda f, q, values, indices: f((indices, values, (3, 4)), q),
+    ),
+    op(
+        "linalg.sparse_mm dense",
+        [(2, 3, 4), (5, 2)],
+        lambda q, matrix: torch.einsum("mn,nkc->mkc", matrix, q),
+        lambda f, q, matrix: f(matrix, q),
     ),
     op("linalg.adjoint", [(3, 1, 4)], ref.adjoint),
     op("linalg.to_real", [(2, 3, 1, 4)], ref.real_form),

@@ -22,8 +22,9 @@ from tests.contract.op_cases import OP_NAMES, bowl, hermitian
 REGULAR = {
     "is a polynomial": """mul conj real imag pure from_xyzw to_xyzw from_blocks to_blocks from_rgb
         to_rgb linalg.matmul linalg.adjoint linalg.to_real linalg.from_real linalg.to_complex
-        linalg.from_complex calculus.augment calculus.deaugment""",
-    "takes no tensor": "linalg.eye calculus.augmentation_matrix",
+        linalg.from_complex calculus.augment calculus.deaugment linalg.sparse_mm""",
+    "is a polynomial in sines and cosines": "from_euler",
+    "takes no tensor": "random_rotation linalg.eye calculus.augmentation_matrix",
     "is as smooth as the user's function": """calculus.grad calculus.jacobian calculus.hessian
         calculus.augmented_hessian calculus.hvp calculus.taylor autograd.GHRFunction""",
     "returns no tensor": "autograd.check_ghr",
@@ -88,6 +89,19 @@ def either_sign(m):
     return found[:, None] * found
 
 
+def euler(order):
+    return lambda x: qtorch.to_euler(x, order)
+
+
+def through_euler(order):
+    return lambda x: qtorch.to_rotation_matrix(qtorch.from_euler(qtorch.to_euler(x, order), order))
+
+
+def mean(x):
+    return qtorch.mean_rotation(x, 0)
+
+
+LOCKS = {"xyz": q(0.6, 0.3, 0.6, -0.3), "ZXZ": q(0.6, 0, 0, 0.8), "yxy": q(0, 0.6, 0, 0.8)}
 P = randn(4, seed=3) / randn(4, seed=3).norm()
 NEAR_ONE = {f"{v:g} off the reals": q(1, 0.6 * v, 0, 0.8 * v) for v in (0, 1e-30, 0.063)}
 ELEMENTARY = {
@@ -134,6 +148,33 @@ ALGEBRA = [
         q(0, 1),
     ),
     *(Point(f"from_rotvec at {a:.3g}", qtorch.from_rotvec, q(a)[:3]) for a in (0, 1e-20, math.pi)),
+    Point("to_euler at no turn", euler("xyz"), q(1)),
+    Point("to_euler at a half turn", through_euler("xyz"), q(0, 1)),
+    *(Point(f"to_euler {o} at gimbal lock", through_euler(o), x, ()) for o, x in LOCKS.items()),
+    *(
+        Point(f"to_euler {o} near gimbal lock", euler(o), x + 1e-3 * P, reach=3e-4)
+        for o, x in LOCKS.items()
+    ),
+    *(
+        Point(f"cumprod with {name}", lambda x: qtorch.cumprod(x, 0), torch.stack(factors))
+        for name, factors in {"a zero": [P, q(0), P, -P, P], "two zeros": [q(0), P, q(0)]}.items()
+    ),
+    *(
+        Point(f"mean_rotation {name}", mean, torch.stack(rotations))
+        for name, rotations in {
+            "at no turn": [q(1)] * 3,
+            "of one": [P],
+            "of equals": [P, -P, 2 * P],
+            "of two": [P, P + q(0, 0.5)],
+            "with three equal lesser eigenvalues": [q(1), q(1), *torch.eye(4).double()],
+        }.items()
+    ),
+    Point(
+        "mean_rotation near a tie",
+        mean,
+        torch.stack([q(1), q(0.01, 1)]),
+        reach=3e-3,
+    ),
     Point("slerp between equal ends", slerp, torch.stack([P, P])),
     Point("slerp between opposite ends", slerp, torch.stack([P, -P])),
     *(
@@ -399,6 +440,11 @@ KINKS = {
     "to_polar": (qtorch.to_polar, q(1)),
     "to_polar at 0": (qtorch.to_polar, q(0)),
     "slerp": (lambda x: slerp(x, shortest=False), torch.stack([q(1), q(-1)])),
+    **{
+        f"to_euler {order}, the middle angle": (lambda x, o=order: euler(o)(x)[1], at)
+        for order, at in LOCKS.items()
+    },
+    "mean_rotation with a zero": (mean, torch.stack([q(0), P])),
     "svdvals": (linalg.svdvals, diagonal([1, 1, 0])),
     "eigh": (lambda a: linalg.eigh(a).eigenvalues, diagonal([1, 1, 0])),
     **{f"matrix_norm {p}": (norm(p), diagonal([0, 0, 0])) for p in ("fro", "nuc", 1, 2, -2)},
@@ -420,6 +466,9 @@ POLES = {
     "inv": (qtorch.inv, q(0), 1),
     "log": (qtorch.log, q(0), 1),
     "sqrt": (qtorch.sqrt, q(0), 1),
+    **{f"to_euler {order}": (euler(order), at, 1) for order, at in LOCKS.items()},
+    "mean_rotation at a tie": (mean, torch.stack([q(1), q(0, 1)]), 1),
+    "mean_rotation at a rounded tie": (mean, torch.stack([P, ref.mul(P, q(0, 0.6, 0.8))]), 1),
     **{f"pow {t}": (power(t), q(0), max(math.ceil(t), 1)) for t in (-1.0, 0.5, 1.5, 2.5)},
     **{
         f"{name}, {kind}": (function, make([1, 1, 0]), 1)

@@ -27,6 +27,8 @@ from tests.oracles import randn, relative_error
 WITHOUT_UNITS = {
     "exp": "its argument is a pure number",
     "from_rotvec": "its argument is an angle",
+    "from_euler": "its arguments are angles",
+    "random_rotation": "takes no tensor",
     "linalg.eye": "takes no tensor",
     "calculus.augmentation_matrix": "takes no tensor",
     "autograd.check_ghr": "warns, naming atol, where it could not fail: tests/test_autograd.py",
@@ -46,6 +48,10 @@ DEGREES = {
     "polar": (None, 1, None),
     "rotate": (0, 1),
     "slerp": (0.7, 0.3),
+    "to_euler": (0,),
+    "to_euler proper": (0,),
+    "mean_rotation": (0, 0),
+    "linalg.sparse_mm": (1, 1),
     "linalg.matmul eight": (1, 1),
     "linalg.matmul auto": (1, 1),
     "linalg.solve": (-1, 1),
@@ -82,7 +88,7 @@ def from_case(case, index, degree):
         return case.build()[1]
 
     def function(x, _):
-        others = [other.to(x) for other in inputs()]
+        others = [other.to(x) if other.is_floating_point() else other for other in inputs()]
         return case.target(*others[:index], x, *others[index + 1 :])
 
     return Law(f"{case.name} in input {index}", function, lambda: inputs()[index], degree)
@@ -121,6 +127,7 @@ LAWS = [
     ),
     law("log", 0, lambda q, s: qtorch.log(q) - math.log(s) * ref.unit("1").to(q)),
     *(law(f"pow {t}", t, lambda q, _, t=t: qtorch.pow(q, t)) for t in (0.3, 2.0, -1.5)),
+    law("cumprod", 3, lambda q, _: qtorch.cumprod(q, 0)[-1]),
     law("to_polar modulus", 1, lambda q, _: qtorch.to_polar(q).modulus),
     law("to_polar axis and angle", 0, lambda q, _: qtorch.to_polar(q)[1:]),
     law(
