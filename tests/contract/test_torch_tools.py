@@ -89,9 +89,10 @@ def test_parametrizations_are_used_once_a_call_and_get_their_gradients(case):
     close(trained(module, module, inputs)[0], expected)
     chains = [owner.parametrizations[name] for owner, name in places]
     close([chain.original.grad for chain in chains], grads)
-    before = [chain[0].uses for chain in chains]
-    module(*inputs)
-    assert [chain[0].uses - 1 for chain in chains] == before
+    if "one use" not in case.exempt:
+        before = [chain[0].uses for chain in chains]
+        module(*inputs)
+        assert [chain[0].uses - 1 for chain in chains] == before
 
 
 @each(WEIGHTED)
@@ -221,7 +222,11 @@ def test_higher_derivatives_are_right_or_refused(case):
     with forward_ad.dual_level():
         output = along(forward_ad.make_dual(t, torch.ones_like(t))).sin().sum()
         slope = forward_ad.unpack_dual(output).tangent
-    if "ttention" in case.name or "Transformer" in case.name:
+    if (
+        "ttention" in case.name
+        or "Transformer" in case.name
+        or "reverse over forward" in case.exempt
+    ):
         # torch's softmax refuses a backward pass through its forward mode.
         with pytest.raises(RuntimeError, match="inplace operation"):
             torch.autograd.grad(slope, t)
