@@ -61,6 +61,7 @@ class EquivariantClassifier(TwinModel):
         check_count("stride", stride, 1)
         check_range("dropout", dropout, 0, 1, "[]")
         self.in_channels, self.num_classes = in_channels, num_classes
+        self._total_stride = stride ** len(widths)
         window = kernel_size, stride, kernel_size // 2
         if quaternion:
             self.stem = nn.Sequential(_WithFluctuations(), equivariant.Norm(2 * in_channels))
@@ -72,13 +73,18 @@ class EquivariantClassifier(TwinModel):
         self.blocks = nn.Sequential(*(block(*pair, *window) for pair in sizes))
         self.invariants = equivariant.Invariants(widths[-1]) if quaternion else nn.Identity()
         self.dropout = nn.Dropout(dropout)
-        self.head = nn.Linear(features, num_classes)
+        self.head = (_Head if quaternion else nn.Linear)(features, num_classes)
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
         check_shape("input", input, "batch", self.in_channels, "time")
-        if input.shape[2] == 0:
-            raise ValueError(f"input must have at least one time, got shape {tuple(input.shape)}")
+        # In training, the last norm needs two values, and would refuse after others had moved.
+        fewest = self._total_stride + 1 if self.training and input.shape[0] == 1 else 1
+        if input.shape[2] < fewest:
+            raise ValueError(
+                f"input must have a length of at least {fewest} for a batch of {input.shape[0]}, "
+                f"got shape {tuple(input.shape)}"
+            )
         features = self.invariants(self.blocks(self.stem(input)))
         return self.head(self.dropout(features.mean(-1)))
 
@@ -92,6 +98,22 @@ class _WithFluctuations(nn.Module):
         size = (3 * change.square().mean((2, 3), keepdim=True) + 1e-8).sqrt()
         fluctuations = torch.cat([size.log().expand_as(input[..., :1]), change / size], -1)
         return torch.cat([input, fluctuations.to(input.dtype)], 1)
+
+
+class _Head(nn.Module):
+    """A real linear layer. Its trailing 1s keep optimizers from taking it for a quaternion one."""
+
+    def __init__(self, features: int, classes: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(classes, features, 1))
+        self.bias = nn.Parameter(torch.empty(classes, 1))
+
+    def reset_parameters(self) -> None:
+        nn.init.kaiming_normal_(self.weight, nonlinearity="linear")
+        nn.init.zeros_(self.bias)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(input, self.weight.squeeze(-1), self.bias.squeeze(-1))
 
 
 def _block(inputs: int, outputs: int, size: int, stride: int, padding: int) -> nn.Module:

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch.nn import functional as F
 
-from qtorch.models._equivariant import EquivariantClassifier
+from qtorch.models import EquivariantClassifier
 from qtorch.nn import equivariant
 from tests import oracles as ref
 from tests.contract.cases import Case
@@ -75,7 +75,8 @@ def classifier(module, x):
     for block in module.blocks:
         for oracle, part in zip((conv, product, norm, gate), block, strict=True):
             x = oracle(part, x)
-    return module.head(invariants(module.invariants, x).mean(-1))
+    features = invariants(module.invariants, x).mean(-1)
+    return features @ module.head.weight[..., 0].T + module.head.bias[:, 0]
 
 
 def real_classifier(module, x):
@@ -107,8 +108,7 @@ def model(variant, oracle, **kwargs):
 EQUIVARIANT = [
     layer("Linear", (2, 5, 3, 4), linear, 3, 4),
     layer("Conv1d", SERIES, conv, 3, 4, 2, 2, 1),
-    layer("Conv1d same", SERIES, conv, 3, 3, 3, padding="same", groups=3, bias=False),
-    layer("Conv1d reflect", SERIES, conv, 3, 2, 2, 1, 1, 2, padding_mode="reflect"),
+    layer("Conv1d reflect", SERIES, conv, 3, 3, 2, 1, "same", 3, 3, False, "reflect"),
     layer("Product", SERIES, product, 3),
     layer("Gate", SERIES, gate, 3),
     layer("Invariants", SERIES, invariants, 3),

@@ -34,4 +34,4 @@ def convolve_components(
         None if bias is None else bias.reshape(4 * outputs),
         geometry._replace(groups=4 * geometry.groups),
     )
-    return real.movedim(1, -1).view(batch, real.shape[-1], 4, outputs).movedim(-1, 1)
+    return real.squeeze(2).mT.view(batch, real.shape[-1], 4, outputs).movedim(-1, 1)

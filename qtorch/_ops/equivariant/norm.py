@@ -33,7 +33,7 @@ def shared_statistics(parts: Tensor, group: Any) -> tuple[Tensor, ...]:
 
 
 def _plain(parts: Tensor, gain: Tensor, shift: Tensor, eps: float) -> Results:
-    mean = parts[:, 0].mean(0)
+    mean = parts.mean(0)[0]  # whole rows are summed faster than a quarter of each
     centred = parts - on_real_part(mean)
     squares = (centred * centred).mean(0)
     variance, power = squares[0], squares[1:].mean(0)

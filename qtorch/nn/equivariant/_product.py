@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from qtorch._core.checks import check_option
 from qtorch._core.numerics import widen
 from qtorch._ops.equivariant.parts import as_parts, parts_like
 from qtorch._ops.equivariant.product import add_product
@@ -43,6 +44,7 @@ class Product(ChannelLayer):
         dim: int = 1,
     ) -> None:
         super().__init__(channels, dim)
+        check_option("bias", bias, (True, False))  # it might be meant as a number of outputs
         self.left = Linear(channels, channels, bias, device, dtype)
         self.right = Linear(channels, channels, bias, device, dtype)
 
