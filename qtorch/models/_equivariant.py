@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_range
-from qtorch._core.numerics import widen
 from qtorch.models._checks import check_counts
 from qtorch.models._twins import TwinModel
 from qtorch.nn import QToReal, equivariant
@@ -77,23 +76,27 @@ class EquivariantClassifier(TwinModel):
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
-        check_shape("input", input, "batch", self.in_channels, "time")
-        # In training, the last norm needs two values, and would refuse after others had moved.
-        fewest = self._total_stride + 1 if self.training and input.shape[0] == 1 else 1
-        if input.shape[2] < fewest:
-            raise ValueError(
-                f"input must have a length of at least {fewest} for a batch of {input.shape[0]}, "
-                f"got shape {tuple(input.shape)}"
-            )
+        _check_series(input, self.in_channels, self._total_stride if self.training else 0)
         features = self.invariants(self.blocks(self.stem(input)))
         return self.head(self.dropout(features.mean(-1)))
+
+
+def _check_series(input: Tensor, channels: int, too_short_alone: int) -> None:
+    """In training the last norm needs two values, and would refuse after the others had moved."""
+    check_shape("input", input, "batch", channels, "time")
+    fewest = too_short_alone + 1 if input.shape[0] == 1 else 1
+    if input.shape[2] < fewest:
+        raise ValueError(
+            f"input must have a length of at least {fewest} for a batch of {input.shape[0]}, "
+            f"got shape {tuple(input.shape)}"
+        )
 
 
 class _WithFluctuations(nn.Module):
     """Shows a still sensor's tremor as clearly as a moving one's swings."""
 
     def forward(self, input: Tensor) -> Tensor:
-        vectors = widen(input[..., 1:])
+        vectors = input[..., 1:].to(torch.promote_types(input.dtype, torch.float32))
         change = vectors - vectors.mean(2, keepdim=True)
         size = (3 * change.square().mean((2, 3), keepdim=True) + 1e-8).sqrt()
         fluctuations = torch.cat([size.log().expand_as(input[..., :1]), change / size], -1)

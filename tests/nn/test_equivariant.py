@@ -23,6 +23,7 @@ KEEPING = {
     "Product": partial(eq.Product, CHANNELS),
     "Gate": partial(eq.Gate, CHANNELS),
     "Norm": partial(eq.Norm, CHANNELS),
+    "sum and cat": lambda: Skipping(eq.Gate(CHANNELS)),
     "QAvgPool1d": partial(nn.QAvgPool1d, 3, 2, 1),
     "QAdaptiveAvgPool1d": partial(nn.QAdaptiveAvgPool1d, 3),
     "QMaxPool1d": partial(nn.QMaxPool1d, 3, 2, 1),
@@ -55,6 +56,11 @@ BREAKING = {
 class OnChannels(torch.nn.Sequential):
     def forward(self, x):
         return super().forward(x.movedim(1, -2)).movedim(-2, 1)
+
+
+class Skipping(torch.nn.Sequential):
+    def forward(self, x):
+        return torch.cat([x, x + super().forward(x)], 1)
 
 
 def perturbed(module):
