@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 
+def _not_a_tensor(name: str, value: object) -> TypeError:
+    traced = isinstance(value, torch.fx.Proxy)
+    advice = ". For torch.fx, trace qtorch.interop.to_real(model)" if traced else ""
+    return TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}{advice}")
+
+
 def check_real(name: str, value: Tensor) -> None:
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+        raise _not_a_tensor(name, value)
     if not value.is_floating_point():
         raise TypeError(f"{name} must have a real floating-point dtype, got {value.dtype}")
 
@@ -36,6 +42,29 @@ def check_matrix(name: str, value: Tensor, *, square: bool = False) -> None:
         raise ValueError(
             f"{name} must be a {kind}quaternion matrix (..., {rows}, n, 4), "
             f"got shape {tuple(value.shape)}"
+        )
+
+
+def check_indices(name: str, value: Tensor) -> None:
+    if not isinstance(value, Tensor):
+        raise _not_a_tensor(name, value)
+    if value.dtype not in (torch.int32, torch.int64):
+        raise TypeError(f"{name} must be int32 or int64 indices, got {value.dtype}")
+
+
+def check_below(name: str, indices: Tensor, count: int) -> None:
+    """Require indices in [0, count). It reads them, so it waits for their device."""
+    outside = indices[(indices < 0) | (indices >= count)]
+    if len(outside):
+        raise IndexError(f"{name} must be in [0, {count - 1}], got {int(outside[0])}")
+
+
+def check_triples(triples: Tensor) -> None:
+    check_indices("triples", triples)
+    if triples.shape[-1:] != (3,):
+        raise ValueError(
+            "triples must have a last dimension of 3 (head, relation, tail), "
+            f"got shape {tuple(triples.shape)}"
         )
 
 
@@ -89,6 +118,8 @@ def check_range(name: str, value: float, low: float, high: float, ends: str = "[
 
 def leading_dim(name: str, dim: int, count: int) -> int:
     """Resolve an index among ``count`` dimensions to a non-negative one."""
+    if not isinstance(dim, (int, Integral, torch.SymInt, Tensor)):
+        raise TypeError(f"{name} must be one integer, got {dim!r}")
     if not -count <= dim < count:
         raise IndexError(f"{name} must be in [{-count}, {count - 1}], got {dim}")
     return dim % count

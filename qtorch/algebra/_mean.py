@@ -42,8 +42,6 @@ def mean_rotation(q: Tensor, dim: int, weights: Tensor | None = None) -> Tensor:
     tensor([0.0000, 0.0000, 0.4000])
     """
     check_quaternion("q", q)
-    if dim is None or isinstance(dim, (tuple, list)):  # which torch.mean would take
-        raise TypeError(f"dim must be one integer, got {dim!r}. Flatten q to average over several")
     dim = leading_dim("dim", dim, q.ndim - 1)
     dtype = q.dtype
     if weights is not None:

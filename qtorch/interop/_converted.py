@@ -7,7 +7,7 @@ Each four features in a row are one quaternion, so real and quaternion tensors s
 import copy
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -70,6 +70,9 @@ class Converted(QuaternionModule):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return blank, (self.kind, self.real_class), self.__getstate__()
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError("TorchScript cannot compile a converted layer. Script to_real(model)")
 
     def __repr__(self) -> str:
         text = super().__repr__()  # which some classes start with a fixed name

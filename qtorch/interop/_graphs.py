@@ -23,6 +23,10 @@ class _Tracer(fx.Tracer):
 class _Holder(nn.Module):
     formula: Callable[..., Any]
 
+    @property
+    def layer(self) -> nn.Module:
+        return next(self.children())
+
     def forward(self, input: Tensor) -> Any:
         return self.formula(self, input)
 
@@ -33,14 +37,17 @@ class _SizedHolder(_Holder):
 
 
 def graph(formula: Callable[..., Any], *, sized: bool = False, **members: Any) -> nn.Module:
-    """``formula(module, input)``, where the module holds these layers, parameters and buffers."""
+    """``formula(module, input)``, where the module holds these layers, parameters and buffers.
+
+    A member called ``layer`` is stored under its class's name, by which tools such as LoRA pick it.
+    """
     holder = _SizedHolder() if sized else _Holder()
     holder.formula = formula
     for name, member in members.items():
         if type(member) is Tensor:
             holder.register_buffer(name, member)
         else:
-            setattr(holder, name, member)
+            setattr(holder, type(member).__name__.lower() if name == "layer" else name, member)
     return _traced(holder, "Reshaped" if list(members) == ["layer"] else "Formula")
 
 

@@ -10,7 +10,7 @@ from qtorch.interop._graphs import NoRealFormError, graph
 from qtorch.interop._real_weights import quaternion_dim
 
 
-def _two_twins(layer: Any, kind: Any, *sizes: Any, **options: Any) -> dict[str, nn.Module]:
+def _two_twins(layer: Any, kind: Any, *sizes: Any, **options: Any) -> dict[str, Any]:
     twins = {}
     for part, bias in (("real", layer.bias), ("vector", None)):
         twin = twins[part] = kind(*sizes, bias=bias is not None, device="meta", **options)

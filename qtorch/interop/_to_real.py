@@ -81,7 +81,7 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
     qtorch. Its weights are real matrices, four times as large, which train freely.
 
     A layer that :func:`to_quaternion` converted gets its torch class back. One from
-    :mod:`qtorch.nn` becomes a torch layer named ``layer`` between reshapes, and a model from
+    :mod:`qtorch.nn` becomes a torch layer between reshapes, and a model from
     :mod:`qtorch.models` a :class:`torch.fx.GraphModule`. Your own modules keep their class and
     their ``forward``, so any qtorch function that they call is still called.
 
@@ -95,7 +95,7 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
 
     >>> model, x = qtorch.nn.QLinear(2, 3), torch.randn(5, 2, 4)
     >>> real = qtorch.interop.to_real(model)
-    >>> real.layer, torch.allclose(real(x), model(x), atol=1e-6)
+    >>> real.linear, torch.allclose(real(x), model(x), atol=1e-6)
     (Linear(in_features=8, out_features=12, bias=True), True)
     """
     check_model(model)

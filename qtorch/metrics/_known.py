@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.checks import check_broadcast, check_count
-from qtorch.models._checks import check_below, check_indices, check_triples
+from qtorch._core.checks import (
+    check_below,
+    check_broadcast,
+    check_count,
+    check_indices,
+    check_triples,
+)
 
 
 class KnownTriples(nn.Module):

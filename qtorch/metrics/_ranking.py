@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_count, check_real
+from qtorch._core.checks import check_below, check_count, check_indices, check_real
 from qtorch.metrics._sums import RatioOfSums
-from qtorch.models._checks import check_below, check_indices
 
 
 class _Ranking(RatioOfSums):

@@ -7,9 +7,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.checks import check_count, check_range
+from qtorch._core.checks import check_below, check_count, check_indices, check_range
 from qtorch._core.numerics import widen
-from qtorch.models._checks import check_below, check_indices
 from qtorch.models._twins import TwinModel
 from qtorch.nn import QEmbedding
 

@@ -5,10 +5,16 @@ import math
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.checks import check_broadcast, check_count, check_option, check_range
+from qtorch._core.checks import (
+    check_broadcast,
+    check_count,
+    check_indices,
+    check_option,
+    check_range,
+    check_triples,
+)
 from qtorch._core.numerics import direction, guarded_sqrt, squared_length, widen
 from qtorch.algebra._product import mul
-from qtorch.models._checks import check_indices, check_triples
 from qtorch.nn import QEmbedding
 
 #: The real components of one number.

@@ -10,6 +10,7 @@ from tests.contract.cases import Case
 from tests.interop.references import real_state
 
 WIDTH_IS_FREE = {"refusal of a shape": "its last dimension is free"}
+NO_RESET = {"meta": "torch's attention has no reset_parameters"}
 NOT_COMPILED = {"compile": "the compiler refuses every instance of torch's recurrent classes"}
 
 
@@ -35,7 +36,9 @@ CONVERTED = [
         WIDTH_IS_FREE,
         channels_last=False,
     ),
-    converted("Attention", partial(nn.MultiheadAttention, 20, 2), [(3, 2, 20)] * 3, (0, 1)),
+    converted(
+        "Attention", partial(nn.MultiheadAttention, 20, 2), [(3, 2, 20)] * 3, (0, 1), NO_RESET
+    ),
     converted("LSTM", partial(nn.LSTM, 4, 8), [(3, 2, 4)], (0, 1), NOT_COMPILED),
     converted("GRUCell", partial(nn.GRUCell, 4, 8), [(2, 4)]),
 ]

@@ -59,13 +59,15 @@ def test_a_memory_format_changes_nothing_but_what_came_with_it(case, layout):
     assert all(p.is_contiguous() and p.grad.dtype == torch.float64 for p in parameters)
 
 
-@each([case for case in WEIGHTED if "utils" not in case.name and "Encoder" not in case.name])
+@each([case for case in WEIGHTED if "utils" not in case.name and "meta" not in case.exempt])
 def test_starts_from_the_meta_device(case):
     with torch.device("meta"):
         module = case.target()
     for tensor in module.to_empty(device="cpu").state_dict().values():
         tensor.fill_(77)
-    module.reset_parameters()
+    # A transformer has no reset_parameters in torch either, so FSDP calls each submodule's.
+    for part in module.modules() if "Transformer" in case.name else [module]:
+        getattr(part, "reset_parameters", lambda: None)()
     assert all(tensor.abs().max() < 10 for tensor in module.state_dict().values())
 
 
@@ -190,7 +192,7 @@ def test_exports_with_a_dynamic_batch_and_length(case):
 
 
 @pytest.mark.slow
-@each(MODULES)
+@each([case for case in MODULES if "compile" not in case.exempt])
 def test_one_compiled_graph_serves_every_batch_and_length(case):
     torch.compiler.reset()
     module, inputs = case.build()

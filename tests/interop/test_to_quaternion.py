@@ -316,6 +316,8 @@ def test_refusals():
         to_quaternion(real.state_dict())
     with pytest.raises(TypeError, match="scripted"):
         to_quaternion(torch.jit.script(real.block.head))
+    with pytest.raises(RuntimeError, match="to_real"):
+        torch.jit.script(to_quaternion(torch.nn.Sequential(real.block.head)))
     with pytest.warns(UserWarning, match="(?s)no layer was converted.*in_features = 3"):
         to_quaternion(nn.Linear(3, 4))
     with pytest.raises(ValueError, match=r"8 channels .* \(1, 4, 5, 5\)"):
