@@ -72,7 +72,7 @@ class EquivariantClassifier(TwinModel):
         self.blocks = nn.Sequential(*(block(*pair, *window) for pair in sizes))
         self.invariants = equivariant.Invariants(widths[-1]) if quaternion else nn.Identity()
         self.dropout = nn.Dropout(dropout)
-        self.head = (_Head if quaternion else nn.Linear)(features, num_classes)
+        self.head = nn.Linear(features, num_classes)
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
@@ -101,22 +101,6 @@ class _WithFluctuations(nn.Module):
         size = (3 * change.square().mean((2, 3), keepdim=True) + 1e-8).sqrt()
         fluctuations = torch.cat([size.log().expand_as(input[..., :1]), change / size], -1)
         return torch.cat([input, fluctuations.to(input.dtype)], 1)
-
-
-class _Head(nn.Module):
-    """A real linear layer. Its trailing 1s keep optimizers from taking it for a quaternion one."""
-
-    def __init__(self, features: int, classes: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.empty(classes, features, 1))
-        self.bias = nn.Parameter(torch.empty(classes, 1))
-
-    def reset_parameters(self) -> None:
-        nn.init.kaiming_normal_(self.weight, nonlinearity="linear")
-        nn.init.zeros_(self.bias)
-
-    def forward(self, input: Tensor) -> Tensor:
-        return nn.functional.linear(input, self.weight.squeeze(-1), self.bias.squeeze(-1))
 
 
 def _block(inputs: int, outputs: int, size: int, stride: int, padding: int) -> nn.Module:

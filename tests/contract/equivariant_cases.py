@@ -76,7 +76,7 @@ def classifier(module, x):
         for oracle, part in zip((conv, product, norm, gate), block, strict=True):
             x = oracle(part, x)
     features = invariants(module.invariants, x).mean(-1)
-    return features @ module.head.weight[..., 0].T + module.head.bias[:, 0]
+    return module.head(features)
 
 
 def real_classifier(module, x):

@@ -20,7 +20,7 @@ from tests.oracles import close, randn
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is in training mode")
 
-NO_FORM = r"Loss|whitening|causal|QuatE"
+NO_FORM = r"Loss|whitening|causal|QuatE|equivariant.Norm$"
 MODULES = [case for case in LAYERS if case.module]
 WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
 

@@ -124,7 +124,7 @@ def test_no_parameter_is_taken_for_a_quaternion():
 
 def test_nor_is_one_of_a_classifier_with_four_of_everything():
     model = EquivariantClassifier(2, 4, [4, 2], kernel_size=4)
-    assert {parameter.shape[-1] for parameter in model.parameters()} == {1}
+    assert [group["quaternion"] for group in param_groups(model)] == [False]
 
 
 def test_maps_stay_in_the_storage_that_the_next_layer_reads_uncopied():
