@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator
 from experiments.benchmarks import (
     converted,
     decompositions,
+    equivariant,
     filters,
     layers,
     networks,
@@ -30,6 +31,7 @@ def main() -> None:
         "ordinary": lambda: ordinary.run(options.device),
         "widths": lambda: widths.run(options.device, options.out),
         "converted": lambda: converted.run(options.device),
+        "equivariant": lambda: equivariant.run(options.device),
         "layers": lambda: layers.run(options.device),
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch import distributed as dist
 from torch.autograd import forward_ad
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
@@ -313,6 +314,15 @@ class RecognisedBatchNorm(_TorchBatchNorm):
     # Class attributes, so that modules pickled without them still run.
     synchronize: bool = False
     process_group: Any = None
+
+    def _sharing_group(self) -> Any:
+        """The ranks that share this batch's statistics, or None if this one is alone."""
+        if not (self.synchronize and self.training):
+            return None
+        if not (dist.is_available() and dist.is_initialized()):
+            return None
+        group = dist.group.WORLD if self.process_group is None else self.process_group
+        return group if dist.get_world_size(group) > 1 else None
 
     def named_children(self) -> Iterator[tuple[str, nn.Module]]:
         caller = None if torch.compiler.is_compiling() else sys._getframe(1)

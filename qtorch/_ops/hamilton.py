@@ -3,6 +3,7 @@
 It has no registered operator, because a compiler fuses the real ops into a faster loop than ours.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -30,14 +31,17 @@ def multiply(p: Tensor, q: Tensor) -> Tensor:
 
 def by_components(p: Tensor, q: Tensor) -> Tensor:
     """Sixteen real products: every transform supports them, and a compiler fuses them."""
-    ps, qs = p.unbind(-1), q.unbind(-1)
+    return torch.stack(product_components(p.unbind(-1), q.unbind(-1)), -1)
+
+
+def product_components(ps: Sequence[Tensor], qs: Sequence[Tensor]) -> list[Tensor]:
     components = []
     for c, terms in enumerate(_TERMS):
         total = ps[0] * qs[c]
         for a, b, positive in terms:
             total = total + ps[a] * qs[b] if positive else total - ps[a] * qs[b]
         components.append(total)
-    return torch.stack(components, -1)
+    return components
 
 
 def as_complex_pairs(q: Tensor) -> Tensor:

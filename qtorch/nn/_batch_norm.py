@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch import distributed as dist
 
 from qtorch._core.checks import check_quaternion
 from qtorch._core.compat import RecognisedBatchNorm
@@ -71,15 +70,6 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
     def extra_repr(self) -> str:
         shared = ", synchronize=True" if self.synchronize else ""
         return f"{super().extra_repr()}, whiten={self.whiten}{shared}"
-
-    def _sharing_group(self) -> Any:
-        """The ranks that share this batch's statistics, or None if this one is alone."""
-        if not (self.synchronize and self.training):
-            return None
-        if not (dist.is_available() and dist.is_initialized()):
-            return None
-        group = dist.group.WORLD if self.process_group is None else self.process_group
-        return group if dist.get_world_size(group) > 1 else None
 
 
 class QBatchNorm1d(QuaternionBatchNorm):

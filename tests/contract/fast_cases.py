@@ -10,6 +10,7 @@ import torch
 
 from qtorch import nn
 from tests import oracles as ref
+from tests.contract import equivariant_cases
 from tests.contract.layer_cases import function, layer, mod_relu, module_case
 from tests.contract.op_cases import op
 from tests.nn import references as layers
@@ -150,4 +151,12 @@ def between_products():
     )
 
 
-FAST = [*products(), *dense(), *convolutions(), *sequences(), *between_products()]
+def equivariant():
+    series, case = (3, 19, 23, 4), equivariant_cases.layer
+    yield fused("equivariant_product", case("Product", series, equivariant_cases.product, 19))
+    yield fused("equivariant_gate", case("Gate", series, equivariant_cases.gate, 19))
+    norm = case("Norm", series, equivariant_cases.norm, 19, track_running_stats=False)
+    yield fused("equivariant_norm", norm)
+
+
+FAST = [*products(), *dense(), *convolutions(), *sequences(), *between_products(), *equivariant()]

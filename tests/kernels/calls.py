@@ -7,7 +7,7 @@ import torch
 from qtorch._core.eight import PLANES
 from qtorch._core.table import A_TIMES_B
 from qtorch._kernels import catalog
-from qtorch._kernels.catalog import channels, dense, layer_norm, max_pool, mod_relu
+from qtorch._kernels.catalog import channels, dense, equivariant, layer_norm, max_pool, mod_relu
 from qtorch.filters import QLMS
 from tests.oracles import randn
 
@@ -15,6 +15,7 @@ TABLES = PLANES[A_TIMES_B]
 FACTORS, IMAGES = ((30, 20, 4), (9, 20, 4)), ((3, 5, 7, 6, 4), (2, 5, 3, 2, 4))
 UNPADDED = (0, 0), (1, 1)
 NORM, NORM_OPERANDS = (1, 1e-5, True), ((30, 20, 4), (20, 1), (20, 4))
+PARTS = 40, 4, 19
 WINDOWS = False, (2, 2), (2, 2), (0, 0), (1, 1), False
 
 
@@ -56,6 +57,21 @@ _CHANNEL_NORMS = {
     "group_norm": ((6, 1), ((20, 2, 4), torch.ones(20, 2)), 2, 1e-5),
     "whiten": _WHITENING,
     "whiten_by": _WHITENING,
+}
+
+
+def equivariant_call(name, operands, statistics):
+    tensors = [randn(*shape) for shape in (PARTS, *operands)]
+    if name.endswith("gradients"):
+        tensors = [randn(*PARTS), [randn(*shape).abs() for shape in statistics], *tensors]
+    return fixed(getattr(equivariant, name), 0.25), tensors
+
+
+#: The shapes of the operands after the first, and of the statistics.
+_EQUIVARIANT = {
+    "product": ([PARTS] * 2, []),
+    "gate": ([(19,)] * 2, [(40, 19)]),
+    "norm": ([(4, 19)] * 2, [(19,)] * 3),
 }
 
 #: For each kernel, a function of its tensors alone, and tensors that it takes.
@@ -102,6 +118,11 @@ CALLS = {
     "mod_relu": drawn(mod_relu.mod_relu, NORM_OPERANDS[:2]),
     "mod_relu_gradients": drawn(mod_relu.mod_relu_gradients, [(30, 20, 4), [], *NORM_OPERANDS[:2]]),
     **{
+        name: partial(equivariant_call, name, *arguments)
+        for forward, arguments in _EQUIVARIANT.items()
+        for name in (f"equivariant_{forward}", f"equivariant_{forward}_gradients")
+    },
+    **{
         name: partial(channels_call, name, *arguments)
         for forward, arguments in _CHANNEL_NORMS.items()
         for name in (forward, f"{forward}_gradients")
@@ -114,6 +135,7 @@ FREE_SIZES = {
     "spread_temporarily": {(0, 0), (1, 0)},
     "eight_product": {(0, 0), (1, 0)},
     **{name: {(0, 0)} for name in ("direct_product", "tiled_product", "layer_norm", "mod_relu")},
+    **{name: {(0, 0)} for name in ("equivariant_gate", "equivariant_norm")},
     "tiled_convolution": {(0, 0), (0, 2), (0, 3), (1, 2), (1, 3)},
     "max_pool": {(0, dim) for dim in range(4)},
     **{name: {(0, 0), (0, 2)} for name in _CHANNEL_NORMS},

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._ops.equivariant.derived import DerivedOp
+from qtorch._kernels.catalog import equivariant as kernels
 from qtorch._ops.equivariant.parts import by_component, on_real_part
-from qtorch._ops.fused import Results
+from qtorch._ops.fused import FusedOp, Results
 from qtorch._ops.shared_moments import shared_moments
 
 
@@ -38,19 +38,13 @@ def _plain(parts: Tensor, gain: Tensor, shift: Tensor, eps: float) -> Results:
     squares = (centred * centred).mean(0)
     variance, power = squares[0], squares[1:].mean(0)
     inverse = (by_component(variance, power) + eps).rsqrt()
-    return torch.addcmul(shift, centred, gain * inverse), mean, variance, power, inverse
+    return torch.addcmul(shift, centred, gain * inverse), mean, variance, power
 
 
-def _gradients(g: Tensor, mean: Tensor, *saved: Tensor) -> tuple[Tensor, ...]:
-    *_, inverse, parts, gain, _shift = saved
-    centred, scale, count = parts - on_real_part(mean), gain * inverse, len(parts)
-    grad_gain, grad_shift = (centred * g).sum(0) * inverse, g.sum(0)
-    along = grad_gain * scale * inverse / -count
-    slope = by_component(along[0], along[1:].mean(0))
-    offset = on_real_part(grad_shift[0] * scale[0] / -count)
-    grad_parts = torch.addcmul(offset, centred, slope, out=centred).addcmul_(g, scale)
-    return grad_parts, grad_gain, grad_shift
-
-
-#: Of ``(parts, gain, shift, eps=)``: the output, and then the batch's three statistics.
-normalize = DerivedOp(_plain, _gradients)
+#: Of ``(parts, gain, shift, eps)``: the output, and then the batch's three statistics.
+normalize = FusedOp(
+    operands=3,
+    plain=_plain,
+    forward=kernels.equivariant_norm,
+    gradients=kernels.equivariant_norm_gradients,
+)

@@ -61,7 +61,7 @@ class Gate(ChannelLayer):
             per_channel("weight", self.weight, input),
             per_channel("bias", self.bias, input),
         )
-        output, *_ = gate(widen(as_parts(input, dim)), weight, bias, eps=self.eps)
+        output, *_ = gate(widen(as_parts(input, dim)), weight, bias, self.eps)
         return parts_like(input, dim, output)
 
     def extra_repr(self) -> str:

@@ -13,7 +13,6 @@ from qtorch._core.numerics import widen
 from qtorch._ops.equivariant.norm import normalize, normalize_by, shared_statistics
 from qtorch._ops.equivariant.parts import as_parts, by_component, on_real_part, parts_like
 from qtorch.nn._base import Device, parameter
-from qtorch.nn._batch_norm import QuaternionBatchNorm
 from qtorch.nn.equivariant._base import ChannelLayer, per_channel
 
 #: The names of the parameters and of the statistics, with their first values.
@@ -97,7 +96,7 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
         weight, vector_weight, bias = self._read(_AFFINE, input, parts)
         operands = parts, by_component(weight, vector_weight), on_real_part(bias)
         running = self._read(_STATISTICS, input, parts)
-        group = QuaternionBatchNorm._sharing_group(self)  # type: ignore[arg-type]
+        group = self._sharing_group()
         count: Any = parts.shape[0]
         if group is not None:
             with full_precision(input.device):
@@ -112,7 +111,7 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
                 f"got input of shape {tuple(input.shape)}"
             )
         else:
-            output, mean, variance, power, _ = normalize(*operands, eps=self.eps)
+            output, mean, variance, power = normalize(*operands, self.eps)
             self._track(mean, variance, power, count)
         return parts_like(input, dim, output)
 

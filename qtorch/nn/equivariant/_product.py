@@ -11,6 +11,9 @@ from qtorch.nn._base import Device
 from qtorch.nn.equivariant._base import ChannelLayer
 from qtorch.nn.equivariant._linear import Linear
 
+#: Components of variance 1 give a product of variance 4, and with this one of 1/4.
+SCALE = 0.25
+
 
 class Product(ChannelLayer):
     """y = x + ¼ left(x) ⊗ right(x): each channel gains a Hamilton product of two mixes of all.
@@ -56,4 +59,4 @@ class Product(ChannelLayer):
         dim = self._channel_dim(input)
         parts = as_parts(input, dim)
         operands = parts, self.left(parts.mT).mT, self.right(parts.mT).mT
-        return parts_like(input, dim, add_product(*map(widen, operands))[0])
+        return parts_like(input, dim, add_product(*map(widen, operands), SCALE)[0])
