@@ -14,6 +14,35 @@ from qtorch.nn.functional._geometry import Size, padding_amounts, per_dimension
 from qtorch.nn.functional._layout import check_map
 
 
+def check_channels(in_channels: int, out_channels: int, groups: int, fewest: int = 0) -> None:
+    check_count("groups", groups, 1)
+    for name, count in (("in_channels", in_channels), ("out_channels", out_channels)):
+        check_count(name, count, fewest)
+        if count % groups:
+            raise ValueError(f"{name} must be a multiple of groups={groups}, got {count}")
+
+
+def checked_window(
+    spatial: int,
+    kernel_size: Size,
+    stride: Size,
+    padding: Size | str,
+    dilation: Size,
+    padding_mode: str,
+    transposed: bool = False,
+) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...] | str, tuple[int, ...]]:
+    """The kernel's size, the stride, the padding and the dilation, for each dimension."""
+    modes = ("zeros",) if transposed else ("zeros", "reflect", "replicate", "circular")
+    check_option("padding_mode", padding_mode, modes)
+    kernel = per_dimension("kernel_size", kernel_size, spatial, 1)
+    stride = per_dimension("stride", stride, spatial, 1)
+    dilation = per_dimension("dilation", dilation, spatial, 1)
+    if transposed or not isinstance(padding, str):
+        padding = per_dimension("padding", padding, spatial, 0)  # type: ignore[arg-type]
+    padding_amounts(padding, kernel, stride, dilation)
+    return kernel, stride, padding, dilation
+
+
 class _ConvBase(WeightedLayer):
     _spatial: ClassVar[int]
     transposed: ClassVar[bool]
@@ -33,21 +62,11 @@ class _ConvBase(WeightedLayer):
         dtype: torch.dtype | None,
         algorithm: str,
     ) -> None:
-        check_count("groups", groups, 1)
-        for name, count in (("in_channels", in_channels), ("out_channels", out_channels)):
-            check_count(name, count)
-            if count % groups:
-                raise ValueError(f"{name} must be a multiple of groups={groups}, got {count}")
-        modes = ("zeros",) if self.transposed else ("zeros", "reflect", "replicate", "circular")
-        check_option("padding_mode", padding_mode, modes)
         check_option("algorithm", algorithm, CONV_ALGORITHMS)
-        kernel = per_dimension("kernel_size", kernel_size, self._spatial, 1)
-        stride = per_dimension("stride", stride, self._spatial, 1)
-        dilation = per_dimension("dilation", dilation, self._spatial, 1)
-        if self.transposed or not isinstance(padding, str):
-            padding = per_dimension("padding", padding, self._spatial, 0)  # type: ignore[arg-type]
-        padding_amounts(padding, kernel, stride, dilation)
-
+        check_channels(in_channels, out_channels, groups)
+        kernel, stride, padding, dilation = checked_window(
+            self._spatial, kernel_size, stride, padding, dilation, padding_mode, self.transposed
+        )
         rows, columns = (
             (in_channels, out_channels) if self.transposed else (out_channels, in_channels)
         )

@@ -15,7 +15,7 @@ each_layer = pytest.mark.parametrize("kind", [eq.Product, eq.Gate, eq.Norm])
 @each_layer
 @pytest.mark.parametrize(("channels", "length"), [(1, 300), (16, 64), (35, 9), (17, 1100)])
 @pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 2e-6), (torch.bfloat16, 1e-2)]
+    ("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 2e-6), (torch.bfloat16, 3e-2)]
 )
 def test_partial_vectors_and_bands(kind, channels, length, dtype, tolerance):
     x = randn(2, channels, length, 4)

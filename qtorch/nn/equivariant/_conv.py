@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_count, check_option
 from qtorch._ops.equivariant.convolution import convolve_components
 from qtorch.nn._base import Device
+from qtorch.nn._conv import check_channels, checked_window
 from qtorch.nn.equivariant._base import MixingLayer
-from qtorch.nn.functional._geometry import Size, padding_amounts, per_dimension, recalled_plan
+from qtorch.nn.functional._geometry import Size, recalled_plan
 from qtorch.nn.functional._layout import check_map
 
 
@@ -57,18 +57,10 @@ class Conv1d(MixingLayer):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        check_count("groups", groups, 1)
-        for name, count in (("in_channels", in_channels), ("out_channels", out_channels)):
-            check_count(name, count, 1)
-            if count % groups:
-                raise ValueError(f"{name} must be a multiple of groups={groups}, got {count}")
-        check_option("padding_mode", padding_mode, ("zeros", "reflect", "replicate", "circular"))
-        kernel = per_dimension("kernel_size", kernel_size, 1, 1)
-        stride = per_dimension("stride", stride, 1, 1)
-        dilation = per_dimension("dilation", dilation, 1, 1)
-        if not isinstance(padding, str):
-            padding = per_dimension("padding", padding, 1, 0)
-        padding_amounts(padding, kernel, stride, dilation)
+        check_channels(in_channels, out_channels, groups, 1)
+        kernel, stride, padding, dilation = checked_window(
+            1, kernel_size, stride, padding, dilation, padding_mode
+        )
         super().__init__((out_channels, in_channels // groups, *kernel), bias, device, dtype)
         self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
         self.stride, self.padding, self.dilation, self.groups = stride, padding, dilation, groups
