@@ -30,8 +30,10 @@ def check_trailing(name: str, value: Tensor, *sizes: int) -> None:
 def check_quaternion(name: str, value: Tensor) -> None:
     check_real(name, value)
     if value.ndim == 0 or value.shape[-1] != 4:
+        advice = ". qtorch.pure makes quaternions of vectors" if value.shape[-1:] == (3,) else ""
         raise ValueError(
-            f"{name} must have a last dimension of 4 (w, x, y, z), got shape {tuple(value.shape)}"
+            f"{name} must have a last dimension of 4 (w, x, y, z), "
+            f"got shape {tuple(value.shape)}{advice}"
         )
 
 

@@ -134,7 +134,8 @@ def _phase_of_product(u: Tensor, v: Tensor) -> Tensor:
 def _parse(order: str, fewest: int) -> tuple[list[int], bool]:
     """Each axis as the index of its component, and whether the turns are extrinsic."""
     if not isinstance(order, str):
-        raise TypeError(f"order must be a string such as 'xyz', got {type(order).__name__}")
+        advice = ". Unlike in SciPy, it comes second" if isinstance(order, Tensor) else ""
+        raise TypeError(f"order must be a string such as 'xyz', got {type(order).__name__}{advice}")
     extrinsic = order.islower()
     axes = [("xyz" if extrinsic else "XYZ").find(letter) + 1 for letter in order]
     if not fewest <= len(axes) <= 3 or 0 in axes or any(a == b for a, b in pairwise(axes)):

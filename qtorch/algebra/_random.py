@@ -22,7 +22,7 @@ def random_rotation(
     They cover the whole sphere, so q is as likely as −q.
 
     Args:
-        size: the leading dimensions, as integers or as one sequence. None gives one rotation.
+        size: the leading dimensions, as integers or as one sequence. With none, one rotation.
         generator: the source of random numbers, by default torch's global one.
         dtype: a real floating-point dtype, by default torch's.
         device: where the result lives, by default on torch's default device.

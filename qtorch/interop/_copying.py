@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from types import CellType, FunctionType
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,14 +20,54 @@ def check_model(model: nn.Module) -> None:
 
 
 def copied(model: _Module) -> _Module:
-    """A deep copy, also of a model that holds results with a graph, as a pruned one does."""
-    computed = {
+    """A deep copy whose hooks and lambdas refer to the copy, where ``deepcopy``'s would not."""
+    modules = list(model.modules())
+    held = [value for module in modules for value in vars(module).values()]
+    # A result with a graph, such as a pruned weight, cannot be copied as it is.
+    memo: dict[int, Any] = {
         id(value): value.detach().clone()
-        for module in model.modules()
-        for value in vars(module).values()
+        for value in held
         if isinstance(value, Tensor) and not value.is_leaf
     }
-    return copy.deepcopy(model, computed)
+    parts = *modules, *model.parameters(), *model.buffers()
+    owned = {id(part) for part in (*parts, *(v for v in held if isinstance(v, (list, dict))))}
+    rebound: list[tuple[CellType, CellType]] = []
+    for function in dict.fromkeys(f for module in modules for f in stored_functions(module)):
+        cells = [(old, CellType() if _holds(old, owned) else old) for old in _cells(function)]
+        if changed := [(old, new) for old, new in cells if new is not old]:
+            memo[id(function)] = _with_cells(function, tuple(new for _, new in cells))
+            rebound += changed
+    result = copy.deepcopy(model, memo)
+    for old, new in rebound:
+        new.cell_contents = copy.deepcopy(old.cell_contents, memo)
+    return result
+
+
+def stored_functions(module: nn.Module) -> list[FunctionType]:
+    """The functions among its attributes and in its lists and dictionaries, hooks included."""
+    values = list(vars(module).values())
+    for value in vars(module).values():
+        if isinstance(value, (list, tuple, dict)):
+            values += value.values() if isinstance(value, dict) else value
+    return [value for value in values if isinstance(value, FunctionType)]
+
+
+def _cells(function: FunctionType) -> tuple[CellType, ...]:
+    return function.__closure__ or ()
+
+
+def _holds(cell: CellType, owned: set[int]) -> bool:
+    try:
+        return id(cell.cell_contents) in owned
+    except ValueError:  # the variable has no value yet
+        return False
+
+
+def _with_cells(function: FunctionType, cells: tuple[CellType, ...]) -> FunctionType:
+    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
+    twin.__kwdefaults__ = function.__kwdefaults__
+    vars(twin).update(vars(function))
+    return twin
 
 
 def kept_modules(model: nn.Module, keep: str | Iterable[str]) -> set[nn.Module]:
@@ -43,12 +84,6 @@ def kept_modules(model: nn.Module, keep: str | Iterable[str]) -> set[nn.Module]:
             raise ValueError(f"keep has {pattern!r}, which matches no module's name. {advice}")
         kept.update(inner for module in found for inner in module.modules())
     return kept
-
-
-def registered_children(module: nn.Module) -> list[tuple[str, nn.Module]]:
-    """As ``named_children``, but with a child under each of its names."""
-    named = module.named_modules(remove_duplicate=False)
-    return [(name, child) for name, child in named if name and "." not in name]
 
 
 def describe(name: str, module: nn.Module) -> str:

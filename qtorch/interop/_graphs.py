@@ -8,7 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-Formula = Callable[[Any, Tensor], Any]
+_SIZES = {
+    *("in_features", "out_features", "in_channels", "out_channels", "num_features"),
+    *("num_embeddings", "embedding_dim", "embed_dim", "num_heads", "d_model"),
+    *("input_size", "hidden_size", "num_layers", "bidirectional", "batch_first"),
+}
 
 
 class NoRealFormError(Exception):
@@ -75,3 +79,16 @@ def _traced(module: nn.Module, name: str) -> nn.Module:
     plain = fx.Graph()
     plain.output(plain.graph_copy(nodes, {}))
     return fx.GraphModule(module, plain, name)
+
+
+def become(module: nn.Module, replacement: nn.Module) -> None:
+    """Turn a module into its replacement. It keeps its sizes, which its parent may read."""
+    sizes = {name: value for name, value in vars(module).items() if name in _SIZES}
+    module.__class__, module.__dict__ = type(replacement), sizes | vars(replacement)
+    if isinstance(module, fx.GraphModule):
+        module.graph.owning_module = module
+        # A copy of a graph keeps only the attributes that it reads.
+        with module.graph.inserting_before(module.graph.output_node()):
+            for name in sizes:
+                module.graph.create_node("get_attr", name)
+        module.recompile()

@@ -11,7 +11,11 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 from qtorch.interop._converted import Converted
+from qtorch.interop._copying import stored_functions
 from qtorch.interop._kinds import kind_of
+
+#: The attribute in which a layer that was left real keeps the reason.
+REASON = "_stays_real_because"
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
@@ -63,9 +67,10 @@ def _obstacle(
 def caller_of_view(model: nn.Module) -> str | None:
     """A function of the model's own that calls ``Tensor.view``, which needs torch's layout.
 
-    The search starts at each ``forward``, and follows the methods and functions that it names.
+    The search starts at each ``forward`` and stored function, and follows those that they name.
     """
     pending: list[tuple[type, Any]] = [(type(m), type(m).forward) for m in model.modules()]
+    pending += [(type(m), function) for m in model.modules() for function in stored_functions(m)]
     seen = set()
     for owner, function in pending:
         function = inspect.unwrap(function)

@@ -8,8 +8,7 @@ from qtorch._core.parameters import holds_quaternions
 from qtorch.interop._converted import PREFIX, Converted
 from qtorch.interop._copying import check_model
 from qtorch.interop._kinds import Convolution
-from qtorch.interop._marks import REASON
-from qtorch.interop._obstacles import caller_of_view, obstacles
+from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
 
 
 def conversion_table(model: nn.Module) -> str:

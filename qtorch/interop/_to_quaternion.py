@@ -10,8 +10,7 @@ from qtorch._core.checks import check_option
 from qtorch.interop._converted import Converted, convert
 from qtorch.interop._copying import check_model, copied, kept_modules
 from qtorch.interop._kinds import Convolution, kind_of
-from qtorch.interop._marks import REASON, leave_fused_inference
-from qtorch.interop._obstacles import caller_of_view, obstacles
+from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
 from qtorch.interop._table import conversion_table
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -73,7 +72,18 @@ def to_quaternion(
             if isinstance(layer, Convolution):
                 layer.channels_last = channels_last
     for module in result.modules():
-        leave_fused_inference(module)
+        _leave_fused_inference(module)
     if not any(isinstance(module, Converted) for module in result.modules()):
         warnings.warn(f"no layer was converted:\n{conversion_table(result)}", stacklevel=2)
     return result
+
+
+def _leave_fused_inference(module: nn.Module) -> None:
+    """Have torch's encoder layer call its converted children in evaluation too.
+
+    Its own fast path would expand every weight in each call. That path also passes LoRA's adapters
+    by and fails on quantized layers, so ``to_real`` does not switch it on again.
+    """
+    is_layer = isinstance(module, nn.TransformerEncoderLayer)
+    if is_layer and any(isinstance(child, Converted) for child in module.children()):
+        vars(module)["activation_relu_or_gelu"] = 0

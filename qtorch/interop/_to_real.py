@@ -17,9 +17,9 @@ from qtorch.interop import _real_shapes as shapes
 from qtorch.interop import _real_weights as weighted
 from qtorch.interop import _wrappers
 from qtorch.interop._converted import Converted, restore
-from qtorch.interop._copying import check_model, copied, describe, kept_modules, registered_children
-from qtorch.interop._graphs import NoRealFormError, traced_container
-from qtorch.interop._marks import remove_marks
+from qtorch.interop._copying import check_model, copied, describe, kept_modules
+from qtorch.interop._graphs import NoRealFormError, become, traced_container
+from qtorch.interop._obstacles import REASON
 
 _Builder = Callable[[Any], nn.Module]
 
@@ -62,9 +62,7 @@ _LAYERS: dict[type, _Builder] = {
     ours.equivariant.Gate: turning.gate,
     ours.equivariant.Norm: turning.norm,
     ours.equivariant.Invariants: turning.invariants,
-}
-#: These give a module that still holds the old children.
-_CONTAINERS: dict[type, _Builder] = {
+    # These still hold the old children, whose turn comes next.
     ours.QTransformerEncoder: lambda m: weighted.independent(_wrappers.Encoder(m.layers, m.norm)),
     ours.QTransformerDecoder: lambda m: weighted.independent(_wrappers.Decoder(m.layers, m.norm)),
     ours.QTransformerEncoderLayer: traced_container,
@@ -102,7 +100,7 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
     result = copied(model)
     rewriter = _Rewriter(kept_modules(result, keep))
     with torch.no_grad():
-        result = rewriter.rewritten("", result)
+        rewriter.rewrite("", result)
     if rewriter.faults:
         lines = "".join(f"\n  {fault}" for fault in rewriter.faults)
         raise ValueError(
@@ -119,34 +117,36 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
 
 class _Rewriter:
     def __init__(self, kept: set[nn.Module]) -> None:
-        #: A module that is used twice is replaced by one.
-        self._done = {module: module for module in kept}
+        self._done = set(kept)
         self.faults: list[str] = []
         self.training_norms: list[str] = []
 
-    def rewritten(self, name: str, module: nn.Module) -> nn.Module:
-        if module not in self._done:
-            label = describe(name, module)
-            try:
-                self._done[module] = self._replacement(name, module)
-            except NoRealFormError as error:
-                self._done[module] = module
-                self.faults.append(f"{label}: {error}")
-        return self._done[module]
+    def rewrite(self, name: str, module: nn.Module) -> None:
+        """In place, so that whatever else refers to a layer, such as a plain list, follows."""
+        if module in self._done:
+            return
+        self._done.add(module)
+        vars(module).pop(REASON, None)
+        try:
+            self._rewrite_own(name, module)
+        except NoRealFormError as error:
+            self.faults.append(f"{describe(name, module)}: {error}")
+            return
+        for key, child in module.named_children():
+            self.rewrite(f"{name}.{key}".lstrip("."), child)
 
-    def _replacement(self, name: str, module: nn.Module) -> nn.Module:
-        remove_marks(module)
+    def _rewrite_own(self, name: str, module: nn.Module) -> None:
         base: Any = next(
             (c for c in type(module).__mro__ if c.__module__.startswith("qtorch.")), None
         )
         if base is None:
-            return self._with_real_children(name, module)
+            return
         _settle(module)
         if isinstance(module, Converted):
             restore(module)
-            return self._with_real_children(name, module)
+            return
         is_model = base.__module__.startswith("qtorch.models.")
-        build = _LAYERS.get(base) or _CONTAINERS.get(base, traced_container if is_model else None)
+        build = _LAYERS.get(base, traced_container if is_model else None)
         if build is None:
             raise NoRealFormError("torch has no layer that computes the same")
         if type(module).forward is not base.forward or "forward" in vars(module):
@@ -156,18 +156,9 @@ class _Rewriter:
         replacement, old = build(module), set(module.modules())
         for new in replacement.modules():
             new.training = new.training if new in old else module.training
-        if base not in _LAYERS:
-            return self._with_real_children(name, replacement)
         if module.training and getattr(module, "running_mean", None) is not None:
             self.training_norms.append(describe(name, module))
-        return replacement
-
-    def _with_real_children(self, name: str, module: nn.Module) -> nn.Module:
-        for key, child in registered_children(module):
-            replacement = self.rewritten(f"{name}.{key}".lstrip("."), child)
-            if replacement is not child:
-                setattr(module, key, replacement)
-        return module
+        become(module, replacement)
 
 
 def _settle(layer: nn.Module) -> None:

@@ -97,7 +97,9 @@ class _WithFluctuations(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         vectors = input[..., 1:].to(torch.promote_types(input.dtype, torch.float32))
-        change = vectors - vectors.mean(2, keepdim=True)
+        # The first sample goes first, so that a constant sensor leaves no rounding to magnify.
+        change = vectors - vectors.narrow(2, 0, 1)
+        change = change - change.mean(2, keepdim=True)
         size = (3 * change.square().mean((2, 3), keepdim=True) + 1e-8).sqrt()
         fluctuations = torch.cat([size.log().expand_as(input[..., :1]), change / size], -1)
         return torch.cat([input, fluctuations.to(input.dtype)], 1)

@@ -41,6 +41,13 @@ class _Layer(nn.Module):
         super().__init__()
         if isinstance(activation, str):
             check_option("activation", activation, ("relu", "gelu"))
+        check_count("d_model", d_model, 1)
+        check_count("nhead", nhead, 1)
+        if d_model % nhead:
+            raise ValueError(
+                f"d_model, which counts quaternions, must be a multiple of nhead={nhead}, "
+                f"got {d_model}"
+            )
         options = dropout, bias, False, False, None, None, batch_first, device, dtype
         for name in self._attentions:
             self.add_module(name, QMultiheadAttention(d_model, nhead, *options))

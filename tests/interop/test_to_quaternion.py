@@ -222,6 +222,7 @@ def test_code_that_reads_a_weight_trains_it():
         lambda layer: layer.weight.data.__iadd__(1),
         lambda layer: layer.weight.data.__setitem__(0, 1),
         lambda layer: layer.weight.requires_grad_(False),
+        lambda layer: layer.weight.register_hook(print),
         lambda layer: setattr(layer.weight, "data", torch.ones(4, 4)),
         lambda layer: setattr(layer, "weight", torch.ones(4, 4)),
         lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(4, 4))),
@@ -286,14 +287,44 @@ def test_a_dense_output_can_be_viewed_and_changed_in_place(rows):
     output.relu_().view(-1).sum().backward()
 
 
-def test_an_encoder_layer_takes_our_products_in_evaluation_and_torchs_path_once_real():
+@pytest.mark.filterwarnings("ignore:.*(deprecated|quantize_per_tensor)")
+def test_an_encoder_layer_calls_its_children_in_evaluation_and_so_can_be_quantized():
     real = nn.TransformerEncoderLayer(16, 2, 32, activation="gelu", batch_first=True).eval()
     model, x = to_quaternion(real), torch.randn(2, 5, 16)
-    expected = with_weights_of(model, real)(x)
-    for twin, fused in ((model, False), (to_real(model), True)):
+    twin = with_weights_of(model, real)
+    for layer, fused in ((twin, True), (model, False)):
         with torch.no_grad(), torch.profiler.profile() as profile:
-            close(twin(x), expected, 1e-5)
+            output = layer(x)
         assert any("encoder_layer_fwd" in event.name for event in profile.events()) == fused
+        close(output, twin(x), 1e-5)
+    close(torch.ao.quantization.quantize_dynamic(to_real(model))(x), twin(x), 0.02)
+
+
+class Closing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv, self.features = nn.Conv1d(4, 4, 1), {}
+        self.conv.register_forward_hook(lambda _, __, output: self.features.update(conv=output))
+        self.steps = [lambda x: self.conv(x).relu().view(-1)]
+
+    def forward(self, x):
+        return self.steps[0](x).sum() + self.features["conv"].sum()
+
+
+def test_hooks_and_lambdas_reach_the_copy():
+    real, x = Closing(), torch.randn(2, 4, 3)
+    model = to_quaternion(real)
+    output = nn.functional.conv1d(
+        x, real_weight(model.conv, model.conv.quaternion_weight), real.conv.bias
+    )
+    close(model(x), output.relu().sum() + output.sum(), 1e-5)
+    assert not real.features
+
+
+def test_a_write_that_cannot_be_refused_warns():
+    layer = to_quaternion(nn.Linear(4, 4))
+    with pytest.warns(UserWarning, match="would be lost"):
+        nn.init.eye_(layer.weight)
 
 
 def test_optimizers_find_the_quaternions():

@@ -187,3 +187,21 @@ def test_dynamic_quantization_reaches_the_weights():
     quantized = torch.ao.quantization.quantize_dynamic(to_real(model))
     assert not list(quantized.parameters())
     close(quantized(x), model(x), 0.01)
+
+
+class Listing(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.dense, self.gru = nn.QLinear(2, 3), nn.QGRU(3, 2)
+        self.steps = [self.dense, lambda x: self.gru(x, x.new_ones(1, self.gru.hidden_size, 4))[0]]
+
+    def forward(self, x):
+        return self.steps[1](self.steps[0](x.view(-1, self.dense.in_features, 4)))
+
+
+def test_a_parent_still_finds_its_layers_and_their_sizes():
+    model, x = Listing(), torch.randn(5, 8)
+    real = to_real(model)
+    close(real(x), model(x), 1e-5)
+    assert all(grad.any() for grad in torch.autograd.grad(real(x).sum(), [*real.parameters()]))
+    assert copy.deepcopy(real.dense).in_features == 2

@@ -91,7 +91,7 @@ def test_trains_saves_and_reloads(name, tmp_path):
     ]
     twins[1].load_state_dict(torch.load(tmp_path / "state.pt"))
     if hasattr(model, "save_pretrained"):
-        model.save_pretrained(tmp_path / "quaternion")
+        model.save_pretrained(tmp_path / "quaternion", save_original_format=False)
         twins.append(to_quaternion(MODELS[name]()))
         safetensors.load_model(twins[-1], tmp_path / "quaternion" / "model.safetensors")
         to_real(model).save_pretrained(tmp_path / "real")

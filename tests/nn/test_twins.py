@@ -122,6 +122,7 @@ def grouped(query, key):
         (lambda: nn.QInstanceNorm1d(3)(randn(2, 3, 1, 4)), "more than one position"),
         (lambda: nn.QInstanceNorm1d(3)(randn(2, 5, 6, 4)), r"\(batch, 3, L, 4\)"),
         (lambda: grouped(randn(4, 2, 2, 4), randn(3, 2, 2, 4)), "query, 4, got 3"),
+        (lambda: nn.QTransformer(4, 8), "d_model, which counts quaternions"),
         (lambda: nn.QTransformer(2, 1, 0), "num_encoder_layers"),
     ],
 )

@@ -38,6 +38,11 @@ def scaled_dot_product_attention(
             key, value = (
                 t.repeat_interleave(query.shape[-4] // t.shape[-4], -4) for t in (key, value)
             )
+    elif query.ndim > 3 and key.ndim > 3 and 1 < key.shape[-4] < query.shape[-4]:
+        raise ValueError(
+            f"key must have the {query.shape[-4]} heads of query unless enable_gqa=True, "
+            f"got {key.shape[-4]}"
+        )
     operands = query.flatten(-2), key.flatten(-2), value.flatten(-2)
     options = {"attn_mask": attn_mask, "dropout_p": dropout_p, "is_causal": is_causal}
     output = attend(*operands, **options, scale=scale, enable_gqa=enable_gqa)
