@@ -25,11 +25,11 @@ _TERMS = tuple(
 def multiply(p: Tensor, q: Tensor) -> Tensor:
     """p q, for float32 or float64 operands that broadcast."""
     if needs_plain_ops(p, q):
-        return by_components(p, q)
+        return _by_components(p, q)
     return _HamiltonProduct.apply(p, q) if tracks_derivatives(p, q) else _eagerly(p, q)
 
 
-def by_components(p: Tensor, q: Tensor) -> Tensor:
+def _by_components(p: Tensor, q: Tensor) -> Tensor:
     """Sixteen real products: every transform supports them, and a compiler fuses them."""
     return torch.stack(product_components(p.unbind(-1), q.unbind(-1)), -1)
 
@@ -57,7 +57,7 @@ def _eagerly(p: Tensor, q: Tensor) -> Tensor:
     product = catalog.multiply(p, q)
     if product is not None:
         return product
-    return by_components(p, q) if is_intercepted() else _by_complex_pairs(p, q)
+    return _by_components(p, q) if is_intercepted() else _by_complex_pairs(p, q)
 
 
 def _by_complex_pairs(p: Tensor, q: Tensor) -> Tensor:

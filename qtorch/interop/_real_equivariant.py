@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qtorch._ops.hamilton import by_components
+from qtorch._ops.equivariant.product import plain_product
 from qtorch.interop._graphs import NoRealFormError, graph
 from qtorch.interop._real_weights import quaternion_dim
-from qtorch.nn.equivariant._product import SCALE
+from qtorch.nn.equivariant._product import FLOOR
 
 
 def _two_twins(layer: Any, kind: Any, *sizes: Any, **options: Any) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def product(layer: Any) -> nn.Module:
 
     def formula(m: Any, x: Tensor) -> Tensor:
         rows = x.movedim(dim, -2)
-        return x + by_components(m.left(rows), m.right(rows)).movedim(-2, dim) * SCALE
+        return plain_product(rows, m.left(rows), m.right(rows), FLOOR, -1)[0].movedim(-2, dim)
 
     return graph(formula, left=layer.left, right=layer.right)
 

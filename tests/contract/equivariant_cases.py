@@ -38,7 +38,9 @@ def conv(module, x):
 
 def product(module, x):
     rows = x.movedim(1, -2)
-    return x + ref.mul(linear(module.left, rows), linear(module.right, rows)).movedim(-2, 1) / 4
+    p, q = linear(module.left, rows), linear(module.right, rows)
+    root = (16 + torch.cat([p, q], -1).square().sum(-1, keepdim=True)).sqrt()
+    return x + (ref.mul(p, q) / root).movedim(-2, 1)
 
 
 def length(module, x):

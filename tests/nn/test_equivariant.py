@@ -139,3 +139,13 @@ def test_the_classifier_learns_handedness_at_orientations_that_it_never_saw():
         optimizer.step()
     x, labels = helices(100)
     assert (model.eval()(turning(100)(x.double()).float()).argmax(1) == labels).sum() >= 95
+
+
+def test_the_classifier_stays_in_proportion_on_strong_or_constant_readings():
+    model, x = EquivariantClassifier(2, 3), torch.randn(8, 2, 50, 4)
+    for _ in range(30):
+        model(torch.randn_like(x))
+    model.eval()
+    assert model(1e6 * x).abs().max() < 2e3 * model(1e3 * x).abs().max() < 1e8
+    x[:, 0] = torch.tensor([0, 0, 0, 9.81])
+    assert relative_error(model(turning(8)(x.double()).float()), model(x)) < 1e-5

@@ -14,14 +14,14 @@ def _backend(function: str) -> Backend:
 
 
 @kernel(cpu=_backend("product:add_product"))
-def equivariant_product(x: Tensor, p: Tensor, q: Tensor, scale: float) -> Operands[_Tensors]:
-    """x + scale · p q."""
+def equivariant_product(x: Tensor, p: Tensor, q: Tensor, floor: float) -> Operands[_Tensors]:
+    """x + p q / √(floor + |p|² + |q|²)."""
     return _operands([x, p, q])
 
 
 @kernel(cpu=_backend("product:gradients"))
 def equivariant_product_gradients(
-    g: Tensor, statistics: Sequence[Tensor], x: Tensor, p: Tensor, q: Tensor, scale: float
+    g: Tensor, statistics: Sequence[Tensor], x: Tensor, p: Tensor, q: Tensor, floor: float
 ) -> Operands[_Tensors]:
     """Those of p and q are stored as p and q are. It needs no statistics."""
     return _operands([x, p, q, g])

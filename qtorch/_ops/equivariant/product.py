@@ -1,4 +1,4 @@
-"""x + scale · p q, on parts ``(positions, 4, channels)``, each of any storage."""
+"""x + p q / √(floor + |p|² + |q|²), on parts ``(positions, 4, channels)`` of any storage."""
 
 import torch
 from torch import Tensor
@@ -8,14 +8,16 @@ from qtorch._ops.fused import FusedOp, Results
 from qtorch._ops.hamilton import product_components
 
 
-def _plain(x: Tensor, p: Tensor, q: Tensor, scale: float) -> Results:
-    return (x + scale * torch.stack(product_components(p.unbind(1), q.unbind(1)), 1),)
+def plain_product(x: Tensor, p: Tensor, q: Tensor, floor: float, dim: int = 1) -> Results:
+    """With the components at ``dim``."""
+    product = torch.stack(product_components(p.unbind(dim), q.unbind(dim)), dim)
+    return (x + product * ((p * p + q * q).sum(dim, True) + floor).rsqrt(),)
 
 
-#: Of ``(x, p, q, scale)``: the output alone.
+#: Of ``(x, p, q, floor)``: the output alone.
 add_product = FusedOp(
     operands=3,
-    plain=_plain,
+    plain=plain_product,
     forward=kernels.equivariant_product,
     gradients=kernels.equivariant_product_gradients,
 )

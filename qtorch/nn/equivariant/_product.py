@@ -11,17 +11,18 @@ from qtorch.nn._base import Device
 from qtorch.nn.equivariant._base import ChannelLayer
 from qtorch.nn.equivariant._linear import Linear
 
-#: Components of variance 1 give a product of variance 4, and with this one of 1/4.
-SCALE = 0.25
+#: Factors of unit variance then give a product of about half their size.
+FLOOR = 16.0
 
 
 class Product(ChannelLayer):
-    """y = x + ¼ left(x) ⊗ right(x): each channel gains a Hamilton product of two mixes of all.
+    """y = x + p q / √(16 + \\|p\\|² + \\|q\\|²), where p = left(x) and q = right(x).
 
-    ``left`` and ``right`` are :class:`Linear` layers. The product puts their vectors' dot product
-    into the real part, and their cross product into the vector part. Only the cross product lets a
-    network tell a motion from its mirror image. The ¼ starts the product at half the size of an
-    input of unit variance. It grows with the input's square, so follow it by a :class:`Norm`.
+    ``left`` and ``right`` are :class:`Linear` layers, so each channel gains a Hamilton product of
+    two mixes of all. It puts their vectors' dot product into the real part, and their cross product
+    into the vector part. Only the cross product lets a network tell a motion from its mirror image.
+    The root makes the output grow in proportion to a large input. Without it, each such layer
+    would square a reading that is stronger than those seen in training.
 
     Args:
         channels: the number of quaternions at each position.
@@ -59,4 +60,4 @@ class Product(ChannelLayer):
         dim = self._channel_dim(input)
         parts = as_parts(input, dim)
         operands = parts, self.left(parts.mT).mT, self.right(parts.mT).mT
-        return parts_like(input, dim, add_product(*map(widen, operands), SCALE)[0])
+        return parts_like(input, dim, add_product(*map(widen, operands), FLOOR)[0])
