@@ -7,7 +7,7 @@ is also a channels-last real tensor of 4 × channels, and every layer here keeps
 import math
 from collections.abc import Sequence
 
-from torch import Tensor
+from torch import Tensor, cat
 from torch.nn.functional import pad
 
 
@@ -34,6 +34,24 @@ def padded(q: Tensor, margins: Sequence[int]) -> Tensor:
     """With zeros on both sides of each spatial dimension. A negative margin crops."""
     sides = [size for size in reversed(margins) for _ in range(2)]
     return pad(q.movedim(1, -2), [0, 0, 0, 0, *sides]).movedim(-2, 1)
+
+
+def wrapped(rows: Tensor, margins: Sequence[int]) -> Tensor:
+    """Circular padding of ``(batch, *spatial, channels)``, with margins in torch's order.
+
+    torch's own writes in place, which selective checkpointing refuses.
+    """
+    for dim, before, after in zip(range(-2, -5, -1), margins[::2], margins[1::2], strict=False):
+        start, size = max(-before, 0), rows.shape[dim] + min(before, 0) + min(after, 0)
+        before, after = max(before, 0), max(after, 0)
+        if max(before, after) > size:
+            raise ValueError(
+                f"circular padding can wrap only once, got {tuple(margins)} for a length of "
+                f"{rows.shape[dim]}"
+            )
+        spans = (start + size - before, before), (start, size), (start, after)
+        rows = cat([rows.narrow(dim, *span) for span in spans], dim)
+    return rows
 
 
 def as_rows(input: Tensor) -> Tensor:

@@ -228,6 +228,7 @@ def test_code_that_reads_a_weight_trains_it():
         lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(4, 4))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*would be lost")  # orthogonal_ first writes through a view
 def test_a_write_to_the_real_weight_is_refused_rather_than_lost(write):
     with pytest.raises((RuntimeError, AttributeError), match="would be lost"):
         write(to_quaternion(nn.Linear(4, 4)))

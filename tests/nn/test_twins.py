@@ -86,6 +86,19 @@ def test_padding_crops_needs_no_batch_and_keeps_channels_last(kind, spatial):
     assert ours(x).movedim(1, -2).is_contiguous()
 
 
+@pytest.mark.parametrize("margins", [(5, 5), (0, 0), (-2, 3), (3, -2), (-1, -2)])
+def test_circular_padding_wraps_what_cropping_leaves(margins):
+    x = randn(2, 3, 5, 4)
+    expected = references.componentwise(torch.nn.CircularPad1d(margins), x)
+    close(nn.QCircularPad1d(margins)(x), expected, 0)
+
+
+@pytest.mark.parametrize("margins", [(6, 0), (0, 6), (-2, 4), (-3, -3)])
+def test_circular_padding_wraps_only_once(margins):
+    with pytest.raises(ValueError, match="can wrap only once"):
+        nn.QCircularPad1d(margins)(randn(2, 3, 5, 4))
+
+
 @pytest.mark.parametrize("leading", [(), (0,), (2,), (2, 3)])
 def test_pixel_shuffles_take_any_leading_dimensions(leading):
     x = randn(*leading, 18, 2, 5, 4)

@@ -5,6 +5,7 @@ from torch.nn.functional import pad
 
 from qtorch._ops.convolution import Geometry
 from qtorch._ops.convolution.real import must_pad_apart, real_convolution
+from qtorch._ops.feature_maps import wrapped
 
 
 def convolve_components(
@@ -25,6 +26,8 @@ def convolve_components(
         margins, geometry = geometry.padding[1:] * 2, geometry._replace(padding=(0, 0))
     if margins and mode == "zeros":
         rows = pad(rows, (0, 0, *margins))
+    elif margins and mode == "circular":
+        rows = wrapped(rows, margins)
     elif margins:  # autocast may widen it
         rows = pad(rows.mT, margins, mode).to(rows.dtype).mT.contiguous()
     outputs = weight.shape[1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_count, check_option, check_quaternion
-from qtorch._ops.feature_maps import as_quaternion, as_real, channels_last
+from qtorch._ops.feature_maps import as_quaternion, as_real, channels_last, wrapped
 from qtorch.nn.functional._checks import check_shape
 from qtorch.nn.functional._layout import check_map
 
@@ -42,7 +42,11 @@ def pad(input: Tensor, pad: Sequence[int], mode: str = "constant") -> Tensor:
 
 def pad_map(input: Tensor, margins: Sequence[int], mode: str) -> Tensor:
     """Of a batch of maps, stored channels-last."""
-    padded = as_quaternion(torch.nn.functional.pad(as_real(input), margins, mode))
+    real = as_real(input)
+    if mode == "circular":
+        padded = as_quaternion(wrapped(real.movedim(1, -1), margins).movedim(-1, 1))
+    else:
+        padded = as_quaternion(torch.nn.functional.pad(real, margins, mode))
     # In one dimension, padding loses channels-last storage, and export a dynamic length.
     # Autocast may also have widened it.
     return channels_last(padded.to(input.dtype))
