@@ -14,6 +14,7 @@ from torch import Tensor
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import nan_beyond
 from qtorch.linalg._decomposition import hermitian_part, real_diagonal, skew_part
+from qtorch.linalg._pairing import mixed_pairs
 
 # A difference within this many roundings of its terms counts as zero.
 _ROUNDINGS = 16
@@ -93,7 +94,7 @@ def divide_gradients(
     quotients = []
     for term in terms:
         with torch.no_grad():
-            tied = _is_tied(term, sizes)
+            tied = _is_tied(term, sizes, values)
             # A CPU can ask for free whether any limit is needed.
             skip = tied.is_cpu and is_plain(tied) and not tied.any()
             limit = None if skip else _limit(term, turn, tied, sizes)
@@ -145,10 +146,12 @@ def _measure(
     return sizes._replace(allowed=tolerance * total.sqrt())
 
 
-def _is_tied(term: _Term, sizes: _Sizes) -> Tensor:
+def _is_tied(term: _Term, sizes: _Sizes, values: Tensor) -> Tensor:
     """Where dividing would magnify rounding, or where the function jumps within a rounding."""
     dtype = term.gap.dtype
     within_rounding = term.gap <= _ROUNDINGS * torch.finfo(dtype).eps
+    if term.gaps == DIFFERENCES:  # mixed vectors no longer tell their values apart
+        within_rounding = within_rounding | mixed_pairs(values)
     jumps = within_rounding & (sizes.of(term) > tolerated_error(dtype) * sizes.incoming)
     return (term.gap == 0) | (sizes.noise(term) > sizes.allowed * term.gap) | jumps
 

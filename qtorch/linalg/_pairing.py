@@ -57,11 +57,7 @@ def mix_ties(bases: Sequence[Tensor], values: Tensor) -> Sequence[Tensor]:
     affected = close.any(-1) | null.any(-1)
     if not affected.any():
         return bases
-    tied = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs() <= _TIE * eps * values.abs()[
-        ..., None
-    ]
-    tied.diagonal(dim1=-2, dim2=-1).fill_(False)
-    turn = _small_generic(k, k, 0, values) * tied.unsqueeze(-1)
+    turn = _small_generic(k, k, 0, values) * mixed_pairs(values).unsqueeze(-1)
     mixed = []
     for seed, basis in enumerate(bases, 1):
         rows, columns = basis.shape[-3:-1]
@@ -72,6 +68,13 @@ def mix_ties(bases: Sequence[Tensor], values: Tensor) -> Sequence[Tensor]:
         moved = basis + torch.where(free, _small_generic(rows, columns, seed, values), step)
         mixed.append(torch.where(affected[..., None, None, None], _orthonormalize(moved)[0], basis))
     return mixed
+
+
+def mixed_pairs(values: Tensor) -> Tensor:
+    """The pairs ``(..., k, k)`` of values whose vectors :func:`mix_ties` turns into each other."""
+    column, eps = values.unsqueeze(-1), torch.finfo(values.dtype).eps
+    itself = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
+    return ((column - values.unsqueeze(-2)).abs() <= _TIE * eps * column.abs()) & ~itself
 
 
 def _small_generic(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:

@@ -479,6 +479,15 @@ POLES = {
         ]
         for kind, make in ROUNDED.items()
     },
+    **{
+        f"one of two {name} vectors, {roundings} roundings apart": (
+            of_values(torch.ones_like, 1),
+            diagonal([1 + roundings * 2.0**-52, 1, 0.5]),
+            1,
+        )
+        for name, of_values in [("eigh", of_eigenvalues), ("svd", of_singular_values)]
+        for roundings in (8, 20, 60)
+    },
 }
 
 
