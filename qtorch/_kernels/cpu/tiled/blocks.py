@@ -9,12 +9,7 @@ from qtorch._kernels.cpu.butterflies import arranged, gather_vectors
 from qtorch._kernels.cpu.jit import helper, inlined
 from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.tiled.plan import LONGEST, count_of
-from qtorch._kernels.cpu.tiled.registers import (
-    narrow_pair_tile,
-    narrow_tile,
-    wide_pair_tile,
-    wide_tile,
-)
+from qtorch._kernels.cpu.tiled.registers import broad_tile, pair_tile, plain_tile
 from qtorch._kernels.cpu.vectors import WIDTH, load, load_components, store, store_components
 
 
@@ -35,20 +30,19 @@ def multiply_planes(a, b, c, offsets, runs, steps, height, width, tile, adds):
     for plane in range(8):
         left = moved(a[0], plane * a[1])
         for column in range(0, width, tile.columns):
-            right, narrow = moved(b[0], plane * b[1] + column), width - column <= WIDTH
+            right = moved(b[0], plane * b[1] + column)
+            vectors = (min(tile.columns, width - column) + WIDTH - 1) // WIDTH
             for run in range(0, runs, at_once):
                 factors, count = (left, a[2], right, b[2]), min(at_once, runs - run)
                 for row in range(0, height, tile.rows):
                     walk = moved(offsets, 2 * run), count, steps, moved(offsets, 2 * runs + row)
                     sums = moved(c[0], plane * c[1] + row * c[2] + column), c[2], adds or run > 0
-                    if tile.paired and narrow:
-                        narrow_pair_tile(factors, walk, sums)
-                    elif tile.paired:
-                        wide_pair_tile(factors, walk, sums)
-                    elif narrow:
-                        narrow_tile(factors, walk, sums)
+                    if tile.paired:
+                        pair_tile(factors, walk, sums, vectors)
+                    elif tile.broad:
+                        broad_tile(factors, walk, sums, vectors)
                     else:
-                        wide_tile(factors, walk, sums)
+                        plain_tile(factors, walk, sums, vectors)
 
 
 @helper

@@ -121,7 +121,7 @@ def _plan(
     dtype: torch.dtype,
     threads: int,
 ) -> tuple[Record[_Plan], Tensor, torch.dtype]:
-    (m, n, k), tile = sizes, tile_for(dtype)
+    (m, n, k), tile = sizes, tile_for(dtype, sizes[1])
     threads, most_rows = useful_threads(threads, m * n * k), LONGEST
     if k <= LONGEST:  # then b is spread only once, however short the blocks of a are
         side = min(n, LONGEST)
@@ -133,7 +133,8 @@ def _plan(
         # Cutting the sums costs partial results, so they must be twice as long.
         lengths = m / grid[0], n / grid[1], k / grid[2] / 2
         grid[lengths.index(max(lengths))] += 1
-    units = tile.rows, tile.columns if n > 4 * WIDTH else WIDTH, WIDTH
+    # Shares of whole broad tiles would be too uneven among the threads.
+    units = tile.rows, min(tile.columns, 2 * WIDTH) if n > 4 * WIDTH else WIDTH, WIDTH
     rows, columns, terms = shares = tuple(map(share_of, sizes, grid, units))
     most_terms = (
         LONGEST if k <= LONGEST else min(max(tile.cached // (rows + columns), 128), LONGEST)

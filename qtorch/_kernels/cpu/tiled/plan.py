@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._kernels.cpu.tiled.registers import MULTIPLIES_PAIRS, TILES
+from qtorch._kernels.cpu.tiled.registers import BROAD_TILES, MULTIPLIES_PAIRS, TILES
 from qtorch._kernels.cpu.vectors import WIDTH
 
 #: Those of the two factors and of the result.
@@ -29,15 +29,18 @@ class Tile(NamedTuple):
     columns: int
     #: Whether the planes hold bfloat16, two terms in a word.
     paired: int
+    broad: int
     #: The quaternions whose planes fit the cache.
     cached: int
 
 
-def tile_for(dtype: torch.dtype) -> Tile:
+def tile_for(dtype: torch.dtype, columns: int = 0) -> Tile:
+    """The broad one, if there is one and the result's ``columns`` need more than a plain one."""
     itemsize = max(dtype.itemsize, 4)
-    rows, vectors = TILES[itemsize]
     paired = dtype == torch.bfloat16 and MULTIPLIES_PAIRS
-    return Tile(rows, WIDTH * vectors, int(paired), _CACHED // (8 * itemsize))
+    broad = bool(BROAD_TILES) and not paired and columns > WIDTH * TILES[itemsize][1]
+    rows, vectors = (BROAD_TILES if broad else TILES)[itemsize]
+    return Tile(rows, WIDTH * vectors, int(paired), int(broad), _CACHED // (8 * itemsize))
 
 
 class Buffer(NamedTuple):

@@ -20,6 +20,10 @@ _PAIRS = ir.VectorType(BFloat(), 2 * WIDTH)
 #: A tile's rows and vectors, by the bytes of a number. Its sums fill half to three quarters of the
 #: registers.
 TILES = {4: (8, 2), 8: (8, 1)} if "+avx512f" in _FEATURES else {4: (6, 1), 8: (3, 1)}
+#: Fewer loads for each multiply-add make these faster on Intel's processors, which lack SSE4a.
+BROAD_TILES = (
+    {4: (6, 4), 8: (6, 2)} if "+avx512f" in _FEATURES and "+sse4a" not in _FEATURES else {}
+)
 
 
 def _add_product(builder, total, a, b):
@@ -39,69 +43,75 @@ def _opaque(builder, pointer):
     return builder.asm(identity, "", "=r,0", [pointer], side_effect=False)
 
 
-def _tile_product(narrow, paired):
+def _emit_tile(builder, vector, height, vectors, add, arguments):
+    unpacked = (cgutils.unpack_tuple(builder, argument) for argument in arguments)
+    (a, a_step, b, b_step), (runs, run_count, steps, rows), (c, c_row, adds) = unpacked
+    number, columns = steps.type, range(0, WIDTH * vectors, WIDTH)
+
+    def line(pointer, index, stride):
+        return builder.gep(pointer, [builder.mul(index, stride)])
+
+    def entry(table, index):
+        return builder.load(builder.gep(table, [number(index)]))
+
+    def vector_at(pointer, column):
+        return builder.bitcast(builder.gep(pointer, [number(column)]), vector.as_pointer())
+
+    sums = {(i, j): cgutils.alloca_once(builder, vector) for i in range(height) for j in columns}
+    for total in sums.values():
+        builder.store(vector(None), total)
+    starts = [entry(rows, i) for i in range(height)]
+    with cgutils.for_range(builder, run_count) as run:
+        pair = line(runs, run.index, number(2))
+        run_a, run_b = builder.gep(a, [entry(pair, 0)]), builder.gep(b, [entry(pair, 1)])
+        with cgutils.for_range(builder, steps) as step:
+            left = _opaque(builder, line(run_a, step.index, a_step))
+            right = line(run_b, step.index, b_step)
+            values = {j: builder.load(vector_at(right, j), align=1) for j in columns}
+            for i, start in enumerate(starts):
+                factor = emit_repeated(builder, builder.load(builder.gep(left, [start])))
+                for j, value in values.items():
+                    total = sums[i, j]
+                    builder.store(add(builder, builder.load(total), factor, value), total)
+    places = {(i, j): vector_at(line(c, number(i), c_row), j) for i, j in sums}
+    with builder.if_then(adds):
+        for key, total in sums.items():
+            earlier = builder.load(places[key], align=1)
+            builder.store(builder.fadd(builder.load(total), earlier), total)
+    for key, total in sums.items():
+        builder.store(builder.load(total), places[key], align=1)
+
+
+def _tile_product(shapes, paired=False):
     """c[i c_row + j] = Σ a[run_a + rows[i] + k a_step] b[run_b + k b_step + j].
 
-    The function takes ``(a, a_step, b, b_step)``, ``(runs, run_count, steps, rows)`` and
-    ``(c, c_row, adds)``. The sum is over ``steps`` values of k in each run, and ``runs`` points to
-    their pairs of offsets. With ``adds``, c keeps what it held.
+    The function takes ``(a, a_step, b, b_step)``, ``(runs, run_count, steps, rows)``,
+    ``(c, c_row, adds)``, and how many of the tile's vectors to do. The sum is over ``steps`` values
+    of k in each run, and ``runs`` points to their pairs of offsets. With ``adds``, c keeps what it
+    held.
     """
 
     @intrinsic
-    def multiply(_, factors, walk, target):
+    def multiply(_, factors, walk, target, wanted):
         dtype = factors[0].dtype
-        height, vectors = TILES[dtype.bitwidth // 8]
-        columns = range(0, WIDTH if narrow else WIDTH * vectors, WIDTH)
+        height, most = shapes.get(dtype.bitwidth // 8, (0, 0))
         by_pairs = paired and MULTIPLIES_PAIRS and dtype == types.float32
         add = _add_pair_products if by_pairs else _add_product
 
         def generate(context, builder, signature, arguments):
-            unpacked = (cgutils.unpack_tuple(builder, argument) for argument in arguments)
-            (a, a_step, b, b_step), (runs, run_count, steps, rows), (c, c_row, adds) = unpacked
-            vector, number = ir.VectorType(context.get_value_type(dtype), WIDTH), steps.type
+            *operands, count = arguments
+            vector = ir.VectorType(context.get_value_type(dtype), WIDTH)
+            for vectors in range(1, most + 1):
+                with builder.if_then(builder.icmp_signed("==", count, count.type(vectors))):
+                    _emit_tile(builder, vector, height, vectors, add, operands)
 
-            def line(pointer, index, stride):
-                return builder.gep(pointer, [builder.mul(index, stride)])
-
-            def entry(table, index):
-                return builder.load(builder.gep(table, [number(index)]))
-
-            def vector_at(pointer, column):
-                return builder.bitcast(builder.gep(pointer, [number(column)]), vector.as_pointer())
-
-            sums = {
-                (i, j): cgutils.alloca_once(builder, vector) for i in range(height) for j in columns
-            }
-            for total in sums.values():
-                builder.store(vector(None), total)
-            starts = [entry(rows, i) for i in range(height)]
-            with cgutils.for_range(builder, run_count) as run:
-                pair = line(runs, run.index, number(2))
-                run_a, run_b = builder.gep(a, [entry(pair, 0)]), builder.gep(b, [entry(pair, 1)])
-                with cgutils.for_range(builder, steps) as step:
-                    left = _opaque(builder, line(run_a, step.index, a_step))
-                    right = line(run_b, step.index, b_step)
-                    values = {j: builder.load(vector_at(right, j), align=1) for j in columns}
-                    for i, start in enumerate(starts):
-                        factor = emit_repeated(builder, builder.load(builder.gep(left, [start])))
-                        for j, value in values.items():
-                            total = sums[i, j]
-                            builder.store(add(builder, builder.load(total), factor, value), total)
-            places = {(i, j): vector_at(line(c, number(i), c_row), j) for i, j in sums}
-            with builder.if_then(adds):
-                for key, total in sums.items():
-                    earlier = builder.load(places[key], align=1)
-                    builder.store(builder.fadd(builder.load(total), earlier), total)
-            for key, total in sums.items():
-                builder.store(builder.load(total), places[key], align=1)
-
-        return types.void(factors, walk, target), generate
+        return types.void(factors, walk, target, types.int64), generate
 
     return multiply
 
 
-wide_tile, narrow_tile = _tile_product(False, False), _tile_product(True, False)
-wide_pair_tile, narrow_pair_tile = _tile_product(False, True), _tile_product(True, True)
+plain_tile, pair_tile = _tile_product(TILES), _tile_product(TILES, paired=True)
+broad_tile = _tile_product(BROAD_TILES)
 
 
 @intrinsic
