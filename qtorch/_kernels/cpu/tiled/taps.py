@@ -75,11 +75,14 @@ class _Plan(NamedTuple):
 def _plan(
     window: Window, channels: tuple[int, ...], tables: Tables, dtype: torch.dtype, threads: int
 ) -> tuple[Record[_Plan], Tensor, Tensor]:
-    (outputs, inputs), tile = channels, tile_for(dtype)
+    (outputs, inputs), tile = channels, tile_for(dtype, channels[1])
     taps, places = math.prod(window.taps), math.prod(window.places)
     threads = useful_threads(threads, places * taps * inputs * outputs)
     side = 2 * WIDTH * max(round(math.sqrt(2 * tile.cached / taps) / (2 * WIDTH)), 1)
-    rows, columns = even_share(outputs, side, tile.rows), even_share(inputs, side, WIDTH)
+    rows, columns = (
+        even_share(outputs, side, tile.rows),
+        even_share(inputs, max(side, tile.columns), WIDTH),
+    )
     blocks = count_of(outputs, rows), count_of(inputs, columns)
     # bfloat16 pairs the same place of two boxes.
     most = min(

@@ -39,7 +39,7 @@ from qtorch._kernels.cpu.tiled.plan import (
 from qtorch._kernels.cpu.tiled.spreading import ALONG, WHOLE, spread_columns
 from qtorch._kernels.cpu.vectors import WIDTH
 
-# The output channels that are gathered at once, and the bounds on a box's places.
+# The fewest outputs in a block, and the bounds on a box's places.
 _COLUMNS, _FEWEST_PLACES, _MOST_PLACES = 32, 128, 512
 
 
@@ -70,6 +70,8 @@ class _Plan(NamedTuple):
     boxes: Boxes
     inputs: int
     outputs: int
+    #: The outputs that are gathered at once.
+    block: int
     taps: int
     transposed: int
     #: Each is for the source, the weight and the result.
@@ -91,12 +93,13 @@ def _plan(
     dtype: torch.dtype,
     threads: int,
 ) -> tuple[Record[_Plan], Tensor]:
-    (inputs, outputs), tile = channels, tile_for(dtype)
+    (inputs, outputs), tile = channels, tile_for(dtype, channels[1])
+    block = max(_COLUMNS, tile.columns)
     taps, places = math.prod(window.taps), math.prod(window.places)
     threads = useful_threads(threads, places * taps * inputs * outputs)
-    columns, words = min(outputs, _COLUMNS), (inputs + tile.paired) >> tile.paired
+    columns, words = min(outputs, block), (inputs + tile.paired) >> tile.paired
     most = min(max(tile.cached // (inputs + columns), _FEWEST_PLACES), _MOST_PLACES)
-    boxes = cut(window, min(most, count_of(places * count_of(outputs, _COLUMNS), threads)))
+    boxes = cut(window, min(most, count_of(places * count_of(outputs, block), threads)))
     rows = share_of(math.prod(boxes.box), 1, tile.rows)
     band, sums = lay_out((math.prod(boxes.band), words), (rows, columns))
     # Each block of outputs has planes of its own, so that its lines are adjacent.
@@ -105,13 +108,14 @@ def _plan(
         boxes=boxes,
         inputs=inputs,
         outputs=outputs,
+        block=block,
         taps=taps,
         transposed=int(transposed),
         tables=tuple(map(butterfly, tables)),
         buffers=(band, weights, sums),
         tile=tile,
         threads=threads,
-        shared=count_of(outputs, _COLUMNS) * weights.end,
+        shared=count_of(outputs, block) * weights.end,
         room=sums.end,
     )
     tap_order = np.arange(taps)[::-1] if transposed else np.arange(taps)
@@ -124,7 +128,7 @@ def _spread_weight(begin, end, plan, weight, memory):
     table, buffer, paired, taps = plan.tables[1], plan.buffers[1], plan.tile.paired, plan.taps
     lines = taps, (plan.inputs + paired) >> paired
     for output in range(WIDTH * begin, WIDTH * end, WIDTH):
-        block, lane = divmod(output, _COLUMNS)
+        block, lane = divmod(output, plan.block)
         planes, count = (
             moved(memory, 8 * buffer.plane * block + lane),
             min(WIDTH, plan.outputs - output),
@@ -142,7 +146,7 @@ def _spread_weight(begin, end, plan, weight, memory):
 def _run(begin, end, plan, table, source, bias, has_bias, out, memory):
     boxes, (band, weights, sums), paired = plan.boxes, plan.buffers, plan.tile.paired
     box, window, inputs, outputs = boxes.box, boxes.window, plan.inputs, plan.outputs
-    rows, blocks = box[0] * box[1] * box[2], -(-outputs // _COLUMNS)
+    rows, blocks = box[0] * box[1] * box[2], -(-outputs // plan.block)
     for thread in range(begin, end):
         planes, spread = moved(memory, plan.shared + thread * plan.room), -1
         for task in range(*part_range(thread, plan.threads, boxes.total * blocks)):
@@ -165,8 +169,8 @@ def _run(begin, end, plan, table, source, bias, has_bias, out, memory):
                     band,
                     form,
                 )
-            column, steps = block * _COLUMNS, (inputs + paired) >> paired
-            width, corner = min(_COLUMNS, outputs - column), corner_of(boxes, index)
+            column, steps = block * plan.block, (inputs + paired) >> paired
+            width, corner = min(plan.block, outputs - column), corner_of(boxes, index)
             left, right = (
                 (planes, band.plane, 1),
                 located(moved(memory, 8 * weights.plane * block), weights),
