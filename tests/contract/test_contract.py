@@ -234,6 +234,7 @@ def test_compiles_as_one_graph(case, device):
     close(*(torch.autograd.grad(y.sin().sum(), leaves, materialize_grads=True) for y in outputs))
 
 
+@pytest.mark.slow
 @clause("export")
 def test_exports(case):
     target, inputs = case.build()

@@ -168,6 +168,7 @@ def resized(case, inputs, by):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @each(MODULES)
 def test_a_jit_trace_holds_for_other_sizes(case):
