@@ -57,6 +57,7 @@ def oscillation(rows=400):
     )
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = subprocess.run(
         [COMMAND, "forecast", "--out", tmp_path], capture_output=True, text=True, check=True

@@ -168,6 +168,7 @@ def test_float32_follows_float64(case, device):
     near(slope, results[1].sum().cpu().double(), 1e-3)
 
 
+@pytest.mark.slow
 @clause("half")
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_types_follow_float64(case, dtype, device):

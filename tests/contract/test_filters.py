@@ -149,6 +149,7 @@ def test_derivatives_under_automatic_settings(build, widely):
         assert torch.autograd.grad(layer(*inputs).sum(), inputs)[0].is_cpu
 
 
+@slow
 @every_filter
 def test_derivatives_at_silent_samples(build):
     x, d = signals(7)
@@ -227,6 +228,7 @@ def test_a_filter_may_run_in_a_backward_hook(build):
 SCALES = [(1e-10, 1e-10), (1e10, 1e10), (1e-10, 1), (1e10, 1), (1, 1e-10), (1, 1e10)]
 
 
+@slow
 @every_filter
 @both_paths
 @both_widths

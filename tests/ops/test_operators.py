@@ -55,6 +55,7 @@ def operator_of(call):
     return lambda a, b, bias=None: getattr(OPERATORS, name)(a, b, bias, *options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_opcheck(call, device):
     name, _, _, options = CALLS[call]

@@ -15,6 +15,7 @@ MARKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in TASKS])
 def test_matches_a_tuned_adam(name):
     task = TASKS[name]()

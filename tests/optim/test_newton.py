@@ -88,6 +88,7 @@ def test_approximate_mode_factorises_only_the_quaternion_block(monkeypatch):
     close(q, cost.minimiser, 1e-5)
 
 
+@pytest.mark.slow
 @every_solver
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 def test_adaptive_steps_never_raise_the_loss(options, dtype):
@@ -134,6 +135,7 @@ def test_leaves_a_saddle(options, start):
     assert losses[-1] < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "cg"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_scales_a_million_apart(solver, dtype):
