@@ -8,7 +8,6 @@ from tests.optim.batch_tasks import TASKS
 from tests.optim.helpers import closure_of
 
 MARKS = {
-    "convolution": pytest.mark.slow,
     "small tanh": pytest.mark.xfail(
         reason="the damping is too cautious for so little noise", strict=True
     ),
