@@ -1,13 +1,17 @@
 """Copying a model, and finding its layers by name."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from types import CellType, FunctionType
+from functools import update_wrapper
+from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+from qtorch.interop._references import parts, reachable
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -21,53 +25,53 @@ def check_model(model: nn.Module) -> None:
 
 def copied(model: _Module) -> _Module:
     """A deep copy whose hooks and lambdas refer to the copy, where ``deepcopy``'s would not."""
-    modules = list(model.modules())
-    held = [value for module in modules for value in vars(module).values()]
+    attributes = [value for module in model.modules() for value in vars(module).values()]
+    held = list(reachable(attributes))
+    containers = (value for value in attributes if isinstance(value, (list, dict)))
+    tied = _leading_to([*model.modules(), *model.parameters(), *model.buffers(), *containers], held)
     # A result with a graph, such as a pruned weight, cannot be copied as it is.
     memo: dict[int, Any] = {
         id(value): value.detach().clone()
         for value in held
         if isinstance(value, Tensor) and not value.is_leaf
     }
-    parts = *modules, *model.parameters(), *model.buffers()
-    owned = {id(part) for part in (*parts, *(v for v in held if isinstance(v, (list, dict))))}
-    rebound: list[tuple[CellType, CellType]] = []
-    for function in dict.fromkeys(f for module in modules for f in stored_functions(module)):
-        cells = [(old, CellType() if _holds(old, owned) else old) for old in _cells(function)]
-        if changed := [(old, new) for old, new in cells if new is not old]:
-            memo[id(function)] = _with_cells(function, tuple(new for _, new in cells))
-            rebound += changed
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, MethodType):  # of which deepcopy keeps the function
+            return MethodType(moved(value.__func__), moved(value.__self__))
+        return copy.deepcopy(value, memo) if id(value) in tied else value
+
+    # The model's copy needs the functions' copies and they need it, so they are filled in last.
+    cells = [value for value in held if isinstance(value, CellType) and id(value) in tied]
+    functions = [value for value in held if isinstance(value, FunctionType) and id(value) in tied]
+    memo |= {id(cell): CellType() for cell in cells}
+    for function in functions:
+        closure = tuple(map(moved, function.__closure__ or ()))
+        memo[id(function)] = FunctionType(function.__code__, function.__globals__, closure=closure)
     result = copy.deepcopy(model, memo)
-    for old, new in rebound:
-        new.cell_contents = copy.deepcopy(old.cell_contents, memo)
+    for cell in cells:
+        moved(cell).cell_contents = moved(cell.cell_contents)
+    for function in functions:
+        twin: Any = update_wrapper(moved(function), function, updated=())
+        twin.__defaults__ = tuple(map(moved, function.__defaults__ or ()))
+        twin.__kwdefaults__ = {k: moved(v) for k, v in (function.__kwdefaults__ or {}).items()}
+        twin.__dict__ = {name: moved(value) for name, value in vars(function).items()}
+    for own in map(vars, result.modules()):
+        own |= {name: moved(value) for name, value in own.items() if isinstance(value, MethodType)}
     return result
 
 
-def stored_functions(module: nn.Module) -> list[FunctionType]:
-    """The functions among its attributes and in its lists and dictionaries, hooks included."""
-    values = list(vars(module).values())
-    for value in vars(module).values():
-        if isinstance(value, (list, tuple, dict)):
-            values += value.values() if isinstance(value, dict) else value
-    return [value for value in values if isinstance(value, FunctionType)]
-
-
-def _cells(function: FunctionType) -> tuple[CellType, ...]:
-    return function.__closure__ or ()
-
-
-def _holds(cell: CellType, owned: set[int]) -> bool:
-    try:
-        return id(cell.cell_contents) in owned
-    except ValueError:  # the variable has no value yet
-        return False
-
-
-def _with_cells(function: FunctionType, cells: tuple[CellType, ...]) -> FunctionType:
-    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
-    vars(twin).update(vars(function))
-    return twin
+def _leading_to(targets: list[Any], values: list[Any]) -> set[int]:
+    """The ids of the targets, and of the values from which one can be reached."""
+    holders = defaultdict(list)
+    for value in values:
+        for part in parts(value):
+            holders[id(part)].append(id(value))
+    pending, found = [*map(id, targets)], set()
+    for key in pending:
+        found.add(key)
+        pending += holders.pop(key, [])
+    return found
 
 
 def kept_modules(model: nn.Module, keep: str | Iterable[str]) -> set[nn.Module]:

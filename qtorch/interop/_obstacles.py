@@ -1,8 +1,8 @@
 """What keeps a layer real, and what keeps its output from being stored channels-last."""
 
-import inspect
 from collections import defaultdict
 from collections.abc import Iterator
+from inspect import isfunction, isroutine, unwrap
 from types import CodeType
 from typing import Any
 
@@ -11,8 +11,8 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 from qtorch.interop._converted import Converted
-from qtorch.interop._copying import stored_functions
 from qtorch.interop._kinds import kind_of
+from qtorch.interop._references import reachable
 
 #: The attribute in which a layer that was left real keeps the reason.
 REASON = "_stays_real_because"
@@ -26,6 +26,11 @@ def obstacles(model: nn.Module) -> dict[nn.Module, str | None]:
     for path, module in model.named_modules():
         for name, value in module.named_parameters(path, False, remove_duplicate=False):
             holders[_memory(value)].append(name)
+        # A list or a lambda would go on holding the real weight. Recurrent layers renew their list.
+        for name in sorted(vars(module).keys() - {"_parameters", "_flat_weights"}):
+            for value in reachable([vars(module)[name]]):
+                if isinstance(value, nn.Parameter):
+                    holders[_memory(value)].append(f"{path}.{name}".lstrip("."))
     return {
         module: _obstacle(path, module, *found, holders)
         for path, module in model.named_modules()
@@ -70,11 +75,13 @@ def caller_of_view(model: nn.Module) -> str | None:
     The search starts at each ``forward`` and stored function, and follows those that they name.
     """
     pending: list[tuple[type, Any]] = [(type(m), type(m).forward) for m in model.modules()]
-    pending += [(type(m), function) for m in model.modules() for function in stored_functions(m)]
+    pending += [
+        (type(m), f) for m in model.modules() for f in reachable([vars(m)]) if isfunction(f)
+    ]
     seen = set()
     for owner, function in pending:
-        function = inspect.unwrap(function)
-        if not inspect.isfunction(function) or (owner, function) in seen or _is_library(function):
+        function = unwrap(function)
+        if not isfunction(function) or (owner, function) in seen or _is_library(function):
             continue
         seen.add((owner, function))
         names = list(_names(function.__code__))
@@ -82,7 +89,7 @@ def caller_of_view(model: nn.Module) -> str | None:
             return function.__qualname__
         for name in names:
             places: list[Any] = [*map(vars, owner.__mro__), function.__globals__]
-            pending += [(owner, p[name]) for p in places if inspect.isroutine(p.get(name))]
+            pending += [(owner, p[name]) for p in places if isroutine(p.get(name))]
     return None
 
 

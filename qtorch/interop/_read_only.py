@@ -41,6 +41,7 @@ class ReadOnly(Tensor):
         return self.as_subclass(Tensor).__deepcopy__(memo)
 
     data: Any = property(detach, _refuse)
+    requires_grad: Any = property(lambda self: super().requires_grad, _refuse)
 
 
 for _name in (

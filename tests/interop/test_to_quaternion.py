@@ -3,6 +3,7 @@
 import copy
 import io
 from functools import partial
+from types import MethodType
 
 import pytest
 import torch
@@ -222,6 +223,7 @@ def test_code_that_reads_a_weight_trains_it():
         lambda layer: layer.weight.data.__iadd__(1),
         lambda layer: layer.weight.data.__setitem__(0, 1),
         lambda layer: layer.weight.requires_grad_(False),
+        lambda layer: setattr(layer.requires_grad_(False).weight, "requires_grad", True),
         lambda layer: layer.weight.register_hook(print),
         lambda layer: setattr(layer.weight, "data", torch.ones(4, 4)),
         lambda layer: setattr(layer, "weight", torch.ones(4, 4)),
@@ -320,6 +322,62 @@ def test_hooks_and_lambdas_reach_the_copy():
     )
     close(model(x), output.relu().sum() + output.sum(), 1e-5)
     assert not real.features
+
+
+def closing_over(inner):
+    return lambda x: inner(x)
+
+
+def patched(block):
+    old = block.forward
+    return MethodType(lambda self, x: old(x), block)
+
+
+#: Ways to replace a block's ``forward`` by one that does the same.
+WRAPPINGS = {
+    "compiled": lambda block: torch.compile(block.forward, backend="eager"),
+    "decorated": lambda block: torch.enable_grad()(
+        torch.autocast("cpu", None, False)(block.forward)
+    ),
+    "method": lambda block: closing_over(block.forward),
+    "nested": lambda block: closing_over(partial(closing_over(block.forward))),
+    "patched": patched,
+    "patched twice": lambda block: closing_over(patched(block)),
+    "default": lambda block: lambda x, inner=block.forward: inner(x),
+    "keyword default": lambda block: lambda x, *, inner=block.forward: inner(x),
+    "list": lambda block: (lambda layers: lambda x: layers[0](x))(list(block)),
+}
+
+
+@pytest.mark.parametrize("wrapping", WRAPPINGS)
+def test_a_wrapped_forward_runs_the_copy(wrapping):
+    real, x = nn.Sequential(nn.Linear(8, 4)).double(), randn(3, 8)
+    real.forward = WRAPPINGS[wrapping](real)
+    before = real(x)
+    model = to_quaternion(real)
+    back = to_real(model)
+    weight = real_weight(real[0], model[0].quaternion_weight)
+    expected = nn.functional.linear(x, weight, real[0].bias)
+    close(model(x), expected)
+    nn.init.zeros_(model[0].bias)
+    close(back(x), expected)
+    close(real(x), before)
+
+
+def test_a_hook_still_reports_to_a_list_outside_the_model():
+    real, sizes = nn.Linear(8, 4), []
+    real.register_forward_hook(lambda *_: sizes.append(real.out_features))
+    to_quaternion(real)(torch.ones(8))
+    assert sizes == [4]
+
+
+@pytest.mark.parametrize(
+    "holding", [lambda w: [w], lambda w: {"decoder": (w,)}, lambda w: lambda x: x @ w]
+)
+def test_a_weight_that_is_also_held_unregistered_counts_as_tied(holding):
+    real = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
+    real.extra = holding(real[0].weight)
+    assert reasons(to_quaternion(real)) == {"0": "real: it is tied to extra", "1": "converted"}
 
 
 def test_a_write_that_cannot_be_refused_warns():
