@@ -231,6 +231,29 @@ def constant_when_compiled(function: _Callable) -> _Callable:
     return function
 
 
+@constant_when_compiled
+def mend_stride_comparison() -> None:
+    """Let torch 2.13's Inductor order the strides of a view whose height and width are dynamic.
+
+    It divides the smaller stride by the larger, and crashes on a fraction such as 1 / (h - 2).
+    Our feature maps are views. Ruling out the smaller stride first changes no answer.
+    """
+    if not torch.__version__.startswith("2.13."):
+        return
+    from sympy import Lt  # type: ignore[import-untyped]
+    from torch._inductor import ir, virtualized
+
+    layout: Any = ir.Layout
+    compare = getattr(layout, "_stride_expr_ge_or_false", None)
+    if compare and compare.__module__ != __name__:
+
+        def at_least(left: Any, right: Any) -> bool:
+            smaller = virtualized.V.graph.sizevars.guard_or_false(Lt(left, right))
+            return not smaller and compare(left, right)
+
+        layout._stride_expr_ge_or_false = staticmethod(at_least)
+
+
 # oneDNN's matrix product, which torch's public API reaches only as a slower convolution.
 
 _linear_pointwise = getattr(torch.ops.mkldnn, "_linear_pointwise", None)

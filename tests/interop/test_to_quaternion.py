@@ -414,3 +414,17 @@ def test_refusals():
         to_quaternion(nn.Conv2d(8, 8, 1))(torch.ones(1, 4, 5, 5))
     with pytest.raises(RuntimeError, match="quaternion_weight"):
         to_quaternion(real).load_state_dict(real.state_dict())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("geometry", [{"padding": 0}, {"stride": 2, "padding": 1}], ids=str)
+def test_a_compiled_cnn_trains_on_images_of_any_size(geometry):
+    real = nn.Sequential(nn.Conv2d(4, 8, 3, **geometry), nn.ReLU(), nn.Conv2d(8, 8, 3)).double()
+    model = to_quaternion(real)
+    twin = with_weights_of(model, real)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, options={"fx_graph_cache": False})
+    for size in ((9, 11), (14, 10)):
+        x = randn(2, 4, *size).requires_grad_()
+        outputs = compiled(x), twin(x)
+        close(*outputs)
+        close(*(torch.autograd.grad(output.square().sum(), x) for output in outputs))

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from qtorch._core.checks import check_quaternion
+from qtorch._core.compat import mend_stride_comparison
 from qtorch._ops.feature_maps import as_quaternion, as_real
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -14,6 +16,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
     """Check a feature map, and say whether it has a batch dimension."""
     check_quaternion("input", input)
+    if is_compiling():
+        mend_stride_comparison()
     batched = input.ndim == spatial + 3
     if not (batched or input.ndim == spatial + 2) or (
         channels is not None and input.shape[-spatial - 2] != channels
