@@ -419,6 +419,11 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(vars(module).get("_forward_hooks") or vars(module).get("_forward_pre_hooks"))
 
 
+def attributes_but_parameters(module: nn.Module) -> dict[str, Any]:
+    """Without the table of its parameters, nor the list of them that a recurrent layer renews."""
+    return {k: v for k, v in vars(module).items() if k not in ("_parameters", "_flat_weights")}
+
+
 class WithoutFlatWeights(nn.Module):
     """For a subclass of torch's recurrent layers that computes its weights.
 

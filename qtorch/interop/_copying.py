@@ -28,7 +28,8 @@ def copied(model: _Module) -> _Module:
     attributes = [value for module in model.modules() for value in vars(module).values()]
     held = list(reachable(attributes))
     containers = (value for value in attributes if isinstance(value, (list, dict)))
-    tied = _leading_to([*model.modules(), *model.parameters(), *model.buffers(), *containers], held)
+    owned = [*model.modules(), *model.parameters(), *model.buffers(), *containers]
+    moving = _leading_to(owned, held)
     # A result with a graph, such as a pruned weight, cannot be copied as it is.
     memo: dict[int, Any] = {
         id(value): value.detach().clone()
@@ -39,11 +40,11 @@ def copied(model: _Module) -> _Module:
     def moved(value: Any) -> Any:
         if isinstance(value, MethodType):  # of which deepcopy keeps the function
             return MethodType(moved(value.__func__), moved(value.__self__))
-        return copy.deepcopy(value, memo) if id(value) in tied else value
+        return copy.deepcopy(value, memo) if id(value) in moving else value
 
     # The model's copy needs the functions' copies and they need it, so they are filled in last.
-    cells = [value for value in held if isinstance(value, CellType) and id(value) in tied]
-    functions = [value for value in held if isinstance(value, FunctionType) and id(value) in tied]
+    cells = [value for value in held if isinstance(value, CellType) and id(value) in moving]
+    functions = [f for f in held if isinstance(f, FunctionType) and id(f) in moving]
     memo |= {id(cell): CellType() for cell in cells}
     for function in functions:
         closure = tuple(map(moved, function.__closure__ or ()))

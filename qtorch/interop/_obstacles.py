@@ -10,6 +10,7 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
+from qtorch._core.compat import attributes_but_parameters
 from qtorch.interop._converted import Converted
 from qtorch.interop._kinds import kind_of
 from qtorch.interop._references import reachable
@@ -26,9 +27,9 @@ def obstacles(model: nn.Module) -> dict[nn.Module, str | None]:
     for path, module in model.named_modules():
         for name, value in module.named_parameters(path, False, remove_duplicate=False):
             holders[_memory(value)].append(name)
-        # A list or a lambda would go on holding the real weight. Recurrent layers renew their list.
-        for name in sorted(vars(module).keys() - {"_parameters", "_flat_weights"}):
-            for value in reachable([vars(module)[name]]):
+        # A list or a lambda would go on holding the real weight.
+        for name, attribute in sorted(attributes_but_parameters(module).items()):
+            for value in reachable([attribute]):
                 if isinstance(value, nn.Parameter):
                     holders[_memory(value)].append(f"{path}.{name}".lstrip("."))
     return {

@@ -16,7 +16,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
     """Check a feature map, and say whether it has a batch dimension."""
     check_quaternion("input", input)
-    if is_compiling():
+    if is_compiling():  # here, since convolutions, pooling and padding all pass this way
         mend_stride_comparison()
     batched = input.ndim == spatial + 3
     if not (batched or input.ndim == spatial + 2) or (
