@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch import distributed as dist
 from torch.autograd import forward_ad
 from torch.autograd.function import FunctionCtx
-from torch.autograd.graph import Node
+from torch.autograd.graph import GradientEdge, Node
 
 _Result = TypeVar("_Result")
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
@@ -518,6 +518,17 @@ def is_library_function(function: type) -> bool:
 def refuses_backward(node: Node | None) -> bool:
     """Whether this is the node that ``once_differentiable`` puts on its results."""
     return node is not None and node.name() == "torch::autograd::Error"
+
+
+def saved_left_factor(node: Node) -> Tensor | None:
+    """The first matrix of the ``mm`` or ``addmm`` that made a node, if it was saved."""
+    return getattr(node, "_saved_mat1" if node.name().startswith("Addmm") else "_saved_self", None)
+
+
+def gradient_shape(edge: GradientEdge) -> torch.Size | None:
+    """The shape of the tensor that an edge stands for, or None if torch does not tell."""
+    described = getattr(edge.node, "_input_metadata", None)
+    return None if described is None else torch.Size(described[edge.output_nr].shape)
 
 
 def may_be_joined(wrapper: nn.Module) -> bool:

@@ -17,6 +17,8 @@ class QEmbedding(nn.Module):
     Components start standard normal. ``max_norm`` bounds the norm of all a row's components.
     """
 
+    non_matrix_parameters = ("weight",)
+
     def __init__(
         self,
         num_embeddings: int,

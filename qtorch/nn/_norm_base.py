@@ -15,6 +15,7 @@ class Norm(QuaternionModule):
     """A real gain, or a real 4×4 matrix, and a quaternion bias."""
 
     real_parameters = ("weight",)
+    non_matrix_parameters = ("weight", "bias")
     weight: nn.Parameter | None
     bias: nn.Parameter | None
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from itertools import chain
 from typing import Any
 
 import torch
@@ -10,14 +9,21 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
-from qtorch._core.checks import check_option, check_range, check_real
-from qtorch._core.constant import Constant
-from qtorch._core.dispatch import full_precision, is_plain
+from qtorch._core.checks import check_option, check_real
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.catalog import AdamSettings, adam_update
+from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
-from qtorch.optim._groups import is_quaternion
+from qtorch.optim._groups import is_quaternion, is_unit
 from qtorch.optim._loading import CheckedOptimizer
+from qtorch.optim._moments import (
+    check_adam_options,
+    check_gradients,
+    mean_square,
+    read_step,
+    spread,
+    states_by_owner,
+)
 
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 _UNSUPPORTED = ("capturable", "differentiable", "fused")
@@ -32,6 +38,9 @@ class QuaternionAdam(CheckedOptimizer):
 
     The arguments are :class:`torch.optim.Adam`'s. ``foreach`` changes nothing, as updates take
     those kernels or a faster one. ``capturable``, ``differentiable`` and ``fused`` are refused.
+
+    ``unit=True``, here or in a group, keeps each quaternion at modulus 1, without weight decay. A
+    step is then q ← q exp(v), where v is Adam's step on the gradient Im(q* G).
 
     The moments of half-precision parameters are kept in float32. ``load_state_dict`` also takes
     the state of torch's Adam or AdamW, and averages each quaternion's second moments. A warning
@@ -56,30 +65,25 @@ class QuaternionAdam(CheckedOptimizer):
         differentiable: bool = False,
         fused: bool | None = None,
         decoupled_weight_decay: bool = False,
+        unit: bool = False,
     ) -> None:
         for name, value in zip(_UNSUPPORTED, (capturable, differentiable, fused), strict=True):
             check_option(name, value, (False, None))
         rates = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
-        flags = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach}
+        flags = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach, "unit": unit}
         super().__init__(params, rates | flags | {"decoupled_weight_decay": decoupled_weight_decay})
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
-            for name in ("lr", "eps", "weight_decay"):
-                check_range(name, group[name], 0, math.inf)
-            if len(group["betas"]) != 2:
-                raise ValueError(f"betas must be two numbers, got {group['betas']!r}")
-            for index, beta in enumerate(group["betas"]):
-                check_range(f"betas[{index}]", beta, 0, 1)
+            check_adam_options(group)
 
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
-        owners = {p: group for group in groups for p in group["params"]}
-        if strays := [key for key in state if key not in owners]:
-            raise ValueError(f"its entries {strays} belong to no parameter")
         for group in groups:
             for name in _UNSUPPORTED:  # they chose torch's kernels, and not its steps
                 group.pop(name, None)
-        return {p: _converted(stored, p, owners[p]) for p, stored in state.items()}
+        return {
+            p: _converted(entry, p, group) for p, group, entry in states_by_owner(state, groups)
+        }
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -87,13 +91,19 @@ class QuaternionAdam(CheckedOptimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         moving = [[p for p in group["params"] if p.grad is not None] for group in self.param_groups]
-        if any(p.grad.is_sparse or p.is_complex() for params in moving for p in params):
-            raise TypeError("QuaternionAdam needs real parameters with dense gradients")
-        for p in chain.from_iterable(moving):
-            _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
-        if not (self._warned_of_units or torch.compiler.is_compiling()):
-            self._warned_of_units = warn_if_units_misfit(self.state, self.param_groups)
         for group, params in zip(self.param_groups, moving, strict=True):
+            check_gradients("QuaternionAdam", params)
+            _sphere.check_before_step(params, group, self.state)
+            for p in params:
+                _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
+        if not (self._warned_of_units or torch.compiler.is_compiling()):
+            self._warned_of_units = warn_if_units_misfit(
+                "QuaternionAdam", self.state, self.param_groups
+            )
+        for group, params in zip(self.param_groups, moving, strict=True):
+            if group["unit"]:
+                self._update_on_sphere([p for p in params if is_unit(p, group)], group)
+                params = [p for p in params if not is_unit(p, group)]
             # On a CPU, foreach would only hold every parameter's temporaries at once.
             batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
             for batch in batches:
@@ -101,40 +111,19 @@ class QuaternionAdam(CheckedOptimizer):
         return loss
 
     def _update(self, params: list[Any], group: dict[str, Any]) -> None:
-        lr, decay, (beta1, beta2) = float(group["lr"]), group["weight_decay"], group["betas"]
-        states = [self._state_of(p, group) for p in params]
-        grads = [p.grad if p.itemsize >= 4 else p.grad.float() for p in params]
-        if group["maximize"]:
-            grads = [-grad for grad in grads]
+        grads, decay = _gradients(params, group), group["weight_decay"]
         if decay and group["decoupled_weight_decay"]:
-            compat.foreach_mul_(params, 1 - lr * decay)
+            compat.foreach_mul_(params, 1 - float(group["lr"]) * decay)
         elif decay:
             grads = list(compat.foreach_add(grads, params, alpha=decay))
+        _add_step(params, grads, [self._state_of(p, group) for p in params], group)
 
-        for state in states:
-            state["step"] += 1
-        corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
-        rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
-        if len(params) == 1 and not group["amsgrad"]:
-            settings = AdamSettings(1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0])
-            moments = states[0]["exp_avg"], states[0]["exp_avg_sq"]
-            if adam_update(params[0], grads[0], *moments, settings):
-                return
-
-        means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
-        compat.foreach_lerp_(means, grads, 1 - beta1)
-        powers = [_power(g, square) for g, square in zip(grads, squares, strict=True)]
-        compat.foreach_lerp_(squares, powers, 1 - beta2)
-        if group["amsgrad"]:
-            largest = [state["max_exp_avg_sq"] for state in states]
-            compat.foreach_maximum_(largest, squares)
-            squares = largest
-
-        scales = compat.foreach_sqrt(squares)
-        compat.foreach_div_(scales, corrections)
-        compat.foreach_add_(scales, group["eps"])
-        spread = [_spread(scale, p) for scale, p in zip(scales, params, strict=True)]
-        compat.foreach_addcdiv_(params, means, spread, rates)
+    def _update_on_sphere(self, params: list[Any], group: dict[str, Any]) -> None:
+        for p, grad in zip(params, _gradients(params, group), strict=True):
+            grad = _sphere.gradient_for_adam(p, grad)
+            step = torch.zeros_like(grad)
+            _add_step([step], [grad], [self._state_of(p, group)], group)
+            p.copy_(_sphere.moved_by_adam(p, step))
 
     def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state: dict[str, Any] = self.state[p]
@@ -153,19 +142,51 @@ class QuaternionAdam(CheckedOptimizer):
         return state
 
 
+def _gradients(params: list[Any], group: dict[str, Any]) -> list[Tensor]:
+    grads = [p.grad if p.itemsize >= 4 else p.grad.float() for p in params]
+    return [-grad for grad in grads] if group["maximize"] else grads
+
+
+def _add_step(
+    params: list[Tensor], grads: list[Tensor], states: list[dict[str, Any]], group: dict[str, Any]
+) -> None:
+    """Update the moments, and add Adam's step to ``params``."""
+    lr, (beta1, beta2) = float(group["lr"]), group["betas"]
+    for state in states:
+        state["step"] += 1
+    corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
+    rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
+    if len(params) == 1 and not group["amsgrad"]:
+        settings = AdamSettings(1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0])
+        moments = states[0]["exp_avg"], states[0]["exp_avg_sq"]
+        if adam_update(params[0], grads[0], *moments, settings):
+            return
+
+    means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
+    compat.foreach_lerp_(means, grads, 1 - beta1)
+    powers = [mean_square(g, square) for g, square in zip(grads, squares, strict=True)]
+    compat.foreach_lerp_(squares, powers, 1 - beta2)
+    if group["amsgrad"]:
+        largest = [state["max_exp_avg_sq"] for state in states]
+        compat.foreach_maximum_(largest, squares)
+        squares = largest
+
+    scales = compat.foreach_sqrt(squares)
+    compat.foreach_div_(scales, corrections)
+    compat.foreach_add_(scales, group["eps"])
+    divisors = [spread(scale, p) for scale, p in zip(scales, params, strict=True)]
+    compat.foreach_addcdiv_(params, means, divisors, rates)
+
+
 def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
     """One parameter's state, from this optimizer's or from that of torch's Adam."""
     if not {"step", *_MOMENTS[:2]} <= stored.keys() <= {"step", *_MOMENTS}:
         raise ValueError(f"a parameter has {sorted(stored)}, so it is another optimizer's")
-    if isinstance(step := stored["step"], Tensor) and step.numel() == 1:
-        step = step.item()
-    if not isinstance(step, (int, float)) or not 0 <= step < math.inf:
-        raise ValueError(f"step must be a count, got {step!r}")
     moments = {name: stored[name] for name in _MOMENTS if name in stored}
     for name, moment in moments.items():
         check_real(name, moment)
     _check_sizes(p, moments)
-    state: dict[str, Any] = {"step": int(step)}
+    state: dict[str, Any] = {"step": read_step(stored["step"])}
     for name, moment in moments.items():
         moment = moment.detach().to(p.device, widen_dtype(p.dtype), copy=True)
         if name.endswith("_sq") and is_quaternion(p, group):
@@ -178,7 +199,7 @@ def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> d
 
 def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
     shape = p.shape
-    for name, value in [("grad", p.grad), *((name, state.get(name)) for name in _MOMENTS)]:
+    for name, value in ((name, state.get(name)) for name in _MOMENTS):
         if value is None or value.shape == shape:
             continue
         if name.endswith("_sq") and shape[-1:] == (4,) and value.shape == (*shape[:-1], 1):
@@ -187,25 +208,3 @@ def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
             f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(value.shape)}, "
             "which belongs to another parameter. Load a matching state, or build a new optimizer"
         )
-
-
-# On a CPU, torch reduces and broadcasts slowly over a last dimension of 4.
-_MEAN = Constant([[0.25]] * 4)
-
-
-def _power(grad: Tensor, moment: Tensor) -> Tensor:
-    squares = grad * grad
-    if moment.shape == grad.shape:
-        return squares
-    if not (squares.is_cpu and is_plain(squares)):
-        return squares.mean(-1, keepdim=True)
-    with full_precision(squares.device):
-        return squares @ _MEAN.like(squares)
-
-
-def _spread(scale: Tensor, p: Tensor) -> Tensor:
-    as_complex = scale.dtype == torch.float32 and scale.is_cpu and is_plain(scale)
-    if scale.shape == p.shape or not as_complex:
-        return scale.expand_as(p)
-    pairs = torch.complex(scale, scale).view(torch.float64)
-    return torch.complex(pairs, pairs).view(torch.float32)

@@ -1,7 +1,7 @@
 """Saying when a problem's units do not suit Adam's ``eps`` and ``lr``, which have units too."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -27,15 +27,22 @@ class _Peaks(NamedTuple):
     group: dict[str, Any]
 
 
-def warn_if_units_misfit(state: Mapping[Tensor, Any], groups: list[dict[str, Any]]) -> bool:
+def warn_if_units_misfit(
+    optimizer: str,
+    state: Mapping[Tensor, Any],
+    groups: list[dict[str, Any]],
+    uses_eps: Callable[[Tensor, Mapping[str, Any]], bool] = lambda *_: True,
+) -> bool:
     """Look at the gradients before a step, if it is one of two early ones. True if it warned."""
     step = 1 + max([entry["step"] for entry in state.values() if entry], default=0)
     if step not in (_FIRST_CHECK, _SECOND_CHECK):
         return False
     peaks = [peak for peak in _measure(state, groups) if peak.gradient > 0]
-    faults = [*_gradient_faults(peaks, step), *_parameter_faults(peaks, step)] if peaks else []
+    with_eps = [peak for peak in peaks if uses_eps(peak.parameter, peak.group)]
+    faults = _gradient_faults(with_eps, step) if with_eps else []
+    faults += _parameter_faults(peaks, step) if peaks else []
     if faults:
-        warnings.warn(f"QuaternionAdam: {'. Also, '.join(faults)}", stacklevel=2)
+        warnings.warn(f"{optimizer}: {'. Also, '.join(faults)}", stacklevel=2)
     return bool(faults)
 
 

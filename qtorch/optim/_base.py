@@ -15,7 +15,7 @@ from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
 from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._state import SearchState
-from qtorch.optim._vector import ParameterVector
+from qtorch.optim._vector import ParameterVector, shape_of_unknowns
 
 # The state belongs to no one parameter.
 _STATE_KEY = "search"
@@ -50,7 +50,9 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         self._check_groups(self.param_groups)
         parameters = [p for group in self.param_groups for p in group["params"]]
         check_parameters_unsharded(parameters)
-        runner = Closure(closure, parameters, self._second_order)
+        curvature = self.param_groups[0].get("curvature") if self._second_order else None
+        runner = Closure(closure, parameters, self._second_order, curvature == "gauss_newton")
+        rescaled = self._normalize_units()  # weights may have been loaded or cast since
         try:
             with runner.settings():
                 loss = runner.run()
@@ -58,13 +60,16 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
                     self._descend(runner, loss, vector)
         except BaseException:
             runner.abandon()
+            for p, values in rescaled.items():
+                p.copy_(values)
             raise
         # The graph was retained, and a caller who keeps the loss should not keep that too.
         returned = runner.returned
         return returned.detach() if isinstance(returned, Tensor) else returned
 
     def _descend(self, runner: Closure, loss: Tensor, vector: ParameterVector) -> None:
-        objective = Objective(runner, loss, vector, second_order=self._second_order)
+        differentiable = self._second_order and runner.terms is None
+        objective = Objective(runner, loss, vector, differentiable=differentiable)
         stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
         state = self._state_type.from_stored(stored, objective.origin, vector.layout)
         try:
@@ -100,7 +105,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
         if state.keys() - {_STATE_KEY}:
             raise ValueError("it has entries for single parameters, so it is another optimizer's")
-        shapes = [p.shape for group in groups for p in group["params"]]
+        shapes = [shape_of_unknowns(p, group) for group in groups for p in group["params"]]
         for stored in state.values():
             self._state_type.check_stored(stored, shapes)
         return copy.deepcopy(state)

@@ -24,6 +24,7 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         lr: scales a group's share of the search direction. The line search sets the length, so
             only the ratios between groups matter.
         weight_decay: adds ½ ``weight_decay`` ‖p‖² to the loss.
+        unit: here or in a group, keeps each quaternion at modulus 1, by steps q ← q exp(v).
     """
 
     _state_type = ConjugateGradientsState
@@ -31,8 +32,10 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     _second_order = False
     _shared_options = ()
 
-    def __init__(self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+    def __init__(
+        self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, unit: bool = False
+    ) -> None:
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "unit": unit})
 
     def _search(self, objective: Objective, state: ConjugateGradientsState) -> Tensor | None:
         gradient, lr = objective.gradient, objective.vector.setting("lr")

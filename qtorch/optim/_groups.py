@@ -1,5 +1,6 @@
-"""Which parameters are quaternions."""
+"""Which parameters are quaternions, and which are the matrices of linear maps."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +9,10 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 from qtorch._core.parameters import holds_quaternions
 
+_NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 
-def param_groups(model: nn.Module) -> list[dict[str, Any]]:
+
+def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any]]:
     """A model's parameters in a group with ``quaternion=True`` and one with ``quaternion=False``.
 
     Optimizers take a trailing 4 for a quaternion, which is wrong for, say, the bias of a
@@ -17,26 +20,66 @@ def param_groups(model: nn.Module) -> list[dict[str, Any]]:
     that a module names in its ``real_parameters`` attribute, also when pruned or parametrized.
     What a subclass adds to a torch layer goes by its shape. An empty group is left out.
 
+    Args:
+        model: any module.
+        roles: add groups with ``matrix=False``, to which :class:`QuaternionMuon` and
+            :class:`QuaternionSOAP` give Adam's step. They hold embeddings, norms' parameters,
+            those that a module names in its ``non_matrix_parameters`` attribute, and real heads.
+            A head is an ``nn.Linear`` that is the last layer with a matrix, or whose name ends in
+            ``head`` or ``classifier``.
+
     >>> model = torch.nn.Sequential(qtorch.nn.QLinear(2, 1), torch.nn.Linear(4, 4))
     >>> [(g["quaternion"], len(g["params"])) for g in qtorch.optim.param_groups(model)]
     [(True, 2), (False, 2)]
+    >>> [g["matrix"] for g in qtorch.optim.param_groups(model, roles=True)]
+    [True, False]
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    groups: dict[bool, list[Tensor]] = {True: [], False: []}
     modules = dict(model.named_modules(remove_duplicate=False))
+    others = _non_matrices(model, modules) if roles else set()
+    groups: dict[tuple[bool, bool], list[Tensor]] = defaultdict(list)
     for path, parameter in model.named_parameters():
-        groups[holds_quaternions(*_owner_and_name(modules, path), parameter)].append(parameter)
-    return [{"params": group, "quaternion": kind} for kind, group in groups.items() if group]
+        owner, name = _owner_and_name(modules, path)
+        quaternion = holds_quaternions(modules[owner], name, parameter)
+        groups[quaternion, parameter not in others].append(parameter)
+    return [
+        {"params": groups[quaternion, matrix], "quaternion": quaternion}
+        | ({"matrix": matrix} if roles else {})
+        for quaternion, matrix in sorted(groups, reverse=True)
+    ]
 
 
 def is_quaternion(parameter: Tensor, group: Mapping[str, Any]) -> bool:
     return parameter.shape[-1:] == (4,) and bool(group.get("quaternion", True))
 
 
-def _owner_and_name(modules: Mapping[str, nn.Module], path: str) -> tuple[nn.Module, str]:
+def is_unit(parameter: Tensor, group: Mapping[str, Any]) -> bool:
+    return bool(group.get("unit")) and is_quaternion(parameter, group)
+
+
+def _non_matrices(model: nn.Module, modules: Mapping[str, nn.Module]) -> set[Tensor]:
+    others: set[Tensor] = set()
+    layers: dict[str, list[Tensor]] = defaultdict(list)
+    # A tied weight has several owners, and any of them can rule it out.
+    for path, parameter in model.named_parameters(remove_duplicate=False):
+        owner, name = _owner_and_name(modules, path)
+        declared = getattr(modules[owner], "non_matrix_parameters", ())
+        if isinstance(modules[owner], _NOT_LINEAR) or name.removesuffix("_orig") in declared:
+            others.add(parameter)
+        else:
+            layers[owner].append(parameter)
+    last = [owner for owner, own in layers.items() if any(p.ndim > 1 for p in own)][-1:]
+    for owner, own in layers.items():
+        is_head = owner in last or owner.endswith(("head", "classifier"))
+        if is_head and isinstance(modules[owner], nn.Linear):
+            others.update(own)
+    return others
+
+
+def _owner_and_name(modules: Mapping[str, nn.Module], path: str) -> tuple[str, str]:
+    """The path of the module that a parameter belongs to, and its name there."""
     *parents, name = path.split(".")
-    owner = modules[".".join(parents)]
-    if isinstance(owner, ParametrizationList):  # owner.parametrizations.name.original
-        owner, name = modules[".".join(parents[:-2])], parents[-1]
-    return owner, name
+    if isinstance(modules[".".join(parents)], ParametrizationList):
+        return ".".join(parents[:-2]), parents[-1]  # owner.parametrizations.name.original
+    return ".".join(parents), name

@@ -6,6 +6,11 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from qtorch._core.checks import check_option
+from qtorch.optim import _sphere
+from qtorch.optim._groups import is_unit
 
 # Each of torch's optimizers, and of ours, has one of these options, which gives its state away.
 _TELLING_OPTIONS = ("betas", "damping", "max_iter", "maximize", "momentum", "momentum_decay")
@@ -16,11 +21,40 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
     #: The options that a stored state may lack. This optimizer then keeps its own.
     _optional: ClassVar[tuple[str, ...]] = ()
+    #: The options that release 0.1.0 lacked, with the values that do as it did.
+    _later_options: ClassVar[dict[str, Any]] = {"unit": False}
+    _is_built = True
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        self._is_built = False
+        super().__init__(params, defaults)
+        if defaults["unit"]:
+            _check_has_units(self.param_groups)
+        self._is_built = True
+        self._normalize_units()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):  # a pickle of an earlier release
+            for name, value in self._later_options.items():
+                options.setdefault(name, value)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        asks_for_units = False
         if isinstance(param_group, dict):  # torch refuses anything else
-            self._check_groups([*self.param_groups[:1], self.defaults | param_group])
+            options, asks_for_units = self.defaults | param_group, param_group.get("unit", False)
+            check_option("unit", options["unit"], (True, False))
+            self._check_groups([*self.param_groups[:1], options])
         super().add_param_group(param_group)
+        try:
+            self._check_parameters(param_group)
+            if asks_for_units:
+                _check_has_units([param_group])
+        except Exception:
+            self.param_groups.pop()
+            raise
+        if self._is_built:  # until then, a later group may still be refused
+            self._normalize_units()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state. One that does not fit raises ``ValueError``, and changes nothing."""
@@ -47,6 +81,17 @@ class CheckedOptimizer(torch.optim.Optimizer):
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         raise NotImplementedError
 
+    def _check_parameters(self, group: dict[str, Any]) -> None:
+        for p in _units([group]):
+            _sphere.check_can_be_normalized(p)
+
+    def _normalize_units(self) -> dict[Tensor, Tensor]:
+        """Bring unit quaternions to modulus 1. Returns the old values of those that changed."""
+        units = _units(self.param_groups)
+        for p in units:
+            _sphere.check_can_be_normalized(p)
+        return {p: old for p in units if (old := _sphere.normalize(p)) is not None}
+
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
         """A checked copy of a stored state. Both are keyed by parameter. It may edit ``groups``."""
         raise NotImplementedError
@@ -63,7 +108,11 @@ class CheckedOptimizer(torch.optim.Optimizer):
             raise ValueError(f"its groups have {sizes} parameters, and this one's {own_sizes}")
         groups = []
         for group, own in zip(stored["param_groups"], self.param_groups, strict=True):
-            kept = {name: own[name] for name in (*self._optional, "quaternion") if name in own}
+            kept = {
+                name: own[name]
+                for name in (*self._optional, *self._later_options, "quaternion")
+                if name in own
+            }
             group = kept | copy.deepcopy(dict(group)) | {"params": own["params"]}
             # torch adds "differentiable" to the defaults of any optimizer that it loads.
             missing = sorted(self.defaults.keys() - group.keys() - {"differentiable"})
@@ -77,6 +126,19 @@ class CheckedOptimizer(torch.optim.Optimizer):
             groups.append(group)
         self._check_groups(groups)
         return groups
+
+
+def _units(groups: list[dict[str, Any]]) -> list[Tensor]:
+    return [p for group in groups for p in group["params"] if is_unit(p, group)]
+
+
+def _check_has_units(groups: list[dict[str, Any]]) -> None:
+    shapes = [tuple(p.shape) for group in groups for p in group["params"]]
+    if shapes and not _units(groups):
+        raise ValueError(
+            "unit=True needs quaternions: parameters with a trailing 4, in a group without "
+            f"quaternion=False or unit=False. There are none among the shapes {shapes}"
+        )
 
 
 def _by_parameter(stored: Mapping[str, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:

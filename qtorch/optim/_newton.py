@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -13,6 +13,7 @@ from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.optim._base import ClosureOptimizer
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.blocks import block_misfits
+from qtorch.optim._curvature.gauss_newton import GaussNewton
 from qtorch.optim._curvature.hessian import Hessian
 from qtorch.optim._curvature.operator import Curvature
 from qtorch.optim._settings import NewtonSettings
@@ -22,6 +23,7 @@ from qtorch.optim._solvers.block import BlockSolver
 from qtorch.optim._solvers.dense import DenseSolver
 from qtorch.optim._solvers.equilibration import probed_scaling
 from qtorch.optim._solvers.matrix_free import MatrixFreeSolver, system_product
+from qtorch.optim._solvers.residual import ResidualSolver
 from qtorch.optim._state import NewtonState
 from qtorch.optim._steps.fixed import fixed_damping_step
 from qtorch.optim._steps.full_batch import full_batch_step
@@ -79,6 +81,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             mini-batches or dropout. True averages over steps from the first one on, and False
             always takes a full step on the present loss. ``"auto"`` averages while steps start
             from another loss than the last one ended with.
+        curvature: ``"hessian"`` is the exact one. ``"gauss_newton"`` drops the model's second
+            derivatives, and is much quicker to fit a network. Its loss must be a weighted sum of
+            squared errors, cross-entropies and :func:`sum_of_squares`. With fewer residuals than
+            unknowns, ``"dense"`` then solves a system of their size.
+        unit: here or in a group, keeps each quaternion at modulus 1, by steps q ← q exp(v) with
+            three unknowns. Other moduli are normalised, and a zero is refused.
 
     Attributes:
         last_step: the latest step's loss, gradient norm, damping, solver iterations and acceptance.
@@ -97,8 +105,16 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     _state_type = NewtonState
     _settings = NewtonSettings()
     _second_order = True
-    _shared_options = ("mode", "block", "solver", "damping", "max_cg_iterations", "stochastic")
-    _optional = ("stochastic",)
+    _shared_options = (
+        "mode",
+        "block",
+        "solver",
+        "damping",
+        "max_cg_iterations",
+        "stochastic",
+        "curvature",
+    )
+    _later_options: ClassVar = {"unit": False, "stochastic": "auto", "curvature": "hessian"}
 
     last_step: NewtonStep | None = None
     _block_checked = False
@@ -115,10 +131,13 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         weight_decay: float = 0.0,
         max_cg_iterations: int = 250,
         stochastic: bool | str = "auto",
+        curvature: str = "hessian",
+        unit: bool = False,
     ) -> None:
         options = {"mode": mode, "block": block, "solver": solver, "damping": damping}
         limits = {"weight_decay": weight_decay, "max_cg_iterations": max_cg_iterations}
-        super().__init__(params, {"lr": lr, **options, **limits, "stochastic": stochastic})
+        problem = {"stochastic": stochastic, "curvature": curvature, "unit": unit}
+        super().__init__(params, {"lr": lr, **options, **limits, **problem})
         if small := [g["lr"] for g in self.param_groups if 0 < g["lr"] < _FIRST_ORDER_LR]:
             warnings.warn(
                 f"lr={small[0]} looks like a first-order optimizer's, such as Adam's. Here lr is "
@@ -126,17 +145,13 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
                 stacklevel=2,
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for options in (self.defaults, *self.param_groups):  # release 0.1.0 pickled no such option
-            options.setdefault("stochastic", "auto")
-
     @cached_property
     def _checked_functions(self) -> set[Hashable]:
         return set()
 
     def _check_options(self, options: dict[str, Any]) -> None:
         check_option("mode", options["mode"], ("exact", "approximate"))
+        check_option("curvature", options["curvature"], ("hessian", "gauss_newton"))
         check_option("block", options["block"], ("qq*", "q*q", "auto"))
         if options["mode"] == "exact":
             check_option("solver", options["solver"], ("auto", "cg", *_EXACT_SOLVERS))
@@ -154,9 +169,9 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     def _search(self, objective: Objective, state: NewtonState) -> Tensor | None:
         damping, settings = self.param_groups[0]["damping"], self._settings
         adaptive = damping == "adaptive"
-        curvature = self._curvature(objective)
+        curvature = self._curvature(objective, state)
         on_batches = adaptive and self._on_batches(objective, state)
-        name = self._solver_name(objective.vector.size, on_batches)
+        name = self._solver_name(curvature, on_batches)
         solver = self._solver(name, curvature, state, objective.gradient_norm)
 
         if adaptive:
@@ -169,6 +184,8 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         if step is None:
             objective.check_stop()
         state.steps += 1
+        if isinstance(curvature, GaussNewton):
+            state.failed_widths = curvature.local.failed_widths
         self.last_step = NewtonStep(
             loss=objective.value,
             gradient_norm=objective.gradient_norm,
@@ -181,7 +198,9 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         )
         return step
 
-    def _curvature(self, objective: Objective) -> Curvature:
+    def _curvature(self, objective: Objective, state: NewtonState) -> Curvature:
+        if self.param_groups[0]["curvature"] == "gauss_newton":
+            return GaussNewton(objective, state.failed_widths)
         hessian = Hessian(objective)
         hessian.check_twice_differentiable(self._checked_functions)
         return hessian
@@ -192,12 +211,23 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             return batches_change(objective, state, self._settings.mini_batch)
         return stochastic
 
-    def _solver_name(self, size: int, on_batches: bool) -> str:
+    def _solver_name(self, curvature: Curvature, on_batches: bool) -> str:
         name, settings = self.param_groups[0]["solver"], self._settings.solver
         if name != "auto":
             return name
         limit = settings.mini_batch_dense_limit if on_batches else settings.dense_limit
+        size = curvature.vector.size
+        if isinstance(curvature, GaussNewton) and self._has_smaller_system(curvature):
+            fits = curvature.residual_count * size <= settings.jacobian_limit
+            size = curvature.residual_count if fits else size
         return "dense" if size <= limit else "cg"
+
+    def _has_smaller_system(self, curvature: GaussNewton) -> bool:
+        options, decay = self.param_groups[0], curvature.decay
+        # Its formula divides by the diagonal, so that must vanish everywhere or nowhere.
+        suits = options["damping"] != 0 or bool(decay.all() or not decay.any())
+        fewer = 0 < curvature.residual_count < curvature.vector.size
+        return fewer and suits and options["mode"] == "exact"
 
     def _solver(
         self, name: str, curvature: Curvature, state: NewtonState, gradient_norm: float
@@ -206,6 +236,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         block = self._block(curvature)
         if name != "cg" and block is not None:
             return BlockSolver(curvature, settings, block)
+        if (
+            name == "dense"
+            and isinstance(curvature, GaussNewton)
+            and self._has_smaller_system(curvature)
+        ):
+            return ResidualSolver(curvature)
         if name != "cg":
             return _EXACT_SOLVERS[name](curvature, settings)
         tolerance = curvature.eps**0.75

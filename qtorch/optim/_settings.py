@@ -15,6 +15,9 @@ class SolverSettings:
     dense_limit: int = 1200
     #: The same on mini-batches, where the damping is so high that a few products serve as well.
     mini_batch_dense_limit: int = 64
+    #: Under Gauss-Newton, the residuals count instead if they are fewer, and if their Jacobian has
+    #: at most this many entries.
+    jacobian_limit: int = 2**24
     #: Rounds that equilibrate a matrix. With 0, D is the matrix's own diagonal.
     dense_rounds: int = 8
     #: Rounds that estimate D without a matrix, and the random probes of each.
@@ -103,6 +106,27 @@ class FullBatchSettings:
 
 
 @dataclass(frozen=True)
+class GaussNewtonSettings:
+    """The rules that take the place of those for valleys and saddle points under Gauss-Newton."""
+
+    #: D is the mean of JᵀJ's diagonal, but at most this many times the largest that an entry's
+    #: own has been. inf damps all entries alike.
+    widest_ratio: float = 1e3
+
+    #: The most corrections for the bend of the residuals. 0 makes none.
+    corrections: int = 6
+    #: They stop at this gain ratio, or when they would be this many times as long as the step.
+    good_ratio: float = 0.9
+    longest_correction: float = 2.0
+
+    #: How many past steps tell of the curvature that JᵀJ leaves out. 0 keeps none.
+    secants: int = 10
+    #: They are used while a step leaves more than this share of the loss, and λ is above this.
+    slow_share: float = 0.8
+    secant_damping: float = 1e-3
+
+
+@dataclass(frozen=True)
 class MiniBatchSettings:
     """The rules for a loss that changes from step to step."""
 
@@ -151,6 +175,7 @@ class NewtonSettings:
     solver: SolverSettings = SolverSettings()
     damping: DampingSettings = DampingSettings()
     full_batch: FullBatchSettings = FullBatchSettings()
+    gauss_newton: GaussNewtonSettings = GaussNewtonSettings()
     mini_batch: MiniBatchSettings = MiniBatchSettings()
 
 

@@ -13,7 +13,7 @@ class SearchState:
     """Typed during a step, and between steps a plain dict, which loads with ``weights_only=True``.
 
     A field is stored under its name, or under the ``key`` in its metadata. Released keys never
-    change. Tensors have one entry for each moving parameter, and are never updated in place.
+    change. Tensors have a last dimension over the unknowns, and are never updated in place.
     """
 
     #: For each parameter that last moved, its place among the optimizer's, and then its shape.
@@ -30,7 +30,7 @@ class SearchState:
         fitting: dict[str, Any] = {
             name: value.to(like.device) if isinstance(value, Tensor) else value
             for name, value in values.items()
-            if not isinstance(value, Tensor) or (same and value.shape == like.shape)
+            if not isinstance(value, Tensor) or (same and value.shape[-1:] == like.shape)
         }
         return cls(**fitting)
 
@@ -38,6 +38,7 @@ class SearchState:
     def check_stored(cls, stored: Mapping[str, Any], shapes: Sequence[torch.Size]) -> None:
         """Refuse what this class did not store for parameters of these shapes."""
         kinds = {_key(f): str(f.type) for f in fields(cls)}
+        with_rows = {_key(f) for f in fields(cls) if f.metadata.get("rows")}
         if unknown := sorted(stored.keys() - kinds.keys()):
             raise ValueError(f"it holds {unknown}, so it is another optimizer's")
         layout = stored.get("layout")
@@ -52,8 +53,8 @@ class SearchState:
             if "Tensor" in kinds[key]:
                 if (
                     not isinstance(value, Tensor)
-                    or value.ndim != 1
-                    or not _fits(len(value), layout, shapes)
+                    or value.ndim != 1 + (key in with_rows)
+                    or not _fits(value.shape[-1], layout, shapes)
                 ):
                     raise ValueError(f"its {key} is no vector over these parameters")
             elif key != "layout" and not isinstance(value, (int, float)):
@@ -91,6 +92,18 @@ class NewtonState(SearchState):
     scaling: Tensor | None = field(default=None, metadata={"key": "metric"})
     #: The largest gradient norm so far, against which cg sets its tolerance.
     largest_gradient: float = 0.0
+
+    #: Under Gauss-Newton, how many ways to sort the residuals into samples have failed.
+    failed_widths: int = 0
+    #: The largest that each entry of JᵀJ's diagonal has been.
+    peak_scaling: Tensor | None = None
+    #: A row for each recent step, and for how far the gradient after it was from a constant J's.
+    secant_steps: Tensor | None = field(default=None, metadata={"rows": True})
+    secant_misses: Tensor | None = field(default=None, metadata={"rows": True})
+    #: The last step, that constant J's gradient at its end, and the objective at its start.
+    pending_step: Tensor | None = None
+    expected_gradient: Tensor | None = None
+    earlier_value: float | None = None
 
     #: Recent steps that started from a changed loss, less those that did not.
     changes: int = 0

@@ -1,7 +1,7 @@
 """An optimizer's parameters as one flat vector, quaternions first."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import accumulate
 from typing import Any
@@ -9,11 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch.optim._groups import is_quaternion
+from qtorch._core.numerics import widen
+from qtorch.optim import _sphere
+from qtorch.optim._groups import is_quaternion, is_unit
 
 
 class ParameterVector:
-    """The parameters that a step moves: those with a gradient and a learning rate."""
+    """The unknowns that a step moves: those of the parameters with a gradient and a learning rate.
+
+    A unit quaternion q has three, which count as real ones. They start at 1, and 1 + v stands for
+    q exp(v). So like any other unknown's, their size says how finely they can move.
+    """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
         everything = [(p, group) for group in groups for p in group["params"]]
@@ -23,17 +29,20 @@ class ParameterVector:
             for p, group in dict(everything).items()
             if p.requires_grad and p.grad is not None and p.numel() and group["lr"] != 0
         ]
-        members.sort(key=lambda member: not is_quaternion(*member))
+        members.sort(key=lambda member: not _is_free_quaternion(*member))
         self.parameters: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
-        #: Each one's place among all the parameters, and then its shape.
-        self.layout = [[places[p], *p.shape] for p in self.parameters]
-        self.sizes = [p.numel() for p in self.parameters]
+        self._shapes = [shape_of_unknowns(*member) for member in members]
+        #: The unit quaternions, as the step found them.
+        self.units = {p: widen(p.detach()).clone() for p, group in members if is_unit(p, group)}
+        #: Each one's place among all the parameters, and then the shape of its unknowns.
+        self.layout = [[places[p], *shape] for p, shape in self._with_shapes()]
+        self.sizes = [shape.numel() for shape in self._shapes]
         #: Where each parameter starts, and where the last one ends.
         self.edges = list(accumulate(self.sizes, initial=0))
         self.size = sum(self.sizes)
         #: How many of the leading entries are components of quaternions.
-        self.quaternion_size = sum(p.numel() for p, group in members if is_quaternion(p, group))
+        self.quaternion_size = sum(p.numel() for p, g in members if _is_free_quaternion(p, g))
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters), torch.float32)
         for p in self.parameters:
             if p.is_complex() or (p.grad is not None and p.grad.is_sparse):
@@ -42,36 +51,88 @@ class ParameterVector:
                     "torch.view_as_real, and build embeddings with sparse=False"
                 )
 
-    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """One tensor for each parameter, as a vector. None stands for zeros."""
-        device = self.parameters[0].device
-        parts = (
-            (torch.zeros_like(p) if t is None else t).reshape(-1).to(device, self.dtype)
-            for p, t in zip(self.parameters, tensors, strict=True)
-        )
-        return torch.cat(list(parts))
+    def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """Gradients at the present parameters, as one by the unknowns. None stands for zeros."""
+        parts = []
+        for (p, shape), g in zip(self._with_shapes(), gradients, strict=True):
+            if g is not None and p in self.units:
+                g = _sphere.in_own_frame(widen(p.detach()), widen(g))[..., 1:]
+            parts.append(p.new_zeros(shape) if g is None else g)
+        return self._join(parts)
 
-    def split(self, vector: Tensor) -> list[Tensor]:
-        """The inverse of :meth:`flatten`, in each parameter's own dtype."""
-        parts = vector.split(self.sizes)
-        return [part.view(p.shape).to(p) for p, part in zip(self.parameters, parts, strict=True)]
+    def split(self, change: Tensor) -> list[Tensor]:
+        """The adjoint of :meth:`flatten`: each parameter's change to first order, in its dtype."""
+        changes = []
+        for p, part in self._parts(change):
+            if p in self.units:
+                part = _sphere.displacement(self.units[p], part.to(self.units[p]))
+            changes.append(part.to(p))
+        return changes
 
     def read(self) -> Tensor:
-        return self.flatten([p.detach() for p in self.parameters])
+        """The unknowns where the step starts."""
+        pairs = self._with_shapes()
+        return self._join([p.new_ones(s) if p in self.units else p.detach() for p, s in pairs])
 
-    def write(self, vector: Tensor, *, final: bool = False) -> None:
+    def write(self, point: Tensor, *, final: bool = False) -> None:
         """Set the parameters. Until ``final`` autograd is not told, so its graph stays usable."""
-        for p, part in zip(self.parameters, self.split(vector), strict=True):
+        for p, part in self._parts(point):
+            if p in self.units:
+                q, v = self.units[p], (part - 1).to(self.units[p])
+                part = _sphere.moved(q, v) if v.any() else q
             (p.detach() if final else p.data).copy_(part)
         torch.clear_autocast_cache()
 
-    def setting(self, name: str) -> Tensor | float:
-        """A per-group number: itself if all groups agree, or else a value for every entry."""
-        values = [float(group[name]) for group in self._groups]
+    def rounded(self, point: Tensor) -> Tensor:
+        """To each parameter's dtype."""
+        if all(p.dtype == point.dtype for p in self.parameters):
+            return point
+        return self._join([part.to(p.dtype) for p, part in self._parts(point)])
+
+    def setting(self, name: str, on_sphere: float | None = None) -> Tensor | float:
+        """A per-group number: itself if all groups agree, or else a value for every entry.
+
+        ``on_sphere``, if given, replaces it for unit quaternions.
+        """
+        values = [
+            float(on_sphere if on_sphere is not None and p in self.units else group[name])
+            for p, group in zip(self.parameters, self._groups, strict=True)
+        ]
         if len(set(values)) == 1:
             return values[0]
-        pairs = zip(self.parameters, values, strict=True)
-        return self.flatten([torch.full_like(p, value, dtype=self.dtype) for p, value in pairs])
+        pairs = zip(self._with_shapes(), values, strict=True)
+        return self._join(
+            [p.new_full(shape, value, dtype=self.dtype) for (p, shape), value in pairs]
+        )
+
+    def radial_slopes(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """Re(q* G) for each unknown of a unit quaternion, and 0 for the others."""
+        parts = [
+            _sphere.in_own_frame(self.units[p], widen(g.detach()))[..., :1].expand(shape)
+            if g is not None and p in self.units
+            else p.new_zeros(shape)
+            for (p, shape), g in zip(self._with_shapes(), gradients, strict=True)
+        ]
+        return self._join(parts)
+
+    def _with_shapes(self) -> Iterator[tuple[Tensor, torch.Size]]:
+        return zip(self.parameters, self._shapes, strict=True)
+
+    def _parts(self, vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        pairs = zip(self._with_shapes(), vector.split(self.sizes), strict=True)
+        return ((p, part.view(shape)) for (p, shape), part in pairs)
+
+    def _join(self, parts: Sequence[Tensor]) -> Tensor:
+        device = self.parameters[0].device
+        return torch.cat([part.reshape(-1).to(device, self.dtype) for part in parts])
+
+
+def shape_of_unknowns(p: Tensor, group: dict[str, Any]) -> torch.Size:
+    return torch.Size((*p.shape[:-1], 3)) if is_unit(p, group) else p.shape
+
+
+def _is_free_quaternion(p: Tensor, group: dict[str, Any]) -> bool:
+    return is_quaternion(p, group) and not is_unit(p, group)
 
 
 def dot(a: Tensor, b: Tensor) -> float:

@@ -27,7 +27,7 @@ class Given(Curvature):
 
 def newton_with(matrix, params, **options):
     optimizer = QuaternionNewton(params, **options)
-    optimizer._curvature = lambda objective: Given(objective, matrix)
+    optimizer._curvature = lambda objective, _: Given(objective, matrix)
     return optimizer
 
 

@@ -42,6 +42,13 @@ def tiled_product(a: Tensor, b: Tensor, bias: Tensor | None, planes: Planes) -> 
     return _product(a, b, bias)
 
 
+@kernel(cpu=Backend("cpu.tiled.matrices:stacked_product", fewest=2**12))
+def stacked_product(a: Tensor, b: Tensor, planes: Planes) -> Operands[Tensor]:
+    """:func:`tiled_product` of each pair of matrices in two stacks."""
+    fit = _is_filled(a.shape, 4) and _is_filled(b.shape, 4) and a.shape[::2] == b.shape[::2]
+    return Operands(a.numel() // 4 * b.shape[1] if fit else 0, fit, (a, b))
+
+
 @kernel(cpu=_backend("tiled.matrices:gradients"))
 def tiled_gradients(
     g: Tensor, a: Tensor | None, b: Tensor | None, planes: Planes

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.compat import may_be_view
+from qtorch._core.compat import function_of, may_be_view
 from qtorch._core.dispatch import (
     all_static,
     in_forward_mode,
@@ -172,6 +172,14 @@ class _AcceptedProduct(_MatrixProduct):
         ctx.save_for_backward(a if needs[1] else None, b if needs[0] else None, None)
         ctx.options = method
         return direct_product.run_accepted(a, b, bias, method[0])
+
+
+def recorded_product(node: Any) -> tuple[Tensor | None, Product] | None:
+    """If a node of a graph is this op's, its form, and its ``a`` where ``b`` needs a gradient."""
+    function = function_of(node)
+    if function is None or not issubclass(function, _MatrixProduct):
+        return None
+    return node.saved_tensors[0], node.options[0]
 
 
 def _gradients(

@@ -6,6 +6,8 @@ from torch import Tensor
 from qtorch._core.checks import check_option, check_quaternion
 from qtorch._core.dispatch import autocast_enabled
 from qtorch._core.numerics import direction, length, squared_length, widen
+from qtorch._core.squares import mark_squares
+from qtorch.algebra._product import conj, mul
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -13,7 +15,8 @@ REDUCTIONS = ("mean", "sum", "none")
 def mse_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     """|input − target|², whose mean is 4 times :func:`torch.nn.functional.mse_loss`."""
     _check(input, target, reduction)
-    return _reduce(squared_length(widen(input) - target), input, target, reduction)
+    errors = widen(input) - target
+    return _reduce(mark_squares(squared_length(errors), lambda: errors), input, target, reduction)
 
 
 def l1_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
@@ -32,7 +35,8 @@ def rotation_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Ten
     # This is 1 − (p·q)², without its cancellation at small angles.
     terms = squared_length(p - q) * squared_length(p + q) / 4
     zero = (squared_length(p) == 0) | (squared_length(q) == 0)
-    return _reduce(torch.where(zero, 1, terms), input, target, reduction)
+    terms = mark_squares(torch.where(zero, 1, terms), lambda: mul(conj(p), q)[..., 1:])
+    return _reduce(terms, input, target, reduction)
 
 
 def _check(input: Tensor, target: Tensor, reduction: str) -> None:

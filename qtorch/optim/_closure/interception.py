@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from qtorch._core.compat import may_be_view
 from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS, without_cudnn
+from qtorch.optim._closure.terms import KNOWN_LOSSES, Terms
 from qtorch.optim._closure.writes import Writes
 
 _ALL_REDUCE = getattr(torch.distributed, "all_reduce", None)  # some builds have none
@@ -36,7 +37,8 @@ class Interception(TorchFunctionMode):
     Args:
         on_backward: called in place of each ``backward()``.
         twice_differentiable: run recurrent layers without cuDNN.
-        writes: is shown every other call.
+        writes: is shown every other call. Without it, activations are not counted either.
+        terms: is given the calls of torch's convex losses.
     """
 
     def __init__(
@@ -44,9 +46,10 @@ class Interception(TorchFunctionMode):
         on_backward: Callable[[Backward], None],
         twice_differentiable: bool,
         writes: Writes | None = None,
+        terms: Terms | None = None,
     ) -> None:
         super().__init__()
-        self._on_backward, self._writes = on_backward, writes
+        self._on_backward, self._writes, self._convex_terms = on_backward, writes, terms
         self._kept_off_cudnn = RECURRENT_FUNCTIONS if twice_differentiable else frozenset()
         self._terms: list[Tensor] = []
         self._hooked: list[Tensor] = []
@@ -76,11 +79,13 @@ class Interception(TorchFunctionMode):
                 result = func(*args, **kwargs)
         else:
             result = func(*args, **kwargs)
-        if isinstance(result, Tensor) and not may_be_view(result):
+        if self._convex_terms is not None and func in KNOWN_LOSSES:
+            self._convex_terms.add_call(func, args, kwargs, result)
+        if self._writes is not None and isinstance(result, Tensor) and not may_be_view(result):
             if result.requires_grad:
                 self.activations += result.numel()
                 self.dtypes.add(result.dtype)
-            elif self._writes is not None:
+            else:
                 self._writes.after_call(result, args, kwargs)
         return result
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qtorch.optim._closure.loaded import loaded_classes
 from qtorch.optim._closure.runner import Closure
+from qtorch.optim._closure.terms import Term, Terms
 from qtorch.optim._vector import ParameterVector, dot, norm
 
 
@@ -21,6 +22,8 @@ class Trial(NamedTuple):
     value: float
     #: The gradient there. It can be asked for until the next trial or product with the curvature.
     gradient: Callable[[], Tensor]
+    #: The loss's convex terms there, if the closure records them.
+    terms: Sequence[Term] = ()
 
 
 @dataclass
@@ -42,15 +45,16 @@ class Objective:
         closure: one that has had its first run.
         loss: that run's loss, with its graph.
         vector: the parameters that move.
-        second_order: keep the gradient differentiable.
+        differentiable: keep the gradient differentiable.
     """
 
     def __init__(
-        self, closure: Closure, loss: Tensor, vector: ParameterVector, *, second_order: bool
+        self, closure: Closure, loss: Tensor, vector: ParameterVector, *, differentiable: bool
     ) -> None:
         self.vector, self.loss, self._closure = vector, loss, closure
         self.ranks, self.activations = closure.ranks(), closure.activations
-        self._decay = vector.setting("weight_decay")
+        self._decay = vector.setting("weight_decay", on_sphere=0)
+        self.terms = closure.terms or []
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
         self.origin = vector.read()
         self.trials = 0
@@ -63,7 +67,11 @@ class Objective:
         with torch.enable_grad():
             #: This rank's gradient of the loss alone, for each parameter.
             self.local_gradients = torch.autograd.grad(
-                loss, vector.parameters, create_graph=second_order, allow_unused=True
+                loss,
+                vector.parameters,
+                retain_graph=True,
+                create_graph=differentiable,
+                allow_unused=True,
             )
         self.value = self._value(loss, self.origin)
         self.gradient = self.total(vector.flatten(self.local_gradients).detach(), self.origin)
@@ -77,6 +85,11 @@ class Objective:
         """Changes in the value below this may be rounding."""
         return 4 * self.eps * abs(self.value)
 
+    def continues_from(self, value: float) -> bool:
+        """Whether this is the objective that a step left at ``value``, as far as rounding tells."""
+        tolerance = min(64 * self.eps, 0.01) * max(abs(self.value), abs(value))
+        return abs(self.value - value) <= tolerance
+
     def trial(self, step: Tensor) -> Trial:
         """Evaluate the objective a step away."""
         self.trials += 1
@@ -84,8 +97,9 @@ class Objective:
         if not point.isfinite().all():
             return Trial(step, math.inf, lambda: step * math.nan)
         self.vector.write(point)
+        terms = None if self._closure.terms is None else Terms()
         try:
-            loss = self._closure.rerun()
+            loss = self._closure.rerun(terms)
         except Exception as error:
             # Under DDP, the other ranks may not have raised.
             if self.ranks.distributed or not _may_be_out_of_domain(error):
@@ -103,10 +117,11 @@ class Objective:
             parts = torch.autograd.grad(
                 loss, self.vector.parameters, retain_graph=True, allow_unused=True
             )
+            local = self.vector.flatten(parts)
             self.vector.write(self.origin)
-            return self.total(self.vector.flatten(parts), point)
+            return self.total(local, point)
 
-        return Trial(step, value, gradient)
+        return Trial(step, value, gradient, terms or ())
 
     def probe(self, offset: Tensor) -> Trial:
         """A trial of a point that is no candidate, so that a failure there means nothing."""
@@ -141,10 +156,7 @@ class Objective:
 
     def destination(self, step: Tensor) -> Tensor:
         """Where a step ends, once rounded to the parameters' dtypes."""
-        point = (self.origin + step).to(self.origin.dtype)
-        if all(p.dtype == point.dtype for p in self.vector.parameters):
-            return point
-        return self.vector.flatten(self.vector.split(point))
+        return self.vector.rounded((self.origin + step).to(self.origin.dtype))
 
     def moves(self, step: Tensor) -> bool:
         return not torch.equal(self.destination(step), self.origin)
@@ -153,6 +165,10 @@ class Objective:
         """A derivative of this rank's loss, averaged over ranks, plus weight decay × ``along``."""
         derivative = self.ranks.mean(local)
         return derivative + self._decay * along if self._decays else derivative
+
+    def total_decay(self) -> Tensor:
+        """Each entry's weight decay, in float64."""
+        return self._decay * torch.ones_like(self.origin, dtype=torch.float64)
 
     def _note(self, step: Tensor, value: float) -> None:
         self._record.finite += value < math.inf

@@ -26,6 +26,10 @@ class Ranks:
     def distributed(self) -> bool:
         return self._group is not None
 
+    @property
+    def count(self) -> int:
+        return 1 if self._group is None else distributed.get_world_size(self._group)
+
     def check_none_joined(self, count: Tensor | None) -> None:
         """Refuse a step that some rank would sit out in ``join()``, which mirrors only DDP's calls.
 
@@ -34,7 +38,7 @@ class Ranks:
                 count of the ranks that still have batches.
         """
         joinable: list[Joinable] = [w for w in self._wrappers if may_be_joined(w)]
-        if not joinable or count is None or int(count) == distributed.get_world_size(self._group):
+        if not joinable or count is None or int(count) == self.count:
             return
         # Let the waiting ranks go. Join changes the warning filters.
         with warnings.catch_warnings(), Join(joinable):
@@ -51,7 +55,21 @@ class Ranks:
             return local
         local = local.contiguous()
         distributed.all_reduce(local, group=self._group)
-        return local / distributed.get_world_size(self._group)
+        return local / self.count
+
+    def total(self, local: int, device: torch.device) -> int:
+        """The sum of the ranks' counts, exchanged on ``device``."""
+        return sum(self._each(local, device))
+
+    def stacked(self, rows: Tensor) -> Tensor:
+        """The rows of all ranks, in their order. Ranks may have different numbers of them."""
+        if self._group is None:
+            return rows
+        counts = self._each(len(rows), rows.device)
+        whole = rows.new_zeros(sum(counts), rows.shape[1])
+        whole.split(counts)[distributed.get_rank(self._group)].copy_(rows)
+        distributed.all_reduce(whole, group=self._group)
+        return whole
 
     def least(self, local: float, device: torch.device) -> float:
         """The smallest of the ranks' numbers, exchanged on ``device``."""
@@ -60,3 +78,11 @@ class Ranks:
         shared = torch.tensor(local, dtype=torch.float64, device=device)
         distributed.all_reduce(shared, distributed.ReduceOp.MIN, group=self._group)
         return float(shared)
+
+    def _each(self, local: int, device: torch.device) -> list[int]:
+        if self._group is None:
+            return [local]
+        counts = torch.zeros(self.count, dtype=torch.int64, device=device)
+        counts[distributed.get_rank(self._group)] = local
+        distributed.all_reduce(counts, group=self._group)
+        return counts.tolist()

@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from qtorch._core.lightning_compat import skips_backward, unlogged
+from qtorch._core.squares import reporting_squares
 from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.gradients import GradientAudit
 from qtorch.optim._closure.interception import Backward, Interception
 from qtorch.optim._closure.overrides import checkpoints_with_graphs, reporting_modules
 from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.snapshot import Snapshot
+from qtorch.optim._closure.terms import Terms
 from qtorch.optim._closure.writes import Writes
 
 
@@ -25,10 +27,15 @@ class Closure:
         function: zeroes the gradients, computes a loss and calls ``backward()``.
         parameters: all of the optimizer's parameters.
         twice_differentiable: steer torch away from kernels that have no double backward.
+        records_terms: note the convex terms that the loss is made of.
     """
 
     def __init__(
-        self, function: Callable[[], Any], parameters: Sequence[Tensor], twice_differentiable: bool
+        self,
+        function: Callable[[], Any],
+        parameters: Sequence[Tensor],
+        twice_differentiable: bool,
+        records_terms: bool = False,
     ) -> None:
         self._function, self._params = function, parameters
         self._twice_differentiable = twice_differentiable
@@ -39,6 +46,8 @@ class Closure:
         #: What the first run gave ``backward()`` to weight its roots.
         self.weights: list[Tensor] = []
         self.returned: Any = None
+        #: Those of the loss that :meth:`run` returned.
+        self.terms = Terms() if records_terms else None
         self.activations = 0
         self.dtypes: set[torch.dtype] = set()
 
@@ -60,9 +69,11 @@ class Closure:
     def run(self) -> Tensor | None:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
         writes = Writes(self._before, self._params)
-        interception = Interception(self._perform_backward, self._twice_differentiable, writes)
+        interception = Interception(
+            self._perform_backward, self._twice_differentiable, writes, self.terms
+        )
         with reporting_modules(self._before.before_reading):
-            self.returned, loss = self._call(interception)
+            self.returned, loss = self._call(interception, self.terms)
         self.activations, self.weights = interception.activations, interception.weights
         self.dtypes = interception.dtypes
         if loss is None and self.returned is not None and not skips_backward(self._function):
@@ -74,10 +85,10 @@ class Closure:
         self.ranks().check_none_joined(interception.rank_count)
         if self._twice_differentiable and used_cudnn_recurrence(loss, self._params):
             self._needs_cudnn_off = True
-            loss, self._has_rerun = self.rerun(), False
+            loss, self._has_rerun = self.rerun(self.terms), False
         return loss
 
-    def rerun(self) -> Tensor | None:
+    def rerun(self, terms: Terms | None = None) -> Tensor | None:
         """The loss at the present parameters, from the first run's buffers and random numbers."""
         self._has_rerun = True
         self._before.restore()
@@ -86,9 +97,11 @@ class Closure:
         with unlogged(self._function, self._before.modules.values()):
             # Hooks that follow backward() may read the gradients, so they get the first run's.
             interception = Interception(
-                lambda _: self._set_gradients(self._gradients), self._twice_differentiable
+                lambda _: self._set_gradients(self._gradients),
+                self._twice_differentiable,
+                terms=terms,
             )
-            loss = self._call(interception)[1]
+            loss = self._call(interception, terms)[1]
         weights = interception.weights
         same = len(weights) == len(self.weights) and all(map(torch.equal, weights, self.weights))
         if loss is not None and not same:
@@ -114,9 +127,9 @@ class Closure:
         """Leave buffers and random state as they were before the step."""
         self._before.restore()
 
-    def _call(self, interception: Interception) -> tuple[Any, Tensor | None]:
+    def _call(self, interception: Interception, terms: Terms | None) -> tuple[Any, Tensor | None]:
         with torch.enable_grad(), without_cudnn() if self._needs_cudnn_off else nullcontext():
-            with interception:
+            with interception, reporting_squares(None if terms is None else terms.add_squares):
                 returned = self._function()
             return returned, interception.loss()
 

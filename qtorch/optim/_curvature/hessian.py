@@ -4,7 +4,6 @@ import re
 from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from qtorch._core.compat import function_of, is_library_function, refuses_backward
-from qtorch._core.dispatch import full_precision
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.operator import Curvature
@@ -22,11 +20,13 @@ _NO_DERIVATIVE = re.compile("derivative for .* not implemented|no autograd formu
 
 
 class Hessian(Curvature):
-    """The real Hessian of an objective that was built with ``second_order=True``."""
+    """The real Hessian of an objective that was built with ``differentiable=True``."""
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._loss, self._gradients = objective.loss, objective.local_gradients
+        # A step on the sphere bends away from q, so the slope along q adds to the curvature.
+        self._radial = self.vector.radial_slopes(self._gradients) if self.vector.units else None
 
     def check_twice_differentiable(self, passed: set[Hashable]) -> None:
         """Refuse other people's Functions whose backward silently drops terms of the Hessian.
@@ -85,21 +85,8 @@ class Hessian(Curvature):
         return not norm(pairings - pairings.T) > max(0.01, 32 * self.eps) * norm(pairings)
 
     def _local_product(self, v: Tensor, nonzero: range) -> Tensor:
-        terms = zip(self._gradients, self.vector.split(v), pairwise(self.vector.edges), strict=True)
-        live = [
-            (g, part)
-            for g, part, (start, stop) in terms
-            if g is not None and g.requires_grad and start < nonzero.stop and nonzero.start < stop
-        ]
-        if not live:
-            return torch.zeros_like(v, dtype=self.vector.dtype)
-        outputs, weights = zip(*live, strict=True)
-        parameters = self.vector.parameters
         try:
-            with full_precision(v.device):
-                parts = torch.autograd.grad(
-                    outputs, parameters, weights, retain_graph=True, allow_unused=True
-                )
+            parts = self.pulled_back(self._gradients, self.vector.parameters, v, nonzero)
         except RuntimeError as error:
             if not _NO_DERIVATIVE.search(str(error)):
                 raise
@@ -107,4 +94,5 @@ class Hessian(Curvature):
                 f"the loss is only once differentiable: {str(error).rstrip('.')}. "
                 "Replace that op, or use a first-order optimizer"
             ) from error
-        return self.vector.flatten(parts)
+        product = self.vector.flatten(parts)
+        return product if self._radial is None else product - self._radial * v

@@ -16,6 +16,8 @@ _WORTH_OWN_BATCHES = 32
 
 def dense_matrix(curvature: Curvature, start: int = 0) -> Tensor:
     """The real matrix of the entries from ``start`` on."""
+    if curvature.matrix is not None:
+        return curvature.matrix[start:, start:]
     rows = [batch[:, start:] for batch in _rows(curvature, start, curvature.vector.size)]
     matrix = torch.cat(rows) if rows else curvature.like.new_zeros(0, 0, dtype=torch.float64)
     return (matrix + matrix.T).div_(2)
@@ -29,8 +31,10 @@ def dense_block(curvature: Curvature, block: str) -> Tensor:
     return torch.cat(rows) if rows else curvature.like.new_zeros(0, 0, 4, dtype=torch.float64)
 
 
-def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Iterator[Tensor]:
-    """Rows of the real matrix, in batches whose sizes are a multiple of ``multiple``."""
+def unit_vectors(
+    curvature: Curvature, start: int, stop: int, multiple: int = 1
+) -> Iterator[tuple[range, Tensor]]:
+    """Numbered rows of the identity, in batches whose sizes are a multiple of ``multiple``."""
     batch = max(curvature.batch // multiple, 1) * multiple
     spans = pairwise(curvature.vector.edges)
     large = {edge for span in spans if span[1] - span[0] >= _WORTH_OWN_BATCHES for edge in span}
@@ -39,4 +43,12 @@ def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Ite
             rows = range(first, min(first + batch, high))
             probes = curvature.like.new_zeros(len(rows), curvature.vector.size)
             probes.diagonal(first).fill_(1)
-            yield finite(curvature.products(probes, rows)).double()
+            yield rows, probes
+
+
+def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Iterator[Tensor]:
+    if (matrix := curvature.matrix) is not None:
+        yield from [matrix[start:stop]] if start < stop else []
+        return
+    for rows, probes in unit_vectors(curvature, start, stop, multiple):
+        yield finite(curvature.products(probes, rows)).double()

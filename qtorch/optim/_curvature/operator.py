@@ -1,12 +1,15 @@
 """What a solver knows of the loss: a symmetric matrix, through its products."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from qtorch._core.compat import quiet_vmap
+from qtorch._core.dispatch import full_precision
 from qtorch.optim._closure.objective import Objective
 
 # Batched products hold about this many activations at once: more falls out of the cache.
@@ -20,6 +23,9 @@ class Curvature(ABC):
     A subclass gives the product for this rank's loss. This class batches it, averages it over
     ranks and adds the weight decay.
     """
+
+    #: Whether H is known to have no negative eigenvalue.
+    semidefinite = False
 
     def __init__(self, objective: Objective) -> None:
         #: The layout of the vectors that H multiplies, and one such vector for dtype and device.
@@ -37,20 +43,49 @@ class Curvature(ABC):
 
     def product(self, v: Tensor) -> Tensor:
         """H v."""
-        self._undo_trials()
+        self._prepare()
         return self._total(self._local_product(v, range(len(v))), v)
 
     def products(self, rows: Tensor, nonzero: range | None = None) -> Tensor:
         """H times each row. ``nonzero`` promises that all other columns are zero."""
-        self._undo_trials()
+        self._prepare()
         product = partial(self._local_product, nonzero=nonzero or range(self.vector.size))
-        if self._vectorizes and len(rows) > 1:
+        return self._total(self.for_each(product, rows), rows)
+
+    @cached_property
+    def matrix(self) -> Tensor | None:
+        """H in float64, if there is a quicker way to it than by its products."""
+        return None
+
+    def for_each(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+        """A pass through the graph for each row of the stacks, all at once if its ops allow."""
+        if self._vectorizes and len(stacks[0]) > 1:
             try:
                 with quiet_vmap():
-                    return self._total(torch.vmap(product)(rows), rows)
+                    return torch.vmap(function)(*stacks)
             except RuntimeError:  # some op's backward has no batching rule
                 self._vectorizes = False
-        return self._total(torch.stack([product(row) for row in rows]), rows)
+        return torch.stack([function(*rows) for rows in zip(*stacks, strict=True)])
+
+    def pulled_back(
+        self, outputs: Sequence[Tensor | None], inputs: Sequence[Tensor], v: Tensor, nonzero: range
+    ) -> Sequence[Tensor | None]:
+        """The derivatives by ``inputs`` of ``outputs``·v, with an output for each parameter."""
+        terms = zip(outputs, self.vector.split(v), pairwise(self.vector.edges), strict=True)
+        live = [
+            (g, part)
+            for g, part, (start, stop) in terms
+            if g is not None and g.requires_grad and start < nonzero.stop and nonzero.start < stop
+        ]
+        if not live:
+            return [None] * len(inputs)
+        roots, weights = zip(*live, strict=True)
+        with full_precision(v.device):
+            return torch.autograd.grad(roots, inputs, weights, retain_graph=True, allow_unused=True)
+
+    def _prepare(self) -> None:
+        """Make the graph ready for products."""
+        self._undo_trials()
 
     @abstractmethod
     def _local_product(self, v: Tensor, nonzero: range) -> Tensor:

@@ -26,6 +26,8 @@ class DenseSolver(Solver):
         self.met_indefinite = False
 
     def scaling(self) -> Tensor:
+        if self.curvature.semidefinite:
+            return self._matrix.diagonal().clone()
         return matrix_scaling(self._matrix.abs(), self._settings)
 
     def product(self, v: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import DampingSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
 from qtorch.optim._solvers.matrix_free import MatrixFreeSolver
-from qtorch.optim._steps.valley import Valley
+from qtorch.optim._steps.path import Path
 from qtorch.optim._vector import dot, norm
 
 
@@ -34,9 +34,7 @@ def damped_search(
     scaling: Tensor,
     damping: float,
     settings: NewtonSettings,
-    *,
-    correct: bool = False,
-    extend: bool = False,
+    path: Path | None = None,
 ) -> Outcome:
     """Raise the damping from its starting value until a step lowers the objective.
 
@@ -46,12 +44,12 @@ def damped_search(
         scaling: D.
         damping: λ to try first.
         settings: the rule's constants.
-        correct: correct each step for the bend of a valley.
-        extend: also follow the valley beyond a good step.
+        path: may improve on each straight step.
     """
-    rule, valley_rule = settings.damping, settings.full_batch
+    rule = settings.damping
     lr, start = objective.vector.setting("lr"), damping
-    correct = correct and solver.reusable and isinstance(lr, float) and lr == 1
+    if not (solver.reusable and isinstance(lr, float) and lr == 1):
+        path = None
     was_indefinite, may_relax = False, rule.relaxation < 1
     while damping < rule.most and objective.gradient_norm > 0:
         inverse = solver.invert(damping * scaling, definite=True)
@@ -59,9 +57,12 @@ def damped_search(
             was_indefinite, may_relax = inverse is None, False
             damping *= rule.growth if was_indefinite else rule.definite_margin
             continue
-        step, predicted = _proposal(
-            objective, solver, inverse(-objective.gradient), lr, damping * scaling, rule
-        )
+        shift = damping * scaling
+        if path and (step := path.direction(inverse, damping)) is not None:
+            predicted = (dot(step, shift * step) - dot(objective.gradient, step)) / 2
+        else:
+            newton = inverse(-objective.gradient)
+            step, predicted = _proposal(objective, solver, newton, lr, shift, rule)
         if 0 <= predicted <= objective.resolution or not objective.moves(step):
             # The loss cannot judge so small a step. Unless λ is the cause, the search is over.
             if may_relax and damping > objective.eps:
@@ -70,13 +71,10 @@ def damped_search(
             return Outcome(_judged_by_gradient(objective, step, rule), damping, min(start, damping))
         if predicted > 0:
             trial = objective.trial(step)
-            valley = Valley(objective, inverse, scaling, step, valley_rule) if correct else None
-            if valley and objective.value - trial.value < valley_rule.good_ratio * predicted:
-                trial = valley.corrected(trial)
             ratio = (objective.value - trial.value) / predicted
+            if path:
+                trial, ratio = path.improved(trial, inverse, predicted)
             if ratio > rule.accepted_ratio:
-                if valley and extend and ratio > valley_rule.good_ratio:
-                    trial = valley.extended(trial)
                 return Outcome(trial, damping, max(damping * _factor(ratio, rule), rule.least))
         damping, may_relax = damping * rule.growth, False
     return Outcome(None, damping, start)

@@ -27,8 +27,7 @@ def batches_change(objective: Objective, state: NewtonState, rule: MiniBatchSett
     """
     if state.value is None:
         return False
-    tolerance = min(64 * objective.eps, 0.01) * max(abs(objective.value), abs(state.value))
-    vote = 1 if abs(objective.value - state.value) > tolerance else -1
+    vote = -1 if objective.continues_from(state.value) else 1
     state.changes = min(max(state.changes + vote, 0), rule.remembered_changes)
     return state.changes > 0
 
@@ -43,7 +42,7 @@ def mini_batch_step(
         return Outcome(trial, state.damping, state.damping)
     if not state.batches:  # D is raised towards its mean over the whole model
         warn_if_units_differ(objective, 1.0, "use stochastic=False, on all the data")
-    state.batches += 1
+    state.batches, state.pending_step = state.batches + 1, None
     damping = state.batch_damping = _next_damping(gradient, state, rule)
     state.scaling = _averaged_scaling(solver.scaling(), objective.vector.sizes, state, rule)
     scaling = positive_scaling(state.scaling, gradient)

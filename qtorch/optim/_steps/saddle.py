@@ -11,6 +11,7 @@ from qtorch.optim._solvers.base import Solver
 from qtorch.optim._solvers.dense import DenseSolver
 from qtorch.optim._solvers.matrix_free import MatrixFreeSolver
 from qtorch.optim._steps.damping import Outcome, damped_search, first_damping
+from qtorch.optim._steps.valley import ValleyPath
 from qtorch.optim._vector import dot
 
 
@@ -39,7 +40,8 @@ def escape_saddle(
         # A λ that outweighs the negative curvature also stops all progress along flat directions.
         # The saddle-free step, which solves with |H|, needs no such λ.
         damping = outcome.damping * rule.saddle_free_damping
-        free = damped_search(objective, solver, scaling, damping, settings, correct=True).trial
+        path = ValleyPath(objective, scaling, rule, extend=False)
+        free = damped_search(objective, solver, scaling, damping, settings, path).trial
         if free is not None and free.value < reached:
             outcome, reached = outcome._replace(trial=free), free.value
     elif stalled:  # search the whole matrix, as a block can be definite where that is not

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.operator import Curvature
-from qtorch.optim._settings import FullBatchSettings
+from qtorch.optim._settings import FullBatchSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
+from qtorch.optim._state import NewtonState
 
 
 def positive_scaling(scaling: Tensor, gradient: Tensor) -> Tensor:
@@ -40,6 +41,20 @@ def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings
     for proved, suspected in zip(idle.split(sizes), candidates.split(sizes), strict=True):
         proved |= suspected & (proved.sum() > rule.idle_majority * suspected.sum())
     return scaling.masked_fill_(idle, loss_scale / torch.finfo(objective.origin.dtype).eps ** 2)
+
+
+def evened_scaling(
+    objective: Objective, solver: Solver, state: NewtonState, settings: NewtonSettings
+) -> Tensor:
+    """Levenberg's scaling, one number for all entries, except those that are in far larger units.
+
+    JᵀJ's own diagonal would hardly damp a saturated unit, whose bend it cannot see.
+    """
+    own, pinned = solver.scaling(), pinned_scaling(objective, solver, settings.full_batch)
+    peak = own if state.peak_scaling is None else torch.maximum(own, state.peak_scaling.to(own))
+    state.peak_scaling = peak
+    even = (settings.gauss_newton.widest_ratio * peak).clamp_(max=own.mean())
+    return torch.where(pinned > own, torch.maximum(pinned, even), even)
 
 
 def _gradient_is_mispredicted(

@@ -8,10 +8,29 @@ from torch import Tensor
 from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import FullBatchSettings
 from qtorch.optim._solvers.base import Inverse
+from qtorch.optim._steps.path import Path
 from qtorch.optim._vector import dot
 
 
-class Valley:
+class ValleyPath(Path):
+    """Corrects a poor step for the valley's bend, and with ``extend`` follows a good one further."""
+
+    def __init__(
+        self, objective: Objective, scaling: Tensor, rule: FullBatchSettings, *, extend: bool
+    ) -> None:
+        self._objective, self._scaling = objective, scaling
+        self._rule, self._extend = rule, extend
+
+    def improved(self, trial: Trial, inverse: Inverse, predicted: float) -> tuple[Trial, float]:
+        start, good_ratio = self._objective.value, self._rule.good_ratio
+        valley = _Valley(self._objective, inverse, self._scaling, trial.step, self._rule)
+        if start - trial.value < good_ratio * predicted:
+            trial = valley.corrected(trial)
+        ratio = (start - trial.value) / predicted
+        return valley.extended(trial) if self._extend and ratio > good_ratio else trial, ratio
+
+
+class _Valley:
     """Predictor and corrector along one Newton step, reusing its factorisation."""
 
     def __init__(

@@ -52,6 +52,12 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None, planes: Planes) -> Tensor
     return _multiply(a, b, bias, (a_by_rows, b_by_rows), planes, (m, n, k), a.dtype)
 
 
+def stacked_product(a: Tensor, b: Tensor, planes: Planes) -> Tensor:
+    (count, m, k, _), n = a.shape, b.shape[1]
+    (a, a_by_rows), (b, b_by_rows) = _dense(a), _dense(b)
+    return _multiply(a, b, None, (a_by_rows, b_by_rows), planes, (m, n, k), a.dtype, (count,))
+
+
 def gradients(
     g: Tensor, a: Tensor | None, b: Tensor | None, planes: Planes
 ) -> tuple[Tensor | None, Tensor | None]:
@@ -69,10 +75,10 @@ def gradients(
 
 
 def _dense(matrix: Tensor) -> tuple[Tensor, bool]:
-    """The matrix without gaps, and whether it lies row by row."""
+    """A matrix, or a stack of them, without gaps, and whether it lies row by row."""
     if matrix.is_contiguous():
         return matrix, True
-    if matrix.transpose(0, 1).is_contiguous():
+    if matrix.transpose(-3, -2).is_contiguous():
         return matrix, False
     return matrix.contiguous(), True
 
@@ -85,9 +91,11 @@ def _multiply(
     tables: Tables,
     sizes: tuple[int, int, int],
     dtype: torch.dtype,
+    stack: tuple[int, ...] = (),
 ) -> Tensor:
-    record, table, wide = _plan(by_rows, tables, sizes, a.dtype, torch.get_num_threads())
-    plan, out = record.value, a.new_empty(sizes[0], sizes[1], 4, dtype=dtype)
+    count = stack[0] if stack else 1
+    record, table, wide = _plan(by_rows, tables, sizes, count, a.dtype, torch.get_num_threads())
+    plan, out = record.value, a.new_empty(*stack, sizes[0], sizes[1], 4, dtype=dtype)
     target = out if plan.grid[2] == 1 else a.new_empty(plan.grid[2], out.numel(), dtype=wide)
     with scratch() as memory:
         planes = memory.numbers(wide, plan.threads * plan.room)
@@ -106,6 +114,8 @@ class _Plan(NamedTuple):
     sizes: tuple[int, ...]
     shares: tuple[int, ...]
     grid: tuple[int, ...]
+    #: How many such products there are, of operands that follow one another.
+    count: int
     #: The terms that are spread at once.
     chunk: int
     tile: Tile
@@ -118,18 +128,19 @@ def _plan(
     by_rows: tuple[bool, bool],
     tables: Tables,
     sizes: tuple[int, int, int],
+    count: int,
     dtype: torch.dtype,
     threads: int,
 ) -> tuple[Record[_Plan], Tensor, torch.dtype]:
     (m, n, k), tile = sizes, tile_for(dtype, sizes[1])
-    threads, most_rows = useful_threads(threads, m * n * k), LONGEST
+    threads, most_rows = useful_threads(threads, count * m * n * k), LONGEST
     if k <= LONGEST:  # then b is spread only once, however short the blocks of a are
         side = min(n, LONGEST)
         most_rows = max(
             tile.cached // (side + k), min(side * k // 256, LONGEST // 3), 3 * tile.rows
         )
     grid = [count_of(m, most_rows), count_of(n, LONGEST), 1]
-    while not is_balanced(grid[0] * grid[1] * grid[2], threads):
+    while not is_balanced(count * grid[0] * grid[1] * grid[2], threads):
         # Cutting the sums costs partial results, so they must be twice as long.
         lengths = m / grid[0], n / grid[1], k / grid[2] / 2
         grid[lengths.index(max(lengths))] += 1
@@ -151,6 +162,7 @@ def _plan(
         sizes=sizes,
         shares=shares,
         grid=tuple(map(count_of, sizes, shares)),
+        count=count,
         chunk=chunk,
         tile=tile,
         threads=threads,
@@ -164,38 +176,41 @@ def _plan(
 def _run(begin, end, plan, table, a, b, bias, has_bias, out, memory):
     (m, n, k), (rows, columns, terms), grid = plan.sizes, plan.shares, plan.grid
     (to_a, to_b, to_c), (of_a, of_b, of_c), paired = plan.buffers, plan.tables, plan.tile.paired
+    blocks = grid[0] * grid[1]
     for thread in range(begin, end):
-        planes, spread = moved(memory, thread * plan.room), (-1, -1)
+        planes, spread = moved(memory, thread * plan.room), (-1, -1, -1)
         left = planes, to_a.plane, 1 if plan.by_rows[0] else to_a.line
         right, sums = located(planes, to_b), located(planes, to_c)
-        for task in range(*part_range(thread, plan.threads, grid[0] * grid[1] * grid[2])):
+        for task in range(*part_range(thread, plan.threads, blocks * plan.count * grid[2])):
             row, column = rows * (task % grid[0]), columns * (task // grid[0] % grid[1])
-            part = task // (grid[0] * grid[1])
+            matrix, part = task // blocks % plan.count, task // (blocks * plan.count)
+            own_a, own_b = moved(a, 4 * matrix * m * k), moved(b, 4 * matrix * n * k)
             height, width = min(rows, m - row), min(columns, n - column)
             first, last = terms * part, min(terms * (part + 1), k)
             for term in range(first, last, plan.chunk):
                 depth = min(plan.chunk, last - term)
                 if plan.by_rows[0]:
-                    block = moved(a, 4 * (row * k + term))
+                    block = moved(own_a, 4 * (row * k + term))
                     _spread_rows(block, k, height, depth, of_a, planes, to_a, paired, 0)
                 else:
-                    block = moved(a, 4 * (term * m + row))
+                    block = moved(own_a, 4 * (term * m + row))
                     _spread_rows(block, m, depth, height, of_a, planes, to_a, 0, paired)
-                if spread != (column, term):
-                    spread = column, term
+                if spread != (matrix, column, term):
+                    spread = matrix, column, term
                     if plan.by_rows[1]:
-                        weights = moved(b, 4 * (column * k + term))
+                        weights = moved(own_b, 4 * (column * k + term))
                         spread_columns(
                             weights, k, width, depth, of_b, planes, to_b, paired, 0, (1, 0)
                         )
                     else:
-                        weights = moved(b, 4 * (term * n + column))
+                        weights = moved(own_b, 4 * (term * n + column))
                         _spread_rows(weights, n, depth, width, of_b, planes, to_b, 0, paired)
                 steps = (depth + paired) >> paired
                 multiply_planes(
                     left, right, sums, table, 1, steps, height, width, plan.tile, term > first
                 )
-            corner, shift = moved(out, 4 * ((part * m + row) * n + column)), moved(bias, 4 * column)
+            top = (part * plan.count + matrix) * m + row
+            corner, shift = moved(out, 4 * (top * n + column)), moved(bias, 4 * column)
             gather_lines(
                 planes, to_c, 0, height, width, of_c, shift, has_bias and part == 0, corner, n
             )

@@ -1,0 +1,29 @@
+"""How a loss tells Gauss-Newton that it is a sum of squares, and of what."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+from torch.compiler import is_compiling
+
+#: Is given sums of squares, and the residuals in them, to whose shape they broadcast.
+Listener = Callable[[Tensor, Tensor], None]
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+def mark_squares(sums: Tensor, residuals: Callable[[], Tensor]) -> Tensor:
+    """Returns ``sums``. The residuals are computed only if an optimizer is listening."""
+    if not is_compiling() and (listener := _listener.get()) is not None:
+        listener(sums, residuals())
+    return sums
+
+
+@contextmanager
+def reporting_squares(listener: Listener | None) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

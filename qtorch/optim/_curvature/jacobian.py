@@ -1,0 +1,146 @@
+"""The Jacobian of some residuals by the unknowns: its products, and the matrix itself."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from qtorch._core.dispatch import full_precision
+from qtorch.optim._curvature.by_samples import jacobian_by_samples
+from qtorch.optim._curvature.dense_layers import find_dense_layers
+from qtorch.optim._curvature.matrices import unit_vectors
+from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._vector import dot, norm, random_signs
+
+#: The most entries of a Jacobian that is stored, or of a temporary on the way to it.
+MOST_ENTRIES = 2**26
+# The least numbers of residuals that a sample is taken to have, tried in turn. Primes also separate
+# a sample's residuals when they lie a whole batch apart.
+_SAMPLE_WIDTHS = (1, 5, 13)
+# A pass over all the samples costs about as much as this many more rows or columns.
+_SETUP_PASSES = 8
+
+
+class Jacobian:
+    """That of this rank's residuals.
+
+    Args:
+        curvature: gives the unknowns, and batches the passes through the graph.
+        terms: each term's residuals, with their graph.
+        eps: the relative rounding error of the coarsest value in that graph.
+        failed_widths: how many of the ways to sort residuals into samples need not be tried again.
+    """
+
+    def __init__(
+        self, curvature: Curvature, terms: Sequence[Tensor], eps: float, failed_widths: int
+    ) -> None:
+        self._curvature, self._vector = curvature, curvature.vector
+        self._shapes, self._tolerance = [term.shape for term in terms], eps**0.5
+        self.failed_widths = failed_widths
+        with torch.enable_grad():
+            flat = [term.flatten().to(curvature.like.device) for term in terms]
+            self._residuals = torch.cat(flat) if flat else curvature.like.new_zeros(0)
+        self.rows = len(self._residuals)
+
+    def transposed_product(self, u: Tensor) -> Tensor:
+        """Jᵀ u."""
+        return self._vector.flatten(self._gradients(u))
+
+    def product(self, v: Tensor, nonzero: range) -> Tensor:
+        """J v, as the derivative by u of (Jᵀu)·v. It needs :attr:`has_products`."""
+        u, parts = self._transposed
+        (image,) = self._curvature.pulled_back(parts, [u], v, nonzero)
+        return torch.zeros_like(u) if image is None else image
+
+    @cached_property
+    def has_products(self) -> bool:
+        """Whether :meth:`product` is right, as it is unless some backward records no graph."""
+        u, parts = self._transposed
+        image = finite(self._vector.flatten(parts).detach())
+        v = image.sign()  # so that no two parts that are dropped can cancel
+        try:
+            forward = self.product(v, range(len(v)))
+        except RuntimeError:
+            return False
+        error = abs(dot(u.detach(), forward) - dot(image, v))
+        return error <= self._tolerance * (dot(image, v) + norm(forward))
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """J in float64, by whichever way takes the fewest passes through the graph."""
+        matrix = self._by_samples()
+        if matrix is None:
+            tall = self.rows > self._vector.size and self.has_products
+            matrix = self._columns(0, self._vector.size) if tall else self._by_rows()
+        return finite(matrix).double()
+
+    def _by_samples(self) -> Tensor | None:
+        """The dense layers' columns a sample at a time, if that proves right, and then the rest."""
+        vector = self._vector
+        plain_passes = min(self.rows, vector.size)
+        if self.failed_widths >= len(_SAMPLE_WIDTHS) or plain_passes <= _SETUP_PASSES:
+            return None
+        layers, others = find_dense_layers(self._residuals, vector.parameters)
+        spans = zip(vector.parameters, pairwise(vector.edges), strict=True)
+        rest = [span for p, span in spans if p in others]
+        spare_passes = plain_passes - _SETUP_PASSES - sum(stop - start for start, stop in rest)
+        if not layers or spare_passes <= 0 or (rest and not self.has_products):
+            return None
+        for least in _SAMPLE_WIDTHS[self.failed_widths :]:
+            widths = [min(max(s[1:].numel(), least), s.numel()) for s in self._shapes]
+            entries = sum(widths) * max(layer.entries for layer in layers)
+            if 2 * sum(widths) > spare_passes or entries > MOST_ENTRIES:
+                return None
+            sizes = [shape.numel() for shape in self._shapes]
+            matrix = jacobian_by_samples(self._curvature, self._residuals, sizes, widths, layers)
+            if self._agrees(matrix, others):
+                for start, stop in rest:
+                    matrix[:, start:stop] = self._columns(start, stop)
+                return matrix
+            self.failed_widths += 1
+        return None
+
+    def _agrees(self, matrix: Tensor, skipped: set[Tensor]) -> bool:
+        """Whether a product with random numbers is that of autograd, for each parameter."""
+        generator = torch.Generator("cpu").manual_seed(0)
+        u = torch.randn(self.rows, generator=generator, device="cpu").to(self._residuals)
+        errors = (u.to(matrix) @ matrix - self.transposed_product(u)).abs()
+        sizes = torch.linalg.vector_norm(matrix, dim=0)
+        parts = (self._vector.parameters, *(t.split(self._vector.sizes) for t in (errors, sizes)))
+        within = [
+            error.max() <= self._tolerance * size.max()
+            for p, error, size in zip(*parts, strict=True)
+            if p not in skipped
+        ]
+        return bool(within) and bool(torch.stack(within).all())
+
+    def _columns(self, start: int, stop: int) -> Tensor:
+        batches = unit_vectors(self._curvature, start, stop)
+        each = self._curvature.for_each
+        return torch.cat([each(partial(self.product, nonzero=at), v) for at, v in batches]).T
+
+    def _by_rows(self) -> Tensor:
+        rows, batch = [self._curvature.like.new_zeros(0, self._vector.size)], self._curvature.batch
+        for first in range(0, self.rows, batch):
+            probes = self._residuals.new_zeros(min(batch, self.rows - first), self.rows)
+            probes.diagonal(first).fill_(1)
+            rows.append(self._curvature.for_each(self.transposed_product, probes))
+        return torch.cat(rows)
+
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """Some u, and Jᵀu with its graph."""
+        u = random_signs(self._residuals, 1, seed=0)[0].requires_grad_()
+        with torch.enable_grad():
+            return u, self._gradients(u, create_graph=True)
+
+    def _gradients(self, u: Tensor, create_graph: bool = False) -> Sequence[Tensor | None]:
+        parameters = self._vector.parameters
+        if not self._residuals.requires_grad:
+            return [None] * len(parameters)
+        with full_precision(u.device):
+            return torch.autograd.grad(
+                self._residuals, parameters, u, True, create_graph, allow_unused=True
+            )

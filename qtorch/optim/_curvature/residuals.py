@@ -1,0 +1,77 @@
+"""Taking a loss apart into the residuals of its terms."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+
+from qtorch.optim._closure.graph import graph_nodes
+from qtorch.optim._closure.terms import Term
+
+_REMEDY = (
+    "It needs a sum, with constant weights that are not negative, of mse_loss, cross_entropy and "
+    "qtorch.optim.sum_of_squares(residuals). Write any other squares, such as r.square().mean(), "
+    "as sum_of_squares(r) / r.numel(), or use curvature='hessian'"
+)
+
+
+class Residuals:
+    """Those of a loss's terms. Their Jacobian J makes JᵀJ its Gauss-Newton matrix."""
+
+    def __init__(self, loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]) -> None:
+        self._shapes = [term.input.shape for term in terms]
+        self._places = _outermost(loss, terms, parameters)
+        used = [terms[place] for place in self._places]
+        with torch.enable_grad():
+            edges = [term.edge for term in used]
+            weights = torch.autograd.grad(loss, edges, create_graph=True) if edges else ()
+            if _vary(weights, parameters):
+                raise _refusal("it is not linear in its terms, as after a root, a log or a product")
+            self._maps = [t.whitening(w.detach()) for t, w in zip(used, weights, strict=True)]
+            #: Each term's, with their graph.
+            self.parts = self._of(terms)
+        if any(part.isnan().any() for part in self.parts):
+            raise _refusal("a term has a negative weight, so it is not convex")
+
+    def change_to(self, terms: Sequence[Term]) -> Tensor | None:
+        """How they differ in another call of the closure, or None if that had other terms."""
+        if not self.parts or [term.input.shape for term in terms] != self._shapes:
+            return None
+        pairs, device = zip(self._of(terms), self.parts, strict=True), self.parts[0].device
+        return torch.cat([(new - old).flatten().to(device) for new, old in pairs])
+
+    def _of(self, terms: Sequence[Term]) -> list[Tensor]:
+        return [f(terms[place].input) for f, place in zip(self._maps, self._places, strict=True)]
+
+
+def _outermost(loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]) -> list[int]:
+    """Which terms a walk from the loss meets first. It must meet one before any parameter."""
+    by_node = {term.edge.node: place for place, term in enumerate(terms)}
+    moving, met = set(parameters), []
+    pending: list[Node | None] = [loss.grad_fn]
+    seen = set()
+    while pending:
+        if (node := pending.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if node in by_node:
+            met.append(by_node[node])
+        elif (leaf := getattr(node, "variable", None)) is not None and leaf in moving:
+            raise _refusal(
+                f"a parameter of shape {tuple(leaf.shape)} reaches it outside any known term"
+            )
+        else:
+            pending.extend(source for source, _ in node.next_functions)
+    return sorted(met)
+
+
+def _vary(weights: Sequence[Tensor], parameters: Sequence[Tensor]) -> bool:
+    """Whether these depend on the parameters, and not only on other tensors that have gradients."""
+    moving = set(parameters)
+    leaves = (getattr(node, "variable", None) for node in graph_nodes(*weights))
+    return any(leaf in moving for leaf in leaves if leaf is not None)
+
+
+def _refusal(cause: str) -> RuntimeError:
+    return RuntimeError(f"curvature='gauss_newton' cannot take this loss apart: {cause}. {_REMEDY}")

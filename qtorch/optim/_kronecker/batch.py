@@ -1,0 +1,99 @@
+"""Parameters that step together, in a few calls however many they are."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._core import compat
+from qtorch._core.numerics import widen_dtype
+from qtorch.optim._groups import is_quaternion, is_unit
+
+#: The shape of each of a parameter's state tensors.
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Form(NamedTuple):
+    """How a parameter is stepped."""
+
+    kind: Literal["matrix", "entries", "unit"]
+    #: 4 for quaternions, and 1 for reals.
+    components: int
+    #: A matrix's rows and columns.
+    sides: tuple[int, ...] = ()
+
+
+def form_of(p: Tensor, group: Mapping[str, Any]) -> Form:
+    """A matrix has the first dimension as its rows and all others as its columns, at least two."""
+    components = 4 if is_quaternion(p, group) else 1
+    if is_unit(p, group):
+        return Form("unit", components)
+    rows = p.shape[0] if p.ndim > 1 else 1
+    if group["matrix"] and rows > 1 and (columns := p.numel() // (rows * components)) > 1:
+        return Form("matrix", components, (rows, columns))
+    return Form("entries", components)
+
+
+class Batch:
+    """Parameters of one form, dtype, device and step count, with their states joined.
+
+    Each parameter's entry in the optimizer's state holds views of the joined tensors, so a
+    ``state_dict`` has torch's usual layout.
+
+    Args:
+        params: the parameters.
+        form: theirs.
+        entries: their states. Empty ones are filled with zeros.
+        shapes: the shapes of each state.
+    """
+
+    def __init__(
+        self,
+        params: Sequence[Tensor],
+        form: Form,
+        entries: Sequence[dict[str, Any]],
+        shapes: Sequence[Shapes],
+    ) -> None:
+        self.params, self.form, self._entries = list(params), form, entries
+        self._sizes = [p.numel() for p in params]
+        like = params[0].new_empty(0, dtype=widen_dtype(params[0].dtype))
+        #: By name: ``(batch, *shape)`` for matrices, and else ``(entries, 1 or 4)``.
+        self.state: dict[str, Tensor] = {}
+        self._views: list[tuple[dict[str, Any], str, Tensor]] = []
+        for name, first in shapes[0].items():
+            parts = [
+                entry[name].to(like) if name in entry else like.new_zeros(own[name])
+                for entry, own in zip(entries, shapes, strict=True)
+            ]
+            joined = torch.cat([part.flatten() for part in parts])
+            views = joined.split([part.numel() for part in parts])
+            for entry, part, view in zip(entries, parts, views, strict=True):
+                entry[name] = view.view(part.shape)
+                self._views.append((entry, name, entry[name]))
+            width = first[-1] if form.components == 4 else 1
+            self.state[name] = joined.view((-1, *first) if form.sides else (-1, width))
+        for entry in entries:
+            entry.setdefault("step", 0)
+
+    def holds(self, entries: Sequence[Mapping[str, Any]]) -> bool:
+        """Whether these states are still views of the joined tensors."""
+        same = all(new is old for new, old in zip(entries, self._entries, strict=True))
+        return same and all(entry.get(name) is view for entry, name, view in self._views)
+
+    def join(self, tensors: Sequence[Any]) -> Tensor:
+        """A tensor for each parameter, in a new ``(batch, rows, columns, c)`` or ``(entries, c)``."""
+        joined = torch.cat([tensor.flatten() for tensor in tensors])
+        return joined.view(-1, *self.form.sides, self.form.components).to(widen_dtype(joined.dtype))
+
+    def split(self, joined: Tensor) -> list[Tensor]:
+        parts = joined.reshape(-1).split(self._sizes)
+        return [part.view_as(p) for p, part in zip(self.params, parts, strict=True)]
+
+    def count_step(self) -> int:
+        for entry in self._entries:
+            entry["step"] += 1
+        return int(self._entries[0]["step"])
+
+    def move(self, direction: Tensor, rate: float = 1) -> None:
+        compat.foreach_add_(self.params, self.split(direction), alpha=rate)

@@ -1,0 +1,204 @@
+"""What Muon and SOAP share: one optimizer for a whole model, with Adam's step for the rest."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtorch._core import compat
+from qtorch._core.checks import check_option, check_real
+from qtorch._core.dispatch import full_precision
+from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.catalog import AdamSettings, adam_update
+from qtorch.optim import _sphere
+from qtorch.optim._adam_units import warn_if_units_misfit
+from qtorch.optim._closure.loaded import loaded_classes
+from qtorch.optim._kronecker.batch import Batch, Form, Shapes, form_of
+from qtorch.optim._kronecker.guard import GradientGuard
+from qtorch.optim._loading import CheckedOptimizer
+from qtorch.optim._moments import (
+    check_adam_options,
+    check_gradients,
+    mean_square,
+    read_step,
+    spread,
+    states_by_owner,
+)
+
+# A batch's temporaries are several times its size, so it stops growing at this many numbers.
+_MOST_IN_A_BATCH = 2**24
+
+
+class KroneckerOptimizer(CheckedOptimizer):
+    """A subclass steps the matrices. A step that raises has changed nothing."""
+
+    _warned_of_units = False
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step from the present gradients, after calling ``closure`` if there is one.
+
+        Raises:
+            FloatingPointError: if a gradient is NaN or infinite. On a GPU that step takes zeros
+                for its gradients, and the next one raises.
+        """
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        name = type(self).__name__
+        plans = [self._plan(group) for group in self.param_groups]
+        batches = self._batches(plans)
+        gradients = {b: b.join([p.grad for p in b.params]) for own in batches for b in own}
+        self._guard.admit(list(gradients.values()))
+        if not self._warned_of_units:
+            self._warned_of_units = warn_if_units_misfit(
+                name, self.state, self.param_groups, self._uses_eps
+            )
+        for group, own in zip(self.param_groups, batches, strict=True):
+            for device in dict.fromkeys(gradients[batch].device for batch in own):
+                with full_precision(device):
+                    here = {b: gradients[b] for b in own if gradients[b].device == device}
+                    self._step_group(here, group)
+        return loss
+
+    def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
+        """Move the batches of one group and device. It may overwrite their gradients."""
+        raise NotImplementedError
+
+    def _matrix_shapes(self, form: Form, group: Mapping[str, Any]) -> Shapes:
+        raise NotImplementedError
+
+    def _uses_eps(self, p: Tensor, group: Mapping[str, Any]) -> bool:
+        return True
+
+    def _step_group(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
+        shrinking = [p for batch in gradients if batch.form.kind != "unit" for p in batch.params]
+        if group["weight_decay"] and shrinking:
+            compat.foreach_mul_(shrinking, 1 - float(group["lr"]) * group["weight_decay"])
+        for batch, gradient in gradients.items():
+            if group["maximize"]:
+                gradient.neg_()
+            if batch.form.kind == "unit":
+                _step_on_sphere(batch, gradient, group)
+            elif batch.form.kind == "entries":
+                batch.move(adam_step(batch, gradient, batch.count_step(), group))
+        self._step_matrices({b: g for b, g in gradients.items() if b.form.kind == "matrix"}, group)
+
+    def _plan(self, group: dict[str, Any]) -> list[tuple[Form, list[Tensor]]]:
+        """A group's moving parameters, sorted into batches."""
+        moving = [p for p in group["params"] if p.grad is not None and p.numel()]
+        self._check_unsharded(moving)
+        check_gradients(type(self).__name__, moving)
+        _sphere.check_before_step(moving, group, self.state)
+        alike: dict[tuple[Any, ...], list[list[Tensor]]] = defaultdict(lambda: [[]])
+        sizes: dict[tuple[Any, ...], int] = defaultdict(int)
+        for p in dict.fromkeys(moving):
+            key = form_of(p, group), p.dtype, p.device, self.state.get(p, {}).get("step", 0)
+            if sizes[key] and sizes[key] + p.numel() > _MOST_IN_A_BATCH:
+                alike[key].append([])
+                sizes[key] = 0
+            alike[key][-1].append(p)
+            sizes[key] += p.numel()
+        return [(key[0], params) for key, runs in alike.items() for params in runs]
+
+    def _batches(self, plans: Sequence[list[tuple[Form, list[Tensor]]]]) -> list[list[Batch]]:
+        """Each group's batches. Those of the last step serve again where nothing has changed."""
+        known: dict[Hashable, Batch] = {}
+        batches: list[list[Batch]] = [[] for _ in plans]
+        for group, plan, own in zip(self.param_groups, plans, batches, strict=True):
+            for form, params in plan:
+                layout = tuple(self._shapes(params[0], group).items())
+                members = tuple((id(p), p.shape) for p in params)
+                key = form, params[0].dtype, params[0].device, layout, members
+                batch = self._known_batches.get(key)
+                if batch is None or not batch.holds([self.state.get(p, {}) for p in params]):
+                    shapes = [self._shapes(p, group) for p in params]
+                    for p, expected in zip(params, shapes, strict=True):
+                        _check_entry(p, self.state.get(p, {}), expected)
+                    batch = Batch(params, form, [self.state[p] for p in params], shapes)
+                own.append(known.setdefault(key, batch))
+        self._known_batches = known
+        return batches
+
+    @cached_property
+    def _known_batches(self) -> dict[Hashable, Batch]:
+        return {}
+
+    @cached_property
+    def _guard(self) -> GradientGuard:
+        return GradientGuard(type(self).__name__)
+
+    def _shapes(self, p: Tensor, group: Mapping[str, Any]) -> Shapes:
+        form, shape = form_of(p, group), tuple(p.shape)
+        if form.kind == "matrix":
+            return self._matrix_shapes(form, group)
+        return {"exp_avg": shape, "exp_avg_sq": (*shape[:-1], 1) if form.components == 4 else shape}
+
+    def _check_groups(self, groups: list[dict[str, Any]]) -> None:
+        for group in groups:
+            check_adam_options(group)
+            check_option("matrix", group["matrix"], (True, False))
+
+    def _check_parameters(self, group: dict[str, Any]) -> None:
+        self._check_unsharded(group["params"])
+        super()._check_parameters(group)
+
+    def _check_unsharded(self, params: Sequence[Tensor]) -> None:
+        kinds = loaded_classes("torch.distributed.tensor", "DTensor")
+        if kinds and any(isinstance(p, kinds) for p in params):
+            raise RuntimeError(
+                f"{type(self).__name__} does not work under fully_shard (FSDP2) or tensor "
+                "parallelism, and a parameter is a DTensor. It needs each matrix whole: use "
+                "DistributedDataParallel, or QuaternionAdam"
+            )
+
+    def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
+        loaded = {}
+        for p, group, stored in states_by_owner(state, groups):
+            shapes = self._shapes(p, group)
+            _check_entry(p, stored, shapes)
+            wide = widen_dtype(p.dtype)
+            tensors = {name: stored[name].detach().to(p.device, wide, copy=True) for name in shapes}
+            loaded[p] = {**tensors, "step": read_step(stored["step"])}
+        return loaded
+
+
+def adam_step(batch: Batch, gradient: Tensor, step: int, group: Mapping[str, Any]) -> Tensor:
+    """Update the moments, and return the change that Adam would make."""
+    (beta1, beta2), mean, square = group["betas"], batch.state["exp_avg"], batch.state["exp_avg_sq"]
+    correction, rate = math.sqrt(1 - beta2**step), -float(group["lr"]) / (1 - beta1**step)
+    eps, change = max(group["eps"], torch.finfo(mean.dtype).tiny), torch.zeros_like(mean)
+    settings = AdamSettings(1 - beta1, 1 - beta2, correction, eps, rate)
+    if adam_update(change, gradient, mean, square, settings):
+        return change
+    mean.lerp_(gradient, 1 - beta1)
+    square.lerp_(mean_square(gradient, square), 1 - beta2)
+    scale = square.sqrt().div_(correction).add_(eps)
+    return change.addcdiv_(mean, spread(scale, mean), value=rate)
+
+
+def _step_on_sphere(batch: Batch, gradient: Tensor, group: Mapping[str, Any]) -> None:
+    q = batch.join(batch.params)
+    gradient = _sphere.gradient_for_adam(q, gradient)
+    moved = _sphere.moved_by_adam(q, adam_step(batch, gradient, batch.count_step(), group))
+    for p, part in zip(batch.params, batch.split(moved), strict=True):
+        p.copy_(part)
+
+
+def _check_entry(p: Tensor, entry: Mapping[str, Any], shapes: Shapes) -> None:
+    if entry and entry.keys() != {"step", *shapes}:
+        raise ValueError(
+            f"a parameter of shape {tuple(p.shape)} has the state {sorted(entry)} and needs "
+            f"{sorted(['step', *shapes])}, so that is another optimizer's, or that of other options"
+        )
+    for name in shapes if entry else ():
+        check_real(name, entry[name])
+        if entry[name].shape != shapes[name]:
+            raise ValueError(
+                f"a parameter of shape {tuple(p.shape)} has {name} of shape "
+                f"{tuple(entry[name].shape)}, which belongs to another parameter. Load a matching "
+                "state, or build a new optimizer"
+            )

@@ -1,0 +1,147 @@
+"""SOAP in quaternion arithmetic."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from qtorch._core.checks import check_count, check_range
+from qtorch.optim._kronecker.batch import Batch, Form, Shapes
+from qtorch.optim._kronecker.eigenbasis import eigenvectors, refined
+from qtorch.optim._kronecker.optimizer import KroneckerOptimizer, adam_step
+from qtorch.optim._kronecker.products import gram, multiply
+
+_GRAMS, _BASES = ("left_gram", "right_gram"), ("left_basis", "right_basis")
+# The least root mean square of an entry's gradients, as a share of the largest.
+_FLOOR = 1e-4
+# An average of t gradients has up to t times the rank of one. Until it can be full, a new gradient
+# lies outside the old eigenvectors, and they are found afresh: for at most this many steps.
+_MOST_EXACT_STEPS = 4
+
+
+class QuaternionSOAP(KroneckerOptimizer):
+    """Runs Adam on each weight matrix in the eigenbases of its gradients' rows and columns.
+
+    With U and V the eigenvectors of running averages of G Gᴴ and Gᴴ G, Adam sees Uᴴ G V, and the
+    weight moves by U (Adam's step) Vᴴ. That is an approximate Newton step in Kronecker form, in
+    quaternion arithmetic. An eigenvector is fixed only up to a unit quaternion, so each quaternion
+    has one second moment. The real method is from Vyas et al. (2024), *SOAP: Improving and
+    Stabilizing Shampoo using Adam*.
+
+    It is one optimizer for a whole model, and picks its matrices as :class:`QuaternionMuon` does.
+
+    Args:
+        params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,
+            ``quaternion`` and ``unit``.
+        lr: the rate. Start from AdamW's.
+        betas: Adam's.
+        eps: Adam's.
+        weight_decay: decoupled, as in AdamW: each step multiplies by 1 − ``lr`` ``weight_decay``.
+        shampoo_beta: the weight of the past in the averages of G Gᴴ and Gᴴ G.
+        precondition_frequency: the most steps between updates of U and V. Early ones come sooner.
+        max_precondition_dim: a side of more real numbers than this, four to a quaternion, is left
+            in its own basis. A side's time grows with its cube, and its memory with its square.
+        maximize: go uphill.
+
+    >>> model = qtorch.models.QMLP(3, 2)
+    >>> optimizer = qtorch.optim.QuaternionSOAP(model.parameters(), lr=3e-3)
+    >>> model(torch.randn(8, 3, 4)).square().mean().backward()
+    >>> optimizer.step()
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        *,
+        shampoo_beta: float = 0.99,
+        precondition_frequency: int = 40,
+        max_precondition_dim: int = 2048,
+        maximize: bool = False,
+    ) -> None:
+        rates = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        bases = {
+            "shampoo_beta": shampoo_beta,
+            "precondition_frequency": precondition_frequency,
+            "max_precondition_dim": max_precondition_dim,
+        }
+        flags = {"maximize": maximize, "matrix": True, "unit": False}
+        super().__init__(params, rates | bases | flags)
+
+    def _check_groups(self, groups: list[dict[str, Any]]) -> None:
+        super()._check_groups(groups)
+        for group in groups:
+            check_range("shampoo_beta", group["shampoo_beta"], 0, 1)
+            check_count("precondition_frequency", group["precondition_frequency"], 1)
+            check_count("max_precondition_dim", group["max_precondition_dim"])
+
+    def _matrix_shapes(self, form: Form, group: Mapping[str, Any]) -> Shapes:
+        shapes = {"exp_avg": (*form.sides, form.components), "exp_avg_sq": (*form.sides, 1)}
+        for side, size in enumerate(form.sides):
+            if size * form.components <= group["max_precondition_dim"]:
+                shapes[_GRAMS[side]] = shapes[_BASES[side]] = (size, size, form.components)
+        return shapes
+
+    def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
+        for batch, gradient in gradients.items():
+            step, state = batch.count_step(), batch.state
+            sides = [side for side in (0, 1) if _BASES[side] in state]
+            for side in sides:
+                state[_GRAMS[side]].lerp_(gram(gradient, side), 1 - group["shampoo_beta"])
+            if _update_bases(batch, sides, step, group["precondition_frequency"]):
+                _raise_to_floor(state["exp_avg_sq"], gradient, group["betas"][1])
+            for side in sides:
+                gradient = _into(state[_BASES[side]], side, gradient)
+            change = adam_step(batch, gradient, step, group)
+            for side in sides:
+                change = _out_of(state[_BASES[side]], side, change)
+            batch.move(change)
+
+
+def _update_bases(batch: Batch, sides: list[int], step: int, longest_interval: int) -> bool:
+    """True if any was due."""
+    state, changed = batch.state, False
+    for side in sides:
+        size, rank = batch.form.sides[side], (step - 1) * batch.form.sides[1 - side]
+        if rank < size and step <= _MOST_EXACT_STEPS:
+            basis = eigenvectors(state[_GRAMS[side]])
+        elif _is_due(step, longest_interval):
+            basis = refined(state[_BASES[side]], state[_GRAMS[side]])
+        else:
+            continue
+        _change_basis(state, side, basis)
+        changed = True
+    return changed
+
+
+def _raise_to_floor(squares: Tensor, gradient: Tensor, beta2: float) -> None:
+    """In its eigenbases, a gradient of low rank is mostly rounding error, which Adam would blow up."""
+    newest = (1 - beta2) * gradient.square().sum((1, 2, 3), keepdim=True)
+    squares.clamp_(min=_FLOOR**2 * torch.maximum(newest, squares.amax((1, 2), keepdim=True)))
+
+
+def _is_due(step: int, longest_interval: int) -> bool:
+    """Early averages change quickly, so the interval is an eighth to a quarter of the steps so far."""
+    return step % min(1 << max(step.bit_length() - 3, 0), longest_interval) == 0
+
+
+def _into(basis: Tensor, side: int, x: Tensor) -> Tensor:
+    return multiply(x, basis) if side else multiply(basis, x, adjoint_a=True)
+
+
+def _out_of(basis: Tensor, side: int, x: Tensor) -> Tensor:
+    return multiply(x, basis, adjoint_b=True) if side else multiply(basis, x)
+
+
+def _change_basis(state: dict[str, Tensor], side: int, basis: Tensor) -> None:
+    """Carry Adam's moments over. The second are variances, of entries taken to be uncorrelated."""
+    turn = multiply(state[_BASES[side]], basis, adjoint_a=True)
+    state["exp_avg"].copy_(_into(turn, side, state["exp_avg"]))
+    shares = torch.square(turn).sum(-1, keepdim=True)
+    state["exp_avg_sq"].copy_(_into(shares, side, state["exp_avg_sq"]))
+    state[_BASES[side]].copy_(basis)
