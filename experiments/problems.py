@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch.optim import sum_of_squares
+
 NIST_HINT = (
     "NIST's StRD nonlinear regression files (*.dat) are at "
     "https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml"
@@ -55,7 +57,7 @@ def _read_nist(path: Path) -> list[Problem]:
     def loss(b: Tensor) -> Tensor:
         values = {f"b{index}": value for index, value in enumerate(b.unbind(), 1)}
         fitted: Tensor = eval(model, {"__builtins__": {}}, names | values)
-        return (fitted - y).square().sum()
+        return sum_of_squares(fitted - y)
 
     return [Problem(f"{path.stem}/{n + 1}", loss, starts[:, n], minimum) for n in (0, 1)]
 
@@ -75,7 +77,7 @@ def classic_problems() -> list[Problem]:
         name: str, residuals: Callable[..., list[Tensor]], start: list[float], minimum: float = 0
     ) -> Problem:
         def loss(b: Tensor) -> Tensor:
-            return torch.cat([r.reshape(-1) for r in residuals(*b.unbind())]).square().sum()
+            return sum_of_squares(torch.cat([r.reshape(-1) for r in residuals(*b.unbind())]))
 
         return Problem(name, loss, counts.new_tensor(start), minimum)
 

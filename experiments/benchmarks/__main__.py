@@ -14,16 +14,27 @@ from experiments.benchmarks import (
     decompositions,
     equivariant,
     filters,
+    full_batch,
+    jobs,
     layers,
     networks,
     newton,
     ordinary,
     precisions,
     reading,
+    rotations,
     sweep,
+    training,
     widths,
 )
 from experiments.benchmarks.timing import Row, tf32
+
+_DATA_FLAGS = {
+    "rotations": "graphs",
+    "language": "text",
+    "language-tuned": "text",
+    "images": "images",
+}
 
 
 def main() -> None:
@@ -38,6 +49,21 @@ def main() -> None:
         "precisions": lambda: precisions.run(options.device),
         "linalg": lambda: decompositions.run(options.device),
         "newton": lambda: newton.run(options.device, options.nist),
+        "full-batch": lambda: full_batch.run(options.device, options.out),
+        "rotations": lambda: rotations.run(options.device, options.graphs),
+        "language": lambda: training.run(
+            jobs.Language(options.text, options.device), options.out, 1.4
+        ),
+        "language-tuned": lambda: training.run(
+            jobs.Language(options.text, options.device),
+            options.out,
+            None,
+            ["AdamW", "QuaternionSOAP"],
+            thorough=True,
+        ),
+        "images": lambda: training.run(
+            jobs.Images(options.images, options.device), options.out, 1.15
+        ),
         "filters": lambda: filters.run(options.device),
         "reading": lambda: reading.run(),
     }
@@ -46,23 +72,36 @@ def main() -> None:
         "suites",
         nargs="*",
         metavar="SUITE",
-        help=f"of {', '.join(suites)} (default: all that suit the device)",
+        help=f"of {', '.join(suites)} (default: all that suit the device and have their data)",
     )
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument(
         "--nist", type=Path, metavar="DIR", help="NIST's nonlinear regression files"
     )
+    parser.add_argument("--graphs", type=Path, nargs="+", metavar="FILE", help="pose graphs in g2o")
+    parser.add_argument(
+        "--text", type=Path, metavar="FILE", help="a text, such as tiny Shakespeare"
+    )
+    parser.add_argument(
+        "--images", type=Path, metavar="DIR", help="a folder of images for each class"
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), metavar="DIR")
     options: argparse.Namespace = parser.parse_args()
     if unknown := set(options.suites) - set(suites):
         parser.error(f"no suite {sorted(unknown)}: choose among {', '.join(suites)}")
+    lacking = {name: flag for name, flag in _DATA_FLAGS.items() if not getattr(options, flag)}
+    for name in lacking.keys() & options.suites:
+        parser.error(f"the suite {name} needs --{lacking[name]}")
+    for path in filter(None, (options.text, options.images, *(options.graphs or ()))):
+        if not path.exists():
+            parser.error(f"{path} does not exist")
     options.out.mkdir(parents=True, exist_ok=True)
     on_gpu = options.device.type == "cuda"
     device = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     threads = f"{torch.get_num_threads()} threads"
     setting = f"{device}, {platform.machine()}, {threads}, torch {torch.__version__}"
     left_out = "reading" if on_gpu else "precisions"
-    for name in options.suites or [name for name in suites if name != left_out]:
+    for name in options.suites or [name for name in suites if name not in (left_out, *lacking)]:
         torch.manual_seed(0)
         with tf32(False):  # which cuDNN would take by default
             rows = list(suites[name]())
@@ -78,12 +117,12 @@ def main() -> None:
 def _table(rows: Sequence[Row]) -> list[str]:
     lines = ["| work | against | ratio (quartiles) | target | note |", "|---|---|---|---|---|"]
     for row in rows:
-        digits = 0 if row.ratio >= 20 else 2
-        spread = f" ({row.low:.{digits}f}–{row.high:.{digits}f})" if row.low < row.high else ""
+        form = ".0e" if row.ratio >= 1e4 else ".0f" if row.ratio >= 20 else ".2f"
+        spread = f" ({row.low:{form}}–{row.high:{form}})" if row.low < row.high else ""
         target = (
             "" if row.target is None else f"{row.target:g}" + ", missed" * (row.ratio < row.target)
         )
-        ratio = f"{row.ratio:.{digits}f}{spread}"
+        ratio = f"{row.ratio:{form}}{spread}"
         lines.append(f"| {row.work} | {row.against} | {ratio} | {target} | {row.note} |")
     return lines
 
@@ -100,8 +139,9 @@ def _plot(rows: Sequence[Row], path: Path) -> None:
     axes.set(
         xscale="log", xlabel="above 1, qtorch is better (red: target)", ylim=(len(rows) - 0.5, -0.5)
     )
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter("{x:g}")
+    if max(row.high for row in rows) < 1e4:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(which="minor", labelbottom=False)
     figure.savefig(path, dpi=90)
 

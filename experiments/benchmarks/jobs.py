@@ -72,7 +72,7 @@ class Language(Job):
 class Images(Job):
     """A narrow residual network, on 128 images with random flips. A tenth is held out."""
 
-    name, steps = "CNN", 700
+    name, steps = "CNN", 525
     _WIDTHS, _BATCH = (8, 16, 32), 128
 
     def __init__(self, folder: Path, device: torch.device) -> None:

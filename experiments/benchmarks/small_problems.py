@@ -82,7 +82,9 @@ def attitude(derive: Derivative) -> SmallProblem:
         return d(q)(t) - qtorch.mul(q(t), omega) / 2
 
     rows = _points(torch.linspace(-1, 1, 50, dtype=torch.float64), [-1])
-    return SmallProblem(_Equation(left_side, 4, derive), rows, nn.functional.pad(rows[:, 1:], (0, 3)))
+    return SmallProblem(
+        _Equation(left_side, 4, derive), rows, nn.functional.pad(rows[:, 1:], (0, 3))
+    )
 
 
 def lorenz(_: Derivative) -> SmallProblem:
@@ -98,7 +100,9 @@ def lorenz(_: Derivative) -> SmallProblem:
 def product(_: Derivative) -> SmallProblem:
     """exp(p) q from p and q, at 200 random points."""
     pairs = torch.rand(200, 2, 4, dtype=torch.float64) - 0.5
-    return SmallProblem(QMLP(2, 1, (10, 8)), pairs, qtorch.mul(qtorch.exp(pairs[:, :1]), pairs[:, 1:]))
+    return SmallProblem(
+        QMLP(2, 1, (10, 8)), pairs, qtorch.mul(qtorch.exp(pairs[:, :1]), pairs[:, 1:])
+    )
 
 
 def classifier(_: Derivative) -> SmallProblem:
@@ -117,7 +121,9 @@ PROBLEMS = {
 }
 
 
-def build(name: str, seed: int, device: torch.device, derive: Derivative = by_autograd) -> SmallProblem:
+def build(
+    name: str, seed: int, device: torch.device, derive: Derivative = by_autograd
+) -> SmallProblem:
     torch.manual_seed(seed)
     model, inputs, targets = PROBLEMS[name](derive)
     return SmallProblem(model.to(device, torch.float64), inputs.to(device), targets.to(device))

@@ -20,7 +20,7 @@ class Row(NamedTuple):
 
     work: str
     against: str
-    #: The median over rounds, and the quartiles.
+    #: The median over rounds, and the quartiles. Over three seeds, the least and the greatest.
     ratio: float
     low: float
     high: float

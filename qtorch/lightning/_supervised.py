@@ -122,6 +122,8 @@ class _Supervised(ScoredModule):
             if len(groups) == 1:
                 raise
             optimizer = self._make_optimizer(self.parameters())  # LBFGS takes only one group
+        if "matrix" in getattr(optimizer, "defaults", ()):  # others' checkpoints fix their groups
+            optimizer = self._make_optimizer(param_groups(self, roles=True))
         if self._make_scheduler is None:
             return optimizer
         scheduler = self._make_scheduler(optimizer)
@@ -149,7 +151,7 @@ class QuaternionRegressor(_Supervised):
     Args:
         network: any module.
         optimizer: a function of the parameter groups, such as ``torch.optim.Adam``. By default,
-            :class:`~qtorch.optim.QuaternionNewton`.
+            :class:`~qtorch.optim.QuaternionNewton`. Muon and SOAP get groups with ``roles=True``.
         scheduler: a function of the optimizer.
         loss: a module of (output, target). By default, the mean of |e|².
         metrics: by name. By default, ``mse`` and ``gain``.

@@ -13,7 +13,7 @@ from qtorch.optim._kronecker.batch import Batch, Form, Shapes, form_of
 from qtorch.optim._kronecker.optimizer import KroneckerOptimizer
 from qtorch.optim._kronecker.polar import polar_factors
 
-# The root mean square of a step's components, over lr. Adam's is about this, so its rates carry over.
+# The root mean square of a step's components, over lr. Adam's is alike, so its rates carry over.
 _STEP_SIZE = 0.2
 
 

@@ -39,6 +39,7 @@ class QuaternionSOAP(KroneckerOptimizer):
         betas: Adam's.
         eps: Adam's.
         weight_decay: decoupled, as in AdamW: each step multiplies by 1 − ``lr`` ``weight_decay``.
+        nesterov: look one step ahead along a matrix's averaged gradient, as NAdam does.
         shampoo_beta: the weight of the past in the averages of G Gᴴ and Gᴴ G.
         precondition_frequency: the most steps between updates of U and V. Early ones come sooner.
         max_precondition_dim: a side of more real numbers than this, four to a quaternion, is left
@@ -59,7 +60,8 @@ class QuaternionSOAP(KroneckerOptimizer):
         eps: float = 1e-8,
         weight_decay: float = 0.0,
         *,
-        shampoo_beta: float = 0.99,
+        nesterov: bool = True,
+        shampoo_beta: float = 0.95,
         precondition_frequency: int = 40,
         max_precondition_dim: int = 2048,
         maximize: bool = False,
@@ -70,7 +72,7 @@ class QuaternionSOAP(KroneckerOptimizer):
             "precondition_frequency": precondition_frequency,
             "max_precondition_dim": max_precondition_dim,
         }
-        flags = {"maximize": maximize, "matrix": True, "unit": False}
+        flags = {"nesterov": nesterov, "maximize": maximize, "matrix": True, "unit": False}
         super().__init__(params, rates | bases | flags)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
@@ -97,7 +99,7 @@ class QuaternionSOAP(KroneckerOptimizer):
                 _raise_to_floor(state["exp_avg_sq"], gradient, group["betas"][1])
             for side in sides:
                 gradient = _into(state[_BASES[side]], side, gradient)
-            change = adam_step(batch, gradient, step, group)
+            change = adam_step(batch, gradient, step, group, group["nesterov"])
             for side in sides:
                 change = _out_of(state[_BASES[side]], side, change)
             batch.move(change)
@@ -120,13 +122,13 @@ def _update_bases(batch: Batch, sides: list[int], step: int, longest_interval: i
 
 
 def _raise_to_floor(squares: Tensor, gradient: Tensor, beta2: float) -> None:
-    """In its eigenbases, a gradient of low rank is mostly rounding error, which Adam would blow up."""
+    """In its eigenbases, a gradient of low rank is mostly rounding error, which Adam magnifies."""
     newest = (1 - beta2) * gradient.square().sum((1, 2, 3), keepdim=True)
     squares.clamp_(min=_FLOOR**2 * torch.maximum(newest, squares.amax((1, 2), keepdim=True)))
 
 
 def _is_due(step: int, longest_interval: int) -> bool:
-    """Early averages change quickly, so the interval is an eighth to a quarter of the steps so far."""
+    """Early averages change quickly, so the interval is at most a quarter of the steps so far."""
     return step % min(1 << max(step.bit_length() - 3, 0), longest_interval) == 0
 
 

@@ -39,8 +39,8 @@ HELD_ELSEWHERE = {
     "calculus.augmentation_matrix": "takes no tensor: tests/calculus",
 }
 
-#: The kernels that change state in place, which test_stateful_kernels.py runs.
-STATEFUL_KERNELS = {"kernel adam_update", "kernel run_filter"}
+#: The kernels of the filters and optimizers, which test_stateful_kernels.py runs.
+STATEFUL_KERNELS = {"kernel adam_update", "kernel run_filter", "kernel stacked_product"}
 
 
 def clause(name=None):

@@ -37,10 +37,13 @@ VARIANTS = {
         {"damping": 0.0},
         {"damping": 0.0, "solver": "schur"},
         {"damping": 0.1},
+        {"curvature": "gauss_newton"},
+        {"curvature": "gauss_newton", "solver": "cg"},
+        {"curvature": "gauss_newton", "stochastic": True},
     ],
 }
 #: The options that have units, which a warning may name in place of the unscaled answer.
-WITH_UNITS = {optim.QuaternionAdam: "eps=|lr=", optim.QuaternionNewton: "damping=0.1"}
+WITH_UNITS = dict.fromkeys(FIRST_ORDER, "eps=|lr=") | {optim.QuaternionNewton: "damping=0.1"}
 #: torch's optimizers whose state is converted, as they keep the same moments.
 CONVERTED = {optim.QuaternionAdam: (torch.optim.Adam, torch.optim.AdamW)}
 
@@ -100,7 +103,7 @@ def scaled_fit(make, dtype, loss_unit=1.0, unit=1.0, data_unit=1.0, steps=12):
 
     def loss():
         output = ((data_unit * x * weight).sum(1) + bias) / unit
-        return loss_unit * (output.tanh() - y).square().mean()
+        return loss_unit * torch.nn.functional.mse_loss(output.tanh(), y)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         reached = run(make([weight, bias]), loss, steps)[-1] / loss_unit

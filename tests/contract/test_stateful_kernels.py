@@ -1,13 +1,14 @@
-"""The kernels that change state in place do run, and equal the definitions."""
+"""The kernels of the filters and optimizers do run, and equal the definitions."""
 
 import pytest
 import torch
 
-from qtorch.optim import QuaternionAdam
+from qtorch.optim import QuaternionAdam, QuaternionMuon, QuaternionSOAP
 from tests.contract.paths import paths_taken
 from tests.filters.reference import loop
 from tests.filters.test_filters import KINDS, build, signals
-from tests.oracles import close, randn
+from tests.optim import kronecker_oracles
+from tests.oracles import close, randn, relative_error
 
 precisions = pytest.mark.parametrize(
     ("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-9)]
@@ -42,3 +43,17 @@ def test_adam(dtype, tolerance):
             optimizer.step()
         assert taken == {"kernel adam_update"}
     close(p, expected, tolerance)
+
+
+@precisions
+@pytest.mark.parametrize("kind", [QuaternionMuon, QuaternionSOAP])
+def test_muon_and_soap(kind, dtype, tolerance):
+    gradients = randn(6, 3, 17, 20, 4)
+    with paths_taken() as taken:
+        moved = kronecker_oracles.stepped(kind, gradients.to(dtype))
+    for index, p in enumerate(moved):
+        expected = kronecker_oracles.ORACLES[kind](gradients[:, index])
+        assert relative_error(p, expected) < 100 * tolerance
+    assert taken == {"kernel stacked_product"} | (
+        {"kernel adam_update"} if kind is QuaternionSOAP else set()
+    )

@@ -101,6 +101,7 @@ CALLS = {
     "direct_product": drawn(dense.direct_product, [*FACTORS, (9, 4)], A_TIMES_B),
     "direct_gradients": drawn(dense.direct_gradients, [(30, 9, 4), *FACTORS], A_TIMES_B),
     "tiled_product": drawn(dense.tiled_product, [*FACTORS, (9, 4)], TABLES),
+    "stacked_product": drawn(dense.stacked_product, [(3, *shape) for shape in FACTORS], TABLES),
     "tiled_gradients": drawn(dense.tiled_gradients, [(30, 9, 4), *FACTORS], TABLES),
     "tiled_convolution": drawn(dense.tiled_convolution, [*IMAGES, (2, 4)], *UNPADDED),
     "tiled_convolution_gradients": drawn(
@@ -134,6 +135,7 @@ FREE_SIZES = {
     "spread": {(0, 0)},
     "spread_temporarily": {(0, 0), (1, 0)},
     "eight_product": {(0, 0), (1, 0)},
+    "stacked_product": {(0, 1), (1, 1)},
     **{name: {(0, 0)} for name in ("direct_product", "tiled_product", "layer_norm", "mod_relu")},
     **{name: {(0, 0)} for name in ("equivariant_gate", "equivariant_norm")},
     "tiled_convolution": {(0, 0), (0, 2), (0, 3), (1, 2), (1, 3)},

@@ -86,8 +86,8 @@ class Counted(QuaternionNewton):
         self._work.update(steps=1, calls=1 + self.last_step.trials)
         return loss
 
-    def _curvature(self, objective):
-        curvature = super()._curvature(objective)
+    def _curvature(self, objective, state):
+        curvature = super()._curvature(objective, state)
         product = curvature.product
 
         def counted(v):

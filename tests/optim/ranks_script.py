@@ -4,6 +4,8 @@ import copy
 import sys
 from contextlib import nullcontext
 from datetime import timedelta
+from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -13,7 +15,13 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from qtorch import nn
-from qtorch.optim import QuaternionCG, QuaternionNewton
+from qtorch.optim import (
+    QuaternionCG,
+    QuaternionMuon,
+    QuaternionNewton,
+    QuaternionSOAP,
+    sum_of_squares,
+)
 from qtorch.optim._solvers import memory
 from tests.optim.helpers import closure_of, run, vector
 from tests.oracles import close, randn
@@ -83,6 +91,38 @@ def uneven_batches_under_join_are_named():
             distributed.all_gather(replicas, vector(model))
             assert torch.equal(*replicas)
             assert torch.equal(replicas[0], before) == (min(counts) == 0)
+
+
+def ranks_step_as_one_process_on_all_the_data():
+    """Their shares of the rows are uneven, and one has fewer residuals than unknowns."""
+    rank, gauss_newton = distributed.get_rank(), partial(QuaternionNewton, curvature="gauss_newton")
+    kinds = [partial(kind, lr=0.03) for kind in (QuaternionMuon, QuaternionSOAP)] + [
+        gauss_newton,
+        partial(gauss_newton, solver="cg", damping=0.5),
+        partial(gauss_newton, mode="approximate", block="auto"),
+    ]
+    for kind, sizes in product(kinds, ([2, 3], [3, 40])):
+        for unit in (False, True):
+            model, x = network()[0], randn(sum(sizes), 2, 4)
+            twin, own = copy.deepcopy(model), x.split(sizes)[rank]
+            ours, whole = (
+                kind([{"params": m[0].parameters(), "unit": unit}, {"params": m[2].parameters()}])
+                for m in (model, twin)
+            )
+            wrapped = DistributedDataParallel(model)
+            run(ours, lambda m=wrapped, x=own: 2 * sum_of_squares(m(x) - x.sin()), 4)
+            run(whole, lambda m=twin, x=x: sum_of_squares(m(x) - x.sin()), 4)
+            close(vector(model), vector(twin), 1e-6)
+            replicas = [torch.empty_like(vector(model)) for _ in range(2)]
+            distributed.all_gather(replicas, vector(model))
+            assert torch.equal(*replicas)
+
+
+def muon_and_soap_refuse_shards():
+    model = fully_shard(network()[0], mesh=init_device_mesh("cpu", (2,)))
+    for kind in (QuaternionMuon, QuaternionSOAP):
+        with pytest.raises(RuntimeError, match=f"{kind.__name__} .*fully_shard"):
+            kind(model.parameters())
 
 
 if __name__ == "__main__":

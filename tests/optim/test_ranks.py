@@ -1,4 +1,4 @@
-"""Newton and CG on two gloo ranks. tests/lightning/test_ddp.py has their training under DDP."""
+"""The optimizers on two gloo ranks. tests/lightning/test_ddp.py has their training under DDP."""
 
 import subprocess
 import sys
@@ -15,6 +15,8 @@ from tests.lightning.helpers import on_loopback
         "sharded_models_are_refused",
         "one_rank_short_of_memory_stops_both",
         "uneven_batches_under_join_are_named",
+        "ranks_step_as_one_process_on_all_the_data",
+        "muon_and_soap_refuse_shards",
     ],
 )
 def test_on_two_ranks(check, tmp_path, pytestconfig):

@@ -105,7 +105,7 @@ def test_cg_names_a_product_that_turns_nan_midway(device):
 
     q = torch.tensor([0.0, 1, 2, 3], device=device, requires_grad=True)
     optimizer = QuaternionNewton([q], solver="cg")
-    optimizer._curvature = lambda objective: Spoilt(objective, None)
+    optimizer._curvature = lambda objective, _: Spoilt(objective, None)
     with pytest.raises(FloatingPointError, match="Hessian is NaN"):
         run(optimizer, lambda: q.square().sum(), 1)
 

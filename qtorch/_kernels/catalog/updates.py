@@ -20,6 +20,8 @@ class AdamSettings(NamedTuple):
     eps: float
     #: Minus the learning rate, over the bias correction of the mean.
     rate: float
+    #: The gradient's share in the step, beside the mean's. Nesterov's momentum has one.
+    lookahead: float = 0
 
 
 # From this size on, a layer has usually loaded Numba for its weight already.

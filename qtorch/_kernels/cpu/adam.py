@@ -28,9 +28,22 @@ def update(
 
 @Parallel
 def _update(
-    begin, end, p, grad, mean, square, count, mean_weight, square_weight, correction, eps, rate
+    begin,
+    end,
+    p,
+    grad,
+    mean,
+    square,
+    count,
+    mean_weight,
+    square_weight,
+    correction,
+    eps,
+    rate,
+    lookahead,
 ):
     """An item is WIDTH quaternions, so that they share one square root and its divisions."""
+    weights = mean_weight, lookahead
     for item in range(begin, end):
         n = item * WIDTH
         at, left = 4 * n, 4 * (count - n)
@@ -39,15 +52,15 @@ def _update(
         v += square_weight * (power - v)
         store(square, n, v, count - n)
         gain = rate / (sqrt(v) / correction + eps)
-        _move(p, grad, mean, mean_weight, _first(gain, gain), at, left)
-        _move(p, grad, mean, mean_weight, _second(gain, gain), at + WIDTH, left - WIDTH)
-        _move(p, grad, mean, mean_weight, _third(gain, gain), at + 2 * WIDTH, left - 2 * WIDTH)
-        _move(p, grad, mean, mean_weight, _fourth(gain, gain), at + 3 * WIDTH, left - 3 * WIDTH)
+        _move(p, grad, mean, weights, _first(gain, gain), at, left)
+        _move(p, grad, mean, weights, _second(gain, gain), at + WIDTH, left - WIDTH)
+        _move(p, grad, mean, weights, _third(gain, gain), at + 2 * WIDTH, left - 2 * WIDTH)
+        _move(p, grad, mean, weights, _fourth(gain, gain), at + 3 * WIDTH, left - 3 * WIDTH)
 
 
 @inlined
-def _move(p, grad, mean, mean_weight, gain, at, left):
-    m = load(mean, at, left)
-    m += mean_weight * (load(grad, at, left) - m)
+def _move(p, grad, mean, weights, gain, at, left):
+    m, g = load(mean, at, left), load(grad, at, left)
+    m += weights[0] * (g - m)
     store(mean, at, m, left)
-    store(p, at, load(p, at, left) + gain * m, left)
+    store(p, at, load(p, at, left) + gain * (m + weights[1] * (g - m)), left)

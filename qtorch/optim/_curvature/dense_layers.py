@@ -12,7 +12,9 @@ from qtorch._core.constant import Constant
 from qtorch._core.table import PRODUCTS, Product
 from qtorch._ops.matmul.op import recorded_product
 
-_TABLES = {p: Constant(p.gradient_of_b().table().transpose(1, 0, 2).reshape(4, 16)) for p in PRODUCTS}
+_TABLES = {
+    p: Constant(p.gradient_of_b().table().transpose(1, 0, 2).reshape(4, 16)) for p in PRODUCTS
+}
 #: For torch's products, which of a node's inputs are the rows, the weight and the bias.
 _REAL_PRODUCTS = {"MmBackward0": (0, 1), "AddmmBackward0": (1, 2, 0)}
 
@@ -45,7 +47,9 @@ class DenseLayer(NamedTuple):
         return [*shares, (self.weight, outer.view(*gradients.shape[:3], -1, 4))]
 
 
-def find_dense_layers(root: Tensor, parameters: Sequence[Tensor]) -> tuple[list[DenseLayer], set[Tensor]]:
+def find_dense_layers(
+    root: Tensor, parameters: Sequence[Tensor]
+) -> tuple[list[DenseLayer], set[Tensor]]:
     """The layers before ``root``, and the parameters that reach it other than as their operands."""
     layers, others, wanted = [], set(), set(parameters)
     pending, seen = [root.grad_fn], set()
@@ -80,6 +84,11 @@ def _as_layer(node: Node) -> tuple[DenseLayer, int] | None:
     if len(edges) > 2:
         bias = edges[places[2]]
     shape = gradient_shape(output)
-    if weight is None or not shape or not shape.numel() or (bias and gradient_shape(bias) != shape[1:]):
+    if (
+        weight is None
+        or not shape
+        or not shape.numel()
+        or (bias and gradient_shape(bias) != shape[1:])
+    ):
         return None
     return DenseLayer(output, shape, rows.detach(), product, weight, bias), places[0]

@@ -38,7 +38,7 @@ class GaussNewton(Curvature):
         return matrix
 
     def gradient_change(self, trial: Trial) -> Tensor | None:
-        """What a step adds to the gradient if J stays as it is, where J is stored and that is known."""
+        """What a step would add to the gradient if J stayed as it is, if that can be told."""
         change = self._residuals.change_to(trial.terms)
         if not self._is_stored or not self.ranks.least(change is not None, self.like.device):
             return None
@@ -64,5 +64,8 @@ def _gram(jacobian: Tensor) -> Tensor:
     matrix, width = jacobian.new_empty(size, size), max(size // 6, 64)
     for start in range(0, size, width):
         strip = jacobian[:, start:].T @ jacobian[:, start : start + width]
-        matrix[start:, start : start + width], matrix[start : start + width, start:] = strip, strip.T
+        matrix[start:, start : start + width], matrix[start : start + width, start:] = (
+            strip,
+            strip.T,
+        )
     return matrix

@@ -108,6 +108,8 @@ class Jacobian:
         u = torch.randn(self.rows, generator=generator, device="cpu").to(self._residuals)
         errors = (u.to(matrix) @ matrix - self.transposed_product(u)).abs()
         sizes = torch.linalg.vector_norm(matrix, dim=0)
+        # Where a parameter's effects cancel, its columns are the rounding error of larger terms.
+        sizes += min(100 * self._tolerance, 0.01) * sizes.max()
         parts = (self._vector.parameters, *(t.split(self._vector.sizes) for t in (errors, sizes)))
         within = [
             error.max() <= self._tolerance * size.max()

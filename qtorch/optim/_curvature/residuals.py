@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.terms import Term
+from qtorch.optim._vector import random_signs
 
 _REMEDY = (
     "It needs a sum, with constant weights that are not negative, of mse_loss, cross_entropy and "
@@ -67,10 +67,14 @@ def _outermost(loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]
 
 
 def _vary(weights: Sequence[Tensor], parameters: Sequence[Tensor]) -> bool:
-    """Whether these depend on the parameters, and not only on other tensors that have gradients."""
-    moving = set(parameters)
-    leaves = (getattr(node, "variable", None) for node in graph_nodes(*weights))
-    return any(leaf in moving for leaf in leaves if leaf is not None)
+    """Whether these depend on the parameters. Some have a graph all the same, as ``nll_loss``'s."""
+    roots = [weight for weight in weights if weight.requires_grad]
+    if not roots:
+        return False
+    signs = [random_signs(root.flatten(), 1, seed).view_as(root) for seed, root in enumerate(roots)]
+    probes = [(seed + 1) ** 0.5 * sign for seed, sign in enumerate(signs)]  # so that none cancel
+    slopes = torch.autograd.grad(roots, parameters, probes, retain_graph=True, allow_unused=True)
+    return any(slope is not None and slope.any() for slope in slopes)
 
 
 def _refusal(cause: str) -> RuntimeError:

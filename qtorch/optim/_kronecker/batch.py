@@ -82,7 +82,7 @@ class Batch:
         return same and all(entry.get(name) is view for entry, name, view in self._views)
 
     def join(self, tensors: Sequence[Any]) -> Tensor:
-        """A tensor for each parameter, in a new ``(batch, rows, columns, c)`` or ``(entries, c)``."""
+        """One for each parameter, in a new ``(batch, rows, columns, c)`` or ``(entries, c)``."""
         joined = torch.cat([tensor.flatten() for tensor in tensors])
         return joined.view(-1, *self.form.sides, self.form.components).to(widen_dtype(joined.dtype))
 

@@ -166,18 +166,24 @@ class KroneckerOptimizer(CheckedOptimizer):
         return loaded
 
 
-def adam_step(batch: Batch, gradient: Tensor, step: int, group: Mapping[str, Any]) -> Tensor:
+def adam_step(
+    batch: Batch, gradient: Tensor, step: int, group: Mapping[str, Any], nesterov: bool = False
+) -> Tensor:
     """Update the moments, and return the change that Adam would make."""
     (beta1, beta2), mean, square = group["betas"], batch.state["exp_avg"], batch.state["exp_avg_sq"]
-    correction, rate = math.sqrt(1 - beta2**step), -float(group["lr"]) / (1 - beta1**step)
+    correction, rate = (
+        math.sqrt(1 - beta2**step),
+        -float(group["lr"]) / (1 - beta1 ** (step + nesterov)),
+    )
     eps, change = max(group["eps"], torch.finfo(mean.dtype).tiny), torch.zeros_like(mean)
-    settings = AdamSettings(1 - beta1, 1 - beta2, correction, eps, rate)
+    settings = AdamSettings(1 - beta1, 1 - beta2, correction, eps, rate, nesterov * (1 - beta1))
     if adam_update(change, gradient, mean, square, settings):
         return change
     mean.lerp_(gradient, 1 - beta1)
     square.lerp_(mean_square(gradient, square), 1 - beta2)
     scale = square.sqrt().div_(correction).add_(eps)
-    return change.addcdiv_(mean, spread(scale, mean), value=rate)
+    ahead = mean.lerp(gradient, 1 - beta1) if nesterov else mean
+    return change.addcdiv_(ahead, spread(scale, mean), value=rate)
 
 
 def _step_on_sphere(batch: Batch, gradient: Tensor, group: Mapping[str, Any]) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from qtorch.optim._kronecker.products import gram, multiply, real_diagonal
 
-# Jordan et al.'s. Five iterations take each singular value above 0.0015 ‖M‖ to between 0.68 and 1.21.
+# Jordan et al.'s. Five iterations take each singular value above 0.0015 ‖M‖ to 0.68 to 1.21.
 _A, _B, _C = 3.4445, -4.7750, 2.0315
 # Rounding gives A negative eigenvalues, which each iteration multiplies by a² or more. Forming A
 # anew between two runs keeps them harmless, under TF32 too.

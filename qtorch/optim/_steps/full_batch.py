@@ -23,7 +23,11 @@ def full_batch_step(
 
 
 def _newton_step(
-    objective: Objective, solver: Solver, damping: float, state: NewtonState, settings: NewtonSettings
+    objective: Objective,
+    solver: Solver,
+    damping: float,
+    state: NewtonState,
+    settings: NewtonSettings,
 ) -> Outcome:
     """A damped step, or where that barely helps, one that uses negative curvature."""
     scaling = pinned_scaling(objective, solver, settings.full_batch)
@@ -34,7 +38,11 @@ def _newton_step(
 
 
 def _gauss_newton_step(
-    objective: Objective, solver: Solver, damping: float, state: NewtonState, settings: NewtonSettings
+    objective: Objective,
+    solver: Solver,
+    damping: float,
+    state: NewtonState,
+    settings: NewtonSettings,
 ) -> Outcome:
     scaling = evened_scaling(objective, solver, state, settings)
     if not solver.reusable:

@@ -21,7 +21,7 @@ from qtorch.optim._vector import dot
 
 
 class GeodesicPath(Path):
-    """For one step. It brings the state's secants up to date, and :meth:`remember` adds the next."""
+    """For one step. It completes the state's last secant, and :meth:`remember` begins the next."""
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from qtorch.optim._vector import dot
 
 
 class ValleyPath(Path):
-    """Corrects a poor step for the valley's bend, and with ``extend`` follows a good one further."""
+    """Corrects a poor step for the valley's bend. With ``extend``, it lengthens a good one."""
 
     def __init__(
         self, objective: Objective, scaling: Tensor, rule: FullBatchSettings, *, extend: bool
