@@ -7,16 +7,16 @@ from contextvars import ContextVar
 from torch import Tensor
 from torch.compiler import is_compiling
 
-#: Is given sums of squares, and the residuals in them, to whose shape they broadcast.
-Listener = Callable[[Tensor, Tensor], None]
+#: Is given sums of squares, and a function for the residuals, to whose shape the sums broadcast.
+Listener = Callable[[Tensor, Callable[[], Tensor]], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def mark_squares(sums: Tensor, residuals: Callable[[], Tensor]) -> Tensor:
-    """Returns ``sums``. The residuals are computed only if an optimizer is listening."""
+    """Returns ``sums``. A listener computes the residuals later, outside any checkpoint."""
     if not is_compiling() and (listener := _listener.get()) is not None:
-        listener(sums, residuals())
+        listener(sums, residuals)
     return sums
 
 

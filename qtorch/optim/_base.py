@@ -50,8 +50,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         self._check_groups(self.param_groups)
         parameters = [p for group in self.param_groups for p in group["params"]]
         check_parameters_unsharded(parameters)
-        curvature = self.param_groups[0].get("curvature") if self._second_order else None
-        runner = Closure(closure, parameters, self._second_order, curvature == "gauss_newton")
+        runner = Closure(closure, parameters, self._second_order, self._needs_terms())
         rescaled = self._normalize_units()  # weights may have been loaded or cast since
         try:
             with runner.settings():
@@ -89,6 +88,10 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
     def _search(self, objective: Objective, state: _State) -> Tensor | None:
         """The step to take, if any. ``state`` may be updated, but its tensors not in place."""
         raise NotImplementedError
+
+    def _needs_terms(self) -> bool:
+        """Whether the curvature comes from the loss's terms, and not from its gradient."""
+        return False
 
     def _check_options(self, options: dict[str, Any]) -> None:
         pass

@@ -72,7 +72,9 @@ def _non_matrices(model: nn.Module, modules: Mapping[str, nn.Module]) -> set[Ten
     last = [owner for owner, own in layers.items() if any(p.ndim > 1 for p in own)][-1:]
     for owner, own in layers.items():
         is_head = owner in last or owner.endswith(("head", "classifier"))
-        if is_head and isinstance(modules[owner], nn.Linear):
+        layer = modules[owner]
+        # A converted layer is still an nn.Linear, with a trailing 4 on its weight.
+        if is_head and isinstance(layer, nn.Linear) and all(p.ndim < 3 for p in own):
             others.update(own)
     return others
 

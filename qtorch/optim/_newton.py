@@ -198,8 +198,11 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         )
         return step
 
+    def _needs_terms(self) -> bool:
+        return bool(self.param_groups[0]["curvature"] == "gauss_newton")
+
     def _curvature(self, objective: Objective, state: NewtonState) -> Curvature:
-        if self.param_groups[0]["curvature"] == "gauss_newton":
+        if self._needs_terms():
             return GaussNewton(objective, state.failed_widths)
         hessian = Hessian(objective)
         hessian.check_twice_differentiable(self._checked_functions)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import torch
 
+from experiments.benchmarks import small_problems
 from experiments.problems import classic_problems, nist_problems
 from qtorch import nn
 from qtorch.optim import QuaternionNewton
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
         return replace(settings, **{self.part: replace(getattr(settings, self.part), **self.off)})
 
 
-SUITES = ("functions", "digits", "dense", "cg", "corners", "batches")
+SUITES = ("functions", "digits", "dense", "cg", "corners", "fits", "batches")
 DENSE, FULL = ("functions", "dense", "corners"), ("functions", "dense", "cg", "corners")
 CG, BATCHES = ("cg", "corners", "batches"), ("batches",)
 RULES = {
@@ -58,6 +59,9 @@ RULES = {
     "saddle-descent": Rule(FULL, "full_batch", {"saddle_trials": 0}),
     "idle": Rule(FULL, "full_batch", {"idle_roundings": 0}),
     "idle-majority": Rule(("corners",), "full_batch", {"idle_majority": 1}),
+    "even-scaling": Rule(("fits",), "gauss_newton", {"widest_ratio": 1}),
+    "geodesic-correction": Rule(("fits",), "gauss_newton", {"corrections": 0}),
+    "secants": Rule(("fits",), "gauss_newton", {"secants": 0}),
     "mini-batch-mode": Rule(BATCHES, "mini_batch", {"remembered_changes": 0}),
     "remembered-changes": Rule(("corners", *BATCHES), "mini_batch", {"remembered_changes": 1}),
     "retreat": Rule(BATCHES, "mini_batch", {"retreats": ()}),
@@ -247,6 +251,13 @@ def train_on_batches(task, seed, make):
     return task().held_out_loss(make, seed + 1)
 
 
+def fit_by_gauss_newton(name, seed, make):
+    problem = small_problems.build(name, 20 + seed, torch.device("cpu"))
+    optimizer = make(problem.model.parameters(), curvature="gauss_newton")
+    reaches(lambda: False, optimizer, problem.loss, 60)
+    return problem.loss().item()
+
+
 def suites(nist, seeds):
     """Each suite's runs, by name."""
     regressions = nist_problems(nist) if nist else []
@@ -262,6 +273,11 @@ def suites(nist, seeds):
             f"{run.__name__}, {solver}/{seed}": partial(corner, run, solver, seed)
             for run in CORNERS
             for solver in ("dense", "cg")
+            for seed in range(seeds)
+        },
+        "fits": {
+            f"{name}/{seed}": partial(fit_by_gauss_newton, name, seed)
+            for name in list(small_problems.PROBLEMS)[:4]
             for seed in range(seeds)
         },
         "batches": {

@@ -266,6 +266,15 @@ def test_fits_a_network_downhill_all_the_way(dtype, options, device):
     assert history[-1] < history[0] / (30 if "mode" in options else 300)
 
 
+def test_a_rotation_loss_is_a_sum_of_squares_also_inside_a_checkpoint():
+    model, x, y = network(), randn(9, 2, 4), F.normalize(randn(9, 1, 4), dim=-1)
+    errors = Function(lambda x, f: ref.mul(ref.conj(F.normalize(f(x), dim=-1)), y)[..., 1:], model)
+    expected = textbook_step(errors, x, lambda e: e.square().sum() / 9, 0.25)
+    loss = partial(checkpoint, lambda x: nn.QRotationLoss()(model(x), y), x, use_reentrant=False)
+    run(GaussNewton(model.parameters(), damping=0.25), loss, 1)
+    close(vector(model), expected, 1e-7)
+
+
 def test_under_autocast():
     model, x, labels = network().float(), torch.randn(60, 2, 4), torch.randint(4, (60,))
     loss = torch.autocast("cpu", torch.bfloat16)(lambda: F.cross_entropy(model(x)[:, 0], labels))

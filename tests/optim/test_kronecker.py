@@ -176,6 +176,15 @@ def test_a_bad_gradient_raises_and_changes_nothing(kind, value, index):
 
 
 @both
+def test_a_bad_first_gradient_leaves_no_state(kind):
+    p = torch.ones(2, 2, 4, requires_grad=True)
+    p.grad, optimizer = torch.full_like(p, torch.nan), kind([p])
+    with pytest.raises(FloatingPointError):
+        optimizer.step()
+    assert not optimizer.state
+
+
+@both
 def test_a_device_takes_zeros_for_a_bad_gradient_and_raises_one_step_later(kind, monkeypatch):
     monkeypatch.setattr(guard, "answers_at_once", lambda device: False)
     params, optimizer = _after_a_step(kind)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from qtorch import models, nn
+from qtorch import interop, models, nn
 from qtorch.lightning import QuaternionClassifier
 from qtorch.optim import QuaternionAdam, QuaternionMuon, QuaternionSOAP, param_groups
 from tests.lightning.helpers import loader, trainer
@@ -45,6 +45,7 @@ def test_roles_set_embeddings_norms_and_real_heads_apart():
     expected = {"embedding.weight", "norm.weight", "norm.bias", "output.weight", "output.bias"}
     assert adams_share(Medley()) == expected
     assert adams_share(models.QMLP(2, 2)) == set()
+    assert adams_share(interop.to_quaternion(torch.nn.Sequential(torch.nn.Linear(8, 8)))) == set()
     assert all("matrix" not in group for group in param_groups(Medley()))
 
 

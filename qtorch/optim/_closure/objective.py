@@ -54,7 +54,7 @@ class Objective:
         self.vector, self.loss, self._closure = vector, loss, closure
         self.ranks, self.activations = closure.ranks(), closure.activations
         self._decay = vector.setting("weight_decay", on_sphere=0)
-        self.terms = closure.terms or []
+        self.terms: Sequence[Term] = closure.terms or []
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
         self.origin = vector.read()
         self.trials = 0

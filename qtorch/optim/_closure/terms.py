@@ -27,8 +27,8 @@ KNOWN_LOSSES = frozenset([functional.mse_loss, functional.cross_entropy, *_BINAR
 class Term(NamedTuple):
     #: Where its value enters the graph, even if that is changed in place later, as by ``+=``.
     edge: GradientEdge
-    #: y, with its graph.
-    input: Tensor
+    #: Gives y, with its graph.
+    input: Callable[[], Tensor]
     #: C, from the loss's derivative by that value. It holds NaN where w ℓ″ is negative.
     whitening: Callable[[Tensor], Map]
 
@@ -36,7 +36,7 @@ class Term(NamedTuple):
 class Terms(list[Term]):
     """Those that one call of a closure has computed, whether or not its loss uses them."""
 
-    def add_squares(self, sums: Tensor, residuals: Tensor) -> None:
+    def add_squares(self, sums: Tensor, residuals: Callable[[], Tensor]) -> None:
         self._add(sums, residuals, lambda weight: (2 * weight).sqrt().mul)
 
     def add_call(
@@ -60,13 +60,17 @@ class Terms(list[Term]):
             return function(y, *(_like(option, y) for option in others), **keywords)
 
         if function is functional.cross_entropy:
-            self._add(value, input, partial(_of_softmax, loss, input, min(input.ndim - 1, 1)))
+            self._add(
+                value, lambda: input, partial(_of_softmax, loss, input, min(input.ndim - 1, 1))
+            )
         elif function not in _LOG_SOFTMAX:
-            self._add(value, input, partial(_of_entries, loss, input))
+            self._add(value, lambda: input, partial(_of_entries, loss, input))
         elif isinstance(dim := others[0] if others else kwargs.get("dim"), int):
-            self._add(value, input, partial(_of_softmax, loss, input, dim))
+            self._add(value, lambda: input, partial(_of_softmax, loss, input, dim))
 
-    def _add(self, value: Tensor, input: Tensor, whitening: Callable[[Tensor], Map]) -> None:
+    def _add(
+        self, value: Tensor, input: Callable[[], Tensor], whitening: Callable[[Tensor], Map]
+    ) -> None:
         if value.requires_grad:
             self.append(Term(get_gradient_edge(value), input, whitening))
 

@@ -20,8 +20,7 @@ class Residuals:
     """Those of a loss's terms. Their Jacobian J makes JᵀJ its Gauss-Newton matrix."""
 
     def __init__(self, loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]) -> None:
-        self._shapes = [term.input.shape for term in terms]
-        self._places = _outermost(loss, terms, parameters)
+        self._count, self._places = len(terms), _outermost(loss, terms, parameters)
         used = [terms[place] for place in self._places]
         with torch.enable_grad():
             edges = [term.edge for term in used]
@@ -29,20 +28,22 @@ class Residuals:
             if _vary(weights, parameters):
                 raise _refusal("it is not linear in its terms, as after a root, a log or a product")
             self._maps = [t.whitening(w.detach()) for t, w in zip(used, weights, strict=True)]
+            inputs = [term.input() for term in used]
+            self._shapes = [y.shape for y in inputs]
             #: Each term's, with their graph.
-            self.parts = self._of(terms)
+            self.parts = [whiten(y) for whiten, y in zip(self._maps, inputs, strict=True)]
         if any(part.isnan().any() for part in self.parts):
             raise _refusal("a term has a negative weight, so it is not convex")
 
     def change_to(self, terms: Sequence[Term]) -> Tensor | None:
         """How they differ in another call of the closure, or None if that had other terms."""
-        if not self.parts or [term.input.shape for term in terms] != self._shapes:
+        if not self.parts or len(terms) != self._count:
             return None
-        pairs, device = zip(self._of(terms), self.parts, strict=True), self.parts[0].device
-        return torch.cat([(new - old).flatten().to(device) for new, old in pairs])
-
-    def _of(self, terms: Sequence[Term]) -> list[Tensor]:
-        return [f(terms[place].input) for f, place in zip(self._maps, self._places, strict=True)]
+        inputs, device = [terms[place].input() for place in self._places], self.parts[0].device
+        if [y.shape for y in inputs] != self._shapes:
+            return None
+        each = zip(self._maps, inputs, self.parts, strict=True)
+        return torch.cat([(whiten(y) - old).flatten().to(device) for whiten, y, old in each])
 
 
 def _outermost(loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]) -> list[int]:

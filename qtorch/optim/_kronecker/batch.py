@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core import compat
-from qtorch._core.numerics import widen_dtype
+from qtorch._core.numerics import widen, widen_dtype
 from qtorch.optim._groups import is_quaternion, is_unit
 
 #: The shape of each of a parameter's state tensors.
@@ -22,6 +22,11 @@ class Form(NamedTuple):
     components: int
     #: A matrix's rows and columns.
     sides: tuple[int, ...] = ()
+
+    def join(self, tensors: Sequence[Any]) -> Tensor:
+        """Tensors of this form, in a new ``(batch, rows, columns, c)`` or ``(entries, c)``."""
+        joined = torch.cat([tensor.flatten() for tensor in tensors])
+        return widen(joined.view(-1, *self.sides, self.components))
 
 
 def form_of(p: Tensor, group: Mapping[str, Any]) -> Form:
@@ -80,11 +85,6 @@ class Batch:
         """Whether these states are still views of the joined tensors."""
         same = all(new is old for new, old in zip(entries, self._entries, strict=True))
         return same and all(entry.get(name) is view for entry, name, view in self._views)
-
-    def join(self, tensors: Sequence[Any]) -> Tensor:
-        """One for each parameter, in a new ``(batch, rows, columns, c)`` or ``(entries, c)``."""
-        joined = torch.cat([tensor.flatten() for tensor in tensors])
-        return joined.view(-1, *self.form.sides, self.form.components).to(widen_dtype(joined.dtype))
 
     def split(self, joined: Tensor) -> list[Tensor]:
         parts = joined.reshape(-1).split(self._sizes)

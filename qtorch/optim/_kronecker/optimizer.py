@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import torch
@@ -50,9 +51,10 @@ class KroneckerOptimizer(CheckedOptimizer):
             loss = None if closure is None else closure()
         name = type(self).__name__
         plans = [self._plan(group) for group in self.param_groups]
+        joined = [form.join([p.grad for p in params]) for plan in plans for form, params in plan]
+        self._guard.admit(joined)
         batches = self._batches(plans)
-        gradients = {b: b.join([p.grad for p in b.params]) for own in batches for b in own}
-        self._guard.admit(list(gradients.values()))
+        gradients = dict(zip(chain.from_iterable(batches), joined, strict=True))
         if not self._warned_of_units:
             self._warned_of_units = warn_if_units_misfit(
                 name, self.state, self.param_groups, self._uses_eps
@@ -187,7 +189,7 @@ def adam_step(
 
 
 def _step_on_sphere(batch: Batch, gradient: Tensor, group: Mapping[str, Any]) -> None:
-    q = batch.join(batch.params)
+    q = batch.form.join(batch.params)
     gradient = _sphere.gradient_for_adam(q, gradient)
     moved = _sphere.moved_by_adam(q, adam_step(batch, gradient, batch.count_step(), group))
     for p, part in zip(batch.params, batch.split(moved), strict=True):

@@ -115,7 +115,7 @@ class _Plan(NamedTuple):
     shares: tuple[int, ...]
     grid: tuple[int, ...]
     #: How many such products there are, of operands that follow one another.
-    count: int
+    matrices: int
     #: The terms that are spread at once.
     chunk: int
     tile: Tile
@@ -162,7 +162,7 @@ def _plan(
         sizes=sizes,
         shares=shares,
         grid=tuple(map(count_of, sizes, shares)),
-        count=count,
+        matrices=count,
         chunk=chunk,
         tile=tile,
         threads=threads,
@@ -181,9 +181,9 @@ def _run(begin, end, plan, table, a, b, bias, has_bias, out, memory):
         planes, spread = moved(memory, thread * plan.room), (-1, -1, -1)
         left = planes, to_a.plane, 1 if plan.by_rows[0] else to_a.line
         right, sums = located(planes, to_b), located(planes, to_c)
-        for task in range(*part_range(thread, plan.threads, blocks * plan.count * grid[2])):
+        for task in range(*part_range(thread, plan.threads, blocks * plan.matrices * grid[2])):
             row, column = rows * (task % grid[0]), columns * (task // grid[0] % grid[1])
-            matrix, part = task // blocks % plan.count, task // (blocks * plan.count)
+            matrix, part = task // blocks % plan.matrices, task // (blocks * plan.matrices)
             own_a, own_b = moved(a, 4 * matrix * m * k), moved(b, 4 * matrix * n * k)
             height, width = min(rows, m - row), min(columns, n - column)
             first, last = terms * part, min(terms * (part + 1), k)
@@ -209,7 +209,7 @@ def _run(begin, end, plan, table, a, b, bias, has_bias, out, memory):
                 multiply_planes(
                     left, right, sums, table, 1, steps, height, width, plan.tile, term > first
                 )
-            top = (part * plan.count + matrix) * m + row
+            top = (part * plan.matrices + matrix) * m + row
             corner, shift = moved(out, 4 * (top * n + column)), moved(bias, 4 * column)
             gather_lines(
                 planes, to_c, 0, height, width, of_c, shift, has_bias and part == 0, corner, n
