@@ -1,6 +1,7 @@
 """What every optimizer shares: options are checked, and so is a state before it is loaded."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -67,6 +68,12 @@ class CheckedOptimizer(torch.optim.Optimizer):
             except (TypeError, ValueError) as error:
                 name = type(self).__name__
                 raise ValueError(f"{name} cannot load this state: {error}") from None
+            if set(_units(self.param_groups)) - set(_units(groups)):
+                warnings.warn(
+                    "the stored options replace this optimizer's, and they turn unit=True off. To "
+                    "keep the moduli at 1, load only the model's weights",
+                    stacklevel=2,
+                )
             # The state goes around torch, which would cast it to the parameters' dtypes.
             pairs = zip(groups, stored["param_groups"], strict=True)
             return {"state": {}, "param_groups": [g | {"params": s["params"]} for g, s in pairs]}
@@ -82,12 +89,12 @@ class CheckedOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def _check_parameters(self, group: dict[str, Any]) -> None:
-        for p in _units([group]):
+        for p in _moving_units([group]):
             _sphere.check_can_be_normalized(p)
 
     def _normalize_units(self) -> dict[Tensor, Tensor]:
         """Bring unit quaternions to modulus 1. Returns the old values of those that changed."""
-        units = _units(self.param_groups)
+        units = _moving_units(self.param_groups)
         for p in units:
             _sphere.check_can_be_normalized(p)
         return {p: old for p in units if (old := _sphere.normalize(p)) is not None}
@@ -130,6 +137,10 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
 def _units(groups: list[dict[str, Any]]) -> list[Tensor]:
     return [p for group in groups for p in group["params"] if is_unit(p, group)]
+
+
+def _moving_units(groups: list[dict[str, Any]]) -> list[Tensor]:
+    return [p for p in _units(groups) if p.requires_grad]
 
 
 def _check_has_units(groups: list[dict[str, Any]]) -> None:

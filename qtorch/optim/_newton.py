@@ -220,9 +220,14 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             return name
         limit = settings.mini_batch_dense_limit if on_batches else settings.dense_limit
         size = curvature.vector.size
-        if isinstance(curvature, GaussNewton) and self._has_smaller_system(curvature):
-            fits = curvature.residual_count * size <= settings.jacobian_limit
-            size = curvature.residual_count if fits else size
+        if (
+            isinstance(curvature, GaussNewton)
+            and curvature.residual_count * size <= settings.jacobian_limit
+        ):
+            size = curvature.residual_count if self._has_smaller_system(curvature) else size
+            quick = curvature.local.expected_passes <= settings.quick_jacobian
+            if not on_batches and curvature.ranks.least(quick, curvature.like.device):
+                limit = settings.quick_dense_limit
         return "dense" if size <= limit else "cg"
 
     def _has_smaller_system(self, curvature: GaussNewton) -> bool:

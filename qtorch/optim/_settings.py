@@ -18,6 +18,9 @@ class SolverSettings:
     #: Under Gauss-Newton, the residuals count instead if they are fewer, and if their Jacobian has
     #: at most this many entries.
     jacobian_limit: int = 2**24
+    #: If that also takes at most this many passes through the graph, a larger matrix pays.
+    quick_jacobian: int = 300
+    quick_dense_limit: int = 3000
     #: Rounds that equilibrate a matrix. With 0, D is the matrix's own diagonal.
     dense_rounds: int = 8
     #: Rounds that estimate D without a matrix, and the random probes of each.

@@ -130,6 +130,16 @@ def test_few_residuals_get_the_smaller_system_and_the_least_step(decay, monkeypa
     assert (optimizer.last_step.solver, set(sizes)) == ("dense", {40})
 
 
+@pytest.mark.parametrize(
+    ("layer", "solver"), [(nn.QLinear(20, 16), "dense"), (nn.QConv1d(20, 16, 1), "cg")]
+)
+def test_auto_builds_a_larger_matrix_where_the_jacobian_is_quick(layer, solver):
+    x = torch.randn(24, 20, *[1] * (solver == "cg"), 4)
+    optimizer = GaussNewton(layer.parameters())
+    run(optimizer, lambda: sum_of_squares(layer(x) - 1), 1)
+    assert optimizer.last_step.solver == solver
+
+
 def test_a_jacobian_too_large_to_store(monkeypatch):
     monkeypatch.setattr(gauss_newton, "MOST_ENTRIES", 100)
     model, x, loss = network(), randn(40, 2, 4), losses(40)["ours"]
@@ -273,6 +283,30 @@ def test_a_rotation_loss_is_a_sum_of_squares_also_inside_a_checkpoint():
     loss = partial(checkpoint, lambda x: nn.QRotationLoss()(model(x), y), x, use_reentrant=False)
     run(GaussNewton(model.parameters(), damping=0.25), loss, 1)
     close(vector(model), expected, 1e-7)
+
+
+@pytest.mark.parametrize("solver", ["dense", "cg"])
+def test_a_saturated_softmax_loses_no_digits(solver):
+    """The loss is about e^(−2w), whose Newton step is ½."""
+    w, label = torch.tensor(17.0, dtype=torch.float64, requires_grad=True), torch.tensor(0)
+    run(
+        GaussNewton([w], damping=0.0, solver=solver),
+        lambda: F.cross_entropy(torch.stack([w + 3, 3 - w]), label),
+        1,
+    )
+    close(w, 17.5, 0.005)
+
+
+@pytest.mark.parametrize("curvature", ["hessian", "gauss_newton"])
+def test_a_forward_pass_outside_the_closure_is_not_taken_for_convergence(curvature):
+    model = network()
+    output = model(randn(20, 2, 4))
+    with pytest.warns(UserWarning, match="forward pass outside"):
+        run(
+            QuaternionNewton(model.parameters(), curvature=curvature),
+            lambda: sum_of_squares(output - 1),
+            1,
+        )
 
 
 def test_under_autocast():

@@ -243,6 +243,20 @@ def test_bad_options_are_named(kind, options, message):
 
 
 @both
+def test_a_compiled_step_is_not_compiled_anew_each_time(kind):
+    (params, optimizer), graphs = _after_a_step(kind), []
+    twins, twin = copy.deepcopy((params, optimizer))
+    step = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph)
+    for p, original in zip(twins, params, strict=True):
+        p.grad = original.grad
+    for _ in range(4):
+        step()
+        twin.step()
+    assert len(graphs) <= 2
+    close(params, twins, 0)
+
+
+@both
 def test_a_state_that_no_longer_fits_is_refused(kind):
     params, optimizer = _after_a_step(kind)
     optimizer.param_groups[0]["quaternion"], before = False, copy.deepcopy(params)

@@ -183,3 +183,15 @@ def test_a_failed_step_leaves_moduli_as_they_were():
     with pytest.raises(ZeroDivisionError):
         run(optimizer, lambda: 1 / 0, 1)
     assert torch.equal(q, before)
+
+
+def test_frozen_quaternions_are_left_alone():
+    frozen = torch.full((4,), 3.0)
+    QuaternionAdam([frozen, torch.ones(4, requires_grad=True)], unit=True)
+    assert (frozen == 3).all()
+
+
+def test_a_state_that_turns_unit_off_is_announced():
+    q = units(2).requires_grad_()
+    with pytest.warns(UserWarning, match="turn unit=True off"):
+        QuaternionAdam([q], unit=True).load_state_dict(QuaternionAdam([q]).state_dict())

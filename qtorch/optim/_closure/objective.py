@@ -34,7 +34,7 @@ class _Record:
     error: Exception | None = None
     finite: int = 0
     infinite: int = 0
-    #: The latest step that raised the loss, and promised a fall that rounding could not hide.
+    #: The latest step that promised a fall that rounding could not hide, and brought none.
     refuted: Tensor | None = None
 
 
@@ -144,7 +144,7 @@ class Objective:
             cause = (
                 "the loss does not fall where its gradient says that it must. Look for a hook, a "
                 "Function or a detach() that alters the gradient, for a batch that is drawn inside "
-                "the closure, or for too low a precision"
+                "the closure or a forward pass outside it, or for too low a precision"
             )
         else:
             return
@@ -173,7 +173,7 @@ class Objective:
     def _note(self, step: Tensor, value: float) -> None:
         self._record.finite += value < math.inf
         self._record.infinite += value == math.inf
-        if self.value < value < math.inf:
+        if self.value <= value < math.inf:
             promised = -dot(self.gradient, step)
             marked = promised > max(1e-4 * abs(self.value), 100 * self.resolution)
             if marked and norm(step) > self.eps**0.5 * norm(self.origin):

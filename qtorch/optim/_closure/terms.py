@@ -91,9 +91,13 @@ def _of_softmax(loss: Map, logits: Tensor, dim: int, weight: Tensor) -> Map:
     bend = _bend(loss, torch.zeros_like(logits), weight, first).narrow(dim, 0, 1)
     p = logits.detach().softmax(dim)
     roots, masked = (bend * classes**2 / max(classes - 1, 1) * p).sqrt(), logits == -math.inf
+    likeliest = p.argmax(dim, keepdim=True)
+    is_likeliest = torch.zeros_like(masked).scatter_(dim, likeliest, True)
 
     def whiten(y: Tensor) -> Tensor:
+        # Measured from the likeliest class, nothing cancels as its p nears 1.
         y = y.masked_fill(masked, 0)
+        y = (y - y.gather(dim, likeliest)).masked_fill(is_likeliest, 0)
         return roots * (y - (p * y).sum(dim, keepdim=True))
 
     return whiten

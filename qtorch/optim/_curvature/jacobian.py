@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qtorch._core.dispatch import full_precision
 from qtorch.optim._curvature.by_samples import jacobian_by_samples
-from qtorch.optim._curvature.dense_layers import find_dense_layers
+from qtorch.optim._curvature.dense_layers import DenseLayer, find_dense_layers
 from qtorch.optim._curvature.matrices import unit_vectors
 from qtorch.optim._curvature.operator import Curvature, finite
 from qtorch.optim._vector import dot, norm, random_signs
@@ -76,22 +76,33 @@ class Jacobian:
             matrix = self._columns(0, self._vector.size) if tall else self._by_rows()
         return finite(matrix).double()
 
+    @property
+    def expected_passes(self) -> int:
+        """About how many passes through the graph :attr:`matrix` takes."""
+        plain = min(self.rows, self._vector.size)
+        if self.failed_widths >= len(_SAMPLE_WIDTHS) or plain <= _SETUP_PASSES:
+            return plain
+        (layers, _, rest), classes = self._layout, sum(self._widths())
+        if not layers or classes * max(layer.entries for layer in layers) > MOST_ENTRIES:
+            return plain
+        return min(_SETUP_PASSES + 2 * classes + sum(stop - start for start, stop in rest), plain)
+
+    @cached_property
+    def _layout(self) -> tuple[list[DenseLayer], set[Tensor], list[tuple[int, int]]]:
+        """The dense layers, the parameters that are not theirs alone, and those ones' columns."""
+        layers, others = find_dense_layers(self._residuals, self._vector.parameters)
+        spans = zip(self._vector.parameters, pairwise(self._vector.edges), strict=True)
+        return layers, others, [span for p, span in spans if p in others]
+
+    def _widths(self) -> list[int]:
+        least = _SAMPLE_WIDTHS[self.failed_widths]
+        return [min(max(shape[1:].numel(), least), shape.numel()) for shape in self._shapes]
+
     def _by_samples(self) -> Tensor | None:
         """The dense layers' columns a sample at a time, if that proves right, and then the rest."""
-        vector = self._vector
-        plain_passes = min(self.rows, vector.size)
-        if self.failed_widths >= len(_SAMPLE_WIDTHS) or plain_passes <= _SETUP_PASSES:
-            return None
-        layers, others = find_dense_layers(self._residuals, vector.parameters)
-        spans = zip(vector.parameters, pairwise(vector.edges), strict=True)
-        rest = [span for p, span in spans if p in others]
-        spare_passes = plain_passes - _SETUP_PASSES - sum(stop - start for start, stop in rest)
-        if not layers or spare_passes <= 0 or (rest and not self.has_products):
-            return None
-        for least in _SAMPLE_WIDTHS[self.failed_widths :]:
-            widths = [min(max(s[1:].numel(), least), s.numel()) for s in self._shapes]
-            entries = sum(widths) * max(layer.entries for layer in layers)
-            if 2 * sum(widths) > spare_passes or entries > MOST_ENTRIES:
+        while self.expected_passes < min(self.rows, self._vector.size):
+            (layers, others, rest), widths = self._layout, self._widths()
+            if rest and not self.has_products:
                 return None
             sizes = [shape.numel() for shape in self._shapes]
             matrix = jacobian_by_samples(self._curvature, self._residuals, sizes, widths, layers)

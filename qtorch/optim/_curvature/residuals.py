@@ -10,9 +10,10 @@ from qtorch.optim._closure.terms import Term
 from qtorch.optim._vector import random_signs
 
 _REMEDY = (
-    "It needs a sum, with constant weights that are not negative, of mse_loss, cross_entropy and "
-    "qtorch.optim.sum_of_squares(residuals). Write any other squares, such as r.square().mean(), "
-    "as sum_of_squares(r) / r.numel(), or use curvature='hessian'"
+    "It needs a sum, with constant weights that are not negative, of mse_loss, cross_entropy with "
+    "constant labels, and qtorch.optim.sum_of_squares(residuals), all outside any vmap. Write "
+    "other squares, such as r.square().mean(), as sum_of_squares(r) / r.numel(). For any other "
+    "loss, use curvature='hessian'"
 )
 
 

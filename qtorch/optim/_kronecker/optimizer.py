@@ -49,6 +49,11 @@ class KroneckerOptimizer(CheckedOptimizer):
         """
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        self._take_step()
+        return loss
+
+    @compat.never_compiled  # a graph would be fixed to one step count
+    def _take_step(self) -> None:
         name = type(self).__name__
         plans = [self._plan(group) for group in self.param_groups]
         joined = [form.join([p.grad for p in params]) for plan in plans for form, params in plan]
@@ -64,7 +69,6 @@ class KroneckerOptimizer(CheckedOptimizer):
                 with full_precision(device):
                     here = {b: gradients[b] for b in own if gradients[b].device == device}
                     self._step_group(here, group)
-        return loss
 
     def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
         """Move the batches of one group and device. It may overwrite their gradients."""

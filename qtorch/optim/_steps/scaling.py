@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from qtorch.optim._closure.objective import Objective
-from qtorch.optim._curvature.operator import Curvature
 from qtorch.optim._settings import FullBatchSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
 from qtorch.optim._state import NewtonState
@@ -36,7 +35,7 @@ def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings
     if not candidates.any():
         return scaling
     nudge = reach.mul_(candidates)
-    idle = candidates & _gradient_is_mispredicted(objective, solver.curvature, nudge, rule)
+    idle = candidates & _gradient_is_mispredicted(objective, solver, nudge, rule)
     sizes = objective.vector.sizes
     for proved, suspected in zip(idle.split(sizes), candidates.split(sizes), strict=True):
         proved |= suspected & (proved.sum() > rule.idle_majority * suspected.sum())
@@ -58,13 +57,13 @@ def evened_scaling(
 
 
 def _gradient_is_mispredicted(
-    objective: Objective, curvature: Curvature, direction: Tensor, rule: FullBatchSettings
+    objective: Objective, solver: Solver, direction: Tensor, rule: FullBatchSettings
 ) -> Tensor:
     """The entries whose gradient does not change along ``direction`` as the curvature predicts.
 
     This tells rounding error from a parameter in tiny units, whose gradient does.
     """
-    gradient, rate = objective.gradient, curvature.product(direction)
+    gradient, rate = objective.gradient, solver.product(direction).to(direction)
     wrong = torch.zeros_like(gradient, dtype=torch.bool)
     for nudge in rule.idle_nudges:
         error = objective.probe(nudge * direction).gradient().sub_(gradient).sub_(rate, alpha=nudge)
