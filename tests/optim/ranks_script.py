@@ -106,7 +106,7 @@ def ranks_step_as_one_process_on_all_the_data():
             model, x = network()[0], randn(sum(sizes), 2, 4)
             twin, own = copy.deepcopy(model), x.split(sizes)[rank]
             ours, whole = (
-                kind([{"params": m[0].parameters(), "unit": unit}, {"params": m[2].parameters()}])
+                kind([{"params": [m[0].weight], "unit": unit}, {"params": [*m.parameters()][1:]}])
                 for m in (model, twin)
             )
             wrapped = DistributedDataParallel(model)

@@ -19,10 +19,10 @@ from tests.oracles import close, randn
 class Given(Curvature):
     def __init__(self, objective, matrix):
         super().__init__(objective)
-        self.matrix = matrix
+        self.given = matrix
 
     def _local_product(self, v, nonzero):
-        return self.matrix @ v
+        return self.given @ v
 
 
 def newton_with(matrix, params, **options):
