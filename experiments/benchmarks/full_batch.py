@@ -85,7 +85,8 @@ def _lbfgs(scale: float, problem: SmallProblem) -> Work:
 def _levenberg_marquardt(library: Any, problem: SmallProblem) -> Work:
     squared = problem.targets.is_floating_point()
     loss = library.loss.MSELoss() if squared else library.loss.CrossEntropyLoss()
-    module = library.training.LevenbergMarquardtModule(problem.model, loss, solve_method="cholesky")
+    solver = "cholesky" if squared else "qr"  # the first is quicker, and the second its default
+    module = library.training.LevenbergMarquardtModule(problem.model, loss, solve_method=solver)
     return partial(module.training_step, problem.inputs, problem.targets)
 
 

@@ -122,6 +122,11 @@ class GaussNewtonSettings:
     good_ratio: float = 0.9
     longest_correction: float = 2.0
 
+    #: Above this gain ratio the model is too cautious, and a step is doubled up to this many times.
+    #: 0 never does so.
+    extended_ratio: float = 1.1
+    doublings: int = 4
+
     #: How many past steps tell of the curvature that JᵀJ leaves out. 0 keeps none.
     secants: int = 10
     #: They are used while a step leaves more than this share of the loss, and λ is above this.

@@ -61,6 +61,7 @@ RULES = {
     "idle-majority": Rule(("corners",), "full_batch", {"idle_majority": 1}),
     "even-scaling": Rule(("fits",), "gauss_newton", {"widest_ratio": 1}),
     "geodesic-correction": Rule(("fits",), "gauss_newton", {"corrections": 0}),
+    "doubling": Rule(("fits",), "gauss_newton", {"doublings": 0}),
     "secants": Rule(("fits",), "gauss_newton", {"secants": 0}),
     "mini-batch-mode": Rule(BATCHES, "mini_batch", {"remembered_changes": 0}),
     "remembered-changes": Rule(("corners", *BATCHES), "mini_batch", {"remembered_changes": 1}),
@@ -254,8 +255,8 @@ def train_on_batches(task, seed, make):
 def fit_by_gauss_newton(name, seed, make):
     problem = small_problems.build(name, 20 + seed, torch.device("cpu"))
     optimizer = make(problem.model.parameters(), curvature="gauss_newton")
-    reaches(lambda: False, optimizer, problem.loss, 60)
-    return problem.loss().item()
+    reaches(lambda: False, optimizer, problem.loss, 15 if name == "Classifier" else 60)
+    return max(problem.loss().item(), 1e-30)
 
 
 def suites(nist, seeds):
@@ -277,7 +278,7 @@ def suites(nist, seeds):
         },
         "fits": {
             f"{name}/{seed}": partial(fit_by_gauss_newton, name, seed)
-            for name in list(small_problems.PROBLEMS)[:4]
+            for name in small_problems.PROBLEMS
             for seed in range(seeds)
         },
         "batches": {

@@ -73,7 +73,17 @@ class GeodesicPath(Path):
             if not candidate.value < trial.value:
                 break
             trial = candidate
-        return trial, (start - trial.value) / predicted
+        ratio = (start - trial.value) / predicted
+        return self._extended(trial) if ratio > rule.extended_ratio else trial, ratio
+
+    def _extended(self, trial: Trial) -> Trial:
+        """Double the step while the loss falls, as it does far down a cross-entropy's tail."""
+        for _ in range(self._settings.doublings):
+            candidate = self._objective.trial(2 * trial.step)
+            if not candidate.value < trial.value:
+                break
+            trial = candidate
+        return trial
 
     def remember(self, trial: Trial | None) -> None:
         """Keep the accepted step, and the gradient that a constant J would give at its end."""
