@@ -115,7 +115,7 @@ def main() -> None:
 
 
 def _table(rows: Sequence[Row]) -> list[str]:
-    lines = ["| work | against | ratio (quartiles) | target | note |", "|---|---|---|---|---|"]
+    lines = ["| work | against | ratio (spread) | target | note |", "|---|---|---|---|---|"]
     for row in rows:
         form = ".0e" if row.ratio >= 1e4 else ".0f" if row.ratio >= 20 else ".2f"
         spread = f" ({row.low:{form}}–{row.high:{form}})" if row.low < row.high else ""

@@ -170,7 +170,7 @@ def _time_to(loss: float, short: Result, long: Result) -> float:
 
 
 def _plot(title: str, races: Sequence[Mapping[str, list[Result]]], path: Path) -> None:
-    figure = Figure(figsize=(6, 4), layout="constrained")
+    figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     for name in races[0]:
         # The machine's speed drifts between seeds, and not within one.
@@ -184,5 +184,5 @@ def _plot(title: str, races: Sequence[Mapping[str, list[Result]]], path: Path) -
         if name == _BASELINE:
             axes.axhline(float(y.mean()), color="0.7", lw=1, zorder=0)
     axes.set(title=title, xlabel="time, as a share of AdamW's", ylabel="final validation loss")
-    axes.legend()
+    figure.legend(loc="outside right upper")
     figure.savefig(path, dpi=90)

@@ -263,7 +263,9 @@ def test_sum_of_squares_is_an_ordinary_loss_elsewhere():
         sum_of_squares([r])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "options", [{}, {"solver": "cg"}, {"mode": "approximate", "block": "auto"}], ids=str
 )
@@ -307,6 +309,12 @@ def test_a_forward_pass_outside_the_closure_is_not_taken_for_convergence(curvatu
             lambda: sum_of_squares(output - 1),
             1,
         )
+
+
+def test_goes_down_a_cross_entropys_tail_by_more_than_a_factor_of_e_a_step():
+    w, label = torch.tensor(2.0, dtype=torch.float64, requires_grad=True), torch.tensor(0)
+    history = run(GaussNewton([w]), lambda: F.cross_entropy(torch.stack([w, -w]), label), 2)
+    assert history[-1] < 1e-4 * history[0]
 
 
 def test_under_autocast():
@@ -374,6 +382,6 @@ def test_nists_regressions(public_data):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "reached"), [("Poisson's equation", 1e-3), ("Lorenz map", 1e-9)])
 def test_large_residuals_and_bent_valleys(name, reached):
-    """Without the secants the first stays above 0.1, and without corrections the second 1e-8."""
+    """The first needs the secants, and the second the corrections."""
     problem = small_problems.build(name, 10, torch.device("cpu"))
     assert run(GaussNewton(problem.model.parameters()), problem.loss, 70)[-1] < reached

@@ -173,7 +173,9 @@ class Objective:
     def _note(self, step: Tensor, value: float) -> None:
         self._record.finite += value < math.inf
         self._record.infinite += value == math.inf
-        if self.value <= value < math.inf:
+        # An unchanged loss may be one that rounding has made flat, so only the longest step counts.
+        unchanged = value == self.value and self._record.refuted is None
+        if unchanged or self.value < value < math.inf:
             promised = -dot(self.gradient, step)
             marked = promised > max(1e-4 * abs(self.value), 100 * self.resolution)
             if marked and norm(step) > self.eps**0.5 * norm(self.origin):
