@@ -27,7 +27,7 @@ class PoseGraph(NamedTuple):
 
 def read_g2o(path: Path, device: torch.device) -> PoseGraph:
     """The rotations of a g2o file of 3-D poses, which stores them as x, y, z, w."""
-    lines = [line.split() for line in path.read_text(encoding="utf-8").splitlines()]
+    lines = [line.split() for line in path.read_text(encoding="utf-8-sig").splitlines()]
     poses = [line for line in lines if line[:1] == ["VERTEX_SE3:QUAT"]]
     edges = [line for line in lines if line[:1] == ["EDGE_SE3:QUAT"]]
     if not (poses and edges):
