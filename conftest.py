@@ -8,9 +8,15 @@ import torch
 from hypothesis import settings
 
 import qtorch
+from qtorch._kernels.trust import has_triton
+from tests.stand_in_gpu import as_on_a_gpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+collect_ignore = [] if has_triton() else ["qtorch/_kernels/cuda", "tests/cuda"]
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores, and so do their commands
     torch.set_num_threads(1)
@@ -48,6 +54,13 @@ _GPU = [pytest.param("cuda", marks=pytest.mark.cuda)] if torch.cuda.is_available
 @pytest.fixture(params=["cpu", *_GPU])
 def device(request):
     return request.param
+
+
+@pytest.fixture
+def gpu():
+    """The name of a device that takes the CUDA code path, which may be the CPU in disguise."""
+    with as_on_a_gpu() as name:
+        yield name
 
 
 @pytest.fixture

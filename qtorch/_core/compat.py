@@ -20,6 +20,8 @@ from torch.autograd import forward_ad
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import GradientEdge, Node
 
+from qtorch._core.devices import has_float64
+
 _Result = TypeVar("_Result")
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
@@ -310,9 +312,11 @@ def _foreach(name: str, single: Callable[..., Tensor]) -> Callable[..., Any]:
 foreach_add = _foreach("add", Tensor.add)
 foreach_add_ = _foreach("add_", Tensor.add_)
 foreach_addcdiv_ = _foreach("addcdiv_", lambda t, a, b, value: t.addcdiv_(a, b, value=value))
+foreach_copy_ = _foreach("copy_", Tensor.copy_)
 foreach_div_ = _foreach("div_", Tensor.div_)
 foreach_lerp_ = _foreach("lerp_", Tensor.lerp_)
 foreach_maximum_ = _foreach("maximum_", Tensor.clamp_min_)
+foreach_mul = _foreach("mul", Tensor.mul)
 foreach_mul_ = _foreach("mul_", Tensor.mul_)
 foreach_sqrt = _foreach("sqrt", Tensor.sqrt)
 
@@ -463,6 +467,7 @@ def _keeping_layout(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tens
 class ModuleWithWideState(nn.Module):
     """A module that can refuse a cast for some of its tensors, which then only change device.
 
+    Those that must be float64 stay on the CPU if the device has none.
     List it after :class:`QuaternionModule`, so that it is asked about the module's own tensors.
     """
 
@@ -471,6 +476,10 @@ class ModuleWithWideState(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         def convert(tensor: Tensor) -> Tensor:
+            if tensor.dtype == torch.float64 and not self._accepts_cast(tensor, torch.float32):
+                destination = fn(tensor.new_empty(0, dtype=torch.float32)).device
+                if not has_float64(destination):
+                    return tensor.cpu()
             converted = fn(tensor)
             if converted.dtype == tensor.dtype or self._accepts_cast(tensor, converted.dtype):
                 return converted

@@ -5,8 +5,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from qtorch._core.compat import hidden_from_modes
-from qtorch._core.dispatch import ORDINARY_TYPES, is_traced
+from qtorch._core.compat import hidden_from_modes, in_func_transform, outside_transforms
+from qtorch._core.dispatch import ORDINARY_TYPES, is_recorded
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, TABLE, Product
 
 
@@ -22,8 +22,16 @@ class Constant:
     def like(self, operand: Tensor) -> Tensor:
         """The table for ``operand``. It is shared: never modify it or hand it to a user."""
         # Tracers and tensor subclasses make stand-ins that must not outlive the call.
-        if is_traced() or type(operand) not in ORDINARY_TYPES:
+        if is_recorded() or type(operand) not in ORDINARY_TYPES:
             return self._make(operand)
+        if not in_func_transform():
+            return self._shared(operand)
+        if type(torch.func.debug_unwrap(operand)) not in ORDINARY_TYPES:
+            return self._make(operand)
+        table = self._made.get((operand.device, operand.dtype))
+        return outside_transforms(self._shared, operand) if table is None else table
+
+    def _shared(self, operand: Tensor) -> Tensor:
         key = (operand.device, operand.dtype)
         table = self._made.get(key)
         if table is None:

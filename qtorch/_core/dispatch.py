@@ -22,7 +22,12 @@ ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a ``torch.func`` transform is tracing."""
-    if is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace():
+    return is_compiling() or in_func_transform() or is_recorded()
+
+
+def is_recorded() -> bool:
+    """Whether a compiler or an exporter is building a graph."""
+    if is_compiling() or in_jit_trace() or in_pre_dispatch_trace():
         return True
     return in_proxy_mode() if in_dispatch_mode() else False
 

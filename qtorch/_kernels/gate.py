@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import torch
@@ -14,6 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import increment_version
 
 from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, is_intercepted
+from qtorch._kernels import trust
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -21,6 +22,9 @@ _Result = TypeVar("_Result")
 
 #: The dtypes of the kernels that compute in at least float32, whatever they load and store.
 WITH_BFLOAT16 = (torch.float32, torch.float64, torch.bfloat16)
+
+# Triton's kernels count quaternions in 32 bits, with room to spare. Addresses take 64.
+_MOST_ON_A_GPU = 2**28
 
 
 @dataclass(slots=True)
@@ -47,11 +51,24 @@ class Backend:
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
     #: Whether the operands' dtypes may differ from one another.
     mixes_dtypes: bool = False
+    #: The name of the trial in :mod:`.trust` that it must pass first, if any.
+    trial: str | None = None
 
     @cached_property
     def function(self) -> Callable[..., Any]:
+        if self.trial is None:
+            return self._load()
+        return partial(trust.guarded, self.trial, self.path, self._load)
+
+    def _load(self) -> Callable[..., Any]:
         module, name = self.path.split(":")
         return getattr(importlib.import_module(f"qtorch._kernels.{module}"), name)
+
+
+def triton(path: str, trial: str, *, halves: bool = True, mixes_dtypes: bool = False) -> Backend:
+    """The backend of a function below ``qtorch._kernels.cuda``."""
+    dtypes = (*WITH_BFLOAT16, torch.float16) if halves else (torch.float32, torch.float64)
+    return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, trial)
 
 
 class Kernel(Generic[_Arguments, _Result]):
@@ -70,7 +87,9 @@ class Kernel(Generic[_Arguments, _Result]):
         backend = self._backend_for(operands, torch.is_grad_enabled(), in_forward_mode())
         if backend is None:
             return None
-        result: _Result = backend.function(*args, **kwargs)
+        result: _Result | None = backend.function(*args, **kwargs)
+        if result is None:
+            return None
         if operands.writes:
             increment_version(operands.writes)
         if _recordings:
@@ -78,7 +97,10 @@ class Kernel(Generic[_Arguments, _Result]):
         return result
 
     def run_accepted(self, first: Tensor, *others: Any) -> _Result:
-        """Run a call that :meth:`accepts` has just passed, and that changes nothing in place."""
+        """Run a call that :meth:`accepts` has just passed, and that changes nothing in place.
+
+        A GPU's kernel may still fail, and then the result is None.
+        """
         if _recordings:
             self._record()
         return self.backends["cpu" if first.is_cpu else first.device.type].function(first, *others)
@@ -120,7 +142,10 @@ class Kernel(Generic[_Arguments, _Result]):
                 or (forward_mode and unpack_dual(tensor).tangent is not None)
             ):
                 return None
-        return backend
+        if backend.trial is None:
+            return backend
+        fits = operands.quaternions <= _MOST_ON_A_GPU
+        return backend if fits and trust.admits(backend.trial, backend.path, first) else None
 
 
 def is_quaternion(tensor: Tensor) -> bool:
@@ -164,3 +189,16 @@ def recording() -> Iterator[Counter[str]]:
         yield _recordings[key]
     finally:
         del _recordings[key]
+
+
+@contextmanager
+def without_kernels() -> Iterator[None]:
+    """Leave everything to torch ops in this block, on every thread."""
+    backends = {kernel: kernel.backends for kernel in KERNELS.values()}
+    try:
+        for kernel in backends:
+            kernel.backends = {}
+        yield
+    finally:
+        for kernel, own in backends.items():
+            kernel.backends = own

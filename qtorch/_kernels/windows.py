@@ -15,6 +15,7 @@ SIZE, OUTPUTS, KERNEL, STRIDE, PADDING, DILATION = COLUMNS = range(6)
 class Plan(NamedTuple):
     output_sizes: tuple[int, ...]
     #: A row for each of three dimensions. Missing ones come first, with a size of 1.
+    axes: tuple[tuple[int, ...], ...]
     table: Tensor
     #: No window has more members than this.
     largest_window: int
@@ -53,4 +54,5 @@ def _plan(extent: tuple[int, ...], adaptive: bool, *options: Any) -> Plan | None
     if any(row[OUTPUTS] == 0 or (row[PADDING] and row[DILATION] > row[SIZE]) for row in rows):
         return None
     sides = (min(row[KERNEL] or row[SIZE] // row[OUTPUTS] + 2, row[SIZE]) for row in rows)
-    return Plan(outputs, torch.tensor(rows, dtype=torch.int64, device="cpu"), math.prod(sides))
+    table = torch.tensor(rows, dtype=torch.int64, device="cpu")
+    return Plan(outputs, tuple(map(tuple, table.tolist())), table, math.prod(sides))

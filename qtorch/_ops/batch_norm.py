@@ -5,10 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, needs_plain_ops
+from qtorch._core.dispatch import (
+    ORDINARY_TYPES,
+    in_forward_mode,
+    is_traced,
+    needs_plain_ops,
+    tracks_derivatives,
+)
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
-from qtorch._ops.channel_affine import map_centred, with_operator
+from qtorch._kernels.trust import Draw, trial
+from qtorch._ops.channel_affine import map_centred, trial_operands, with_operator
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results
 
@@ -25,10 +32,10 @@ def _plain_by(
 
 def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
     wide = widen(input)
-    # torch's kernel for the statistics takes no meta or fake tensor.
-    has_values = type(input) in ORDINARY_TYPES and not input.is_meta
-    if has_values and not (needs_plain_ops(input) or in_forward_mode() or not input.numel()):
-        output, *statistics = _BatchScaling.apply(wide, weight, bias, eps)
+    if type(input) in ORDINARY_TYPES and not (
+        needs_plain_ops(input) or in_forward_mode() or not input.numel()
+    ):
+        output, *statistics = _BatchScaling.apply(wide, widen(weight), widen(bias), eps)
         return output.to(input.dtype), *statistics
     rows = as_rows(wide)
     mean = rows.mean(0)
@@ -59,6 +66,29 @@ standardize_by = with_operator(
 )
 
 
+def track(
+    running: tuple[Tensor, Tensor], mean: Tensor, variance: Tensor, count: Any, momentum: Any
+) -> None:
+    """Move the running statistics towards the mean and the unbiased variance."""
+    kept_mean, kept_variance = running
+    if isinstance(momentum, Tensor):
+        momentum = momentum.detach().to(mean.dtype)
+    elif not mean.is_cpu and channels.track_statistics(*running, mean, variance, count, momentum):
+        return
+    if (
+        type(count) is int
+        and kept_mean.dtype == kept_variance.dtype == mean.dtype
+        and not (is_traced() or tracks_derivatives(*running, mean, variance))
+    ):
+        kept_mean.lerp_(mean, momentum)
+        # Twice as fast as a product with a number, which torch first wraps in a tensor.
+        kept_variance.lerp_(variance.add(variance, alpha=1 / (count - 1)), momentum)
+        return
+    with torch.no_grad():
+        for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
+            kept.copy_(kept.to(mean.dtype).lerp(seen.detach(), momentum))
+
+
 class _BatchScaling(torch.autograd.Function):
     """The training pass on torch's fused kernels. Like torch's layer, it saves only its input."""
 
@@ -67,7 +97,7 @@ class _BatchScaling(torch.autograd.Function):
         ctx: Any, input: Tensor, weight: Tensor, bias: Tensor, eps: float
     ) -> tuple[Tensor, ...]:
         flat = as_rows(input).flatten(1).contiguous()
-        mean, variances = torch.batch_norm_update_stats(flat, None, None, 0.0)
+        variances, mean = torch.var_mean(flat, 0, correction=0)
         mean, variance = mean.view(-1, 4), variances.view(-1, 4).mean(-1)
         statistics = mean.flatten(), to_components(variance[:, None]).flatten()
         gain = to_components(weight).flatten()
@@ -107,3 +137,22 @@ def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tup
     along = normalized * to_components(grad_weight / (4 * len(rows)))
     grad_rows = (g - grad_bias / len(rows) - along) * to_components(weight * inverse)
     return grad_rows, grad_weight, grad_bias
+
+
+@trial("batch norm")
+def _trial(draw: Draw) -> Results:
+    output, mean, variance = standardize(*trial_operands(draw, 1), 0.1)
+    return output, mean.detach(), variance.detach()
+
+
+@trial("batch norm by given statistics")
+def _trial_by(draw: Draw) -> Results:
+    statistics = draw(6, 4, wide=True), draw(6, wide=True).exp()
+    return standardize_by(*trial_operands(draw, 1), *statistics, 0.1)
+
+
+@trial("running statistics")
+def _trial_of_tracking(draw: Draw) -> Results:
+    running = draw.constant(6, 4), draw.constant(6)
+    track(running, draw.constant(6, 4, wide=True), draw.constant(6, wide=True), 3, 0.25)
+    return running

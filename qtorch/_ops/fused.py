@@ -31,6 +31,9 @@ class FusedOp:
     operator: Callable[..., Sequence[Tensor]] | None = None
     #: If the first operand is known to hold fewer quaternions, the compiler's own code is faster.
     fewest_compiled: int = 0
+    #: For an op whose statistics are choices, which torch ops might make otherwise at a near tie:
+    #: its output from ``(*statistics, *operands)``, in differentiable torch ops.
+    as_chosen: Callable[..., Tensor] | None = None
 
     def __call__(self, *arguments: Any) -> Results:
         tensors = [t for t in arguments[: self.operands] if t is not None]
@@ -42,8 +45,15 @@ class FusedOp:
         elif not tracks_derivatives(*tensors):
             return self.forward(*arguments) or self.plain(*arguments)
         elif not in_forward_mode() and self.forward.accepts(*arguments):
-            return _Fused.apply(self, *arguments)
+            try:
+                return _Fused.apply(self, *arguments)
+            except _KernelFailure:
+                pass
         return self.plain(*arguments)
+
+
+class _KernelFailure(Exception):
+    """A kernel gave no result for a call that it had accepted."""
 
 
 def _save(ctx: Any, op: FusedOp, arguments: Sequence[Any], results: Sequence[Tensor]) -> None:
@@ -63,19 +73,24 @@ def _backward(ctx: Any, g: Tensor | None, by_kernel: Callable[..., Any]) -> tupl
         grads = by_kernel(g, saved[count:], *operands, *ctx.options)
     if grads is None:
         assert g is not None
-        grads = _by_autograd(ctx.op, g, operands, ctx.options)
+        grads = _by_autograd(ctx.op, g, operands, ctx.options, saved[count:])
     return *grads, *[None] * len(ctx.options)
 
 
 def _by_autograd(
-    op: FusedOp, g: Tensor, operands: Sequence[Tensor | None], options: Sequence[Any]
+    op: FusedOp,
+    g: Tensor,
+    operands: Sequence[Tensor | None],
+    options: Sequence[Any],
+    statistics: Sequence[Tensor],
 ) -> list[Tensor | None]:
-    """The saved statistics are constants, but higher derivatives must see them move."""
+    """Higher derivatives must see the statistics move, so all but choices are found again."""
     records = torch.is_grad_enabled()
     with torch.enable_grad(), full_precision(g.device):
         # Fresh aliases, so that an operand passed twice gets each of its gradients once.
         aliases = [None if t is None else t.view_as(t) for t in operands]
-        output = op.plain(*aliases, *options)[0]
+        chosen = op.as_chosen
+        output = chosen(*statistics, *aliases) if chosen else op.plain(*aliases, *options)[0]
         wanted = [t for t in aliases if t is not None and t.requires_grad]
         grads = iter(torch.autograd.grad(output, wanted, g, create_graph=records))
     return [next(grads) if t is not None and t.requires_grad else None for t in aliases]
@@ -84,7 +99,9 @@ def _by_autograd(
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, op: FusedOp, *arguments: Any) -> Results:
-        results: Results = op.forward.run_accepted(*arguments)
+        results: Results | None = op.forward.run_accepted(*arguments)
+        if results is None:
+            raise _KernelFailure
         _save(ctx, op, arguments, results)
         return results
 
@@ -126,13 +143,15 @@ def fused_operator(
             # Inside an operator autograd is off, and under a dispatch mode torch.func is too.
             # Those settings belong to the thread.
             with ThreadPoolExecutor(1) as thread:
-                grads = thread.submit(by_plain_ops, g, arguments).result()
+                grads = thread.submit(by_plain_ops, g, statistics, arguments).result()
         return laid_out(grads)
 
-    def by_plain_ops(g: Tensor, arguments: Sequence[Any]) -> list[Tensor | None]:
+    def by_plain_ops(
+        g: Tensor, statistics: Sequence[Tensor], arguments: Sequence[Any]
+    ) -> list[Tensor | None]:
         leaves = [t if t is None else t.detach().requires_grad_() for t in arguments[: op.operands]]
         with torch.no_grad():
-            return _by_autograd(op, g, leaves, arguments[op.operands :])
+            return _by_autograd(op, g, leaves, arguments[op.operands :], statistics)
 
     def allocate_gradients(g: Tensor, _: list[Tensor], *arguments: Any) -> list[Tensor]:
         return laid_out(

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import channels
-from qtorch._ops.channel_affine import with_operator
+from qtorch._kernels.trust import Draw, trial
+from qtorch._ops.channel_affine import trial_operands, with_operator
 from qtorch._ops.feature_maps import rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results
 
@@ -21,7 +22,7 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float)
     centred = rows - mean
     variance = centred.square().mean((1, 3, 4), keepdim=True)
     gain = to_components(weight.reshape(groups, size, 1) * (variance + eps).rsqrt())
-    output = rows_like(input, torch.addcmul(bias.reshape(groups, size, 4), centred, gain))
+    output = rows_like(input, torch.addcmul(widen(bias).reshape(groups, size, 4), centred, gain))
     return output.to(input.dtype), mean.view(batch, groups, 4), variance.view(batch, groups)
 
 
@@ -35,3 +36,9 @@ standardize_groups = with_operator(
     ),
     "int groups, float eps",
 )
+
+
+@trial("group norm")
+def _trial(draw: Draw) -> Results:
+    output, mean, variance = standardize_groups(*trial_operands(draw, 1), 2, 0.1)
+    return output, mean.detach(), variance.detach()

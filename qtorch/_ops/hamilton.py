@@ -13,6 +13,7 @@ from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
 from qtorch._core.table import TABLE
 from qtorch._kernels import catalog
+from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.algorithm import Gradients
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
@@ -54,7 +55,7 @@ def as_complex_pairs(q: Tensor) -> Tensor:
 
 
 def _eagerly(p: Tensor, q: Tensor) -> Tensor:
-    product = catalog.multiply(p, q)
+    product = catalog.multiply(p, q) if p.is_cpu else catalog.broadcast_multiply(p, q)
     if product is not None:
         return product
     return _by_components(p, q) if is_intercepted() else _by_complex_pairs(p, q)
@@ -85,8 +86,11 @@ class _HamiltonProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> Gradients:
-        (p, q), signs = ctx.saved_tensors, CONJUGATE.like(g)
+        p, q = ctx.saved_tensors
         # Autograd itself sums a gradient over the dimensions that were broadcast.
+        if not g.is_cpu and (grads := catalog.multiply_gradients(g, p, q)):
+            return grads
+        signs = CONJUGATE.like(g)
         grad_p = None if q is None else multiply(g, q * signs)
         grad_q = None if p is None else multiply(p * signs, g)
         return grad_p, grad_q
@@ -95,3 +99,8 @@ class _HamiltonProduct(torch.autograd.Function):
     def jvp(ctx: Any, dp: Tensor, dq: Tensor) -> Tensor:
         p, q = ctx.saved_tensors
         return multiply(dp, q) + multiply(p, dq)
+
+
+@trial("the Hamilton product")
+def _trial(draw: Draw) -> list[Tensor]:
+    return [multiply(draw(37, 19, 4), draw(19, 4))]

@@ -18,6 +18,7 @@ from qtorch._core.dispatch import (
 )
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import layer_norm as kernels
+from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.feature_maps import to_components
 from qtorch._ops.fused import FusedOp, Results, fused_operator
 
@@ -106,3 +107,9 @@ _SCHEMA = "Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, 
 layer_norm = replace(
     _EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA), fewest_compiled=2**9
 )
+
+
+@trial("layer and RMS norm")
+def _trial(draw: Draw) -> Results:
+    operands = draw(37, 19, 4), draw(19, 1, wide=True), draw(19, 4, wide=True)
+    return layer_norm(*operands, 1, 0.1, True) + layer_norm(*operands[:2], None, 1, 0.1, False)

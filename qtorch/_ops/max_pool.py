@@ -8,24 +8,33 @@ from torch import Tensor
 
 from qtorch._core.numerics import length
 from qtorch._kernels.catalog import max_pool as kernels
+from qtorch._kernels.trust import Draw, trial
 from qtorch._kernels.windows import find_maxima
 from qtorch._ops.feature_maps import channels_last
 from qtorch._ops.fused import FusedOp, Results, fused_operator
 
 
 def _by_torch(input: Tensor, *windows: Any) -> Results:
-    stored = input.movedim(1, -2)
-    moduli = length(stored.detach()).squeeze(-1).movedim(-1, 1)
+    moduli = length(input.detach().movedim(1, -2)).squeeze(-1).movedim(-1, 1)
     if moduli.is_cuda and moduli.dtype == torch.float64:
         # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
         moduli = moduli.clone(memory_format=torch.contiguous_format)
     places = find_maxima(moduli, *windows).movedim(1, -1)
+    return _picked(places, input), places
+
+
+def _picked(places: Tensor, input: Tensor) -> Tensor:
+    stored = input.movedim(1, -2)
     picks = places.flatten(1, -2).unsqueeze(-1).expand(-1, -1, -1, 4)
-    return stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1), places
+    return stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1)
 
 
 _EAGER = FusedOp(
-    operands=1, plain=_by_torch, forward=kernels.max_pool, gradients=kernels.max_pool_gradients
+    operands=1,
+    plain=_by_torch,
+    forward=kernels.max_pool,
+    gradients=kernels.max_pool_gradients,
+    as_chosen=_picked,
 )
 _SCHEMA = (
     "Tensor input, bool adaptive, SymInt[] sizes, SymInt[] stride, SymInt[] padding, "
@@ -38,3 +47,8 @@ max_pool = replace(
     operator=fused_operator(_EAGER, "max_pool", _SCHEMA, channels_last),
     fewest_compiled=2**13,
 )
+
+
+@trial("max pooling")
+def _trial(draw: Draw) -> Results:
+    return max_pool(draw(2, 19, 5, 6, 4), False, (3, 2), (2, 1), (1, 0), (1, 2), False)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from qtorch._core.numerics import direction, length
 from qtorch._kernels.catalog import mod_relu as kernels
+from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.fused import FusedOp, Results, fused_operator
 from qtorch._ops.operator import takes_operator
 
@@ -29,3 +30,8 @@ def mod_relu(input: Tensor, bias: Tensor) -> Tensor:
         bias = bias.reshape(*[1] * (input.ndim - bias.ndim), *bias.shape)
         return _FUSED(input.movedim(1, -2), bias.movedim(1, -2))[0].movedim(-2, 1)
     return _FUSED(input, bias)[0]
+
+
+@trial("modReLU")
+def _trial(draw: Draw) -> Results:
+    return (mod_relu(draw(37, 19, 4), draw(19, 1, wide=True) - 1),)

@@ -19,8 +19,11 @@ from qtorch._ops.algorithm import Gradients
 
 
 def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
-    """Whether a graph is being compiled in which the op's operator could run this kernel."""
-    if kernel is None or not is_compiling():
+    """Whether a graph is being compiled in which the op's operator could run this kernel.
+
+    For a GPU the compiler writes Triton of its own, and fuses it with the ops around.
+    """
+    if kernel is None or not (is_compiling() and operands[0].is_cpu):
         return False
     plain_ops_needed = is_exporting() or in_func_transform() or in_forward_mode()
     return not plain_ops_needed and all(kernel.could_take(t) for t in operands)

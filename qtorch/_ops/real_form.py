@@ -1,7 +1,7 @@
 """A factor of a product as the real matrix that acts on the other factor.
 
-Plain torch ops serve everywhere. On a CPU, a large matrix takes a compiled kernel instead, and a
-small one a lookup, which is two calls. A GPU gathers the components.
+Plain torch ops serve everywhere, and a kernel is faster. On a CPU, a small matrix takes a lookup
+instead, which is two calls. A GPU without Triton gathers the components.
 """
 
 import math
@@ -15,8 +15,9 @@ from torch.compiler import is_compiling
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
-from qtorch._core.table import PRODUCTS, Product
+from qtorch._core.table import B_TIMES_A, PRODUCTS, Product
 from qtorch._kernels import catalog
+from qtorch._kernels.trust import Draw, trial
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
 _SIGNS = {p: Constant(p.table().sum(1).T[:, None]) for p in PRODUCTS}
@@ -37,6 +38,18 @@ def real_form(b: Tensor, product: Product) -> Tensor:
 
 def window_form(weight: Tensor, product: Product) -> Tensor:
     """``(n, k, *window, 4)`` to ``(4n, *window, 4k)``: :func:`real_form` at each place."""
+    if not weight.is_cpu and not is_traced() and catalog.expand_window.accepts(weight, product):
+        by_function = tracks_derivatives(weight)
+        return (_RealForm.apply if by_function else _unrecorded_window)(weight, product)
+    return _window_by_matrix(weight, product)
+
+
+def _unrecorded_window(weight: Tensor, product: Product) -> Tensor:
+    real = catalog.expand_window(weight, product)
+    return _window_by_matrix(weight, product) if real is None else real
+
+
+def _window_by_matrix(weight: Tensor, product: Product) -> Tensor:
     n, k, *window, _ = weight.shape
     taps = math.prod(window)
     if not _takes_lookup(weight, n * k * taps):
@@ -49,6 +62,8 @@ def window_form(weight: Tensor, product: Product) -> Tensor:
 
 def fold_window(real: Tensor, product: Product) -> Tensor:
     """The adjoint of :func:`window_form`."""
+    if (weight := catalog.fold_window(real, product)) is not None:
+        return weight
     rows, *window, columns = real.shape
     folded = _fold_in_plain_ops(real.reshape(rows, math.prod(window) * columns), product)
     return folded.view(rows // 4, *window, columns // 4, 4).movedim(-2, 1)
@@ -130,16 +145,25 @@ def _lookup(n: int, k: int, taps: int, product: Product, dtype: torch.dtype) -> 
 
 
 class _RealForm(torch.autograd.Function):
+    """Of a matrix, or of a weight with a window."""
+
     @staticmethod
     def forward(ctx: Any, b: Tensor, product: Product) -> Tensor:
         ctx.product = product
-        return unrecorded_form(b, product)
+        return unrecorded_form(b, product) if b.ndim == 3 else _unrecorded_window(b, product)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
+        if g.ndim > 2:
+            return fold_window(g, ctx.product), None
         fold = _fold_in_plain_ops if tracks_derivatives(g) else unrecorded_fold
         return fold(g, ctx.product), None
 
     @staticmethod
     def jvp(ctx: Any, db: Tensor, _: None) -> Tensor:
-        return real_form(db, ctx.product)
+        return (real_form if db.ndim == 3 else window_form)(db, ctx.product)
+
+
+@trial("the real form")
+def _trial(draw: Draw) -> list[Tensor]:
+    return [real_form(draw(37, 19, 4), B_TIMES_A), window_form(draw(5, 19, 3, 2, 4), B_TIMES_A)]

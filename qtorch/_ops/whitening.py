@@ -5,9 +5,10 @@ from torch import Tensor
 
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
-from qtorch._core.numerics import widen
+from qtorch._core.numerics import widen, widen_dtype
 from qtorch._kernels.catalog import channels
-from qtorch._ops.channel_affine import map_centred, with_operator
+from qtorch._kernels.trust import Draw, trial
+from qtorch._ops.channel_affine import map_centred, trial_operands, with_operator
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.fused import FusedOp, Results
 
@@ -28,7 +29,7 @@ def whiten_by(
 
 
 def _jitter(like: Tensor) -> float:
-    return _ROUNDINGS * torch.finfo(like.dtype).eps
+    return _ROUNDINGS * torch.finfo(widen_dtype(like.dtype)).eps
 
 
 def _gain(covariance: Tensor, weight: Tensor, eps: float, jitter: float) -> Tensor:
@@ -37,7 +38,7 @@ def _gain(covariance: Tensor, weight: Tensor, eps: float, jitter: float) -> Tens
     with full_precision(covariance.device):
         # The _ex form does not wait for the device to report success.
         factor = torch.linalg.cholesky_ex(covariance + (eps + jitter * trace) * identity).L
-        return weight @ torch.linalg.solve_triangular(
+        return widen(weight) @ torch.linalg.solve_triangular(
             factor, identity.expand_as(factor), upper=False
         )
 
@@ -78,3 +79,16 @@ _whiten_by = with_operator(
     ),
     "Tensor mean, Tensor covariance, float eps, float jitter",
 )
+
+
+@trial("whitening")
+def _trial(draw: Draw) -> Results:
+    output, mean, covariance = _whiten(*trial_operands(draw, 4, 4), 0.1, 0.01)
+    return output, mean.detach(), covariance.detach()
+
+
+@trial("whitening by given statistics")
+def _trial_by(draw: Draw) -> Results:
+    mean, samples = draw(6, 4, wide=True), draw(6, 9, 4, wide=True)
+    covariance = (samples.unsqueeze(-1) * samples.unsqueeze(-2)).mean(1)
+    return _whiten_by(*trial_operands(draw, 4, 4), mean, covariance, 0.1, 0.01)

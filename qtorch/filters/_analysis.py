@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
+from qtorch._core.devices import as_float64
 from qtorch._core.dispatch import full_precision
 from qtorch.algebra._product import conj
 from qtorch.filters._regressors import regressors_from_rest, unflatten_weight
@@ -45,16 +46,17 @@ def wiener(
         )
     # The unknown stands on the left of x; conjugating both sides moves it to the right. In
     # float32, lstsq's tolerance for a long signal would discard real directions.
-    inputs = conj(regressors_from_rest(x.double(), taps, widely_linear))
-    flat = conj(lstsq(inputs, conj(d.double())).solution).transpose(-3, -2)
-    return unflatten_weight(flat, taps, widely_linear, convention).to(x.dtype).contiguous()
+    inputs = conj(regressors_from_rest(as_float64(x), taps, widely_linear))
+    flat = conj(lstsq(inputs, conj(as_float64(d))).solution).transpose(-3, -2)
+    weight = unflatten_weight(flat, taps, widely_linear, convention)
+    return weight.to(x.dtype).contiguous().to(x.device)
 
 
 def step_limits(x: Tensor, taps: int = 1, *, widely_linear: bool = False) -> StepLimits:
     """How large plain QLMS's ``step`` may be on a signal ``(T, in, 4)``, or on all its streams."""
     _check_signal("x", x)
     check_count("taps", taps, 1)
-    x = x.detach().double()
+    x = as_float64(x.detach())
     inputs = regressors_from_rest(x, taps, widely_linear)
     with full_precision(x.device):
         parts = (
@@ -70,7 +72,7 @@ def step_limits(x: Tensor, taps: int = 1, *, widely_linear: bool = False) -> Ste
 
 
 def largest_regressor_energy(x: Tensor, taps: int, widely_linear: bool) -> float:
-    power = torch.nn.functional.pad(x.double().square().sum((-2, -1)), (taps - 1, 0))
+    power = torch.nn.functional.pad(as_float64(x).square().sum((-2, -1)), (taps - 1, 0))
     return float(power.unfold(-1, taps, 1).sum(-1).max()) * (4 if widely_linear else 1)
 
 

@@ -15,6 +15,7 @@ from qtorch._core.compat import (
     never_compiled,
     own_buffers,
 )
+from qtorch._core.devices import as_float64, float64_device
 from qtorch._core.dispatch import autocast_enabled
 from qtorch._core.numerics import widen, widen_dtype
 from qtorch._kernels import catalog
@@ -27,6 +28,7 @@ from qtorch._kernels.filter_rules import (
 )
 from qtorch.filters import _torch_path
 from qtorch.filters._nonfinite import finite_samples, without_gaps
+from qtorch.filters._placement import on_the_cpu, suits_the_cpu
 from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence, warn_caller
 
 
@@ -200,9 +202,11 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     # The shared machinery.
 
     def _add_state(self, name: str, *shape: int, initial: float = 0, double: bool = False) -> None:
-        dtype = torch.float64 if double else self.weight.dtype
+        dtype, device = self.weight.dtype, self.weight.device
+        if double:
+            dtype, device = torch.float64, float64_device(device)
         self.register_buffer(
-            name, self.weight.new_full(self._leading + shape, initial, dtype=dtype)
+            name, torch.full(self._leading + shape, initial, dtype=dtype, device=device)
         )
         self._initial[name] = initial
         if double:
@@ -231,35 +235,46 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             )
         buffers = own_buffers(self)
         rule = self._rule(buffers)
-        setup, numbers = (self._layout(), rule, buffers), not has_tensor_settings(rule)
         try:
             # The kernel takes only what would pass the checks, which would slow a short call.
             if (
-                numbers
+                not has_tensor_settings(rule)
                 and self.nonfinite == "raise"
                 and type(x) is Tensor
                 and (d is None or type(d) is Tensor)
                 and (self._watch is None or d is None or is_brief_silence(x))
             ):
-                result = catalog.run_filter(self, *setup, x, d, None, trace)
+                result = catalog.run_filter(self, self._layout(), rule, buffers, x, d, None, trace)
                 if result is not None:
                     return result
             given, (x, d) = x, self._checked_signals(x, d)
-            paired = paused = None
-            if self.nonfinite == "skip":
-                x, d, paired, paused = without_gaps(x, d, self.paused, self.taps)
-            if self._watch is not None and d is not None and not is_brief_silence(x):
-                self._watch_size(self._watch, x, d, rule)
-            result = catalog.run_filter(self, *setup, x, d, paired, trace) if numbers else None
-            if result is None:
-                _check_state(*setup)
-                result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
+            if not x.is_cpu and suits_the_cpu(self._layout(), rule, buffers, x, d, trace):
+                result = on_the_cpu(self._filter, buffers, x, d, trace)
+            else:
+                result = self._filter(buffers, x, d, trace)
         except FilterFailure as failure:
             raise self._explain_failure(x, d, failure.index) from None
-        if paused is not None:
-            _torch_path.store(self.paused, paused)
         if given.dtype != x.dtype and not autocast_enabled(x.device):
             return result[0].to(given.dtype), result[1]
+        return result
+
+    def _filter(
+        self, buffers: Mapping[str, Tensor], x: Tensor, d: Tensor | None, trace: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Of checked signals, with the state in ``buffers``."""
+        rule, paired, paused = self._rule(buffers), None, None
+        if self.nonfinite == "skip":
+            x, d, paired, paused = without_gaps(x, d, buffers["paused"], self.taps)
+        if self._watch is not None and d is not None and not is_brief_silence(x):
+            self._watch_size(self._watch, x, d, rule)
+        setup = self._layout(), rule, buffers
+        kernel = catalog.run_filter if x.is_cpu else catalog.run_lms
+        result = None if has_tensor_settings(rule) else kernel(self, *setup, x, d, paired, trace)
+        if result is None:
+            _check_state(*setup)
+            result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
+        if paused is not None:
+            _torch_path.store(buffers["paused"], paused)
         return result
 
     def _watch_size(self, watch: SizeWatch, x: Tensor, d: Tensor, rule: Rule) -> None:
@@ -321,6 +336,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         return signal
 
     def _explain_failure(self, x: Tensor, d: Tensor | None, index: int) -> Exception:
+        if self.nonfinite == "skip":
+            x, d = torch.where(finite_samples(x)[..., None, None], x, 0), None
         for name, signal in (("x", x), ("d", d)):
             if signal is not None and len(gaps := (~finite_samples(signal)).nonzero()):
                 *stream, sample = gaps[0].tolist()
@@ -343,7 +360,9 @@ def _complete_loaded_state(
         state.setdefault(f"{prefix}level", torch.zeros_like(peak))
     for name in own_buffers(layer):
         if isinstance(value := state.get(prefix + name), Tensor):
-            state[prefix + name] = value.double() if name in layer._always_double else widen(value)
+            state[prefix + name] = (
+                as_float64(value) if name in layer._always_double else widen(value)
+            )
 
 
 def _check_state(layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from qtorch._core.checks import check_option
 from qtorch._core.tf32 import beyond_tf32
 from qtorch._kernels.filter_rules import NO_LEVEL, LMSRule
+from qtorch._kernels.trust import Draw, trial
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
@@ -162,3 +163,17 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
     updates = mul((step[..., None, None] * errors).unsqueeze(-2), conj(x).unsqueeze(-3))
     terms = torch.cat([weight[:, None], updates], 1)
     return (survival[:, 1:] @ terms.flatten(2)).view_as(updates).to(dtype)
+
+
+@trial("QLMS")
+def _trial(draw: Draw) -> list[Tensor]:
+    x, d = draw.constant(3, 20, 2, 4), draw.constant(3, 20, 3, 4)
+    options: dict[str, Any] = {"streams": 3, "device": x.device, "dtype": x.dtype}
+    results: list[Tensor] = []
+    for layer in (
+        QLMS(2, 3, 3, leak=0.5, **options),
+        QLMS(2, 3, 3, step=0.5, normalized=True, widely_linear=True, convention="H", **options),
+    ):
+        state = dict(layer.named_buffers())
+        results += layer._filter(state, x, d, False)[0], layer.weight, layer.delay_line, layer.peak
+    return results

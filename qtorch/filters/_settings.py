@@ -5,6 +5,7 @@ import math
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_range
+from qtorch._core.devices import as_float64
 from qtorch._core.dispatch import is_intercepted, tracks_derivatives
 
 #: ``eps="auto"`` is this share of the level: about what the default is to a signal of size 1.
@@ -41,7 +42,9 @@ def read_setting(value: float | Tensor | str, auto: float | None = None) -> floa
     if type(value) is float:
         return value
     if isinstance(value, Tensor):
-        return value.reshape(()).double() if _may_be_differentiated(value) else float(value.item())
+        return (
+            as_float64(value.reshape(())) if _may_be_differentiated(value) else float(value.item())
+        )
     return auto if auto is not None and value == "auto" else float(value)
 
 

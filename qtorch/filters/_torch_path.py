@@ -1,4 +1,4 @@
-"""Filtering in torch ops, block by block: for gradients, and for devices other than the CPU."""
+"""Filtering in torch ops, block by block: for gradients, and wherever else no kernel serves."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

@@ -11,7 +11,8 @@ from qtorch._ops.matmul import op as matmul
 
 _OPS = {"matmul": matmul.ALGORITHMS, "convolution": convolution.ALGORITHMS}
 
-EVERY_PATH = {f"kernel {name}" for name in KERNELS} | {
+CPU_KERNELS = [name for name, kernel in KERNELS.items() if "cpu" in kernel.backends]
+EVERY_PATH = {f"kernel {name}" for name in CPU_KERNELS} | {
     f"{op} {name}" for op, algorithms in _OPS.items() for name in algorithms
 }
 

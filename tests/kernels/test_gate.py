@@ -9,12 +9,13 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from qtorch._core.table import A_TIMES_B
-from qtorch._kernels import KERNELS, catalog, recording
+from qtorch._kernels import catalog, recording
+from tests.contract.paths import CPU_KERNELS
 from tests.devices import OneDevice
 from tests.kernels.calls import CALLS, FREE_SIZES, WRITTEN
 from tests.oracles import randn
 
-every_kernel = pytest.mark.parametrize("name", KERNELS)
+every_kernel = pytest.mark.parametrize("name", CPU_KERNELS)
 
 
 def runs(call, arguments):

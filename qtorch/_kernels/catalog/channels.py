@@ -1,24 +1,28 @@
 """The kernels that normalise the channels of ``(batch, channels, *spatial, 4)``.
 
-Maps may have any layout, and new ones are channels-last. All else is in the map's dtype, widened.
-A forward kernel gives the output and its statistics. Its counterpart takes the output's gradient,
-those statistics and the same arguments, and gives a gradient for each operand.
+Maps may have any layout, and new ones are channels-last. All else is in the map's dtype, widened,
+though a GPU also reads half types. A forward kernel gives the output and its statistics. Its
+counterpart takes the output's gradient, those statistics and the same arguments, and gives a
+gradient for each operand.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel, triton
 
 _Call = Operands[tuple[Tensor, ...]]
 _Shapes = Sequence[tuple[int, ...]]
 
 
-def _on_cpu(path: str) -> Backend:
-    return Backend(f"cpu.channels.{path}", fewest=2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True)
+def _backends(path: str, trial: str) -> dict[str, Backend]:
+    return {
+        "cpu": Backend(f"cpu.channels.{path}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True),
+        "cuda": triton(f"channels.{path}", trial, mixes_dtypes=True),
+    }
 
 
 def _channels(input: Tensor) -> int:
@@ -30,7 +34,8 @@ def _channels(input: Tensor) -> int:
 def _describe(g: Tensor | None, input: Tensor, others: Sequence[Tensor], shapes: _Shapes) -> _Call:
     dtype, fit = widen_dtype(input.dtype), len(others) == len(shapes)
     for tensor, shape in zip(others, shapes, strict=False):
-        fit = fit and tensor.shape == shape and tensor.dtype == dtype
+        own = tensor.dtype if input.is_cpu else widen_dtype(tensor.dtype)
+        fit = fit and tensor.shape == shape and own == dtype
     if g is None:
         return Operands(input.numel() // 4, fit, (input, *others))
     fit = fit and g.shape == input.shape and g.dtype == input.dtype
@@ -54,20 +59,20 @@ def _group_shapes(input: Tensor, groups: int) -> _Shapes:
     return (n, 1), (n, 4), (*each, 4), each
 
 
-@kernel(cpu=_on_cpu("standardize:batch_norm"))
+@kernel(**_backends("standardize:batch_norm", "batch norm"))
 def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> _Call:
     """The statistics are each channel's mean and variance."""
     return _describe(None, input, (weight, bias), _scaling_shapes(input)[:2])
 
 
-@kernel(cpu=_on_cpu("standardize:batch_norm_gradients"))
+@kernel(**_backends("standardize:batch_norm_gradients", "batch norm"))
 def batch_norm_gradients(
     g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
 ) -> _Call:
     return _describe(g, input, (*others[:2], *statistics), _scaling_shapes(input))
 
 
-@kernel(cpu=_on_cpu("standardize:batch_norm_by"))
+@kernel(**_backends("standardize:batch_norm_by", "batch norm by given statistics"))
 def batch_norm_by(
     input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
 ) -> _Call:
@@ -75,18 +80,18 @@ def batch_norm_by(
     return _describe(None, input, (weight, bias, mean, variance), _scaling_shapes(input))
 
 
-@kernel(cpu=_on_cpu("standardize:batch_norm_by_gradients"))
+@kernel(**_backends("standardize:batch_norm_by_gradients", "batch norm by given statistics"))
 def batch_norm_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, others[:4], _scaling_shapes(input))
 
 
-@kernel(cpu=_on_cpu("standardize:group_norm"))
+@kernel(**_backends("standardize:group_norm", "group norm"))
 def group_norm(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> _Call:
     """The statistics are the mean and variance of each sample's groups."""
     return _describe(None, input, (weight, bias), _group_shapes(input, groups)[:2])
 
 
-@kernel(cpu=_on_cpu("standardize:group_norm_gradients"))
+@kernel(**_backends("standardize:group_norm_gradients", "group norm"))
 def group_norm_gradients(
     g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
 ) -> _Call:
@@ -94,7 +99,7 @@ def group_norm_gradients(
     return _describe(g, input, (weight, bias, *statistics), _group_shapes(input, groups))
 
 
-@kernel(cpu=_on_cpu("whiten:whiten"))
+@kernel(**_backends("whiten:whiten", "whitening"))
 def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: float) -> _Call:
     """The statistics are each channel's mean and covariance.
 
@@ -103,12 +108,12 @@ def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: floa
     return _describe(None, input, (weight, bias), _whitening_shapes(input)[:2])
 
 
-@kernel(cpu=_on_cpu("whiten:whiten_gradients"))
+@kernel(**_backends("whiten:whiten_gradients", "whitening"))
 def whiten_gradients(g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, (*others[:2], *statistics), _whitening_shapes(input))
 
 
-@kernel(cpu=_on_cpu("whiten:whiten_by"))
+@kernel(**_backends("whiten:whiten_by", "whitening by given statistics"))
 def whiten_by(
     input: Tensor,
     weight: Tensor,
@@ -122,6 +127,23 @@ def whiten_by(
     return _describe(None, input, (weight, bias, mean, covariance), _whitening_shapes(input))
 
 
-@kernel(cpu=_on_cpu("whiten:whiten_by_gradients"))
+@kernel(**_backends("whiten:whiten_by_gradients", "whitening by given statistics"))
 def whiten_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, others[:4], _whitening_shapes(input))
+
+
+@kernel(cuda=triton("channels.running:track", "running statistics", mixes_dtypes=True))
+def track_statistics(
+    kept_mean: Tensor,
+    kept_variance: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    count: int,
+    momentum: float,
+) -> Operands[Literal[True]]:
+    """Move the kept ones in place, towards the mean and the unbiased variance of ``count`` rows."""
+    fit, kept = count > 1, (kept_mean, kept_variance)
+    for old, new in zip(kept, (mean, variance), strict=True):
+        fit = fit and old.shape == new.shape and old.is_contiguous()
+        fit = fit and widen_dtype(old.dtype) == new.dtype
+    return Operands(mean.numel() // 4, fit, (kept_mean, mean, variance), kept)

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel, triton
 
 
-def _backend(function: str) -> Backend:
-    return Backend(f"cpu.layer_norm:{function}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True)
+def _backends(function: str) -> dict[str, Backend]:
+    return {
+        "cpu": Backend(f"cpu.layer_norm:{function}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True),
+        "cuda": triton(f"layer_norm:{function}", "layer and RMS norm", mixes_dtypes=True),
+    }
 
 
-@kernel(cpu=_backend("normalize"))
+@kernel(**_backends("normalize"))
 def layer_norm(
     input: Tensor,
     gain: Tensor | None,
@@ -29,7 +32,7 @@ def layer_norm(
     return Operands(input.numel() // 4, fit, reads)
 
 
-@kernel(cpu=_backend("gradients"))
+@kernel(**_backends("gradients"))
 def layer_norm_gradients(
     g: Tensor,
     statistics: Sequence[Tensor],

@@ -5,20 +5,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, is_quaternion, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, is_quaternion, kernel, triton
 
 
-def _backend(function: str) -> Backend:
-    return Backend(f"cpu.mod_relu:{function}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True)
+def _backends(function: str) -> dict[str, Backend]:
+    return {
+        "cpu": Backend(f"cpu.mod_relu:{function}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True),
+        "cuda": triton(f"mod_relu:{function}", "modReLU", mixes_dtypes=True),
+    }
 
 
-@kernel(cpu=_backend("activate"))
+@kernel(**_backends("activate"))
 def mod_relu(input: Tensor, bias: Tensor) -> Operands[tuple[Tensor]]:
     """relu(|q| + b) q / |q|, for a real bias ``(..., 1)`` that expands to the moduli."""
     return Operands(input.numel() // 4, _fit(input, bias), (input, bias))
 
 
-@kernel(cpu=_backend("gradients"))
+@kernel(**_backends("gradients"))
 def mod_relu_gradients(
     g: Tensor, statistics: Sequence[Tensor], input: Tensor, bias: Tensor
 ) -> Operands[tuple[Tensor, Tensor]]:

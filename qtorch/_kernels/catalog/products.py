@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from itertools import zip_longest
 
 from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.eight import Planes
 from qtorch._core.table import Product
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, is_quaternion, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, is_quaternion, kernel, triton
 
 # Torch is two to five times as slow on rows of four, but smaller work does not repay the half
 # second that loading Numba takes.
@@ -22,18 +23,69 @@ def multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
     return Operands(p.numel() // 4, fit, (p, q))
 
 
-@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
+@kernel(cuda=triton("hamilton:multiply", "the Hamilton product", halves=False))
+def broadcast_multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
+    """The Hamilton products of two ``(..., 4)`` that broadcast, in any layout."""
+    count = _broadcast_count(p, q)
+    return Operands(count, count > 0, (p, q))
+
+
+@kernel(cuda=triton("hamilton:gradients", "the Hamilton product", halves=False))
+def multiply_gradients(
+    g: Tensor, p: Tensor | None, q: Tensor | None
+) -> Operands[tuple[Tensor | None, Tensor | None]]:
+    """g q* if ``q`` is given, and p* g if ``p`` is. Both have the shape of ``g``."""
+    given, count = [t for t in (p, q) if t is not None], g.numel() // 4
+    fit = all(t.ndim <= g.ndim and _broadcast_count(g, t) == count for t in given)
+    return Operands(count, fit and bool(given), (g, *given))
+
+
+_EXPAND, _FOLD = (triton(f"real_form:{name}", "the real form") for name in ("expand", "fold"))
+
+
+@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST, dtypes=WITH_BFLOAT16), cuda=_EXPAND)
 def expand(b: Tensor, product: Product) -> Operands[Tensor]:
     """``(n, k, 4)`` to ``(4n, 4k)``: each entry as the matrix of a ↦ product(a, b)."""
     return Operands(b.numel() // 4, b.ndim == 3 and is_quaternion(b), (b,))
 
 
-@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
+@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST, dtypes=WITH_BFLOAT16), cuda=_FOLD)
 def fold(real: Tensor, product: Product) -> Operands[Tensor]:
     """The adjoint of :func:`expand`: ``(4n, 4k)`` to ``(n, k, 4)``."""
     shape = real.shape
     fit = len(shape) == 2 and shape[0] % 4 == shape[1] % 4 == 0
     return Operands(real.numel() // 16, fit, (real,))
+
+
+@kernel(cuda=_EXPAND)
+def expand_window(weight: Tensor, product: Product) -> Operands[Tensor]:
+    """``(n, k, *window, 4)`` to ``(4n, *window, 4k)``: :func:`expand` at each place."""
+    return Operands(weight.numel() // 4, weight.ndim > 2 and is_quaternion(weight), (weight,))
+
+
+@kernel(cuda=_FOLD)
+def fold_window(real: Tensor, product: Product) -> Operands[Tensor]:
+    """The adjoint of :func:`expand_window`."""
+    fit = real.ndim > 1 and real.shape[0] % 4 == real.shape[-1] % 4 == 0
+    return Operands(real.numel() // 16, fit, (real,))
+
+
+@kernel(cuda=triton("block_form:expand", "widely linear and rotation weights"))
+def block_form(weight: Tensor, table: Constant) -> Operands[tuple[Tensor]]:
+    """The real matrix ``(4 out, 4 in)``, by a table from a connection's 16 terms to its block.
+
+    The terms are the entries of a weight ``(4, out, in, 4)``, or the products of two components of
+    one ``(out, in, 4)``.
+    """
+    return Operands(weight.numel() // 4, _has_blocks(weight, table), (weight,))
+
+
+@kernel(cuda=triton("block_form:gradients", "widely linear and rotation weights"))
+def block_form_gradients(
+    g: Tensor, statistics: Sequence[Tensor], weight: Tensor, table: Constant
+) -> Operands[tuple[Tensor]]:
+    fit = _has_blocks(weight, table) and g.shape == (4 * weight.shape[-3], 4 * weight.shape[-2])
+    return Operands(weight.numel() // 4, fit, (weight, g))
 
 
 @kernel(cpu=Backend("cpu.planes:spread", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
@@ -74,6 +126,19 @@ def eight_gradients(
     """The gradients of both factors of :func:`eight_product`, from that of its result."""
     fit = _can_multiply(a, b, planes) and g.shape == (a.shape[0], b.shape[0], 4)
     return Operands((a.numel() + b.numel()) // 4, fit, (g, a, b))
+
+
+def _broadcast_count(p: Tensor, q: Tensor) -> int:
+    """The quaternions in a result, or 0 if the operands do not broadcast."""
+    count = int(is_quaternion(p) and is_quaternion(q))
+    for a, b in zip_longest(p.shape[-2::-1], q.shape[-2::-1], fillvalue=1):
+        count *= b if a == 1 else a if b in (1, a) else 0
+    return count
+
+
+def _has_blocks(weight: Tensor, table: Constant) -> bool:
+    fit = weight.ndim > 2 and weight.shape[:-3] in ((), (4,))
+    return fit and is_quaternion(weight) and table.array.size == 256
 
 
 def _is_plane_table(table: Constant) -> bool:

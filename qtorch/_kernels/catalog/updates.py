@@ -1,13 +1,15 @@
 """The kernels that change state in place: Adam's and the filters'."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from qtorch._kernels.filter_rules import FilterLayout, Rule, state_shapes
-from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel
+from qtorch._kernels.filter_rules import FilterLayout, LMSRule, Rule, state_shapes
+from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel, triton
 
 
 class AdamSettings(NamedTuple):
@@ -36,13 +38,12 @@ def adam_update(
     return Operands(square.numel(), fit, (grad,), written)
 
 
-@kernel(
-    cpu=Backend(
-        "cpu.filters.launch:run_filter",
-        dtypes=(torch.float32, torch.float64, torch.bool),
-        mixes_dtypes=True,
-    )
-)
+_FILTER_DTYPES = (torch.float32, torch.float64, torch.bool)
+# A stream's weights, with both sides padded to powers of two, must fit a program's registers.
+_MOST_LMS_WEIGHTS = 512
+
+
+@kernel(cpu=Backend("cpu.filters.launch:run_filter", dtypes=_FILTER_DTYPES, mixes_dtypes=True))
 def run_filter(
     owner: object,
     layout: FilterLayout,
@@ -58,6 +59,37 @@ def run_filter(
     It adapts where ``paired`` is true, and raises :class:`FilterFailure` if a sample breaks it.
     Working memory is kept for as long as ``owner`` lives.
     """
+    return _filter_call(layout, rule, buffers, x, d, paired)
+
+
+@kernel(cuda=replace(triton("lms:run_lms", "QLMS", mixes_dtypes=True), dtypes=_FILTER_DTYPES))
+def run_lms(
+    owner: object,
+    layout: FilterLayout,
+    rule: Rule,
+    buffers: Mapping[str, Tensor],
+    x: Tensor,
+    d: Tensor | None,
+    paired: Tensor | None,
+    trajectory: bool,
+) -> Operands[tuple[Tensor, Tensor | None]]:
+    """:func:`run_filter` for a small QLMS, with no activation, longer horizon or trajectory."""
+    call = _filter_call(layout, rule, buffers, x, d, paired)
+    terms = math.prod(layout.weight_shape) // (4 * layout.outputs)
+    padded = 1 << (layout.outputs - 1).bit_length() + (terms - 1).bit_length()
+    plain = type(rule) is LMSRule and layout.horizon == 1 and not (layout.squashed or trajectory)
+    call.fit = call.fit and plain and padded <= _MOST_LMS_WEIGHTS
+    return call
+
+
+def _filter_call(
+    layout: FilterLayout,
+    rule: Rule,
+    buffers: Mapping[str, Tensor],
+    x: Tensor,
+    d: Tensor | None,
+    paired: Tensor | None,
+) -> Operands[tuple[Tensor, Tensor | None]]:
     times = (*layout.leading, x.shape[-3] if x.ndim > 2 else 0)
     fit = x.shape == (*times, layout.inputs, 4) and x.dtype == buffers["weight"].dtype
     reads, writes = [x], []

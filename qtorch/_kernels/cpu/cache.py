@@ -14,7 +14,7 @@ from importlib.resources.abc import Traversable
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 # All that the import layers let a kernel reach.
-_SOURCE_PACKAGES = ("qtorch._core", "qtorch._kernels")
+_SOURCE_PACKAGES, _UNREACHED = ("qtorch._core", "qtorch._kernels"), ("__pycache__", "cuda")
 
 
 def enable_cache(compiled, function) -> None:
@@ -36,7 +36,7 @@ def _read_sources(folder: Traversable) -> list[bytes]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.name.endswith(".py"):
             sources.append(entry.read_bytes())
-        elif entry.name != "__pycache__" and entry.is_dir():
+        elif entry.name not in _UNREACHED and entry.is_dir():
             sources += _read_sources(entry)
     return sources
 

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from qtorch._core.numerics import length, widen_dtype
 from qtorch._kernels.cpu.jit import inlined
-from qtorch._kernels.cpu.maps import new_map, stored
 from qtorch._kernels.cpu.moduli import rough_moduli, safe_range, squared_moduli
 from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.vectors import (
@@ -36,6 +35,7 @@ from qtorch._kernels.cpu.vectors import (
     store_reals,
     where,
 )
+from qtorch._kernels.maps import new_map, stored
 from qtorch._kernels.windows import (
     COLUMNS,
     DILATION,

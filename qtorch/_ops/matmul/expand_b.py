@@ -21,7 +21,11 @@ def _forward(
     *leading, k, _ = a.shape
     rows, real = a.reshape(*leading, 4 * k), real_form(b, product)
     if len(leading) == 1:  # the number of calls decides a small layer's speed
-        out = real_product(rows, real).view(leading[0], b.shape[0], 4)
+        if bias is None or a.is_cpu:
+            out = real_product(rows, real)
+        else:  # cuBLAS adds it as it writes
+            out, bias = bias.flatten().addmm(rows, real.t()), None
+        out = out.view(leading[0], b.shape[0], 4)
     else:
         out = rows @ real.mT
         out = out.view(*out.shape[:-1], b.shape[-3], 4)

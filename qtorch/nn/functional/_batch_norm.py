@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
-from qtorch._core.numerics import widen
+from qtorch._core.dispatch import full_precision, is_traced
+from qtorch._core.numerics import widen, widen_dtype
 from qtorch._ops import whitening
-from qtorch._ops.batch_norm import standardize, standardize_by
+from qtorch._ops.batch_norm import standardize, standardize_by, track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
@@ -71,33 +71,12 @@ def batch_norm(
         normalize = whitening.whiten if whiten else standardize
         output, mean, variance = normalize(values, weight, bias, eps)
     else:
-        mean, variance = running
+        (mean, variance), wide = running, widen_dtype(input.dtype)
         may_be_saved = torch.is_grad_enabled() or is_traced()
-        if may_be_saved or not mean.dtype == variance.dtype == bias.dtype:
+        if may_be_saved or not mean.dtype == variance.dtype == wide:
             # Copies, as training may move them before this call's backward pass.
-            mean, variance = mean.to(bias.dtype, copy=True), variance.to(bias.dtype, copy=True)
+            mean, variance = mean.to(wide, copy=True), variance.to(wide, copy=True)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
     if running is not None and measures:
         track(running, mean, variance, count, momentum)
     return output if output.dtype == input.dtype else output.to(input.dtype)
-
-
-def track(
-    running: tuple[Tensor, Tensor], mean: Tensor, variance: Tensor, count: Any, momentum: Any
-) -> None:
-    """Move the running statistics towards the mean and the unbiased variance."""
-    kept_mean, kept_variance = running
-    if isinstance(momentum, Tensor):
-        momentum = momentum.detach().to(mean.dtype)
-    if (
-        type(count) is int
-        and kept_mean.dtype == kept_variance.dtype == mean.dtype
-        and not (is_traced() or tracks_derivatives(*running, mean, variance))
-    ):
-        kept_mean.lerp_(mean, momentum)
-        # Twice as fast as a product with a number, which torch first wraps in a tensor.
-        kept_variance.lerp_(variance.add(variance, alpha=1 / (count - 1)), momentum)
-        return
-    with torch.no_grad():
-        for kept, seen in zip(running, (mean, variance * count / (count - 1)), strict=True):
-            kept.copy_(kept.to(mean.dtype).lerp(seen.detach(), momentum))

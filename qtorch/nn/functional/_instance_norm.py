@@ -5,9 +5,10 @@ import math
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
+from qtorch._ops.batch_norm import track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.group_norm import standardize_groups
-from qtorch.nn.functional._batch_norm import batch_norm, track
+from qtorch.nn.functional._batch_norm import batch_norm
 from qtorch.nn.functional._normalization import check_affine, check_statistic
 
 

@@ -2,16 +2,15 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
 from qtorch._core.compat import any_autocast_enabled
-from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.dispatch import autocast, autocast_enabled
-from qtorch._core.table import B_TIMES_A, INVOLUTION_SIGNS, TABLE
+from qtorch._core.table import B_TIMES_A
 from qtorch._ops.bias import add_bias, narrowed
+from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
 from qtorch._ops.matmul import contract, contract_if_small
 from qtorch._ops.real_product import real_product, takes_onednn
 from qtorch.nn.functional._checks import check_shape
@@ -22,9 +21,6 @@ LINEAR_ALGORITHMS = {
     "expand_input": "expand_a",
     "expand_weight": "expand_b",
 }
-
-# From the four weights of Σ_μ w_μ x^μ to the 4×4 real matrix that acts on x.
-_WIDELY_LINEAR_BLOCK = Constant(np.einsum("abc,mb->macb", TABLE, INVOLUTION_SIGNS).reshape(16, 16))
 
 
 def linear(
@@ -63,23 +59,6 @@ def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -
     input, weight, bias = _dense_operands(input, weight, bias)
     weight, bias = narrowed(weight, bias, input.dtype)
     return _apply_real_matrix(input, rotation_matrix(weight), bias)
-
-
-def widely_linear_matrix(weight: Tensor) -> Tensor:
-    """The real matrix ``(4 out, 4 in)`` of :func:`widely_linear`."""
-    return _joined(weight.movedim(0, 2).flatten(2) @ _WIDELY_LINEAR_BLOCK.like(weight))
-
-
-def rotation_matrix(weight: Tensor) -> Tensor:
-    """The real matrix ``(4 out, 4 in)`` of :func:`rotation_linear`."""
-    pairs = (weight.unsqueeze(-1) * weight.unsqueeze(-2)).flatten(2)
-    return _joined(pairs @ SANDWICH.like(weight).view(16, 16))
-
-
-def _joined(blocks: Tensor) -> Tensor:
-    """One matrix from ``(out, in, 16)``, which holds a 4×4 block for each connection."""
-    outputs, inputs, _ = blocks.shape
-    return blocks.view(outputs, inputs, 4, 4).transpose(1, 2).reshape(4 * outputs, 4 * inputs)
 
 
 def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:

@@ -1,0 +1,50 @@
+"""Moving a norm's running statistics."""
+
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
+
+from typing import Literal
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from qtorch._kernels.cuda.launch import launch
+from qtorch._kernels.cuda.quaternions import widened
+
+_BLOCK = 512
+
+
+def track(
+    kept_mean: Tensor,
+    kept_variance: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    count: int,
+    momentum: float,
+) -> Literal[True]:
+    sizes = mean.numel(), variance.numel()
+    tensors = kept_mean, kept_variance, mean.contiguous(), variance.contiguous()
+    numbers = count / (count - 1), float(momentum)
+    launch(_track, -(-max(sizes) // _BLOCK), *tensors, *sizes, *numbers, BLOCK=_BLOCK)
+    return True
+
+
+@triton.jit
+def _move(kept, seen, at, size, factor, momentum):
+    """As ``lerp_``, it is exact at both ends."""
+    old, new = widened(tl.load(kept + at, at < size, 0.0)), tl.load(seen + at, at < size, 0.0)
+    new, share = widened(new) * tl.full((), factor, old.dtype), tl.full((), momentum, old.dtype)
+    change = new - old
+    moved = tl.where(share < 0.5, old + share * change, new - (1 - share) * change)
+    tl.debug_barrier()  # every thread has read what is now overwritten
+    tl.store(kept + at, moved, at < size)
+
+
+@triton.jit
+def _track(
+    kept_mean, kept_variance, mean, variance, means, variances,
+    unbiasing: tl.float64, momentum: tl.float64, BLOCK: tl.constexpr,
+):  # fmt: skip
+    at = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
+    _move(kept_mean, mean, at, means, 1.0, momentum)
+    _move(kept_variance, variance, at, variances, unbiasing, momentum)

@@ -1,0 +1,27 @@
+"""The CUDA code path without a GPU: CPU tensors say that they are on one, and Triton interprets."""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+from qtorch._kernels import KERNELS, trust
+
+
+@contextmanager
+def as_on_a_gpu():
+    """Gives the name of the device, which is a real GPU if there is one. No trial has been held."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trust, "_passed", {})
+        patch.setattr(trust, "FAULTS", {})
+        patch.delenv(trust.SWITCH, raising=False)
+        if torch.cuda.is_available():
+            yield "cuda"
+            return
+        patch.setattr(torch.Tensor, "is_cpu", property(lambda _: False), raising=False)
+        patch.setattr(torch.Tensor, "is_cuda", property(lambda _: True), raising=False)
+        patch.setattr(torch.cuda, "device_of", lambda _: torch.cuda.device(-1))
+        for kernel in KERNELS.values():
+            backend = kernel.backends.get("cuda")
+            patch.setattr(kernel, "backends", {"cpu": backend} if backend else {})
+        yield "cpu"
