@@ -1,8 +1,9 @@
 """Adam with one second moment for each quaternion."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
+from qtorch._core.dispatch import is_plain
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim import _sphere
@@ -19,14 +21,16 @@ from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._moments import (
     check_adam_options,
     check_gradients,
-    mean_square,
+    joined,
+    mean_squares,
     read_step,
-    spread,
+    split_like,
+    spread_each,
     states_by_owner,
 )
 
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
-_UNSUPPORTED = ("capturable", "differentiable", "fused")
+_UNSUPPORTED = ("differentiable", "fused")
 
 
 class QuaternionAdam(CheckedOptimizer):
@@ -37,7 +41,12 @@ class QuaternionAdam(CheckedOptimizer):
     and groups with ``quaternion=False``, get exactly torch's Adam.
 
     The arguments are :class:`torch.optim.Adam`'s. ``foreach`` changes nothing, as updates take
-    those kernels or a faster one. ``capturable``, ``differentiable`` and ``fused`` are refused.
+    those kernels or a faster one. ``differentiable`` and ``fused`` are refused. On a GPU, a step
+    takes the same number of calls for any number of parameters.
+
+    ``capturable=True`` counts steps on the device and reads nothing from it, so a step can be
+    captured in a CUDA graph, after one outside it. For a scheduler to act on that graph, give
+    ``lr`` as a tensor on the device. Loading a state leaves ``capturable`` as it is.
 
     ``unit=True``, here or in a group, keeps each quaternion at modulus 1, without weight decay. A
     step is then q ← q exp(v), where v is Adam's step on the gradient Im(q* G).
@@ -48,12 +57,13 @@ class QuaternionAdam(CheckedOptimizer):
     """
 
     _optional = ("foreach", "maximize", "decoupled_weight_decay")
+    _later_options: ClassVar = CheckedOptimizer._later_options | {"capturable": False}
     _warned_of_units = False
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 1e-3,
+        lr: float | Tensor = 1e-3,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
@@ -67,20 +77,25 @@ class QuaternionAdam(CheckedOptimizer):
         decoupled_weight_decay: bool = False,
         unit: bool = False,
     ) -> None:
-        for name, value in zip(_UNSUPPORTED, (capturable, differentiable, fused), strict=True):
+        for name, value in zip(_UNSUPPORTED, (differentiable, fused), strict=True):
             check_option(name, value, (False, None))
         rates = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         flags = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach, "unit": unit}
-        super().__init__(params, rates | flags | {"decoupled_weight_decay": decoupled_weight_decay})
+        flags |= {"capturable": capturable, "decoupled_weight_decay": decoupled_weight_decay}
+        super().__init__(params, rates | flags)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
             check_adam_options(group)
+            check_option("capturable", group["capturable"], (True, False, None))
 
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
-        for group in groups:
+        for group, own in zip(groups, self.param_groups, strict=True):
             for name in _UNSUPPORTED:  # they chose torch's kernels, and not its steps
                 group.pop(name, None)
+            group["capturable"] = own["capturable"]
+            if own["capturable"] and isinstance(own["lr"], Tensor):  # and not a copy on the host
+                group["lr"] = own["lr"].new_full(own["lr"].shape, float(group["lr"]))
         return {
             p: _converted(entry, p, group) for p, group, entry in states_by_owner(state, groups)
         }
@@ -96,34 +111,32 @@ class QuaternionAdam(CheckedOptimizer):
             _sphere.check_before_step(params, group, self.state)
             for p in params:
                 _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
-        if not (self._warned_of_units or torch.compiler.is_compiling()):
+        capturable = any(group["capturable"] for group in self.param_groups)
+        if not (self._warned_of_units or capturable or torch.compiler.is_compiling()):
             self._warned_of_units = warn_if_units_misfit(
                 "QuaternionAdam", self.state, self.param_groups
             )
         for group, params in zip(self.param_groups, moving, strict=True):
-            if group["unit"]:
-                self._update_on_sphere([p for p in params if is_unit(p, group)], group)
-                params = [p for p in params if not is_unit(p, group)]
-            # On a CPU, foreach would only hold every parameter's temporaries at once.
-            batches = [[p] for p in params] if all(p.is_cpu for p in params) else [params]
-            for batch in batches:
+            for batch in _batches(params, group):
                 self._update(batch, group)
         return loss
 
     def _update(self, params: list[Any], group: dict[str, Any]) -> None:
-        grads, decay = _gradients(params, group), group["weight_decay"]
+        states, grads = [self._state_of(p, group) for p in params], _widened(p.grad for p in params)
+        if group["maximize"]:
+            grads = list(compat.foreach_mul(grads, -1))
+        if is_unit(params[0], group):
+            _update_on_sphere(params, grads, states, group)
+            return
+        # A GPU handles lists of mixed dtypes one tensor at a time.
+        values, decay = params if params[0].is_cpu else _widened(params), group["weight_decay"]
         if decay and group["decoupled_weight_decay"]:
-            compat.foreach_mul_(params, 1 - float(group["lr"]) * decay)
+            compat.foreach_mul_(values, 1 - _rate(group) * decay)
         elif decay:
-            grads = list(compat.foreach_add(grads, params, alpha=decay))
-        _add_step(params, grads, [self._state_of(p, group) for p in params], group)
-
-    def _update_on_sphere(self, params: list[Any], group: dict[str, Any]) -> None:
-        for p, grad in zip(params, _gradients(params, group), strict=True):
-            grad = _sphere.gradient_for_adam(p, grad)
-            step = torch.zeros_like(grad)
-            _add_step([step], [grad], [self._state_of(p, group)], group)
-            p.copy_(_sphere.moved_by_adam(p, step))
+            grads = list(compat.foreach_add(grads, values, alpha=decay))
+        _add_step(values, grads, states, group)
+        if values[0] is not params[0]:
+            compat.foreach_copy_(params, values)
 
     def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state: dict[str, Any] = self.state[p]
@@ -137,26 +150,61 @@ class QuaternionAdam(CheckedOptimizer):
         if (mean.dtype, mean.device) != (p.dtype, p.device) or p.itemsize < 4:
             for name in state.keys() & _MOMENTS:  # the model may have been cast or moved
                 state[name] = state[name].to(p.device, widen_dtype(p.dtype))
+        if group["capturable"]:
+            if not (isinstance(state["step"], Tensor) and state["step"].device == p.device):
+                state["step"] = _on_device(state["step"], p)
+        elif type(state["step"]) is not int:
+            state["step"] = read_step(state["step"])
         if group["amsgrad"] and "max_exp_avg_sq" not in state:
             state["max_exp_avg_sq"] = state["exp_avg_sq"].clone()
         return state
 
 
-def _gradients(params: list[Any], group: dict[str, Any]) -> list[Tensor]:
-    grads = [p.grad if p.itemsize >= 4 else p.grad.float() for p in params]
-    return [-grad for grad in grads] if group["maximize"] else grads
+def _batches(params: list[Any], group: dict[str, Any]) -> Iterable[list[Any]]:
+    """Parameters that take the same calls. A CPU would only hold all their temporaries at once."""
+    alike: dict[object, list[Any]] = defaultdict(list)
+    for index, p in enumerate(params):
+        alike[index if p.is_cpu else (p.device, p.dtype, is_quaternion(p, group))].append(p)
+    return alike.values()
+
+
+def _widened(tensors: Iterable[Tensor]) -> list[Tensor]:
+    given = list(tensors)
+    if given[0].itemsize >= 4:
+        return given
+    if len(given) == 1 or not is_plain(*given):
+        return [t.float() for t in given]
+    wide = [torch.empty_like(t, dtype=torch.float32) for t in given]
+    compat.foreach_copy_(wide, given)
+    return wide
+
+
+def _rate(group: Mapping[str, Any]) -> Any:
+    lr = group["lr"]
+    return lr.reshape(()) if group["capturable"] and isinstance(lr, Tensor) else float(lr)
+
+
+def _on_device(step: object, p: Tensor) -> Tensor:
+    return torch.full((), read_step(step), dtype=torch.int64, device=p.device)
+
+
+def _update_on_sphere(
+    params: list[Tensor], grads: list[Tensor], states: list[dict[str, Any]], group: dict[str, Any]
+) -> None:
+    q = joined(params)
+    grad = _sphere.gradient_for_adam(q, joined(grads))
+    step = torch.zeros_like(grad)
+    _add_step(split_like(step, params), split_like(grad, params), states, group)
+    compat.foreach_copy_(params, split_like(_sphere.moved_by_adam(q, step), params))
 
 
 def _add_step(
     params: list[Tensor], grads: list[Tensor], states: list[dict[str, Any]], group: dict[str, Any]
 ) -> None:
     """Update the moments, and add Adam's step to ``params``."""
-    lr, (beta1, beta2) = float(group["lr"]), group["betas"]
-    for state in states:
-        state["step"] += 1
-    corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
-    rates = [-lr / (1 - beta1 ** state["step"]) for state in states]
-    if len(params) == 1 and not group["amsgrad"]:
+    (beta1, beta2), capturable = group["betas"], group["capturable"]
+    corrections, rates = (_count_on_device if capturable else _count_on_host)(states, group)
+    if len(params) == 1 and not (group["amsgrad"] or capturable):
         settings = AdamSettings(1 - beta1, 1 - beta2, corrections[0], group["eps"], rates[0])
         moments = states[0]["exp_avg"], states[0]["exp_avg_sq"]
         if adam_update(params[0], grads[0], *moments, settings):
@@ -164,8 +212,7 @@ def _add_step(
 
     means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
     compat.foreach_lerp_(means, grads, 1 - beta1)
-    powers = [mean_square(g, square) for g, square in zip(grads, squares, strict=True)]
-    compat.foreach_lerp_(squares, powers, 1 - beta2)
+    compat.foreach_lerp_(squares, mean_squares(grads, squares), 1 - beta2)
     if group["amsgrad"]:
         largest = [state["max_exp_avg_sq"] for state in states]
         compat.foreach_maximum_(largest, squares)
@@ -174,8 +221,30 @@ def _add_step(
     scales = compat.foreach_sqrt(squares)
     compat.foreach_div_(scales, corrections)
     compat.foreach_add_(scales, group["eps"])
-    divisors = [spread(scale, p) for scale, p in zip(scales, params, strict=True)]
-    compat.foreach_addcdiv_(params, means, divisors, rates)
+    if capturable:  # addcdiv would read its factors on the host
+        compat.foreach_div_(scales, rates)
+        rates = [1.0] * len(params)
+    compat.foreach_addcdiv_(params, means, spread_each(scales, params), rates)
+
+
+def _count_on_host(states: list[dict[str, Any]], group: dict[str, Any]) -> tuple[list[Any], ...]:
+    """Count a step. Returns each parameter's ``correction`` and ``rate``, of ``AdamSettings``."""
+    lr, (beta1, beta2) = _rate(group), group["betas"]
+    for state in states:
+        state["step"] += 1
+    corrections = [math.sqrt(1 - beta2 ** state["step"]) for state in states]
+    return corrections, [-lr / (1 - beta1 ** state["step"]) for state in states]
+
+
+def _count_on_device(states: list[dict[str, Any]], group: dict[str, Any]) -> tuple[list[Any], ...]:
+    steps = [state["step"] for state in states]
+    compat.foreach_add_(steps, 1)
+    counts = torch.stack(steps).to(states[0]["exp_avg"].dtype)
+    # 1 − βᵗ, without rounding β, which is near 1.
+    first, second = (
+        -(counts * (math.log(beta) if beta else -math.inf)).expm1() for beta in group["betas"]
+    )
+    return list(second.sqrt().unbind()), list((-_rate(group) / first).unbind())
 
 
 def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
@@ -186,7 +255,8 @@ def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> d
     for name, moment in moments.items():
         check_real(name, moment)
     _check_sizes(p, moments)
-    state: dict[str, Any] = {"step": read_step(stored["step"])}
+    step = read_step(stored["step"])
+    state: dict[str, Any] = {"step": _on_device(step, p) if group["capturable"] else step}
     for name, moment in moments.items():
         moment = moment.detach().to(p.device, widen_dtype(p.dtype), copy=True)
         if name.endswith("_sq") and is_quaternion(p, group):

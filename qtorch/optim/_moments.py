@@ -1,12 +1,13 @@
 """What the optimizers that keep Adam's moments share."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from qtorch._core import compat
 from qtorch._core.checks import check_range
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import full_precision, is_plain
@@ -71,3 +72,42 @@ def spread(scale: Tensor, like: Tensor) -> Tensor:
         return scale.expand_as(like)
     pairs = torch.complex(scale, scale).view(torch.float64)
     return torch.complex(pairs, pairs).view(torch.float32)
+
+
+def mean_squares(grads: list[Tensor], moments: list[Tensor]) -> list[Tensor]:
+    """:func:`mean_square` of each, in a few calls however many there are."""
+    if _are_shared(moments, grads):
+        return split_like(joined(grads).square_().mean(-1, keepdim=True), moments)
+    if all(moment.shape == grad.shape for moment, grad in zip(moments, grads, strict=True)):
+        return list(compat.foreach_mul(grads, grads))
+    return [mean_square(grad, moment) for grad, moment in zip(grads, moments, strict=True)]
+
+
+def spread_each(scales: list[Tensor], params: list[Tensor]) -> list[Tensor]:
+    """:func:`spread` of each. A GPU takes a list in one kernel only if its tensors are dense."""
+    if _are_shared(scales, params):
+        return split_like(joined(scales).expand(-1, 4).contiguous(), params)
+    return [spread(scale, p) for scale, p in zip(scales, params, strict=True)]
+
+
+def joined(tensors: Sequence[Tensor]) -> Tensor:
+    """The rows of all, in a new tensor. A single one is returned as it is."""
+    return (
+        tensors[0]
+        if len(tensors) == 1
+        else torch.cat([t.reshape(-1, t.shape[-1]) for t in tensors])
+    )
+
+
+def split_like(whole: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of :func:`joined`."""
+    if len(tensors) == 1:
+        return [whole]
+    parts = whole.view(-1).split([t.numel() for t in tensors])
+    return [part.view(t.shape) for part, t in zip(parts, tensors, strict=True)]
+
+
+def _are_shared(moments: list[Tensor], tensors: list[Tensor]) -> bool:
+    """Whether there are several tensors to join, all with one moment for each quaternion."""
+    several = len(tensors) > 1 and is_plain(*tensors)
+    return several and all(m.shape != t.shape for m, t in zip(moments, tensors, strict=True))
