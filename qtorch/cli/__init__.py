@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from qtorch import __version__
@@ -17,11 +18,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if arguments and arguments[0] in _TRAINER_COMMANDS:
+            if find_spec("jsonargparse") is None:
+                raise ValueError(
+                    f"{arguments[0]} reads its config with jsonargparse: run "
+                    "`pip install 'jsonargparse[signatures]<5'`"
+                )
             from qtorch.cli._trainer import run_trainer
 
             run_trainer(arguments)
         else:
             options = _parser().parse_args(arguments)
+            if options.command == "doctor":
+                from qtorch.cli._doctor import doctor
+
+                return doctor(options)
             from qtorch.cli._forecast import forecast
 
             forecast(options)
@@ -38,20 +48,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _raised_by_us(error: Exception) -> bool:
-    """Whether the error is about a missing file, or comes from reading or splitting the data."""
+    """Whether the error is about a missing file, or comes from the command or from its data."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
     module = "" if trace is None else trace.tb_frame.f_globals.get("__name__", "")
     return isinstance(error, FileNotFoundError) or module.startswith(
-        ("qtorch.data", "qtorch.lightning")
+        ("qtorch.cli", "qtorch.data", "qtorch.lightning")
     )
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("qtorch", description="Quaternion networks and filters.")
     parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     summary = "predict a three- or four-channel recording five ways, and compare them"
     add = commands.add_parser("forecast", help=summary, description=summary).add_argument
     add(
@@ -83,6 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
     add("--sheet", help="which sheet of a workbook")
+    add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
+    summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
+    add = commands.add_parser("doctor", help=summary, description=summary).add_argument
+    add("--device", help="cpu, cuda, cuda:N or mps (default: a GPU, if there is one)")
+    add("--only", nargs="+", metavar="TEXT", help="only the names that contain one of these")
     for command in _TRAINER_COMMANDS:
         commands.add_parser(command, help=f"Lightning's Trainer.{command}, from --config FILE")
     return parser

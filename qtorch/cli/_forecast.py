@@ -3,6 +3,9 @@
 import sys
 from argparse import Namespace
 
+import torch
+
+from qtorch.cli._device import read_device
 from qtorch.forecast._comparison import compare_methods, read_task
 from qtorch.forecast._folder import FILES, all_or_nothing, write_results
 
@@ -10,6 +13,9 @@ _READING_OPTIONS = ("interpolate", "missing", "decimal", "sheet")
 
 
 def forecast(options: Namespace) -> None:
+    device = read_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"the forecast trains in float64, on cpu or cuda, and not on {device}")
     reading = {name: getattr(options, name) for name in _READING_OPTIONS}
     task = read_task(options.file, options.columns, options.taps, options.horizon, reading)
     samples, channels = task.data.recording
@@ -20,7 +26,7 @@ def forecast(options: Namespace) -> None:
             f"The first {task.training_rows:,} rows train, and the rest score.",
             flush=True,
         )
-        comparison = compare_methods(task, options.seed, progress=sys.stdout)
+        comparison = compare_methods(task, options.seed, device, progress=sys.stdout)
         write_results(comparison, folder)
 
     print(f"\n{'method':<12}{'gain (dB)':>10}  settings")

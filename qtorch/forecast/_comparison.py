@@ -50,15 +50,17 @@ def read_task(
     return Task(data, source, rows - len(data.splits["test"][0]))
 
 
-def compare_methods(task: Task, seed: int, progress: TextIO | None = None) -> Comparison:
-    """Fit and score every method. A bar on ``progress`` follows the network's training."""
+def compare_methods(
+    task: Task, seed: int, device: torch.device, progress: TextIO | None = None
+) -> Comparison:
+    """Fit and score every method. The network trains on ``device``, with a bar on ``progress``."""
     data, known = task.data, task.training_rows
     signal, taps, horizon = data.signal, data.taps, data.horizon
     channels = len(data.recording.channels)
     torch.manual_seed(seed)
     predictions = {"last_value": last_value(signal, horizon)}
     predictions |= filter_predictions(signal, known, taps, horizon, channels)
-    training = train_network(data, progress)
+    training = train_network(data, progress, device)
     predictions["network"] = _network_prediction(training, data)
     for prediction in predictions.values():
         prediction.values[:, : 4 - channels] = 0  # a padded real part is not scored

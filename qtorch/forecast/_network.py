@@ -70,7 +70,9 @@ class _EarlyStopping(pl.Callback):
         trainer.should_stop = bool(later) and min(later) < min(later[-_PATIENCE:])
 
 
-def train_network(data: RecordingDataModule, stream: TextIO | None) -> Training:
+def train_network(
+    data: RecordingDataModule, stream: TextIO | None, device: torch.device
+) -> Training:
     """Fit the linear path, then the whole network, and then the linear path on all known rows.
 
     The linear path alone is a least-squares problem, which one undamped Newton step solves.
@@ -100,15 +102,15 @@ def train_network(data: RecordingDataModule, stream: TextIO | None) -> Training:
     ):
         stopping = _EarlyStopping(train, val, progress)
         stopping.record(linear)
-        _fit(linear, train, 1, [stopping])
+        _fit(linear, train, 1, [stopping], device)
         whole.load_state_dict(linear.state_dict())
         _fit_output_weights(whole, train)
         stride = -(-len(train[0]) // _MAX_WINDOWS)
-        _fit(whole, (train[0][::stride], train[1][::stride]), _MAX_STEPS, [stopping])
+        _fit(whole, (train[0][::stride], train[1][::stride]), _MAX_STEPS, [stopping], device)
         progress.total = progress.n
         linear.load_state_dict(stopping.best_weights)
         known = (torch.cat([train[0], val[0]]), torch.cat([train[1], val[1]]))
-        trainer = _fit(linear, known, 1, [])
+        trainer = _fit(linear, known, 1, [], device)
     return Training(linear.cpu(), stopping.losses, stopping.best_step, trainer)
 
 
@@ -133,10 +135,12 @@ def _fit_output_weights(model: Forecaster, pairs: Pairs) -> None:
     model.zero_grad()
 
 
-def _fit(model: Forecaster, pairs: Pairs, steps: int, callbacks: list[pl.Callback]) -> pl.Trainer:
+def _fit(
+    model: Forecaster, pairs: Pairs, steps: int, callbacks: list[pl.Callback], device: torch.device
+) -> pl.Trainer:
     trainer = pl.Trainer(
-        accelerator="cuda" if torch.cuda.is_available() else "cpu",  # Apple's GPUs have no float64
-        devices=1,
+        accelerator=device.type,
+        devices=[device.index] if device.type == "cuda" and device.index else 1,
         max_epochs=steps,
         callbacks=callbacks,
         logger=False,

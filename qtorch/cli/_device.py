@@ -1,0 +1,16 @@
+"""The ``--device`` option."""
+
+import torch
+
+
+def read_device(name: str) -> torch.device:
+    """A device that is there, with its index. Any other raises ``ValueError``."""
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    count = 0 if accelerator is None else torch.accelerator.device_count()
+    present = ["cpu", *(f"{accelerator and accelerator.type}:{index}" for index in range(count))]
+    for candidate in (name, f"{name}:0"):
+        if candidate in present:
+            return torch.device(candidate)
+    raise ValueError(
+        f"--device {name} is not available: torch {torch.__version__} finds {', '.join(present)}"
+    )
