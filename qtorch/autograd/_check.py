@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.gradcheck import GradcheckError
 
 from qtorch._core.checks import check_quaternion
+from qtorch._core.devices import as_float64
 from qtorch._core.table import UNITS
 from qtorch.algebra._product import conj
 from qtorch.autograd._derivatives import Derivative, RealDerivative, interpret
@@ -45,7 +46,7 @@ def check_ghr(
         raise TypeError(f"function must be a subclass of GHRFunction, got {function!r}")
     for index, q in enumerate(qs):
         check_quaternion(f"input {index}", q)
-    points = [q.detach().double() for q in qs]
+    points = [as_float64(q.detach()) for q in qs]
     shape = function.apply(*points).shape
 
     def agree(a: Tensor, b: Tensor) -> bool:

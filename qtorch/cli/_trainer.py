@@ -4,8 +4,18 @@ import sys
 from pathlib import Path
 
 import pytorch_lightning as pl
+from pytorch_lightning.accelerators import MPSAccelerator
 
 from qtorch._core.lightning_compat import config_first_cli
+
+
+class _Command(config_first_cli()):  # type: ignore[misc]
+    def before_instantiate_classes(self) -> None:
+        """Lightning would take Apple's GPU for a run in float64, which it lacks."""
+        trainer = self.config[self.subcommand].trainer
+        wide = str(trainer.precision) in ("64", "64-true")
+        if wide and trainer.accelerator == "auto" and MPSAccelerator.is_available():
+            trainer.accelerator = "cpu"
 
 
 def run_trainer(arguments: list[str]) -> None:
@@ -14,7 +24,7 @@ def run_trainer(arguments: list[str]) -> None:
     # The arguments go through sys.argv, because DDP starts the other ranks from it.
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
-        config_first_cli()(
+        _Command(
             pl.LightningModule,
             pl.LightningDataModule,
             subclass_mode_model=True,

@@ -101,6 +101,10 @@ def _workbook(content: bytes, sheet: str | None) -> str:
                 na_filter=False,
                 engine="openpyxl",
             )
+    except ImportError:
+        raise ValueError(
+            "reading a workbook needs openpyxl: run `pip install openpyxl`, or save it as CSV"
+        ) from None
     except Exception as error:  # openpyxl raises many kinds, for one cause
         raise ValueError(
             f"this is a zip archive, but no readable .xlsx workbook ({error})"

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
 from qtorch.algebra._product import conj
 from qtorch.interop import _wrappers
 from qtorch.interop._converted import expand
 from qtorch.interop._graphs import graph
 from qtorch.nn import QRotationLinear, QWidelyLinear
-from qtorch.nn.functional._linear import rotation_matrix, widely_linear_matrix
 
 _Module = TypeVar("_Module", bound=nn.Module)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from qtorch._core.checks import check_count, check_range
+from qtorch._core.devices import has_float64
 from qtorch.data import Recording, load_recording
 
 Loader = DataLoader[tuple[Tensor, ...]]
@@ -46,7 +47,8 @@ def _as_fetched(batch: Any) -> Any:
 class TensorDataModule(pl.LightningDataModule):
     """Serves (input, target) tensors from memory. A subclass supplies them in :meth:`load`.
 
-    Under DDP, each validation and test row counts exactly once.
+    Under DDP, each validation and test row counts exactly once. If the Trainer's device has no
+    float64, such tensors are served in float32.
 
     Args:
         batch_size: None makes each split one batch, as a full-batch Newton step wants.
@@ -87,7 +89,10 @@ class TensorDataModule(pl.LightningDataModule):
         return self._loader(split, sampler=_Share(_Rows(*self.splits[split]), *ranks, False))
 
     def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
-        rows = _Rows(*self.splits[split])
+        tensors: Sequence[Tensor] = self.splits[split]
+        if self.trainer is not None and not has_float64(self.trainer.strategy.root_device):
+            tensors = [t.float() if t.dtype == torch.float64 else t for t in tensors]
+        rows = _Rows(*tensors)
         # All by keyword, or Lightning cannot rebuild the loader for prediction.
         return DataLoader(
             rows,

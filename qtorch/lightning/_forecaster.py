@@ -1,14 +1,14 @@
 """The network that ``qtorch forecast`` trains, and its checkpoint."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
-from pytorch_lightning.cli import OptimizerCallable
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_quaternion
-from qtorch.lightning._supervised import QuaternionRegressor
+from qtorch._core.devices import float64_device, has_float64
+from qtorch.lightning._supervised import OptimizerCallable, QuaternionRegressor
 from qtorch.nn import QLinear, QWidelyLinear
 
 _FORMAT_VERSION = 1
@@ -44,7 +44,8 @@ class ForecastNetwork(nn.Module):
 class Forecaster(QuaternionRegressor):
     """A :class:`ForecastNetwork` in float64, with what it takes to forecast in a file's own units.
 
-    Its checkpoint holds only tensors and plain values, which are these arguments.
+    Its checkpoint holds only tensors and plain values, which are these arguments. Moving it to a
+    device without float64, as a Trainer does on a Mac, casts it to float32.
 
     Args:
         channels: the names of the three or four columns.
@@ -87,6 +88,14 @@ class Forecaster(QuaternionRegressor):
         }
         self.save_hyperparameters(plain)
 
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As :meth:`torch.nn.Module.to`, but in float32 on a device that has no float64."""
+        options = {name: value for name, value in kwargs.items() if name != "memory_format"}
+        probe = torch.empty(0, dtype=torch.float32, device=self.device).to(*args, **options)
+        if not has_float64(probe.device):
+            self.float()
+        return super().to(*args, **kwargs)
+
     @torch.no_grad()
     def forecast(self, samples: Tensor) -> Tensor:
         """Forecasts ``(T − taps + 1, 4)`` from samples ``(T, 4)``, both in the file's units.
@@ -99,10 +108,9 @@ class Forecaster(QuaternionRegressor):
                 f"samples must have shape (T, 4) with T at least {self.taps}, "
                 f"got {tuple(samples.shape)}"
             )
-        signal = samples.to(self.device, torch.float64)
+        signal = samples.to(float64_device(self.device)).double()
         mean, scale = signal.new_tensor(self.mean), signal.new_tensor(self.scale)
-        forecasts: Tensor = (
-            self(((signal - mean) / scale).unfold(0, self.taps, 1).mT)[:, 0] * scale + mean
-        )
+        windows = self._cast((signal - mean) / scale).to(self.device).unfold(0, self.taps, 1).mT
+        forecasts: Tensor = self(windows)[:, 0].to(signal.device) * scale + mean
         forecasts[:, : 4 - len(self.channels)] = 0
         return forecasts.to(samples)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
+from qtorch._core.devices import as_float64
 from qtorch.algebra._rotation import geodesic_angle
 from qtorch.metrics._sums import RatioOfSums
 
@@ -13,7 +14,8 @@ class _Error(RatioOfSums):
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         self._check(preds, target)
-        self._add(*self._sums(preds.double(), target.double()), torch.result_type(preds, target))
+        sums = self._sums(as_float64(preds), as_float64(target))
+        self._add(*sums, torch.result_type(preds, target))
 
     def _check(self, preds: Tensor, target: Tensor) -> None:
         check_quaternion("preds", preds)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_below, check_count, check_indices, check_real
+from qtorch._core.devices import as_float64
 from qtorch.metrics._sums import RatioOfSums
 
 
@@ -52,7 +53,7 @@ class _Ranking(RatioOfSums):
 
 def _count(mask: Tensor) -> Tensor:
     # torch copies the mask into the type of the sum, and int32 halves that copy.
-    return mask.sum(-1, dtype=torch.int32).double()
+    return as_float64(mask.sum(-1, dtype=torch.int32))
 
 
 class MeanReciprocalRank(_Ranking):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtorch._core.devices import float64_device
 from qtorch._core.numerics import widen
 from qtorch.optim import _sphere
 from qtorch.optim._groups import is_quaternion, is_unit
@@ -19,6 +20,8 @@ class ParameterVector:
 
     A unit quaternion q has three, which count as real ones. They start at 1, and 1 + v stands for
     q exp(v). So like any other unknown's, their size says how finely they can move.
+
+    Vectors lie on the first parameter's device, or on the CPU if that has no float64.
     """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
@@ -123,8 +126,8 @@ class ParameterVector:
         return ((p, part.view(shape)) for (p, shape), part in pairs)
 
     def _join(self, parts: Sequence[Tensor]) -> Tensor:
-        device = self.parameters[0].device
-        return torch.cat([part.reshape(-1).to(device, self.dtype) for part in parts])
+        device = float64_device(self.parameters[0].device)
+        return torch.cat([part.reshape(-1).to(device).to(self.dtype) for part in parts])
 
 
 def shape_of_unknowns(p: Tensor, group: dict[str, Any]) -> torch.Size:

@@ -11,9 +11,9 @@ from qtorch._core.checks import check_count, check_range, leading_dim
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import direction, length, widen
 from qtorch._core.parameters import holds_quaternions
+from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
 from qtorch.linalg import adjoint, matmul
 from qtorch.nn._linear import QRotationLinear, QWidelyLinear
-from qtorch.nn.functional._linear import rotation_matrix, widely_linear_matrix
 from qtorch.nn.utils._checks import check_parametrizable, named_tensor
 
 _Module = TypeVar("_Module", bound=nn.Module)

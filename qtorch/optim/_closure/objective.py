@@ -187,7 +187,7 @@ class Objective:
         return abs(dot(self.probe(step).gradient(), step) - slope) < 0.1 * -slope
 
     def _value(self, loss: Tensor, point: Tensor) -> float:
-        value = float(self.ranks.mean(loss.detach().to(point.device, torch.float64, copy=True)))
+        value = float(self.ranks.mean(loss.detach().to(point.device).to(torch.float64, copy=True)))
         if self._decays:
             value += float((self._decay * point.double().square()).sum()) / 2
         return value if math.isfinite(value) else math.inf

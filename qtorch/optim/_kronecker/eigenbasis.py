@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from qtorch._core.devices import float64_device
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.linalg._eigh import eigh
 from qtorch.linalg._forms import to_complex
@@ -15,23 +16,29 @@ _SHIFT = 1e-6
 
 def eigenvectors(matrices: Tensor) -> Tensor:
     """As columns, from the largest eigenvalue down. On a GPU, this waits for the device."""
-    scaled = beyond_tf32(_normalized(matrices))
+    scaled = _prepared(_normalized(matrices))
     if scaled.shape[-1] == 4:
         vectors = eigh(scaled).eigenvectors
     else:  # in float32, LAPACK can fail to converge on a matrix of low rank
         vectors = torch.linalg.eigh(scaled.squeeze(-1).double()).eigenvectors.unsqueeze(-1)
-    return vectors.flip(2).to(matrices.dtype)
+    return vectors.flip(2).to(matrices.dtype).to(matrices.device)
 
 
 def refined(basis: Tensor, matrices: Tensor) -> Tensor:
-    """One step of orthogonal iteration from ``basis``. It does not wait for the device."""
-    shifted, basis = beyond_tf32(_normalized(matrices)), beyond_tf32(basis)
+    """One step of orthogonal iteration from ``basis``. A device with float64 is not awaited."""
+    shifted, basis = _prepared(_normalized(matrices)), _prepared(basis)
     real_diagonal(shifted).add_(_SHIFT)
     image = multiply(shifted, basis)
     order = (basis * image).sum(1).sum(-1).argsort(descending=True, stable=True)
     image = image.gather(2, order[:, None, :, None].expand_as(image))
     vectors, failed = _orthonormalized(image.double())
-    return torch.where(failed[:, None, None, None], basis, vectors).to(matrices.dtype)
+    kept = torch.where(failed[:, None, None, None], basis, vectors)
+    return kept.to(matrices.dtype).to(matrices.device)
+
+
+def _prepared(x: Tensor) -> Tensor:
+    """Where float64 can follow, and in it already if products would round to TF32."""
+    return beyond_tf32(x.to(float64_device(x.device)))
 
 
 def _orthonormalized(columns: Tensor) -> tuple[Tensor, Tensor]:
