@@ -27,7 +27,8 @@ from experiments.benchmarks import (
     training,
     widths,
 )
-from experiments.benchmarks.timing import Row, tf32
+from experiments.benchmarks.timing import Row
+from qtorch._doctor.precisions import tf32
 
 _DATA_FLAGS = {
     "rotations": "graphs",

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from experiments.benchmarks import twins
 from experiments.benchmarks.layers import inference, training
-from experiments.benchmarks.timing import Row, Work, compare
+from experiments.benchmarks.timing import Row, compare
+from qtorch._doctor.timing import Work
 from qtorch.interop import to_quaternion
 
 

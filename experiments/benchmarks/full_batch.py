@@ -12,7 +12,8 @@ from torch import Tensor
 
 from experiments.benchmarks import small_problems
 from experiments.benchmarks.small_problems import PROBLEMS, SmallProblem
-from experiments.benchmarks.timing import Row, Work, peer, seconds
+from experiments.benchmarks.timing import Row, peer
+from qtorch._doctor.timing import Work, seconds
 from qtorch.optim import QuaternionNewton
 
 _SECONDS, _SEEDS, _TURNS = 4.0, (0, 1, 2), 8

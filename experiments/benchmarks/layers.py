@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.benchmarks.timing import Row, Work, compare, peer
+from experiments.benchmarks.timing import Row, compare, peer
+from qtorch._doctor.timing import Work
 
 _SPEECHBRAIN = "speechbrain.nnet.quaternion_networks"
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.benchmarks.timing import Row, Work, compare, peak_bytes, single
+from experiments.benchmarks.timing import Row, compare, peak_bytes, single
+from qtorch._doctor.timing import Work
 
 
 class _Residual(nn.Sequential):

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.benchmarks.timing import Row, compare, peak_bytes, peer, seconds, single
+from experiments.benchmarks.timing import Row, compare, peak_bytes, peer, single
 from experiments.problems import classic_problems, nist_problems
+from qtorch._doctor.timing import seconds
 from qtorch.optim import QuaternionAdam, QuaternionNewton
 
 _TOLERANCE = 1e-8

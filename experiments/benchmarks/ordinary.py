@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from experiments.benchmarks import twins
 from experiments.benchmarks.layers import inference, training
-from experiments.benchmarks.timing import Row, Work, compare
+from experiments.benchmarks.timing import Row, compare
 from qtorch import nn as q
+from qtorch._doctor.timing import Work
 
 #: A target for each mode. None measures without one, and modes beyond the tuple are left out.
 _Targets = tuple[float | None, ...]

@@ -11,8 +11,10 @@ from torch import Tensor, nn
 import qtorch
 from experiments.benchmarks import networks
 from experiments.benchmarks.layers import expanded, inference, training
-from experiments.benchmarks.timing import Row, Work, compare, tf32
+from experiments.benchmarks.timing import Row, compare
 from experiments.benchmarks.twins import Autocast
+from qtorch._doctor.precisions import tf32
+from qtorch._doctor.timing import Work
 
 PRECISIONS = ("float32", "TF32", "bfloat16")
 _ROUNDS = 5

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from experiments.benchmarks.full_batch import LBFGS_SCALES, lbfgs, stepper
 from experiments.benchmarks.pose_graphs import PoseGraph, read_g2o
-from experiments.benchmarks.timing import Row, Work, seconds
+from experiments.benchmarks.timing import Row
+from qtorch._doctor.timing import Work, seconds
 from qtorch.optim import QuaternionNewton
 
 _TOLERANCE, _MOST_SECONDS, _SEEDS = 1e-8, 20, (0, 1, 2)

@@ -1,18 +1,13 @@
-"""Timing contenders against each other, within one run."""
+"""Comparing contenders with each other, within one run."""
 
 import importlib
-import random
 import statistics
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 
-Work = Callable[[], object]
-
-_ROUND_SECONDS = 0.08
+from qtorch._doctor.timing import Work, interleaved
 
 
 class Row(NamedTuple):
@@ -26,32 +21,6 @@ class Row(NamedTuple):
     high: float
     target: float | None = None
     note: str = ""
-
-
-def interleaved(contenders: Mapping[str, Work], rounds: int) -> dict[str, list[float]]:
-    """Seconds a call in each round. Taking turns exposes all alike to the machine's drift."""
-    repeats = {}
-    for name, work in contenders.items():
-        work()
-        repeats[name] = max(1, int(_ROUND_SECONDS / seconds(work, 1)))
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    shuffler = random.Random(0)
-    for _ in range(rounds):
-        # Each inherits the caches and the heap of the one before, so the order varies.
-        for name in shuffler.sample(list(contenders), len(contenders)):
-            if repeats[name] > 1:
-                contenders[name]()
-            times[name].append(seconds(contenders[name], repeats[name]))
-    return times
-
-
-def seconds(work: Work, repeats: int = 1) -> float:
-    _finish()
-    start = time.perf_counter()
-    for _ in range(repeats):
-        work()
-    _finish()
-    return (time.perf_counter() - start) / repeats
 
 
 def compare(
@@ -101,20 +70,3 @@ def peak_bytes(work: Work, device: torch.device) -> int:
         held += event.nbytes()
         peak = max(peak, held)
     return peak
-
-
-@contextmanager
-def tf32(allowed: bool) -> Iterator[None]:
-    """Let a GPU round float32 products and convolutions to TF32, or forbid both."""
-    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-    before = matmul.allow_tf32, cudnn.allow_tf32
-    matmul.allow_tf32 = cudnn.allow_tf32 = allowed
-    try:
-        yield
-    finally:
-        matmul.allow_tf32, cudnn.allow_tf32 = before
-
-
-def _finish() -> None:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()

@@ -17,7 +17,8 @@ import torch
 from matplotlib.figure import Figure
 
 from experiments.benchmarks.jobs import Job
-from experiments.benchmarks.timing import Row, seconds
+from experiments.benchmarks.timing import Row
+from qtorch._doctor.timing import seconds
 from qtorch.optim import QuaternionMuon, QuaternionSOAP, param_groups
 
 _BASELINE = "AdamW"

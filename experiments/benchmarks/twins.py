@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.benchmarks.timing import Work
+from qtorch._doctor.timing import Work
 
 MODES = ("float32", "bf16 autocast", "both compiled")
 

@@ -93,7 +93,7 @@ class Kernel(Generic[_Arguments, _Result]):
         if operands.writes:
             increment_version(operands.writes)
         if _recordings:
-            self._record()
+            self._record(backend)
         return result
 
     def run_accepted(self, first: Tensor, *others: Any) -> _Result:
@@ -101,13 +101,14 @@ class Kernel(Generic[_Arguments, _Result]):
 
         A GPU's kernel may still fail, and then the result is None.
         """
+        backend = self.backends["cpu" if first.is_cpu else first.device.type]
         if _recordings:
-            self._record()
-        return self.backends["cpu" if first.is_cpu else first.device.type].function(first, *others)
+            self._record(backend)
+        return backend.function(first, *others)
 
-    def _record(self) -> None:
-        for counts in _recordings.values():
-            counts[self.name] += 1
+    def _record(self, backend: Backend) -> None:
+        for counts, by_path in _recordings.values():
+            counts[backend.path if by_path else self.name] += 1
 
     def accepts(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> bool:
         """Whether this call would run inside a Function's forward, which records no derivative."""
@@ -177,16 +178,16 @@ def kernel(
     return register
 
 
-_recordings: dict[object, Counter[str]] = {}
+_recordings: dict[object, tuple[Counter[str], bool]] = {}
 
 
 @contextmanager
-def recording() -> Iterator[Counter[str]]:
-    """Count the kernels that run in this block, on any thread, by name."""
+def recording(by_path: bool = False) -> Iterator[Counter[str]]:
+    """Count the kernels that run in this block, on any thread, by name or backend's path."""
     key = object()
-    _recordings[key] = Counter()
+    _recordings[key] = Counter(), by_path
     try:
-        yield _recordings[key]
+        yield _recordings[key][0]
     finally:
         del _recordings[key]
 

@@ -1,0 +1,57 @@
+"""The precisions that a device can compute in."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+
+
+class Precision(NamedTuple):
+    name: str
+    #: Of the inputs and the parameters.
+    dtype: torch.dtype
+    #: The largest error that passes, as a share of a result's largest entry.
+    tolerance: float
+    tf32: bool = False
+    autocast: torch.dtype | None = None
+
+    @property
+    def is_half(self) -> bool:
+        return self.dtype.itemsize == 2 or self.autocast is not None
+
+    def switches(self) -> AbstractContextManager[None]:
+        return tf32(self.tf32)
+
+    def autocasting(self, device: torch.device) -> AbstractContextManager[object]:
+        return torch.autocast(device.type, self.autocast) if self.autocast else nullcontext()
+
+
+EXACT = Precision("float64", torch.float64, 0.0)
+FLOAT32 = Precision("float32", torch.float32, 1e-4)
+_TF32 = Precision("TF32", torch.float32, 1e-2, tf32=True)
+_FLOAT16 = Precision("float16", torch.float16, 1e-2)
+_BFLOAT16 = Precision("bfloat16", torch.bfloat16, 8e-2)
+
+
+def precisions_of(device: torch.device) -> list[Precision]:
+    """Autocast takes the last of the half types."""
+    found = [FLOAT32, _FLOAT16, _BFLOAT16]
+    if device.type == "cuda":
+        before_ampere = torch.cuda.get_device_capability(device) < (8, 0)
+        found = [FLOAT32, _FLOAT16] if before_ampere else [FLOAT32, _TF32, _FLOAT16, _BFLOAT16]
+    half = found[-1]
+    return [*found, Precision("autocast", torch.float32, half.tolerance, autocast=half.dtype)]
+
+
+@contextmanager
+def tf32(allowed: bool) -> Iterator[None]:
+    """Let a GPU round float32 products and convolutions to TF32, or forbid both."""
+    matmul: Any = torch.backends.cuda.matmul
+    cudnn = torch.backends.cudnn
+    before = matmul.allow_tf32, cudnn.allow_tf32
+    matmul.allow_tf32 = cudnn.allow_tf32 = allowed
+    try:
+        yield
+    finally:
+        matmul.allow_tf32, cudnn.allow_tf32 = before

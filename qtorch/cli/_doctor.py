@@ -1,0 +1,126 @@
+"""``qtorch doctor``."""
+
+import platform
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import nullcontext
+from importlib import metadata
+
+import torch
+
+from qtorch import __version__
+from qtorch._doctor.catalog import checks_for
+from qtorch._doctor.check import Check, examine
+from qtorch._doctor.precisions import Precision, precisions_of
+from qtorch._doctor.speed import Race, measure, races_for
+from qtorch._kernels import trust
+from qtorch.cli._device import read_device
+
+_NAME_WIDTH, _CELL_WIDTH = 50, 10
+
+
+def doctor(options: Namespace) -> int:
+    """Print the report, and return 1 if anything failed."""
+    start, device = time.perf_counter(), read_device(options.device or _default_device())
+    checks, races = checks_for(device), list(races_for(device))
+    if options.only:
+        for text in options.only:
+            if not any(_is_named(check, [text]) for check in checks):
+                raise ValueError(f"--only {text}: no check has that in its name, as nn.QLinear has")
+        checks = [check for check in checks if _is_named(check, options.only)]
+        races = [race for race in races if _is_named(race, options.only)]
+    precisions = precisions_of(device)
+    _print_versions(device)
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        faults = _run_checks(checks, device, precisions)
+        faults += _run_races(races, device, precisions)
+    faults += [f"The Triton kernel for {name} {fault}" for name, fault in trust.FAULTS.items()]
+    verdict = "FAILED" if faults else "All passed"
+    print(f"\n{verdict}: {len(checks)} checks on {device}, in {time.perf_counter() - start:.0f} s")
+    for fault in faults:
+        print(" ", fault)
+    return int(bool(faults))
+
+
+def _default_device() -> str:
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    return "cpu" if accelerator is None else accelerator.type
+
+
+def _is_named(item: Check | Race, texts: Sequence[str]) -> bool:
+    return any(text.lower() in item.name.lower() for text in texts)
+
+
+def _print_versions(device: torch.device) -> None:
+    print(f"qtorch {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    packages = "torch", "triton", "numba", "numpy", "pytorch-lightning", "torchmetrics"
+    print(", ".join(f"{name} {_version(name)}" for name in packages))
+    if device.type != "cuda":
+        capability = torch.backends.cpu.get_cpu_capability()
+        print(f"Device {device}. CPU: {capability}, threads: {torch.get_num_threads()}")
+        return
+    card = torch.cuda.get_device_properties(device)
+    print(
+        f"Device {device}: {card.name}, sm_{card.major}{card.minor}, "
+        f"{card.total_memory / 2**30:.0f} GiB, CUDA {torch.version.cuda}, "
+        f"cuDNN {torch.backends.cudnn.version()}"
+    )
+    if trust.is_switched_off():
+        print(f"{trust.SWITCH} has turned the Triton kernels off")
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "absent"
+
+
+def _run_checks(
+    checks: Sequence[Check], device: torch.device, precisions: Sequence[Precision]
+) -> list[str]:
+    print("\nThe largest error of values, gradients and second derivatives, as a share of the")
+    print("largest entry, against torch ops on the CPU in float64. A dash: not offered.\n")
+    _print_row("", [p.name for p in precisions], "back end")
+    _print_row("tolerance", [f"{p.tolerance:.0e}" for p in precisions])
+    faults = []
+    for check in checks:
+        outcome = examine(check, device, precisions)
+        written = {k: "raised" if e is None else f"{e:.0e}" for k, e in outcome.errors.items()}
+        remark = outcome.backend + "  FAILED" * bool(outcome.faults)
+        _print_row(check.name, [written.get(p.name, "-") for p in precisions], remark)
+        faults += [f"{check.name}, in {fault}" for fault in outcome.faults]
+    return faults
+
+
+def _run_races(
+    races: Sequence[Race], device: torch.device, precisions: Sequence[Precision]
+) -> list[str]:
+    if not races:
+        return []
+    precisions = [p for p in precisions if p.dtype == torch.float32]
+    print("\nForward and backward, as times as fast as torch's layer of the same real width (GELU")
+    print("for modReLU). In brackets, the same without qtorch's own kernels.\n")
+    _print_row("", [p.name for p in precisions], width=14)
+    faults = []
+    for race in races:
+        cells = []
+        for precision in precisions:
+            if precision.tf32 and not race.multiplies:
+                cells.append("-")
+                continue
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    cells.append("{:.2f} [{:.2f}]".format(*measure(race, device, precision)))
+            except RuntimeError as error:  # such as a GPU that others have filled
+                cells.append("raised")
+                faults.append(f"{race.name}, timed in {precision.name}: {error}".splitlines()[0])
+        _print_row(f"{race.name}, input {'×'.join(map(str, race.shape))}×4", cells, width=14)
+    return faults
+
+
+def _print_row(name: str, cells: Sequence[str], remark: str = "", width: int = _CELL_WIDTH) -> None:
+    row = name.ljust(_NAME_WIDTH) + "".join(cell.rjust(width) for cell in cells)
+    print(f"{row}  {remark}".rstrip(), flush=True)
