@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option, check_quaternion
+from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import full_precision
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.calculus._augmented import augment
@@ -69,7 +70,7 @@ def approximation_bound(f: Function, q: Tensor, *, block: str = "qq*") -> Tensor
         real = oriented(oriented(real, block).movedim(1, -1), block).movedim(-1, 1)
         half = torch.linalg.solve_triangular(factor, real.reshape(size, size), upper=False)
         whitened = torch.linalg.solve_triangular(factor, half.mT, upper=False)
-        misfits = (torch.linalg.eigvalsh(whitened) - 1).abs()
+        misfits = (factorizing(torch.linalg.eigvalsh)(whitened) - 1).abs()
     return torch.nn.functional.pad(misfits, (0, 1)).amax()
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
+from qtorch._core.devices import factorizing
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
@@ -31,6 +32,7 @@ class EighResult(NamedTuple):
     eigenvectors: Tensor
 
 
+@factorizing
 def eigh(a: Tensor, UPLO: str = "L") -> EighResult:
     """A = V diag(λ) Vᴴ, with real ascending λ ``(..., n)`` and unitary V ``(..., n, n, 4)``.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import nan_beyond
 from qtorch._core.tf32 import beyond_tf32
@@ -35,6 +36,7 @@ class LstsqResult(NamedTuple):
     singular_values: Tensor
 
 
+@factorizing
 def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     """The X of least norm among those that minimise ‖B − A X‖: quaternion least squares.
 
@@ -65,6 +67,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     )
 
 
+@factorizing
 def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> Tensor:
     """The Moore–Penrose pseudoinverse ``(..., n, m, 4)`` of ``(..., m, n, 4)``.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._core.constant import ONE
+from qtorch._core.devices import factorizing
 from qtorch._core.numerics import nan_beyond
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
@@ -40,6 +41,7 @@ class QRResult(NamedTuple):
     R: Tensor
 
 
+@factorizing
 def qr(a: Tensor, mode: str = "reduced") -> QRResult:
     """A = Q R, with orthonormal columns in Q and a real, non-negative diagonal in triangular R.
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_broadcast
+from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import in_forward_mode, is_plain, is_traced, tracks_derivatives
 from qtorch.linalg._forms import (
     check_factorizable,
@@ -18,6 +19,7 @@ from qtorch.linalg._matmul import same_rank
 _IN_COMPLEX_FORM = "Positions count the rows of the complex form, two for each quaternion row."
 
 
+@factorizing
 def solve(a: Tensor, b: Tensor) -> Tensor:
     """The X of A X = B, for ``a`` of shape ``(..., n, n, 4)`` and ``b`` of ``(..., n, k, 4)``.
 
@@ -30,6 +32,7 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     return from_columns(solve_plainly(to_complex(a), to_columns(b)))
 
 
+@factorizing
 def solve_plainly(a: Tensor, b: Tensor) -> Tensor:
     """:func:`torch.linalg.solve`, whose own forward mode cannot be differentiated again."""
     split = (is_traced() and not torch.compiler.is_compiling()) or in_forward_mode()
@@ -45,6 +48,7 @@ def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unitriangular: bool =
     return from_columns(torch.linalg.solve_triangular(to_complex(a), to_columns(b), **options))
 
 
+@factorizing
 def inv(a: Tensor) -> Tensor:
     """The inverse of ``(..., n, n, 4)``.
 
@@ -55,6 +59,7 @@ def inv(a: Tensor) -> Tensor:
     return from_complex(torch.linalg.inv(to_complex(a)))
 
 
+@factorizing
 def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
     """The lower triangular L with a positive real diagonal and A = L Lᴴ, or Lᴴ with ``upper``.
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch._core.devices import factorizing
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import (
     Factors,
@@ -31,6 +32,7 @@ class SVDResult(NamedTuple):
     Vh: Tensor
 
 
+@factorizing
 def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
     """A = U diag(S) Vh for ``(..., m, n, 4)``, with real descending S ``(..., k)``, k = min(m, n).
 
@@ -48,6 +50,7 @@ def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
     return SVDResult(u, values, adjoint(v))
 
 
+@factorizing
 def svdvals(a: Tensor) -> Tensor:
     """The singular values ``(..., min(m, n))`` of ``(..., m, n, 4)``, descending.
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import torch
 from matplotlib import cbook, image
@@ -199,3 +200,30 @@ def test_the_network_learns_what_no_linear_forecast_can(tmp_path):
         rows.append(3.8 * rows[-1] * (1 - rows[-1]))
     gains = forecast(tmp_path, save(tmp_path / "chaos.csv", rows))
     assert gains["network"] > gains["qrls"] + 6
+
+
+def test_forecast_refuses_a_device_that_is_not_there(tmp_path, capsys):
+    assert main(["forecast", "--device", "cuda:99", "--out", str(tmp_path / "out")]) == 1
+    assert "--device cuda:99 is not available" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_forecast_takes_a_device_and_needs_neither_jsonargparse_nor_openpyxl(tmp_path, device):
+    values = np.random.default_rng(0).normal(size=(300, 3)).cumsum(0)
+    pandas.DataFrame(values).to_excel(tmp_path / "a.xlsx", index=False)
+    save(tmp_path / "a.csv", values)
+    script = f"""
+import sys
+sys.modules.update(jsonargparse=None, openpyxl=None)
+import qtorch.data, qtorch.lightning, qtorch.metrics
+from qtorch.cli import main
+assert main("forecast a.csv --device {device} --out out".split()) == 0
+assert main("forecast a.xlsx --out other".split()) == 1
+assert main("fit --config a.yaml".split()) == 1
+"""
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+    assert b"pip install openpyxl" in run.stderr
+    assert b"pip install 'jsonargparse" in run.stderr
+    gains = json.loads((tmp_path / "out/metrics.json").read_text())["gain_db"]
+    assert gains["last_value"] == pytest.approx(gains_of_baselines(values)[0])

@@ -1,5 +1,5 @@
-"""Compile what ordinary calls would launch, for the GPU generations given, and print each kernel's
-use of registers and stack as JSON. Triton's own launcher picks the specialisations."""
+"""Compile what ordinary calls would launch, for the GPU generation given, and print each kernel's
+use of registers and stack as a line of JSON. Triton's own launcher picks the specialisations."""
 
 import json
 import re
@@ -51,11 +51,12 @@ def make_calls(device, dtype):
     for layer in (
         filters.QLMS(1, 1, 8, **place),
         filters.QLMS(4, 4, 8, step="auto", widely_linear=True, nonfinite="skip", **place),
+        filters.QLMS(64, 8, 1, **place),
         filters.QLMS(1, 1, 512, normalized=True, convention="H", **place),
     ):
         x = torch.ones(20, layer.in_features, 4, **place)
         with suppress(filters.DivergenceError):  # it reads results that nothing wrote
-            layer(x, x)
+            layer(x, x[:, : layer.out_features])
 
 
 def resources(compiled):
@@ -68,13 +69,15 @@ def resources(compiled):
 
 
 def main(generation):
-    found, run = {}, triton.JITFunction.run
+    seen, run = set(), triton.JITFunction.run
 
     def compile_only(kernel, *arguments, warmup, **options):
         compiled = run(kernel, *arguments, warmup=True, **options)
-        if compiled.hash not in found:
+        if compiled.hash not in seen:
+            seen.add(compiled.hash)
             name = f"{kernel.fn.__module__}.{kernel.fn.__name__}"
-            found[compiled.hash] = {"kernel": name, "dtype": str(dtype), **resources(compiled)}
+            found = {"kernel": name, "dtype": str(dtype), "bytes": len(compiled.asm["cubin"])}
+            print(json.dumps(found | resources(compiled)), flush=True)
 
     driver = SimpleNamespace(
         get_current_target=lambda: GPUTarget("cuda", generation, 32),
@@ -88,7 +91,6 @@ def main(generation):
         patch.setattr(trust, "guarded", lambda _, __, load, *a, **k: load()(*a, **k))
         for dtype in (torch.float32, torch.bfloat16, torch.float64):
             make_calls(device, dtype)
-    print(json.dumps([*found.values()]))
 
 
 if __name__ == "__main__":

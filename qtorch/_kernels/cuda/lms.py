@@ -1,6 +1,8 @@
 """QLMS's loop over samples. A program keeps one stream's weights in registers, in float64.
 
 It writes only new tensors, which replace the filter's state if no stream has failed.
+A quaternion tile is a tuple of four here: splitting tiles inside the loop makes Triton copy all the
+weights to every thread.
 """
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
@@ -12,8 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._kernels.cuda.launch import launch, next_power_of_two
-from qtorch._kernels.cuda.quaternions import conjugate, hamilton
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch, next_power_of_two
+from qtorch._kernels.cuda.quaternions import product
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
     LEVEL_DECAY,
@@ -56,6 +58,7 @@ def run_lms(
         OUTPUTS=outputs,
         TERMS=terms,
         num_warps=min(max(outputs * terms // 32, 1), 8),
+        **ALL_REGISTERS,
     )
     if (failure := int(failures.min())) < length:
         raise FilterFailure(failure)
@@ -71,14 +74,67 @@ def _double(value):
 
 
 @triton.jit
-def _energy(q):
-    return tl.sum(q * q)
+def _load(first, mask):
+    return (
+        tl.load(first, mask, 0.0).to(tl.float64),
+        tl.load(first + 1, mask, 0.0).to(tl.float64),
+        tl.load(first + 2, mask, 0.0).to(tl.float64),
+        tl.load(first + 3, mask, 0.0).to(tl.float64),
+    )
 
 
 @triton.jit
-def _overflows(values, LARGEST: tl.constexpr):
-    """Whether any is NaN, or too large to store."""
-    return tl.min((tl.abs(values) <= _double(LARGEST)).to(tl.int32)) == 0
+def _store(first, q, mask):
+    for part in tl.static_range(4):
+        tl.store(first + part, q[part], mask)
+
+
+@triton.jit
+def _conjugate(q):
+    return q[0], -q[1], -q[2], -q[3]
+
+
+@triton.jit
+def _turned(q, involution):
+    """By 1, i, j or k, which are numbered from 0."""
+    return (
+        q[0],
+        tl.where(involution > 1, -q[1], q[1]),
+        tl.where(involution % 2 == 1, -q[2], q[2]),
+        tl.where(involution % 3 > 0, -q[3], q[3]),
+    )
+
+
+@triton.jit
+def _row_sums(q):
+    w, x = tl.sum(q[0], 1, keep_dims=True), tl.sum(q[1], 1, keep_dims=True)
+    return w, x, tl.sum(q[2], 1, keep_dims=True), tl.sum(q[3], 1, keep_dims=True)
+
+
+@triton.jit
+def _energy(q):
+    return tl.sum(tl.sum(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3], 1), 0)
+
+
+@triton.jit
+def _overflows(q, LARGEST: tl.constexpr):
+    """Whether any component is NaN, or too large to store."""
+    fits = tl.abs(q[0]) <= _double(LARGEST)
+    for part in tl.static_range(1, 4):
+        fits &= tl.abs(q[part]) <= _double(LARGEST)
+    return tl.min(tl.min(fits.to(tl.int32), 1), 0) == 0
+
+
+@triton.jit
+def _updated(w, kept, rate, error, x, adapts):
+    scaled = rate * error[0], rate * error[1], rate * error[2], rate * error[3]
+    change = product(scaled, _conjugate(x))
+    return (
+        tl.where(adapts, kept * w[0] + change[0], w[0]),
+        tl.where(adapts, kept * w[1] + change[1], w[1]),
+        tl.where(adapts, kept * w[2] + change[2], w[2]),
+        tl.where(adapts, kept * w[3] + change[3], w[3]),
+    )
 
 
 @triton.jit
@@ -89,35 +145,38 @@ def _run(
     OUTPUTS: tl.constexpr, TERMS: tl.constexpr,
 ):  # fmt: skip
     length, copies, outputs, inputs, taps = sizes
-    stream, parts = tl.program_id(0).to(tl.int64), tl.arange(0, 4)[None, None, :]
-    rows, terms = tl.arange(0, OUTPUTS)[:, None, None], tl.arange(0, TERMS)[None, :, None]
+    stream = tl.program_id(0).to(tl.int64)
+    rows, terms = tl.arange(0, OUTPUTS)[:, None], tl.arange(0, TERMS)[None, :]
     involution, tap, feature = terms // (inputs * taps), terms % taps, terms // taps % inputs
     has_row, has_term = rows < outputs, involution < copies
-    keeps_sign = (involution == 0) | (parts == 0) | (parts == involution)
-    in_line = 4 * ((taps - 1 - tap) * inputs + feature) + parts
+    in_line = 4 * ((taps - 1 - tap) * inputs + feature)
     connection = ((stream * copies + involution) * outputs + rows) * inputs + feature
-    weights = weight + 4 * (connection * taps + tap) + parts
+    weights = weight + 4 * (connection * taps + tap)
 
-    w = tl.load(weights, has_row & has_term, 0.0).to(tl.float64)
+    w = _load(weights, has_row & has_term)
     if CONJUGATED:
-        w = conjugate(w)
+        w = _conjugate(w)
     peak, level, failure = tl.load(peaks + stream), _double(0), tl.full((), length, tl.int32)
     if levels is not None:
         level = tl.load(levels + stream)
     for t in range(length):
         oldest = line + 4 * (stream * (length + taps - 1) + t) * inputs
-        x = tl.load(oldest + in_line, has_term, 0.0).to(tl.float64)
-        x = tl.where(keeps_sign, x, -x)
-        output = tl.sum(hamilton(w, x), 1, keep_dims=True)
-        sample = 4 * ((stream * length + t) * outputs + rows) + parts
-        tl.store(y + sample, output, has_row)
+        x = _turned(_load(oldest + in_line, has_term), involution)
+        output = _row_sums(product(w, x))
+        sample = 4 * ((stream * length + t) * outputs + rows)
+        _store(y + sample, output, has_row)
         fails = _overflows(output, LARGEST)
         if d is not None:
             adapts = tl.full((), 1, tl.int1)
             if paired is not None:
                 adapts = tl.load(paired + stream * length + t) != 0
-            target = tl.load(d + sample, has_row, 0.0).to(tl.float64)
-            error = target - output
+            target = _load(d + sample, has_row)
+            error = (
+                target[0] - output[0],
+                target[1] - output[1],
+                target[2] - output[2],
+                target[3] - output[3],
+            )
             miss, size, energy = _energy(error), _energy(target), _energy(x)
             # Preset weights can err before any target is non-zero: that then sets the scale.
             peak = tl.where(adapts, tl.where(peak > 0, tl.maximum(peak, size), size + miss), peak)
@@ -133,14 +192,14 @@ def _run(
             overshoots = tl.abs(rate * energy - _double(kept)) > 1
             exploded = miss > _double(_DIVERGENCE_RATIO) * peak
             fails |= adapts & ((miss != miss) | (exploded & overshoots))
-            w = tl.where(adapts, _double(kept) * w + hamilton(rate * error, conjugate(x)), w)
+            w = _updated(w, _double(kept), rate, error, x, adapts)
         failure = tl.where(fails, tl.minimum(failure, t), failure)
 
     failure = tl.where(_overflows(w, LARGEST), tl.minimum(failure, length - 1), failure)
     if CONJUGATED:
-        w = conjugate(w)
+        w = _conjugate(w)
     tl.debug_barrier()  # every thread has read the state that is now overwritten
-    tl.store(weights, w, has_row & has_term)
+    _store(weights, w, has_row & has_term)
     tl.store(failures + stream, failure)
     tl.store(peaks + stream, peak)
     if levels is not None:

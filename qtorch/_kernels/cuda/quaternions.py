@@ -39,9 +39,16 @@ def conjugate(q):
 
 @triton.jit
 def hamilton(p, q):
-    a, b, c, d = components(p)
-    w, x, y, z = components(q)
-    return joined(
+    w, x, y, z = product(components(p), components(q))
+    return joined(w, x, y, z)
+
+
+@triton.jit
+def product(p, q):
+    """Of two tuples of components."""
+    a, b, c, d = p
+    w, x, y, z = q
+    return (
         a * w - b * x - c * y - d * z,
         a * x + b * w + c * z - d * y,
         a * y - b * z + c * w + d * x,

@@ -1,0 +1,118 @@
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import qtorch
+from qtorch._doctor.catalog import checks_for
+from qtorch._doctor.check import examine, of_function
+from qtorch._doctor.precisions import FLOAT32, precisions_of
+from qtorch._kernels import KERNELS
+from qtorch.cli import main
+from tests.public.surface import public_names
+
+CPU = torch.device("cpu")
+#: Names that compute nothing of their own on a device.
+UNCHECKED = re.compile(
+    r"^(cli|data|interop|lightning|nn\.init)\.|check_ghr|AdaptiveFilter|DivergenceError"
+    r"|KnownTriples|param_groups|sum_of_squares|prune|fuse_batch_norm"
+)
+
+
+def doctor(*names):
+    return main(["doctor", "--device", "cpu", "--only", *names])
+
+
+def test_every_public_name_has_a_check():
+    wanted = {name for name, _ in public_names() if not UNCHECKED.search(name)}
+    assert {check.name.split()[0] for check in checks_for(CPU)} == wanted
+
+
+@pytest.mark.slow
+def test_the_whole_command_passes_without_the_test_packages():
+    blocked = "pytest", "hypothesis", "quaternion", "roma", "jsonargparse", "openpyxl", "tests"
+    script = f"import sys; sys.modules.update(dict.fromkeys({blocked}));"
+    script += "from qtorch.cli import main; sys.exit(main(['doctor']))"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
+    assert f"All passed: {len(checks_for(CPU))} checks" in run.stdout
+
+
+def test_the_report_gives_versions_back_ends_and_speeds(capsys):
+    assert doctor("qmodrelu", "conj") == 0
+    report = capsys.readouterr().out
+    assert f"torch {torch.__version__}" in report
+    assert re.search(r"^conj .* torch$", report, re.MULTILINE)
+    assert re.search(r"^nn.QModReLU .* Numba \(mod_relu\)$", report, re.MULTILINE)
+    assert re.search(r"^nn.QModReLU, input .* \d+\.\d\d \[", report, re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "stage"), [("mod_relu", "values"), ("mod_relu_gradients", "gradients")]
+)
+def test_a_planted_wrong_kernel_fails_it(kernel, stage, monkeypatch, capsys):
+    backend = KERNELS[kernel].backends["cpu"]
+    right = backend.function
+
+    def wrong(*arguments):
+        results = right(*arguments)
+        results[0][7, 3, 2] += 0.01
+        return results
+
+    monkeypatch.setitem(vars(backend), "function", wrong)
+    assert doctor("functional.mod_relu") == 1
+    report = capsys.readouterr().out
+    assert f"nn.functional.mod_relu, in float32: {stage} differ" in report
+    assert "All passed" not in report
+
+
+def test_a_check_that_raises_fails_it_and_the_rest_still_run(monkeypatch, capsys):
+    def conj(q, right=qtorch.conj):
+        if q.dtype == torch.float16:
+            raise RuntimeError("no such kernel")
+        return right(q)
+
+    monkeypatch.setattr(qtorch, "conj", conj)
+    assert doctor("conj", "to_xyzw") == 1
+    report = capsys.readouterr().out
+    assert "conj, in float16: RuntimeError: no such kernel" in report
+    assert re.search(r"^to_xyzw .* torch$", report, re.MULTILINE)
+
+
+class Square(torch.autograd.Function):
+    """Below float64, its backward hides the input from a second one."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x * x
+
+    @staticmethod
+    def backward(ctx, grad):
+        (x,) = ctx.saved_tensors
+        return 2 * grad * (x if x.dtype == torch.float64 else x.detach())
+
+
+def test_a_wrong_second_derivative_is_found_in_every_precision():
+    precisions = precisions_of(CPU)
+    faults = examine(of_function("square", Square.apply, (9, 4)), CPU, precisions).faults
+    assert [fault.split(" differ")[0] for fault in faults] == [
+        f"{precision.name}: second derivatives" for precision in precisions
+    ]
+
+
+@pytest.mark.parametrize("spoil", [lambda x: x * torch.nan, lambda x: x[:1]])
+def test_a_nan_or_another_shape_is_a_mismatch(spoil):
+    check = of_function("f", lambda x: x if x.itemsize == 8 else spoil(x), lambda: torch.ones(3))
+    assert "values differ by inf" in examine(check, CPU, [FLOAT32]).faults[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [("--device tpu", "--device tpu is not available"), ("--only conj nope", "--only nope")],
+)
+def test_bad_options(arguments, message, capsys):
+    assert main(["doctor", *arguments.split()]) == 1
+    assert message in capsys.readouterr().err

@@ -1,0 +1,49 @@
+"""QuaternionAdam's batched step."""
+
+import copy
+
+import pytest
+import torch
+
+from qtorch.optim import QuaternionAdam
+from tests.oracles import close, randn
+
+
+def by_definition(p, grads, lr):
+    mean = square = 0
+    for step, grad in enumerate(grads, 1):
+        power = grad.square().mean(-1, keepdim=True) if p.shape[-1] == 4 else grad.square()
+        mean, square = 0.9 * mean + 0.1 * grad, 0.999 * square + 0.001 * power
+        p = p - lr * mean / (1 - 0.9**step) / ((square / (1 - 0.999**step)).sqrt() + 1e-8)
+    return p
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+def test_a_batch_follows_the_definition_across_a_reload(capturable, gpu):
+    starts = [randn(3, 2, 4), randn(2, 5, 4).transpose(0, 1), randn(4), randn(3), randn(2, 5)]
+    histories = [[torch.randn_like(p) for _ in range(4 - n % 2)] for n, p in enumerate(starts)]
+    params = [p.to(gpu, copy=True).requires_grad_() for p in starts]
+    optimizer = QuaternionAdam(params, 0.1, capturable=capturable)
+    for step in range(4):
+        for p, history in zip(params, histories, strict=True):
+            p.grad = history[step].to(gpu) if step < len(history) else None
+        optimizer.step()
+        state, optimizer = copy.deepcopy(optimizer.state_dict()), QuaternionAdam(params)
+        optimizer.load_state_dict(state)
+    for p, start, history in zip(params, starts, histories, strict=True):
+        close(p.detach(), by_definition(start, history, 0.1), 1e-6 if capturable else 1e-10)
+
+
+@pytest.mark.cuda
+def test_a_cuda_graph_replays_the_step():
+    start, grad = torch.randn(2, 3, 4, device="cuda")
+    p = start.clone().requires_grad_()
+    p.grad, graph = grad, torch.cuda.CUDAGraph()
+    optimizer = QuaternionAdam([p], 0.1, capturable=True)
+    optimizer.step()
+    with torch.cuda.graph(graph):
+        optimizer.step()
+    p.grad.neg_()
+    for _ in range(3):
+        graph.replay()
+    close(p.detach(), by_definition(start, [-grad, grad, grad, grad], 0.1), 1e-5)
