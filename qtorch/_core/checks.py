@@ -85,7 +85,8 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
 def check_broadcast(
     name: str, shape: Sequence[int], other_name: str, other_shape: Sequence[int]
 ) -> None:
-    for size, other_size in zip(reversed(shape), reversed(other_shape), strict=False):
+    for dim in range(-min(len(shape), len(other_shape)), 0):
+        size, other_size = shape[dim], other_shape[dim]
         if size != other_size and size != 1 and other_size != 1:
             raise ValueError(
                 f"the leading dimensions of {name} and {other_name} must broadcast, "

@@ -41,7 +41,8 @@ def wrapped(rows: Tensor, margins: Sequence[int]) -> Tensor:
 
     torch's own writes in place, which selective checkpointing refuses.
     """
-    for dim, before, after in zip(range(-2, -5, -1), margins[::2], margins[1::2], strict=False):
+    for index in range(0, len(margins), 2):
+        dim, before, after = -2 - index // 2, margins[index], margins[index + 1]
         start, size = max(-before, 0), rows.shape[dim] + min(before, 0) + min(after, 0)
         before, after = max(before, 0), max(after, 0)
         if max(before, after) > size:

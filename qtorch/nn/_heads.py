@@ -19,7 +19,8 @@ def check_inputs(inputs: Sequence[Tensor], widths: Sequence[int], batch_first: b
     query, key, value = inputs
     check_quaternion("query", query)
 
-    def leading(length: str, batch: int | str) -> tuple[int | str, ...]:
+    # Quoted, as torch 2.9's compiler cannot evaluate a union.
+    def leading(length: str, batch: "int | str") -> "tuple[int | str, ...]":
         if query.ndim == 3:
             return (length,)
         return (batch, length) if batch_first else (length, batch)

@@ -1,6 +1,7 @@
 """torch's own tools treat every layer as they treat its twin."""
 
 import copy
+import re
 from functools import cache, partial
 
 import pytest
@@ -21,6 +22,9 @@ from tests.oracles import close, randn
 MODULES = [case for case in LAYERS if case.module]
 AT_SIZE = [case for case in FAST if case.module]
 WEIGHTED = [case for case in MODULES if list(case.target().parameters())]
+# In torch 2.9, its own pooling fixes a side's parity too.
+POOLS = re.compile(r"Q(Max|Avg)Pool|QResNet")
+RESIZABLE = [c for c in MODULES if torch.__version__ >= "2.10" or not POOLS.search(c.name)]
 
 
 def each(cases):
@@ -178,7 +182,7 @@ def test_a_jit_trace_holds_for_other_sizes(case):
 
 
 @pytest.mark.slow
-@each(MODULES)
+@each(RESIZABLE)
 def test_exports_with_a_dynamic_batch_and_length(case):
     module, inputs = case.build()
     # Named sizes must hold over their whole range. Inputs of one size there share the name.
@@ -187,13 +191,15 @@ def test_exports_with_a_dynamic_batch_and_length(case):
     if "named sizes" in case.exempt:
         free = tuple(dict.fromkeys(case.free, torch.export.Dim.DYNAMIC) for _ in inputs)
     example = tuple(resized(case, inputs, 4))
-    exported = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,)).module()
+    program = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,))
+    # torch 2.9 cannot write guards for a forward that takes *inputs.
+    exported = program.module(check_guards=torch.__version__ >= "2.10")
     others = resized(case, inputs, 7)
     close(exported(*others), flat(module(*others)))
 
 
 @pytest.mark.slow
-@each([case for case in MODULES if "compile" not in case.exempt])
+@each([case for case in RESIZABLE if "compile" not in case.exempt])
 def test_one_compiled_graph_serves_every_batch_and_length(case):
     torch.compiler.reset()
     module, inputs = case.build()

@@ -13,9 +13,8 @@ ROOT = Path(__file__).parents[2]
 def launched_kernels():
     for path in (ROOT / "qtorch/_kernels/cuda").rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        yield from (
-            f"{module}.{name}" for name in re.findall(r"launch\(\s*(_\w+)", path.read_text())
-        )
+        for name in re.findall(r"launch\(\s*(_\w+)", path.read_text()):
+            yield f"{module}.{name}"
 
 
 @pytest.mark.slow

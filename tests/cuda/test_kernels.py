@@ -144,9 +144,11 @@ def assert_follows_its_oracle(case, device, dtype, layout="contiguous"):
         stored = (LAYOUTS[layout](t.to(device)) for t in (x, upstream))
         found = results(layer.to(device), layer, *stored)
     assert set(ran) == case.kernels
+    # Whitening adds a few roundings' worth to the covariance, so that it stays definite.
+    ridge = 3e-5 if getattr(layer, "whiten", False) and dtype == torch.float32 else 0
     for actual, wanted in zip(found, expected, strict=True):
         assert actual.dtype == dtype
-        assert relative_error(actual, wanted) < TOLERANCES[dtype]
+        assert relative_error(actual, wanted) < TOLERANCES[dtype] + ridge
 
 
 @pytest.fixture(autouse=True)
@@ -201,10 +203,8 @@ def test_moduli_whose_squares_leave_float32(scale, trusted):
     x = (scale * randn(2, 3, 4, 4, 4)).float()
     pool, bias = nn.QMaxPool2d(2), torch.tensor([-2 * scale])
     with recording() as ran:
-        pooled, active = (
-            pool(x.to(trusted)),
-            nn.functional.mod_relu(x.to(trusted), bias.to(trusted)),
-        )
+        pooled = pool(x.to(trusted))
+        active = nn.functional.mod_relu(x.to(trusted), bias.to(trusted))
     assert set(ran) == {"max_pool", "mod_relu"}
     assert relative_error(pooled, strongest(pool, x.double())) == 0
     assert relative_error(active, mod_relu(x.double(), bias.double())) < 1e-6

@@ -3,19 +3,19 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 #: For kernels in float64. With no limit given, NVIDIA's assembler spills a few of their registers
 #: in order to fit more programs at once.
 ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
 
-def launch(kernel: Any, programs: int, first: Tensor, *arguments: Any, **options: Any) -> None:
-    """On the device of ``first``. Triton would take the current one."""
+def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
+    """On the device of the first argument. Triton would take the current one."""
+    first = arguments[0]
     if first.dtype == torch.float64:
         options |= ALL_REGISTERS
     with torch.cuda.device_of(first):
-        kernel[programs,](first, *arguments, **options)
+        kernel[programs,](*arguments, **options)
 
 
 def next_power_of_two(size: int) -> int:

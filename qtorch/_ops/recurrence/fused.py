@@ -43,7 +43,8 @@ def _in_one_buffer(weights: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
     parts = [weights[index][role].flatten() for index, role in places]
     if "bias_ih" not in weights[0]:
         parts.append(parts[0].new_zeros(2 * len(weights) * len(weights[0]["weight_ih"])))
-    views = dict(zip(places, torch.cat(parts).split([len(part) for part in parts]), strict=False))
+    pieces = torch.cat(parts).split([len(part) for part in parts])
+    views = dict(zip(places, pieces[: len(places)], strict=True))
     return [
         {role: views[index, role].view_as(tensor) for role, tensor in layer.items()}
         for index, layer in enumerate(weights)

@@ -37,7 +37,7 @@ def _results(
     """``tensors`` are the input, the state, and weights whose names cycle through ``roles``."""
     first, names = 2 + (mode == "LSTM"), roles.split()
     weights = [
-        dict(zip(names, tensors[start:], strict=False))
+        dict(zip(names, tensors[start : start + len(names)], strict=True))
         for start in range(first, len(tensors), len(names))
     ]
     stack = Stack(mode, weights, len(weights) // (1 + bidirectional), bidirectional, 0.0, False)
