@@ -40,3 +40,32 @@ with pytest.raises(RuntimeError, match="two devices"):
 print((x + x).sum().item())
 """
     assert float(python("-c", script)) == 12
+
+
+@pytest.mark.slow
+def test_a_trainer_fits_and_scores_there():
+    script = """
+import torch
+from pytorch_lightning.accelerators import CPUAccelerator
+from pytorch_lightning.strategies import SingleDeviceStrategy
+from qtorch.filters import QRLS
+from qtorch.lightning import AdaptiveFilterModule, Forecaster, RecordingDataModule
+from tests.lightning.helpers import trainer
+from tests.stand_in_mac import register
+
+class Mac(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+register()
+for model, data, epochs in (
+    (Forecaster("abcd", [0] * 4, [1] * 4, hidden=0), RecordingDataModule(), 10),
+    (AdaptiveFilterModule(QRLS(1, 1, 8)), RecordingDataModule(taps=1), 1),
+):
+    strategy = SingleDeviceStrategy(torch.device("mac:0"), Mac())
+    fitting = trainer(accelerator="auto", strategy=strategy, max_epochs=epochs, inference_mode=False)
+    fitting.fit(model, data)
+    print(fitting.test(model, data, verbose=False)[0]["test_gain"])
+"""
+    network, adaptive = map(float, python("-c", script).split())
+    assert min(network, adaptive) > 6.4  # the last value's gain
