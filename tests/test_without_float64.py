@@ -63,7 +63,8 @@ for model, data, epochs in (
     (AdaptiveFilterModule(QRLS(1, 1, 8)), RecordingDataModule(taps=1), 1),
 ):
     strategy = SingleDeviceStrategy(torch.device("mac:0"), Mac())
-    fitting = trainer(accelerator="auto", strategy=strategy, max_epochs=epochs, inference_mode=False)
+    options = {"strategy": strategy, "max_epochs": epochs, "inference_mode": False}
+    fitting = trainer(accelerator="auto", **options)
     fitting.fit(model, data)
     print(fitting.test(model, data, verbose=False)[0]["test_gain"])
 """
