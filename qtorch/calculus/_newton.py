@@ -70,8 +70,13 @@ def approximation_bound(f: Function, q: Tensor, *, block: str = "qq*") -> Tensor
         real = oriented(oriented(real, block).movedim(1, -1), block).movedim(-1, 1)
         half = torch.linalg.solve_triangular(factor, real.reshape(size, size), upper=False)
         whitened = torch.linalg.solve_triangular(factor, half.mT, upper=False)
-        misfits = (factorizing(torch.linalg.eigvalsh)(whitened) - 1).abs()
+        misfits = (_eigenvalues(whitened) - 1).abs()
     return torch.nn.functional.pad(misfits, (0, 1)).amax()
+
+
+@factorizing
+def _eigenvalues(matrix: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(matrix)
 
 
 @outside_inference_mode
