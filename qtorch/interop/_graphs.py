@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from types import FunctionType
-from typing import Any
+from types import FunctionType, UnionType
+from typing import Any, Union, get_args
 
 import torch
 from torch import Tensor, fx, nn
@@ -78,6 +78,9 @@ def _traced(module: nn.Module, name: str) -> nn.Module:
     # A pickle would name the class of a graph's tracer, so the nodes go into a graph with none.
     plain = fx.Graph()
     plain.output(plain.graph_copy(nodes, {}))
+    for node in plain.nodes:
+        if isinstance(node.type, UnionType):  # torch 2.9 cannot pickle it
+            node.type = Union[get_args(node.type)]  # noqa: UP007
     return fx.GraphModule(module, plain, name)
 
 
