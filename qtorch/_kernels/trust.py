@@ -75,7 +75,7 @@ def has_triton() -> bool:
 
 
 def is_switched_off() -> bool:
-    return os.environ.get(SWITCH, "") not in ("", "0")
+    return os.environ.get(SWITCH, "").lower() not in ("", "0", "false", "no", "off")
 
 
 def admits(name: str, kernel: str, operand: Tensor) -> bool:

@@ -1,11 +1,13 @@
 """Max pooling by modulus, of a batch of feature maps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from qtorch._core.dispatch import all_static
 from qtorch._core.numerics import length
 from qtorch._kernels.catalog import max_pool as kernels
 from qtorch._kernels.trust import Draw, trial
@@ -20,7 +22,19 @@ def _by_torch(input: Tensor, *windows: Any) -> Results:
         # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
         moduli = moduli.clone(memory_format=torch.contiguous_format)
     places = find_maxima(moduli, *windows).movedim(1, -1)
+    _check_occupied(input.shape[2:-1], places.shape[1:-1], *windows[2:5])
     return _picked(places, input), places
+
+
+def _check_occupied(*columns: Sequence[int]) -> None:
+    """A dilated window can step over the whole input, and then has no quaternion to give."""
+    if not (any(columns[3]) and max(columns[4]) > 1 and all_static(*columns[0])):
+        return
+    for size, outputs, stride, padding, dilation in zip(*columns, strict=True):
+        if any(start % dilation >= size for start in range(-padding, 0, stride)[:outputs]):
+            raise ValueError(
+                f"a window holds only padding: dilation {dilation} steps over a side of {size}"
+            )
 
 
 def _picked(places: Tensor, input: Tensor) -> Tensor:

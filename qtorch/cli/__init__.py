@@ -1,6 +1,7 @@
 """The ``qtorch`` command. Its subcommands import Lightning only once they run."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -36,6 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             forecast(options)
     except (OSError, ValueError, FloatingPointError) as error:
+        if isinstance(error, BrokenPipeError) and arguments[0] not in _TRAINER_COMMANDS:
+            # The reader, such as `head`, has left. Python would flush into its pipe at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         # Under the trainer commands the user's own code runs, and its faults need their traceback.
         if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(error):
             raise
@@ -97,7 +102,13 @@ def _parser() -> argparse.ArgumentParser:
     summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
     add = commands.add_parser("doctor", help=summary, description=summary).add_argument
     add("--device", help="cpu, cuda, cuda:N or mps (default: a GPU, if there is one)")
-    add("--only", nargs="+", metavar="TEXT", help="only the names that contain one of these")
+    add(
+        "--only",
+        nargs="+",
+        action="extend",
+        metavar="TEXT",
+        help="only the public names that contain one of these, such as conv, linalg or QLMS",
+    )
     for command in _TRAINER_COMMANDS:
         commands.add_parser(command, help=f"Lightning's Trainer.{command}, from --config FILE")
     return parser

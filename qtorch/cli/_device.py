@@ -1,5 +1,7 @@
 """The ``--device`` option."""
 
+import re
+
 import torch
 
 
@@ -11,6 +13,8 @@ def read_device(name: str) -> torch.device:
     for candidate in (name, f"{name}:0"):
         if candidate in present:
             return torch.device(candidate)
+    if not re.fullmatch(r"(cuda|mps|xpu)(:\d+)?", name):
+        raise ValueError(f"--device {name} names no device: give {', '.join(present)}")
     raise ValueError(
         f"--device {name} is not available: torch {torch.__version__} finds {', '.join(present)}"
     )

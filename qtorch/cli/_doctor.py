@@ -28,7 +28,7 @@ def doctor(options: Namespace) -> int:
     if options.only:
         for text in options.only:
             if not any(_is_named(check, [text]) for check in checks):
-                raise ValueError(f"--only {text}: no check has that in its name, as nn.QLinear has")
+                raise ValueError(f"--only {text} matches no check. Try conv, linalg or QLMS")
         checks = [check for check in checks if _is_named(check, options.only)]
         races = [race for race in races if _is_named(race, options.only)]
     precisions = precisions_of(device)
@@ -38,7 +38,7 @@ def doctor(options: Namespace) -> int:
         faults += _run_races(races, device, precisions)
     faults += [f"The Triton kernel for {name} {fault}" for name, fault in trust.FAULTS.items()]
     verdict = "FAILED" if faults else "All passed"
-    print(f"\n{verdict}: {len(checks)} checks on {device}, in {time.perf_counter() - start:.0f} s")
+    print(f"\n{verdict} on {device}. Checks: {len(checks)}, in {time.perf_counter() - start:.0f} s")
     for fault in faults:
         print(" ", fault)
     return int(bool(faults))
@@ -82,7 +82,9 @@ def _run_checks(
     checks: Sequence[Check], device: torch.device, precisions: Sequence[Precision]
 ) -> list[str]:
     print("\nThe largest error of values, gradients and second derivatives, as a share of the")
-    print("largest entry, against torch ops on the CPU in float64. A dash: not offered.\n")
+    print("largest entry, against torch ops on the CPU in float64. A dash: not offered.")
+    print("A word after a name is a variant, such as an algorithm. The back end is torch's ops, or")
+    print("the modules of qtorch's kernels, which take some seconds each to compile once.\n")
     _print_row("", [p.name for p in precisions], "back end")
     _print_row("tolerance", [f"{p.tolerance:.0e}" for p in precisions])
     faults = []
@@ -101,7 +103,9 @@ def _run_races(
     if not races:
         return []
     precisions = [p for p in precisions if p.dtype == torch.float32]
-    print("\nForward and backward, as times as fast as torch's layer of the same real width (GELU")
+    print(
+        "\nThe speed of forward and backward over that of torch's layer of equal real width (GELU"
+    )
     print("for modReLU). In brackets, the same without qtorch's own kernels.\n")
     _print_row("", [p.name for p in precisions], width=14)
     faults = []
@@ -117,7 +121,7 @@ def _run_races(
             except RuntimeError as error:  # such as a GPU that others have filled
                 cells.append("raised")
                 faults.append(f"{race.name}, timed in {precision.name}: {error}".splitlines()[0])
-        _print_row(f"{race.name}, input {'×'.join(map(str, race.shape))}×4", cells, width=14)
+        _print_row(f"{race.name}, input {'x'.join(map(str, race.shape))}x4", cells, width=14)
     return faults
 
 

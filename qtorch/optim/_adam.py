@@ -46,7 +46,8 @@ class QuaternionAdam(CheckedOptimizer):
 
     ``capturable=True`` counts steps on the device and reads nothing from it, so a step can be
     captured in a CUDA graph, after one outside it. For a scheduler to act on that graph, give
-    ``lr`` as a tensor on the device. Loading a state leaves ``capturable`` as it is.
+    ``lr`` as a tensor on the device. Loading a state leaves ``capturable`` as it is, and
+    replaces that tensor and the moments, so load before you capture. It gives no warning of units.
 
     ``unit=True``, here or in a group, keeps each quaternion at modulus 1, without weight decay. A
     step is then q ← q exp(v), where v is Adam's step on the gradient Im(q* G).

@@ -18,6 +18,8 @@ _MEAN = Constant([[0.25]] * 4)
 
 def check_adam_options(group: Mapping[str, Any]) -> None:
     for name in ("lr", "eps", "weight_decay"):
+        if isinstance(group[name], Tensor) and group[name].numel() != 1:
+            raise ValueError(f"{name} must be one number, got shape {tuple(group[name].shape)}")
         check_range(name, group[name], 0, math.inf)
     if len(group["betas"]) != 2:
         raise ValueError(f"betas must be two numbers, got {group['betas']!r}")

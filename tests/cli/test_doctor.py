@@ -37,12 +37,13 @@ def test_the_whole_command_passes_without_the_test_packages():
     script += "from qtorch.cli import main; sys.exit(main(['doctor']))"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
-    assert f"All passed: {len(checks_for(CPU))} checks" in run.stdout
+    assert re.search(rf"All passed on \S+ Checks: {len(checks_for(CPU))},", run.stdout)
 
 
 def test_the_report_gives_versions_back_ends_and_speeds(capsys):
-    assert doctor("qmodrelu", "conj") == 0
+    assert doctor("qmodrelu", "--only", "conj") == 0
     report = capsys.readouterr().out
+    assert report.isascii()
     assert f"torch {torch.__version__}" in report
     assert re.search(r"^conj .* torch$", report, re.MULTILINE)
     assert re.search(r"^nn.QModReLU .* Numba \(mod_relu\)$", report, re.MULTILINE)
@@ -111,8 +112,20 @@ def test_a_nan_or_another_shape_is_a_mismatch(spoil):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [("--device tpu", "--device tpu is not available"), ("--only conj nope", "--only nope")],
+    [
+        ("--device gpu", "names no device: give cpu"),
+        ("--device cuda:99", "is not available"),
+        ("--only conj nope", "--only nope"),
+    ],
 )
 def test_bad_options(arguments, message, capsys):
     assert main(["doctor", *arguments.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_reader_that_leaves_gets_no_complaint():
+    script = "import sys; from qtorch.cli import main; sys.exit(main('doctor --only conj'.split()))"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as run:
+        run.stdout.close()
+        assert (run.stderr.read(), run.wait()) == (b"", 141)

@@ -47,3 +47,8 @@ def test_a_cuda_graph_replays_the_step():
     for _ in range(3):
         graph.replay()
     close(p.detach(), by_definition(start, [-grad, grad, grad, grad], 0.1), 1e-5)
+
+
+def test_a_rate_of_several_numbers_is_refused():
+    with pytest.raises(ValueError, match="lr must be one number"):
+        QuaternionAdam([torch.zeros(4, requires_grad=True)], torch.ones(2), capturable=True)

@@ -115,3 +115,17 @@ def test_opcheck():
         output, places = operators.max_pool(x, *windows)
         torch.library.opcheck(operators.max_pool_gradients, (output, [places], x, *windows))
         torch.library.opcheck(operators.max_pool, (x.clone().requires_grad_(), *windows))
+
+
+@pytest.mark.parametrize("length", [1, 2, 3])
+@pytest.mark.parametrize("dilation", [2, 3, 4])
+def test_a_window_of_only_padding_is_refused_by_name(length, dilation):
+    x, options = torch.randn(1, 2, length, 4), (2, 1, 1, dilation)
+    if length + 2 <= dilation:
+        pytest.skip("there is no window")
+    moduli = torch.nn.functional.max_pool1d(x.norm(dim=-1), *options)
+    if moduli.isinf().any():
+        with pytest.raises(ValueError, match="only padding"):
+            QF.max_pool1d(x, *options)
+    else:
+        torch.testing.assert_close(QF.max_pool1d(x, *options).norm(dim=-1), moduli)
