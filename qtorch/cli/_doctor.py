@@ -55,8 +55,10 @@ def _is_named(item: Check | Race, texts: Sequence[str]) -> bool:
 
 def _print_versions(device: torch.device) -> None:
     print(f"qtorch {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    packages = "torch", "triton", "numba", "numpy", "pytorch-lightning", "torchmetrics"
-    print(", ".join(f"{name} {_version(name)}" for name in packages))
+    packages = "triton", "numba", "numpy", "pytorch-lightning", "torchmetrics"
+    print(
+        f"torch {torch.__version__}", *(f"{name} {_version(name)}" for name in packages), sep=", "
+    )
     if device.type != "cuda":
         capability = torch.backends.cpu.get_cpu_capability()
         print(f"Device {device}. CPU: {capability}, threads: {torch.get_num_threads()}")

@@ -1,26 +1,38 @@
 """Kernels share out their work among torch's threads, and only those."""
 
+import ctypes
 import os
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 
 from qtorch._kernels.cpu import threads as pool
+from qtorch._kernels.cpu.openmp import parallel_for_of
 from qtorch._kernels.cpu.threads import GRAIN, Record, count_parts, map_ranges, part_range
 from tests.kernels.toy_kernels import Line, Settings, echo, using_threads, visited
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
-@pytest.fixture(params=[1, 2, 5])
-def threads(request):
-    with using_threads(request.param):
-        yield request.param
+@cache
+def by_openmp():
+    return parallel_for_of(ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")))
+
+
+@pytest.fixture(params=[1, 2, 5, pytest.param("OpenMP", marks=on_linux)])
+def threads(request, monkeypatch):
+    count = request.param
+    if count == "OpenMP":  # as under torch 2.9
+        count = 3
+        monkeypatch.setattr(pool, "_parallel_for", by_openmp())
+    with using_threads(count):
+        yield count
 
 
 @pytest.mark.parametrize("items", [0, 1, 2, 7, 1001])

@@ -18,6 +18,7 @@ import torch
 from numba import typeof, types
 from numba.core.ccallback import CFunc
 
+from qtorch._kernels.cpu import openmp
 from qtorch._kernels.cpu.cache import enable_cache
 from qtorch._kernels.cpu.jit import UNCOUNTED, inlined
 
@@ -44,11 +45,14 @@ _CODES = {int: "q", float: "d"}  # a bool in a record would be one byte wide
 _Value = TypeVar("_Value")
 
 
-def _find_parallel_for() -> Callable[..., int] | None:
-    """None before torch 2.10, where kernels then use one thread."""
-    for library in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+def _find_parallel_for() -> Callable[..., object] | None:
+    """None if torch's threads are out of reach, and kernels then use one."""
+    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
         with suppress(OSError, AttributeError):
-            function = ctypes.CDLL(str(library)).torch_parallel_for
+            library = ctypes.CDLL(str(path))
+            if not hasattr(library, "torch_parallel_for"):
+                return openmp.parallel_for_of(library)
+            function = library.torch_parallel_for
             function.argtypes = (*_RANGE, ctypes.c_int64, _Callback, ctypes.c_char_p)
             return function
     return None
