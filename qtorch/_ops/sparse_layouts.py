@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
+from torch.compiler import is_compiling
+from torch.func import debug_unwrap
 
 from qtorch._core.compat import in_func_transform, outside_transforms, sparse_entries
 from qtorch._core.dispatch import is_traced
@@ -18,11 +20,27 @@ def take_apart(matrix: Tensor) -> tuple[Pattern, Tensor]:
 
     The values are never a differentiable view of it, on which ``torch.compile`` would fail.
     """
-    if matrix.is_sparse:
-        return _coordinate_parts(matrix)
-    if in_func_transform():  # which cannot wrap these layouts, nor so differentiate them
-        return outside_transforms(lambda _: _compressed_parts(matrix), matrix)
-    return _compressed_parts(matrix)
+    parts = _coordinate_parts if matrix.is_sparse else _compressed_parts
+    # torch.func cannot wrap the compressed layouts, nor in torch 2.9 COO.
+    if in_func_transform() and not (matrix.is_sparse and _is_transformed(matrix)):
+        return outside_transforms(lambda _: parts(matrix), matrix)
+    return parts(matrix)
+
+
+def is_dense(matrix: Tensor) -> bool:
+    """Inside torch 2.9's ``torch.func``, a sparse matrix claims to be, and loses derivatives."""
+    if matrix.layout != torch.strided:
+        return False
+    if in_func_transform() and not is_compiling() and debug_unwrap(matrix).is_sparse:
+        raise NotImplementedError(
+            f"torch {torch.__version__} cannot transform a sparse tensor: give the matrix as "
+            "(indices, values, shape)"
+        )
+    return True
+
+
+def _is_transformed(matrix: Tensor) -> bool:
+    return is_compiling() or debug_unwrap(matrix) is not matrix
 
 
 def _coordinate_parts(matrix: Tensor) -> tuple[Pattern, Tensor]:

@@ -55,7 +55,7 @@ def qr(a: Tensor, mode: str = "reduced") -> QRResult:
     check_option("mode", mode, ("reduced", "complete", "r"))
     q, r = _qr(a, mode == "complete")
     if mode == "complete":
-        r = torch.nn.functional.pad(r, (0, 0, 0, 0, 0, a.shape[-3] - r.shape[-3]))
+        r = torch.cat([r, torch.zeros_like(a[..., r.shape[-3] :, :, :])], -3)
     return QRResult(a.new_empty(0) if mode == "r" else q, r)
 
 

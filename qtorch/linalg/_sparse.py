@@ -10,7 +10,7 @@ from qtorch._core.checks import check_alike, check_count, check_option, check_qu
 from qtorch._core.dispatch import autocast
 from qtorch._core.numerics import widen
 from qtorch._ops.sparse import Pattern, sparse_product
-from qtorch._ops.sparse_layouts import take_apart
+from qtorch._ops.sparse_layouts import is_dense, take_apart
 
 _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.strided)
 
@@ -45,7 +45,7 @@ def sparse_mm(matrix: Tensor | tuple[Tensor, Tensor, Sequence[int]], q: Tensor) 
         pattern, values = _from_tuple(matrix)
     else:
         _check_tensor(matrix)
-        pattern, values = (None, matrix) if matrix.layout == torch.strided else take_apart(matrix)
+        pattern, values = (None, matrix) if is_dense(matrix) else take_apart(matrix)
     m, n = values.shape if pattern is None else (pattern.m, pattern.n)
     if q.ndim < 2 or q.shape[0] != n:
         raise ValueError(

@@ -146,6 +146,10 @@ def test_nested_func_gradients_of_coo_values():
     def second(f):
         return grad(lambda v: grad(lambda v: f(v).sin().sum())(v).sin().sum())(values)
 
+    if torch.__version__ < "2.10":
+        with pytest.raises(NotImplementedError, match=r"\(indices, values, shape\)"):
+            second(lambda v: sparse_mm(coo(v), q))
+        return
     close(second(lambda v: sparse_mm(coo(v), q)), second(lambda v: dense(v) @ q))
 
 
