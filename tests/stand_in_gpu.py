@@ -21,7 +21,23 @@ def as_on_a_gpu():
         patch.setattr(torch.Tensor, "is_cpu", property(lambda _: False), raising=False)
         patch.setattr(torch.Tensor, "is_cuda", property(lambda _: True), raising=False)
         patch.setattr(torch.cuda, "device_of", lambda _: torch.cuda.device(-1))
+        _mend_the_interpreter(patch)
         for kernel in KERNELS.values():
             backend = kernel.backends.get("cuda")
             patch.setattr(kernel, "backends", {"cpu": backend} if backend else {})
         yield "cpu"
+
+
+def _mend_the_interpreter(patch):
+    """Before Triton 3.7, it reads a loop's bound in a way that NumPy 2.4 refuses."""
+    if not trust.has_triton():
+        return
+    from triton.runtime import interpreter
+
+    usual = interpreter._patch_lang_tensor
+
+    def mended(tensor, *others):
+        usual(tensor, *others)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    patch.setattr(interpreter, "_patch_lang_tensor", mended)

@@ -59,7 +59,7 @@ def binary_operator(
 
     def run(a: Tensor, b: Tensor, *settings: Any) -> Tensor:
         with full_precision(a.device):
-            return stored(forward(a, b, *settings))
+            return stored(forward(a, b, *settings)).detach()  # torch 2.9 would keep it a view
 
     def allocate(a: Tensor, b: Tensor, *settings: Any) -> Tensor:
         return stored(a.new_empty(shape(a, b, *settings)))

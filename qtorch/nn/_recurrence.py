@@ -100,7 +100,9 @@ def _scan(
         moved = step(state, row)
         return moved, moved[0].clone()
 
-    return scan(body, [part.clone() for part in state], projected, reverse=backwards)
+    # In torch 2.9, no gradient crosses the steps unless the first state requires one.
+    zero = projected[..., :0].sum()
+    return scan(body, [part + zero for part in state], projected, reverse=backwards)
 
 
 def _loop(

@@ -22,9 +22,10 @@ from tests.oracles import close, randn
 MODULES = [case for case in LAYERS if case.module]
 AT_SIZE = [case for case in FAST if case.module]
 WEIGHTED = [case for case in MODULES if list(case.target().parameters())]
-# In torch 2.9, its own pooling fixes a side's parity too.
+# In torch 2.9 and 2.11, its own pooling fixes a side's parity too.
+OLDER_TORCH = torch.__version__ < "2.13"
 POOLS = re.compile(r"Q(Max|Avg)Pool|QResNet")
-RESIZABLE = [c for c in MODULES if torch.__version__ >= "2.10" or not POOLS.search(c.name)]
+RESIZABLE = [c for c in MODULES if not (OLDER_TORCH and POOLS.search(c.name))]
 
 
 def each(cases):
@@ -188,7 +189,8 @@ def test_exports_with_a_dynamic_batch_and_length(case):
     # Named sizes must hold over their whole range. Inputs of one size there share the name.
     size = cache(lambda dim, n: torch.export.Dim(f"size_{dim}_{n}", min=4, max=999))
     free = tuple({dim: size(dim, x.shape[dim]) for dim in case.free} for x in inputs)
-    if "named sizes" in case.exempt:
+    # Older ones cannot prove such guards as min(4n, 8n) == 4n.
+    if "named sizes" in case.exempt or OLDER_TORCH:
         free = tuple(dict.fromkeys(case.free, torch.export.Dim.DYNAMIC) for _ in inputs)
     example = tuple(resized(case, inputs, 4))
     program = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,))

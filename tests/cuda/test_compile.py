@@ -8,12 +8,13 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+LAUNCHED = r"(?:launch|_by_rows)\(\s*(_\w+)"
 
 
 def launched_kernels():
     for path in (ROOT / "qtorch/_kernels/cuda").rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for name in re.findall(r"launch\(\s*(_\w+)", path.read_text()):
+        for name in re.findall(LAUNCHED, path.read_text()):
             yield f"{module}.{name}"
 
 

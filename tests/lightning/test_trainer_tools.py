@@ -1,5 +1,6 @@
 """Lightning's own callbacks and flags, on our layers and with each of our optimizers."""
 
+import logging
 from functools import partial
 
 import pytest
@@ -134,7 +135,7 @@ def test_pruning_takes_whole_quaternions_and_its_checkpoint_loads(optimizer, tog
     assert [int(count.sum()) // 4 for count in zeros] == ([5, 0] if together else [6, 3])
 
 
-def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog):
+def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog, monkeypatch):
     def fit(epochs, path=None, names=("weight",)):
         module = QuaternionRegressor(nn.QLinear(2, 8), QuaternionAdam)
         pruning = QuaternionPruning(0.5, parameter_names=list(names), verbose=1)
@@ -144,6 +145,8 @@ def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog):
         )
         return (module.network.weight == 0).all(-1), saving.best_model_path
 
+    # Lightning stops that if nothing else logs when it is imported.
+    monkeypatch.setattr(logging.getLogger("pytorch_lightning"), "propagate", True)
     first, path = fit(1)
     with caplog.at_level("INFO"):
         second, _ = fit(2, path)

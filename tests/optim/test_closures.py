@@ -72,6 +72,7 @@ def test_an_interrupted_step_changes_nothing(kind, error, call):
     close((model.state_dict(), optimizer.state_dict()["state"]), before, 0)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="no mode sees torch.autograd.backward")
 def test_several_and_weighted_backward_calls_add_up():
     q = torch.zeros(4, dtype=torch.float64, requires_grad=True)
     optimizer = QuaternionNewton([q], damping=0.0)

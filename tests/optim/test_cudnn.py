@@ -88,6 +88,7 @@ def test_packed_sequences_run_without_cudnn(device):
     assert watched_step(QuaternionNewton, layer, lambda: layer(x)[0].data).recurrences == {False}
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot export its own GRU")
 def test_an_exported_recurrent_layer_runs_without_cudnn(device):
     layer, x = torch.nn.GRU(4, 4).to(device, torch.float64), randn(3, 1, 4).to(device)
     model = torch.export.export(layer, (x,)).module()

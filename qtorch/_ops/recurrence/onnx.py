@@ -49,4 +49,4 @@ def as_node(
         dtypes=[input.dtype] * (1 + len(state)),
         shapes=[(input.shape[0], directions, batch, width), *(part.shape for part in state)],
     )
-    return [output.transpose(1, 2).flatten(2), *final]
+    return [torch.cat(output.unbind(1), -1), *final]

@@ -64,9 +64,11 @@ class GradientAudit:
                     "missing from the loss's graph. Use torch.utils.checkpoint with "
                     "use_reentrant=False, or a first-order optimizer"
                 )
-            if call.restricted and not parts and p in leaves:
+            # torch 2.9 also loses the hooks of what a Function saves inside a checkpoint.
+            unseen = not parts and p in leaves
+            if call.restricted and unseen:
                 self._left_out.append(p)
-            if averaged and p.grad is not None:
+            if (averaged or unseen) and p.grad is not None:
                 self._expected[p] = p.grad.detach().clone()
             elif parts:
                 self._expected[p] = (
