@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-#: For kernels in float64. With no limit given, NVIDIA's assembler spills a few of their registers
-#: in order to fit more programs at once.
+#: With no limit given, NVIDIA's assembler spills a few registers of some kernels, above all in
+#: float64, in order to fit more programs at once.
 ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
 

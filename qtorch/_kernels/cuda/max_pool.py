@@ -15,6 +15,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from qtorch._kernels.cuda.launch import ALL_REGISTERS
 from qtorch._kernels.cuda.maps import addresses, as_map, inside, locate, store_tile, tiling
 from qtorch._kernels.cuda.quaternions import rescaled, widened
 from qtorch._kernels.maps import new_map
@@ -48,7 +49,7 @@ def gradients(
     )
     tiles = tiling(1, input.numel() // (4 * channels), channels, _AREA)
     arguments = *as_map(g), *as_map(grad), statistics[0].contiguous(), *plan.axes, overlaps
-    tiles.launch(_gradients, *arguments, ADAPTIVE=windows[0])
+    tiles.launch(_gradients, *arguments, ADAPTIVE=windows[0], **ALL_REGISTERS)
     return (grad,)
 
 
