@@ -43,7 +43,7 @@ class _SumOverRanks(torch.autograd.Function):
     def forward(ctx: Any, values: Tensor, group: Any) -> Tensor:
         ctx.group, total = group, values.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=group)
-        return total
+        return total.clone()  # or torch 2.11's compiler drops its gradient
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
