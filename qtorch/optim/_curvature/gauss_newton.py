@@ -43,7 +43,8 @@ class GaussNewton(Curvature):
         if not self._is_stored or not self.ranks.least(change is not None, self.like.device):
             return None
         assert change is not None
-        return self._total(change.to(self.local.matrix) @ self.local.matrix, trial.step)
+        matrix = self.local.matrix  # moved first, as the model's device may lack its dtype
+        return self._total(change.to(matrix.device).to(matrix.dtype) @ matrix, trial.step)
 
     def _prepare(self) -> None:
         super()._prepare()
