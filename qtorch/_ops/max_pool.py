@@ -26,12 +26,19 @@ def _by_torch(input: Tensor, *windows: Any) -> Results:
     return _picked(places, input), places
 
 
-def _check_occupied(*columns: Sequence[int]) -> None:
+def _check_occupied(
+    sizes: Sequence[int],
+    counts: Sequence[int],
+    strides: Sequence[int],
+    paddings: Sequence[int],
+    dilations: Sequence[int],
+) -> None:
     """A dilated window can step over the whole input, and then has no quaternion to give."""
-    if not (any(columns[3]) and max(columns[4]) > 1 and all_static(*columns[0])):
+    if not (any(paddings) and max(dilations) > 1 and all_static(*sizes)):
         return
-    for size, outputs, stride, padding, dilation in zip(*columns, strict=True):
-        if any(start % dilation >= size for start in range(-padding, 0, stride)[:outputs]):
+    sides = zip(sizes, counts, strides, paddings, dilations, strict=True)
+    for size, count, stride, padding, dilation in sides:
+        if any(start % dilation >= size for start in range(-padding, 0, stride)[:count]):
             raise ValueError(
                 f"a window holds only padding: dilation {dilation} steps over a side of {size}"
             )
