@@ -116,8 +116,8 @@ class QuatE(nn.Module):
 
         Args:
             triples: true triples ``(*, 3)``.
-            negatives: entities ``(n,)`` that serve the whole batch as wrong answers, except where
-                one is the true answer. By default, every entity does.
+            negatives: entities ``(n,)``, drawn uniformly, that stand for all the wrong answers of
+                the whole batch, each for ``num_entities / n`` of them. By default, all are scored.
             n3: the weight of :meth:`penalty`.
         """
         check_triples(triples)
@@ -125,12 +125,19 @@ class QuatE(nn.Module):
         check_range("n3", n3, 0, math.inf)
         ends, relation, answers = self._both_directions(triples)
         queries = self._product(ends, relation).flatten(-2)
-        scores = self._against(queries, negatives)
-        if negatives is not None:
-            true = (queries * ends.flip(0).flatten(-2)).sum(-1, keepdim=True)
-            wrong = torch.where(negatives == answers, -math.inf, scores)
-            scores, answers = torch.cat([true, wrong], -1), torch.zeros_like(answers)
-        fit = -widen(scores).log_softmax(-1).gather(-1, answers.long()).mean()
+        scores = widen(self._against(queries, negatives))
+        if negatives is None:
+            fit = -scores.log_softmax(-1).gather(-1, answers.long()).mean()
+        else:
+            # A symmetric relation scores the given entity highly, and a sample would seldom hold
+            # it. So it is always a rival, as the answer is, and the sample stands for the rest.
+            given, vectors = answers.flip(0), ends.flatten(-2)
+            true, own = (widen(queries * each).sum(-1) for each in (vectors.flip(0), vectors))
+            absent = torch.finfo(scores.dtype).min  # -inf throughout would have no gradient
+            rest = scores.masked_fill((negatives == answers) | (negatives == given), absent)
+            rest = rest.logsumexp(-1) + math.log(self.num_entities / negatives.shape[0])
+            own = own.masked_fill((given == answers).squeeze(-1), absent)
+            fit = -torch.stack([true, own, rest]).log_softmax(0)[0].mean()
         return (fit + n3 * self._n3(ends, relation)).to(ends.dtype)
 
     def penalty(self, triples: Tensor) -> Tensor:

@@ -97,6 +97,7 @@ def graph_loss(model, triples, negatives=None, n3=0.1):
     terms = []
     for h, r, t in triples.reshape(-1, 3).tolist():
         for scores, answer in ((of_tail[h, r], t), (of_head[:, r, t], h)):
-            rivals = [answer, *(entity for entity in pool if entity != answer)]
-            terms.append(scores[rivals].exp().sum().log() - scores[answer])
+            sampled = scores[[entity for entity in pool if entity not in (h, t)]].exp().sum()
+            total = scores[[*{h, t}]].exp().sum() + sampled * model.num_entities / len(pool)
+            terms.append(total.log() - scores[answer])
     return torch.stack(terms).mean() + n3 * graph_penalty(model, triples)

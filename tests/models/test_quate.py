@@ -45,6 +45,12 @@ def test_the_loss_and_its_gradients_equal_their_definition(options, negatives, s
     )
 
 
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_sample_that_holds_every_entity_alike_gives_the_whole_loss(copies):
+    model = shaken(QuatE(5, 3, 2))
+    close(model.loss(TRIPLES, torch.arange(5).repeat(copies)), model.loss(TRIPLES))
+
+
 def test_the_penalty_is_flat_at_zero():
     model = QuatE(5, 3, 2)
     table = torch.nn.init.zeros_(model.entities.weight)
