@@ -5,6 +5,7 @@ INSTALLED := .venv/installed
 .PHONY: demo test test-slow test-oldest lint docs
 
 demo: $(INSTALLED)
+	$(BIN)/qtorch demo --out runs/demo
 	$(BIN)/qtorch forecast --out runs/demo
 
 test: $(INSTALLED)

@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import qtorch
 from qtorch._kernels.trust import has_triton
+from qtorch.data import _download
 from tests.stand_in_gpu import as_on_a_gpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -27,6 +28,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores, and so d
 def _seeded(doctest_namespace):
     doctest_namespace.update(torch=torch, qtorch=qtorch)
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _downloads_only_from_loopback(monkeypatch):
+    def guarded(public, download=_download._download):
+        if not public.url.startswith("http://127.0.0.1:"):
+            pytest.fail(f"a test must give {public.title} a path, or it would be downloaded")
+        return download(public)
+
+    monkeypatch.setattr(_download, "_download", guarded)
 
 
 def pytest_runtest_setup(item):

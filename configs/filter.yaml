@@ -1,4 +1,4 @@
-# Forecast a recording by an adaptive filter: qtorch fit --config configs/filter.yaml
+# Forecast a recording by an adaptive filter: qtorch fit --config filter
 seed_everything: 0
 trainer:
   max_epochs: 1
@@ -9,9 +9,9 @@ trainer:
 model:
   class_path: qtorch.lightning.AdaptiveFilterModule
   init_args:
-    filter:
+    filter:  # -1 takes a size from the data
       class_path: qtorch.filters.QRLS
-      init_args: {in_features: 1, out_features: 1, taps: 8, widely_linear: true}
+      init_args: {in_features: 1, out_features: 1, taps: 8, widely_linear: true, horizon: -1}
 data:
   class_path: qtorch.lightning.RecordingDataModule
   init_args:

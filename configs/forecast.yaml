@@ -1,4 +1,4 @@
-# Forecast a recording one step ahead: qtorch fit --config configs/forecast.yaml
+# Forecast a recording one step ahead: qtorch fit --config forecast
 seed_everything: 0
 trainer:
   max_epochs: 20
@@ -15,7 +15,7 @@ model:
   init_args:
     network:
       class_path: qtorch.lightning.ForecastNetwork
-      init_args: {taps: 8, hidden: 2}
+      init_args: {taps: -1, hidden: 2}  # -1 takes a size from the data
     # For Adam: {class_path: torch.optim.Adam, init_args: {lr: 0.01}}
     optimizer:
       class_path: qtorch.optim.QuaternionNewton

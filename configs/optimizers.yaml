@@ -12,11 +12,11 @@ model:
   init_args:
     network:
       class_path: experiments.optimizers.Network
-      init_args: {taps: &taps 4, hidden: 3}
+      init_args: {taps: -1, hidden: 3}  # -1 takes a size from the data
     optimizer:
       class_path: qtorch.optim.QuaternionNewton
 data:
   class_path: qtorch.lightning.RecordingDataModule
   init_args:
     path: null  # a sample EEG; or your own file, with `columns`
-    taps: *taps
+    taps: 4

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 import qtorch
 from experiments.report import Report, markdown, panels
-from experiments.sources import check_classes, required, stratified
+from experiments.sources import check_classes, required
 from experiments.study import Study
 from experiments.twins import Family
 from qtorch.lightning import TensorDataModule
+from qtorch.lightning._data.splitting import stratified
 
 _HINT = (
     "Give the folder with RacketSports_TRAIN.ts and RacketSports_TEST.ts, from the UEA archive at "

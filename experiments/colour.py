@@ -9,6 +9,7 @@ from experiments import sources
 from experiments.report import Report, markdown, panels
 from experiments.study import Study, spread
 from experiments.twins import Family
+from qtorch.data._images import image_files
 from qtorch.lightning import TensorDataModule
 
 _SIDE, _PATCH, _SHOWN = 256, 32, 4
@@ -43,9 +44,7 @@ class ColourDataModule(TensorDataModule):
     def _colour_images(self) -> Tensor:
         if self.path is None:
             return torch.stack([_middle(sources.photograph(n), _SIDE) for n in sources.PHOTOGRAPHS])
-        if not (
-            files := sources.image_files(sources.required(self.path, "Give a folder of images"))
-        ):
+        if not (files := image_files(sources.required(self.path, "Give a folder of images"))):
             raise FileNotFoundError(f"{self.path} is not a folder with images")
         return torch.stack([sources.read_image(file, _SIDE) for file in files])
 

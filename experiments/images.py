@@ -8,7 +8,9 @@ from experiments import sources
 from experiments.report import Report, draw_curves, markdown, panels
 from experiments.study import Study
 from experiments.twins import Family
+from qtorch.data._images import image_files
 from qtorch.lightning import TensorDataModule
+from qtorch.lightning._data.splitting import stratified
 
 _SPLITS, _HELD_OUT = ("test", "val", "train"), (0.25, 0.15)
 _REGIONS, _PATCHES = 6, 3  # along each side of a photograph, and of a region
@@ -42,7 +44,7 @@ class ImageDataModule(TensorDataModule):
                 qtorch.from_rgb(2 * groups[rows].flatten(0, 1) - 1),
                 labels[rows].repeat_interleave(groups.shape[1]),
             )
-            for split, rows in zip(_SPLITS, sources.stratified(labels, _HELD_OUT), strict=True)
+            for split, rows in zip(_SPLITS, stratified(labels, _HELD_OUT), strict=True)
         }
 
     def _photographs(self) -> dict[str, Tensor]:
@@ -59,7 +61,7 @@ class ImageDataModule(TensorDataModule):
         classes = {}
         for folder in sorted(root.iterdir()):
             if folder.is_dir() and not folder.name.startswith((".", "__")):
-                if len(files := sources.image_files(folder)) < 4:
+                if len(files := image_files(folder)) < 4:
                     raise ValueError(f"{folder} has {len(files)} images, and a class needs 4")
                 images = [sources.read_image(file, self.side) for file in files]
                 classes[folder.name] = torch.stack(images).unsqueeze(1)

@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from tests.experiments.samples import write_table
 from tests.manual import ROOT
 
 
@@ -21,6 +22,7 @@ def test_a_wheel_and_a_git_url(tmp_path):
     shutil.copytree(
         ROOT / "qtorch", source / "qtorch", ignore=shutil.ignore_patterns("__pycache__")
     )
+    shutil.copytree(ROOT / "configs", source / "configs")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"
@@ -34,6 +36,9 @@ def test_a_wheel_and_a_git_url(tmp_path):
     run(bin / "pip", "install", "--constraint", ROOT / "constraints.txt", wheel)
     assert str(bin.parent) in run(bin / "python", "-c", "import qtorch; print(qtorch.__file__)")
     run(bin / "python", "-P", ROOT / "tests/manual.py")
+
+    run(bin / "qtorch", "fit", "--config=table", f"--data.path={write_table(tmp_path)}")
+    assert any((tmp_path / "runs/table").rglob("*.ckpt"))
 
     run(bin / "pip", "install", "--force-reinstall", "--no-deps", f"git+{source.as_uri()}")
     run(bin / "qtorch", "forecast", "--out", "from-git")

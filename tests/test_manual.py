@@ -3,10 +3,13 @@
 import re
 import shlex
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from qtorch.cli import main
+from tests.experiments.samples import WRITERS
 from tests.manual import PAGES, ROOT, WITH_EXAMPLES, code_blocks, run_examples
 
 
@@ -18,7 +21,10 @@ def test_examples(page, tmp_path, monkeypatch):
     lines = [line for kind, code in code_blocks(page) if kind == "sh" for line in code.splitlines()]
     for line in lines:
         if line.startswith("qtorch fit"):
-            assert main([*shlex.split(line, comments=True)[1:], "--trainer.max_steps=1"]) == 0
+            words = shlex.split(line, comments=True)[1:]
+            if write := WRITERS.get(words[2]):  # in place of a download, or the reader's own file
+                words.append(f"--data.path={write(Path(tempfile.mkdtemp(dir=tmp_path)))}")
+            assert main([*words, "--trainer.max_steps=1"]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

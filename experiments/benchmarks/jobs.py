@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from experiments import sources
+from qtorch.data._images import image_files
+from qtorch.lightning._data.splitting import stratified
 from qtorch.models import QLanguageModel, QResNet
 
 Batch = tuple[Tensor, Tensor]
@@ -76,14 +78,13 @@ class Images(Job):
     _WIDTHS, _BATCH = (8, 16, 32), 128
 
     def __init__(self, folder: Path, device: torch.device) -> None:
-        classes = [sources.image_files(each) for each in sorted(folder.iterdir()) if each.is_dir()]
+        classes = [image_files(each) for each in sorted(folder.iterdir()) if each.is_dir()]
         images = torch.stack([sources.read_image(file) for files in classes for file in files])
         labels = torch.repeat_interleave(torch.tensor([len(files) for files in classes]))
         images = images.sub_(images.mean()).div_(images.std())
         self._classes, self._device = len(classes), device
         self._validation, self._training = (
-            (images[rows].to(device), labels[rows].to(device))
-            for rows in sources.stratified(labels, [0.1])
+            (images[rows].to(device), labels[rows].to(device)) for rows in stratified(labels, [0.1])
         )
 
     def model(self) -> nn.Module:

@@ -3,6 +3,7 @@
 Importing this module loads neither, so their objects are recognised by their attributes.
 """
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -17,6 +18,34 @@ if TYPE_CHECKING:
     from pytorch_lightning.cli import LightningCLI
 
 _METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+
+
+class NamesItsTrainer:
+    """Tells whoever hands us to the ``lightning`` package's Trainer which one to import.
+
+    That package is a copy of ``pytorch_lightning`` with classes of its own, so its Trainer would
+    say only that a module is no LightningModule. It calls no hook first, but ``isinstance`` asks
+    for ``__class__`` before it gives up.
+    """
+
+    @property
+    def __class__(self) -> type:
+        caller = sys._getframe(1) if sys._getframe().f_back else None
+        if (
+            caller is not None
+            and caller.f_code.co_name in ("_maybe_unwrap_optimized", "is_overridden")
+            and caller.f_globals.get("__name__", "").startswith("lightning.pytorch.")
+        ):
+            raise TypeError(
+                f"{type(self).__name__} is built on pytorch_lightning, and this Trainer is from "
+                "the lightning package: write `import pytorch_lightning as L` in place of "
+                "`import lightning as L`"
+            )
+        return type(self)
+
+    @__class__.setter
+    def __class__(self, kind: type) -> None:
+        vars(object)["__class__"].__set__(self, kind)
 
 
 def metric_state_names(module: nn.Module) -> tuple[str, ...]:
@@ -46,6 +75,11 @@ def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterat
             if hasattr(value, "consume_result"):
                 undo.callback(setattr, value, "_result", value._result)
         yield
+
+
+def attached_trainer(module: nn.Module) -> "Trainer | None":
+    """A LightningModule's trainer. Its own property raises where there is none."""
+    return getattr(module, "_trainer", None)
 
 
 def stand_in_optimizer() -> Optimizer:

@@ -26,13 +26,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 )
             from qtorch.cli._trainer import run_trainer
 
-            run_trainer(arguments)
-        else:
-            options = _parser().parse_args(arguments)
-            if options.command == "doctor":
-                from qtorch.cli._doctor import doctor
+            return run_trainer(arguments)
+        options = _parser().parse_args(arguments)
+        if options.command == "doctor":
+            from qtorch.cli._doctor import doctor
 
-                return doctor(options)
+            return doctor(options)
+        if options.command == "demo":
+            from qtorch.cli._demo import demo
+
+            demo(options)
+        else:
             from qtorch.cli._forecast import forecast
 
             forecast(options)
@@ -109,6 +113,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TEXT",
         help="only the public names that contain one of these, such as conv, linalg or QLMS",
     )
+    summary = "train a quaternion network and its real twin on grey, and show both a colour image"
+    add = commands.add_parser("demo", help=summary, description=summary).add_argument
+    add("photo", nargs="?", type=Path, metavar="PHOTO", help="a colour image (default: a portrait)")
+    add("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: %(default)s")
+    add("--seed", type=int, default=0, help="for the weights and batches (default: %(default)s)")
     for command in _TRAINER_COMMANDS:
-        commands.add_parser(command, help=f"Lightning's Trainer.{command}, from --config FILE")
+        summary = f"Lightning's Trainer.{command}, from --config NAME or FILE"
+        commands.add_parser(command, help=summary)
     return parser

@@ -6,8 +6,9 @@ from argparse import Namespace
 import torch
 
 from qtorch.cli._device import read_device
+from qtorch.cli._out import all_or_nothing
 from qtorch.forecast._comparison import compare_methods, read_task
-from qtorch.forecast._folder import FILES, all_or_nothing, write_results
+from qtorch.forecast._folder import FILES, write_results
 
 _READING_OPTIONS = ("interpolate", "missing", "decimal", "sheet")
 
@@ -19,7 +20,7 @@ def forecast(options: Namespace) -> None:
     reading = {name: getattr(options, name) for name in _READING_OPTIONS}
     task = read_task(options.file, options.columns, options.taps, options.horizon, reading)
     samples, channels = task.data.recording
-    with all_or_nothing(options.out) as folder:
+    with all_or_nothing(options.out, FILES) as folder:
         print(f"{task.source}: {len(samples):,} rows of {', '.join(channels)}")
         print(
             f"Forecasting {options.horizon} ahead. "

@@ -1,37 +1,90 @@
 """``qtorch fit``, ``validate``, ``test`` and ``predict``: LightningCLI."""
 
+import signal
 import sys
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.cli import LightningArgumentParser
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from qtorch._core.lightning_compat import config_first_cli
+from qtorch.cli import _configs
+from qtorch.cli._predictions import PredictionWriter
+from qtorch.cli._sizes import fill_sizes, open_sizes
 
 
-class _Command(config_first_cli()):  # type: ignore[misc]
-    def before_instantiate_classes(self) -> None:
-        """Lightning would take Apple's GPU for a run in float64, which it lacks."""
-        trainer = self.config[self.subcommand].trainer
-        wide = str(trainer.precision) in ("64", "64-true")
-        if wide and trainer.accelerator == "auto" and MPSAccelerator.is_available():
-            trainer.accelerator = "cpu"
+class Command(config_first_cli()):  # type: ignore[misc]
+    """A config's model, data and trainer. ``options`` are LightningCLI's."""
 
-
-def run_trainer(arguments: list[str]) -> None:
-    # An installed command does not look in the working directory, where a config's classes are.
-    sys.path.insert(0, str(Path.cwd()))
-    # The arguments go through sys.argv, because DDP starts the other ranks from it.
-    original, sys.argv = sys.argv, [sys.argv[0], *arguments]
-    try:
-        _Command(
+    def __init__(self, **options: Any) -> None:
+        self._sized_data: pl.LightningDataModule | None = None
+        super().__init__(
             pl.LightningModule,
             pl.LightningDataModule,
             subclass_mode_model=True,
             subclass_mode_data=True,
             auto_configure_optimizers=False,
-            save_config_kwargs={"overwrite": True},
-            parser_kwargs={"prog": "qtorch"},
+            **options,
         )
+
+    @property
+    def settings(self) -> Any:
+        return self.config if self.subcommand is None else self.config[self.subcommand]
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.epilog = f"--config takes a file, or one of: {', '.join(_configs.names())}"
+        if sys.argv[1:2] == ["predict"]:
+            summary = "The folder for the predictions. By default, the run's own."
+            parser.add_argument("--out", type=str | None, default=None, help=summary)
+
+    def before_instantiate_classes(self) -> None:
+        settings = self.settings
+        # Lightning would take Apple's GPU for a run in float64, which it lacks.
+        wide = str(settings.trainer.precision) in ("64", "64-true")
+        if wide and settings.trainer.accelerator == "auto" and MPSAccelerator.is_available():
+            settings.trainer.accelerator = "cpu"
+        if settings.get("data") and open_sizes(settings.model):
+            parser = LightningArgumentParser()
+            parser.add_lightning_class_args(pl.LightningDataModule, "data", subclass_mode=True)
+            # jsonargparse 4.49 renamed it.
+            instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes
+            data = instantiate(type(settings)(data=settings.data.clone())).data
+            fill_sizes(settings.model, data, self.subcommand or "fit", settings.get("ckpt_path"))
+            self._sized_data = data
+
+    def after_instantiate_classes(self) -> None:
+        self.datamodule: Any = self._sized_data or self.datamodule  # so that it is read only once
+        if self.subcommand in ("validate", "test", "predict") and not self.settings.ckpt_path:
+            self._say(
+                "No --ckpt_path was given, so the model is as the config builds it, untrained"
+            )
+
+    def before_predict(self) -> None:
+        out = self.settings.get("out")
+        self.trainer.callbacks.append(PredictionWriter(out and Path(out).expanduser()))
+
+    def after_fit(self) -> None:
+        if kept := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+            self._say(f"To test, predict or resume, add --ckpt_path {kept}")
+
+    def _say(self, message: str) -> None:
+        if self.trainer.is_global_zero:
+            print(message, file=sys.stderr)
+
+
+def run_trainer(arguments: list[str]) -> int:
+    """Run a subcommand, and return its exit status."""
+    # An installed command does not look in the working directory, where a config's classes are.
+    sys.path.insert(0, str(Path.cwd()))
+    # The arguments go through sys.argv, because DDP starts the other ranks from it.
+    original, sys.argv = sys.argv, [sys.argv[0], *_configs.with_paths(arguments)]
+    try:
+        Command(save_config_kwargs={"overwrite": True}, parser_kwargs={"prog": "qtorch"})
+    except SIGTERMException:  # which would exit with 0, as if the run had finished
+        return 128 + signal.SIGTERM
     finally:
         sys.argv = original
+    return 0

@@ -16,7 +16,7 @@ def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int]
     wanted = [column for column in columns if isinstance(column, str)]
     # The names asked for tell the header from a units row better than any guess.
     names = next(
-        (row for row in table.headers if all(_matches(name, row) for name in wanted)), names
+        (row for row in table.headers if all(matches(name, row) for name in wanted)), names
     )
     positions = [_position(column, names, table) for column in columns]
     if len(set(positions)) < len(positions):
@@ -41,7 +41,7 @@ def _without_unit(name: str) -> str:
     return re.sub(r"\s*[\[(].*[\])]$", "", _folded(name))
 
 
-def _matches(name: str, names: Sequence[str]) -> list[int]:
+def matches(name: str, names: Sequence[str]) -> list[int]:
     """The exact matches if there are any, or else those apart from case, spaces and a unit."""
     for form, key in (
         (str.strip, name.strip()),
@@ -56,7 +56,7 @@ def _matches(name: str, names: Sequence[str]) -> list[int]:
 def _position(column: str | int, names: Sequence[str], table: Table) -> int:
     choices = f"The numeric columns are {_listing(names, table.numeric)}"
     if isinstance(column, str):
-        found = _matches(column, names)
+        found = matches(column, names)
         if len(found) > 1:
             raise ValueError(f"{column!r} names the columns {found}: give a position instead")
         if found:

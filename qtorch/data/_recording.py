@@ -64,21 +64,37 @@ def load_recording(
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
     file = Path(path).expanduser()
     try:
-        source = open_source(file, sheet)
-        table: Table = TextTable(source, decimal) if isinstance(source, str) else ArrayTable(source)
+        table = open_table(file, decimal, sheet)
         positions, names = choose(table, columns)
         channels = tuple(label(names, position) for position in positions)
-        values = table.values(positions)
-        coded = np.isin(values, [] if missing is None else missing)
-        values[coded] = np.nan
-        if np.isnan(values).any():
-            if not interpolate:
-                raise ValueError(_first_gap(table, values, coded, positions, channels))
-            values = _fill(values, channels)
+        values = without_gaps(table, positions, channels, interpolate, missing)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     padded = np.pad(values, ((0, 0), (4 - len(channels), 0)))
     return Recording(torch.from_numpy(np.ascontiguousarray(padded)), channels)
+
+
+def open_table(file: Path, decimal: str | None, sheet: str | None) -> Table:
+    source = open_source(file, sheet)
+    return TextTable(source, decimal) if isinstance(source, str) else ArrayTable(source)
+
+
+def without_gaps(
+    table: Table,
+    positions: Sequence[int],
+    channels: Sequence[str],
+    interpolate: bool,
+    missing: float | Sequence[float] | None,
+) -> NDArray[np.float64]:
+    """The values of these columns, with their gaps filled or else refused."""
+    values = table.values(positions)
+    coded = np.isin(values, [] if missing is None else missing)
+    values[coded] = np.nan
+    if not np.isnan(values).any():
+        return values
+    if not interpolate:
+        raise ValueError(_first_gap(table, values, coded, positions, channels))
+    return _fill(values, channels)
 
 
 def _fill(values: NDArray[np.float64], channels: Sequence[str]) -> NDArray[np.float64]:

@@ -69,8 +69,18 @@ def _end(lines: Sequence[str], layout: Layout) -> int:
     """The index after the last row: a footer or a row of totals is not part of the table."""
     end = len(lines)
     while end and _is_footer(split(lines[end - 1], layout.separator), layout, end == len(lines)):
+        if _starts_with_a_label(lines, end - 1, layout):
+            break
         end -= 1
     return end
+
+
+def _starts_with_a_label(lines: Sequence[str], index: int, layout: Layout) -> bool:
+    """Whether a word such as "average" names a class of rows, as it then starts several."""
+    word = next(iter(split(lines[index], layout.separator)), "")
+    if 0 in layout.numeric or not _SUMMARY.fullmatch(word):
+        return False
+    return sum(split(line, layout.separator)[:1] == [word] for line in lines if word in line) > 2
 
 
 def _is_footer(cells: Sequence[str], layout: Layout, unterminated: bool) -> bool:

@@ -30,7 +30,7 @@ def open_source(path: Path, sheet: str | None) -> str | NDArray[np.generic]:
         raise FileNotFoundError(f"{path}: no such file")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a recording")
-    _check_size(path.stat().st_size)
+    check_size(path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(_PROBE)
         if head.startswith(b"\x93NUMPY"):
@@ -39,12 +39,18 @@ def open_source(path: Path, sheet: str | None) -> str | NDArray[np.generic]:
             return _workbook(head + file.read(), sheet)
         if head.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("this is an old binary Excel file: save it as .xlsx or .csv")
-        encoding = _wide_encoding(head)
-        if len(_CONTROL.findall(head.decode(encoding or "latin-1", "ignore"))) > len(head) / 100:
+        if _is_binary(head):
             raise ValueError("this is a binary file, not text, .npy or .xlsx")
         content = head + file.read(-1 if path.is_file() else MAX_BYTES + 1)
-    _check_size(len(content))  # a pipe has no size until it is read
-    text = _decode(content, encoding).rstrip("\x1a\x00")
+    check_size(len(content))  # a pipe has no size until it is read
+    return decode_text(content)
+
+
+def decode_text(content: bytes) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    if _is_binary(content[:_PROBE]):
+        raise ValueError("this is a binary file, not text")
+    text = _decode(content, _wide_encoding(content[:_PROBE])).rstrip("\x1a\x00")
     for character in _INVISIBLE:
         text = text.replace(character, "")
     if not text.strip():
@@ -52,7 +58,12 @@ def open_source(path: Path, sheet: str | None) -> str | NDArray[np.generic]:
     return text
 
 
-def _check_size(size: int) -> None:
+def _is_binary(head: bytes) -> bool:
+    text = head.decode(_wide_encoding(head) or "latin-1", "ignore")
+    return len(_CONTROL.findall(text)) > len(head) / 100
+
+
+def check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(
             f"it holds {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:.0f} MB: split it"
@@ -109,7 +120,7 @@ def _workbook(content: bytes, sheet: str | None) -> str:
         raise ValueError(
             f"this is a zip archive, but no readable .xlsx workbook ({error})"
         ) from None
-    _check_size(unpacked)
+    check_size(unpacked)
     if sheet is None:
         filled = [name for name, cells in sheets.items() if _holds_numbers(cells)]
         if len(filled) > 1:

@@ -31,6 +31,9 @@ class Table(Protocol):
     def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
         """``(rows, len(columns))``, with NaN at every gap."""
 
+    def cells(self, column: int) -> list[str]:
+        """A column as text."""
+
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:
         """Where a row is in the file, and what is wrong with the cell."""
 
@@ -60,6 +63,10 @@ class TextTable:
         values = np.stack([self._numbers(column) for column in columns], 1)
         values[list(self._rows.faults)] = np.nan
         return np.where(np.isfinite(values), values, np.nan)
+
+    def cells(self, column: int) -> list[str]:
+        rows = range(len(self._rows.indices))
+        return ["" if row in self._rows.faults else self._cell(row, column) for row in rows]
 
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:
         cell = self._cell(row, column)
@@ -125,6 +132,9 @@ class ArrayTable:
         ]
         values = np.stack(picked, 1)
         return np.where(np.isfinite(values), values, np.nan)
+
+    def cells(self, column: int) -> list[str]:
+        return self._columns[column].astype(str).tolist()
 
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:
         return f"row {row} (from 0)", f"{self._columns[column][row]} is not a finite number"

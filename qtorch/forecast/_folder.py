@@ -2,9 +2,6 @@
 
 import json
 import math
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from qtorch.forecast._comparison import Comparison
@@ -30,19 +27,3 @@ def write_results(comparison: Comparison, folder: Path) -> None:
         "seed": seed,
     }
     (folder / _METRICS).write_text(json.dumps(report, indent=2) + "\n")
-
-
-@contextmanager
-def all_or_nothing(out: Path) -> Iterator[Path]:
-    """A scratch folder whose files replace those in ``out`` only if all goes well."""
-    existing = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-    if not existing.is_dir():
-        raise NotADirectoryError(f"--out must be a folder, but {existing} is a file")
-    for name in FILES:
-        if (out / name).is_dir():
-            raise IsADirectoryError(f"{out / name} is a folder, so it cannot be replaced")
-    with tempfile.TemporaryDirectory(prefix=".qtorch-", dir=existing) as scratch:
-        yield Path(scratch)
-        out.mkdir(parents=True, exist_ok=True)
-        for name in FILES:
-            Path(scratch, name).replace(out / name)

@@ -1,10 +1,6 @@
 """Training the forecast's network with QuaternionNewton, under Lightning."""
 
 import copy
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -16,6 +12,7 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from qtorch.lightning import Forecaster, RecordingDataModule
+from qtorch.lightning._quiet import quiet_lightning, quiet_trainer
 from qtorch.optim import QuaternionNewton
 
 _MAX_STEPS, _PATIENCE = 30, 8
@@ -25,7 +22,7 @@ _MAX_WINDOWS = 12_000
 # than these, where the best of its steps wins by chance.
 _WORTH_KEEPING, _ENOUGH_WINDOWS = 0.1, 1000
 
-Pairs = tuple[Tensor, Tensor]
+Pairs = tuple[Tensor, ...]
 
 
 class Training(NamedTuple):
@@ -37,7 +34,7 @@ class Training(NamedTuple):
     trainer: pl.Trainer
 
     def save_checkpoint(self, path: Path) -> None:
-        with _quiet_lightning():
+        with quiet_lightning():
             self.trainer.save_checkpoint(path, weights_only=True)
 
 
@@ -95,7 +92,7 @@ def train_network(
     _match_input_scale(linear, train[0])
 
     with (
-        _quiet_lightning(),
+        quiet_lightning(),
         tqdm(
             total=1 + _MAX_STEPS, desc="Newton", unit="step", file=stream, disable=stream is None
         ) as progress,
@@ -138,32 +135,12 @@ def _fit_output_weights(model: Forecaster, pairs: Pairs) -> None:
 def _fit(
     model: Forecaster, pairs: Pairs, steps: int, callbacks: list[pl.Callback], device: torch.device
 ) -> pl.Trainer:
-    trainer = pl.Trainer(
+    trainer = quiet_trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" and device.index else 1,
         max_epochs=steps,
         callbacks=callbacks,
-        logger=False,
-        limit_val_batches=0,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
     )
     one_batch: Any = [pairs]
     trainer.fit(model, DataLoader(one_batch, batch_size=None))
     return trainer
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -4,12 +4,13 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from qtorch._core.lightning_compat import NamesItsTrainer
 from qtorch.optim import QuaternionNewton
 
 _LOGGED = ("damping", "gradient_norm", "solver_iterations", "trials", "accepted")
 
 
-class NewtonMonitor(pl.Callback):
+class NewtonMonitor(NamesItsTrainer, pl.Callback):
     """Logs each step of :class:`~qtorch.optim.QuaternionNewton`, and idles under other optimizers.
 
     The names are ``newton/damping``, ``newton/gradient_norm``, ``newton/solver_iterations``,

@@ -1,6 +1,7 @@
 """An adaptive filter under a Trainer."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -14,8 +15,8 @@ from torch.utils.data import (
 
 from qtorch._core.lightning_compat import count_step, stand_in_optimizer
 from qtorch.filters import AdaptiveFilter
-from qtorch.lightning._data import RecordingDataModule
-from qtorch.lightning._supervised import ScoredModule
+from qtorch.lightning._data.recording import RecordingDataModule
+from qtorch.lightning._scored import ScoredModule
 from qtorch.metrics import PredictionGain, QuaternionMSE
 
 _SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
@@ -24,9 +25,11 @@ _SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 class AdaptiveFilterModule(ScoredModule):
     """Runs a filter over batches (x, d) that are consecutive chunks of one signal.
 
+    A batch may also be a dict with the keys ``x`` and ``d``.
+
     Training adapts the filter, and each epoch starts the signal again with what has been learnt.
-    Validation, testing and prediction keep adapting, but on a copy. It logs ``mse`` and ``gain``
-    of the outputs before each update, after ``train_``, ``val_`` or ``test_``.
+    Validation, testing and prediction keep adapting, but each loader on a copy. It logs ``mse`` and
+    ``gain`` of the outputs before each update, after ``train_``, ``val_`` or ``test_``.
 
     Samples must come in order, so it refuses a shuffling loader and more than one process.
     Under a half ``precision`` the filter keeps its dtype, though Lightning may round the samples.
@@ -37,7 +40,7 @@ class AdaptiveFilterModule(ScoredModule):
         if not isinstance(filter, AdaptiveFilter):
             raise TypeError(f"filter must be one of qtorch.filters, got {type(filter).__name__}")
         self.filter, self.automatic_optimization = filter, False
-        self._copies: dict[str, AdaptiveFilter] = {}  # in a plain dict, out of the checkpoint
+        self._copies: list[AdaptiveFilter] = []  # in a plain list, out of the checkpoint
 
     def forward(self, x: Tensor, d: Tensor | None = None) -> Tensor:
         return self._run(self.filter, x, d)
@@ -74,21 +77,27 @@ class AdaptiveFilterModule(ScoredModule):
     def on_predict_start(self) -> None:
         self._start_copy(self.trainer.predict_dataloaders, catch_up=True)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+    def training_step(self, batch: Any, batch_idx: int) -> None:
         # Not in on_train_epoch_start, which a run resumed after an epoch's last batch skips.
         if self.current_epoch and batch_idx == 0:
             self.filter.reset(weights=False)
-        self._score("train", self(*batch), batch[1])
+        x, d = _signals(batch)
+        self._score("train", 0, self(x, d), d)
         count_step(self.trainer)  # or no checkpoint would be saved
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        self._score("val", self.predict_step(batch, batch_idx), batch[1])
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score_copy("val", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        self._score("test", self.predict_step(batch, batch_idx), batch[1])
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score_copy("test", batch, batch_idx, dataloader_idx)
 
-    def predict_step(self, batch: Tensor | tuple[Tensor, ...], batch_idx: int) -> Tensor:
-        return self._run(self._copies["filter"], *([batch] if isinstance(batch, Tensor) else batch))
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self._run(self._copies[dataloader_idx], *_signals(batch, needs_d=False))
+
+    def _score_copy(self, stage: str, batch: Any, batch_idx: int, loader: int) -> None:
+        # A subclass's predict_step may not take a loader's index.
+        y = self.predict_step(batch, batch_idx, *[loader] * bool(loader))
+        self._score(stage, loader, y, _signals(batch)[1])
 
     def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:
         y: Tensor = filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
@@ -96,18 +105,36 @@ class AdaptiveFilterModule(ScoredModule):
 
     def _start_copy(self, loaders: Any, catch_up: bool) -> None:
         _check_order(loaders)
-        self._copies["filter"] = copy.deepcopy(self.filter)
+        start = copy.deepcopy(self.filter)
         data = self._recording()
         if catch_up and data is not None:  # the validation part lies between training and test
-            self._run(self._copies["filter"], *data.splits["val"])
+            self._run(start, *data.splits["val"])
+        self._copies = [copy.deepcopy(start) for _ in _listed(loaders)]
 
     def _recording(self) -> RecordingDataModule | None:
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, RecordingDataModule) else None
 
 
+def _signals(batch: Any, needs_d: bool = True) -> Any:
+    """(x, d), or x alone."""
+    items = [batch] if isinstance(batch, Tensor) else batch
+    if isinstance(batch, Mapping):
+        items = [batch[key] for key in ("x", "d") if key in batch and "x" in batch]
+    if not 1 + needs_d <= len(items) <= 2:
+        got = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"{len(items)} items"
+        raise ValueError(f"a filter's batch must be (x, d), or a dict of x and d, got {got}")
+    return items
+
+
+def _listed(loaders: Any) -> list[Any]:
+    if isinstance(loaders, Mapping):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+
+
 def _check_order(loaders: Any) -> None:
-    for loader in loaders if isinstance(loaders, list | tuple) else [loaders]:
+    for loader in _listed(loaders):
         batches = getattr(loader, "batch_sampler", None)
         for sampler in (getattr(loader, "sampler", None), getattr(batches, "sampler", None)):
             if isinstance(sampler, _SHUFFLING):

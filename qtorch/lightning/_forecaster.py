@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_quaternion
 from qtorch._core.devices import float64_device, has_float64
-from qtorch.lightning._supervised import OptimizerCallable, QuaternionRegressor
+from qtorch.lightning._supervised import QuaternionRegressor
+from qtorch.lightning._trained import OptimizerCallable
 from qtorch.nn import QLinear, QWidelyLinear
 
 _FORMAT_VERSION = 1
@@ -36,6 +37,12 @@ class ForecastNetwork(nn.Module):
         nn.init.zeros_(output.weight)
 
     def forward(self, window: Tensor) -> Tensor:
+        check_quaternion("window", window)
+        if window.shape[-2:-1] != (self.linear.in_features,):
+            raise ValueError(
+                f"the network has taps={self.linear.in_features}, but the window has shape "
+                f"{tuple(window.shape)}: give the network and the data the same taps"
+            )
         linear, last = self.linear(window), window[..., -1:, :]
         forecast: Tensor = last + linear + self.nonlinear(window[..., :-1, :] - last)
         return forecast

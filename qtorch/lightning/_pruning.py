@@ -9,11 +9,11 @@ from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 from torch.nn.utils.prune import custom_from_mask
 
-from qtorch._core.lightning_compat import parameters_to_prune
+from qtorch._core.lightning_compat import NamesItsTrainer, parameters_to_prune
 from qtorch.nn.utils import global_prune, prune
 
 
-class QuaternionPruning(ModelPruning):
+class QuaternionPruning(NamesItsTrainer, ModelPruning):
     """Lightning's ``ModelPruning("l1_unstructured")``, by whole quaternions.
 
     Unlike that, it stores its masks in a checkpoint, so a resumed run keeps what was pruned.

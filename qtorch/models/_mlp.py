@@ -20,11 +20,12 @@ class QMLP(TwinModel):
         widths: the number of quaternions in each hidden layer. With none, the model is linear.
         activation: ``"gelu"``, ``"relu"``, ``"silu"`` or ``"tanh"``. It acts on each component.
         dropout: the probability of dropping a hidden quaternion in training.
+        real_output: make the last layer real, with ``out_features`` real numbers, such as logits.
         quaternion: False builds the real twin, of torch's layers at the same real width.
 
     Shape:
         - input: ``(*, in_features, 4)``
-        - output: ``(*, out_features, 4)``
+        - output: ``(*, out_features, 4)``, or ``(*, out_features)`` with ``real_output``
 
     >>> qtorch.models.QMLP(3, 2, widths=[16])(torch.randn(5, 3, 4)).shape
     torch.Size([5, 2, 4])
@@ -38,6 +39,7 @@ class QMLP(TwinModel):
         *,
         activation: str = "gelu",
         dropout: float = 0.0,
+        real_output: bool = False,
         quaternion: bool = True,
     ) -> None:
         super().__init__(quaternion)
@@ -52,9 +54,15 @@ class QMLP(TwinModel):
         for inputs, outputs in pairwise(sizes):
             linear, drop = self._layer("Linear", inputs, outputs), self._layer("Dropout", p=dropout)
             self.hidden.append(nn.Sequential(linear, split_activation(activation), drop))
-        self.head = self._layer("Linear", sizes[-1], out_features)
         self.flatten = nn.Identity() if quaternion else nn.Flatten(-2)
-        self.unflatten = nn.Identity() if quaternion else nn.Unflatten(-1, (out_features, 4))
+        self.head: nn.Module
+        if real_output:
+            self.hidden.append(self._to_real(-1))
+            self.head = nn.Linear(4 * sizes[-1], out_features)
+        else:
+            self.head = self._layer("Linear", sizes[-1], out_features)
+        as_it_is = quaternion or real_output
+        self.unflatten = nn.Identity() if as_it_is else nn.Unflatten(-1, (out_features, 4))
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:

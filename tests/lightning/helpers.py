@@ -2,6 +2,7 @@ import os
 import sys
 
 import pytorch_lightning as pl
+import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 
@@ -23,3 +24,13 @@ def on_loopback():
     """An environment in which DDP's ranks meet on this machine."""
     interface = "lo0" if sys.platform == "darwin" else "lo"
     return os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": interface}
+
+
+def set_up(data):
+    data.setup()
+    return data
+
+
+def served(batches):
+    """All of a loader's batches, joined."""
+    return [torch.cat(parts) for parts in zip(*batches, strict=True)]

@@ -1,0 +1,1 @@
+"""Colour from grey: what ``qtorch demo`` trains and draws."""

@@ -1,0 +1,26 @@
+"""``qtorch demo``: colour from grey."""
+
+import sys
+from argparse import Namespace
+
+from qtorch._demo.plot import plot_outcomes
+from qtorch._demo.training import photograph, train_and_try
+from qtorch.cli._out import all_or_nothing
+
+_PICTURE = "colour.png"
+
+
+def demo(options: Namespace) -> None:
+    photo = photograph(options.photo)
+    with all_or_nothing(options.out, [_PICTURE]) as folder:
+        print("Two autoencoders learn to copy one grey brain scan, and then get a photograph.")
+        print("Training takes about a minute, and a first run also compiles kernels.", flush=True)
+        outcomes = {
+            name: train_and_try(name, name == "quaternion", photo, options.seed, sys.stdout)
+            for name in ("quaternion", "real")
+        }
+        plot_outcomes(folder / _PICTURE, photo, outcomes)
+    print(f"\n{'network':<12}{'weights':>8}{'in grey':>10}{'in colour':>11}  (PSNR in dB)")
+    for name, (weights, _, grey, colour) in outcomes.items():
+        print(f"{name:<12}{weights:>8,}{grey:>10.1f}{colour:>11.1f}")
+    print(f"\nWrote {options.out / _PICTURE}\n")

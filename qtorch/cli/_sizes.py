@@ -1,0 +1,52 @@
+"""Sizes that a config leaves to the data, by giving them as -1."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from jsonargparse import Namespace
+
+#: Arguments of a module or a network that take the data module's attribute of the same name.
+_SIZES = (
+    "context",
+    "horizon",
+    "in_channels",
+    "in_features",
+    "num_classes",
+    "num_entities",
+    "num_relations",
+    "out_features",
+    "taps",
+    "vocab_size",
+)
+
+
+def open_sizes(model: Namespace) -> list[str]:
+    """The dotted keys of those that are -1."""
+    return [key for key, value in model.items() if _name(key) in _SIZES and value == -1]
+
+
+def fill_sizes(model: Namespace, data: pl.LightningDataModule, stage: str, checkpoint: Any) -> None:
+    """Read the data as the checkpoint's run did, if there is one, and write its sizes in."""
+    if checkpoint and Path(checkpoint).is_file():
+        stored = torch.load(checkpoint, "cpu", weights_only=True)
+        if (state := stored.get(type(data).__qualname__)) is not None:
+            data.load_state_dict(state)
+    # The first rank gets here before it starts the others.
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        data.prepare_data()
+    data.setup(stage)
+    for key in open_sizes(model):
+        if hasattr(data, _name(key)):
+            model[key] = getattr(data, _name(key))
+        else:
+            raise ValueError(
+                f"the model's {_name(key)} is -1, which takes it from the data, but "
+                f"{type(data).__name__} has no {_name(key)}: give a number"
+            )
+
+
+def _name(key: str) -> str:
+    return key.rpartition(".")[2]

@@ -1,0 +1,66 @@
+"""Any columns of a table, as numbers or as labels."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtorch.data._columns import choose, label, matches
+from qtorch.data._recording import open_table, without_gaps
+
+
+class Records:
+    """A file's table. ``reading`` holds the options of :func:`load_recording`."""
+
+    def __init__(self, path: Path, reading: dict[str, Any]) -> None:
+        if unknown := reading.keys() - {"decimal", "sheet", "interpolate", "missing"}:
+            raise ValueError(f"reading has options that load_recording lacks: {sorted(unknown)}")
+        self._path, self._reading = path, reading
+        with self._naming_the_file():
+            self._table = open_table(path, reading.get("decimal"), reading.get("sheet"))
+
+    def has(self, column: str | int) -> bool:
+        if str(column).isdecimal() and int(column) < self._table.width:
+            return True
+        return any(matches(str(column), names) for names in self._table.headers)
+
+    def lacking(self, column: str | int) -> str:
+        """A message for a column that is not there."""
+        others = [*self._table.headers[0]] if self._table.headers else range(self._table.width)
+        return f"{self._path} has no column {column!r} among {list(others)[:60]}"
+
+    def positions(self, columns: Sequence[str | int]) -> list[int]:
+        with self._naming_the_file():
+            return choose(self._table, columns)[0]
+
+    def names(self, columns: Sequence[str | int]) -> list[str]:
+        with self._naming_the_file():
+            positions, names = choose(self._table, columns)
+        return [label(names, position) for position in positions]
+
+    def numbers(self, columns: Sequence[str | int]) -> NDArray[np.float64]:
+        """``(rows, len(columns))``."""
+        positions, names = self.positions(columns), self.names(columns)
+        gaps = self._reading.get("interpolate", False), self._reading.get("missing")
+        with self._naming_the_file():
+            return without_gaps(self._table, positions, names, *gaps)
+
+    def labels(self, column: str | int) -> list[str]:
+        """Each row's cell as it is written."""
+        (position,), (name,) = self.positions([column]), self.names([column])
+        cells = self._table.cells(position)
+        for row, cell in enumerate(cells):
+            if cell.lower() in ("", "nan", "#n/a"):
+                where, _ = self._table.describe_gap(row, position)
+                raise ValueError(f"{self._path}: {where}, column {name!r}: the label is missing")
+        return cells
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"{self._path}: {error}") from None

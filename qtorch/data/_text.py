@@ -1,0 +1,98 @@
+"""Plain text, and knowledge graphs as text."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch.data._archive import read_members
+from qtorch.data._download import PublicSet
+from qtorch.data._source import check_size, decode_text
+
+TINY_SHAKESPEARE = PublicSet(
+    "Tiny Shakespeare",
+    "https://raw.githubusercontent.com/karpathy/char-rnn/"
+    "6f9487a6fe5b420b7ca9afb0d7c078e37c1d1b4e/data/tinyshakespeare/input.txt",
+    "86c4e6aa9db7c042ec79f339dcb96d42b0075e16b8fc2e86bf0ca57e2dc565ed",
+    "tinyshakespeare.txt",
+)
+WN18RR = PublicSet(
+    "WN18RR",
+    "https://raw.githubusercontent.com/TimDettmers/ConvE/"
+    "f3c0eb286025410fa5b4c04696c918264163d0ca/WN18RR.tar.gz",
+    "1eb9152f804c140d163462c0d49f65e5a0b30ab5fbb375c5e3353c11a6249060",
+    "WN18RR.tar.gz",
+)
+
+_SPLITS = {"train": "train", "valid": "val", "val": "val", "dev": "val", "test": "test"}
+_HEADERS = ({"head", "relation", "tail"}, {"subject", "predicate", "object"})
+
+
+def read_text(path: Path) -> str:
+    """A file's text, with every line end as a line feed."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a text file")
+    try:
+        check_size(path.stat().st_size)
+        return _text_of(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _text_of(content: bytes) -> str:
+    return decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
+
+
+class Graph(NamedTuple):
+    #: Indices ``(n, 3)`` of head, relation and tail, for "train", "val" and "test".
+    triples: dict[str, Tensor]
+    entities: list[str]
+    relations: list[str]
+
+
+def read_graph(path: Path, entities: list[str] | None, relations: list[str] | None) -> Graph:
+    """The triples of train.txt, valid.txt and test.txt, by these names or else by sorted ones."""
+    rows: dict[str, list[list[str]]] = {}
+    for name, content in read_members(path, rf"({'|'.join(_SPLITS)})\.(txt|tsv)").items():
+        if (split := _SPLITS[name.partition(".")[0]]) in rows:
+            raise ValueError(f"{path} has two files for one split, of which one is {name}")
+        try:
+            rows[split] = _triples(_text_of(content))
+        except ValueError as error:
+            raise ValueError(f"{path}: {name}: {error}") from None
+    if "train" not in rows:
+        raise FileNotFoundError(
+            f"{path} has no train.txt, with a head, a relation and a tail a line"
+        )
+    every = [row for part in rows.values() for row in part]
+    entities = entities or sorted({name for row in every for name in row[::2]})
+    relations = relations or sorted({row[1] for row in every})
+    entity, relation = ({name: n for n, name in enumerate(s)} for s in (entities, relations))
+    try:
+        triples = {
+            split: [(entity[h], relation[r], entity[t]) for h, r, t in rows.get(split, ())]
+            for split in ("train", "val", "test")
+        }
+    except KeyError as error:
+        raise ValueError(f"{path} names {error}, which the checkpoint's graph did not") from None
+    tensors = {s: torch.tensor(t, dtype=torch.int64, device="cpu") for s, t in triples.items()}
+    return Graph({split: t.view(-1, 3) for split, t in tensors.items()}, entities, relations)
+
+
+def _triples(text: str) -> list[list[str]]:
+    separator, rows = "\t" if "\t" in text else None, []
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip():
+            cells = [cell.strip() for cell in line.rstrip().split(separator)]
+            if len(cells) != 3 or not all(cells):
+                raise ValueError(
+                    f"line {number} must hold a head, a relation and a tail, with tabs between "
+                    f"them, got {line[:60]!r}"
+                )
+            rows.append(cells)
+    if not rows or {cell.lower() for cell in rows[0]} not in _HEADERS:
+        return rows
+    if rows[0][1].lower() not in ("relation", "predicate"):
+        raise ValueError("the relation must be the middle column")
+    return rows[1:]

@@ -1,0 +1,146 @@
+"""A user's own arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtorch._core.checks import check_option
+from qtorch.data._arrays import read_arrays
+from qtorch.data._download import existing
+from qtorch.lightning._data.base import Columns, Splits
+from qtorch.lightning._data.images import centred
+from qtorch.lightning._data.own import OwnDataModule, as_quaternions, canonical
+from qtorch.lightning._data.splitting import complete
+
+_LAYOUTS = ("quaternions", "series", "images", "real")
+
+
+class ArrayDataModule(OwnDataModule):
+    """Inputs and targets from an ``.npz`` file, a row of each for every example.
+
+    The file holds ``x`` and ``y``, or its own splits as ``x_train``, ``y_train``, ``x_val``,
+    ``y_val``, ``x_test`` and ``y_test``. A split that it lacks is a fixed random share of each
+    class. Without targets its rows can be predicted. Checkpoints store the classes and the scale.
+
+    Args:
+        path: the file.
+        inputs: the inputs' name, in place of ``x``.
+        target: the targets' name, in place of ``y``.
+        layout: what the inputs are.
+
+            - ``"quaternions"``: ``(n, *, 4)`` in the order w, x, y, z, or vectors ``(n, *, 3)``.
+              Plain features ``(n, k)`` are packed four to a quaternion.
+            - ``"series"``: ``(n, time, 3 k)`` from k sensors, served as ``(k, time, 4)``.
+            - ``"images"``: ``(n, H, W)``, ``(n, H, W, C)`` or ``(n, C, H, W)``, with C up to 4,
+              served as ``(C, H, W)``. Bytes come from −2 to 2.
+            - ``"real"``: anything, served as it is.
+
+            Targets that are no labels are read as quaternions under the first two.
+        labels: whether the targets are classes. By default they are if each row has one whole
+            number or word.
+        scaling: for each index along the inputs' first dimension after the rows. ``"standard"``
+            gives each component mean 0 and variance 1. ``"length"`` divides by the root mean
+            square modulus, which an equivariant network needs. Or ``"none"``.
+        target_scaling: the same for targets. Losses and metrics are then in the scaled units.
+        val_fraction: the share for validation.
+        test_fraction: the share for testing.
+        batch_size: rows in a batch. None makes each split one batch.
+
+    Attributes:
+        classes: the labels' names, in the order of their indices, after ``setup``.
+
+    >>> from qtorch.lightning import ArrayDataModule
+    >>> data = ArrayDataModule("gestures.npz", layout="series", scaling="length")
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None,
+        inputs: str = "x",
+        target: str = "y",
+        *,
+        layout: str = "quaternions",
+        labels: bool | None = None,
+        scaling: str = "none",
+        target_scaling: str = "none",
+        val_fraction: float = 0.15,
+        test_fraction: float = 0.15,
+        batch_size: int | None = 64,
+    ) -> None:
+        super().__init__(scaling, target_scaling, val_fraction, test_fraction, batch_size)
+        check_option("layout", layout, _LAYOUTS)
+        self.path, self.inputs, self.target = path, inputs, target
+        self.layout, self.labels, self._quaternions = layout, labels, layout in _LAYOUTS[:2]
+
+    def load(self) -> Splits:
+        if self.path is None:
+            raise ValueError("give the data's path: an .npz file with the arrays x and y")
+        pairs = read_arrays(source := existing(self.path), self.inputs, self.target)
+        inputs, targets = zip(*pairs.values(), strict=True)
+        for name, arrays in ((self.inputs, inputs), (self.target, targets)):
+            shapes = dict(zip(pairs, (getattr(a, "shape", None) for a in arrays), strict=True))
+            if len({shape and shape[1:] for shape in shapes.values()}) > 1:
+                raise ValueError(f"{source}: {name} must be alike in all splits, got {shapes}")
+        x = self._laid_out(self.inputs, np.concatenate(inputs), self.layout)
+        y = self._targets(None if targets[0] is None else np.concatenate(targets))
+        self._row_keys = {"row": range(len(x))}
+        if y is None:
+            self._unlabelled = (
+                f"{source} has no array {self.target!r}, which the option target names"
+            )
+            return self._finish(x, None, {}, source)
+        parts = torch.arange(len(x), device="cpu").split([len(part) for part in inputs])
+        given = {split.replace("all", "train"): p for split, p in zip(pairs, parts, strict=True)}
+        strata = x.new_zeros(len(x)) if y.is_floating_point() else y
+        rows = complete(given, strata, self.val_fraction, self.test_fraction)
+        if "test" in given:
+            rows["predict"], self._row_keys = given["test"], {"row": range(len(given["test"]))}
+        return self._finish(x, y, rows, source)
+
+    def _targets(self, y: NDArray[Any] | None) -> Tensor | None:
+        if y is None:
+            return self._indices(None, self.path)
+        words, single = y.dtype.kind in "US", y.size == len(y)
+        whole = words or y.dtype.kind != "f" or bool((y == y.round()).all())
+        labels = single and whole if self.labels is None else self.labels
+        if (labels and not single) or (words and not labels):
+            raise ValueError(
+                f"{self.path}: {self.target} must have one label a row, or else numbers to fit, "
+                f"got {y.dtype} {y.shape}"
+            )
+        if labels:
+            return self._indices(canonical(y.ravel().astype(str).tolist(), self.path), self.path)
+        self._kept("target_width", y.shape[-1] if y.ndim > 1 else 1)
+        layout = "quaternions" if self._quaternions else "real"
+        return self._laid_out(self.target, y.reshape(len(y), -1) if single else y, layout)
+
+    def _laid_out(self, name: str, array: NDArray[Any], layout: str) -> Tensor:
+        is_bytes, narrow = array.dtype == np.uint8, array.dtype.itemsize <= 4
+        x = torch.from_numpy(array.astype(np.float32 if narrow else np.float64, copy=False))
+        if layout == "real" and x.ndim > 1:
+            return x
+        if layout == "quaternions" and x.ndim == 2:
+            return as_quaternions(x)
+        if layout == "quaternions" and x.ndim > 2 and x.shape[-1] in (3, 4):
+            return as_quaternions(x)[..., 0, :]
+        if layout == "series" and x.ndim == 3 and x.shape[-1] % 3 == 0:
+            return as_quaternions(x.unflatten(-1, (-1, 3)))[..., 0, :].transpose(1, 2)
+        if layout == "images" and (x.ndim == 3 or (x.ndim == 4 and min(x.shape[1::2]) <= 4)):
+            x = x.unsqueeze(1) if x.ndim == 3 else x.movedim(-1, 1) if x.shape[-1] <= 4 else x
+            return centred(x) if is_bytes else x
+        raise ValueError(
+            f"{self.path}: {name} has shape {array.shape}, which does not fit the layout "
+            f"{layout!r}. The layouts are quaternions (n, *, 4 or 3), "
+            "series (n, time, 3 × sensors), images (n, H, W, C) and real (n, *)"
+        )
+
+    def _target_columns(self, values: Tensor) -> Columns:
+        width = self.state_dict()["target_width"]
+        if self._quaternions:  # without the zeros that filled them up
+            packed = values.flatten(-2) if width > 4 else values
+            values = packed[..., 1:] if width == 3 else packed[..., :width]
+        return {f"{self.target}[{n}]": column for n, column in enumerate(values.flatten(1).T)}

@@ -1,0 +1,151 @@
+"""What all data modules share: serving tensors from memory, and keeping state in checkpoints."""
+
+from collections.abc import Iterator, Sequence, Sized
+from functools import partial
+from typing import Any, cast
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from qtorch._core.checks import check_count
+from qtorch._core.devices import has_float64
+from qtorch._core.lightning_compat import NamesItsTrainer
+
+Batch = tuple[Tensor, ...]
+Splits = dict[str, Batch]
+#: A table, by its columns' names.
+Columns = dict[str, Any]
+Loader = DataLoader[Batch]
+
+
+class _Rows(TensorDataset):
+    """Fetches a whole batch by one indexing, where a loader would stack it row by row."""
+
+    def __getitems__(self, indices: list[int]) -> tuple[Tensor, ...]:
+        rows = torch.tensor(indices, device="cpu")
+        return tuple(tensor[rows] for tensor in self.tensors)
+
+
+class _Share(DistributedSampler[int]):
+    """One rank's rows for evaluation. Its base class would repeat some, to even out the ranks."""
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._rows())
+
+    def __len__(self) -> int:
+        return len(self._rows())
+
+    def _rows(self) -> range:
+        rows = range(len(cast(Sized, self.dataset)))
+        # A rank with no batch would hang the others. If each takes all, every mean is still right.
+        return rows if len(rows) < self.num_replicas else rows[self.rank :: self.num_replicas]
+
+
+class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
+    """Serves (input, target) tensors from memory. A subclass supplies them in :meth:`load`.
+
+    A split may also be a longer tuple, such as (input, mask, target). A split called "predict" is
+    what ``Trainer.predict`` gets, in place of "test".
+
+    Under DDP, each validation and test row counts exactly once. If the Trainer's device has no
+    float64, such tensors are served in float32.
+
+    Args:
+        batch_size: None makes each split one batch, as a full-batch Newton step wants.
+        shuffle: whether to shuffle the training split.
+    """
+
+    def __init__(self, batch_size: int | None = None, shuffle: bool = True) -> None:
+        super().__init__()
+        if batch_size is not None:
+            check_count("batch_size", batch_size, 1)
+        self.batch_size, self.shuffle = batch_size, shuffle
+        #: The (input, target) of "train", "val" and "test", after ``setup``.
+        self.splits: Splits = {}
+
+    def load(self) -> dict[str, Any]:
+        """The (input, target) of "train", "val" and "test". It is called once."""
+        raise NotImplementedError
+
+    def setup(self, stage: str | None = None) -> None:
+        self.splits = self.splits or self.load()
+
+    def train_dataloader(self) -> Loader:
+        return self._loader("train", self.shuffle)
+
+    def val_dataloader(self) -> Loader | list[Loader]:
+        return self._scored("val") if len(self.splits["val"][0]) else []
+
+    def test_dataloader(self) -> Any:
+        return self._scored("test")
+
+    def predict_dataloader(self) -> Loader:
+        return self._loader("predict" if "predict" in self.splits else "test")
+
+    def _served(self, split: str, batch: Batch) -> Batch:
+        """The batch as the network gets it, after any decoding and augmentation."""
+        return batch
+
+    def _tabulate(self, outputs: Tensor) -> Columns | None:
+        """The network's outputs for all the rows to predict, as a table, if they make one."""
+        return None
+
+    def _why_empty(self, split: str) -> str:
+        return f"the data has no {split!r} rows: it is too short, or that split's share is 0"
+
+    def _scored(self, split: str) -> Loader:
+        if self.trainer is None or self.trainer.world_size == 1:
+            return self._loader(split)
+        ranks = self.trainer.world_size, self.trainer.global_rank
+        return self._loader(split, sampler=_Share(_Rows(*self.splits[split]), *ranks, False))
+
+    def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
+        tensors: Sequence[Tensor] = self.splits[split]
+        if not len(tensors[0]):
+            raise ValueError(self._why_empty(split))
+        if self.trainer is not None and not has_float64(self.trainer.strategy.root_device):
+            tensors = [t.float() if t.dtype == torch.float64 else t for t in tensors]
+        rows = _Rows(*tensors)
+        # All by keyword, or Lightning cannot rebuild the loader for prediction.
+        return DataLoader(
+            rows,
+            batch_size=self.batch_size or len(rows),
+            shuffle=shuffle,
+            sampler=sampler,
+            collate_fn=partial(self._served, split),
+        )
+
+
+class StatefulDataModule(TensorDataModule):
+    """Keeps what it derives from the training data, such as a scale, in the checkpoints.
+
+    A network trained on that must get any later data in the same form.
+    """
+
+    def __init__(self, batch_size: int | None, shuffle: bool = True) -> None:
+        super().__init__(batch_size, shuffle)
+        self._state: dict[str, Any] = {}
+        self._restored: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        """What was derived from the training data, in plain values."""
+        return self._restored | self._state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Serve the data as it was served when this state was stored."""
+        before = dict(vars(self))
+        self._restored, self._state = dict(state_dict), dict(self._state)
+        try:
+            # Lightning restores a checkpoint after it has called setup.
+            if self.splits and self._state != self._restored:
+                self.splits = self.load()
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    def _kept(self, name: str, derived: Any) -> Any:
+        """The checkpoint's value if there is one, and otherwise this, which is then stored."""
+        self._state[name] = self._restored.get(name, derived)
+        return self._state[name]

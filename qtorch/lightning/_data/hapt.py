@@ -1,0 +1,103 @@
+"""Activity recognition from a phone's accelerometer and gyroscope."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_range
+from qtorch.algebra._basic import pure
+from qtorch.algebra._random import random_rotation
+from qtorch.algebra._rotation import rotate
+from qtorch.data._download import locate
+from qtorch.data._hapt import ACTIVITIES, HAPT, TEST_SUBJECTS, read_hapt
+from qtorch.lightning._data.base import Batch, Loader, Splits
+from qtorch.lightning._data.labelled import LabelledDataModule
+from qtorch.lightning._data.splitting import by_group, stratified
+
+
+class HAPTDataModule(LabelledDataModule):
+    """HAPT's six activities (Reyes-Ortiz et al. 2016), with its own split of the 30 people.
+
+    An input ``(2, 128, 4)`` is 2.56 s of acceleration in g and of angular velocity in rad/s, as
+    pure quaternions, unfiltered. Windows overlap by half, and each lies within one activity.
+    There are two test loaders: ``as_worn``, and ``turned``, in which each window has its own
+    uniformly random rotation, the same in every run.
+
+    Args:
+        path: the publisher's zip archive, or a folder with its ``RawData``. By default it is
+            downloaded to the cache, 80 MB.
+        train_fraction: the share of the training windows to use, the same in every run.
+        val_fraction: the share of the training people who are held out.
+        turn: turn each training and validation window at random.
+        vary: the standard deviation of the logarithm of random changes to each training window's
+            pace. Its strength changes twice as much.
+        batch_size: windows in a batch.
+
+    >>> from qtorch.lightning import HAPTDataModule
+    >>> data = HAPTDataModule(train_fraction=0.1)
+    """
+
+    in_channels = 2
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        *,
+        train_fraction: float = 1.0,
+        val_fraction: float = 0.0,
+        turn: bool = False,
+        vary: float = 0.0,
+        batch_size: int | None = 64,
+    ) -> None:
+        super().__init__(batch_size)
+        check_range("train_fraction", train_fraction, 0, 1, "(]")
+        check_range("val_fraction", val_fraction, 0, 1)
+        check_range("vary", vary, 0, 0.25, "[]")
+        self.path, self.turn, self.vary = path, turn, vary
+        self.train_fraction, self.val_fraction = train_fraction, val_fraction
+
+    def prepare_data(self) -> None:
+        locate(self.path, HAPT)
+
+    def load(self) -> Splits:
+        vectors, labels, subjects = read_hapt(locate(self.path, HAPT))
+        self.classes = self._kept("classes", list(ACTIVITIES))
+        tested = torch.isin(subjects, subjects.new_tensor(TEST_SUBJECTS))
+        known, test = (~tested).nonzero()[:, 0], tested.nonzero()[:, 0]
+        parts = by_group(subjects[known], self.val_fraction, 0)
+        train, val = known[parts["train"]], known[parts["val"]]
+        train = train[stratified(labels[train], [self.train_fraction])[0]]
+        self._row_keys = {"subject": subjects[test]}
+        splits = self._splits(vectors, labels, {"train": train, "val": val, "test": test})
+        generator = torch.Generator().manual_seed(0)
+        splits["turned"] = _turned(vectors[test], generator), labels[test]
+        if self.turn:
+            splits["val"] = _turned(vectors[val], generator), labels[val]
+        return {split: (pure(x), y) for split, (x, y) in splits.items()}
+
+    def test_dataloader(self) -> dict[str, Loader]:
+        return {"as_worn": self._scored("test"), "turned": self._scored("turned")}
+
+    def _served(self, split: str, batch: Batch) -> Batch:
+        if split != "train":
+            return batch
+        vectors = _varied(batch[0][..., 1:], self.vary) if self.vary else batch[0][..., 1:]
+        return pure(_turned(vectors) if self.turn else vectors), batch[1]
+
+
+def _turned(vectors: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    return rotate(random_rotation(len(vectors), 1, 1, generator=generator, device="cpu"), vectors)
+
+
+def _varied(vectors: Tensor, amount: float) -> Tensor:
+    """The same movements at another pace and strength. Both commute with rotations."""
+    pace, strength = (amount * torch.randn(2, len(vectors), 1, 1, 1, device="cpu")).exp()
+    last = vectors.shape[2] - 1
+    times = last / 2 + pace * (torch.arange(last + 1, device="cpu")[:, None] - last / 2)
+    times = (last - (last - times.abs()).abs()).clamp(min=0)  # reflected at both ends
+    before = times.long().clamp(max=last - 1)
+    neighbours = [vectors.gather(2, (before + n).expand_as(vectors)) for n in (0, 1)]
+    paced = neighbours[0].lerp(neighbours[1], times - before)
+    mean = paced.mean(2, keepdim=True)
+    return mean + strength.square() * (paced - mean)

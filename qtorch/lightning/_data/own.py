@@ -1,0 +1,123 @@
+"""What the data modules for a user's arrays and tables share: scaling and splitting."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from qtorch._core.checks import check_option
+from qtorch.lightning._data.base import Columns, Splits
+from qtorch.lightning._data.labelled import LabelledDataModule, split_names
+from qtorch.lightning._data.splitting import check_fractions
+
+_SCALINGS = ("none", "standard", "length")
+
+
+def as_quaternions(values: Tensor) -> Tensor:
+    """``(*, n)`` as ``(*, ⌈n / 4⌉, 4)``. Three numbers are a vector, and zeros fill up others."""
+    count = values.shape[-1]
+    return functional.pad(values, (1, 0) if count == 3 else (0, -count % 4)).unflatten(-1, (-1, 4))
+
+
+class OwnDataModule(LabelledDataModule):
+    #: Whether floats have a last dimension of 4.
+    _quaternions = True
+
+    def __init__(
+        self,
+        scaling: str,
+        target_scaling: str,
+        val_fraction: float,
+        test_fraction: float,
+        batch_size: int | None,
+    ) -> None:
+        super().__init__(batch_size)
+        check_option("scaling", scaling, _SCALINGS)
+        check_option("target_scaling", target_scaling, _SCALINGS)
+        check_fractions(val_fraction, test_fraction)
+        self.scaling, self.target_scaling = scaling, target_scaling
+        self.val_fraction, self.test_fraction = val_fraction, test_fraction
+
+    @property
+    def in_channels(self) -> int:
+        """The inputs' size along their first dimension after the batch, after ``setup``."""
+        return self.splits["test"][0].shape[1]
+
+    @property
+    def in_features(self) -> int:
+        """The inputs' last size, not counting a quaternion's 4, after ``setup``."""
+        return self.splits["test"][0].shape[-1 - self._quaternions]
+
+    @property
+    def out_features(self) -> int:
+        """The number of classes, or else the targets' last size, after ``setup``."""
+        if shape := self.state_dict().get("target_shape"):
+            return int(shape[-1 - self._quaternions])
+        return self.num_classes
+
+    def _finish(
+        self, x: Tensor, y: Tensor | None, rows: dict[str, Tensor], source: object
+    ) -> Splits:
+        """Scaled by the training rows. All rows are predicted, unless "predict" names some."""
+        known = rows["train"] if len(rows.get("train", ())) else slice(None)
+        if (trained := self._kept("channels", x.shape[1])) != x.shape[1]:
+            raise ValueError(
+                f"{source}: the checkpoint was trained on inputs of {trained} channels, "
+                f"but these have shape {tuple(x.shape)}"
+            )
+        x = self._scaled("input", x, known, self.scaling)
+        if y is not None and y.is_floating_point():
+            self._kept("target_shape", list(y.shape[1:]))
+            y = self._scaled("target", y, known, self.target_scaling)
+        splits = self._splits(x, y, rows)
+        if y is not None and "predict" not in rows:
+            self._row_keys["split"] = split_names(rows, len(x))
+            splits["predict"] = x, y
+        return splits
+
+    def _scaled(self, name: str, values: Tensor, known: Tensor | slice, scaling: str) -> Tensor:
+        sample = values[known].double()
+        over = [0, *range(2, sample.ndim - self._quaternions)]
+        mean, scale = sample.new_zeros(()), sample.new_ones(())
+        if scaling == "standard":
+            scale, mean = torch.std_mean(sample, over, correction=0, keepdim=True)
+        elif scaling == "length":
+            squares = sample.square().mean(over, keepdim=True)
+            scale = (squares.sum(-1, keepdim=True) if self._quaternions else squares).sqrt()
+        scale = scale.where(scale > 1e-12 * mean.abs(), 1)  # a constant stays as it is
+        stored = self._kept(f"{name}_scaling", [mean.tolist(), scale.tolist()])
+        mean, scale = map(values.new_tensor, stored)
+        return (values - mean) / scale
+
+    def _target_columns(self, values: Tensor) -> Columns:
+        """Targets or outputs, by name."""
+        raise NotImplementedError
+
+    def _tabulate(self, outputs: Tensor) -> Columns | None:
+        state = self.state_dict()
+        if list(outputs.shape[1:]) != state.get("target_shape"):
+            return super()._tabulate(outputs)
+        table = dict(self._row_keys)
+        for kind, values in zip(
+            ("predicted", "true"), (outputs, *self.splits["predict"][1:]), strict=False
+        ):
+            mean, scale = (values.double().new_tensor(part) for part in state["target_scaling"])
+            columns = self._target_columns(values * scale + mean)
+            table |= {f"{kind} {name}": column for name, column in columns.items()}
+        return table
+
+
+def canonical(labels: Sequence[str], source: object) -> list[str]:
+    """With 1, 1.0 and 01 as one class. It refuses what looks like a measurement."""
+    names = {}
+    for label in set(labels):
+        whole, _, decimals = label.strip().partition(".")
+        is_integer = whole.removeprefix("-").isdecimal() and not decimals.strip("0")
+        names[label] = str(int(whole)) if is_integer else label.strip()
+    if len(names) > max(len(labels) / 2, 20):
+        raise ValueError(
+            f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
+            "classes. To fit numbers, give a table targets, or arrays labels=False"
+        )
+    return [names[label] for label in labels]

@@ -1,0 +1,137 @@
+"""Forecasting pairs from a recording."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count, check_range
+from qtorch.data import Recording, load_recording
+from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
+
+
+class RecordingDataModule(StatefulDataModule):
+    """Forecasting pairs from a recording, split in time into training, validation and test.
+
+    An input is the latest ``taps`` samples, oldest first, ``(taps, 4)``. Its target ``(1, 4)`` is
+    ``horizon`` samples after the last of them. Windows are views of the recording. Channels are
+    centred and scaled by the mean and standard deviation of the rows before the test part.
+    Checkpoints store those two, and they then serve for any other recording too.
+
+    Args:
+        path: a file for :func:`~qtorch.data.load_recording`. By default, the four-channel EEG
+            that comes with matplotlib.
+        columns: which of its columns.
+        taps: the window's length. An adaptive filter has its own delay line, and takes 1.
+        horizon: how far ahead the target is.
+        test_fraction: the last share of the rows, which is for testing.
+        val_fraction: the last share of the rest, which is for validation.
+        batch_size: None makes each split one batch.
+        shuffle: whether to shuffle the training pairs.
+        reading: further options of :func:`~qtorch.data.load_recording`.
+
+    Attributes:
+        recording: the samples as read, and their channels' names, after ``setup``.
+        mean: what is subtracted from each component, ``(4,)``.
+        scale: what each is then divided by, ``(4,)``.
+        signal: the centred and scaled samples ``(T, 4)``.
+    """
+
+    recording: Recording
+    mean: Tensor
+    scale: Tensor
+    signal: Tensor
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        columns: Sequence[int | str] | None = None,
+        *,
+        taps: int = 8,
+        horizon: int = 1,
+        test_fraction: float = 0.3,
+        val_fraction: float = 0.2,
+        batch_size: int | None = None,
+        shuffle: bool = False,
+        reading: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(batch_size, shuffle)
+        check_count("taps", taps, 1)
+        check_count("horizon", horizon, 1)
+        check_range("test_fraction", test_fraction, 0, 1, "()")
+        check_range("val_fraction", val_fraction, 0, 1)
+        if path is None and columns is not None:
+            raise ValueError("columns were given, but no file to take them from")
+        self.path, self.columns, self.reading = path, columns, reading or {}
+        self.taps, self.horizon = taps, horizon
+        self.test_fraction, self.val_fraction = test_fraction, val_fraction
+
+    def load(self) -> Splits:
+        if self.path is None:
+            self.recording = _sample_eeg()
+        else:
+            self.recording = load_recording(self.path, self.columns, **self.reading)
+        samples, channels = self.recording
+        # The small term keeps 0.7 × 800 from rounding down to 559.
+        test_start = int(len(samples) * (1 - self.test_fraction) + 1e-6)
+        val_start = test_start - int(test_start * self.val_fraction + 1e-6)
+        first_target = self.taps + self.horizon - 1
+        if val_start < 2 * first_target + 2 or test_start == len(samples):
+            raise ValueError(
+                f"{self.path}: {len(samples)} rows are too few for {self.taps} taps and a horizon "
+                f"of {self.horizon}"
+            )
+        if (trained := len(self._kept("channels", list(channels)))) != len(channels):
+            raise ValueError(
+                f"{self.path}: the checkpoint was trained on {trained} channels, "
+                f"{self._restored['channels']}, but this recording has {len(channels)}"
+            )
+        mean, scale = ([], []) if self._restored else self._moments(samples[:test_start])
+        self.mean = samples.new_tensor(self._kept("mean", mean))
+        self.scale = samples.new_tensor(self._kept("scale", scale))
+        self.signal = (samples - self.mean) / self.scale
+        windows, targets = self.signal.unfold(0, self.taps, 1).mT, self.signal.unsqueeze(1)
+        edges = {
+            "train": (first_target, val_start),
+            "val": (val_start, test_start),
+            "test": (test_start, len(samples)),
+        }
+        return {
+            split: (windows[start - first_target : stop - first_target], targets[start:stop])
+            for split, (start, stop) in edges.items()
+        }
+
+    def _moments(self, known: Tensor) -> tuple[list[float], list[float]]:
+        channels = self.recording.channels
+        for name, values in zip(channels, known.T[-len(channels) :], strict=True):
+            if values.min() == values.max():
+                raise ValueError(
+                    f"{self.path}: the channel {name!r} is constant over the first {len(known)} "
+                    "rows, so it cannot be scaled. Choose other columns"
+                )
+        # Dividing first keeps the squares of any finite values in range.
+        size = known.abs().amax(0).clamp(min=1e-300)
+        scale = (known / size).std(0, correction=0) * size
+        scale[: 4 - len(channels)] = 1
+        return ((known / size).mean(0) * size).tolist(), scale.tolist()
+
+    def _tabulate(self, outputs: Tensor) -> Columns | None:
+        samples, channels = self.recording
+        if outputs.shape != self.splits["test"][1].shape:
+            return None
+        forecasts, first = outputs[:, 0] * self.scale + self.mean, len(samples) - len(outputs)
+        table: Columns = {"row": range(first, len(samples))}
+        for prefix, values in (("predicted ", forecasts), ("true ", samples[first:])):
+            names = [prefix + name for name in channels]
+            table |= zip(names, values.T[-len(channels) :], strict=True)
+        return table
+
+
+def _sample_eeg() -> Recording:
+    from matplotlib import cbook
+
+    values = np.fromfile(str(cbook.get_sample_data("eeg.dat", asfileobj=False)), "<f8")
+    return Recording(torch.from_numpy(values).view(-1, 4), ("PG3", "PG5", "PG7", "PG9"))

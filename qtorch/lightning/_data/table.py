@@ -1,0 +1,156 @@
+"""A user's own table."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtorch._core.checks import check_count
+from qtorch.data._download import existing
+from qtorch.data._records import Records
+from qtorch.lightning._data.base import Columns, Splits
+from qtorch.lightning._data.own import OwnDataModule, as_quaternions, canonical
+from qtorch.lightning._data.splitting import by_group, complete
+
+#: Columns by name or position, flat or in a list for each quaternion.
+Grouped = Sequence[int | str | list[int | str]]
+
+
+class TableDataModule(OwnDataModule):
+    """Examples from the rows of a table, which is read as :func:`~qtorch.data.load_recording` does.
+
+    Splits are fixed random shares of each class. A file without the label or the targets can be
+    predicted. Checkpoints store the classes and the scale.
+
+    Args:
+        path: delimited text, ``.xlsx`` or ``.npy``.
+        inputs: columns, by name or position from 0, in a list for each quaternion: four are
+            w, x, y, z, three a vector, and one a real part. A flat list of more than four is
+            packed four to a quaternion. An input is ``(quaternions, 4)``.
+        label: the column of each row's class, in words or numbers.
+        targets: in place of a label, columns of numbers to fit, grouped as ``inputs`` are.
+        window: make each example this many rows in a row, ``(quaternions, window, 4)``. Windows
+            do not overlap, have one label throughout, and take their last row's targets.
+        split_by: a column, such as the person, whose rows of one value all go to one split.
+            Without it, neighbouring rows of a recording land in training and test, which
+            flatters the score.
+        scaling: ``"standard"`` gives each column mean 0 and variance 1. ``"length"`` divides each
+            quaternion by its root mean square modulus, which an equivariant network needs. Or
+            ``"none"``.
+        target_scaling: the same for targets. Losses and metrics are then in the scaled units.
+        val_fraction: the share for validation.
+        test_fraction: the share for testing.
+        batch_size: examples in a batch. None makes each split one batch.
+        reading: further options of :func:`~qtorch.data.load_recording`.
+
+    Attributes:
+        classes: the labels' names, in the order of their indices, after ``setup``.
+
+    >>> from qtorch.lightning import TableDataModule
+    >>> sensors = [["ax", "ay", "az"], ["gx", "gy", "gz"]]
+    >>> data = TableDataModule("imu.csv", sensors, "activity", window=128, scaling="length")
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None,
+        inputs: Grouped,
+        label: int | str | None = None,
+        *,
+        targets: Grouped | None = None,
+        window: int | None = None,
+        split_by: int | str | None = None,
+        scaling: str = "none",
+        target_scaling: str = "none",
+        val_fraction: float = 0.15,
+        test_fraction: float = 0.15,
+        batch_size: int | None = 64,
+        reading: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(scaling, target_scaling, val_fraction, test_fraction, batch_size)
+        if path is None:
+            raise ValueError("give the data's path, its inputs' columns, and its label or targets")
+        if (label is None) == (targets is None):
+            raise ValueError("give either label, a column of classes, or targets, columns to fit")
+        if window is not None:
+            check_count("window", window, 1)
+        self.path, self.label, self.window, self.split_by = path, label, window, split_by
+        self.inputs, self.reading = _groups("inputs", inputs), reading or {}
+        self.targets = [] if targets is None else _groups("targets", targets)
+
+    def load(self) -> Splits:
+        records = Records(source := existing(self.path), self.reading)
+        answers = _flat(self.targets) if self.label is None else [self.label]
+        answered = any(map(records.has, answers))
+        self._unlabelled = None if answered else records.lacking(answers[0])
+        records.positions([*_flat(self.inputs), *answers * answered])  # none serves twice
+        x, y = _quaternions(records, self.inputs), None
+        if self.targets and answered:
+            self._kept("target_names", records.names(answers))
+            y = _quaternions(records, self.targets)
+        else:
+            labels = canonical(records.labels(answers[0]), source) if answered else None
+            y = self._indices(labels, source)
+        groups = strata = torch.zeros(len(x), dtype=torch.int64, device="cpu")
+        if self.split_by is not None and (answered or records.has(self.split_by)):
+            groups = torch.from_numpy(
+                np.unique(records.labels(self.split_by), return_inverse=True)[1]
+            )
+        strata = strata if y is None or self.targets else y
+        last = torch.arange(len(x), device="cpu")
+        if self.window is not None:
+            last = _window_ends(groups, strata, self.window, source)
+            x = x.unfold(0, self.window, 1)[last - self.window + 1].mT
+        self._row_keys = {"row" if self.window is None else "last row": last}
+        if y is None:
+            return self._finish(x, None, {}, source)
+        if self.split_by is None:
+            everything = {"train": torch.arange(len(x), device="cpu")}
+            rows = complete(everything, strata[last], self.val_fraction, self.test_fraction)
+        else:
+            rows = by_group(groups[last], self.val_fraction, self.test_fraction)
+        return self._finish(x, y[last], rows, source)
+
+    def _target_columns(self, values: Tensor) -> Columns:
+        numbered = [values.new_ones(len(group)) for group in self.targets]
+        filled = torch.cat([as_quaternions(group) for group in numbered]).bool()
+        return dict(zip(self.state_dict()["target_names"], values[:, filled].T, strict=True))
+
+
+def _groups(name: str, columns: Grouped) -> list[list[int | str]]:
+    if isinstance(columns, str) or not columns:
+        raise ValueError(f"{name} must be a list of columns, got {columns!r}")
+    if all(isinstance(column, int | str) for column in columns):
+        return [[column for column in columns if isinstance(column, int | str)]]
+    groups = [[each] if isinstance(each, int | str) else list(each) for each in columns]
+    if not all(1 <= len(group) <= 4 for group in groups):
+        raise ValueError(f"each list in {name} is a quaternion, of 1 to 4 columns, got {columns}")
+    return groups
+
+
+def _flat(groups: list[list[int | str]]) -> list[int | str]:
+    return [column for group in groups for column in group]
+
+
+def _quaternions(records: Records, groups: list[list[int | str]]) -> Tensor:
+    values = torch.from_numpy(records.numbers(_flat(groups)).copy())
+    return torch.cat([as_quaternions(part) for part in values.split([*map(len, groups)], 1)], 1)
+
+
+def _window_ends(groups: Tensor, labels: Tensor, window: int, source: Path) -> Tensor:
+    """The last row of each window."""
+    ends: list[int] = []
+    start = 0
+    for _, run in groupby(zip(groups.tolist(), labels.tolist(), strict=True)):
+        stop = start + len(list(run))
+        ends += range(start + window - 1, stop, window)
+        start = stop
+    if not ends:
+        raise ValueError(
+            f"{source} has no {window} rows in a row with one label: shorten the window"
+        )
+    return torch.tensor(ends, device="cpu")

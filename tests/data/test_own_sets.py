@@ -1,0 +1,184 @@
+"""A user's own images, arrays and tables."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from qtorch.lightning import ArrayDataModule, ImageDataModule, TableDataModule
+from tests.experiments import samples
+from tests.lightning.helpers import served, set_up
+
+SPLITS = ("train", "val", "test")
+RNG = np.random.default_rng(0)
+
+
+def test_images_are_split_by_class_whatever_the_seed(tmp_path):
+    folder = samples.write_images(tmp_path, 20)
+    for litter in (".DS_Store", "red/._00.png", "red/notes.txt"):
+        (folder / litter).write_text("litter")
+    data = set_up(ImageDataModule(folder, 8, val_fraction=0.1, test_fraction=0.2))
+    assert data.classes == ["blue", "red"]
+    assert [data.splits[s][1].bincount().tolist() for s in SPLITS] == [[14, 14], [2, 2], [4, 4]]
+    assert len({x.numpy().tobytes() for s in SPLITS for x in data.splits[s][0]}) == 40
+    x, y = served(data.train_dataloader())
+    assert torch.equal(x[:, 0].mean((1, 2)) > x[:, 2].mean((1, 2)), y == 1)
+    torch.manual_seed(1)
+    again = set_up(ImageDataModule(folder, 8, val_fraction=0.1, test_fraction=0.2))
+    assert torch.equal(again.splits["test"][0], data.splits["test"][0])
+
+
+def test_a_split_that_lacks_a_class_keeps_the_others_numbers(tmp_path):
+    samples.write_images(tmp_path, 10).rename(tmp_path / "train")
+    (tmp_path / "test/red").mkdir(parents=True)
+    (tmp_path / "train/red/00.png").rename(tmp_path / "test/red/00.png")
+    assert set_up(ImageDataModule(tmp_path, 8)).splits["test"][1].tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("image", "colour"),
+    [
+        (Image.new("L", (5, 9), 51), [51, 51, 51]),
+        (Image.new("I;16", (5, 5), 51 * 257), [51, 51, 51]),
+        (Image.new("RGB", (9, 5), (255, 0, 51)).convert("P"), [255, 0, 51]),
+        (Image.new("RGBA", (5, 5), (0, 0, 0, 0)), [255, 255, 255]),
+    ],
+    ids=["grey", "16 bits", "palette", "transparent"],
+)
+def test_every_kind_of_pixel_is_read_as_it_is_seen(image, colour, tmp_path):
+    image.save(tmp_path / "a.PNG")
+    (x,) = served(set_up(ImageDataModule(tmp_path, 4)).predict_dataloader())
+    expected = torch.tensor(colour).view(1, 3, 1, 1).expand(1, 3, 4, 4) / 255 * 4 - 2
+    assert torch.allclose(x, expected, atol=1e-6)
+
+
+def test_training_images_are_mirrored_and_shifted(tmp_path):
+    pixels = np.zeros((9, 9), np.uint8)
+    pixels[4, 2] = 255
+    for n in range(200):
+        (tmp_path / str(n % 2)).mkdir(exist_ok=True)
+        Image.fromarray(pixels).save(tmp_path / f"{n % 2}/{n}.png")
+    data = set_up(ImageDataModule(tmp_path, 9, flip=True, shift=1))
+
+    def spots(loader):
+        return {tuple(spot[1:]) for spot in (served(loader)[0][:, 0] > 0).nonzero().tolist()}
+
+    assert spots(data.train_dataloader()) == {(r, c) for r in (3, 4, 5) for c in (1, 2, 3, 5, 6, 7)}
+    assert spots(data.val_dataloader()) == {(4, 2)}
+
+
+def test_a_broken_image_is_named(tmp_path):
+    file = samples.write_images(tmp_path, 3) / "red/01.png"
+    file.write_bytes(file.read_bytes()[:100])
+    with pytest.raises(ValueError, match=r"01\.png cannot be read"):
+        set_up(ImageDataModule(tmp_path / "pictures"))
+
+
+def arrays(folder, options=None, **contents):
+    np.savez(folder / "a.npz", **contents)
+    return set_up(ArrayDataModule(folder / "a.npz", **options or {}))
+
+
+def padded(values, before, after):
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+
+
+@pytest.mark.parametrize(
+    ("layout", "shape", "expected"),
+    [
+        ("quaternions", (2, 4), lambda x: x),
+        ("quaternions", (2, 5, 3), lambda x: padded(x, 1, 0)),
+        ("quaternions", (6,), lambda x: padded(x, 0, 2).reshape(-1, 2, 4)),
+        ("series", (7, 6), lambda x: padded(np.stack([x[..., :3], x[..., 3:]], 1), 1, 0)),
+        ("images", (8, 6), lambda x: x[:, None]),
+        ("images", (8, 6, 3), lambda x: x.transpose(0, 3, 1, 2)),
+        ("images", (3, 8, 6), lambda x: x),
+        ("real", (5,), lambda x: x),
+    ],
+)
+def test_arrays_are_laid_out(layout, shape, expected, tmp_path):
+    x, y = RNG.normal(size=(20, *shape)), np.array([10, 2] * 10)
+    data = arrays(tmp_path, {"layout": layout}, X=np.asfortranarray(x).astype(">f8"), y=y)
+    inputs, labels = served(data.predict_dataloader())
+    assert np.array_equal(inputs, expected(x))
+    assert (data.classes, labels.tolist()) == (["2", "10"], [1, 0] * 10)
+
+
+def test_a_files_own_splits_are_kept_and_only_training_sets_the_scale(tmp_path):
+    train, test = RNG.normal(5, 3, (50, 2, 4)), RNG.normal(50, 1, (10, 2, 4))
+    options = {"scaling": "standard", "val_fraction": 0}
+    data = arrays(
+        tmp_path, options, x_train=train, y_train=train[:, :1], x_test=test, y_test=test[:, :1]
+    )
+    assert np.allclose(data.splits["test"][0], (test - train.mean(0)) / train.std(0))
+    assert np.array_equal(data.splits["test"][1], test[:, :1])
+    other = arrays(tmp_path, options, x=test)
+    other.load_state_dict(data.state_dict())
+    assert np.allclose(other.splits["predict"][0], (test - train.mean(0)) / train.std(0))
+
+
+def test_scaling_by_length_keeps_directions(tmp_path):
+    x = RNG.normal(2, 3, (20, 2, 5, 3))
+    options = {"scaling": "length", "val_fraction": 0, "test_fraction": 0}
+    inputs = arrays(tmp_path, options, x=x, y=np.arange(20) % 2).splits["predict"][0]
+    length = np.sqrt((x**2).sum(-1).mean((0, 2)))
+    assert np.allclose(inputs[..., 1:], x / length[:, None, None])
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        ({"data": np.ones((4, 4))}, r"no array 'x' .* among \['data'\]"),
+        ({"x": np.ones((4, 4)), "y": np.ones(3)}, "as many rows"),
+        ({"x": np.array([[1, np.nan, 1, 1]]), "y": np.ones(1)}, r"x\[0, 1\] is nan"),
+        ({"x": np.ones((4, 4)), "y": np.array([None] * 4)}, "Python objects"),
+        ({"x": np.ones((4, 4), complex), "y": np.ones(4)}, "real numbers"),
+        ({"x": np.ones((4, 2, 5)), "y": np.ones(4)}, "does not fit the layout"),
+        ({"x": np.ones((99, 4)), "y": np.arange(99)}, "no classes"),
+    ],
+)
+def test_bad_arrays_are_refused(contents, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        arrays(tmp_path, **contents)
+
+
+def table(folder, rows, *arguments, **options):
+    (folder / "a.csv").write_text("\n".join(";".join(map(str, row)) for row in rows))
+    return set_up(TableDataModule(folder / "a.csv", *arguments, **options))
+
+
+def test_columns_become_quaternions_and_words_become_classes(tmp_path):
+    kinds = ["NA", "average", "None"] * 10  # which a table's reader may take for gaps or a footer
+    rows = [[n, f"{n},5", -n, 2 * n, kind] for n, kind in enumerate(kinds)]
+    data = table(tmp_path, [[*"abct", "kind"], *rows], [["c", "a", "b"], ["t"]], "kind")
+    x, y = served(data.predict_dataloader())
+    assert x.tolist() == [[[0, -n, n, n + 0.5], [2 * n, 0, 0, 0]] for n in range(30)]
+    assert [data.classes[n] for n in y] == kinds
+    assert (data.in_features, data.num_classes) == (2, 3)
+
+
+def test_windows_cross_neither_labels_nor_people_and_people_no_splits(tmp_path):
+    rows = [[n, n // 20, 0, "sit" if n % 20 < 7 else "run", f"p{n // 20}"] for n in range(200)]
+    header = [*"xyz", "kind", "who"]
+    data = table(tmp_path, [header, *rows], [*"xyz"], "kind", window=5, split_by="who")
+    x, _ = served(data.predict_dataloader())
+    starts = [20 * person + offset for person in range(10) for offset in (0, 7, 12)]
+    assert x[:, 0, :, 1].tolist() == [list(range(start, start + 5)) for start in starts]
+    people = [data.splits[split][0][..., 2].unique().tolist() for split in SPLITS]
+    assert all(people)
+    assert sorted(person for part in people for person in part) == list(range(10))
+
+
+@pytest.mark.parametrize(
+    ("last", "inputs", "message"),
+    [
+        ([1, 2, 3, ""], [*"xyz"], "line 12.*label is missing"),
+        ([1, "oops", 3, "a"], [*"xyz"], "line 12"),
+        ([1, 2, 3, "a"], ["x", "y", "w"], "'w'"),
+        ([1, 2, 3, "a"], ["x", "y", "kind"], "kind"),
+    ],
+)
+def test_a_bad_table_is_refused(last, inputs, message, tmp_path):
+    rows = [[*"xyz", "kind"], *([n, 1, 2, "ab"[n % 2]] for n in range(10)), last, [0, 0, 0, "b"]]
+    with pytest.raises(ValueError, match=message):
+        table(tmp_path, rows, inputs, "kind")

@@ -1,0 +1,170 @@
+"""The modules take the batches, loaders and tools that people bring."""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning.tuner import Tuner
+from torch import nn
+from torch.utils.data import DataLoader
+
+from qtorch.filters import QLMS
+from qtorch.lightning import (
+    AdaptiveFilterModule,
+    LinkPredictor,
+    QuaternionClassifier,
+    QuaternionRegressor,
+    RecordingDataModule,
+)
+from qtorch.models import QuatE
+from qtorch.nn import QLinear
+from tests.lightning.helpers import loader, trainer
+
+
+class Masked(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, signal, mask=None):
+        return self.gain * signal * (1 if mask is None else mask)
+
+
+FORMS = {
+    "flat": lambda x, mask, y: (x, mask, y),
+    "nested": lambda x, mask, y: ((x, mask), y),
+    "dict": lambda x, mask, y: {"mask": mask, "labels": y, "signal": x, "id": "text"},
+    "dict with x": lambda x, mask, y: {"x": x, "mask": mask, "y": y},
+    "dict and target": lambda x, mask, y: ({"signal": x, "mask": mask}, y),
+}
+
+
+def squared_error(output, target):
+    return (output - target).square().sum(-1).mean().item()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_input_of_a_batch_reaches_the_network(form):
+    x, mask = torch.randn(12, 3, 4, dtype=torch.float64), torch.rand(12, 3, 1) < 0.5
+    y = 5 * x * mask
+    batches = DataLoader([FORMS[form](*row) for row in zip(x, mask, y, strict=True)], 12)
+    module, run = QuaternionRegressor(Masked()), trainer(max_epochs=8)
+    (scores,) = run.validate(module, batches, verbose=False)
+    assert scores["val_mse"] == pytest.approx(squared_error(2 * x * mask, y), rel=1e-5)
+    run.fit(module, batches)
+    assert torch.allclose(run.predict(module, batches)[0], y.float(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("batch", "message"),
+    [
+        ({"x": 0.0, "truth": 0.0}, r"\['x', 'truth'\].*target_key"),
+        ({"x": 0.0, "y": 0.0, "label": 0.0}, "choose by target_key"),
+        ((0.0, 0.0, 0.0, 0.0), "3 inputs .* Masked takes 2"),
+        (0.0, "a batch must be"),
+    ],
+)
+def test_a_batch_that_fits_no_form_is_explained(batch, message):
+    with pytest.raises(ValueError, match=message):
+        trainer().fit(QuaternionRegressor(Masked()), DataLoader([batch]))
+
+
+@pytest.mark.parametrize("names", [None, ("near", "far")])
+def test_two_validation_loaders_are_scored_apart(names):
+    x = torch.randn(10, 1, 4)
+    loaders = [loader(x, 3 * x, batch_size=3), loader(x[:4], -x[:4])]
+    run = trainer()
+    module = QuaternionRegressor(Masked(), partial(torch.optim.SGD, lr=0))
+    run.fit(module, loader(x, x), dict(zip(names, loaders, strict=True)) if names else loaders)
+    first, second = names or ("dataloader_idx_0", "dataloader_idx_1")
+    errors = squared_error(2 * x, 3 * x), squared_error(2 * x[:4], -x[:4])
+    for ending, error in (("", errors[0]), (f"/{first}", errors[0]), (f"/{second}", errors[1])):
+        for name in ("val_loss", "val_mse"):
+            assert run.callback_metrics[name + ending].item() == pytest.approx(error, rel=1e-5)
+
+
+def test_a_filter_takes_dicts_and_two_loaders():
+    x = torch.randn(20, 1, 4)
+    rows = [[{"x": a, "d": scale * a} for a in x] for scale in (1, 3)]
+    module = AdaptiveFilterModule(QLMS(1, 1, step=1e-12))
+    scores = trainer().validate(module, [DataLoader(part, 5) for part in rows], verbose=False)
+    for n, scale in enumerate((1, 3)):
+        expected = squared_error(0, scale * x)
+        assert scores[n][f"val_mse/dataloader_idx_{n}"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_checkpoint_keeps_the_recordings_scale(tmp_path):
+    values = np.random.default_rng(0).normal(size=(100, 4)).cumsum(0)
+    np.save(tmp_path / "a.npy", values)
+    np.save(tmp_path / "b.npy", 10 * values + 100)
+    module, run = QuaternionRegressor(Masked(), partial(torch.optim.SGD, lr=0)), trainer()
+    run.fit(module, RecordingDataModule(tmp_path / "a.npy", taps=1))
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    other = RecordingDataModule(tmp_path / "b.npy", taps=1)
+    (outputs,) = trainer().predict(module, other, ckpt_path=tmp_path / "a.ckpt")
+    scaled = (10 * values + 100 - values[:70].mean(0)) / values[:70].std(0)
+    assert np.allclose(outputs[:, 0], 2 * scaled[69:-1], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_other_lightning_package_is_told_what_to_import(tmp_path):
+    script = (  # in its own process, because that import takes over this package's log
+        "import lightning, qtorch.lightning as ours, qtorch.nn;"
+        "lightning.Trainer().fit(ours.QuaternionRegressor(qtorch.nn.QLinear(1, 1)), [])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert b"import pytorch_lightning" in done.stderr.splitlines()[-1]
+
+
+def test_lr_find_sets_the_rate_that_training_uses(tmp_path):
+    x = torch.randn(64, 2, 4)
+    module = QuaternionRegressor(QLinear(2, 1), partial(torch.optim.Adam, lr=1e-9))
+    before = module.network.weight.clone()
+    run, batches = trainer(default_root_dir=tmp_path), DataLoader([(x, x[:, :1])] * 40, None)
+    found = Tuner(run).lr_find(module, batches, num_training=40).suggestion()
+    assert torch.equal(module.network.weight, before)
+    run.fit(module, batches)
+    assert run.optimizers[0].param_groups[0]["lr"] == found > 1e-4
+
+
+def test_warmup_rises_and_falls_in_straight_lines():
+    rates = []
+
+    class Noting(torch.optim.SGD):
+        def step(self, closure):
+            rates.append(self.param_groups[0]["lr"])
+            return super().step(closure)
+
+    x = torch.randn(5, 1, 4)
+    module = QuaternionRegressor(Masked(), partial(Noting, lr=0.08), warmup=0.2)
+    trainer(max_epochs=2).fit(module, loader(x, x, batch_size=1))
+    assert rates == pytest.approx([0.04, 0.08, 0.08, 0.07, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01])
+
+
+def test_classes_may_come_last():
+    logits, labels = torch.randn(6, 3, 3), torch.randint(3, (6, 3))
+    module = QuaternionClassifier(Masked(), 3, class_dim=-1)
+    (scores,) = trainer().test(module, loader(logits, labels), verbose=False)
+    loss = -(2 * logits).log_softmax(-1).gather(-1, labels[..., None]).mean()
+    right = (logits.argmax(-1) == labels).float().mean()
+    assert scores == pytest.approx({"test_loss": loss.item(), "test_accuracy": right.item()})
+
+
+def test_links_are_ranked_without_the_other_true_ones():
+    model = QuatE(9, 2, 3)
+    for table in model.parameters():
+        nn.init.normal_(table)
+    known = torch.cartesian_prod(*map(torch.arange, (9, 2, 9)))[torch.randperm(162)[:50]]
+    true, ranks = {*map(tuple, known.tolist())}, []
+    for h, r, t in known[:10].tolist():
+        tails = model.score_tails(torch.tensor(h), torch.tensor(r))
+        heads = model.score_heads(torch.tensor(r), torch.tensor(t))
+        ranks.append(1 + sum(tails[e] > tails[t] for e in range(9) if (h, r, e) not in true))
+        ranks.append(1 + sum(heads[e] > heads[h] for e in range(9) if (e, r, t) not in true))
+    module, ranks = LinkPredictor(model, known=known), np.array(ranks, float)
+    (scores,) = trainer().test(module, loader(known[:10], batch_size=4), verbose=False)
+    assert scores["test_mrr"] == pytest.approx((1 / ranks).mean())
+    assert scores["test_hits_at_3"] == pytest.approx((ranks <= 3).mean())
