@@ -12,6 +12,10 @@ from pathlib import Path
 
 # Each is a module here, with a config of the same name, and how many seeds it takes by default.
 SEEDS = {
+    "hapt": 3,
+    "cifar10": 3,
+    "shakespeare": 3,
+    "wn18rr": 3,
     "forecast": 3,
     "optimizers": 3,
     "activity": 5,
@@ -31,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--seeds", type=_count, metavar="N")
     add("--steps", type=_count, metavar="N", help="stop each run early, for a quick look")
     add("--out", type=Path, metavar="DIR", help="default: runs/comparisons/NAME")
+    add("--resume", action="store_true", help="keep a benchmark's runs that are in DIR already")
     options = parser.parse_args(arguments)
     try:
         _compare(options)
@@ -47,6 +52,7 @@ def _count(text: str) -> int:
 
 
 def _compare(options: argparse.Namespace) -> None:
+    from experiments.contest import RECORD
     from experiments.study import CONFIGS, Study
 
     for package in ("pytorch_lightning", "lightning_fabric"):
@@ -56,13 +62,19 @@ def _compare(options: argparse.Namespace) -> None:
     out = options.out or Path("runs/comparisons", name)
     out.mkdir(parents=True, exist_ok=True)
     config, seeds = options.config or CONFIGS / f"{name}.yaml", options.seeds or SEEDS[name]
+    record, unfinished = out / RECORD, out / f"unfinished-{RECORD}"
+    if not options.resume:
+        unfinished.unlink(missing_ok=True)
+    elif record.exists() and not unfinished.exists():
+        shutil.copy(record, unfinished)
     with tempfile.TemporaryDirectory() as folder:  # so that a failed run replaces nothing
-        study = Study(config, options.data, seeds, Path(folder), options.steps)
+        study = Study(config, options.data, seeds, Path(folder), options.steps, unfinished)
         table, figure = importlib.import_module(f"experiments.{name}").compare(study)
         (study.out / f"{name}.md").write_text(table, encoding="utf-8")
         figure.savefig(study.out / f"{name}.png", dpi=90)
         for file in study.out.iterdir():
             shutil.copy(file, out)
+    unfinished.unlink(missing_ok=True)
     print(f"\n{table}\nMean ± standard deviation over {seeds} seeds. The files are in {out}")
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from experiments.contest import Contender
 from experiments.study import Entry
 
 
@@ -19,9 +20,11 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
-def panels(rows: int, columns: int, width: float = 9, height: float = 3.8) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, width: float = 9, height: float = 3.8, sharey: bool = False
+) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained")
-    return figure, figure.subplots(rows, columns)
+    return figure, figure.subplots(rows, columns, sharey=sharey)
 
 
 def draw_curves(axes: Any, entries: Mapping[str, Entry], metric: str, factor: float = 1) -> None:
@@ -33,3 +36,20 @@ def draw_curves(axes: Any, entries: Mapping[str, Entry], metric: str, factor: fl
         axes.plot(steps, values.mean(0), label=name)
         axes.fill_between(steps, values.min(0), values.max(0), alpha=0.2)
     axes.set_xlabel("step")
+
+
+def draw_against_weights(
+    axes: Any, entered: Mapping[str, Contender], metric: str, factor: float = 1
+) -> None:
+    """A line for each kind, which is a name up to its comma, with bars that span the seeds."""
+    kinds: dict[str, list[Contender]] = {}
+    for name, contender in entered.items():
+        kinds.setdefault(name.partition(",")[0], []).append(contender)
+    for kind, members in kinds.items():
+        members.sort(key=lambda contender: contender.weights)
+        values = factor * np.array([contender.values(metric) for contender in members])
+        mean = values.mean(1)
+        bars = np.abs([values.min(1) - mean, values.max(1) - mean])
+        weights = [contender.weights for contender in members]
+        axes.errorbar(weights, mean, bars, marker="o", capsize=3, label=kind)
+    axes.set(xscale="log", xlabel="weights")

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import pkgutil
 import re
 import statistics
@@ -15,18 +16,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import pytorch_lightning as pl
 import yaml
-from pytorch_lightning.cli import LightningCLI
 from torch import nn
 
+from qtorch.cli._trainer import Command
+from qtorch.lightning._quiet import QUIET
+
 CONFIGS = Path(__file__).parents[1] / "configs"
-_QUIET = {
-    "logger": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "num_sanity_val_steps": 0,
-}
 
 #: Changes to a config, by dotted paths that leave out ``init_args``.
 Settings = Mapping[str, Any]
@@ -39,6 +37,8 @@ class Run(NamedTuple):
     history: dict[str, list[float]]
     #: Each logged ``test_`` metric.
     scores: Mapping[str, float]
+    #: Spent on training steps and their batches, but for the first, which may compile kernels.
+    seconds: float
 
 
 class Entry(NamedTuple):
@@ -50,7 +50,7 @@ class Entry(NamedTuple):
 
     def row(self, metric: str, digits: int, factor: float = 1) -> list[str]:
         """Its weights, its learning rate and its score."""
-        weights = _weights(self.runs[0].model)
+        weights = count_weights(self.runs[0].model)
         score = spread([factor * run.scores[metric] for run in self.runs], f".{digits}f")
         return [f"{weights:,}", "" if self.rate is None else f"{self.rate:g}", score]
 
@@ -63,15 +63,18 @@ class Study:
     out: Path
     #: A cap on each run's steps, for a quick look.
     steps: int | None = None
+    #: Where a benchmark notes each run as it ends, and finds those that have.
+    record: Path = Path(os.devnull)
 
     def settled(self, settings: Settings, seed: int) -> dict[str, Any]:
         """The config with these changes."""
         config: dict[str, Any] = yaml.safe_load(self.config.read_text(encoding="utf-8-sig"))
         common: dict[str, Any] = {"seed_everything": seed}
         common |= {} if self.data is None else {"data.path": str(self.data)}
+        cap = {}
         if self.steps is not None:
-            common |= {"trainer.max_steps": self.steps, "trainer.limit_train_batches": self.steps}
-        for path, value in (common | dict(settings)).items():
+            cap = {"trainer.max_steps": self.steps, "trainer.limit_train_batches": self.steps}
+        for path, value in (common | dict(settings) | cap).items():
             section, (*parents, key) = config, path.split(".")
             for parent in parents:
                 section = section[parent]
@@ -80,39 +83,38 @@ class Study:
             section[key] = copy.deepcopy(value)
         return config
 
-    def twins(self) -> dict[str, Settings]:
-        """The config's quaternion network, and the real ones of its width and of its size."""
+    def network_arguments(self, settings: Settings) -> dict[str, Any]:
+        return dict(self.settled(settings, 0)["model"]["init_args"]["network"]["init_args"])
+
+    def twins(self, width: str = "width", multiple: int = 1) -> dict[str, Settings]:
+        """The config's quaternion network, and the real ones of its width and of its size.
+
+        ``width`` names the network's argument that sets it, a number or a list of them.
+        """
+        network = self.build({}, 0).settings.model.init_args.network  # with the data's sizes
+        kind, arguments = pkgutil.resolve_name(network.class_path), network.init_args.as_dict()
+        size, full = count_weights(kind(**arguments)), np.array(arguments[width])
+
+        def misfit(narrower: Any) -> int:
+            changes = {"quaternion": False, width: narrower}
+            return abs(count_weights(kind(**arguments | changes)) - size)
+
+        scaled = (full * widest / full.max() for widest in range(2, full.max() + 1))
+        widths = (multiple * (each / multiple).round().clip(1).astype(int) for each in scaled)
+        matched = min((each.tolist() for each in widths), key=misfit)
         real = {"model.network.quaternion": False}
-        network = self.settled({}, 0)["model"]["init_args"]["network"]
-        kind = pkgutil.resolve_name(network["class_path"])
-        size = _weights(kind(**network["init_args"]))
-
-        def misfit(width: int) -> int:
-            changes = {"quaternion": False, "width": width}
-            return abs(_weights(kind(**network["init_args"] | changes)) - size)
-
-        matched = min(range(2, network["init_args"]["width"] + 1), key=misfit)
         return {
             "quaternion": {},
             "real, same width": real,
-            "real, same size": real | {"model.network.width": matched},
+            "real, same size": real | {f"model.network.{width}": matched},
         }
 
-    def build(self, settings: Settings, seed: int) -> LightningCLI:
+    def build(self, settings: Settings, seed: int) -> Command:
         """The config's model, data and trainer, ready to run quietly."""
         config = self.settled(settings, seed)
-        config["trainer"] |= _QUIET
+        config["trainer"] |= QUIET
         with patch.object(sys, "argv", sys.argv[:1]):
-            return LightningCLI(
-                pl.LightningModule,
-                pl.LightningDataModule,
-                subclass_mode_model=True,
-                subclass_mode_data=True,
-                auto_configure_optimizers=False,
-                save_config_callback=None,
-                args=config,
-                run=False,
-            )
+            return Command(save_config_callback=None, args=config, run=False)
 
     def train(self, settings: Settings, seed: int, test: bool = True) -> Run:
         """Fit, and test the checkpoint that the config keeps."""
@@ -121,9 +123,12 @@ class Study:
             trainer: Any = cli.trainer
             trainer.callbacks.append(history := _History())
             trainer.fit(cli.model, cli.datamodule)
+            if history.values["step"][-1:] != [trainer.global_step] and trainer.enable_validation:
+                trainer.validate(cli.model, cli.datamodule, verbose=False)
             kept = trainer.checkpoint_callback and trainer.checkpoint_callback.best_model_path
-            scores = trainer.test(cli.model, cli.datamodule, kept or None, False)[0] if test else {}
-        return Run(cli.model.cpu().eval(), cli.datamodule, history.values, scores)
+            loaders = trainer.test(cli.model, cli.datamodule, kept or None, False) if test else []
+        scores = {name: value for loader in loaders for name, value in loader.items()}
+        return Run(cli.model.cpu().eval(), cli.datamodule, history.values, scores, history.seconds)
 
     def enter(
         self,
@@ -157,15 +162,23 @@ class Study:
 class _History(pl.Callback):
     def __init__(self) -> None:
         self.values: dict[str, list[float]] = defaultdict(list)
+        self.seconds = 0.0
+        self._last_step: float | None = None
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        now = time.perf_counter()
+        self.seconds += now - (self._last_step or now)
+        self._last_step = now
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._last_step = time.perf_counter()
         self.values["step"].append(trainer.global_step)
         for name, value in trainer.callback_metrics.items():
             if name.startswith("val_"):
                 self.values[name].append(float(value))
 
 
-def _weights(model: nn.Module) -> int:
+def count_weights(model: nn.Module) -> int:
     return sum(p.numel() for p in model.parameters())
 
 

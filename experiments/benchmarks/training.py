@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 from experiments.benchmarks.jobs import Job
 from experiments.benchmarks.timing import Row
+from experiments.tuning import best_rate
 from qtorch._doctor.timing import seconds
 from qtorch.optim import QuaternionMuon, QuaternionSOAP, param_groups
 
@@ -138,10 +139,7 @@ def _tuned(job: Job, name: str, notes: Path, thorough: bool) -> dict[str, Any]:
             notes.write_text(json.dumps(known, indent=1))
         return math.inf if math.isnan(known[key]) else known[key]
 
-    best: dict[str, Any] = {"lr": _FIRST_RATE}
-    for factor in (2, 0.5):
-        while loss(other := {"lr": factor * best["lr"]}) < loss(best):
-            best = other
+    best: dict[str, Any] = {"lr": best_rate(lambda rate: loss({"lr": rate}), _FIRST_RATE)}
     for options in _FURTHER_OPTIONS if thorough else ():
         best = min(best, best | options, key=loss)
     return best
