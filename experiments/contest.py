@@ -39,6 +39,10 @@ class Contender(NamedTuple):
     def weights(self) -> int:
         return self.results[0].weights
 
+    @property
+    def rate(self) -> float:
+        return self.results[0].rate
+
     def values(self, metric: str) -> list[float]:
         return [result.scores[metric] for result in self.results]
 
@@ -48,7 +52,7 @@ class Contender(NamedTuple):
     def costs(self) -> list[str]:
         """The cells under ``COSTS``."""
         seconds = statistics.fmean(result.seconds for result in self.results)
-        return [f"{self.weights:,}", f"{self.results[0].rate:g}", f"{seconds:.0f}"]
+        return [f"{self.weights:,}", f"{self.rate:g}", f"{seconds:.0f}"]
 
 
 COSTS = ("weights", "rate", "seconds")
@@ -75,12 +79,13 @@ class Contest:
             return value if self._goal == "val_loss" else -value
 
         rate = best_rate(loss, _rate_in(self.study.settled(settings, 0)))
-        return self.repeat(name, {**settings, _RATE: rate}, self.study.seeds)
+        return self.repeat(name, settings, rate)
 
-    def repeat(self, name: str, settings: Settings, seeds: int) -> Contender:
+    def repeat(self, name: str, settings: Settings, rate: float) -> Contender:
         """With no tuning."""
+        settings = {**settings, _RATE: rate}
         self.study.save_config(name, settings)
-        return Contender([self._run(name, settings, seed) for seed in range(seeds)])
+        return Contender([self._run(name, settings, seed) for seed in range(self.study.seeds)])
 
     def _run(self, name: str, settings: Settings, seed: int) -> Result:
         settings = {**settings, "trainer.enable_checkpointing": False}  # so the last step is tested

@@ -1,9 +1,11 @@
 """A comparison's table and plots."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from experiments.contest import Contender
@@ -41,10 +43,10 @@ def draw_curves(axes: Any, entries: Mapping[str, Entry], metric: str, factor: fl
 def draw_against_weights(
     axes: Any, entered: Mapping[str, Contender], metric: str, factor: float = 1
 ) -> None:
-    """A line for each kind, which is a name up to its comma, with bars that span the seeds."""
+    """A line for each kind, which is a name up to any comma, with bars that span the seeds."""
     kinds: dict[str, list[Contender]] = {}
     for name, contender in entered.items():
-        kinds.setdefault(name.partition(",")[0], []).append(contender)
+        kinds.setdefault(re.split("[,;]", name)[0], []).append(contender)
     for kind, members in kinds.items():
         members.sort(key=lambda contender: contender.weights)
         values = factor * np.array([contender.values(metric) for contender in members])
@@ -53,3 +55,6 @@ def draw_against_weights(
         weights = [contender.weights for contender in members]
         axes.errorbar(weights, mean, bars, marker="o", capsize=3, label=kind)
     axes.set(xscale="log", xlabel="weights")
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

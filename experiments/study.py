@@ -86,7 +86,7 @@ class Study:
     def network_arguments(self, settings: Settings) -> dict[str, Any]:
         return dict(self.settled(settings, 0)["model"]["init_args"]["network"]["init_args"])
 
-    def twins(self, width: str = "width", multiple: int = 1) -> dict[str, Settings]:
+    def twins(self, width: str = "width") -> dict[str, Settings]:
         """The config's quaternion network, and the real ones of its width and of its size.
 
         ``width`` names the network's argument that sets it, a number or a list of them.
@@ -95,13 +95,15 @@ class Study:
         kind, arguments = pkgutil.resolve_name(network.class_path), network.init_args.as_dict()
         size, full = count_weights(kind(**arguments)), np.array(arguments[width])
 
-        def misfit(narrower: Any) -> int:
+        def misfit(narrower: Any) -> float:
             changes = {"quaternion": False, width: narrower}
-            return abs(count_weights(kind(**arguments | changes)) - size)
+            try:
+                return abs(count_weights(kind(**arguments | changes)) - size)
+            except ValueError:  # such as a width that the attention heads do not divide
+                return math.inf
 
         scaled = (full * widest / full.max() for widest in range(2, full.max() + 1))
-        widths = (multiple * (each / multiple).round().clip(1).astype(int) for each in scaled)
-        matched = min((each.tolist() for each in widths), key=misfit)
+        matched = min((each.round().clip(1).astype(int).tolist() for each in scaled), key=misfit)
         real = {"model.network.quaternion": False}
         return {
             "quaternion": {},
