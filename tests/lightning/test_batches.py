@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning.callbacks import LearningRateFinder
 from pytorch_lightning.tuner import Tuner
 from torch import nn
 from torch.utils.data import DataLoader
@@ -128,6 +129,14 @@ def test_lr_find_sets_the_rate_that_training_uses(tmp_path):
     assert torch.equal(module.network.weight, before)
     run.fit(module, batches)
     assert run.optimizers[0].param_groups[0]["lr"] == found > 1e-4
+
+
+def test_so_does_the_callback(tmp_path):
+    x, finder = torch.randn(64, 2, 4), LearningRateFinder(num_training_steps=30)
+    run = trainer(default_root_dir=tmp_path, callbacks=[finder])
+    module = QuaternionRegressor(QLinear(2, 1), partial(torch.optim.Adam, lr=1e-9))
+    run.fit(module, DataLoader([(x, x[:, :1])] * 40, None))
+    assert run.optimizers[0].param_groups[0]["lr"] == finder.optimal_lr.suggestion() > 1e-4
 
 
 def test_warmup_rises_and_falls_in_straight_lines():
