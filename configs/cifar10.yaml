@@ -2,7 +2,7 @@
 seed_everything: 0
 trainer:
   max_epochs: 2
-  precision: bf16-mixed  # 32-true is faster on a processor without bfloat16 instructions
+  precision: 32-true  # bf16-mixed is faster, but only on a processor with bfloat16 instructions
   devices: 1
   default_root_dir: runs/cifar10
 model:

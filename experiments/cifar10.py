@@ -1,23 +1,28 @@
-"""A residual network and its real twins on CIFAR-10, at a few minutes a run."""
+"""A residual network and its real twins on CIFAR-10: short runs, and two of half an hour."""
 
-from collections.abc import Mapping
-
-from experiments.contest import COSTS, Contender, Contest
+from experiments.contest import COSTS, Contest
 from experiments.report import Report, draw_against_weights, markdown, panels
 from experiments.study import Study
+
+_LONG_SECONDS = 30 * 60
 
 
 def compare(study: Study) -> Report:
     contest, networks = Contest(study, {"trainer.max_epochs": 1}), study.twins("widths")
-    half = [width // 2 for width in study.network_arguments({})["widths"]]
-    networks["quaternion, half the width"] = {"model.network.widths": half}
-    return report({name: contest.enter(name, settings) for name, settings in networks.items()})
-
-
-def report(entered: Mapping[str, Contender]) -> Report:
+    epochs = study.settled({}, 0)["trainer"]["max_epochs"]
+    short = {name: contest.enter(f"{name}; short", each) for name, each in networks.items()}
+    runs = [(epochs, name, each) for name, each in short.items()]
+    for name in ("quaternion", "real, same size"):
+        # Equal time, so the faster network gets more epochs.
+        many = max(round(epochs * _LONG_SECONDS / max(short[name].seconds, 1)), 1)
+        settings = {**networks[name], "trainer.max_epochs": many}
+        runs.append((many, name, contest.repeat(f"{name}; long", settings, short[name].rate, 1)))
     figure, axes = panels(1, 1, width=5)
-    draw_against_weights(axes, entered, "test_accuracy", 100)
-    axes.set_ylabel("test accuracy, %")
+    draw_against_weights(axes, short, "test_accuracy", 100)
+    axes.set_ylabel("test accuracy of the short runs, %")
     axes.legend()
-    rows = [[name, *e.costs(), e.score("test_accuracy", 1, 100)] for name, e in entered.items()]
-    return Report(markdown(["network", *COSTS, "accuracy (%)"], rows), figure)
+    rows = [
+        [str(count), name, *each.costs(), each.score("test_accuracy", 1, 100)]
+        for count, name, each in runs
+    ]
+    return Report(markdown(["epochs", "network", *COSTS, "accuracy (%)"], rows), figure)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import statistics
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,9 @@ from experiments.tuning import best_rate
 
 #: The file of a finished benchmark's runs, trials included.
 RECORD = "runs.jsonl"
+
+#: For a config whose many validations would only slow a comparison.
+VALIDATE_LAST = {"trainer.check_val_every_n_epoch": sys.maxsize}
 
 _RATE = "model.optimizer.lr"
 _TUNING_SEED = 1000
@@ -43,6 +47,10 @@ class Contender(NamedTuple):
     def rate(self) -> float:
         return self.results[0].rate
 
+    @property
+    def seconds(self) -> float:
+        return statistics.fmean(result.seconds for result in self.results)
+
     def values(self, metric: str) -> list[float]:
         return [result.scores[metric] for result in self.results]
 
@@ -51,8 +59,7 @@ class Contender(NamedTuple):
 
     def costs(self) -> list[str]:
         """The cells under ``COSTS``."""
-        seconds = statistics.fmean(result.seconds for result in self.results)
-        return [f"{self.weights:,}", f"{self.rate:g}", f"{seconds:.0f}"]
+        return [f"{self.weights:,}", f"{self.rate:g}", f"{self.seconds:.0f}"]
 
 
 COSTS = ("weights", "rate", "seconds")
@@ -81,11 +88,12 @@ class Contest:
         rate = best_rate(loss, _rate_in(self.study.settled(settings, 0)))
         return self.repeat(name, settings, rate)
 
-    def repeat(self, name: str, settings: Settings, rate: float) -> Contender:
-        """With no tuning."""
+    def repeat(self, name: str, settings: Settings, rate: float, seeds: int = 0) -> Contender:
+        """With no tuning, and over the study's seeds unless ``seeds`` counts them."""
         settings = {**settings, _RATE: rate}
         self.study.save_config(name, settings)
-        return Contender([self._run(name, settings, seed) for seed in range(self.study.seeds)])
+        seeds = seeds or self.study.seeds
+        return Contender([self._run(name, settings, seed) for seed in range(seeds)])
 
     def _run(self, name: str, settings: Settings, seed: int) -> Result:
         settings = {**settings, "trainer.enable_checkpointing": False}  # so the last step is tested

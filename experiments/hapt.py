@@ -1,6 +1,5 @@
 """Activities from a phone that may be turned any way: what building the symmetry in is worth."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.contest import COSTS, Contender, Contest
+from experiments.contest import COSTS, VALIDATE_LAST, Contender, Contest
 from experiments.report import Report, draw_against_weights, markdown, panels
 from experiments.study import Settings, Study
 from qtorch.lightning import HAPTDataModule
@@ -82,8 +81,7 @@ def variants(study: Study) -> dict[str, Settings]:
 
 
 def compare(study: Study) -> Report:
-    only_at_the_end = {"trainer.check_val_every_n_epoch": sys.maxsize}
-    contest = Contest(study, {"data.val_fraction": 0.2, **only_at_the_end})
+    contest = Contest(study, {"data.val_fraction": 0.2, **VALIDATE_LAST})
     figure, (top, bottom) = panels(2, 2, height=7)
     rows, networks, entered = [], variants(study), {}
     for share, fraction, row in (("all", 1.0, top), ("a tenth", 0.1, bottom)):

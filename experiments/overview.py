@@ -10,7 +10,7 @@ from experiments.report import draw_against_weights, panels
 #: The title, the end of the names that are drawn, the metric, its factor and its label.
 _PANELS = {
     "hapt": ("HAPT, turned at random", "; all", "test_accuracy/turned", 100, "accuracy, %"),
-    "cifar10": ("CIFAR-10, two epochs", "", "test_accuracy", 100, "accuracy, %"),
+    "cifar10": ("CIFAR-10, short runs", "; short", "test_accuracy", 100, "accuracy, %"),
     "shakespeare": ("Tiny Shakespeare, SOAP", "; SOAP", "test_loss", 1, "loss (lower is better)"),
 }
 

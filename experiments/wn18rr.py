@@ -1,6 +1,6 @@
 """Link prediction by quaternion, complex and real embeddings of one size."""
 
-from experiments.contest import COSTS, Contest
+from experiments.contest import COSTS, VALIDATE_LAST, Contest
 from experiments.report import Report, markdown, panels
 from experiments.study import Study
 
@@ -12,7 +12,7 @@ def compare(study: Study) -> Report:
     epochs = study.settled({}, 0)["trainer"]["max_epochs"]
     contest = Contest(study, {"trainer.max_epochs": max(epochs // 3, 1)}, "val_mrr")
     entered = {
-        name: contest.enter(name, {"model.network.algebra": algebra})
+        name: contest.enter(name, {"model.network.algebra": algebra, **VALIDATE_LAST})
         for name, algebra in _ALGEBRAS.items()
     }
     figure, columns = panels(1, len(_SCORES), height=3)

@@ -110,7 +110,6 @@ WRITERS = {
     "activity": write_series,
     "orientation": write_inertial,
     "cifar10": write_cifar,
-    "cifar10_long": write_cifar,
     "hapt": write_hapt,
     "shakespeare": write_text,
     "wn18rr": write_graph,

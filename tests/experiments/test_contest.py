@@ -72,7 +72,7 @@ def test_the_overview_draws_the_records_that_there_are(tmp_path, capsys):
     with pytest.raises(SystemExit):
         overview.main([str(tmp_path), f"--out={picture}"])
     assert "no finished comparison" in capsys.readouterr().err
-    Contest(scripted(tmp_path / "cifar10", tmp_path / "record"), {}).enter("net", {})
+    Contest(scripted(tmp_path / "cifar10", tmp_path / "record"), {}).enter("net; short", {})
     overview.main([str(tmp_path), f"--out={picture}"])
     assert picture.read_bytes().startswith(b"\x89PNG")
 
