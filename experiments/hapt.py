@@ -95,7 +95,7 @@ def compare(study: Study) -> Report:
         for axes, (test, metric) in zip(row, _SCORES.items(), strict=True):
             draw_against_weights(axes, entered[share], metric, 100)
             axes.set(title=f"{share} of the data, tested {test}", ylabel="test accuracy, %")
-    top[1].legend(fontsize="small")
+    figure.legend(*top[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     table = markdown(["training data", "network", *COSTS, *_SCORES], rows)
     return Report(f"{table}\n{_with_offsets(contest, networks, entered['all'])}", figure)
 

@@ -23,14 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     names = [name for name in _PANELS if (options.folder / name / RECORD).exists()]
     if not names:
         parser.error(f"{options.folder} has no finished comparison of {', '.join(_PANELS)}")
-    figure, _ = panels(1, len(names), width=4 * len(names))
+    figure, _ = panels(1, len(names), width=4.2 * len(names), height=4.6)
     for axes, name in zip(figure.axes, names, strict=True):
         title, ending, metric, factor, label = _PANELS[name]
         found = contenders(options.folder / name / RECORD)
         drawn = {key: each for key, each in found.items() if key.endswith(ending)}
         draw_against_weights(axes, drawn, metric, factor)
         axes.set(title=title, ylabel=f"test {label}")
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.18))
     figure.savefig(options.out, dpi=100)
 
 

@@ -46,9 +46,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         # Under the trainer commands the user's own code runs, and its faults need their traceback.
-        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(error):
+        cause = _unwrapped(error)
+        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(cause):
             raise
-        print("qtorch:", " ".join(str(error).split()), file=sys.stderr)
+        print("qtorch:", " ".join(str(cause).split()), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("qtorch: interrupted", file=sys.stderr)
@@ -56,15 +57,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _raised_by_us(error: Exception) -> bool:
+def _unwrapped(error: BaseException) -> BaseException:
+    """jsonargparse wraps the errors of the constructors that it calls."""
+    while error.__cause__ is not None and _origin(error).startswith("jsonargparse"):
+        error = error.__cause__
+    return error
+
+
+def _raised_by_us(error: BaseException) -> bool:
     """Whether the error is about a missing file, or comes from the command or from its data."""
+    ours = "qtorch.cli", "qtorch.data", "qtorch.lightning"
+    return isinstance(error, FileNotFoundError) or _origin(error).startswith(ours)
+
+
+def _origin(error: BaseException) -> str:
+    """The module that raised it."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
-    module = "" if trace is None else trace.tb_frame.f_globals.get("__name__", "")
-    return isinstance(error, FileNotFoundError) or module.startswith(
-        ("qtorch.cli", "qtorch.data", "qtorch.lightning")
-    )
+    return "" if trace is None else str(trace.tb_frame.f_globals.get("__name__", ""))
 
 
 def _parser() -> argparse.ArgumentParser:

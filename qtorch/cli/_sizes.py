@@ -1,6 +1,7 @@
 """Sizes that a config leaves to the data, by giving them as -1."""
 
 import os
+import pickle
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,12 @@ def open_sizes(model: Namespace) -> list[str]:
 def fill_sizes(model: Namespace, data: pl.LightningDataModule, stage: str, checkpoint: Any) -> None:
     """Read the data as the checkpoint's run did, if there is one, and write its sizes in."""
     if checkpoint and Path(checkpoint).is_file():
-        stored = torch.load(checkpoint, "cpu", weights_only=True)
+        try:
+            stored = torch.load(checkpoint, "cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError) as error:
+            raise ValueError(
+                f"{checkpoint} is not a checkpoint, or is damaged, or holds more than weights"
+            ) from error
         if (state := stored.get(type(data).__qualname__)) is not None:
             data.load_state_dict(state)
     # The first rank gets here before it starts the others.

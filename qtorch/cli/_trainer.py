@@ -1,7 +1,10 @@
 """``qtorch fit``, ``validate``, ``test`` and ``predict``: LightningCLI."""
 
+import shlex
 import signal
 import sys
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +45,9 @@ class Command(config_first_cli()):  # type: ignore[misc]
 
     def before_instantiate_classes(self) -> None:
         settings = self.settings
+        if (checkpoint := settings.get("ckpt_path")) and Path(checkpoint).is_dir():
+            found = sorted(map(str, Path(checkpoint).rglob("*.ckpt")))
+            raise IsADirectoryError(f"--ckpt_path needs a file. {checkpoint} holds {found[:10]}")
         # Lightning would take Apple's GPU for a run in float64, which it lacks.
         wide = str(settings.trainer.precision) in ("64", "64-true")
         if wide and settings.trainer.accelerator == "auto" and MPSAccelerator.is_available():
@@ -52,7 +58,7 @@ class Command(config_first_cli()):  # type: ignore[misc]
             # jsonargparse 4.49 renamed it.
             instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes
             data = instantiate(type(settings)(data=settings.data.clone())).data
-            fill_sizes(settings.model, data, self.subcommand or "fit", settings.get("ckpt_path"))
+            fill_sizes(settings.model, data, self.subcommand or "fit", checkpoint)
             self._sized_data = data
 
     def after_instantiate_classes(self) -> None:
@@ -68,7 +74,9 @@ class Command(config_first_cli()):  # type: ignore[misc]
 
     def after_fit(self) -> None:
         if kept := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
-            self._say(f"To test, predict or resume, add --ckpt_path {kept}")
+            config = Path(self.trainer.log_dir or "", "config.yaml")
+            options = shlex.join(["--config", str(config), "--ckpt_path", kept])
+            self._say(f"To test, predict or resume:\nqtorch test {options}")
 
     def _say(self, message: str) -> None:
         if self.trainer.is_global_zero:
@@ -82,7 +90,17 @@ def run_trainer(arguments: list[str]) -> int:
     # The arguments go through sys.argv, because DDP starts the other ranks from it.
     original, sys.argv = sys.argv, [sys.argv[0], *_configs.with_paths(arguments)]
     try:
+        # Lightning says this of an empty validation split.
+        warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
         Command(save_config_kwargs={"overwrite": True}, parser_kwargs={"prog": "qtorch"})
+    except RuntimeError as error:
+        heading, _, details = str(error).partition("\n")
+        if not heading.startswith("Error(s) in loading state_dict"):
+            raise
+        raise ValueError(
+            "the checkpoint is of another model. Give --config the config.yaml that fit saved "
+            f"beside its logs. {textwrap.shorten(details, 200)}"
+        ) from error
     except SIGTERMException:  # which would exit with 0, as if the run had finished
         return 128 + signal.SIGTERM
     finally:

@@ -55,7 +55,10 @@ class Records:
         for row, cell in enumerate(cells):
             if cell.lower() in ("", "nan", "#n/a"):
                 where, _ = self._table.describe_gap(row, position)
-                raise ValueError(f"{self._path}: {where}, column {name!r}: the label is missing")
+                raise ValueError(
+                    f"{self._path}: {where}, column {name!r}: the label is missing. To predict "
+                    "rows without labels, remove the column"
+                )
         return cells
 
     @contextmanager

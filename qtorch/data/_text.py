@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 import torch
 from torch import Tensor
@@ -58,7 +59,7 @@ def read_graph(path: Path, entities: list[str] | None, relations: list[str] | No
         if (split := _SPLITS[name.partition(".")[0]]) in rows:
             raise ValueError(f"{path} has two files for one split, of which one is {name}")
         try:
-            rows[split] = _triples(_text_of(content))
+            rows[split] = _triples(normalize("NFC", _text_of(content)))
         except ValueError as error:
             raise ValueError(f"{path}: {name}: {error}") from None
     if "train" not in rows:
@@ -85,6 +86,8 @@ def _triples(text: str) -> list[list[str]]:
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
             cells = [cell.strip() for cell in line.rstrip().split(separator)]
+            if all(cell[:1] == cell[-1:] == '"' for cell in cells):  # as a spreadsheet may save it
+                cells = [cell[1:-1].replace('""', '"') for cell in cells]
             if len(cells) != 3 or not all(cells):
                 raise ValueError(
                     f"line {number} must hold a head, a relation and a tail, with tabs between "

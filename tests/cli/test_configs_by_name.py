@@ -1,5 +1,6 @@
 """``qtorch fit`` and ``predict`` on the package's configs and a user's own data."""
 
+import shlex
 import subprocess
 import sys
 import tomllib
@@ -90,6 +91,29 @@ def test_arrays_are_fitted_and_predicted_in_their_own_units(tmp_path):
     y = np.load("pairs.npz")["y"]
     assert np.allclose(table.filter(like="true"), y)
     assert np.abs(table.filter(like="predicted").to_numpy() - y).mean() < 0.3 * y.std()
+
+
+def test_fit_prints_the_command_that_tests_its_checkpoint(tmp_path, capsys):
+    options = ["--config=table", f"--data.path={samples.write_table(tmp_path)}"]
+    fitted(tmp_path, *options, "--trainer.max_epochs=1", "--model.network.quaternion=false")
+    command = shlex.split(capsys.readouterr().err.splitlines()[-1])
+    assert command[:2] == ["qtorch", "test"]
+    assert main(command[1:]) == 0
+    assert "test_accuracy" in capsys.readouterr().out
+    mistakes = {command[-1]: "another model", "runs": "needs a file", "points.csv": "not a checkp"}
+    for checkpoint, cause in mistakes.items():
+        assert main(["test", *options, f"--ckpt_path={checkpoint}"]) == 1
+        assert cause in capsys.readouterr().err
+
+
+def test_a_tables_numbers_are_fitted_by_the_config_for_arrays(tmp_path, capsys):
+    columns = ["--data.inputs=[[x, y]]", "--data.targets=[z]"]
+    columns.append(f"--data.path={samples.write_table(tmp_path)}")
+    assert main(["fit", "--config=table", *columns]) == 1
+    assert "give either label" in capsys.readouterr().err
+    options = ["--config=arrays", "--data=TableDataModule", *columns]
+    table = predicted(*options, fitted(tmp_path, *options, "--trainer.max_epochs=1"))
+    assert np.allclose(table["true z"], pandas.read_csv("points.csv")["z"])
 
 
 def test_missing_sizes_and_files_are_named(tmp_path, capsys):

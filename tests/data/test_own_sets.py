@@ -157,6 +157,20 @@ def test_columns_become_quaternions_and_words_become_classes(tmp_path):
     assert (data.in_features, data.num_classes) == (2, 3)
 
 
+def test_an_accent_makes_one_class_however_it_is_encoded(tmp_path):
+    rows = [[n, 0, -n, kind] for n, kind in enumerate(["caf\u00e9", "cafe\u0301", "tea"] * 10)]
+    data = table(tmp_path, [[*"xyz", "kind"], *rows], [*"xyz"], "kind")
+    assert data.classes == ["caf\u00e9", "tea"]
+    assert served(data.predict_dataloader())[1].tolist() == [0, 0, 1] * 10
+
+
+@pytest.mark.parametrize("slip", ["Tea", "tea.", "\uff54ea"])
+def test_classes_that_look_alike_are_pointed_out(slip, tmp_path):
+    rows = [[n, 0, -n, kind] for n, kind in enumerate([slip, "tea", "milk"] * 10)]
+    with pytest.warns(UserWarning, match="look alike"):
+        assert table(tmp_path, [[*"xyz", "kind"], *rows], [*"xyz"], "kind").num_classes == 3
+
+
 def test_windows_cross_neither_labels_nor_people_and_people_no_splits(tmp_path):
     rows = [[n, n // 20, 0, "sit" if n % 20 < 7 else "run", f"p{n // 20}"] for n in range(200)]
     header = [*"xyz", "kind", "who"]
@@ -182,3 +196,43 @@ def test_a_bad_table_is_refused(last, inputs, message, tmp_path):
     rows = [[*"xyz", "kind"], *([n, 1, 2, "ab"[n % 2]] for n in range(10)), last, [0, 0, 0, "b"]]
     with pytest.raises(ValueError, match=message):
         table(tmp_path, rows, inputs, "kind")
+
+
+def numbered(count):
+    return [[*"xyz", "kind"], *([n, 0, -n, "ab"[n % 2]] for n in range(count))]
+
+
+def test_other_data_than_a_checkpoints_is_scored_whole_until_it_is_trained_on(tmp_path):
+    state = table(tmp_path, numbered(40), [*"xyz"], "kind").state_dict()
+    same = table(tmp_path, numbered(40), [*"xyz"], "kind")
+    same.load_state_dict(state)
+    assert len(served(same.test_dataloader())[0]) == 6
+    longer = table(tmp_path, numbered(80), [*"xyz"], "kind")
+    longer.load_state_dict(state)
+    with pytest.warns(UserWarning, match="all 80 examples are scored"):
+        assert len(served(longer.test_dataloader())[0]) == 80
+    with pytest.warns(UserWarning, match="may not be new to it"):
+        longer.train_dataloader()
+    again = table(tmp_path, numbered(80), [*"xyz"], "kind")
+    again.load_state_dict(longer.state_dict())
+    assert len(served(again.test_dataloader())[0]) == 12
+
+
+def test_a_checkpoint_notices_other_images_and_another_side(tmp_path):
+    folder = samples.write_images(tmp_path, 10)
+    state = set_up(ImageDataModule(folder, 8)).state_dict()
+    (folder / "red/00.png").unlink()
+    data = set_up(ImageDataModule(folder, 12))
+    with pytest.warns(UserWarning, match="trained with side=8"):
+        data.load_state_dict(state)
+    with pytest.warns(UserWarning, match="all 19 examples"):
+        data.test_dataloader()
+
+
+def test_a_checkpoint_refuses_its_inputs_in_another_order_or_width(tmp_path):
+    state = table(tmp_path, numbered(40), [*"xyz"], "kind").state_dict()
+    with pytest.raises(ValueError, match="trained on the inputs"):
+        table(tmp_path, numbered(40), [*"zyx"], "kind").load_state_dict(state)
+    six, five = (arrays(tmp_path, x=RNG.random((40, n)), y=RNG.random(40)) for n in (6, 5))
+    with pytest.raises(ValueError, match="6 numbers a row, not 5"):
+        five.load_state_dict(six.state_dict())

@@ -166,6 +166,13 @@ def test_a_graphs_triples_keep_their_names(tmp_path):
     assert (data.num_entities, data.num_relations, len(data.triples)) == (600, 2, 1200)
 
 
+def test_a_graphs_names_match_across_quotes_and_encodings_of_accents(tmp_path):
+    (tmp_path / "train.txt").write_text('Z\u00fcrich\tin\t"CH"\n', "utf-8")
+    (tmp_path / "test.txt").write_text('"Zu\u0308rich"\t"in"\t"""CH"""\n', "utf-8")
+    data = set_up(KnowledgeGraphDataModule(tmp_path))
+    assert (data.entities, data.relations) == (['"CH"', "Z\u00fcrich"], ["in"])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [("a\tb\tc\na\tb\n", "test.txt: line 2"), ("head\ttail\trelation\n", "middle column")],

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.slow
 
 def options(name, folder):
     trainer = {"default_root_dir": str(folder), "limit_train_batches": 2, "max_epochs": 1}
+    trainer["max_steps"] = -1  # with both limits, Lightning counts an empty epoch when it resumes
     found = ["--config", CONFIGS / f"{name}.yaml", "--trainer", json.dumps(trainer)]
     found += ["--data.path", WRITERS[name](folder)] if name in WRITERS else []
     return [str(option) for option in found]

@@ -86,6 +86,11 @@ class ArrayDataModule(OwnDataModule):
             if len({shape and shape[1:] for shape in shapes.values()}) > 1:
                 raise ValueError(f"{source}: {name} must be alike in all splits, got {shapes}")
         x = self._laid_out(self.inputs, np.concatenate(inputs), self.layout)
+        width = inputs[0].shape[-1]
+        if inputs[0].ndim == 2 and (trained := self._kept("input_width", width)) != width:
+            raise ValueError(
+                f"{source}: the checkpoint was trained on {trained} numbers a row, not {width}"
+            )
         y = self._targets(None if targets[0] is None else np.concatenate(targets))
         self._row_keys = {"row": range(len(x))}
         if y is None:

@@ -1,5 +1,6 @@
 """Labelled images: a folder for each class, and CIFAR-10."""
 
+import warnings
 import zlib
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from qtorch.data._cifar import CIFAR10, CLASSES, read_cifar
 from qtorch.data._download import existing, locate
 from qtorch.data._images import labelled_files, read_images, split_folders
 from qtorch.lightning._data.base import Batch, Splits
-from qtorch.lightning._data.labelled import LabelledDataModule, split_names
+from qtorch.lightning._data.labelled import LabelledDataModule
 from qtorch.lightning._data.splitting import check_fractions, complete
 
 
@@ -72,8 +73,11 @@ class ImageDataModule(LabelledDataModule):
             )
         if not (root := existing(self.path)).is_dir():
             raise NotADirectoryError(
-                f"{root} is a file: give a folder with a folder for each class"
+                f"{root} is a file: give a folder of images, with a folder for each class to train"
             )
+        if (trained := self._kept("side", self.side)) != self.side:
+            message = f"the checkpoint was trained with side={trained}, and this is {self.side}"
+            warnings.warn(message, stacklevel=1)
         folders = split_folders(root)
         found = {
             name: labelled_files(folder) for name, folder in (folders or {"train": root}).items()
@@ -92,10 +96,11 @@ class ImageDataModule(LabelledDataModule):
         rows = complete(
             dict(zip(found, parts, strict=True)), y, self.val_fraction, self.test_fraction
         )
+        training = [self._row_keys["file"][row] for row in rows["train"]]
+        self._note_training(ascii(training).encode(), rows, "test" not in folders)
         if "test" in folders:
             self._row_keys["file"] = [self._row_keys["file"][row] for row in rows["test"]]
             return self._splits(x, y, rows)
-        self._row_keys["split"] = split_names(rows, len(x))
         return self._splits(x, y, rows) | {"predict": (x, y)}
 
     def _served(self, split: str, batch: Batch) -> Batch:

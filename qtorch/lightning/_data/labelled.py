@@ -1,14 +1,21 @@
 """What data modules of labelled rows share: their classes, and their table of predictions."""
 
 import math
+import warnings
+import zlib
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import torch
 from torch import Tensor
 
-from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
+from qtorch.lightning._data.base import Columns, Loader, Splits, StatefulDataModule
 
-_NO_CLASSES = "the data has no classes: its targets are numbers to fit, or setup() has not run"
+_NO_CLASSES = (
+    "the data has no classes: setup() has not run, or its targets are numbers to fit, which need "
+    "a QuaternionRegressor, as in the config 'arrays'"
+)
+_OTHER_DATA = "the checkpoint was trained on other data, or on another split of it"
 
 
 class LabelledDataModule(StatefulDataModule):
@@ -20,6 +27,8 @@ class LabelledDataModule(StatefulDataModule):
     _row_keys: Columns
     #: Why the rows have no targets, if they have none.
     _unlabelled: str | None = None
+    #: This data's digest, if its splits are random and a checkpoint's training rows were others.
+    _new_digest: int | None = None
 
     @property
     def num_classes(self) -> int:
@@ -28,16 +37,44 @@ class LabelledDataModule(StatefulDataModule):
             raise ValueError(self._why_empty("train") if self._unlabelled else _NO_CLASSES)
         return len(self.classes)
 
+    def train_dataloader(self) -> Loader:
+        if self._new_digest is not None:
+            message = f"{_OTHER_DATA}, so the new validation and test rows may not be new to it"
+            warnings.warn(message, stacklevel=1)
+            self._state["training_digest"], self._new_digest = self._new_digest, None
+        return super().train_dataloader()
+
+    def _scored(self, split: str) -> Loader:
+        if self._new_digest is None or (self.trainer and self.trainer.state.fn == "fit"):
+            return super()._scored(split)
+        warnings.warn(
+            f"{_OTHER_DATA}, so all {len(self.splits['predict'][0])} examples are scored. Any "
+            "that it was trained on flatter the score",
+            stacklevel=1,
+        )
+        return super()._scored("predict")
+
+    def _note_training(self, examples: bytes, rows: dict[str, Tensor], at_random: bool) -> None:
+        """Keep the training examples' digest. A random split holds out rows only if it matches."""
+        digest = zlib.crc32(examples)
+        same = self._kept("training_digest", digest) == digest
+        self._new_digest = digest if at_random and not same else None
+        if at_random and same:
+            names = {row: split for split, part in rows.items() for row in part.tolist()}
+            self._row_keys["split"] = [names[row] for row in range(len(names))]
+
     def _why_empty(self, split: str) -> str:
         if self._unlabelled is None:
             return super()._why_empty(split)
-        return f"{self._unlabelled}. Without targets it can only be predicted, from a checkpoint"
+        return f"{self._unlabelled}, so it can only be predicted, by a checkpoint of this task"
 
     def _indices(self, labels: Sequence[str] | None, source: object) -> Tensor | None:
         """Each label's class. A checkpoint's classes keep their numbers."""
+        labels = labels and [normalize("NFC", label) for label in labels]  # Macs split off accents
         self.classes = self._kept("classes", sorted({*(labels or ())}, key=_numbers_by_value))
         if labels is None:
             return None
+        _warn_of_lookalikes(self.classes, source)
         index = {name: n for n, name in enumerate(self.classes)}
         if unknown := sorted({*labels} - index.keys()):
             raise ValueError(
@@ -62,10 +99,14 @@ class LabelledDataModule(StatefulDataModule):
         return table | dict(zip(names, outputs.float().softmax(1).T, strict=True))
 
 
-def split_names(rows: dict[str, Tensor], count: int) -> list[str]:
-    """The split that each row is in."""
-    names = {row: split for split, part in rows.items() for row in part.tolist()}
-    return [names[row] for row in range(count)]
+def _warn_of_lookalikes(classes: Sequence[str], source: object) -> None:
+    first: dict[str, str] = {}
+    for name in classes:
+        other = first.setdefault(normalize("NFKC", name).casefold().rstrip(".\0"), name)
+        if other != name:
+            message = f"{source}: {other!r} and {name!r} look alike, but count as two classes"
+            warnings.warn(message, stacklevel=1)
+            return
 
 
 def _numbers_by_value(label: str) -> tuple[float, str]:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from qtorch._core.checks import check_option
 from qtorch.lightning._data.base import Columns, Splits
-from qtorch.lightning._data.labelled import LabelledDataModule, split_names
+from qtorch.lightning._data.labelled import LabelledDataModule
 from qtorch.lightning._data.splitting import check_fractions
 
 _SCALINGS = ("none", "standard", "length")
@@ -66,13 +66,14 @@ class OwnDataModule(LabelledDataModule):
                 f"{source}: the checkpoint was trained on inputs of {trained} channels, "
                 f"but these have shape {tuple(x.shape)}"
             )
+        if y is not None:
+            self._note_training(x[known].numpy().tobytes(), rows, "predict" not in rows)
         x = self._scaled("input", x, known, self.scaling)
         if y is not None and y.is_floating_point():
             self._kept("target_shape", list(y.shape[1:]))
             y = self._scaled("target", y, known, self.target_scaling)
         splits = self._splits(x, y, rows)
         if y is not None and "predict" not in rows:
-            self._row_keys["split"] = split_names(rows, len(x))
             splits["predict"] = x, y
         return splits
 

@@ -1,7 +1,7 @@
 """A user's own table."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +75,10 @@ class TableDataModule(OwnDataModule):
         if path is None:
             raise ValueError("give the data's path, its inputs' columns, and its label or targets")
         if (label is None) == (targets is None):
-            raise ValueError("give either label, a column of classes, or targets, columns to fit")
+            raise ValueError(
+                "give either label, a column of classes, or targets, columns to fit, "
+                f"got label={label!r} and targets={targets!r}"
+            )
         if window is not None:
             check_count("window", window, 1)
         self.path, self.label, self.window, self.split_by = path, label, window, split_by
@@ -88,6 +91,7 @@ class TableDataModule(OwnDataModule):
         answered = any(map(records.has, answers))
         self._unlabelled = None if answered else records.lacking(answers[0])
         records.positions([*_flat(self.inputs), *answers * answered])  # none serves twice
+        self._check_order([records.names(group) for group in self.inputs], source)
         x, y = _quaternions(records, self.inputs), None
         if self.targets and answered:
             self._kept("target_names", records.names(answers))
@@ -97,6 +101,8 @@ class TableDataModule(OwnDataModule):
             y = self._indices(labels, source)
         groups = strata = torch.zeros(len(x), dtype=torch.int64, device="cpu")
         if self.split_by is not None and (answered or records.has(self.split_by)):
+            if not records.has(self.split_by):
+                raise ValueError(records.lacking(self.split_by))
             groups = torch.from_numpy(
                 np.unique(records.labels(self.split_by), return_inverse=True)[1]
             )
@@ -114,6 +120,14 @@ class TableDataModule(OwnDataModule):
         else:
             rows = by_group(groups[last], self.val_fraction, self.test_fraction)
         return self._finish(x, y[last], rows, source)
+
+    def _check_order(self, names: list[list[str]], source: Path) -> None:
+        """Another file may name its columns differently, but a reordering is a slip."""
+        trained = self._kept("input_names", names)
+        if names != trained and sorted(chain(*names)) == sorted(chain(*trained)):
+            raise ValueError(
+                f"{source}: the checkpoint was trained on the inputs {trained}, not {names}"
+            )
 
     def _target_columns(self, values: Tensor) -> Columns:
         numbered = [values.new_ones(len(group)) for group in self.targets]
@@ -151,6 +165,6 @@ def _window_ends(groups: Tensor, labels: Tensor, window: int, source: Path) -> T
         start = stop
     if not ends:
         raise ValueError(
-            f"{source} has no {window} rows in a row with one label: shorten the window"
+            f"{source} is too short for a window: {window} rows in a row, of one label and group"
         )
     return torch.tensor(ends, device="cpu")
