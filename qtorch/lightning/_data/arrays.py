@@ -108,7 +108,7 @@ class ArrayDataModule(OwnDataModule):
 
     def _targets(self, y: NDArray[Any] | None) -> Tensor | None:
         if y is None:
-            return self._indices(None, self.path)
+            return self._classes_of(None, self.path)
         words, single = y.dtype.kind in "US", y.size == len(y)
         whole = words or y.dtype.kind != "f" or bool((y == y.round()).all())
         labels = single and whole if self.labels is None else self.labels
@@ -118,7 +118,7 @@ class ArrayDataModule(OwnDataModule):
                 f"got {y.dtype} {y.shape}"
             )
         if labels:
-            return self._indices(canonical(y.ravel().astype(str).tolist(), self.path), self.path)
+            return self._classes_of(canonical(y.ravel().astype(str).tolist(), self.path), self.path)
         self._kept("target_width", y.shape[-1] if y.ndim > 1 else 1)
         layout = "quaternions" if self._quaternions else "real"
         return self._laid_out(self.target, y.reshape(len(y), -1) if single else y, layout)

@@ -87,7 +87,7 @@ class ImageDataModule(LabelledDataModule):
             raise ValueError(f"{bare} has no folders of classes: move it away, and predict on it")
         files = [file for part, _ in found.values() for file in part]
         labels = [name for _, names in found.values() for name in names or ()]
-        x, y = read_images(files, self.side), self._indices(labels or None, root)
+        x, y = read_images(files, self.side), self._classes_of(labels or None, root)
         self._row_keys = {"file": [file.relative_to(root).as_posix() for file in files]}
         if y is None:
             self._unlabelled = f"{root} has no folders of classes"

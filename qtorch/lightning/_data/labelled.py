@@ -68,7 +68,7 @@ class LabelledDataModule(StatefulDataModule):
             return super()._why_empty(split)
         return f"{self._unlabelled}, so it can only be predicted, by a checkpoint of this task"
 
-    def _indices(self, labels: Sequence[str] | None, source: object) -> Tensor | None:
+    def _classes_of(self, labels: Sequence[str] | None, source: object) -> Tensor | None:
         """Each label's class. A checkpoint's classes keep their numbers."""
         labels = labels and [normalize("NFC", label) for label in labels]  # Macs split off accents
         self.classes = self._kept("classes", sorted({*(labels or ())}, key=_numbers_by_value))

@@ -98,7 +98,7 @@ class TableDataModule(OwnDataModule):
             y = _quaternions(records, self.targets)
         else:
             labels = canonical(records.labels(answers[0]), source) if answered else None
-            y = self._indices(labels, source)
+            y = self._classes_of(labels, source)
         groups = strata = torch.zeros(len(x), dtype=torch.int64, device="cpu")
         if self.split_by is not None and (answered or records.has(self.split_by)):
             if not records.has(self.split_by):
