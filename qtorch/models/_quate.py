@@ -135,7 +135,9 @@ class QuatE(nn.Module):
             true, own = (widen(queries * each).sum(-1) for each in (vectors.flip(0), vectors))
             absent = torch.finfo(scores.dtype).min  # -inf throughout would have no gradient
             rest = scores.masked_fill((negatives == answers) | (negatives == given), absent)
-            rest = rest.logsumexp(-1) + math.log(self.num_entities / negatives.shape[0])
+            # Counted in a tensor, or a traced graph would hold for one sample size only.
+            drawn = torch.ones_like(negatives, dtype=scores.dtype).sum().clamp(min=1)
+            rest = rest.logsumexp(-1) + (self.num_entities / drawn).log()
             own = own.masked_fill((given == answers).squeeze(-1), absent)
             fit = -torch.stack([true, own, rest]).log_softmax(0)[0].mean()
         return (fit + n3 * self._n3(ends, relation)).to(ends.dtype)
