@@ -236,3 +236,12 @@ def test_a_checkpoint_refuses_its_inputs_in_another_order_or_width(tmp_path):
     six, five = (arrays(tmp_path, x=RNG.random((40, n)), y=RNG.random(40)) for n in (6, 5))
     with pytest.raises(ValueError, match="6 numbers a row, not 5"):
         five.load_state_dict(six.state_dict())
+
+
+def test_a_state_that_is_already_in_use_causes_no_second_reading(tmp_path):
+    state = table(tmp_path, numbered(40), [*"xyz"], "kind").state_dict()
+    unlabelled = table(tmp_path, [row[:3] for row in numbered(5)], [*"xyz"], "kind")
+    unlabelled.load_state_dict(state)
+    (tmp_path / "a.csv").unlink()
+    unlabelled.load_state_dict(state)  # as Lightning does after the command has
+    assert served(unlabelled.predict_dataloader())[0][:, 0, 1].tolist() == [0, 1, 2, 3, 4]

@@ -135,11 +135,11 @@ class StatefulDataModule(TensorDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Serve the data as it was served when this state was stored."""
-        before = dict(vars(self))
+        before, changed = dict(vars(self)), self.state_dict() != state_dict
         self._restored, self._state = dict(state_dict), dict(self._state)
         try:
             # Lightning restores a checkpoint after it has called setup.
-            if self.splits and self._state != self._restored:
+            if self.splits and changed:
                 self.splits = self.load()
         except BaseException:
             vars(self).update(before)
