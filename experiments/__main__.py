@@ -2,11 +2,9 @@
 
 import argparse
 import importlib
-import logging
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -54,10 +52,8 @@ def _count(text: str) -> int:
 def _compare(options: argparse.Namespace) -> None:
     from experiments.contest import RECORD
     from experiments.study import CONFIGS, Study
+    from qtorch.lightning._quiet import quiet_lightning
 
-    for package in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(package).setLevel(logging.ERROR)
-        warnings.filterwarnings("ignore", module=package)
     name = options.name
     out = options.out or Path("runs/comparisons", name)
     out.mkdir(parents=True, exist_ok=True)
@@ -69,7 +65,8 @@ def _compare(options: argparse.Namespace) -> None:
         shutil.copy(record, unfinished)
     with tempfile.TemporaryDirectory() as folder:  # so that a failed run replaces nothing
         study = Study(config, options.data, seeds, Path(folder), options.steps, unfinished)
-        table, figure = importlib.import_module(f"experiments.{name}").compare(study)
+        with quiet_lightning():
+            table, figure = importlib.import_module(f"experiments.{name}").compare(study)
         (study.out / f"{name}.md").write_text(table, encoding="utf-8")
         figure.savefig(study.out / f"{name}.png", dpi=90)
         for file in study.out.iterdir():
