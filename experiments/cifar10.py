@@ -1,14 +1,23 @@
-"""A residual network and its real twins on CIFAR-10: short runs, and two of half an hour."""
+"""A residual network and its real twins on CIFAR-10: short runs, and two of half an hour.
+
+All take bfloat16 autocast on a processor that has instructions for it.
+"""
 
 from experiments.contest import COSTS, Contest
 from experiments.report import Report, draw_against_weights, markdown, panels
 from experiments.study import Study
+from qtorch._core.processor import PROCESSOR
 
 _LONG_SECONDS = 30 * 60
 
 
 def compare(study: Study) -> Report:
-    contest, networks = Contest(study, {"trainer.max_epochs": 1}), study.twins("widths")
+    contest = Contest(study, {"trainer.max_epochs": 1})
+    precision = "bf16-mixed" if PROCESSOR.bfloat16 else "32-true"
+    networks = {
+        name: {**each, "trainer.precision": precision}
+        for name, each in study.twins("widths").items()
+    }
     epochs = study.settled({}, 0)["trainer"]["max_epochs"]
     short = {name: contest.enter(f"{name}; short", each) for name, each in networks.items()}
     runs = [(epochs, name, each) for name, each in short.items()]
@@ -25,4 +34,5 @@ def compare(study: Study) -> Report:
         [str(count), name, *each.costs(), each.score("test_accuracy", 1, 100)]
         for count, name, each in runs
     ]
-    return Report(markdown(["epochs", "network", *COSTS, "accuracy (%)"], rows), figure)
+    header = ["epochs", "network", *COSTS, f"accuracy (%) in {precision}"]
+    return Report(markdown(header, rows), figure)
