@@ -9,7 +9,7 @@ Column = NDArray[np.float64]
 
 _CLOCK_WORDS = re.compile(
     r"time(stamp)?s?|date(time)?|stamp|epoch?|utc|doy|elapsed|index|idx|counter|record|packet|"
-    r"frame|sample|seq(uence)?|row|unnamed|zeit"
+    r"(sub)?frame|sample|seq(uence)?|row|unnamed|zeit"
 )
 # These stand still for many rows, or wrap around.
 _LABEL_WORDS = re.compile(r"id|year|yr|y{2,4}|month|mm|day|dd|hours?|hr|hh|minutes?|mn|seconds?|ss")
@@ -22,7 +22,7 @@ def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name says so. If it could mean something else, the values must agree."""
     unitless = re.sub(r"[\[(].*", "", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unitless)  # at the humps of camel case
-    words = re.findall(r"[a-z]+|\d+|#", spaced.lower()) or [""]
+    words = re.findall(r"[a-z]+|\d+|#", spaced.lower().replace("sub frame", "subframe")) or [""]
     if all(map(_CLOCK_WORDS.fullmatch, words)):
         return True
     steps = _steps(values)

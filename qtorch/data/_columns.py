@@ -41,12 +41,17 @@ def _without_unit(name: str) -> str:
     return re.sub(r"\s*[\[(].*[\])]$", "", _folded(name))
 
 
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^ _.:/]+", name.casefold()))
+
+
 def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The exact matches if there are any, or else those apart from case, spaces and a unit."""
+    """The exact matches if there are any, or else those apart from case, joints and a unit."""
     for form, key in (
         (str.strip, name.strip()),
         (_folded, _folded(name)),
         (_without_unit, _folded(name)),
+        (_words, _words(name) or "-"),
     ):
         if found := [n for n, candidate in enumerate(names) if form(candidate) == key]:
             return found
@@ -58,7 +63,8 @@ def _position(column: str | int, names: Sequence[str], table: Table) -> int:
     if isinstance(column, str):
         found = matches(column, names)
         if len(found) > 1:
-            raise ValueError(f"{column!r} names the columns {found}: give a position instead")
+            listed = _listing(table.headers[0], found)
+            raise ValueError(f"{column!r} names several columns: choose among {listed}")
         if found:
             return found[0]
         if not column.isdecimal():  # a command line gives positions as text
@@ -71,11 +77,11 @@ def _position(column: str | int, names: Sequence[str], table: Table) -> int:
 
 def _channels(table: Table, names: Sequence[str]) -> list[int]:
     numeric = list(table.numeric)
-    if _axis_order(numeric, names) is None and len(numeric) >= 3:
+    if axis_order(numeric, names) is None and len(numeric) >= 3:
         values = dict(zip(numeric, table.values(numeric).T, strict=True))
-        if table.headers:
+        if any(names):
             numeric = _without_named_clocks(values, names)
-        if len(numeric) > 3 and _axis_order(numeric, names) is None:
+        if len(numeric) > 3 and axis_order(numeric, names) is None:
             numeric = _without_unnamed_clocks(numeric, values, names)
     if len(numeric) < 3:
         raise ValueError(
@@ -85,12 +91,18 @@ def _channels(table: Table, names: Sequence[str]) -> list[int]:
     if len(numeric) > 4:
         raise ValueError(f"choose three or four columns among {_listing(names, numeric)}")
     for other in range(len(names)):
-        if other not in table.numeric and _axis_order([*numeric, other], names):
+        if other not in table.numeric and axis_order([*numeric, other], names):
             raise ValueError(
                 f"the column {names[other]!r} holds no numbers. To do without it, choose the "
                 f"columns among {_listing(names, numeric)}"
             )
-    return _axis_order(numeric, names) or numeric
+    return axis_order(numeric, names) or numeric
+
+
+def without_clocks(table: Table, names: Sequence[str]) -> list[int]:
+    """The numeric columns whose names are no time stamp's or counter's."""
+    values = dict(zip(table.numeric, table.values(table.numeric).T, strict=True))
+    return _without_named_clocks(values, names)
 
 
 def _without_named_clocks(values: dict[int, Column], names: Sequence[str]) -> list[int]:
@@ -110,7 +122,7 @@ def _without_unnamed_clocks(
     first, doubtful = min(values), []
     if len(kept) == 4 and kept[0] == first and only_rises(values[first]):
         doubtful = [first]
-    elif len(columns) == 4 and _axis_order(kept, names) is None:
+    elif len(columns) == 4 and axis_order(kept, names) is None:
         doubtful = [c for c in columns if c not in kept and c > kept[0] and names[c]]
     if doubtful:
         raise ValueError(
@@ -120,7 +132,7 @@ def _without_unnamed_clocks(
     return kept
 
 
-def _axis_order(columns: Sequence[int], names: Sequence[str]) -> list[int] | None:
+def axis_order(columns: Sequence[int], names: Sequence[str]) -> list[int] | None:
     """The columns as w, x, y, z or x, y, z, if those are their names after a common prefix."""
     folded = [_folded(names[column]) for column in columns]
     axes = {name[-1:]: column for name, column in zip(folded, columns, strict=True)}

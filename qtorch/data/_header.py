@@ -1,22 +1,26 @@
-"""Where a table starts, and what its columns are called."""
+"""Where a table starts, and which lines are not its rows."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from qtorch.data._numbers import is_fault_code, is_missing, is_number, is_text
-from qtorch.data._splitting import is_comment, split, uncommented
+from qtorch.data._splitting import is_comment, split
 
 # Up to this many rows of numbers are metadata if a row of names follows them: few where they have
 # names of their own, and more, such as calibration matrices, where they have none.
 _NAMED_METADATA_ROWS, _BARE_METADATA_ROWS = 4, 12
-_UNIT = re.compile(
+UNIT = re.compile(
     r"[\[(].*[\])]|.*[/°^²%].*|[munkµμ]?(m|s|g|t|v|a|hz|pa|rad)|deg\w*|c|k|sec|gauss|counts?|"
     r"ts|rn|smp|avg|units?|a\.?u\.?|float\d*|int\d*|double|yr|mo|dy|hr|mn|"
     r"(milli|micro|nano|kilo)?(second|met(er|re)|volt|tesla|radian|knot|celsius|kelvin)s?",
     re.IGNORECASE,
 )
-_HEADER_LABEL = re.compile(r"(headers?|columns?|fields?|names?|format):?", re.IGNORECASE)
+_SETTING = re.compile(
+    r"rate|freq|gain|offset|scale|unit|channel|range|calib|sensitiv|resolution|serial|id",
+    re.IGNORECASE,
+)
 
 
 class Layout(NamedTuple):
@@ -24,6 +28,8 @@ class Layout(NamedTuple):
     #: How many cells a row has, and which of them hold numbers.
     width: int
     numeric: tuple[int, ...]
+    #: Whether its rows start with a word, such as a class's name.
+    labelled: bool
 
     def values(self, cells: Sequence[str]) -> list[str]:
         """Those of a row's cells that should hold numbers."""
@@ -41,9 +47,11 @@ def find_start(lines: Sequence[str], layout: Layout) -> int:
         numbers, words = sum(map(is_number, values)), sum(map(is_text, values))
         fits = not any(cells[layout.width :]) and len(values) == len(layout.numeric)
         numbered = start is None and _are_positions(values, lines, index, layout)
-        if numbered or _are_names(values, layout):
+        if numbered or are_names(values, layout):
             start, rows, names = None, 0, cells
-        elif start is None and named and _are_units(cells):
+        elif start is None and (
+            (named and _are_units(cells)) or _is_metadata(cells, lines, index, layout, named)
+        ):
             continue
         elif fits and numbers > words and (named or not words):
             start, rows = index if start is None else start, rows + 1
@@ -59,13 +67,57 @@ def find_start(lines: Sequence[str], layout: Layout) -> int:
 def _are_units(cells: Sequence[str]) -> bool:
     """Whether this is a row of units, of which some may be the 1 of a pure number."""
     others = [cell for cell in cells if cell not in ("", "1")]
-    return bool(others) and all(map(_UNIT.fullmatch, others)) and not re.match(r"\d", others[0])
+    return bool(others) and all(map(UNIT.fullmatch, others)) and not re.match(r"\d", others[0])
 
 
-def _are_names(values: Sequence[str], layout: Layout) -> bool:
+def are_names(values: Sequence[str], layout: Layout) -> bool:
+    """Names may repeat, as X, Y and Z do under each marker, and some may be left blank."""
     words = [cell for cell in values if is_text(cell) and not is_fault_code(cell)]
-    enough = len(set(words)) >= max(len(layout.numeric) - 1, 2)
+    distinct, count = len(set(words)), len(layout.numeric)
+    enough = distinct >= max(count - 1, 2) or (distinct >= 3 and 2 * len(words) >= count)
     return enough and not any(map(is_number, values))
+
+
+def starts_with_a_word(cells: Sequence[str]) -> bool:
+    """Whether the first filled cell is text, and neither a date nor a logger's fault code."""
+    first = next(filter(None, cells), "")
+    return is_text(first) and not first[0].isdigit() and not is_fault_code(first)
+
+
+def is_note(cells: Sequence[str], layout: Layout) -> bool:
+    """Whether a line is a remark or a setting: a word where rows have none, and then little."""
+    if layout.labelled or not starts_with_a_word(cells):
+        return False
+    first, values = next(filter(None, cells)), layout.values(cells)
+    garbled = re.search(r"(?<![^\W_])[^\W\d_]{3,}(?![^\W_])", first) is None
+    return not garbled and 2 * sum(map(is_number, values)) < len(layout.numeric)
+
+
+def _is_metadata(
+    cells: Sequence[str], lines: Sequence[str], index: int, layout: Layout, named: bool
+) -> bool:
+    """Whether a line that could be the first row is a setting, however it is padded."""
+    if starts_with_a_word(cells) and not layout.labelled:
+        label = next(filter(None, cells))
+        padded = 0 in layout.numeric and not any(cells[layout.numeric[-1] :])
+        return padded or is_note(cells, layout) or _SETTING.search(label) is not None
+    filled = [cell for cell in cells if cell]
+    if 2 * len(filled) > len(layout.numeric) or cells[: len(filled)] != filled:
+        return False
+    # A few numbers and then nothing is also a frame in which no marker was seen.
+    later = (
+        split(line, layout.separator) for line in lines[index + 1 : index + 20] if line.strip()
+    )
+    rows = [row for row in later if len(row) > layout.numeric[-1]]
+    firsts = [row[0] for row in rows if layout.labelled or not starts_with_a_word(row)][:4]
+    try:
+        first, *rest = (float(cell.replace(",", ".")) for cell in (cells[0], *firsts))
+    except ValueError:
+        return is_number(cells[0]) and not any(map(is_number, firsts))
+    steps = [after - before for before, after in itertools.pairwise(rest)]
+    if len(steps) < 2 or min(steps) <= 0 or max(steps) > 2 * min(steps):  # so they are no clock
+        return not named and all(map(str.isdecimal, filled))
+    return not 0 < rest[0] - first <= 2 * max(steps)
 
 
 def _are_positions(values: Sequence[str], lines: Sequence[str], index: int, layout: Layout) -> bool:
@@ -91,45 +143,6 @@ def _is_damaged_row(cells: Sequence[str], values: Sequence[str], fits: bool, nam
     mostly_numbers = numbers >= 2 and numbers > words and len(values) > 2 and not is_text(cells[0])
     only_gaps_amiss = fits and not words and (marked or numbers > 1)
     return mostly_numbers or only_gaps_amiss
-
-
-def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
-    """The lines above the table that could name its columns, likeliest first."""
-    candidates = []
-    for line in reversed(preamble[-200:]):
-        if (names := _as_names(line, layout)) is not None:
-            values = [names[column] for column in layout.numeric]
-            units = sum(_UNIT.fullmatch(name) is not None or not name for name in values)
-            doubtful = units > len(values) / 2 or len(set(values)) <= len(values) / 2
-            candidates.append((doubtful, names))
-    return [names for _, names in sorted(candidates, key=lambda candidate: candidate[0])]
-
-
-def _as_names(line: str, layout: Layout) -> list[str] | None:
-    commented = is_comment(line, layout.separator)
-    line = uncommented(line, layout.separator).rstrip("| ")
-    spaced = re.sub(r"\s+(?=[\[(])", "\u00a0", line)  # keeps a unit with its name
-    wordwise = [name.replace("\u00a0", " ") for name in re.split(r"[ \t]+", spaced.strip())]
-    splits = [
-        split(line, layout.separator),
-        re.split(r"\s{2,}|\t", line.strip()),
-        wordwise,
-        split(line, ","),
-    ]
-    for names in splits:
-        while len(names) > layout.width and not names[-1]:
-            names = names[:-1]
-        if commented and len(names) == layout.width + 1 and _HEADER_LABEL.fullmatch(names[0]):
-            names = names[1:]
-        # A header may leave out the row numbers, or give a date and a time one name.
-        if len(names) == layout.width - 1 and (layout.separator is None or '"' in line):
-            names = ["", *names]
-        if len(names) < layout.width or (len(names) > layout.width and layout.separator is None):
-            continue
-        labels = [names[column] for column in layout.numeric if names[column]]
-        if len(labels) > 1 and (all(map(str.isdigit, labels)) or not any(map(is_number, labels))):
-            return names
-    return None
 
 
 def check_not_split_at_decimals(

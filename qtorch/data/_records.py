@@ -1,7 +1,6 @@
 """Any columns of a table, as numbers or as labels."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtorch.data._columns import choose, label, matches
-from qtorch.data._recording import open_table, without_gaps
+from qtorch.data._gaps import without_gaps
+from qtorch.data._source import naming, open_table
 
 
 class Records:
@@ -19,7 +19,7 @@ class Records:
         if unknown := reading.keys() - {"decimal", "sheet", "interpolate", "missing"}:
             raise ValueError(f"reading has options that load_recording lacks: {sorted(unknown)}")
         self._path, self._reading = path, reading
-        with self._naming_the_file():
+        with naming(self._path):
             self._table = open_table(path, reading.get("decimal"), reading.get("sheet"))
 
     def has(self, column: str | int) -> bool:
@@ -33,11 +33,11 @@ class Records:
         return f"{self._path} has no column {column!r} among {list(others)[:60]}"
 
     def positions(self, columns: Sequence[str | int]) -> list[int]:
-        with self._naming_the_file():
+        with naming(self._path):
             return choose(self._table, columns)[0]
 
     def names(self, columns: Sequence[str | int]) -> list[str]:
-        with self._naming_the_file():
+        with naming(self._path):
             positions, names = choose(self._table, columns)
         return [label(names, position) for position in positions]
 
@@ -45,7 +45,7 @@ class Records:
         """``(rows, len(columns))``."""
         positions, names = self.positions(columns), self.names(columns)
         gaps = self._reading.get("interpolate", False), self._reading.get("missing")
-        with self._naming_the_file():
+        with naming(self._path):
             return without_gaps(self._table, positions, names, *gaps)
 
     def labels(self, column: str | int) -> list[str]:
@@ -60,10 +60,3 @@ class Records:
                     "rows without labels, remove the column"
                 )
         return cells
-
-    @contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self._path}: {error}") from None

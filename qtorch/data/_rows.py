@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qtorch.data._header import Layout
+from qtorch.data._header import Layout, are_names, is_note
 from qtorch.data._numbers import is_fault_code, is_number, is_text
 from qtorch.data._splitting import is_comment, split
 
@@ -28,12 +28,14 @@ class Rows(NamedTuple):
 
 def find_rows(lines: Sequence[str], start: int, layout: Layout) -> Rows:
     # Files that were joined repeat their header.
-    preamble = {line for line in lines[:start] if not re.match(r"[-+\d]", line)}
+    preamble = {line for line in lines[:start] if not _is_like_a_row(line, layout)}
     rows = Rows([], {}, io.BytesIO())
     for index in range(start, _end(lines, layout)):
         line = lines[index]
         cells = split(line, layout.separator)
         if not any(cells) or line in preamble or is_comment(line, layout.separator):
+            continue
+        if not line[:1].isdigit() and _is_no_row(cells, index, layout):
             continue
         if len(cells) != layout.width and (fault := _wrong_length(cells, layout)):
             rows.faults[len(rows.indices)] = fault
@@ -47,6 +49,24 @@ def find_rows(lines: Sequence[str], start: int, layout: Layout) -> Rows:
     return rows
 
 
+def _is_like_a_row(line: str, layout: Layout) -> bool:
+    values = layout.values(split(line, layout.separator))
+    return bool(re.match(r"[-+\d]", line)) and 2 * sum(map(is_number, values)) > len(layout.numeric)
+
+
+def _is_no_row(cells: Sequence[str], index: int, layout: Layout) -> bool:
+    """Whether a line among the rows is a note. Other names than the header's are refused."""
+    values = layout.values(cells)
+    if values and is_number(values[0]) and is_number(values[-1]):
+        return False
+    if layout.separator is not None and len(cells) >= layout.width and are_names(values, layout):
+        raise ValueError(
+            f"line {index + 1} has new names, so a second table starts there: save each table as "
+            "a file of its own"
+        )
+    return is_note(cells, layout)
+
+
 def _plain(cells: list[str], width: int) -> bytes:
     cells = cells[:width] + [""] * (width - len(cells))
     line = "\n".join(cells).replace("\t", " ").replace("\n", "\t")
@@ -54,7 +74,7 @@ def _plain(cells: list[str], width: int) -> bytes:
 
 
 def _wrong_length(cells: Sequence[str], layout: Layout) -> str | None:
-    separator, width, numeric = layout
+    separator, width, numeric, _ = layout
     sizes = f"with {len(cells)} cells for {width}"
     if len(cells) <= numeric[-1]:
         return f"the row is cut short, {sizes}"

@@ -1,4 +1,4 @@
-"""Finding the table in a text file or an array, and reading its columns."""
+"""Finding the table in a text file, and reading its columns."""
 
 import csv
 import io
@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, name_rows
+from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, starts_with_a_word
+from qtorch.data._names import name_rows
 from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
 from qtorch.data._rows import find_rows
 from qtorch.data._splitting import find_separator, lines_of, sample_of, split
@@ -107,39 +108,6 @@ def _parse(plain: io.BytesIO, decimal: str | None) -> pd.DataFrame:
         )
 
 
-class ArrayTable:
-    def __init__(self, array: NDArray[Any]) -> None:
-        names = array.dtype.names
-        if array.ndim != (1 if names else 2) or not len(array):
-            raise ValueError(f"the array must have shape (rows, columns), got {array.shape}")
-        self._columns = [array[name] for name in names] if names else list(array.T)
-        self.width = len(self._columns)
-        self.headers: Sequence[Sequence[str]] = [names] if names else []
-        self.numeric: Sequence[int] = [
-            n for n, c in enumerate(self._columns) if c.dtype.kind in "iuf" and c.ndim == 1
-        ]
-        if not self.numeric:
-            raise ValueError(f"the array must hold real numbers, got {array.dtype}")
-        if not names and len(array) in (3, 4) and self.width > 16:
-            raise ValueError(
-                f"the array has shape {array.shape}: transpose it, so that rows are samples"
-            )
-
-    def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
-        gaps = np.full(len(self._columns[0]), np.nan)
-        picked = [
-            self._columns[c].astype(np.float64) if c in self.numeric else gaps for c in columns
-        ]
-        values = np.stack(picked, 1)
-        return np.where(np.isfinite(values), values, np.nan)
-
-    def cells(self, column: int) -> list[str]:
-        return self._columns[column].astype(str).tolist()
-
-    def describe_gap(self, row: int, column: int) -> tuple[str, str]:
-        return f"row {row} (from 0)", f"{self._columns[column][row]} is not a finite number"
-
-
 def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
     most = max(sum(map(is_number, row)) for row in rows)
     rows = [row for row in rows if 2 * sum(map(is_number, row)) > most]
@@ -156,4 +124,5 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
             numeric.append(column)
     if not numeric:
         raise ValueError("no column of numbers was found")
-    return Layout(separator, width, tuple(numeric))
+    labelled = 2 * sum(starts_with_a_word(row) for row in rows) > len(rows)
+    return Layout(separator, width, tuple(numeric), labelled)

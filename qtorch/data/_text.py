@@ -9,7 +9,8 @@ from torch import Tensor
 
 from qtorch.data._archive import read_members
 from qtorch.data._download import PublicSet
-from qtorch.data._source import check_size, decode_text
+from qtorch.data._encoding import decode_text
+from qtorch.data._limit import check_size
 
 TINY_SHAKESPEARE = PublicSet(
     "Tiny Shakespeare",

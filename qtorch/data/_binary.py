@@ -1,0 +1,65 @@
+"""Tables from ``.npy``, WAV and Parquet files."""
+
+import importlib
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qtorch.data._array_table import ArrayTable, array_table, frame_table
+from qtorch.data._limit import check_size
+
+
+def library(module: str, kind: str) -> Any:
+    """The optional module that reads this kind of file."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise ValueError(f"reading {kind} needs {package}: run `pip install {package}`") from None
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Libraries raise many kinds of error for one cause, a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"the {kind} file cannot be read: {error}") from None
+
+
+def read_npy(content: bytes) -> ArrayTable:
+    with reading(".npy"):
+        array = np.load(io.BytesIO(content), allow_pickle=False)
+    return array_table(array)
+
+
+def read_wav(content: bytes) -> ArrayTable:
+    """Integers become shares of full scale, so that files of any bit depth agree."""
+    wavfile = library("scipy.io.wavfile", "WAV")
+    with reading("WAV"), warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("error", "Reached EOF prematurely")
+        samples = wavfile.read(io.BytesIO(content))[1]
+    if (count := 1 if samples.ndim == 1 else samples.shape[1]) < 3:
+        raise ValueError(f"three or four channels are needed, but this WAV file has {count}")
+    if samples.dtype.kind in "iu":
+        full_scale = 2.0 ** (8 * samples.itemsize - 1)
+        samples = samples / full_scale - (samples.dtype.kind == "u")
+    return array_table(samples)
+
+
+def read_parquet(content: bytes) -> ArrayTable:
+    parquet = library("pyarrow.parquet", "Parquet")
+    with reading("Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(content))
+        facts = file.metadata
+        groups = [facts.row_group(n) for n in range(facts.num_row_groups)]
+        cells = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
+    # A column of one repeated value is stored in a few bytes.
+    check_size(max(8 * cells, sum(group.total_byte_size for group in groups)))
+    with reading("Parquet"):
+        frame = file.read().to_pandas()
+    return frame_table(frame)

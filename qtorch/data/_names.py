@@ -1,0 +1,139 @@
+"""What a table's columns are called, by the lines above it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from qtorch.data._header import UNIT, Layout
+from qtorch.data._numbers import is_number
+from qtorch.data._prose import is_prose, may_be_prose
+from qtorch.data._splitting import is_comment, split, uncommented
+
+_HEADER_LABEL = re.compile(r"(headers?|columns?|fields?|names?|format):?", re.IGNORECASE)
+_SERIAL_NUMBER = re.compile(r"[0-9A-F]{12,}")
+_LINES_SEARCHED, _ROWS_OF_A_HEADER = 200, 6
+
+
+def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
+    """The rows that could name the columns, likeliest first. That one may be blank."""
+    lines = [line for line in preamble[-_LINES_SEARCHED:] if line.strip()]
+    likely: list[list[str]] = []
+    doubtful, on_request = [], []
+    for index in reversed(range(len(lines))):
+        if (found := _as_names(lines[index], layout)) is None:
+            continue
+        names, unsure = found
+        if unsure:
+            on_request.append(names)
+        elif _mostly(names, layout, UNIT):
+            doubtful.append(names)
+        else:
+            above = [_cells(line, layout) for line in lines[:index][::-1][:_ROWS_OF_A_HEADER]]
+            whole = _told_apart(_completed(names, above), above, layout)
+            values = [whole[column] for column in layout.numeric]
+            rows = likely if len(set(values)) > len(values) / 2 else doubtful
+            rows += [whole] if whole == names else [whole, names]
+    blank = [[""] * layout.width] if on_request and not (likely or doubtful) else []
+    return [*likely, *doubtful, *blank, *on_request]
+
+
+def _mostly(names: Sequence[str], layout: Layout, pattern: re.Pattern[str]) -> bool:
+    values = [names[column] for column in layout.numeric]
+    return sum(not name or bool(pattern.fullmatch(name)) for name in values) > len(values) / 2
+
+
+def _cells(line: str, layout: Layout) -> list[str]:
+    return split(uncommented(line, layout.separator), layout.separator)
+
+
+def _as_names(line: str, layout: Layout) -> tuple[list[str], bool] | None:
+    """The line's names, and whether they may be prose instead."""
+    commented = is_comment(line, layout.separator)
+    line = uncommented(line, layout.separator).rstrip("| ")
+    for names, by_words, loose in _splits(line, layout.separator, commented):
+        while len(names) > layout.width and not names[-1]:
+            names = names[:-1]
+        if commented and len(names) == layout.width + 1 and _HEADER_LABEL.fullmatch(names[0]):
+            names, loose = names[1:], False
+        # A header may leave out the row numbers, or give a date and a time one name.
+        if len(names) == layout.width - 1 and (layout.separator is None or '"' in line):
+            names = ["", *names]
+        if len(names) < layout.width or (len(names) > layout.width and layout.separator is None):
+            continue
+        labels = [names[column] for column in layout.numeric if names[column]]
+        fits = len(labels) > 1 and (
+            all(map(str.isdigit, labels)) or not any(map(is_number, labels))
+        )
+        if fits and not is_prose(names, by_words) and (len(names) == layout.width or not by_words):
+            return names, may_be_prose(names, by_words, loose)
+    return None
+
+
+def _splits(
+    line: str, separator: str | None, commented: bool
+) -> Iterator[tuple[list[str], bool, bool]]:
+    """Each way to split a line, with the two facts that :func:`may_be_prose` takes."""
+    aligned = re.search(r"\s{2}|\t|\"", line.strip()) is not None
+    by_words = separator is None and not aligned
+    yield split(line, separator), by_words, commented and (by_words or ", " in line)
+    if separator is not None and separator in line:  # so it is a row, of another width
+        return
+    yield re.split(r"\s{2,}|\t", line.strip()), False, False
+    spaced = re.sub(r"\s+(?=[\[(])", "\u00a0", line)  # keeps a unit with its name
+    words = [name.replace("\u00a0", " ") for name in re.split(r"[ \t]+", spaced.strip())]
+    yield words, True, commented or separator is not None
+    yield split(line, ","), False, ", " in line
+
+
+def _completed(names: list[str], above: Sequence[Sequence[str]]) -> list[str]:
+    """Blank names take those of the row above, if that also labels the other columns."""
+    blanks = next(place for place, name in enumerate(names) if name)
+    if not above or not any(above[0][blanks:]) or not all(above[0][:blanks]):
+        return names
+    heads = list(above[0][:blanks])
+    return (
+        names
+        if any(map(is_number, heads)) or not _starts_a_header(heads)
+        else heads + names[blanks:]
+    )
+
+
+def _starts_a_header(cells: Sequence[str]) -> bool:
+    return all(
+        re.match(r"frame|sub ?frame|time|sample|index", cell, re.IGNORECASE) for cell in cells
+    )
+
+
+def _told_apart(names: list[str], above: Sequence[Sequence[str]], layout: Layout) -> list[str]:
+    """Repeated names, such as X under each marker, get the labels above them in front."""
+    counts = Counter(names[column] for column in layout.numeric if names[column])
+    repeated = [column for column in layout.numeric if counts[names[column]] > 1]
+    if not repeated:
+        return names
+    # An axis belongs with the repeated ones, as a rotation's W does with its X, Y and Z.
+    columns = [c for c in layout.numeric if c in repeated or names[c].lower() == "w"]
+    starts = [column for column in columns if names[column] == names[columns[0]]]
+    for cells in above:
+        labels = _spread(cells, columns, starts, layout)
+        longer = [f"{labels.get(c, '')} {name}".strip() for c, name in enumerate(names)]
+        if len({longer[c] for c in columns}) > len({names[c] for c in columns}):
+            names = longer
+    return names
+
+
+def _spread(
+    cells: Sequence[str], columns: list[int], starts: list[int], layout: Layout
+) -> dict[int, str]:
+    """Each column's label in a row above it, where one label may stand for several columns."""
+    placed = {c: cell for c, cell in enumerate(cells) if cell and c >= columns[0]}
+    if layout.separator is None and len(cells) != layout.width:
+        # Spaces keep no places, so there must be one word for each block of columns.
+        fits = len(cells) in (len(starts), len(starts) + columns[0])
+        placed = dict(zip(starts, cells[-len(starts) :], strict=True)) if fits else {}
+    elif columns[0] not in placed:  # each label may stand over the middle of its block
+        fits = len(placed) == len(starts)
+        placed = dict(zip(starts, placed.values(), strict=True)) if fits else {}
+    is_id = cells[: columns[0]][-1:] in (["ID"], ["id"])
+    if is_id or all(_SERIAL_NUMBER.fullmatch(cell) or is_number(cell) for cell in placed.values()):
+        return {}
+    return {c: placed[max(start for start in placed if start <= c)] for c in columns}

@@ -1,0 +1,136 @@
+"""Several sensors of one recording: each is three or four columns, and becomes a quaternion."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtorch.data._columns import axis_order, choose, label, without_clocks
+from qtorch.data._gaps import without_gaps
+from qtorch.data._table import Table
+
+#: Names or positions: all in one list, or in a list for each sensor.
+Columns = Sequence[str | int] | Sequence[Sequence[str | int]]
+
+# A file with more is likelier to hold a choice of signals than one to take whole.
+_MOST_FOUND = 4
+
+
+class Sensors(NamedTuple):
+    #: ``(T, sensors, 4)`` in float64. A sensor of three columns has a real part of zero.
+    samples: Tensor
+    #: All the columns' names, sensor after sensor.
+    channels: tuple[str, ...]
+    #: How many columns each sensor has.
+    sizes: tuple[int, ...]
+
+
+def components(sizes: Sequence[int]) -> list[int]:
+    """Each channel's place among the ``4 * sensors`` numbers of a sample."""
+    return [4 * n + part for n, size in enumerate(sizes) for part in range(4 - size, 4)]
+
+
+def windows_of(samples: Tensor, taps: int) -> Tensor:
+    """Views ``(T − taps + 1, taps * sensors, 4)`` of ``(T, sensors, 4)``, oldest sample first."""
+    sensors = samples.shape[1]
+    return samples.flatten(0, 1).unfold(0, taps * sensors, sensors).mT
+
+
+def distinct(channels: Sequence[str]) -> list[str]:
+    """For a table's header: a name that comes again is numbered."""
+    times = [channels[: place + 1].count(name) for place, name in enumerate(channels)]
+    return [name if n == 1 else f"{name} #{n}" for name, n in zip(channels, times, strict=True)]
+
+
+def as_sensors(
+    values: NDArray[np.float64], channels: Sequence[str], sizes: Sequence[int]
+) -> Sensors:
+    """From values ``(T, channels)``."""
+    padded = np.zeros((len(values), 4 * len(sizes)))
+    padded[:, components(sizes)] = values
+    return Sensors(torch.from_numpy(padded).unflatten(1, (-1, 4)), tuple(channels), tuple(sizes))
+
+
+def check_columns(columns: Columns | None) -> None:
+    if columns is None:
+        return
+    groups = _given_groups(columns)
+    if isinstance(columns, str) or (
+        any(len(group) not in (3, 4) for group in groups)
+        if groups
+        else len(columns) in (0, 1, 2, 5)
+    ):
+        raise ValueError(
+            f"columns must be three or four names or positions for each sensor, got {columns!r}"
+        )
+
+
+def read_sensors(
+    table: Table,
+    columns: Columns | None,
+    interpolate: bool = False,
+    missing: float | Sequence[float] | None = None,
+) -> Sensors:
+    """The chosen columns. By default, one sensor's, or all if their names make sensors of them."""
+    columns = _found_sensors(table) if columns is None else columns
+    groups = _given_groups(columns or ())
+    flat: Any = [column for group in groups for column in group] if groups else columns
+    positions, names = choose(table, flat)
+    channels = [label(names, position) for position in positions]
+    sizes = [len(group) for group in groups] or sensor_sizes(channels)
+    return as_sensors(
+        without_gaps(table, positions, channels, interpolate, missing), channels, sizes
+    )
+
+
+def sensor_sizes(channels: Sequence[str]) -> list[int]:
+    """By the names if they show it, or else in threes, or else in fours."""
+    count, runs = len(channels), [len(list(run)) for _, run in itertools.groupby(channels, _stem)]
+    if count > 4 and set(runs) <= {3, 4}:
+        return runs
+    for size in (3, 4):
+        if count and count % size == 0:
+            return [size] * (count // size)
+    raise ValueError(
+        f"{count} columns divide into neither threes nor fours: give each sensor's columns as a "
+        "list of their own, or on the command line after their own --columns"
+    )
+
+
+def _given_groups(columns: Sequence[Any]) -> list[Sequence[str | int]]:
+    groups = [group for group in columns if np.ndim(group)]
+    if groups and len(groups) < len(columns):
+        raise ValueError(f"columns must be one list, or a list for each sensor, got {columns!r}")
+    return groups
+
+
+def _found_sensors(table: Table) -> list[list[int]] | None:
+    if not table.headers or len(table.numeric) < 6:
+        return None
+    names = table.headers[0]
+    channels = without_clocks(table, names)
+    runs = [list(run) for _, run in itertools.groupby(channels, lambda c: _stem(names[c]))]
+    if not 2 <= len(runs) <= _MOST_FOUND or any(len(run) not in (3, 4) for run in runs):
+        return None
+    axes = [_parts(name)[1] for name in names]
+    if any(len({axes[column] for column in run}) < len(run) for run in runs):
+        return None
+    return [axis_order(run, axes) or run for run in runs]
+
+
+def _stem(name: str) -> str:
+    return _parts(name)[0]
+
+
+def _parts(name: str) -> tuple[str, str]:
+    """What a name has in common with the rest of its sensor, and its axis."""
+    name = re.sub(r"\s*[\[(].*[\])]$", "", name)
+    match = re.fullmatch(r"(.*)([wxyz])(\d*|[ _.].*)|(.*[ _.])(\d)", name, re.IGNORECASE)
+    if match is None:
+        return name, ""
+    return (f"{match[1]}/{match[3]}", match[2]) if match[2] else (match[4], match[5])
