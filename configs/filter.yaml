@@ -11,7 +11,7 @@ model:
   init_args:
     filter:  # -1 takes a size from the data
       class_path: qtorch.filters.QRLS
-      init_args: {in_features: 1, out_features: 1, taps: 8, widely_linear: true, horizon: -1}
+      init_args: {in_features: -1, out_features: -1, taps: 8, widely_linear: true, horizon: -1}
 data:
   class_path: qtorch.lightning.RecordingDataModule
   init_args:

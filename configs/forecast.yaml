@@ -15,7 +15,7 @@ model:
   init_args:
     network:
       class_path: qtorch.lightning.ForecastNetwork
-      init_args: {taps: -1, hidden: 2}  # -1 takes a size from the data
+      init_args: {taps: -1, sensors: -1, hidden: 2}  # -1 takes a size from the data
     # For Adam: {class_path: torch.optim.Adam, init_args: {lr: 0.01}}
     optimizer:
       class_path: qtorch.optim.QuaternionNewton

@@ -1,11 +1,4 @@
-"""Forecasting recordings: the five methods of ``qtorch forecast``, and two more."""
-
-import contextlib
-import io
-import json
-import tempfile
-from pathlib import Path
-from typing import Any
+"""Forecasting recordings: the six methods of ``qtorch forecast``, and the config's network."""
 
 import numpy as np
 import torch
@@ -13,11 +6,11 @@ import torch
 from experiments.report import Report, markdown, panels
 from experiments.sources import required
 from experiments.study import Settings, Study, spread
-from qtorch.cli import main
+from qtorch import forecast
 from qtorch.metrics import PredictionGain
 
 _HINT = "Give a recording, or a folder of .csv recordings. docs/experiments.md names public ones"
-# The inertial recording has three sensors, so its columns are not found by themselves.
+# The inertial recording has three sensors, of which the gyroscope is forecast.
 _COLUMNS = {"broad07": ["gx", "gy", "gz"]}
 _METHODS = {
     "last_value": "last value",
@@ -60,31 +53,15 @@ def _gains(study: Study, name: str, settings: Settings) -> dict[str, list[float]
     windows, targets = data.splits["test"]
 
     def gain(forecasts: torch.Tensor) -> float:
-        forecasts[..., : 4 - len(data.recording.channels)] = 0  # a padded real part is not scored
+        forecasts[:, [size == 3 for size in data.sensor_sizes], 0] = 0  # padding is not scored
         return float(PredictionGain()(forecasts, targets))
 
-    reports = [_run_command(data, seed) for seed in range(study.seeds)]
-    found = {m: [np.inf if r[m] is None else r[m] for r in reports] for m in reports[0]}
+    options = {"taps": data.taps, "horizon": data.horizon, **data.reading}
+    scores = [
+        forecast.compare(data.path, data.columns, seed=seed, **options).scores["gain_db"]
+        for seed in range(study.seeds)
+    ]
+    found = {method: [each[method] for each in scores] for method in scores[0].index}
     with torch.no_grad():
         found["config"] = [gain(run.model(windows)) for run in runs]
-    known, wanted = (torch.cat([data.splits[s][n] for s in ("train", "val")]) for n in (0, 1))
-    weights = np.linalg.lstsq(_with_ones(known), wanted[:, 0].numpy())[0]
-    found["least_squares"] = [gain(torch.from_numpy(_with_ones(windows) @ weights)[:, None])]
     return found
-
-
-def _with_ones(windows: torch.Tensor) -> Any:
-    return np.pad(windows.flatten(1).numpy(), ((0, 0), (0, 1)), constant_values=1)
-
-
-def _run_command(data: Any, seed: int) -> dict[str, Any]:
-    arguments = ["--taps", data.taps, "--horizon", data.horizon, "--seed", seed]
-    arguments = arguments if data.path is None else [data.path, *arguments]
-    arguments += [] if data.columns is None else ["--columns", *data.columns]
-    for option, value in data.reading.items():
-        if value is not None and value is not False:
-            arguments += [f"--{option}", *([] if value is True else np.atleast_1d(value))]
-    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-        if main(["forecast", "--out", out, *map(str, arguments)]):
-            raise ValueError(f"qtorch forecast failed on {data.path}")
-        return json.loads(Path(out, "metrics.json").read_text())["gain_db"]

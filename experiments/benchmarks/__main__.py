@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     decompositions,
     equivariant,
     filters,
+    forecasting,
     full_batch,
     jobs,
     layers,
@@ -67,6 +68,7 @@ def main() -> None:
         ),
         "filters": lambda: filters.run(options.device),
         "reading": lambda: reading.run(),
+        "forecast": lambda: forecasting.run(),
     }
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
     parser.add_argument(
@@ -101,8 +103,8 @@ def main() -> None:
     device = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     threads = f"{torch.get_num_threads()} threads"
     setting = f"{device}, {platform.machine()}, {threads}, torch {torch.__version__}"
-    left_out = "reading" if on_gpu else "precisions"
-    for name in options.suites or [name for name in suites if name not in (left_out, *lacking)]:
+    left_out = ("reading", "forecast") if on_gpu else ("precisions",)
+    for name in options.suites or [name for name in suites if name not in (*left_out, *lacking)]:
         torch.manual_seed(0)
         with tf32(False):  # which cuDNN would take by default
             rows = list(suites[name]())

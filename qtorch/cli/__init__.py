@@ -1,11 +1,13 @@
 """The ``qtorch`` command. Its subcommands import Lightning only once they run."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from qtorch import __version__
 
@@ -17,6 +19,11 @@ _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any script
     try:
         if arguments and arguments[0] in _TRAINER_COMMANDS:
             if find_spec("jsonargparse") is None:
@@ -66,7 +73,7 @@ def _unwrapped(error: BaseException) -> BaseException:
 
 def _raised_by_us(error: BaseException) -> bool:
     """Whether the error is about a missing file, or comes from the command or from its data."""
-    ours = "qtorch.cli", "qtorch.data", "qtorch.lightning"
+    ours = "qtorch._core.files", "qtorch.cli", "qtorch.data", "qtorch.lightning"
     return isinstance(error, FileNotFoundError) or _origin(error).startswith(ours)
 
 
@@ -78,31 +85,52 @@ def _origin(error: BaseException) -> str:
     return "" if trace is None else str(trace.tb_frame.f_globals.get("__name__", ""))
 
 
+class _Noted(argparse.Action):
+    """Stores its value, and notes in ``given`` that it was not left to its default."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, *__: Any) -> None:
+        setattr(options, self.dest, value)
+        options.given = options.given | {self.dest}
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("qtorch", description="Quaternion networks and filters.")
     parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    summary = "predict a three- or four-channel recording five ways, and compare them"
-    add = commands.add_parser("forecast", help=summary, description=summary).add_argument
+    summary = "forecast a recording six ways and keep the best, or apply a kept one"
+    forecast = commands.add_parser("forecast", help=summary, description=summary)
+    forecast.set_defaults(given=frozenset())
+    add = forecast.add_argument
     add(
         "file",
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="text, .xlsx or .npy (default: a sample EEG)",
+        help="text, .xlsx, .npy, .wav, .mat or Parquet, zipped or not (default: a sample EEG)",
     )
-    add("--columns", nargs="+", metavar="COLUMN", help="three or four names, or positions from 0")
+    add(
+        "--columns",
+        nargs="+",
+        action="append",
+        metavar="COLUMN",
+        help="names, or positions from 0: three or four for each sensor. Repeat it to group them",
+    )
+    add("--model", type=Path, metavar="DIR", help="apply the method that an earlier run kept there")
     add(
         "--out",
         type=Path,
+        action=_Noted,
         default=Path("runs/forecast"),
         metavar="DIR",
-        help="default: %(default)s",
+        help="default: %(default)s, or runs/applied with --model",
     )
-    add("--horizon", type=int, default=1, help="samples ahead (default: %(default)s)")
+    add(
+        "--horizon", type=int, action=_Noted, default=1, help="samples ahead (default: %(default)s)"
+    )
     add(
         "--taps",
         type=int,
+        action=_Noted,
         default=8,
         help="past samples that each method sees (default: %(default)s)",
     )
@@ -112,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--interpolate", action="store_true", help="fill gaps linearly")
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
-    add("--sheet", help="which sheet of a workbook")
+    add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or a sentence")
     add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
     summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
     add = commands.add_parser("doctor", help=summary, description=summary).add_argument

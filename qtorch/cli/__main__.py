@@ -2,7 +2,7 @@
 
 import sys
 
-from qtorch.cli import main
+from qtorch.cli._launcher import launch
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(launch())

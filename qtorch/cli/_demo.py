@@ -3,9 +3,9 @@
 import sys
 from argparse import Namespace
 
+from qtorch._core.files import all_or_nothing
 from qtorch._demo.plot import plot_outcomes
 from qtorch._demo.training import photograph, train_and_try
-from qtorch.cli._out import all_or_nothing
 
 _PICTURE = "colour.png"
 

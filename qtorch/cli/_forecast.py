@@ -1,36 +1,44 @@
-"""``qtorch forecast``: prints five forecasts of one recording, side by side."""
+"""``qtorch forecast``: compares forecasts of one recording, or applies a stored one."""
 
-import sys
 from argparse import Namespace
-
-import torch
+from pathlib import Path
+from typing import Any
 
 from qtorch.cli._device import read_device
-from qtorch.cli._out import all_or_nothing
-from qtorch.forecast._comparison import compare_methods, read_task
-from qtorch.forecast._folder import FILES, write_results
+from qtorch.forecast import Forecast, compare, load
+from qtorch.forecast._folder import check_folder
 
 _READING_OPTIONS = ("interpolate", "missing", "decimal", "sheet")
+_APPLIED = Path("runs/applied")
 
 
 def forecast(options: Namespace) -> None:
-    device = read_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    if device.type not in ("cpu", "cuda"):
-        raise ValueError(f"the forecast trains in float64, on cpu or cuda, and not on {device}")
-    reading = {name: getattr(options, name) for name in _READING_OPTIONS}
-    task = read_task(options.file, options.columns, options.taps, options.horizon, reading)
-    samples, channels = task.data.recording
-    with all_or_nothing(options.out, FILES) as folder:
-        print(f"{task.source}: {len(samples):,} rows of {', '.join(channels)}")
-        print(
-            f"Forecasting {options.horizon} ahead. "
-            f"The first {task.training_rows:,} rows train, and the rest score.",
-            flush=True,
-        )
-        comparison = compare_methods(task, options.seed, device, progress=sys.stdout)
-        write_results(comparison, folder)
+    applies = options.model is not None
+    out = _APPLIED if applies and "out" not in options.given else options.out
+    check_folder(out, with_model=not applies)
+    if options.columns is not None and options.file is None:
+        raise ValueError("columns were given, but no file to take them from")
+    groups = options.columns or [None]
+    common = {name: getattr(options, name) for name in _READING_OPTIONS}
+    common |= {"columns": groups if len(groups) > 1 else groups[0], "progress": True}
+    device = options.device and read_device(options.device)
+    if applies:
+        result = _applied(options, common)
+    else:
+        settings = {name: getattr(options, name) for name in ("horizon", "taps", "seed")}
+        result = compare(options.file, **settings, device=device, **common)
+    files = result.save(out, progress=True)
+    print(f"{result}\n\nWrote {', '.join(file.name for file in files)} to {out}")
 
-    print(f"\n{'method':<12}{'gain (dB)':>10}  settings")
-    for name, prediction in comparison.predictions.items():
-        print(f"{name:<12}{comparison.gains[name]:>10.2f}  {prediction.settings}".rstrip())
-    print(f"\nWrote {', '.join(FILES)} to {options.out}")
+
+def _applied(options: Namespace, common: dict[str, Any]) -> Forecast:
+    if options.file is None:
+        raise ValueError("--model needs the file to apply it to: qtorch forecast FILE --model DIR")
+    model = load(options.model)
+    for name in options.given & {"horizon", "taps"}:
+        if getattr(options, name) != getattr(model, name):
+            raise ValueError(
+                f"the model was fitted with --{name} {getattr(model, name)}: leave --{name} out, "
+                "or compare afresh without --model"
+            )
+    return model.forecast(options.file, **common)

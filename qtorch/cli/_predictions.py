@@ -12,7 +12,7 @@ from lightning_utilities import apply_to_collection
 from pytorch_lightning.callbacks import BasePredictionWriter
 from torch import Tensor
 
-from qtorch.cli._out import all_or_nothing, check_out
+from qtorch._core.files import all_or_nothing, check_out
 from qtorch.lightning import TensorDataModule
 
 _FILES = _TABLE, _OUTPUTS = "predictions.csv", "predictions.pt"

@@ -19,6 +19,7 @@ _SIZES = (
     "num_entities",
     "num_relations",
     "out_features",
+    "sensors",
     "taps",
     "vocab_size",
 )

@@ -1,64 +1,94 @@
-"""The forecast's adaptive filters, each with its settings chosen on the training rows."""
+"""The forecast's adaptive filters, and the settings to choose among."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from qtorch.filters import QLMS, QRLS, AdaptiveFilter
+from qtorch.filters import QLMS, QRLS, DivergenceError
+from qtorch.forecast._methods import Method, pieces
+from qtorch.forecast._progress import Advance, unreported
 
 _STEPS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 1.0)
 _FORGETTING = (1.0, 0.9999, 0.999, 0.995, 0.99)
 
-
-class Prediction(NamedTuple):
-    #: A forecast of every sample of the signal, ``(T, 4)``. Those with no past are zero.
-    values: Tensor
-    settings: str
-
-
-def last_value(signal: Tensor, horizon: int) -> Prediction:
-    return Prediction(_padded(signal[:-horizon], horizon), "")
-
-
-def filter_predictions(
-    signal: Tensor, known: int, taps: int, horizon: int, channels: int
-) -> dict[str, Prediction]:
-    """Run the best of each kind over the whole signal, judging on the first ``known`` rows."""
-
-    def predict(layer: AdaptiveFilter, samples: Tensor) -> Tensor:
-        layer.double().reset()
-        # Like the network, each filter starts as the last-value forecast.
-        layer.weight.view(-1)[0] = 1
-        layer.set_weight(layer.weight)
-        return _padded(layer(samples[:-horizon, None], samples[horizon:, None])[:, 0], horizon)
-
-    def error(candidate: tuple[AdaptiveFilter, str]) -> float:
-        # The first half is for settling in.
-        errors = predict(candidate[0], signal[:known]) - signal[:known]
-        return float(errors[known // 2 :, -channels:].square().sum())
-
-    def lms(widely: bool) -> Iterator[tuple[AdaptiveFilter, str]]:
-        for step in _STEPS:
-            layer = QLMS(
-                1, 1, taps, step=step, normalized=True, widely_linear=widely, horizon=horizon
-            )
-            yield layer, f"normalized, step {step}"
-
-    def rls() -> Iterator[tuple[AdaptiveFilter, str]]:
-        for widely in (False, True):
-            for beta in _FORGETTING:
-                layer = QRLS(1, 1, taps, forgetting=beta, widely_linear=widely, horizon=horizon)
-                yield layer, f"{'widely' if widely else 'strictly'} linear, forgetting {beta}"
-
-    kinds = {"qlms": lms(False), "wl_qlms": lms(True), "qrls": rls()}
-    best = {name: min(candidates, key=error) for name, candidates in kinds.items()}
-    return {
-        name: Prediction(predict(layer, signal), settings)
-        for name, (layer, settings) in best.items()
-    }
+CANDIDATES: dict[str, list[dict[str, Any]]] = {
+    "qlms": [{"step": step, "widely_linear": False} for step in _STEPS],
+    "wl_qlms": [{"step": step, "widely_linear": True} for step in _STEPS],
+    "qrls": [
+        {"forgetting": beta, "widely_linear": widely}
+        for widely in (False, True)
+        for beta in _FORGETTING
+    ],
+}
 
 
-def _padded(forecasts: Tensor, count: int) -> Tensor:
-    return torch.nn.functional.pad(forecasts, (0, 0, count, 0))
+class Filter(Method):
+    """It adapts in every run, and starts the next from what it has learnt."""
+
+    def __init__(self, taps: int, lead: int, sensors: int, options: dict[str, Any]) -> None:
+        super().__init__(taps, lead)
+        self.options, self._has_run = options, False
+        common: dict[str, Any] = {
+            "horizon": lead,
+            "dtype": torch.float64,
+            "device": "cpu",
+            **options,
+        }
+        self.layer = (
+            QLMS(sensors, sensors, taps, normalized=True, **common)
+            if "step" in options
+            else QRLS(sensors, sensors, taps, **common)
+        )
+        # Like the network, it starts as the last-value forecast.
+        weight = self.layer.weight
+        (weight[0] if options["widely_linear"] else weight)[:, :, 0, 0].fill_diagonal_(1)
+        self.layer.set_weight(weight)
+
+    @property
+    def settings(self) -> str:
+        if "step" in self.options:
+            return f"normalized, step {self.options['step']}"
+        kind = "widely" if self.options["widely_linear"] else "strictly"
+        return f"{kind} linear, forgetting {self.options['forgetting']}"
+
+    @torch.no_grad()
+    def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
+        forecasts = signal.new_zeros(len(signal) + self.lead, *signal.shape[1:])
+        self.layer.reset(weights=False)
+        # A delay line that is still part empty would spoil what has been learnt.
+        start = self.taps - 1 if self._has_run else 0
+        self.layer(signal[:start])
+        x, d, y = (
+            signal[start : -self.lead],
+            signal[start + self.lead :],
+            forecasts[start + self.lead : -self.lead],
+        )
+        try:
+            for rows in pieces(x[:, None].expand(-1, self.taps, -1, -1)):
+                y[rows] = self.layer(x[rows], d[rows])
+                advance(len(y[rows]))
+        except DivergenceError as error:
+            raise ValueError(
+                f"the samples are too far beyond the training rows' scale: {error}"
+            ) from None
+        forecasts[-self.lead :] = self.layer(signal[-self.lead :])
+        advance(start + self.lead)
+        self._has_run = True
+        return forecasts
+
+    def for_lead(self, lead: int, known: Tensor) -> Self:
+        return type(self)(self.taps, lead, self.layer.in_features, self.options)
+
+    def state(self) -> dict[str, Any]:
+        layer = copy.deepcopy(dict(self.layer.state_dict()))
+        del layer["past_weights"]  # which grow with the lead, and which each run sets afresh
+        return {"options": self.options, "layer": layer}
+
+    @classmethod
+    def restored(cls, taps: int, lead: int, sensors: int, state: dict[str, Any]) -> Self:
+        method = cls(taps, lead, sensors, state["options"])
+        method.layer.load_state_dict({**state["layer"], "past_weights": method.layer.past_weights})
+        method._has_run = True
+        return method

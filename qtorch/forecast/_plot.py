@@ -1,81 +1,135 @@
-"""The forecast's picture: the signal with its predictions, and the learning curves."""
+"""The forecast's picture: the signal's end and its future, and how the methods compare."""
 
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from qtorch.forecast._filters import Prediction
+from qtorch.forecast._band import LEVEL
 from qtorch.forecast._network import Training
-from qtorch.lightning import RecordingDataModule
+from qtorch.forecast._report import Report
 
-_SHOWN_SAMPLES, _CURVE_POINTS = 100, 40
-_COLOURS = {"last_value": "0.6", "qlms": "C0", "wl_qlms": "C2", "qrls": "C1", "network": "C3"}
+_FEWEST_SHOWN, _MOST_PANELS, _CURVE_POINTS = 50, 12, 30
+_WORST_SHOWN = 6  # dB. A filter's first errors would flatten the rest
+_COLOURS = {
+    "last_value": "0.55",
+    "least_squares": "C4",
+    "qlms": "C0",
+    "wl_qlms": "C2",
+    "qrls": "C1",
+    "network": "C3",
+}
 
 
-def plot_forecast(
-    path: Path,
-    data: RecordingDataModule,
-    known: int,
-    predictions: Mapping[str, Prediction],
-    gains: Mapping[str, float],
-    training: Training,
-) -> None:
-    samples, channels = data.recording
+def plot_forecast(path: Path, report: Report) -> None:
     # A column's name is plain text, whatever dollar signs or scripts it holds.
     with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure = Figure(figsize=(12, 7), layout="constrained")
+        height = max(8, 1.2 * min(len(report.names), _MOST_PANELS))
+        figure = Figure(figsize=(12, height), layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
-        shown = torch.arange(known, min(known + _SHOWN_SAMPLES, len(samples)))
-        panels = left.subplots(len(channels), sharex=True)
-        for component, (axes, channel) in enumerate(
-            zip(panels, channels, strict=True), 4 - len(channels)
-        ):
-            axes.plot(shown, samples[shown, component], "k.-", lw=1, ms=4, label="signal", zorder=3)
-            for name, prediction in predictions.items():
-                values = (prediction.values[shown] * data.scale + data.mean)[:, component]
-                axes.plot(
-                    shown, values, color=_COLOURS[name], lw=1, label=f"{name}: {gains[name]:.2f} dB"
-                )
-            axes.set_ylabel(channel[:30])
-            axes.ticklabel_format(useOffset=False)
-        panels[0].set_title(f"The first scored samples, forecast {data.horizon} ahead")
-        panels[-1].set_xlabel("sample")
-        left.legend(
-            *panels[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=3,
-            frameon=False,
-        )
-        errors, steps = right.subplots(2)
-        _plot_errors(errors, data.signal, data.taps + data.horizon - 1, known, predictions)
-        _plot_training(steps, training)
+        _plot_future(left, report)
+        panels = right.subplots(3 if report.training else 2)
+        _plot_gains(panels[0], report)
+        _plot_errors(panels[1], report)
+        if report.training:
+            _plot_training(panels[2], report.training)
         figure.savefig(path, dpi=110)
 
 
-def _plot_errors(
-    axes: Axes, signal: Tensor, first: int, known: int, predictions: Mapping[str, Prediction]
-) -> None:
-    spans = torch.arange(first, len(signal)).tensor_split(min(_CURVE_POINTS, len(signal) // 8))
-    for name, prediction in predictions.items():
-        errors = (prediction.values - signal).square().sum(-1)
-        means = torch.stack([errors[span].mean() for span in spans])
-        axes.plot([int(span[-1]) for span in spans], _decibels(means), color=_COLOURS[name], lw=1)
-    axes.axvspan(known, len(signal), color="0.93", zorder=0)
+def _plot_future(figure: SubFigure, report: Report) -> None:
+    """Only the best method is drawn here, as the others would lie on top of it."""
+    best, horizon, end = report.winner.name, report.winner.setup.horizon, len(report.values)
+    shown = torch.arange(max(end - max(_FEWEST_SHOWN, 3 * horizon), report.first_scored), end)
+    past, future, colour = (
+        report.in_units(report.forecasts[best][shown]),
+        report.future(),
+        _COLOURS[best],
+    )
+    names = report.names[:_MOST_PANELS]
+    panels = figure.subplots(len(names), sharex=True)
+    for place, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        size = 4 if len(shown) <= 2 * _FEWEST_SHOWN else 0
+        axes.plot(
+            shown, report.values[shown, place], "k.-", lw=1, ms=size, label="signal", zorder=3
+        )
+        axes.plot(shown, past[:, place], color=colour, lw=1, label=f"{best}, {horizon} ahead")
+        low, high = (future[f"{edge} {name}"].to_numpy().repeat(2) for edge in ("low", "high"))
+        edges = (future["row"].to_numpy()[:, None] + [-0.5, 0.5]).ravel()
+        axes.fill_between(
+            edges, low, high, color=colour, alpha=0.25, lw=0, label=f"{LEVEL:.0%} band"
+        )
+        axes.plot(
+            future["row"],
+            future[f"forecast {name}"],
+            "o-",
+            color=colour,
+            lw=2,
+            ms=size,
+            label="future",
+        )
+        axes.axvline(end - 0.5, color="0.5", lw=0.8, ls=":")
+        axes.set_ylabel(name if len(name) <= 18 else f"{name[:8]}…{name[-9:]}")
+        axes.ticklabel_format(useOffset=False)
+    some = f" (the first {len(names)} channels)" if len(names) < len(report.names) else ""
+    panels[0].set_title(f"The last samples, and the forecast past the end{some}")
+    panels[-1].set_xlabel("sample")
+    panels[-1].ticklabel_format(axis="x", style="plain")
+    panels[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+
+
+def _plot_gains(axes: Axes, report: Report) -> None:
+    gains = report.scores()["gain_db"]
+    names = [f"{name} (kept)" if name == report.winner.name else name for name in gains.index]
+    lengths = np.nan_to_num(gains.to_numpy(), posinf=0, neginf=0)
+    bars = axes.barh(names, lengths, 0.6, color=[_COLOURS[name] for name in gains.index])
+    axes.bar_label(bars, [f"{gain:.2f}" for gain in gains], padding=3)
+    axes.margins(x=0.2)
+    axes.invert_yaxis()
+    axes.set(title="Gain on the scored rows (more is better)", xlabel="dB")
+
+
+def _plot_errors(axes: Axes, report: Report) -> None:
+    truth, first = report.truth, report.winner.setup.first_target
+    spans = torch.arange(first, len(truth)).tensor_split(
+        min(_CURVE_POINTS, (len(truth) - first) // 8 + 1)
+    )
+    levels = {}
+    for name, forecasts in report.forecasts.items():
+        errors = (forecasts - truth).square().sum(-1)
+        levels[name] = _decibels(torch.stack([errors[span].mean() for span in spans]))
+    middles = [int(span[len(span) // 2]) for span in spans]
+    for name, level in levels.items():
+        style = "--" if name == "network" else "-"  # it often lies on least squares
+        axes.plot(
+            middles,
+            level - levels["last_value"],
+            style + "." * (len(spans) < 5),
+            color=_COLOURS[name],
+            lw=2 if name == report.winner.name else 1,
+        )
+    axes.set_ylim(top=min(axes.get_ylim()[1], _WORST_SHOWN))
+    axes.axvspan(report.first_scored, len(truth), color="0.93", zorder=0)
     axes.set(
-        title="Error along the recording (shaded: scored)", xlabel="sample", ylabel="mean |e|² (dB)"
+        title="Error over last_value's (shaded: scored)",
+        xlabel="sample",
+        ylabel="dB (less is better)",
     )
 
 
 def _plot_training(axes: Axes, training: Training) -> None:
     axes.plot(_decibels(torch.tensor(training.losses)), ".-", label=["training", "validation"])
+    for line, colour in zip(axes.lines, ("k", _COLOURS["network"]), strict=True):
+        line.set_color(colour)
     axes.axvline(training.kept_step, color="0.5", ls=":", label="kept")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(title="The network under QuaternionNewton", xlabel="step", ylabel="mean |e|² (dB)")

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_quaternion
 from qtorch._core.devices import float64_device, has_float64
+from qtorch.data._sensors import components, windows_of
 from qtorch.lightning._supervised import QuaternionRegressor
 from qtorch.lightning._trained import OptimizerCallable
 from qtorch.nn import QLinear, QWidelyLinear
 
-_FORMAT_VERSION = 1
+# A checkpoint of one sensor stays at version 1, so that any release opens it.
+_FORMAT_VERSION, _SENSORS_VERSION = 1, 2
 
 
 class ForecastNetwork(nn.Module):
@@ -25,27 +27,36 @@ class ForecastNetwork(nn.Module):
     Args:
         taps: the window's length.
         hidden: the number of hidden quaternions.
+        sensors: the quaternions of a sample. A window is ``(*, taps * sensors, 4)``, sample after
+            sample, and a forecast ``(*, sensors, 4)``.
     """
 
-    def __init__(self, taps: int = 8, hidden: int = 2) -> None:
+    def __init__(self, taps: int = 8, hidden: int = 2, sensors: int = 1) -> None:
         super().__init__()
         check_count("taps", taps, 1)
-        self.linear = QWidelyLinear(taps, 1)
-        output = QLinear(hidden, 1, bias=False)
-        self.nonlinear = nn.Sequential(QLinear(taps - 1, hidden), nn.Tanh(), output)
+        check_count("sensors", sensors, 1)
+        self.linear = QWidelyLinear(taps * sensors, sensors)
+        output = QLinear(hidden, sensors, bias=False)
+        self.nonlinear = nn.Sequential(QLinear((taps - 1) * sensors, hidden), nn.Tanh(), output)
         nn.init.zeros_(self.linear.weight)
         nn.init.zeros_(output.weight)
 
     def forward(self, window: Tensor) -> Tensor:
         check_quaternion("window", window)
-        if window.shape[-2:-1] != (self.linear.in_features,):
+        features, sensors = self.linear.in_features, self.linear.out_features
+        if window.shape[-2:-1] != (features,):
             raise ValueError(
-                f"the network has taps={self.linear.in_features}, but the window has shape "
-                f"{tuple(window.shape)}: give the network and the data the same taps"
+                f"the network has taps={features // sensors} and sensors={sensors}, but the window "
+                f"has shape {tuple(window.shape)}: give the network and the data the same taps "
+                "and sensors"
             )
-        linear, last = self.linear(window), window[..., -1:, :]
-        forecast: Tensor = last + linear + self.nonlinear(window[..., :-1, :] - last)
+        linear, last = self.linear(window), window[..., -sensors:, :]
+        forecast: Tensor = last + linear + self.nonlinear(self._differences(window))
         return forecast
+
+    def _differences(self, window: Tensor) -> Tensor:
+        samples = window.unflatten(-2, (-1, self.linear.out_features))
+        return (samples[..., :-1, :, :] - samples[..., -1:, :, :]).flatten(-3, -2)
 
 
 class Forecaster(QuaternionRegressor):
@@ -55,14 +66,15 @@ class Forecaster(QuaternionRegressor):
     device without float64, as a Trainer does on a Mac, casts it to float32.
 
     Args:
-        channels: the names of the three or four columns.
-        mean: four numbers, subtracted from the components before the network sees them.
-        scale: four numbers, which they are then divided by.
+        channels: the names of the columns, three or four for each sensor.
+        mean: four numbers for each sensor, subtracted from its components before the network.
+        scale: as many numbers, which they are then divided by.
         taps: the window's length.
         hidden: the number of hidden quaternions.
         horizon: how many samples ahead it forecasts.
         format_version: that of the checkpoint.
         optimizer: as for :class:`QuaternionRegressor`. It is not saved.
+        sensor_sizes: how many of the channels each sensor has, if there are several.
     """
 
     network: ForecastNetwork
@@ -77,13 +89,21 @@ class Forecaster(QuaternionRegressor):
         horizon: int = 1,
         format_version: int = _FORMAT_VERSION,
         optimizer: OptimizerCallable | None = None,
+        sensor_sizes: Sequence[int] | None = None,
     ) -> None:
-        if format_version > _FORMAT_VERSION:
+        if format_version > _SENSORS_VERSION:
             raise ValueError(
                 f"this checkpoint has format version {format_version}, and this qtorch reads up to "
-                f"{_FORMAT_VERSION}: upgrade qtorch"
+                f"{_SENSORS_VERSION}: upgrade qtorch"
             )
-        super().__init__(ForecastNetwork(taps, hidden).double(), optimizer)
+        sizes = [len(channels)] if sensor_sizes is None else list(sensor_sizes)
+        if sum(sizes) != len(channels) or not set(sizes) <= {3, 4}:
+            raise ValueError(
+                f"sensor_sizes must divide the {len(channels)} channels into threes and fours, got "
+                f"{sensor_sizes}"
+            )
+        super().__init__(ForecastNetwork(taps, hidden, len(sizes)).double(), optimizer)
+        self.sensor_sizes = sizes
         self.channels, self.taps, self.horizon = list(channels), taps, horizon
         self.mean, self.scale = [float(v) for v in mean], [float(v) for v in scale]
         plain: dict[str, Any] = {"channels": self.channels, "mean": self.mean, "scale": self.scale}
@@ -93,6 +113,8 @@ class Forecaster(QuaternionRegressor):
             "horizon": horizon,
             "format_version": _FORMAT_VERSION,
         }
+        if len(sizes) > 1:
+            plain |= {"sensor_sizes": sizes, "format_version": _SENSORS_VERSION}
         self.save_hyperparameters(plain)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
@@ -108,16 +130,20 @@ class Forecaster(QuaternionRegressor):
         """Forecasts ``(T − taps + 1, 4)`` from samples ``(T, 4)``, both in the file's units.
 
         Row n forecasts sample n + ``taps`` − 1 + ``horizon``, so the last row lies in the future.
+        With several sensors, both have a dimension of them before the 4.
         """
         check_quaternion("samples", samples)
-        if samples.ndim != 2 or len(samples) < self.taps:
+        sensors = len(self.sensor_sizes)
+        sample = (4,) if sensors == 1 else (sensors, 4)
+        if samples.shape[1:] != sample or len(samples) < self.taps:
             raise ValueError(
-                f"samples must have shape (T, 4) with T at least {self.taps}, "
-                f"got {tuple(samples.shape)}"
+                f"samples must have shape (T, {', '.join(map(str, sample))}) with T at least "
+                f"{self.taps}, got {tuple(samples.shape)}"
             )
-        signal = samples.to(float64_device(self.device)).double()
+        signal = samples.to(float64_device(self.device)).double().flatten(1)
         mean, scale = signal.new_tensor(self.mean), signal.new_tensor(self.scale)
-        windows = self._cast((signal - mean) / scale).to(self.device).unfold(0, self.taps, 1).mT
-        forecasts: Tensor = self(windows)[:, 0].to(signal.device) * scale + mean
-        forecasts[:, : 4 - len(self.channels)] = 0
-        return forecasts.to(samples)
+        scaled = self._cast((signal - mean) / scale).to(self.device).unflatten(1, (sensors, 4))
+        outputs: Tensor = self(windows_of(scaled, self.taps)).flatten(1).to(signal.device)
+        forecasts = outputs * scale + mean
+        forecasts[:, sorted({*range(4 * sensors)} - {*components(self.sensor_sizes)})] = 0
+        return forecasts.unflatten(1, sample).to(samples)

@@ -1,3 +1,4 @@
+import io
 import json
 import shutil
 import subprocess
@@ -40,8 +41,9 @@ def forecast(out, *arguments):
 
 def assert_meets_the_baselines(gains, values, horizon=1):
     last_value, least_squares = gains_of_baselines(values, horizon)
-    assert set(gains) == {"last_value", "qlms", "wl_qlms", "qrls", "network"}
+    assert set(gains) == {"last_value", "least_squares", "qlms", "wl_qlms", "qrls", "network"}
     assert gains["last_value"] == pytest.approx(last_value)
+    assert gains["least_squares"] == pytest.approx(least_squares, abs=0.5)  # which has a constant
     assert gains["network"] > max(last_value, least_squares - 1)
 
 
@@ -227,3 +229,54 @@ assert main("fit --config a.yaml".split()) == 1
     assert b"pip install 'jsonargparse" in run.stderr
     gains = json.loads((tmp_path / "out/metrics.json").read_text())["gain_db"]
     assert gains["last_value"] == pytest.approx(gains_of_baselines(values)[0])
+
+
+def test_the_files_hold_the_forecasts_and_the_model_applies(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    values, header = oscillation(500), "=1+1,-b,@c"
+    assert main(["forecast", str(save("today.csv", values[:400], header)), "--horizon=2"]) == 0
+    kept = {file: file.read_bytes() for file in Path("runs/forecast").iterdir()}
+    tomorrow = [
+        "forecast",
+        str(save("tomorrow.csv", values[400:-2], header)),
+        "--model=runs/forecast",
+    ]
+    assert main(tomorrow) == 0
+    for folder, truth, after in (
+        ("forecast", slice(280, 400), 400),
+        ("applied", slice(409, -2), 498),
+    ):
+        predictions, future = (
+            pandas.read_csv(f"runs/{folder}/{name}.csv") for name in ("predictions", "future")
+        )
+        assert all(name[0].isalpha() for name in (*predictions, *future))
+        assert np.allclose(predictions.iloc[:, 1:4], values[truth], 1e-14, 0)
+        errors = future.iloc[:, 2:5].to_numpy() - values[after : after + 2]
+        assert (abs(errors) < [0.25, 25, 0.005]).all()
+    capsys.readouterr()
+    for arguments, message in (
+        (["--out=runs/forecast"], "holds a model"),
+        (["--horizon=1"], "fitted with --horizon 2"),
+        (["--columns", "1", "0", "2"], "gives the columns"),
+    ):
+        assert main([*tomorrow, *arguments]) == 1
+        assert message in capsys.readouterr().err
+    assert {file: file.read_bytes() for file in Path("runs/forecast").iterdir()} == kept
+
+
+def test_columns_are_grouped_by_repeating_the_flag(tmp_path):
+    values = np.random.default_rng(0).normal(size=(100, 7))
+    path = save(tmp_path / "in.csv", values, "a,b,c,d,e,f,g")
+    forecast(tmp_path, path, "--taps=1", "--columns", *"gfe", "--columns", *"abcd")
+    report = json.loads((tmp_path / "metrics.json").read_text())
+    assert (report["channels"], report["sensor_sizes"]) == (list("gfeabcd"), [3, 4])
+
+
+def test_names_that_the_output_cannot_encode(tmp_path, monkeypatch):
+    (path := tmp_path / "in.csv").write_text(
+        pandas.DataFrame(oscillation(100), columns=list("αβγ")).to_csv(index=False), "utf-8"
+    )
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    forecast(tmp_path, path, "--taps=1")
+    assert rb"rows of \u03b1" in sys.stdout.buffer.getvalue()
+    assert (tmp_path / "future.csv").read_bytes().startswith("\ufeffrow,ahead,forecast α".encode())

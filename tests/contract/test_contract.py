@@ -27,6 +27,7 @@ HELD_ELSEWHERE = {
     "lightning": "tests/lightning",
     "metrics": "test_metrics.py",
     "data": "tests/data",
+    "forecast": "tests/forecast",
     "interop": "tests/interop",
     "cli": "tests/cli",
     "nn.init": "fill a tensor in place: tests/nn/test_init.py",

@@ -12,6 +12,7 @@ import torch
 
 import qtorch
 from qtorch import filters, nn, optim
+from qtorch.forecast import compare
 from qtorch.lightning import (
     AdaptiveFilterModule,
     Forecaster,
@@ -166,6 +167,9 @@ def record(folder):
     torch.save(expected, folder / "expected.pt")
     for config in (Path(__file__).parents[2] / "configs").glob("*.yaml"):
         shutil.copy(config, folder)
+    waves = RELEASES / "0.1.0/forecast/waves.csv"
+    compare(waves, horizon=3, taps=4).save(folder / "forecast")
+    shutil.copy(waves, folder / "forecast")
 
 
 if __name__ == "__main__":

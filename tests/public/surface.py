@@ -16,6 +16,7 @@ PACKAGES = [
     "cli",
     "data",
     "filters",
+    "forecast",
     "interop",
     "lightning",
     "linalg",

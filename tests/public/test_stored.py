@@ -3,10 +3,14 @@
 Newton and CG need only carry on downhill.
 """
 
+import json
+
+import numpy as np
 import pytest
 import torch
 
 from experiments.study import Study
+from qtorch import forecast
 from qtorch.lightning import Forecaster
 from tests.filters.reference import epochs
 from tests.optim.helpers import vector
@@ -85,6 +89,18 @@ def test_a_forecaster_loads_by_itself(release):
     model = Forecaster.load_from_checkpoint(release / "forecaster.ckpt")
     assert model.channels == ["a", "b", "c"]
     close(model.forecast(wave(5, 4)), load(release / "expected.pt")["forecast"])
+
+
+def test_a_forecast_folder_gives_the_gain_that_it_reports(release):
+    folder = release / "forecast"
+    report = json.loads((folder / "metrics.json").read_text())
+    best, known = report.get("best", "network"), report["training_rows"]
+    table = forecast.load(folder).forecast(folder / "waves.csv").predictions.set_index("row")
+    values = np.loadtxt(folder / "waves.csv", delimiter=",", skiprows=1)
+    errors = table.loc[known:, [f"{best} {name}" for name in "abc"]].to_numpy() - values[known:]
+    signal, scale = values[known:] - values[:known].mean(0), values[:known].std(0)
+    gain = 10 * np.log10(((signal / scale) ** 2).sum() / ((errors / scale) ** 2).sum())
+    assert gain == pytest.approx(report["gain_db"][best])
 
 
 def test_configs_build(release, tmp_path):

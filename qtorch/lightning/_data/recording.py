@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_count, check_range
-from qtorch.data import Recording, load_recording
+from qtorch.data import Recording
+from qtorch.data._recording import load_sensors
+from qtorch.data._sensors import Sensors, components, distinct, windows_of
 from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
 
 
@@ -21,10 +23,14 @@ class RecordingDataModule(StatefulDataModule):
     centred and scaled by the mean and standard deviation of the rows before the test part.
     Checkpoints store those two, and they then serve for any other recording too.
 
+    With several sensors, each is a quaternion. An input is then ``(taps * sensors, 4)``, sample
+    after sample, and a target ``(sensors, 4)``.
+
     Args:
         path: a file for :func:`~qtorch.data.load_recording`. By default, the four-channel EEG
             that comes with matplotlib.
-        columns: which of its columns.
+        columns: which of its columns: three or four for each sensor, in one list or in a list for
+            each. One list is divided by its names, or else into threes, or else into fours.
         taps: the window's length. An adaptive filter has its own delay line, and takes 1.
         horizon: how far ahead the target is.
         test_fraction: the last share of the rows, which is for testing.
@@ -35,12 +41,17 @@ class RecordingDataModule(StatefulDataModule):
 
     Attributes:
         recording: the samples as read, and their channels' names, after ``setup``.
-        mean: what is subtracted from each component, ``(4,)``.
-        scale: what each is then divided by, ``(4,)``.
-        signal: the centred and scaled samples ``(T, 4)``.
+        sensors: how many there are.
+        sensor_sizes: how many columns each has.
+        mean: what is subtracted from each component, ``(4,)`` or ``(sensors, 4)``.
+        scale: what each is then divided by, in the same shape.
+        signal: the centred and scaled samples, ``(T, 4)`` or ``(T, sensors, 4)``.
+        in_features: the quaternions of an input.
+        out_features: those of a target.
     """
 
     recording: Recording
+    sensor_sizes: tuple[int, ...]
     mean: Tensor
     scale: Tensor
     signal: Tensor
@@ -48,7 +59,7 @@ class RecordingDataModule(StatefulDataModule):
     def __init__(
         self,
         path: str | Path | None = None,
-        columns: Sequence[int | str] | None = None,
+        columns: Sequence[int | str] | Sequence[Sequence[int | str]] | None = None,
         *,
         taps: int = 8,
         horizon: int = 1,
@@ -71,29 +82,39 @@ class RecordingDataModule(StatefulDataModule):
 
     def load(self) -> Splits:
         if self.path is None:
-            self.recording = _sample_eeg()
-        else:
-            self.recording = load_recording(self.path, self.columns, **self.reading)
-        samples, channels = self.recording
+            return self._pairs(sample_eeg(), "the sample EEG")
+        return self._pairs(load_sensors(self.path, self.columns, **self.reading), str(self.path))
+
+    def _pairs(self, sensors: Sensors, source: str) -> Splits:
+        samples, channels, sizes = sensors
         # The small term keeps 0.7 × 800 from rounding down to 559.
         test_start = int(len(samples) * (1 - self.test_fraction) + 1e-6)
         val_start = test_start - int(test_start * self.val_fraction + 1e-6)
         first_target = self.taps + self.horizon - 1
         if val_start < 2 * first_target + 2 or test_start == len(samples):
             raise ValueError(
-                f"{self.path}: {len(samples)} rows are too few for {self.taps} taps and a horizon "
+                f"{source}: {len(samples)} rows are too few for {self.taps} taps and a horizon "
                 f"of {self.horizon}"
             )
         if (trained := len(self._kept("channels", list(channels)))) != len(channels):
             raise ValueError(
-                f"{self.path}: the checkpoint was trained on {trained} channels, "
+                f"{source}: the checkpoint was trained on {trained} channels, "
                 f"{self._restored['channels']}, but this recording has {len(channels)}"
             )
-        mean, scale = ([], []) if self._restored else self._moments(samples[:test_start])
-        self.mean = samples.new_tensor(self._kept("mean", mean))
-        self.scale = samples.new_tensor(self._kept("scale", scale))
-        self.signal = (samples - self.mean) / self.scale
-        windows, targets = self.signal.unfold(0, self.taps, 1).mT, self.signal.unsqueeze(1)
+        if len(sizes) > 1 and (grouped := self._kept("sensor_sizes", list(sizes))) != list(sizes):
+            raise ValueError(
+                f"{source}: the checkpoint's sensors have {grouped} columns, but these have "
+                f"{list(sizes)}"
+            )
+        known = sensors._replace(samples=samples[:test_start])
+        mean, scale = ([], []) if self._restored else _moments(known, source)
+        self.recording, self.sensor_sizes = Recording(samples.squeeze(1), channels), sizes
+        self.sensors = self.out_features = len(sizes)
+        self.in_features = self.taps * self.sensors
+        self.mean = samples.new_tensor(self._kept("mean", mean)).view(-1, 4).squeeze(0)
+        self.scale = samples.new_tensor(self._kept("scale", scale)).view_as(self.mean)
+        targets = (samples - self.mean) / self.scale
+        self.signal, windows = targets.squeeze(1), windows_of(targets, self.taps)
         edges = {
             "train": (first_target, val_start),
             "val": (val_start, test_start),
@@ -104,34 +125,36 @@ class RecordingDataModule(StatefulDataModule):
             for split, (start, stop) in edges.items()
         }
 
-    def _moments(self, known: Tensor) -> tuple[list[float], list[float]]:
-        channels = self.recording.channels
-        for name, values in zip(channels, known.T[-len(channels) :], strict=True):
-            if values.min() == values.max():
-                raise ValueError(
-                    f"{self.path}: the channel {name!r} is constant over the first {len(known)} "
-                    "rows, so it cannot be scaled. Choose other columns"
-                )
-        # Dividing first keeps the squares of any finite values in range.
-        size = known.abs().amax(0).clamp(min=1e-300)
-        scale = (known / size).std(0, correction=0) * size
-        scale[: 4 - len(channels)] = 1
-        return ((known / size).mean(0) * size).tolist(), scale.tolist()
-
     def _tabulate(self, outputs: Tensor) -> Columns | None:
         samples, channels = self.recording
         if outputs.shape != self.splits["test"][1].shape:
             return None
-        forecasts, first = outputs[:, 0] * self.scale + self.mean, len(samples) - len(outputs)
+        forecasts, first = outputs * self.scale + self.mean, len(samples) - len(outputs)
         table: Columns = {"row": range(first, len(samples))}
         for prefix, values in (("predicted ", forecasts), ("true ", samples[first:])):
-            names = [prefix + name for name in channels]
-            table |= zip(names, values.T[-len(channels) :], strict=True)
+            names = [prefix + name for name in distinct(channels)]
+            table |= zip(names, values.flatten(1).T[components(self.sensor_sizes)], strict=True)
         return table
 
 
-def _sample_eeg() -> Recording:
+def _moments(known: Sensors, source: str) -> tuple[list[float], list[float]]:
+    """The mean and the scale of each component, sensor after sensor."""
+    values, places = known.samples.flatten(1), components(known.sizes)
+    for name, place in zip(known.channels, places, strict=True):
+        if values[:, place].min() == values[:, place].max():
+            raise ValueError(
+                f"{source}: the channel {name!r} is constant over the first {len(values)} "
+                "rows, so it cannot be scaled. Choose other columns"
+            )
+    # Dividing first keeps the squares of any finite values in range.
+    size = values.abs().amax(0).clamp(min=1e-300)
+    scale = torch.ones_like(size)
+    scale[places] = ((values / size).std(0, correction=0) * size)[places]
+    return ((values / size).mean(0) * size).tolist(), scale.tolist()
+
+
+def sample_eeg() -> Sensors:
     from matplotlib import cbook
 
     values = np.fromfile(str(cbook.get_sample_data("eeg.dat", asfileobj=False)), "<f8")
-    return Recording(torch.from_numpy(values).view(-1, 4), ("PG3", "PG5", "PG7", "PG9"))
+    return Sensors(torch.from_numpy(values).view(-1, 1, 4), ("PG3", "PG5", "PG7", "PG9"), (4,))

@@ -1,0 +1,69 @@
+"""A report in words, as the command prints it."""
+
+import itertools
+import math
+
+from qtorch.forecast._band import LEVEL
+from qtorch.forecast._report import Report
+
+_SHOWN_STEPS = 3
+
+
+def summary(report: Report) -> str:
+    return "\n\n".join("\n".join(part(report)) for part in (_task, _scores, _future))
+
+
+def _task(report: Report) -> list[str]:
+    setup, names = report.winner.setup, iter(report.names)
+    sensors = "; ".join(", ".join(itertools.islice(names, size)) for size in setup.sensor_sizes)
+    lines = [f"{report.source}: {len(report.values):,} rows of {sensors}"]
+    if report.training is None:
+        how = f"The stored {report.winner.name} is applied, and every row with a past scores."
+    else:
+        how = f"The first {report.first_scored:,} rows train, and the rest score."
+    lines.append(f"Forecasting {setup.horizon} ahead. {how}")
+    if (tuning := report.facts.get("tuning_rows", math.inf)) < report.first_scored:
+        lines.append(f"The filters' settings were chosen on the last {tuning:,} training rows.")
+    return lines
+
+
+def _scores(report: Report) -> list[str]:
+    rows = [["method", "gain (dB)", *(f"rmse {name}" for name in report.names), "settings"]]
+    for name, (gain, *errors, settings) in report.scores().iterrows():
+        rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
+    return _aligned(rows)
+
+
+def _future(report: Report) -> list[str]:
+    future, held = report.future(), report.outlooks[-1].held
+    lines = [f"Best on the training rows: {report.winner.name}. " if report.training else ""]
+    lines[0] += (
+        f"The {LEVEL:.0%} band held for {held:.1%} of the scored values."
+        if math.isfinite(held)
+        else "There are too few past errors to judge a band."
+    )
+    steps = sorted({*range(min(_SHOWN_STEPS - 1, len(future))), len(future) - 1})
+    rows = [["forecast", *(f"{step + 1} ahead" for step in steps), ""]]
+    for name in report.names:
+        values, highs = (future[f"{prefix} {name}"] for prefix in ("forecast", "high"))
+        rows.append([name, *(_with_band(values[n], highs[n] - values[n]) for n in steps), ""])
+    return [*lines, *_aligned(rows)]
+
+
+def _with_band(value: float, half_width: float) -> str:
+    if not (0 < half_width < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    # As many digits as the band leaves meaning to.
+    digits = (
+        2 + math.floor(math.log10(max(abs(value), half_width))) - math.floor(math.log10(half_width))
+    )
+    return f"{value:.{min(max(digits, 4), 15)}g} ± {float(f'{half_width:.2g}'):g}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """The first and the last column are text, and the rest numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), last]).rstrip()
+        for first, *numbers, last in rows
+    ]

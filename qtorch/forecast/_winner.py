@@ -1,0 +1,125 @@
+"""The method that a comparison keeps, with all that it needs to forecast other samples."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch.data._sensors import components
+from qtorch.forecast._band import MEMORY, band
+from qtorch.forecast._filters import Filter
+from qtorch.forecast._methods import LastValue, LeastSquares, Method
+from qtorch.forecast._network import Network
+
+#: In the order of the table.
+KINDS: dict[str, type[Method]] = {
+    "last_value": LastValue,
+    "least_squares": LeastSquares,
+    "qlms": Filter,
+    "wl_qlms": Filter,
+    "qrls": Filter,
+    "network": Network,
+}
+
+#: Leads short of the horizon see no more than so many rows, to bound their cost.
+RECENT_ROWS = 100_000
+
+_GROWTH = 1.25
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How a recording is read and scaled, and what is asked of it."""
+
+    channels: list[str]
+    sensor_sizes: list[int]
+    #: Of each component, sensor after sensor.
+    mean: list[float]
+    scale: list[float]
+    taps: int
+    horizon: int
+    #: The logger's codes for a gap.
+    missing: list[float]
+
+    @property
+    def first_target(self) -> int:
+        return self.taps + self.horizon - 1
+
+    def scaled(self, samples: Tensor) -> Tensor:
+        mean, scale = (samples.new_tensor(part).view(-1, 4) for part in (self.mean, self.scale))
+        return (samples - mean) / scale
+
+    def of_channels(self, samples: Tensor) -> Tensor:
+        """``(T, sensors, 4)`` as ``(T, channels)``, without the real parts that only pad."""
+        return samples.flatten(1)[:, components(self.sensor_sizes)]
+
+    def moments(self) -> Tensor:
+        """Each channel's mean and scale, ``(2, channels)``."""
+        return self.of_channels(torch.tensor([self.mean, self.scale], dtype=torch.float64))
+
+
+class Lead(NamedTuple):
+    """The winner as fitted for one lead, after a run. All is scaled, with a column a channel."""
+
+    lead: int
+    state: dict[str, Any]
+    #: The latest errors, which set the band.
+    errors: Tensor
+
+
+class Outlook(NamedTuple):
+    """What one lead says of the samples past the end."""
+
+    #: ``(lead, channels)``.
+    values: Tensor
+    half_width: Tensor
+    held: float
+
+
+@dataclass(frozen=True)
+class Winner:
+    setup: Setup
+    name: str
+    #: In rising order, up to the horizon.
+    leads: list[Lead]
+
+    def method(self, lead: Lead) -> Method:
+        sensors = len(self.setup.sensor_sizes)
+        return KINDS[self.name].restored(self.setup.taps, lead.lead, sensors, lead.state)
+
+    def stored(self) -> dict[str, Any]:
+        leads = [lead._asdict() for lead in self.leads]
+        return {"setup": asdict(self.setup), "name": self.name, "leads": leads}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Winner":
+        leads = [Lead(**lead) for lead in stored["leads"]]
+        winner = cls(Setup(**stored["setup"]), stored["name"], leads)
+        winner.method(leads[-1])  # fails now if it is damaged
+        return winner
+
+
+def leads_to(horizon: int) -> list[int]:
+    """Every short lead and then ever fewer, so that the cost grows with the horizon's logarithm."""
+    leads = [1]
+    while leads[-1] < horizon:
+        leads.append(min(max(leads[-1] + 1, math.floor(leads[-1] * _GROWTH)), horizon))
+    return leads
+
+
+def look_ahead(
+    method: Method,
+    forecasts: Tensor,
+    truth: Tensor,
+    first_scored: int,
+    earlier: Tensor | None = None,
+) -> tuple[Lead, Outlook]:
+    """From a run's forecasts of ``truth``, and any errors from before that run."""
+    first = method.taps + method.lead - 1
+    errors, split = truth[first:] - forecasts[first : len(truth)], max(first_scored - first, 0)
+    earlier = errors[:split] if earlier is None else earlier
+    latest = torch.cat([earlier, errors[split:]])[-MEMORY:].clone()
+    outlook = Outlook(forecasts[len(truth) :].clone(), *band(earlier, errors[split:], method.lead))
+    return Lead(method.lead, method.state(), latest), outlook
