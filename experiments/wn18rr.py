@@ -15,7 +15,7 @@ def compare(study: Study) -> Report:
         name: contest.enter(name, {"model.network.algebra": algebra, **VALIDATE_LAST})
         for name, algebra in _ALGEBRAS.items()
     }
-    figure, columns = panels(1, len(_SCORES), height=3)
+    figure, columns = panels(1, len(_SCORES), width=12, height=3)
     for axes, (title, metric) in zip(columns, _SCORES.items(), strict=True):
         for name, each in entered.items():
             axes.plot([name] * study.seeds, each.values(metric), "o")
