@@ -56,8 +56,10 @@ def signatures():
         for owner in getattr(value, "__mro__", ()):
             if owner.__module__.startswith("qtorch"):
                 for member in vars(owner):
-                    if not member.startswith("_") and inspect.isroutine(getattr(value, member)):
-                        found[f"{name}.{member}"] = parameters(getattr(value, member))
+                    if not member.startswith("_") and inspect.isroutine(
+                        m := getattr(value, member)
+                    ):
+                        found[f"{name}.{member}"] = parameters(getattr(m, "func", m))  # if cached
     commands = _parser()._subparsers._group_actions[0].choices
     for name, command in commands.items():
         flags = [(action.option_strings or [action.dest], action) for action in command._actions]
