@@ -12,7 +12,9 @@ _CLOCK_WORDS = re.compile(
     r"(sub)?frame|sample|seq(uence)?|row|unnamed|zeit"
 )
 # These stand still for many rows, or wrap around.
-_LABEL_WORDS = re.compile(r"id|year|yr|y{2,4}|month|mm|day|dd|hours?|hr|hh|minutes?|mn|seconds?|ss")
+_LABEL_WORDS = re.compile(
+    r"id|year|yr|y{2,4}|month|mm|day|dd|hours?|hr|hh|minutes?|mn|seconds?|ss|ms"
+)
 # These often name a channel instead, as T does a temperature.
 _DOUBTFUL_WORDS = re.compile(r"t|ts|s|secs?|[mun]s|millis|micros|n|no|nr|i|step|ticks?|count|#|")
 _FEWEST_ROWS_FOR_A_TREND, _FEWEST_ROWS_FOR_DOUBT = 8, 30

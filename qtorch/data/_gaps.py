@@ -51,5 +51,5 @@ def _first_gap(
     others = f" ({rows} rows have gaps)" if rows > 1 else ""
     return (
         f"{where}, column {channels[index].removeprefix('column ')!r}: {problem}{others}. "
-        "Mend the file, or use the interpolate option"
+        "Mend it, or use the interpolate option"
     )

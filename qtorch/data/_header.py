@@ -12,12 +12,17 @@ from qtorch.data._splitting import is_comment, split
 # names of their own, and more, such as calibration matrices, where they have none.
 _NAMED_METADATA_ROWS, _BARE_METADATA_ROWS = 4, 12
 UNIT = re.compile(
-    r"[\[(].*[\])]|.*[/°^²%].*|[munkµμ]?(m|s|g|t|v|a|hz|pa|rad)|deg\w*|c|k|sec|gauss|counts?|"
+    r"[\[(].*[\])]|.*[/°^²%].*|[munkµμ]?(m|s|g|t|v|a|hz|pa|rad)|deg\w*|c|k|k?n(m{1,2})?|sec|gauss|counts?|"
     r"ts|rn|smp|avg|units?|a\.?u\.?|float\d*|int\d*|double|yr|mo|dy|hr|mn|"
     r"(milli|micro|nano|kilo)?(second|met(er|re)|volt|tesla|radian|knot|celsius|kelvin)s?",
     re.IGNORECASE,
 )
-_SETTING = re.compile(
+SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|avg|min(imum)?|max(imum)?|median|s\.?d|se[m]?|rms|count|"
+    r"st(an)?d(ard)?[ ._]*(dev(iation)?|err(or)?)?|st\.? ?dev|var(iance)?|range|peak)\.?:?",
+    re.IGNORECASE,
+)
+SETTING = re.compile(
     r"rate|freq|gain|offset|scale|unit|channel|range|calib|sensitiv|resolution|serial|id",
     re.IGNORECASE,
 )
@@ -30,6 +35,8 @@ class Layout(NamedTuple):
     numeric: tuple[int, ...]
     #: Whether its rows start with a word, such as a class's name.
     labelled: bool
+    #: Whether they start with a date or a time of day.
+    stamped: bool
 
     def values(self, cells: Sequence[str]) -> list[str]:
         """Those of a row's cells that should hold numbers."""
@@ -100,24 +107,28 @@ def _is_metadata(
     if starts_with_a_word(cells) and not layout.labelled:
         label = next(filter(None, cells))
         padded = 0 in layout.numeric and not any(cells[layout.numeric[-1] :])
-        return padded or is_note(cells, layout) or _SETTING.search(label) is not None
+        known = SETTING.search(label) or SUMMARY.fullmatch(label)
+        return bool(known) or padded or layout.stamped or is_note(cells, layout)
     filled = [cell for cell in cells if cell]
     if 2 * len(filled) > len(layout.numeric) or cells[: len(filled)] != filled:
         return False
     # A few numbers and then nothing is also a frame in which no marker was seen.
-    later = (
-        split(line, layout.separator) for line in lines[index + 1 : index + 20] if line.strip()
+    later = (split(line, layout.separator) for line in itertools.islice(lines, index + 1, None))
+    full = (
+        (distance, row[0])
+        for distance, row in enumerate(later, 1)
+        if 2 * sum(map(is_number, layout.values(row))) > len(layout.numeric)
+        and (layout.labelled or not starts_with_a_word(row))
     )
-    rows = [row for row in later if len(row) > layout.numeric[-1]]
-    firsts = [row[0] for row in rows if layout.labelled or not starts_with_a_word(row)][:4]
+    found = list(itertools.islice(full, 4))
     try:
-        first, *rest = (float(cell.replace(",", ".")) for cell in (cells[0], *firsts))
+        first, *rest = (float(cell.replace(",", ".")) for cell in (cells[0], *dict(found).values()))
     except ValueError:
-        return is_number(cells[0]) and not any(map(is_number, firsts))
+        return is_number(cells[0]) and not any(is_number(cell) for _, cell in found)
     steps = [after - before for before, after in itertools.pairwise(rest)]
     if len(steps) < 2 or min(steps) <= 0 or max(steps) > 2 * min(steps):  # so they are no clock
         return not named and all(map(str.isdecimal, filled))
-    return not 0 < rest[0] - first <= 2 * max(steps)
+    return not 0 < rest[0] - first <= 2 * found[0][0] * max(steps)
 
 
 def _are_positions(values: Sequence[str], lines: Sequence[str], index: int, layout: Layout) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from qtorch.data._header import UNIT, Layout
+from qtorch.data._header import SETTING, SUMMARY, UNIT, Layout
 from qtorch.data._numbers import is_number
 from qtorch.data._prose import is_prose, may_be_prose
 from qtorch.data._splitting import is_comment, split, uncommented
@@ -23,9 +23,9 @@ def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
         if (found := _as_names(lines[index], layout)) is None:
             continue
         names, unsure = found
-        if unsure:
+        if unsure or _is_padded(names, layout):
             on_request.append(names)
-        elif _mostly(names, layout, UNIT):
+        elif _are_units_or_settings(names, layout):
             doubtful.append(names)
         else:
             above = [_cells(line, layout) for line in lines[:index][::-1][:_ROWS_OF_A_HEADER]]
@@ -33,13 +33,25 @@ def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
             values = [whole[column] for column in layout.numeric]
             rows = likely if len(set(values)) > len(values) / 2 else doubtful
             rows += [whole] if whole == names else [whole, names]
+            # X2 under a marker's name may also be asked for by that name.
+            axes = [re.sub(r"^([XYZxyz])\d+$", r"\1", name) for name in names]
+            on_request += [_told_apart(axes, above, layout)] if axes != names else []
     blank = [[""] * layout.width] if on_request and not (likely or doubtful) else []
     return [*likely, *doubtful, *blank, *on_request]
 
 
-def _mostly(names: Sequence[str], layout: Layout, pattern: re.Pattern[str]) -> bool:
-    values = [names[column] for column in layout.numeric]
-    return sum(not name or bool(pattern.fullmatch(name)) for name in values) > len(values) / 2
+def _is_padded(names: Sequence[str], layout: Layout) -> bool:
+    """Whether it stops well short of the last column, as metadata does."""
+    named = sum(bool(names[column]) for column in layout.numeric)
+    return not names[layout.numeric[-1]] and named <= max(len(layout.numeric) / 2, 2)
+
+
+def _are_units_or_settings(names: Sequence[str], layout: Layout) -> bool:
+    label, values = names[0], [names[column] for column in layout.numeric]
+    sets = any(map(is_number, values)) and (SETTING.search(label) or SUMMARY.fullmatch(label))
+    if sets or label.lower() in ("unit", "units"):
+        return True
+    return sum(not name or bool(UNIT.fullmatch(name)) for name in values) > len(values) / 2
 
 
 def _cells(line: str, layout: Layout) -> list[str]:
@@ -48,8 +60,11 @@ def _cells(line: str, layout: Layout) -> list[str]:
 
 def _as_names(line: str, layout: Layout) -> tuple[list[str], bool] | None:
     """The line's names, and whether they may be prose instead."""
-    commented = is_comment(line, layout.separator)
-    line = uncommented(line, layout.separator).rstrip("| ")
+    cells = split(line, layout.separator)
+    # A hash may also be the name of a column that numbers the rows.
+    is_name = layout.separator is not None and cells[0] == "#" and len(cells) != layout.width + 1
+    commented = is_comment(line, layout.separator) and not is_name
+    line = (uncommented(line, layout.separator) if commented else line).rstrip("| ")
     for names, by_words, loose in _splits(line, layout.separator, commented):
         while len(names) > layout.width and not names[-1]:
             names = names[:-1]
@@ -134,6 +149,7 @@ def _spread(
         fits = len(placed) == len(starts)
         placed = dict(zip(starts, placed.values(), strict=True)) if fits else {}
     is_id = cells[: columns[0]][-1:] in (["ID"], ["id"])
-    if is_id or all(_SERIAL_NUMBER.fullmatch(cell) or is_number(cell) for cell in placed.values()):
+    numbered = any(_SERIAL_NUMBER.fullmatch(cell) or is_number(cell) for cell in placed.values())
+    if is_id or numbered or not placed:
         return {}
     return {c: placed[max(start for start in placed if start <= c)] for c in columns}

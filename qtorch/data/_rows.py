@@ -5,13 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qtorch.data._header import Layout, are_names, is_note
+from qtorch.data._header import SUMMARY, Layout, are_names, is_note, starts_with_a_word
 from qtorch.data._numbers import is_fault_code, is_number, is_text
 from qtorch.data._splitting import is_comment, split
 
-_SUMMARY = re.compile(
-    r"(grand )?totals?|sum|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|median", re.IGNORECASE
-)
 # How many last rows show a column's usual number of decimals, at least and at most.
 _FEWEST_EXAMPLES, _MOST_EXAMPLES = 10, 200
 
@@ -29,7 +26,7 @@ class Rows(NamedTuple):
 def find_rows(lines: Sequence[str], start: int, layout: Layout) -> Rows:
     # Files that were joined repeat their header.
     preamble = {line for line in lines[:start] if not _is_like_a_row(line, layout)}
-    rows = Rows([], {}, io.BytesIO())
+    rows, last = Rows([], {}, io.BytesIO()), layout.numeric[-1]
     for index in range(start, _end(lines, layout)):
         line = lines[index]
         cells = split(line, layout.separator)
@@ -37,13 +34,19 @@ def find_rows(lines: Sequence[str], start: int, layout: Layout) -> Rows:
             continue
         if not line[:1].isdigit() and _is_no_row(cells, index, layout):
             continue
+        if not (len(cells) >= layout.width and cells[last]) and _is_event(
+            cells, lines, index, rows, layout
+        ):
+            continue
         if len(cells) != layout.width and (fault := _wrong_length(cells, layout)):
             rows.faults[len(rows.indices)] = fault
         rows.indices.append(index)
         rows.plain.write(_plain(cells, layout.width))
     if rows.indices[-1] == len(lines) - 1:  # no line end follows it
-        last = [split(lines[index], layout.separator) for index in rows.indices[-_MOST_EXAMPLES:]]
-        if _lost_digits([cells[layout.width - 1] for cells in last if len(cells) >= layout.width]):
+        latest = [split(lines[index], layout.separator) for index in rows.indices[-_MOST_EXAMPLES:]]
+        if _lost_digits(
+            [cells[layout.width - 1] for cells in latest if len(cells) >= layout.width]
+        ):
             fault = "the last line is cut short, inside a number"
             rows.faults.setdefault(len(rows.indices) - 1, fault)
     return rows
@@ -67,6 +70,22 @@ def _is_no_row(cells: Sequence[str], index: int, layout: Layout) -> bool:
     return is_note(cells, layout)
 
 
+def _is_event(
+    cells: Sequence[str], lines: Sequence[str], index: int, rows: Rows, layout: Layout
+) -> bool:
+    """Whether a line has only a time and words, and the clock shows that no sample is missing."""
+    if any(map(is_number, cells[1:])) or not starts_with_a_word(cells[1:]) or len(rows.indices) < 2:
+        return False
+    around = [*(lines[n] for n in rows.indices[-2:]), *lines[index + 1 : index + 2]]
+    try:
+        first, before, after = (
+            float(split(line, layout.separator)[0].replace(",", ".")) for line in around
+        )
+    except (ValueError, IndexError):
+        return False
+    return 0.5 * (before - first) < after - before < 1.5 * (before - first)
+
+
 def _plain(cells: list[str], width: int) -> bytes:
     cells = cells[:width] + [""] * (width - len(cells))
     line = "\n".join(cells).replace("\t", " ").replace("\n", "\t")
@@ -74,7 +93,7 @@ def _plain(cells: list[str], width: int) -> bytes:
 
 
 def _wrong_length(cells: Sequence[str], layout: Layout) -> str | None:
-    separator, width, numeric, _ = layout
+    separator, width, numeric, *_ = layout
     sizes = f"with {len(cells)} cells for {width}"
     if len(cells) <= numeric[-1]:
         return f"the row is cut short, {sizes}"
@@ -98,7 +117,7 @@ def _end(lines: Sequence[str], layout: Layout) -> int:
 def _starts_with_a_label(lines: Sequence[str], index: int, layout: Layout) -> bool:
     """Whether a word such as "average" names a class of rows, as it then starts several."""
     word = next(iter(split(lines[index], layout.separator)), "")
-    if 0 in layout.numeric or not _SUMMARY.fullmatch(word):
+    if 0 in layout.numeric or not SUMMARY.fullmatch(word):
         return False
     return sum(split(line, layout.separator)[:1] == [word] for line in lines if word in line) > 2
 
@@ -112,7 +131,7 @@ def _is_footer(cells: Sequence[str], layout: Layout, unterminated: bool) -> bool
     cut_short = unterminated and len(filled) == 1 and " " not in first and 0 not in layout.numeric
     if cut_short or not is_text(first) or first[0].isdigit():
         return False
-    if _SUMMARY.fullmatch(first.rstrip(":")):
+    if SUMMARY.fullmatch(first) or (layout.stamped and starts_with_a_word(cells)):
         return True
     short = len(values) < len(layout.numeric)
     if not short and any(map(is_fault_code, values)):

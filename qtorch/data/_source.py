@@ -12,7 +12,7 @@ from qtorch.data._encoding import decode_text, is_binary
 from qtorch.data._limit import MAX_BYTES, check_size
 from qtorch.data._matlab import read_mat
 from qtorch.data._packed import unpacked
-from qtorch.data._sentences import without_checksums
+from qtorch.data._serial import without_checksums
 from qtorch.data._table import Table, TextTable
 from qtorch.data._workbook import workbook_text
 

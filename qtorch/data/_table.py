@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from qtorch.data._header import Layout, check_not_split_at_decimals, find_start,
 from qtorch.data._names import name_rows
 from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
 from qtorch.data._rows import find_rows
+from qtorch.data._serial import strip_decorations
 from qtorch.data._splitting import find_separator, lines_of, sample_of, split
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -42,6 +44,7 @@ class Table(Protocol):
 class TextTable:
     def __init__(self, text: str, decimal: str | None) -> None:
         lines = lines_of(text)
+        keys = strip_decorations(lines)
         sample = sample_of(lines)
         if not sample:
             raise ValueError("no rows of numbers were found")
@@ -51,12 +54,16 @@ class TextTable:
         start = find_start(lines, layout)
         check_not_split_at_decimals(lines[:start], layout, sampled)
         self.width = layout.width
-        self.headers: Sequence[Sequence[str]] = name_rows(lines[:start], layout)
+        self.headers: Sequence[Sequence[str]] = name_rows([*lines[:start], keys], layout)
         self._lines, self._layout, self._decimal = lines, layout, decimal
         self._rows = find_rows(lines, start, layout)
         # A column with numbers only in the early part still is one, so that its gaps get reported.
+        # Beside a label that later rows lack too, it is metadata, as oscilloscopes write it.
+        beside = 1 if not sampled[-1][0] and is_text(self._cell(0, 0)) else None
         self.numeric: Sequence[int] = [
-            c for c in range(self.width) if c in layout.numeric or is_number(self._cell(0, c))
+            c
+            for c in range(self.width)
+            if c in layout.numeric or (c != beside and is_number(self._cell(0, c)))
         ]
         self._frame = _parse(self._rows.plain, decimal)
 
@@ -125,4 +132,5 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
     if not numeric:
         raise ValueError("no column of numbers was found")
     labelled = 2 * sum(starts_with_a_word(row) for row in rows) > len(rows)
-    return Layout(separator, width, tuple(numeric), labelled)
+    stamped = 2 * sum(bool(re.match(r"\d+([-/.]\w+[-/.]|:)\d", row[0])) for row in rows) > len(rows)
+    return Layout(separator, width, tuple(numeric), labelled, stamped and 0 not in numeric)

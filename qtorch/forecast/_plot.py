@@ -95,7 +95,7 @@ def _plot_gains(axes: Axes, report: Report) -> None:
     axes.bar_label(bars, [f"{gain:.2f}" for gain in gains], padding=3)
     axes.margins(x=0.2)
     axes.invert_yaxis()
-    axes.set(title="Gain on the scored rows (more is better)", xlabel="dB")
+    axes.set(title="Gain on the scored rows", xlabel="dB (more is better)")
 
 
 def _plot_errors(axes: Axes, report: Report) -> None:
@@ -120,8 +120,8 @@ def _plot_errors(axes: Axes, report: Report) -> None:
     axes.set_ylim(top=min(axes.get_ylim()[1], _WORST_SHOWN))
     axes.axvspan(report.first_scored, len(truth), color="0.93", zorder=0)
     axes.set(
-        title="Error over last_value's (shaded: scored)",
-        xlabel="sample",
+        title="Error, with last_value at 0 dB",
+        xlabel="sample (shaded: scored)",
         ylabel="dB (less is better)",
     )
 

@@ -7,6 +7,7 @@ from qtorch.forecast._band import LEVEL
 from qtorch.forecast._report import Report
 
 _SHOWN_STEPS = 3
+_MISFIT = 1  # dB
 
 
 def summary(report: Report) -> str:
@@ -29,9 +30,12 @@ def _task(report: Report) -> list[str]:
 
 def _scores(report: Report) -> list[str]:
     rows = [["method", "gain (dB)", *(f"rmse {name}" for name in report.names), "settings"]]
-    for name, (gain, *errors, settings) in report.scores().iterrows():
+    for name, (gain, *errors, settings) in (scores := report.scores()).iterrows():
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
-    return _aligned(rows)
+    lines, gains = _aligned(rows), scores["gain_db"]
+    if report.training is None and gains[report.winner.name] < gains["last_value"] - _MISFIT:
+        lines.append("The model loses to the last value here. Check the units, or compare afresh.")
+    return lines
 
 
 def _future(report: Report) -> list[str]:

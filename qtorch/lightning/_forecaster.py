@@ -97,7 +97,7 @@ class Forecaster(QuaternionRegressor):
                 f"{_SENSORS_VERSION}: upgrade qtorch"
             )
         sizes = [len(channels)] if sensor_sizes is None else list(sensor_sizes)
-        if sum(sizes) != len(channels) or not set(sizes) <= {3, 4}:
+        if sum(sizes) != len(channels) or max(sizes) > 4:
             raise ValueError(
                 f"sensor_sizes must divide the {len(channels)} channels into threes and fours, got "
                 f"{sensor_sizes}"

@@ -58,6 +58,10 @@ CAPTURES = {
         ),
         "X2",
     ),
+    "a hash for a name, and settings": (
+        capture("#,Time,aX,aY,aZ,bX,bY,bZ\nUnit,s,N,N,N,N,N,N\nSerial,1,2,3,4,5,6,7"),
+        "bX",
+    ),
     "settings under the names": (
         capture(f",,hip,,,knee\n{AXES}\nRate,100\n250\nGain,1,2,2,2,4,4,4"),
         "knee X",
@@ -102,11 +106,13 @@ def test_a_repeated_name_alone_is_refused_with_the_choices(tmp_path):
     assert read_recording(path, ["hip.x", "hip_Y", "hip:Z"])[0, 1:].tolist() == [*MARKERS[0, :3]]
 
 
-def test_a_first_frame_with_no_marker_in_sight_is_a_row(tmp_path):
-    path = saved(tmp_path, capture(f"{AXES}\n0,-0.01"))
-    with pytest.raises(ValueError, match="line 2, column 'X'"):
+@pytest.mark.parametrize("padding", ["", ",,,,,,"])
+def test_first_frames_with_no_marker_in_sight_are_rows(tmp_path, padding):
+    unseen = "".join(f"\n{n},{(n - 1) / 100}{padding}" for n in range(-24, 1))
+    path = saved(tmp_path, capture(AXES).replace(AXES, AXES + unseen))
+    with pytest.raises(ValueError, match=r"line 2, .*25 rows have gaps"):
         read_recording(path, [2, 3, 4])
-    assert len(read_recording(path, [2, 3, 4], interpolate=True)) == 31
+    assert len(read_recording(path, [2, 3, 4], interpolate=True)) == 55
 
 
 @pytest.mark.parametrize(
@@ -314,3 +320,33 @@ def test_forms_of_other_devices(public_data):
     assert load_recording(forms / "prose_above.csv").channels[0] == "column 0"
     inside = np.loadtxt(forms / "zipped.csv.gz", delimiter=",", skiprows=1)
     close(read_recording(forms / "zipped.csv.gz")[:, 1:], torch.from_numpy(inside), 0)
+
+
+def test_numbered_axes_also_go_by_their_marker(tmp_path):
+    path = saved(tmp_path, CAPTURES["numbered axes under sparse names"][0])
+    assert (
+        read_recording(path, ["knee X", "knee Y", "knee Z"])[:, 1:].tolist()
+        == MARKERS[:, 3:].tolist()
+    )
+
+
+def test_a_last_column_without_a_name_leaves_the_others_theirs(tmp_path):
+    header = "Version,1.2,Take,Walk,Rate,120,Kind,Euler\n\n,,Turn,Turn,Turn,Place,Place,Error\n"
+    path = saved(tmp_path, capture(header + "Frame,Time,X,Y,Z,X,Y"))
+    assert load_recording(path, [2, 3, 5]).channels == ("Turn X", "Turn Y", "Place X")
+
+
+def test_an_event_between_two_samples_is_no_row_but_one_in_a_samples_place_is_a_gap(tmp_path):
+    lines = table(header="t,a,b,c,d", row="{t},{}").splitlines(keepends=True)
+    close(
+        read_recording(saved(tmp_path, "".join([*lines[:11], "0.47,Lap 1,,,\n", *lines[11:]]))),
+        EXPECTED,
+        0,
+    )
+    with pytest.raises(ValueError, match="line 12"):
+        read_recording(saved(tmp_path, "".join([*lines[:11], "0.5,Offline,,,\n", *lines[12:]])))
+
+
+def test_metadata_beside_the_table_is_no_channel(tmp_path):
+    text = table(header=None, row=",,{t},{}").replace(",,", "Length,40,", 1)
+    close(read_recording(saved(tmp_path, text), interpolate=True), EXPECTED, 0)

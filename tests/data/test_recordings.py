@@ -80,6 +80,16 @@ FORMS = {
     "a serial monitor's stamps": table(header=None, row="12:00:{n:02}.125 -> {}"),
     "framed by STX and ETX": table(header=None, row="\x02{}\x03"),
     "tabs and quotes in a note": table(header="w,x,y,z,note", row='{},"a\tb ""c'),
+    "statistics below": table(
+        header="t,a,b,c,d", row="{t},{}", after="Max,1,2,3,4\nStd. Dev,1,2,3,4\n"
+    ),
+    "statistics and channel numbers above": table(
+        header="Time,101,102,103,104\nBest,1,2,3,4", row="10:00:{n:02},{}", after="Lag,1,2,3,4\n"
+    ),
+    "milliseconds beside a stamp": table(header="time,ms,a,b,c,d", row="10:00:{n:02},0,{}"),
+    "tuples": table(", ", header=None, row="({})"),
+    "keys before each value": "Ready\n"
+    + "".join(f"y:{y}, z:{z}, w:{w}, x:{x}\n" for w, x, y, z in VALUES),
     "counter and no header": table(header=None, row="{n},{}"),
 }
 

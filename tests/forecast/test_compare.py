@@ -118,6 +118,7 @@ def test_applying_fits_nothing_and_keeps_the_scale(monkeypatch):
     expected = least_squares(VALUES[:700], other, 2, 1)
     assert part(applied.predictions, "least_squares") == pytest.approx(expected[:-1])
     assert part(applied.future, "forecast") == pytest.approx(expected[-1:])
+    assert "loses to the last value" in str(applied)
 
 
 def test_a_kept_filter_adapts_as_it_would_have_without_the_break(monkeypatch):

@@ -94,7 +94,7 @@ class RecordingDataModule(StatefulDataModule):
         if val_start < 2 * first_target + 2 or test_start == len(samples):
             raise ValueError(
                 f"{source}: {len(samples)} rows are too few for {self.taps} taps and a horizon "
-                f"of {self.horizon}"
+                f"of {self.horizon}: {val_start} would train, and {2 * first_target + 2} must"
             )
         if (trained := len(self._kept("channels", list(channels)))) != len(channels):
             raise ValueError(
