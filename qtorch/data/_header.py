@@ -35,7 +35,7 @@ class Layout(NamedTuple):
     numeric: tuple[int, ...]
     #: Whether its rows start with a word, such as a class's name.
     labelled: bool
-    #: Whether they start with a date or a time of day.
+    #: Whether they start with a date, a time of day or an evenly rising number.
     stamped: bool
 
     def values(self, cells: Sequence[str]) -> list[str]:

@@ -23,12 +23,12 @@ def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
         if (found := _as_names(lines[index], layout)) is None:
             continue
         names, unsure = found
+        above = [_cells(line, layout) for line in lines[:index][::-1][:_ROWS_OF_A_HEADER]]
         if unsure or _is_padded(names, layout):
             on_request.append(names)
-        elif _are_units_or_settings(names, layout):
+        elif _are_units_or_settings(names, layout) or _repeat_under_names(names, above, layout):
             doubtful.append(names)
         else:
-            above = [_cells(line, layout) for line in lines[:index][::-1][:_ROWS_OF_A_HEADER]]
             whole = _told_apart(_completed(names, above), above, layout)
             values = [whole[column] for column in layout.numeric]
             rows = likely if len(set(values)) > len(values) / 2 else doubtful
@@ -52,6 +52,15 @@ def _are_units_or_settings(names: Sequence[str], layout: Layout) -> bool:
     if sets or label.lower() in ("unit", "units"):
         return True
     return sum(not name or bool(UNIT.fullmatch(name)) for name in values) > len(values) / 2
+
+
+def _repeat_under_names(
+    names: Sequence[str], above: Sequence[Sequence[str]], layout: Layout
+) -> bool:
+    """Whether they repeat where the row above names each column, as units of any kind do."""
+    own, upper = (set(layout.values(row)) - {""} for row in (names, above[0] if above else ()))
+    names_all = len(upper) == len(layout.numeric) and not any(map(is_number, upper))
+    return names_all and len(own) < len(upper) and not {"x", "y"} <= set(map(str.lower, own))
 
 
 def _cells(line: str, layout: Layout) -> list[str]:

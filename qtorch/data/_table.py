@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qtorch.data._clocks import rises_evenly
 from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, starts_with_a_word
 from qtorch.data._names import name_rows
 from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
@@ -19,6 +20,7 @@ from qtorch.data._rows import find_rows
 from qtorch.data._serial import strip_decorations
 from qtorch.data._splitting import find_separator, lines_of, sample_of, split
 
+_DATE_OR_TIME = re.compile(r"\d+([-/]\w+[-/]|\.\d\d?\.|:)\d")
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 # From pandas 3.1 on, that is the default and the option is deprecated.
 _EXACT_ROUNDING: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -132,5 +134,11 @@ def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
     if not numeric:
         raise ValueError("no column of numbers was found")
     labelled = 2 * sum(starts_with_a_word(row) for row in rows) > len(rows)
-    stamped = 2 * sum(bool(re.match(r"\d+([-/.]\w+[-/.]|:)\d", row[0])) for row in rows) > len(rows)
-    return Layout(separator, width, tuple(numeric), labelled, stamped and 0 not in numeric)
+    return Layout(separator, width, tuple(numeric), labelled, _are_stamps([row[0] for row in rows]))
+
+
+def _are_stamps(cells: Sequence[str]) -> bool:
+    if 2 * sum(_DATE_OR_TIME.match(cell) is not None for cell in cells) > len(cells):
+        return True
+    numbers = to_numbers([cell.replace(",", ".") for cell in cells], ".")
+    return rises_evenly(numbers)

@@ -350,3 +350,10 @@ def test_an_event_between_two_samples_is_no_row_but_one_in_a_samples_place_is_a_
 def test_metadata_beside_the_table_is_no_channel(tmp_path):
     text = table(header=None, row=",,{t},{}").replace(",,", "Length,40,", 1)
     close(read_recording(saved(tmp_path, text), interpolate=True), EXPECTED, 0)
+
+
+@pytest.mark.parametrize("units", ["-,-,-,-", "lux,lux,lux,ppm"])
+def test_units_of_any_kind_are_no_part_of_a_name(tmp_path, units):
+    assert load_recording(saved(tmp_path, table(header=f"a,b,c,d\n{units}"))).channels == tuple(
+        "abcd"
+    )

@@ -81,7 +81,7 @@ FORMS = {
     "framed by STX and ETX": table(header=None, row="\x02{}\x03"),
     "tabs and quotes in a note": table(header="w,x,y,z,note", row='{},"a\tb ""c'),
     "statistics below": table(
-        header="t,a,b,c,d", row="{t},{}", after="Max,1,2,3,4\nStd. Dev,1,2,3,4\n"
+        header="t,a,b,c,d", row="{t},{}", after="Max,1,2,3,4\nStd. Dev,1,2,3,4\nSkew,1,2,3,4\n"
     ),
     "statistics and channel numbers above": table(
         header="Time,101,102,103,104\nBest,1,2,3,4", row="10:00:{n:02},{}", after="Lag,1,2,3,4\n"
