@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from qtorch.data._columns import choose
@@ -55,7 +56,9 @@ def load_recording(
     Raises:
         ValueError: for a gap, naming its line and column, and for whatever is ambiguous.
     """
-    if columns is not None and (isinstance(columns, str) or len(columns) not in (3, 4)):
+    if columns is not None and (
+        isinstance(columns, str) or len(columns) not in (3, 4) or any(map(np.ndim, columns))
+    ):
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
     file = Path(path).expanduser()
     with naming(file):

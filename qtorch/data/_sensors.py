@@ -78,7 +78,7 @@ def read_sensors(
 ) -> Sensors:
     """The chosen columns. By default, one sensor's, or all if their names make sensors of them."""
     columns = _found_sensors(table) if columns is None else columns
-    groups = _given_groups(columns or ())
+    groups = [] if columns is None else _given_groups(columns)
     flat: Any = [column for group in groups for column in group] if groups else columns
     positions, names = choose(table, flat)
     channels = [label(names, position) for position in positions]

@@ -19,7 +19,8 @@ from qtorch.forecast._winner import RECENT_ROWS, Lead, Outlook, Setup, Winner, l
 from qtorch.lightning import RecordingDataModule
 
 _ROWS_PER_TAP, _FEWEST_ROWS = 8, 20
-_TIE = 1e-6  # dB
+# In dB: a difference that is none, and a gain beyond which only rounding is left.
+_TIE, _EXACT = 1e-6, 200
 
 
 def compare(
@@ -106,7 +107,8 @@ def _check_length(sensors: Sensors, taps: int, source: str) -> None:
 
 def _best(gains: dict[str, float]) -> str:
     """A tie goes to the simpler method, as when the network keeps only its linear path."""
-    return next(name for name, gain in gains.items() if not gain < max(gains.values()) - _TIE)
+    enough = min(max(gains.values()) - _TIE, _EXACT)
+    return next(name for name, gain in gains.items() if not gain < enough)
 
 
 class _Contest:

@@ -71,8 +71,9 @@ class Filter(Method):
                 advance(len(y[rows]))
         except DivergenceError as error:
             raise ValueError(
-                f"the samples are too far beyond the training rows' scale: {error}"
-            ) from None
+                "some samples are so far beyond the training rows' scale that a filter overflows. "
+                "If they mark gaps, give them as the missing option"
+            ) from error
         forecasts[-self.lead :] = self.layer(signal[-self.lead :])
         advance(start + self.lead)
         self._has_run = True

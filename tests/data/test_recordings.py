@@ -247,3 +247,11 @@ def test_an_accountants_negatives_do_not_hide_a_column(tmp_path, negative):
     path.write_text("a,b,c,d\n" + f"1,{negative},3,4\n" * 9)
     with pytest.raises(ValueError, match="line 2, column 'b'"):
         read_recording(path)
+
+
+def test_columns_may_be_any_sequence_but_no_groups(tmp_path):
+    path = saved(tmp_path, table())
+    for columns in (pd.Index(list("xyz")), np.arange(1, 4), range(1, 4)):
+        close(read_recording(path, columns)[:, 1:], EXPECTED[:, 1:], 0)
+    with pytest.raises(ValueError, match="three or four names"):
+        read_recording(path, [[0, 1, 2]] * 3)

@@ -177,6 +177,7 @@ def test_every_kind_of_input_gives_the_same(tmp_path):
         (VALUES[:, :2], {}, ValueError, "three or four"),
         (np.where(VALUES > 120, np.nan, VALUES), {}, ValueError, "not a finite number"),
         (np.ma.masked_greater(VALUES, 120), {}, ValueError, "not a finite number"),
+        (np.vstack([VALUES[:99], 1e300 * VALUES[:9]]), {"taps": 1}, ValueError, "missing option"),
         (VALUES.tolist(), {}, TypeError, "got list"),
         (VALUES, {"horizont": 2}, TypeError, "'horizont'"),
         (VALUES, {"columns": [[0, 1, 2], [0, 1]]}, ValueError, "for each sensor"),
@@ -227,3 +228,9 @@ def test_a_folder_that_is_damaged_or_newer_is_refused(tmp_path):
     file.write_bytes(file.read_bytes()[:50])
     with pytest.raises(ValueError, match="damaged"):
         load(tmp_path)
+
+
+def test_of_exact_methods_the_simplest_is_kept():
+    result = compare(np.arange(100.0)[:, None] * [1, 2, 3], taps=2, horizon=2)
+    assert result.best == "least_squares"
+    assert part(result.future, "forecast") == pytest.approx(np.outer([100, 101], [1, 2, 3]))
