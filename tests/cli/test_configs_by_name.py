@@ -40,6 +40,7 @@ def test_the_wheel_gets_every_config_that_needs_only_the_package():
     wheel = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]
     files = [f for f in (ROOT / "configs").glob("*") if " experiments." not in f.read_text("utf-8")]
     expected = {f"configs/{file.name}": f"qtorch/configs/{file.name}" for file in files}
+    expected["qtorch/cli/_launcher.py"] = "_qtorch_launcher.py"
     assert wheel["targets"]["wheel"]["force-include"] == expected
 
 

@@ -16,7 +16,7 @@ from tests.public.surface import public_names
 CPU = torch.device("cpu")
 #: Names that compute nothing of their own on a device.
 UNCHECKED = re.compile(
-    r"^(cli|data|interop|lightning|nn\.init)\.|check_ghr|AdaptiveFilter|DivergenceError"
+    r"^(cli|data|forecast|interop|lightning|nn\.init)\.|check_ghr|AdaptiveFilter|DivergenceError"
     r"|KnownTriples|param_groups|sum_of_squares|prune|fuse_batch_norm"
 )
 
