@@ -42,6 +42,9 @@ class Layout(NamedTuple):
         """Those of a row's cells that should hold numbers."""
         return [cells[column] for column in self.numeric if column < len(cells)]
 
+    def holds_mostly_numbers(self, cells: Sequence[str]) -> bool:
+        return 2 * sum(map(is_number, self.values(cells))) > len(self.numeric)
+
 
 def find_start(lines: Sequence[str], layout: Layout) -> int:
     """The index of the table's first row. A damaged row counts, so that it gets reported."""
@@ -117,8 +120,7 @@ def _is_metadata(
     full = (
         (distance, row[0])
         for distance, row in enumerate(later, 1)
-        if 2 * sum(map(is_number, layout.values(row))) > len(layout.numeric)
-        and (layout.labelled or not starts_with_a_word(row))
+        if layout.holds_mostly_numbers(row) and (layout.labelled or not starts_with_a_word(row))
     )
     found = list(itertools.islice(full, 4))
     try:

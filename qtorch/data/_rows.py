@@ -53,8 +53,8 @@ def find_rows(lines: Sequence[str], start: int, layout: Layout) -> Rows:
 
 
 def _is_like_a_row(line: str, layout: Layout) -> bool:
-    values = layout.values(split(line, layout.separator))
-    return bool(re.match(r"[-+\d]", line)) and 2 * sum(map(is_number, values)) > len(layout.numeric)
+    cells = split(line, layout.separator)
+    return bool(re.match(r"[-+\d]", line)) and layout.holds_mostly_numbers(cells)
 
 
 def _is_no_row(cells: Sequence[str], index: int, layout: Layout) -> bool:

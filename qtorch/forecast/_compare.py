@@ -1,7 +1,5 @@
 """Six forecasts of one recording, scored on the rows that none of them was tuned on."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -69,7 +67,7 @@ def compare(
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"the forecast trains in float64, on cpu or cuda, and not on {device}")
-    with _plain_torch():
+    with torch.inference_mode(False), torch.enable_grad():  # whatever the caller's modes are
         with stage("Reading", None, progress):
             given = open_input(samples, options)
             source, sensors = given.source, read(given, columns, options)
@@ -89,13 +87,6 @@ def compare(
             progress,
         )
         return Forecast(contest.report(source, setup.of_channels(sensors.samples), seed, device))
-
-
-@contextmanager
-def _plain_torch() -> Iterator[None]:
-    """Whatever the caller's modes are."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 def _check_length(sensors: Sensors, taps: int, source: str) -> None:

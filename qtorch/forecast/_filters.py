@@ -83,9 +83,9 @@ class Filter(Method):
         return type(self)(self.taps, lead, self.layer.in_features, self.options)
 
     def state(self) -> dict[str, Any]:
-        layer = copy.deepcopy(dict(self.layer.state_dict()))
+        layer = dict(self.layer.state_dict())
         del layer["past_weights"]  # which grow with the lead, and which each run sets afresh
-        return {"options": self.options, "layer": layer}
+        return {"options": self.options, "layer": copy.deepcopy(layer)}
 
     @classmethod
     def restored(cls, taps: int, lead: int, sensors: int, state: dict[str, Any]) -> Self:

@@ -51,7 +51,7 @@ def write_results(report: Report, out: Path, progress: bool) -> list[Path]:
         # Excel reads UTF-8 only after a byte order mark, which other programs may trip over.
         encoding = "utf-8" if "".join(report.names).isascii() else "utf-8-sig"
         _write_table(folder / _PREDICTIONS, parts, encoding, advance)
-        _write_table(folder / _FUTURE, [report.future()], encoding, unreported)
+        _write_table(folder / _FUTURE, [report.future], encoding, unreported)
         (folder / _METRICS).write_text(json.dumps(report.metrics(), indent=2) + "\n")
         if report.network is not None:
             torch.save(

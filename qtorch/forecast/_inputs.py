@@ -141,8 +141,8 @@ def read_like(
         ]:
             found = [given.table.headers[0][column] for column in given.table.numeric][:60]
             raise _different(given, channels, f"lacks {lacking}, and has the columns {found}")
-        columns = [wanted[end - size : end] for end, size in zip(ends, sizes, strict=True)]
-    elif columns is not None and not any(map(np.ndim, columns)) and len(columns) == len(channels):
+        columns = wanted
+    if columns is not None and not any(map(np.ndim, columns)) and len(columns) == len(channels):
         flat: Any = columns
         columns = [flat[end - size : end] for end, size in zip(ends, sizes, strict=True)]
     sensors = read(given, columns, reading)

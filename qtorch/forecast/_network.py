@@ -10,6 +10,7 @@ from qtorch import conj, linalg
 from qtorch.forecast._methods import OfWindows, Pairs, affine, affine_fit, pairs_of
 from qtorch.forecast._progress import Advance
 from qtorch.lightning import ForecastNetwork
+from qtorch.nn import QMSELoss
 from qtorch.nn.functional import widely_linear
 from qtorch.optim import QuaternionNewton
 
@@ -123,8 +124,8 @@ def _thinned(pairs: Pairs) -> Pairs:
 
 
 def _loss(network: ForecastNetwork, pairs: Pairs) -> Tensor:
-    errors: Tensor = network(pairs[0]) - pairs[1]
-    return errors.square().sum(-1).mean()
+    loss: Tensor = QMSELoss()(network(pairs[0]), pairs[1])
+    return loss
 
 
 @torch.no_grad()

@@ -49,7 +49,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
     shown = torch.arange(max(end - max(_FEWEST_SHOWN, 3 * horizon), report.first_scored), end)
     past, future, colour = (
         report.in_units(report.forecasts[best][shown]),
-        report.future(),
+        report.future,
         _COLOURS[best],
     )
     names = report.names[:_MOST_PANELS]
@@ -88,7 +88,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
 
 
 def _plot_gains(axes: Axes, report: Report) -> None:
-    gains = report.scores()["gain_db"]
+    gains = report.scores["gain_db"]
     names = [f"{name} (kept)" if name == report.winner.name else name for name in gains.index]
     lengths = np.nan_to_num(gains.to_numpy(), posinf=0, neginf=0)
     bars = axes.barh(names, lengths, 0.6, color=[_COLOURS[name] for name in gains.index])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class Report:
         mean, scale = self.winner.setup.moments()
         return scaled * scale + mean
 
+    @cached_property
     def scores(self) -> pd.DataFrame:
         truth, scale = self.truth[self.first_scored :], self.winner.setup.moments()[1]
         rows = {}
@@ -66,6 +68,7 @@ class Report:
         }
         return pd.DataFrame({"row": np.arange(self.first_scored, len(self.values))[rows], **table})
 
+    @cached_property
     def future(self) -> pd.DataFrame:
         """Each sample's forecast is that of the shortest lead that reaches it."""
         rows = []
@@ -80,7 +83,7 @@ class Report:
         return pd.DataFrame(rows)
 
     def metrics(self) -> dict[str, Any]:
-        scores, setup = self.scores(), self.winner.setup
+        scores, setup = self.scores, self.winner.setup
         errors = scores.iloc[:, 1:-1].set_axis(self.names, axis=1)
         found = {
             "gain_db": scores["gain_db"].to_dict(),

@@ -36,7 +36,7 @@ class Forecast:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row for each method: ``gain_db``, ``rmse`` of each channel, and ``settings``."""
-        return self._report.scores()
+        return self._report.scores.copy()
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
@@ -46,7 +46,7 @@ class Forecast:
     @cached_property
     def future(self) -> pd.DataFrame:
         """A row for each sample up to the horizon: each channel's forecast, low and high."""
-        return self._report.future()
+        return self._report.future.copy()
 
     def save(self, folder: str | PathLike[str], *, progress: bool = False) -> list[Path]:
         """Write the command's files, and return their paths. If it fails, the folder is as it was.

@@ -30,7 +30,7 @@ def _task(report: Report) -> list[str]:
 
 def _scores(report: Report) -> list[str]:
     rows = [["method", "gain (dB)", *(f"rmse {name}" for name in report.names), "settings"]]
-    for name, (gain, *errors, settings) in (scores := report.scores()).iterrows():
+    for name, (gain, *errors, settings) in (scores := report.scores).iterrows():
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
     lines, gains = _aligned(rows), scores["gain_db"]
     if report.training is None and gains[report.winner.name] < gains["last_value"] - _MISFIT:
@@ -39,7 +39,7 @@ def _scores(report: Report) -> list[str]:
 
 
 def _future(report: Report) -> list[str]:
-    future, held = report.future(), report.outlooks[-1].held
+    future, held = report.future, report.outlooks[-1].held
     lines = [f"Best on the training rows: {report.winner.name}. " if report.training else ""]
     lines[0] += (
         f"The {LEVEL:.0%} band held for {held:.1%} of the scored values."
