@@ -35,12 +35,18 @@ class _Dense(WeightedLayer):
 
 
 class QLinear(_Dense):
-    """y = W ⊗ x + b, with a quarter of the weights of a real layer of the same width.
+    """A dense layer whose weights are quaternions: the twin of :class:`torch.nn.Linear`.
+
+    Each weight multiplies its input from the left, by the Hamilton product ⊗::
+
+        y[o] = Σ_i weight[o, i] ⊗ x[i] + bias[o]
+
+    It has a quarter of the weights of a real layer of the same width.
 
     Args:
         in_features: the number of input quaternions.
         out_features: the number of output quaternions.
-        bias: whether to learn b.
+        bias: whether to learn a bias.
         device: where the parameters live.
         dtype: their dtype.
         algorithm: ``"auto"`` chooses by shape among ``"eight"`` real products for large work,
@@ -51,8 +57,12 @@ class QLinear(_Dense):
         - output: ``(*, out_features, 4)``
         - ``weight``: ``(out_features, in_features, 4)``; ``bias``: ``(out_features, 4)``
 
-    >>> qtorch.nn.QLinear(3, 5)(torch.randn(2, 3, 4)).shape
-    torch.Size([2, 5, 4])
+    Example:
+        >>> layer = qtorch.nn.QLinear(3, 5)
+        >>> layer(torch.randn(2, 3, 4)).shape
+        torch.Size([2, 5, 4])
+        >>> layer.weight.numel(), torch.nn.Linear(12, 20).weight.numel()
+        (60, 240)
     """
 
     def __init__(
