@@ -1,1 +1,5 @@
-"""Elementwise quaternion functions. Users reach them at the top level, as ``qtorch.mul``."""
+"""Quaternion arithmetic, elementary functions, rotations and changes of layout.
+
+A quaternion tensor is a real tensor with a last dimension of 4, ordered w, x, y, z. These functions
+are exported at the top level, as ``qtorch.mul`` is.
+"""

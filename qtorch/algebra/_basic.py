@@ -11,34 +11,80 @@ from qtorch.algebra._product import conj, mul
 
 
 def real(q: Tensor, keepdim: bool = False) -> Tensor:
-    """The real part w, as a view of shape ``(...)``, or ``(..., 1)`` with ``keepdim``."""
+    """The real part w of each quaternion w + x i + y j + z k, as a view.
+
+    Args:
+        q: the quaternions.
+        keepdim: whether to keep a last dimension of 1, so that the result broadcasts with ``q``.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``(*)``, or ``(*, 1)`` with ``keepdim``
+
+    Example:
+        >>> qtorch.real(torch.tensor([[1.0, 2.0, 3.0, 4.0], [5.0, 6.0, 7.0, 8.0]]))
+        tensor([1., 5.])
+    """
     check_quaternion("q", q)
     return q[..., :1] if keepdim else q[..., 0]
 
 
 def imag(q: Tensor) -> Tensor:
-    """The imaginary part (x, y, z), as a view of shape ``(..., 3)``."""
+    """The imaginary part (x, y, z) of each quaternion w + x i + y j + z k, as a view.
+
+    Args:
+        q: the quaternions.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``(*, 3)``
+
+    Example:
+        >>> qtorch.imag(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        tensor([2., 3., 4.])
+    """
     check_quaternion("q", q)
     return q[..., 1:]
 
 
 def pure(v: Tensor) -> Tensor:
-    """The quaternions (0, x, y, z) of vectors ``(..., 3)``.
+    """Turn 3-D vectors (x, y, z) into the pure quaternions x i + y j + z k, whose real part is 0.
 
-    >>> qtorch.pure(torch.tensor([1.0, 2.0, 3.0]))
-    tensor([0., 1., 2., 3.])
+    :func:`imag` gives the vectors back.
+
+    Args:
+        v: the vectors, such as an accelerometer's readings.
+
+    Shape:
+        - v: ``(*, 3)``
+        - output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.pure(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([0., 1., 2., 3.])
     """
     check_trailing("v", v, 3)
     return torch.nn.functional.pad(v, (1, 0))
 
 
 def abs(q: Tensor, keepdim: bool = False) -> Tensor:
-    """The modulus |q|, of shape ``(...)``, or ``(..., 1)`` with ``keepdim``.
+    """The modulus, or length, of each quaternion: |q| = √(w² + x² + y² + z²).
 
-    It is right where |q|² would overflow or underflow. Its derivatives at 0 are 0.
+    It is accurate even where |q|² would overflow or underflow. Its derivatives at 0 are 0, so for
+    a squared modulus with the right Hessian there, write ``q.square().sum(-1)``.
 
-    >>> qtorch.abs(torch.tensor([1.0, 2.0, 2.0, 4.0]))
-    tensor(5.)
+    Args:
+        q: the quaternions.
+        keepdim: whether to keep a last dimension of 1, so that the result broadcasts with ``q``.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``(*)``, or ``(*, 1)`` with ``keepdim``
+
+    Example:
+        >>> q = torch.tensor([1.0, 2.0, 2.0, 4.0])
+        >>> qtorch.abs(q), qtorch.abs(1e30 * q)
+        (tensor(5.), tensor(5.0000e+30))
     """
     check_quaternion("q", q)
     modulus = length(q).to(q.dtype)
@@ -46,10 +92,22 @@ def abs(q: Tensor, keepdim: bool = False) -> Tensor:
 
 
 def inv(q: Tensor) -> Tensor:
-    """The inverse q* / |q|² of each quaternion. That of 0 is NaN.
+    """The inverse of each quaternion: q⁻¹ = q* / |q|², where q* is the conjugate.
 
-    >>> qtorch.inv(torch.tensor([1.0, 1.0, 1.0, 1.0]))
-    tensor([ 0.2500, -0.2500, -0.2500, -0.2500])
+    It satisfies q q⁻¹ = q⁻¹ q = 1. For the inverse of a matrix, see :func:`qtorch.linalg.inv`.
+
+    Args:
+        q: the quaternions. The inverse of 0 is NaN.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> q = torch.tensor([1.0, 1.0, 1.0, 1.0])
+        >>> qtorch.inv(q)
+        tensor([ 0.2500, -0.2500, -0.2500, -0.2500])
+        >>> qtorch.mul(q, qtorch.inv(q))
+        tensor([1., 0., 0., 0.])
     """
     check_quaternion("q", q)
     scaled, scale = rescale(q)
@@ -57,21 +115,44 @@ def inv(q: Tensor) -> Tensor:
 
 
 def normalize(q: Tensor) -> Tensor:
-    """The unit quaternions q / |q|. Zero stays zero, with derivatives of zero."""
+    """Scale each quaternion to a modulus of 1: q / |q|.
+
+    Args:
+        q: the quaternions. Zero stays zero, with derivatives of zero.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.normalize(torch.tensor([[3.0, 0.0, 4.0, 0.0], [0.0, 0.0, 0.0, 0.0]]))
+        tensor([[0.6000, 0.0000, 0.8000, 0.0000],
+                [0.0000, 0.0000, 0.0000, 0.0000]])
+    """
     check_quaternion("q", q)
     return direction(q, 0.0).to(q.dtype)
 
 
 def involution(q: Tensor, mu: str | Tensor) -> Tensor:
-    """The rotation q^μ = μ q μ⁻¹.
+    """Rotate the imaginary part of each quaternion by another quaternion: q^μ = μ q μ⁻¹.
+
+    The real part and the modulus stay the same. For μ = i, j or k the rotation is a half turn about
+    that axis, so it negates the other two imaginary components and is its own inverse, which is
+    why it is called an involution. Widely linear models and :mod:`qtorch.calculus` use these three.
 
     Args:
-        q: quaternions ``(..., 4)``.
-        mu: ``"1"``, ``"i"``, ``"j"`` or ``"k"``, which only flip signs, or non-zero quaternions
-            that broadcast with ``q``.
+        q: the quaternions.
+        mu: μ, as ``"1"``, ``"i"``, ``"j"`` or ``"k"``, or as non-zero quaternions of any scale.
 
-    >>> qtorch.involution(torch.tensor([1.0, 2.0, 3.0, 4.0]), "j")
-    tensor([ 1., -2.,  3., -4.])
+    Shape:
+        - q, and mu if it is a tensor: ``(*, 4)``, with leading dimensions that broadcast
+        - output: ``(*, 4)``
+
+    Example:
+        >>> q = torch.tensor([1.0, 2.0, 3.0, 4.0])
+        >>> qtorch.involution(q, "j")
+        tensor([ 1., -2.,  3., -4.])
+        >>> qtorch.involution(q, torch.ones(4))  # a third of a turn, which takes i to j to k to i
+        tensor([1., 4., 2., 3.])
     """
     check_quaternion("q", q)
     if not isinstance(mu, Tensor):

@@ -34,7 +34,7 @@ _ATAN_OVER_X = tuple((-1) ** n / (2 * n + 1) for n in range(9))
 
 
 class Polar(NamedTuple):
-    """modulus · (cos angle + axis · sin angle)."""
+    """The polar form q = modulus · (cos angle + axis · sin angle), as :func:`to_polar` gives it."""
 
     modulus: Tensor
     axis: Tensor
@@ -42,13 +42,23 @@ class Polar(NamedTuple):
 
 
 def polar(modulus: Tensor | float, axis: Tensor, angle: Tensor | float) -> Tensor:
-    """The quaternions modulus · (cos angle + axis · sin angle), of shape ``(..., 4)``.
+    """Build quaternions from their polar form: modulus · (cos angle + axis · sin angle).
+
+    The axis stands for the pure quaternion x i + y j + z k. :func:`to_polar` is the inverse.
 
     Args:
-        modulus: ``(...)``, or a number.
-        axis: unit vectors ``(..., 3)``. They are not normalized: another length scales the
-            imaginary part.
-        angle: ``(...)`` in radians, or a number. As a rotation, the result turns by twice this.
+        modulus: the length of each quaternion, as a number or a real tensor.
+        axis: unit vectors. They are not normalized: any other length scales the imaginary part.
+        angle: in radians, as a number or a real tensor. As a rotation, the result turns about the
+            axis by twice this angle.
+
+    Shape:
+        - modulus and angle: ``(*)``; axis: ``(*, 3)``. The leading dimensions broadcast.
+        - output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.polar(2.0, torch.tensor([0.0, 0.0, 1.0]), torch.pi / 3)  # 1 + √3 k
+        tensor([1.0000, 0.0000, 0.0000, 1.7321])
     """
     check_trailing("axis", axis, 3)
     modulus = real_factor("modulus", modulus, "axis", axis)
@@ -58,12 +68,23 @@ def polar(modulus: Tensor | float, axis: Tensor, angle: Tensor | float) -> Tenso
 
 
 def to_polar(q: Tensor) -> Polar:
-    """The modulus ``(...)``, unit axis ``(..., 3)`` and angle ``(...)`` in [0, π] of ``q``.
+    """Split quaternions into their polar form: q = modulus · (cos angle + axis · sin angle).
 
-    Real numbers get the axis i.
+    :func:`polar` is the inverse.
 
-    >>> qtorch.to_polar(torch.tensor([0.0, 0.0, 2.0, 0.0]))
-    Polar(modulus=tensor(2.), axis=tensor([0., 1., 0.]), angle=tensor(1.5708))
+    Args:
+        q: the quaternions. A real number has no axis of its own, and is given the axis i.
+
+    Returns:
+        A named tuple of the ``modulus``, the unit vector ``axis``, and the ``angle`` in [0, π].
+
+    Shape:
+        - q: ``(*, 4)``
+        - modulus and angle: ``(*)``; axis: ``(*, 3)``
+
+    Example:
+        >>> qtorch.to_polar(torch.tensor([0.0, 0.0, 2.0, 0.0]))
+        Polar(modulus=tensor(2.), axis=tensor([0., 1., 0.]), angle=tensor(1.5708))
     """
     check_quaternion("q", q)
     unit = direction(q, ONE.like(q))
@@ -72,7 +93,25 @@ def to_polar(q: Tensor) -> Polar:
 
 
 def exp(q: Tensor) -> Tensor:
-    """The exponential e^w (cos |v| + v sin |v| / |v|) of q = w + v, of shape ``(..., 4)``."""
+    """The exponential of each quaternion.
+
+    For q = w + v, with the real part w and the imaginary part v::
+
+        exp q = e^w (cos |v| + v sin |v| / |v|)
+
+    The value and its derivatives are right at v = 0 too. In general, exp(p + q) equals
+    exp(p) exp(q) only for p and q that commute.
+
+    Args:
+        q: the quaternions.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.exp(torch.tensor([0.0, 0.0, torch.pi / 6, 0.0]))  # cos 30° + j sin 30°
+        tensor([0.8660, 0.0000, 0.5000, 0.0000])
+    """
     check_quaternion("q", q)
     w, v = _split(widen(q))
     small = squared_length(v) < SERIES_LIMIT
@@ -85,10 +124,20 @@ def exp(q: Tensor) -> Tensor:
 
 
 def log(q: Tensor) -> Tensor:
-    """The principal logarithm ln |q| + axis · angle. log(−1) is π i, and log(0) is −inf.
+    """The principal logarithm of each quaternion: ln |q| + axis · angle.
 
-    >>> qtorch.log(torch.tensor([0.5, 0.5, 0.0, 0.0]))
-    tensor([-0.3466,  0.7854,  0.0000,  0.0000])
+    The axis and the angle, which lies in [0, π], are those of :func:`to_polar`. A negative real
+    number is given the axis i, so log(−1) is π i, as for complex numbers.
+
+    Args:
+        q: the quaternions. The logarithm of 0 is the real number −inf.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.log(torch.tensor([1.0, 0.0, 1.0, 0.0]))  # ln √2 + j π/4
+        tensor([0.3466, 0.0000, 0.7854, 0.0000])
     """
     check_quaternion("q", q)
     scaled, scale = rescale(q)
@@ -107,10 +156,20 @@ def argument(q: Tensor) -> Tensor:
 
 
 def sqrt(q: Tensor) -> Tensor:
-    """The square root whose real part is not negative. sqrt(−1) is i.
+    """The principal square root of each quaternion: the r with r r = q and a real part ≥ 0.
 
-    >>> qtorch.sqrt(torch.tensor([-3.0, 0.0, 4.0, 0.0]))
-    tensor([1., 0., 2., 0.])
+    A negative real number has infinitely many such roots. The one on the axis i is chosen, so
+    sqrt(−1) is i, as for complex numbers.
+
+    Args:
+        q: the quaternions.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.sqrt(torch.tensor([-3.0, 0.0, 4.0, 0.0]))  # (1 + 2j)² = −3 + 4j
+        tensor([1., 0., 2., 0.])
     """
     check_quaternion("q", q)
     scaled, scale = rescale(q)
@@ -126,16 +185,22 @@ def sqrt(q: Tensor) -> Tensor:
 
 
 def pow(q: Tensor, t: Tensor | float) -> Tensor:
-    """The principal power q^t = exp(t log q), with 0⁰ = 1.
+    """Raise each quaternion to a real power: q^t = exp(t log q), with 0⁰ = 1.
 
-    At q = 0, derivatives that are infinite, such as the first for t = 0.5, are NaN.
+    It raises the modulus to the power t and multiplies the angle of :func:`to_polar` by t. At
+    q = 0, derivatives that would be infinite, such as the first for t = 0.5, are NaN.
 
     Args:
-        q: quaternions ``(..., 4)``.
-        t: a real number, or a real tensor that broadcasts with the leading dimensions ``(...)``.
+        q: the quaternions. As in :func:`log`, a negative real number is given the axis i.
+        t: the exponent, as a number or a real tensor. An ``int`` is computed by multiplication.
 
-    >>> qtorch.pow(torch.tensor([1.0, 1.0, 0.0, 0.0]), 3)
-    tensor([-2.,  2.,  0.,  0.])
+    Shape:
+        - q: ``(*, 4)``; t: ``(*)``. The leading dimensions broadcast.
+        - output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.pow(torch.tensor([1.0, 1.0, 0.0, 0.0]), 3)  # (1 + i)³ = −2 + 2i
+        tensor([-2.,  2.,  0.,  0.])
     """
     check_quaternion("q", q)
     base = widen(q)

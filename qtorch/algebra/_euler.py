@@ -18,23 +18,25 @@ _LOCK = {torch.float64: 1e-7, torch.float32: 2.0**-21}
 
 
 def from_euler(angles: Tensor, order: str) -> Tensor:
-    """The unit quaternions of successive turns about coordinate axes.
+    """Turn Euler angles into unit quaternions, by composing rotations about coordinate axes.
 
-    With x(a) = cos(a/2) + i sin(a/2), and y and z alike, ``"XYZ"`` gives x(a) y(b) z(c) and
-    ``"xyz"`` gives z(c) y(b) x(a). The result is smooth in the angles, so w may be negative.
+    Write x(a) = cos(a/2) + i sin(a/2) for the rotation by a about the x axis, and likewise y and z.
+    For the angles (a, b, c), ``"XYZ"`` gives x(a) y(b) z(c), and ``"xyz"`` gives z(c) y(b) x(a).
+    The result is smooth in the angles, so its real part may be negative.
 
     Args:
         angles: in radians, one for each letter of ``order``.
-        order: one to three axes, with no two neighbours alike. Lower case is extrinsic, about
-            the fixed axes, and upper case is intrinsic, about the axes of the turning body.
+        order: one to three axes, as in SciPy, with no axis twice in a row. Lower case is extrinsic,
+            about the fixed axes. Upper case is intrinsic, about the axes of the turning body.
 
     Shape:
-        - angles: ``(*, len(order))``, or ``()`` for one turn about one axis
+        - angles: ``(*, len(order))``, or ``()`` for one rotation about one axis
         - output: ``(*, 4)``
 
-    >>> yaw_pitch_roll = torch.tensor([torch.pi / 2, 0.0, torch.pi / 2])
-    >>> qtorch.from_euler(yaw_pitch_roll, "ZYX")
-    tensor([0.5000, 0.5000, 0.5000, 0.5000])
+    Example:
+        >>> yaw_pitch_roll = torch.tensor([torch.pi / 2, 0.0, torch.pi / 2])
+        >>> qtorch.from_euler(yaw_pitch_roll, "ZYX")  # (1 + k)(1 + i) / 2
+        tensor([0.5000, 0.5000, 0.5000, 0.5000])
     """
     axes, extrinsic = _parse(order, fewest=1)
     check_real("angles", angles)
@@ -51,25 +53,28 @@ def from_euler(angles: Tensor, order: str) -> Tensor:
 
 
 def to_euler(q: Tensor, order: str) -> Tensor:
-    """The angles (a, b, c) for which :func:`from_euler` gives the rotation ``q``.
+    """The Euler angles (a, b, c) of rotations, in radians: the inverse of :func:`from_euler`.
 
     a and c lie in [−π, π]. b lies in [−π/2, π/2] if the three axes differ, and otherwise in [0, π].
-    At either end of that range is gimbal lock, where only a + c or a − c is determined. Within
-    10⁻⁷ of it, or 5·10⁻⁷ below float64, c is zero as in SciPy, and a and c have NaN derivatives.
+
+    At either end of b's range is gimbal lock, where only a + c or a − c is determined. There c is
+    set to zero, as in SciPy, and a and c have NaN derivatives. This applies within 10⁻⁷ of the end
+    in float64, and within 5·10⁻⁷ in other dtypes.
 
     Args:
-        q: rotations. Their scale and sign do not matter, and zero gives zeros.
+        q: the rotations. Their scales and signs do not matter. Zero gives three zeros.
         order: three axes, as in :func:`from_euler`.
 
     Shape:
         - q: ``(*, 4)``
-        - output: ``(*, 3)``, in radians
+        - output: ``(*, 3)``
 
-    >>> qtorch.to_euler(torch.tensor([1.0, 1.0, 1.0, 1.0]), "ZYX")
-    tensor([1.5708, 0.0000, 1.5708])
-    >>> locked = qtorch.from_euler(torch.tensor([0.25, 0.0, 0.5]), "zxz")
-    >>> qtorch.to_euler(locked, "zxz")
-    tensor([0.7500, 0.0000, 0.0000])
+    Example:
+        >>> qtorch.to_euler(torch.tensor([1.0, 1.0, 1.0, 1.0]), "ZYX")
+        tensor([1.5708, 0.0000, 1.5708])
+        >>> locked = qtorch.from_euler(torch.tensor([0.25, 0.0, 0.5]), "zxz")
+        >>> qtorch.to_euler(locked, "zxz")  # only the sum of the outer angles is known
+        tensor([0.7500, 0.0000, 0.0000])
     """
     check_quaternion("q", q)
     axes, extrinsic = _parse(order, fewest=3)

@@ -7,8 +7,9 @@ from torch import Tensor
 def nan_slope(x: Tensor, where: Tensor) -> Tensor:
     """Zeros like ``x``, to add to a result. At ``where``, their derivative in ``x`` is NaN.
 
-    Unlike with ``nan_beyond``, a gradient of zero passes, so the function's other results keep
-    their derivatives. Any other gradient overflows along two paths, and meets as inf − inf.
+    Unlike with ``nan_beyond``, an incoming gradient of zero stays zero, so a loss that uses only
+    the function's other results keeps its derivatives. Any other gradient overflows to inf in one
+    term and to −inf in the other, and their sum is NaN.
     """
     huge = where.to(x.dtype) * torch.finfo(x.dtype).max
     zeros = x - x.detach()

@@ -19,27 +19,35 @@ _FINAL_SQUARINGS = 3
 
 
 def mean_rotation(q: Tensor, dim: int, weights: Tensor | None = None) -> Tensor:
-    """The chordal mean: the rotation R that minimises Σ wₙ ‖R − Rₙ‖², in the Frobenius norm.
+    """Average rotations along a dimension, whatever the signs of their quaternions.
 
-    It is the leading eigenvector of Σ wₙ qₙ qₙᵀ / |qₙ|², as a unit quaternion whose real part is
-    not negative. Where several rotations tie, as for two that are a half turn apart, it is one of
-    them, and its derivatives are NaN. A mean is NaN if it has a negative weight, an entry that is
-    not finite, or nothing to average. The other means of the batch are not affected.
+    This is the chordal mean: the rotation matrix R that minimises Σ wₙ ‖R − Rₙ‖² in the Frobenius
+    norm, where Rₙ is the matrix of the nth quaternion qₙ and wₙ is its weight. As a quaternion, it
+    is the leading eigenvector of the real 4×4 matrix Σ wₙ qₙ qₙᵀ / |qₙ|².
+
+    Where several rotations tie, as for two that are a half turn apart, the mean is one of them, and
+    its derivatives are NaN. A mean is NaN if it has a negative weight, an entry that is not finite,
+    or nothing to average. The other means of the batch are not affected.
 
     Args:
-        q: rotations. Their scales and signs do not matter. Zeros are left out, so they can pad.
+        q: the rotations. Their scales and signs do not matter. Zeros are left out of the mean, so
+            they can serve as padding.
         dim: the dimension to average over, not counting the trailing 4.
-        weights: of any scale, or a boolean mask. Equal by default.
+        weights: non-negative weights of any scale, or a boolean mask. By default, all are equal.
+
+    Returns:
+        Unit quaternions whose real part is not negative.
 
     Shape:
         - q: ``(*, 4)``
         - weights: one-dimensional, along ``dim``, or else a shape that broadcasts with ``(*)``
         - output: ``(*, 4)`` without ``dim``
 
-    >>> about_z = qtorch.from_euler(torch.tensor([[0.2], [0.6]]), "z")
-    >>> about_z[1] *= -5
-    >>> qtorch.to_rotvec(qtorch.mean_rotation(about_z, 0))
-    tensor([0.0000, 0.0000, 0.4000])
+    Example:
+        >>> about_z = qtorch.from_euler(torch.tensor([[0.2], [0.6]]), "z")
+        >>> about_z[1] *= -5  # still the same rotation
+        >>> qtorch.to_rotvec(qtorch.mean_rotation(about_z, 0))
+        tensor([0.0000, 0.0000, 0.4000])
     """
     check_quaternion("q", q)
     dim = leading_dim("dim", dim, q.ndim - 1)

@@ -11,23 +11,48 @@ from qtorch._ops.scan import running_products
 
 
 def conj(q: Tensor) -> Tensor:
-    """The conjugate q* = (w, −x, −y, −z), of shape ``(..., 4)``.
+    """The conjugate of each quaternion: q* = w − x i − y j − z k.
 
-    >>> qtorch.conj(torch.tensor([1.0, 2.0, 3.0, 4.0]))
-    tensor([ 1., -2., -3., -4.])
+    It reverses products, (p q)* = q* p*, and for a unit quaternion it is the inverse.
+
+    Args:
+        q: the quaternions.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.conj(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        tensor([ 1., -2., -3., -4.])
     """
     check_quaternion("q", q)
     return q * CONJUGATE.like(q)
 
 
 def mul(p: Tensor, q: Tensor) -> Tensor:
-    """The Hamilton product p q of ``(..., 4)`` tensors, ordered w, x, y, z.
+    """Multiply quaternions elementwise, by the Hamilton product p q.
 
-    Leading dimensions broadcast and dtypes promote, as in :func:`torch.mul`.
+    The product follows from i² = j² = k² = i j k = −1. For real parts a and b, and imaginary parts
+    u and v, with the dot product · and the cross product ×::
 
-    >>> one, i, j, k = torch.eye(4)
-    >>> qtorch.mul(i, j)
-    tensor([0., 0., 0., 1.])
+        (a + u)(b + v) = (a b − u · v) + (a v + b u + u × v)
+
+    The order of the factors matters. Leading dimensions broadcast and dtypes promote, as in
+    :func:`torch.mul`. Note that ``p * q`` is a different thing: it multiplies real components.
+
+    Args:
+        p: the left factors.
+        q: the right factors.
+
+    Shape:
+        - p, q and output: ``(*, 4)``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> qtorch.mul(i, j)
+        tensor([0., 0., 0., 1.])
+        >>> torch.equal(qtorch.mul(j, i), -k)
+        True
     """
     check_quaternion("p", p)
     check_quaternion("q", q)
@@ -38,24 +63,27 @@ def mul(p: Tensor, q: Tensor) -> Tensor:
 
 
 def cumprod(q: Tensor, dim: int) -> Tensor:
-    """The running products q₀, q₀ q₁, q₀ q₁ q₂, ..., each new factor on the right.
+    """The running Hamilton products q₀, q₀ q₁, q₀ q₁ q₂, ... along a dimension.
 
-    That is the order in which a gyroscope's steps compose, as they are measured in the body's
-    frame. It takes 2n products in 2 log₂ n rounds, and half types accumulate in float32.
-    Products of inner runs, such as q₂ q₃, are formed too, and must not overflow either.
+    Each new factor goes on the right. That is the order in which a gyroscope's steps compose, since
+    they are measured in the body's frame.
+
+    For n factors, a parallel scan takes 2n products in 2 log₂ n rounds. It also forms products of
+    inner runs, such as q₂ q₃, so those must not overflow either. Half types accumulate in float32.
 
     Args:
-        q: any quaternions. Derivatives are right at zeros too.
+        q: quaternions of any modulus. Derivatives are right even where some are zero.
         dim: the dimension to run along, not counting the trailing 4.
 
     Shape:
         - q and output: ``(*, 4)``
 
-    >>> one, i, j, k = torch.eye(4)
-    >>> qtorch.cumprod(torch.stack([i, j, k]), 0)
-    tensor([[ 0.,  1.,  0.,  0.],
-            [ 0.,  0.,  0.,  1.],
-            [-1.,  0.,  0.,  0.]])
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> qtorch.cumprod(torch.stack([i, j, k]), 0)  # i, then i j = k, then i j k = −1
+        tensor([[ 0.,  1.,  0.,  0.],
+                [ 0.,  0.,  0.,  1.],
+                [-1.,  0.,  0.,  0.]])
     """
     check_quaternion("q", q)
     dim = leading_dim("dim", dim, q.ndim - 1)

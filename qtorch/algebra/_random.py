@@ -17,23 +17,27 @@ def random_rotation(
     dtype: torch.dtype | None = None,
     device: torch.device | str | int | None = None,
 ) -> Tensor:
-    """Unit quaternions n / |n| of standard normal n, which are uniform over all rotations.
+    """Draw unit quaternions that are uniformly distributed over all rotations.
 
-    They cover the whole sphere, so q is as likely as −q.
+    Each is n / |n|, where n has four standard normal components. They cover the whole unit sphere,
+    so q is as likely as −q.
 
     Args:
         size: the leading dimensions, as integers or as one sequence. With none, one rotation.
         generator: the source of random numbers, by default torch's global one.
-        dtype: a real floating-point dtype, by default torch's.
+        dtype: a real floating-point dtype, by default torch's default dtype.
         device: where the result lives, by default on torch's default device.
 
     Shape:
         - output: ``(*size, 4)``
 
-    >>> qtorch.random_rotation(2, 3).shape
-    torch.Size([2, 3, 4])
-    >>> qtorch.abs(qtorch.random_rotation()).round(decimals=4)
-    tensor(1.)
+    Example:
+        >>> q = qtorch.random_rotation(2, 3)
+        >>> q.shape
+        torch.Size([2, 3, 4])
+        >>> qtorch.abs(q).round(decimals=4)
+        tensor([[1., 1., 1.],
+                [1., 1., 1.]])
     """
     shape: Sequence[Any] = size
     if len(size) == 1 and isinstance(size[0], (tuple, list)):

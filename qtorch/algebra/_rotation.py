@@ -17,11 +17,24 @@ _POLAR_STEPS = {torch.float32: 5, torch.float64: 6}
 
 
 def rotate(q: Tensor, v: Tensor) -> Tensor:
-    """Rotate vectors ``(..., 3)`` by q v q⁻¹. The scale of ``q`` does not matter.
+    """Rotate 3-D vectors by quaternions: q v q⁻¹, with v read as a pure quaternion.
 
-    >>> quarter_turn_about_z = torch.tensor([1.0, 0.0, 0.0, 1.0])
-    >>> qtorch.rotate(quarter_turn_about_z, torch.tensor([1.0, 0.0, 0.0]))
-    tensor([0., 1., 0.])
+    The quaternion cos(θ/2) + u sin(θ/2) turns vectors by the angle θ about the unit axis u, by the
+    right-hand rule. The vectors move and the axes stay fixed. To rotate by p and then by q, use
+    ``qtorch.mul(q, p)``.
+
+    Args:
+        q: the rotations. Their scales and signs do not matter. Zero gives NaN.
+        v: the vectors.
+
+    Shape:
+        - q: ``(*, 4)``; v: ``(*, 3)``. The leading dimensions broadcast.
+        - output: ``(*, 3)``
+
+    Example:
+        >>> quarter_turn_about_z = torch.tensor([1.0, 0.0, 0.0, 1.0])
+        >>> qtorch.rotate(quarter_turn_about_z, torch.tensor([1.0, 0.0, 0.0]))
+        tensor([0., 1., 0.])
     """
     check_quaternion("q", q)
     check_trailing("v", v, 3)
@@ -30,21 +43,50 @@ def rotate(q: Tensor, v: Tensor) -> Tensor:
 
 
 def to_rotation_matrix(q: Tensor) -> Tensor:
-    """The matrices ``(..., 3, 3)`` with ``R @ v == rotate(q, v)``."""
+    """The 3×3 rotation matrix R of each quaternion, for which ``R @ v`` is ``rotate(q, v)``.
+
+    :func:`from_rotation_matrix` is the inverse.
+
+    Args:
+        q: the rotations. Their scales and signs do not matter. Zero gives NaN.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``(*, 3, 3)``
+
+    Example:
+        >>> qtorch.to_rotation_matrix(torch.ones(4))  # takes the axis x to y, y to z and z to x
+        tensor([[0., 0., 1.],
+                [1., 0., 0.],
+                [0., 1., 0.]])
+    """
     check_quaternion("q", q)
     return rotate(q.unsqueeze(-2), BASIS.like(q)[1:, 1:]).mT.contiguous()
 
 
 def from_rotation_matrix(m: Tensor) -> Tensor:
-    """The unit quaternions ``(..., 4)``, with w ≥ 0, of the rotations nearest ``(..., 3, 3)``.
+    """The quaternion of the rotation nearest each 3×3 matrix.
 
-    Nearest is in the Frobenius norm, so a matrix may be noisy and of any scale. One whose
-    determinant is negative, as a reflection's is, or zero to within rounding, gives NaN.
+    Nearest is in the Frobenius norm, so a matrix may be noisy and of any positive scale.
+    :func:`to_rotation_matrix` is the inverse.
 
-    >>> qtorch.from_rotation_matrix(2 * torch.eye(3))
-    tensor([1., 0., 0., 0.])
-    >>> qtorch.from_rotation_matrix(-torch.eye(3))
-    tensor([nan, nan, nan, nan])
+    Args:
+        m: matrices that act on column vectors. One whose determinant is negative, as a reflection's
+            is, or zero to within rounding, gives NaN. The rest of the batch is not affected.
+
+    Returns:
+        Unit quaternions whose real part is not negative.
+
+    Shape:
+        - m: ``(*, 3, 3)``
+        - output: ``(*, 4)``
+
+    Example:
+        >>> cycle = torch.tensor([[0.0, 0.0, 1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+        >>> qtorch.from_rotation_matrix(2 * cycle)  # a third of a turn about (1, 1, 1)
+        tensor([0.5000, 0.5000, 0.5000, 0.5000])
+        >>> qtorch.from_rotation_matrix(-torch.eye(3))
+        tensor([nan, nan, nan, nan])
     """
     check_trailing("m", m, 3, 3)
     matrix = _nearest_rotation(widen(m))
@@ -63,27 +105,69 @@ def from_outer_product(outer: Tensor) -> Tensor:
 
 
 def to_rotvec(q: Tensor) -> Tensor:
-    """Rotation vectors ``(..., 3)``: the axis times the angle, which is at most π.
+    """The rotation vector of each quaternion: its unit axis times its angle in radians.
 
-    The scale of ``q`` does not matter. Zero, which is no rotation, gives the zero vector.
+    The angle is that of the shorter way round, so it is at most π. :func:`from_rotvec` is the
+    inverse.
+
+    Args:
+        q: the rotations. Their scales do not matter, and nor do their signs, except that at a half
+            turn q and −q give opposite vectors. Zero, which is not a rotation, gives zeros.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``(*, 3)``
+
+    Example:
+        >>> qtorch.to_rotvec(torch.tensor([1.0, 0.0, 0.0, 1.0]))  # π/2 about z
+        tensor([0.0000, 0.0000, 1.5708])
     """
     check_quaternion("q", q)
     return (2 * argument(_upper_half(q))).to(q.dtype)
 
 
 def from_rotvec(v: Tensor) -> Tensor:
-    """The unit quaternions ``(..., 4)`` that turn by |v| about rotation vectors ``(..., 3)``."""
+    """Turn rotation vectors into unit quaternions: exp(v/2) = cos(|v|/2) + v sin(|v|/2) / |v|.
+
+    The result turns by the angle |v| about the direction of v. It is smooth in v, at zero too, so
+    its real part may be negative if |v| > π. :func:`to_rotvec` is the inverse up to that angle.
+
+    Args:
+        v: the rotation vectors, each a unit axis times an angle in radians.
+
+    Shape:
+        - v: ``(*, 3)``
+        - output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.from_rotvec(torch.tensor([0.0, 0.0, torch.pi / 2]))  # cos 45° + k sin 45°
+        tensor([0.7071, 0.0000, 0.0000, 0.7071])
+    """
     return exp(pure(v) / 2)
 
 
 def slerp(p: Tensor, q: Tensor, t: Tensor | float, *, shortest: bool = True) -> Tensor:
-    """Spherical interpolation p (p⁻¹ q)^t. Moduli other than 1 are interpolated geometrically.
+    """Interpolate between rotations at a constant angular speed: p (p⁻¹ q)^t.
+
+    This is spherical linear interpolation. The ends need not be unit quaternions: their moduli are
+    interpolated geometrically.
 
     Args:
-        p: the quaternions ``(..., 4)`` at t = 0.
-        q: the quaternions ``(..., 4)`` at t = 1.
-        t: a number, or a real tensor that broadcasts with the leading dimensions ``(...)``.
-        shortest: head for whichever of q and −q is nearer, as they are the same rotation.
+        p: the quaternions at t = 0, which must not be zero.
+        q: the quaternions at t = 1.
+        t: the fraction of the way, as a number or a real tensor. Outside [0, 1], it extrapolates.
+        shortest: whether to head for the nearer of q and −q, which are the same rotation. If so,
+            t = 1 may give −q.
+
+    Shape:
+        - p and q: ``(*, 4)``; t: ``(*)``. The leading dimensions broadcast.
+        - output: ``(*, 4)``
+
+    Example:
+        >>> start, end = qtorch.from_euler(torch.tensor([[0.2], [1.0]]), "z")
+        >>> path = qtorch.slerp(start, end, torch.tensor([0.25, 0.5, 0.75]))
+        >>> qtorch.to_rotvec(path)[:, 2]  # the angles about z
+        tensor([0.4000, 0.6000, 0.8000])
     """
     check_quaternion("p", p)
     check_quaternion("q", q)

@@ -24,23 +24,46 @@ def check_ghr(
     rtol: float = 1e-4,
     second_order: bool = True,
 ) -> bool:
-    """Check ``function.derivatives`` against central differences of ``function.value``, in float64.
+    """Check a :class:`GHRFunction`'s derivatives against finite differences, and explain errors.
+
+    It compares the generalized Hamilton-real (GHR) derivatives that ``function.derivatives``
+    returns with central differences of ``function.value``, in float64. It recognises the common
+    mistakes: a factor of 4, a missing conjugate, a wrong sign, a right derivative in place of the
+    left one, and a derivative by the conjugate variable. It warns if the derivatives are so small
+    that wrong ones could pass within ``atol``.
 
     Args:
         function: a subclass of :class:`GHRFunction`.
-        qs: a few generic inputs, of a size near 1 unless ``eps`` and ``atol`` are scaled with them.
-            Each real component costs two calls of ``value``.
+        qs: the operation's inputs. Use a few random quaternions, since each real component costs
+            two calls of ``value``. If their size is far from 1, scale ``eps`` and ``atol`` too.
         eps: the step of the differences.
         atol: the absolute tolerance.
         rtol: the relative tolerance.
-        second_order: also check that ``derivatives`` can itself be differentiated.
+        second_order: whether to check too that autograd differentiates ``derivatives`` correctly.
 
     Returns:
-        True, if all agree.
+        True. A failed check raises instead.
 
     Raises:
-        torch.autograd.gradcheck.GradcheckError: naming each wrong derivative and, for a common
-            slip, the cause.
+        torch.autograd.gradcheck.GradcheckError: if a derivative is wrong. The message names each
+            one and, for a common mistake, the cause.
+
+    Shape:
+        - each of qs: ``(*, 4)``
+
+    Example:
+        >>> class SquaredModulus(qtorch.autograd.GHRFunction):
+        ...     value = staticmethod(lambda q: q.square().sum(-1))
+        ...     derivatives = staticmethod(lambda q: q / 2)
+        >>> qtorch.autograd.check_ghr(SquaredModulus, torch.randn(2, 4))
+        True
+        >>> class Mistaken(SquaredModulus):
+        ...     derivatives = staticmethod(lambda q: 2 * q)  # the real gradient
+        >>> qtorch.autograd.check_ghr(Mistaken, torch.randn(2, 4))
+        Traceback (most recent call last):
+            ...
+        torch.autograd.gradcheck.GradcheckError: Mistaken failed the check.
+        input 0: ∇_q* f is wrong: it is a factor of 4 too large ...
     """
     if not (isinstance(function, type) and issubclass(function, GHRFunction)):
         raise TypeError(f"function must be a subclass of GHRFunction, got {function!r}")

@@ -13,25 +13,40 @@ from qtorch.autograd._derivatives import interpret
 
 
 class GHRFunction(torch.autograd.Function):
-    """An op given by its value and its GHR derivatives. Call it as ``Op.apply(*qs)``.
+    """The base class of an operation that is defined by its value and its quaternion derivatives.
 
-    Backward is the GHR chain rule scaled by 4, so ``.grad`` holds the real gradient. Forward mode
-    comes with it, and so do higher derivatives if ``derivatives`` is written in torch ops.
+    It is a :class:`torch.autograd.Function` whose ``forward`` and ``backward`` are written for you,
+    from generalized Hamilton-real (GHR) derivatives as :func:`qtorch.calculus.jacobian` defines
+    them. Call a subclass ``Op`` as ``Op.apply(*qs)``, and test it with :func:`check_ghr`.
 
-    A subclass defines two static methods of quaternion tensors:
+    A subclass defines two static methods, whose arguments are all quaternion tensors:
 
-    - ``value(*qs)`` returns quaternions or real numbers.
-    - ``derivatives(*qs)`` returns an entry for each input; a single input's may stand alone.
-      For a quaternion value, an entry is the four left derivatives ∂f/∂q^μ, μ = 1, i, j, k.
-      Each either broadcasts with the value, for an elementwise op, or is a whole Jacobian
-      ``value.shape[:-1] + q.shape``. For a real value, an entry is the one tensor ∇_q* f.
+    - ``value(*qs)`` returns one tensor, of quaternions or of real numbers.
+    - ``derivatives(*qs)`` returns a sequence with an entry for each input q. With only one input,
+      it may return that entry alone.
 
-    >>> class SquaredModulus(qtorch.autograd.GHRFunction):
-    ...     value = staticmethod(lambda q: q.square().sum(-1))
-    ...     derivatives = staticmethod(lambda q: q / 2)
-    >>> q = torch.tensor([1.0, 2.0, 3.0, 4.0], requires_grad=True)
-    >>> torch.autograd.grad(SquaredModulus.apply(q), q)
-    (tensor([2., 4., 6., 8.]),)
+    For a real value f, an entry is the one tensor ∇_q* f. For a quaternion value, it is the four
+    left derivatives ∂f/∂q^μ, where q^μ = μ q μ⁻¹ and μ = 1, i, j, k. Each of the four either
+    broadcasts with the value, if the operation is elementwise, or is a whole Jacobian of shape
+    ``value.shape[:-1] + q.shape``.
+
+    The backward pass is the GHR chain rule scaled by 4, so ``.grad`` holds the real gradient.
+    Forward mode works too, and so do higher derivatives if ``derivatives`` is written in torch
+    operations.
+
+    Example:
+        >>> class SquaredModulus(qtorch.autograd.GHRFunction):
+        ...     @staticmethod
+        ...     def value(q):
+        ...         return q.square().sum(-1)
+        ...
+        ...     @staticmethod
+        ...     def derivatives(q):
+        ...         return q / 2
+        >>> q = torch.tensor([1.0, 2.0, 3.0, 4.0], requires_grad=True)
+        >>> SquaredModulus.apply(q).backward()
+        >>> q.grad  # 4 times q / 2
+        tensor([2., 4., 6., 8.])
     """
 
     generate_vmap_rule = True
@@ -85,7 +100,11 @@ class GHRFunction(torch.autograd.Function):
 
     @classmethod
     def apply(cls, *qs: Tensor) -> Tensor:
-        """The op's value at ``qs``, recorded for autograd."""
+        """Compute the operation's value, and record it for autograd.
+
+        Args:
+            qs: the inputs, each a quaternion tensor ``(*, 4)``.
+        """
         for name in ("value", "derivatives"):
             if not hasattr(cls, name):
                 raise TypeError(f"{cls.__name__} must define the static method {name}(*qs)")

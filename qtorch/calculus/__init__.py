@@ -1,7 +1,9 @@
-"""GHR calculus for any function written in torch, as transforms in the manner of ``torch.func``.
+"""Derivatives with respect to quaternions, for any function written in torch.
 
-Results are the paper's unscaled quantities: ``grad(f)(q)`` is a quarter of autograd's gradient.
-N counts the quaternions of an argument, in row-major order.
+These are the gradients, Jacobians and Hessians of the generalized Hamilton-real (GHR) calculus of
+Xu and Mandic (2014), mostly as transforms that take a function and return one, like ``torch.func``.
+They are scaled as in that paper, so ``grad(f)(q)`` is a quarter of autograd's gradient. Throughout,
+q* is the conjugate, q^μ = μ q μ⁻¹, and N counts an argument's quaternions, in row-major order.
 """
 
 from qtorch.calculus._augmented import augment, augmentation_matrix, deaugment

@@ -27,24 +27,40 @@ def jacobian(
     side: str = "left",
     real_output: bool = False,
 ) -> Callable[..., Any]:
-    """The function that gives every ∂f/∂q^μ, or with ``conjugate`` every ∂f/∂q^μ*.
+    """Make a function that differentiates each output of ``f`` by each quaternion of an argument.
 
-    The left derivative is ¼ Σₐ (∂f/∂qₐ) (eₐ^μ)*, over the units eₐ = 1, i, j, k. The conjugate one
-    drops the star, and the right one puts the units first.
+    The derivatives are those of the generalized Hamilton-real (GHR) calculus. Each combines the
+    four ordinary partial derivatives ∂f/∂qₐ, by the components qₐ = w, x, y, z, with the units
+    eₐ = 1, i, j, k. With the rotation q^μ = μ q μ⁻¹, the left derivatives are::
+
+        ∂f/∂q^μ  = ¼ Σₐ (∂f/∂qₐ) (eₐ^μ)*
+        ∂f/∂q^μ* = ¼ Σₐ (∂f/∂qₐ) eₐ^μ
+
+    The right derivatives have the two factors in the other order. The defaults give ∂f/∂q, so that
+    the Jacobian of the matrix product A q is A.
 
     Args:
-        f: a function of quaternion tensors that returns quaternions ``(..., 4)``.
-        argnums: which argument q is. A tuple gives a tuple of results.
-        mu: ``"1"``, ``"i"``, ``"j"``, ``"k"``, or any non-zero quaternion ``(4,)``.
-        conjugate: differentiate by q^μ* instead of q^μ.
-        side: ``"left"`` or ``"right"``. They agree for real ``f``.
-        real_output: ``f`` returns real numbers, of any shape.
+        f: a function of quaternion tensors that returns quaternions, unless ``real_output`` is set.
+        argnums: the position of q among the arguments of ``f``. A tuple gives a tuple of results.
+        mu: μ, as ``"1"``, ``"i"``, ``"j"`` or ``"k"``, or as any non-zero quaternion ``(4,)``.
+        conjugate: whether to differentiate by the conjugate q^μ* instead of q^μ.
+        side: ``"left"`` or ``"right"``. They agree if ``f`` is real.
+        real_output: whether ``f`` returns real numbers, of any shape.
+
+    Returns:
+        A function that takes the arguments of ``f`` and gives the derivatives there.
 
     Shape:
-        ``f(q).shape[:-1] + q.shape``, or ``f(q).shape + q.shape`` with ``real_output``.
+        - q: ``(*inputs, 4)``
+        - the value of f: ``(*outputs, 4)``, or ``(*outputs)`` with ``real_output``
+        - the derivatives: ``(*outputs, *inputs, 4)``
 
-    >>> qtorch.calculus.jacobian(qtorch.conj)(torch.randn(4))
-    tensor([-0.5000,  0.0000,  0.0000,  0.0000])
+    Example:
+        >>> q = torch.tensor([1.0, 2.0, 3.0, 4.0])
+        >>> qtorch.calculus.jacobian(lambda q: qtorch.mul(q, q))(q)  # ∂q²/∂q = q + Re q
+        tensor([2., 2., 3., 4.])
+        >>> qtorch.calculus.jacobian(qtorch.conj)(q)  # −½, where complex calculus has 0
+        tensor([-0.5000,  0.0000,  0.0000,  0.0000])
     """
     check = check_real if real_output else _check_quaternion_output
     return _derivative(checked(f, check), argnums, mu, conjugate, side, real_output)
@@ -58,14 +74,38 @@ def grad(
     conjugate: bool = True,
     side: str = "left",
 ) -> Callable[..., Any]:
-    """The function that gives ∇_q* f, shaped like q: for real ``f``, the direction of ascent.
+    """Make a function that gives the quaternion gradient ∇_q* f of a scalar function.
 
-    ``f`` returns a real ``()`` or one quaternion ``(4,)``. The options are those of
-    :func:`jacobian`, but ``conjugate`` is on unless turned off.
+    Its entries are the generalized Hamilton-real (GHR) derivatives by each quaternion's conjugate::
 
-    >>> squared_modulus = lambda q: q.square().sum()
-    >>> qtorch.calculus.grad(squared_modulus)(torch.tensor([2.0, 4.0, 6.0, 8.0]))
-    tensor([1., 2., 3., 4.])
+        ∂f/∂q* = ¼ (∂f/∂w + ∂f/∂x i + ∂f/∂y j + ∂f/∂z k)
+
+    For a real ``f`` this is the direction of steepest ascent, and a quarter of what autograd stores
+    in ``q.grad``. The options are those of :func:`jacobian`, but ``conjugate`` is on by default.
+
+    Args:
+        f: a function of quaternion tensors that returns a real scalar or one quaternion.
+        argnums: the position of q among the arguments of ``f``. A tuple gives a tuple of results.
+        mu: differentiate by q^μ = μ q μ⁻¹ for this μ, which is ``"1"``, ``"i"``, ``"j"``, ``"k"``
+            or any non-zero quaternion ``(4,)``.
+        conjugate: whether to differentiate by the conjugate. If not, the result is ∇_q f, which for
+            a real ``f`` is the conjugate of ∇_q* f and so not the direction of steepest ascent.
+        side: ``"left"`` or ``"right"``. They agree if ``f`` is real.
+
+    Returns:
+        A function that takes the arguments of ``f`` and gives the gradient there.
+
+    Shape:
+        - q and the gradient: ``(*, 4)``
+        - the value of f: ``()`` or ``(4,)``
+
+    Example:
+        >>> squared_modulus = lambda q: q.square().sum()
+        >>> q = torch.tensor([2.0, 4.0, 6.0, 8.0])
+        >>> qtorch.calculus.grad(squared_modulus)(q)  # q / 2
+        tensor([1., 2., 3., 4.])
+        >>> torch.func.grad(squared_modulus)(q)
+        tensor([ 4.,  8., 12., 16.])
     """
     return _derivative(checked(f, check_scalar), argnums, mu, conjugate, side, None)
 

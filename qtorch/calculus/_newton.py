@@ -21,19 +21,42 @@ from qtorch.linalg._solve import solve_plainly
 
 
 def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "qq*") -> Tensor:
-    """The undamped Newton step Δq of a real function, shaped like ``q``. With g = ∇_q* f:
+    """The Newton step Δq for minimising a real function, with no damping or line search.
+
+    Write g = ∇_q* f for the gradient of :func:`grad`, and H for the ordinary real Hessian. The
+    first three methods give the same step, in the different forms of Xu and Mandic (2014)::
+
+        "exact"        solves the real system H Δq = −4 g
+        "augmented"    solves H_hh* augment(Δq) = −augment(g)
+        "schur"        solves that system through the Schur complement of H_qq*
+        "approximate"  gives Δq = −H_qq*⁻¹ g
+
+    H_hh* is the :func:`augmented_hessian`, and H_qq* is its first block, from :func:`hessian`.
+    :func:`approximation_bound` says how far off the approximate step can be. Every method forms the
+    whole real Hessian. To train a model, use :class:`qtorch.optim.QuaternionNewton`.
 
     Args:
-        f: a function of q that returns a real ``()``.
-        q: the point ``(..., 4)``, in float32 or float64.
-        method: ``"exact"`` solves the real system H Δq = −4g. ``"augmented"`` solves
-            H_hh* Δh = −augment(g), and ``"schur"`` does so through the Schur complement of H_qq*;
-            all three give one step. ``"approximate"`` gives −H_qq*⁻¹ g.
-        block: for the approximate step, ``"qq*"``, or ``"q*q"`` for Δqᵀ = −gᵀ H_q*q⁻¹.
+        f: a function of q that returns a real scalar.
+        q: the point to step from, in float32 or float64.
+        method: one of the four above.
+        block: the Hessian block of the approximate step. ``"qq*"`` is exact for least squares with
+            the unknown on the right, ‖b − F q‖². ``"q*q"`` gives Δqᵀ = −gᵀ H_q*q⁻¹, which is exact
+            with the unknown on the left, as a layer's weight is.
 
-    >>> a = torch.tensor([1.0, 2.0, 3.0, 4.0])
-    >>> qtorch.calculus.newton_step(lambda q: (q - a).square().sum(), torch.zeros(4))
-    tensor([1., 2., 3., 4.])
+    Returns:
+        The step, to be added to ``q``.
+
+    Raises:
+        torch.linalg.LinAlgError: if a matrix that the method solves with is singular.
+
+    Shape:
+        - q and output: ``(*, 4)``
+
+    Example:
+        >>> target = torch.tensor([1.0, 2.0, 3.0, 4.0])
+        >>> cost = lambda q: (q - target).square().sum()
+        >>> qtorch.calculus.newton_step(cost, torch.zeros(4))  # one step minimises a quadratic
+        tensor([1., 2., 3., 4.])
     """
     check_option("method", method, ("exact", "augmented", "schur", "approximate"))
     check_option("block", block, HERMITIAN_BLOCKS)
@@ -52,15 +75,34 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
 
 
 def approximation_bound(f: Function, q: Tensor, *, block: str = "qq*") -> Tensor:
-    """The least ρ with ‖δₐ − δₑ‖ ≤ ρ ‖δₑ‖ for every gradient: the approximate step's error.
+    """The largest relative error ρ that the approximate Newton step can have at a point.
 
-    δₐ and δₑ are the approximate and the exact step. M is the real Hessian H as the block sees
-    it, 4 ``to_real(H_qq*)``, the norm is √(vᵀ M v), and ρ = max |λ − 1| over the eigenvalues of
-    M⁻¹H. It is 0 where the block is exact, and below 3 if H is positive definite. On a quadratic,
-    full approximate steps converge if and only if ρ < 1.
+    The approximate step δₐ of :func:`newton_step` replaces the real Hessian H by a matrix M, which
+    is 4 times the real form (:func:`qtorch.linalg.to_real`) of the block H_qq*. Compared with the
+    exact step δₑ, in the norm ‖v‖ = √(vᵀ M v)::
+
+        ‖δₐ − δₑ‖ ≤ ρ ‖δₑ‖,    ρ = max |λ − 1| over the eigenvalues λ of M⁻¹ H
+
+    Some gradient attains the bound. ρ is 0 where the block gives the exact step, and below 3 if H
+    is positive definite. On a quadratic, full approximate steps converge from every start if and
+    only if ρ < 1.
+
+    Args:
+        f: a function of q that returns a real scalar.
+        q: the point, in float32 or float64.
+        block: the Hessian block of the approximate step, ``"qq*"`` or ``"q*q"``.
 
     Raises:
         torch.linalg.LinAlgError: if the block is not positive definite, as there is then no bound.
+
+    Shape:
+        - q: ``(*, 4)``
+        - output: ``()``
+
+    Example:
+        >>> f = lambda q: q.square().sum() + 12 * q[0] ** 2  # H = diag(26, 2, 2, 2), so M = 8 I
+        >>> qtorch.calculus.approximation_bound(f, torch.ones(4))  # 26/8 − 1
+        tensor(2.2500)
     """
     check_option("block", block, HERMITIAN_BLOCKS)
     g, real = _derivatives(f, q)

@@ -35,27 +35,74 @@ def hessian(
     mu: str | Tensor = "1",
     nu: str | Tensor = "1",
 ) -> Callable[..., Any]:
-    """The function that gives one block ``(N, N, 4)`` of left second derivatives.
+    """Make a function that gives one block of the quaternion Hessian of a scalar function.
+
+    Its entries are second derivatives in the generalized Hamilton-real (GHR) calculus: the left
+    derivative of :func:`jacobian`, taken twice. The order of the two matters. In a block's name,
+    the second symbol acts first and indexes the rows, so the default block H_qq* is::
+
+        H[m, n] = ∂/∂qₙ (∂f/∂qₘ*)
+
+    With ``mu`` and ``nu`` it is H_(q^μ q^ν*), whose entries are ∂/∂qₙ^μ (∂f/∂qₘ^ν*), where
+    q^μ = μ q μ⁻¹. For a real ``f``, H_qq* and H_q*q are Hermitian. One block does not hold all the
+    curvature, as :func:`augmented_hessian` does.
 
     Args:
-        f: a function that returns a real ``()`` or one quaternion ``(4,)``.
-        argnums: which argument q is. A tuple gives a tuple of rows of blocks.
-        block: ``"qq*"`` for H[m, n] = ∂/∂qₙ^μ (∂f/∂qₘ^ν*), or ``"q*q"``, ``"qq"`` or ``"q*q*"``.
-            The second symbol acts first and indexes rows.
-        mu: the rotation of the first symbol: a unit's name or a non-zero quaternion ``(4,)``.
-        nu: the rotation of the second symbol.
+        f: a function of quaternion tensors that returns a real scalar or one quaternion.
+        argnums: the position of q among the arguments of ``f``. A tuple gives a tuple of tuples,
+            whose entry ``[a][b]`` has rows for the argument ``argnums[a]`` and columns for
+            ``argnums[b]``.
+        block: ``"qq*"``, ``"q*q"``, ``"qq"`` or ``"q*q*"``. A star marks a derivative by the
+            conjugate.
+        mu: the rotation μ of the first symbol, as ``"1"``, ``"i"``, ``"j"`` or ``"k"``, or as any
+            non-zero quaternion ``(4,)``.
+        nu: likewise, the rotation ν of the second symbol.
 
-    >>> qtorch.calculus.hessian(lambda q: q.square().sum())(torch.randn(4))
-    tensor([[[0.5000, 0.0000, 0.0000, 0.0000]]])
+    Returns:
+        A function that takes the arguments of ``f`` and gives the block there.
+
+    Shape:
+        - q: ``(*, 4)``, holding N quaternions in row-major order
+        - the value of f: ``()`` or ``(4,)``
+        - the block: ``(N, N, 4)``
+
+    Example:
+        >>> from qtorch.linalg import adjoint, matmul
+        >>> F, q = torch.randn(5, 3, 4), torch.randn(3, 1, 4)
+        >>> block = qtorch.calculus.hessian(lambda q: matmul(F, q).square().sum())(q)
+        >>> torch.allclose(block, matmul(adjoint(F), F) / 2, atol=1e-4)  # ‖F q‖² has ½ Fᴴ F
+        True
     """
     _check_block(block, BLOCKS, mu, nu)
     return _second_derivative(f, argnums, lambda real: block_of(real, block, mu, nu))
 
 
 def augmented_hessian(f: Function, argnums: ArgNums = 0) -> Callable[..., Any]:
-    """The function that gives H_hh* = J H Jᴴ / 16, of shape ``(4N, 4N, 4)``.
+    """Make a function that gives the Hessian H_hh* by the augmented vector h = (q; q^i; q^j; q^k).
 
-    Block row ν and column μ, each over 1, i, j, k, hold ``hessian(f, mu=μ, nu=ν)``.
+    It has 4×4 blocks. Block row ν and block column μ, each over 1, i, j, k, hold
+    ``hessian(f, mu=μ, nu=ν)``. For a real ``f`` it is Hermitian, and equals J H Jᴴ / 16, where J is
+    the :func:`augmentation_matrix` and H is the real Hessian, with its components in J's order. So
+    it holds all the curvature, and its eigenvalues are a quarter of H's.
+
+    Args:
+        f: a function of quaternion tensors that returns a real scalar or one quaternion.
+        argnums: the position of q among the arguments of ``f``, or a tuple as in :func:`hessian`.
+
+    Returns:
+        A function that takes the arguments of ``f`` and gives the matrix there.
+
+    Shape:
+        - q: ``(*, 4)``, holding N quaternions in row-major order
+        - the value of f: ``()`` or ``(4,)``
+        - the matrix: ``(4 * N, 4 * N, 4)``
+
+    Example:
+        >>> curvatures = torch.tensor([4.0, 8.0, 12.0, 16.0])
+        >>> f = lambda q: (curvatures * q.square()).sum() / 2
+        >>> matrix = qtorch.calculus.augmented_hessian(f)(torch.ones(4))
+        >>> qtorch.linalg.eigh(matrix).eigenvalues.round(decimals=4)
+        tensor([1., 2., 3., 4.])
     """
     return _second_derivative(f, argnums, augmented_of)
 
@@ -63,10 +110,31 @@ def augmented_hessian(f: Function, argnums: ArgNums = 0) -> Callable[..., Any]:
 def hvp(
     f: Function, *, block: str = "qq*", mu: str | Tensor = "1", nu: str | Tensor = "1"
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """The function of (q, v) that gives a block of :func:`hessian` times v, without the matrix.
+    """Make a function that gives Hessian-vector products, without forming the Hessian.
 
-    ``f`` is real-valued, and v and the result are shaped like q. A block costs four real
-    Hessian-vector products. ``block="real"`` gives a single one, 4 Σ_μ H_(q^μ q*) v^μ.
+    The result at (q, v) is Σₙ H[m, n] v[n], where H is a block of :func:`hessian` at q. It costs
+    four real Hessian-vector products.
+
+    Args:
+        f: a function of q that returns a real scalar.
+        block: ``"qq*"``, ``"q*q"``, ``"qq"`` or ``"q*q*"``, as in :func:`hessian`. Or ``"real"``,
+            for a single product with the ordinary real Hessian. That equals 4 Σ_μ H_(q^μ q*) v^μ
+            over μ = 1, i, j, k, and does not use ``mu`` or ``nu``.
+        mu, nu: the rotations of the block's first and second symbols, as in :func:`hessian`.
+
+    Returns:
+        A function of the point q and the vector v, which must agree in shape, dtype and device.
+
+    Shape:
+        - q, v and the product: ``(*, 4)``
+
+    Example:
+        >>> f = lambda q: q.square().sum()  # H_qq* is ½, and the real Hessian is 2 I
+        >>> q, v = torch.randn(4), torch.tensor([2.0, 4.0, 6.0, 8.0])
+        >>> qtorch.calculus.hvp(f)(q, v)
+        tensor([1., 2., 3., 4.])
+        >>> qtorch.calculus.hvp(f, block="real")(q, v)
+        tensor([ 4.,  8., 12., 16.])
     """
     _check_block(block, (*BLOCKS, "real"), mu, nu)
     gradient = torch.func.grad(checked(f, check_real_scalar))
@@ -87,10 +155,32 @@ def hvp(
 
 
 def taylor(f: Function, q: Tensor, order: int = 2) -> Callable[[Tensor], Tensor]:
-    """The Taylor polynomial of ``f`` about ``q``, as a function of the increment dq.
+    """Make the Taylor polynomial of ``f`` about ``q``, as a function of the increment dq.
 
-    For real ``f`` and order 2 it is f + 4 Re(gᴴ dq) + 2 Σ_μ Re(dqᴴ H_(q^μ q*) dq^μ), with
-    g = ∇_q* f. It is computed along dq, with no Hessian matrix, and ``f`` may have any shape.
+    For a real ``f``, with the gradient g = ∇_q* f and the blocks H of :func:`hessian`, the
+    polynomial of order 2 is::
+
+        f(q + dq) ≈ f(q) + 4 Re(gᴴ dq) + 2 Σ_μ Re(dqᴴ H_(q^μ q*) dq^μ),    μ = 1, i, j, k
+
+    Each call differentiates ``f`` along its dq, so no Hessian matrix is formed.
+
+    Args:
+        f: a function of q that returns a tensor of any shape.
+        q: the point to expand about.
+        order: the polynomial's degree, from 0 up.
+
+    Returns:
+        A function of dq, which must have the shape, dtype and device of ``q``.
+
+    Shape:
+        - q and dq: ``(*, 4)``
+        - the polynomial's value: that of ``f(q)``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> cube = lambda q: qtorch.pow(q, 3)
+        >>> qtorch.calculus.taylor(cube, one)(j)  # 1 + 3j + 3j², without the j³
+        tensor([-2.,  0.,  3.,  0.])
     """
     check_quaternion("q", q)
     check_count("order", order)

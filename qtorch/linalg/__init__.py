@@ -1,4 +1,9 @@
-"""Linear algebra on quaternion matrices ``(..., m, n, 4)``, after :mod:`torch.linalg`."""
+"""Products, solvers, decompositions and norms of quaternion matrices, after :mod:`torch.linalg`.
+
+An m×n matrix is a tensor ``(*, m, n, 4)``, and a vector in a product or a system is a matrix with
+one column. Aᴴ is the conjugate transpose; A is Hermitian if Aᴴ = A, and unitary if Aᴴ A = I.
+Solvers and decompositions need float32 or float64.
+"""
 
 from qtorch.linalg._eigh import eigh
 from qtorch.linalg._forms import eye, from_complex, from_real, to_complex, to_real

@@ -34,14 +34,39 @@ class EighResult(NamedTuple):
 
 @factorizing
 def eigh(a: Tensor, UPLO: str = "L") -> EighResult:
-    """A = V diag(λ) Vᴴ, with real ascending λ ``(..., n)`` and unitary V ``(..., n, n, 4)``.
+    """Diagonalize Hermitian quaternion matrices: the twin of :func:`torch.linalg.eigh`.
 
-    ``a`` is taken to be Hermitian, unchecked: only its lower (``"L"``) or upper (``"U"``) triangle
-    is read, with the real part of its diagonal. As in torch, derivatives are for Hermitian changes.
+    It finds real eigenvalues λ, in ascending order, and a unitary V whose columns are the
+    eigenvectors::
 
-    Each eigenvector is fixed only up to a unit quaternion on its right, and gradients are those
-    of functions that do not depend on it. At repeated eigenvalues, the eigenvectors are an
-    arbitrary basis, and a derivative that cannot be found from them is NaN.
+        A = V diag(λ) Vᴴ
+
+    An eigenvector stays one when it is multiplied by a unit quaternion on its right, so gradients
+    are valid only for functions that do not depend on that factor. The eigenvectors of a repeated
+    eigenvalue are an arbitrary basis of its eigenspace, and a derivative that cannot be found from
+    them is NaN. As in torch, derivatives are for changes that keep A Hermitian.
+
+    Args:
+        a: the matrices, in float32 or float64. They are assumed to be Hermitian, without a check.
+        UPLO: which triangle to read, ``"L"`` for the lower or ``"U"`` for the upper. Of the
+            diagonal, only the real part is read.
+
+    Returns:
+        A named tuple of ``eigenvalues`` and ``eigenvectors``.
+
+    Shape:
+        - a and eigenvectors: ``(*, n, n, 4)``
+        - eigenvalues: ``(*, n)``
+
+    Example:
+        >>> from qtorch.linalg import eigh, matmul
+        >>> one, i, j, k = torch.eye(4)
+        >>> a = torch.stack([2 * one, j, -j, 2 * one]).view(2, 2, 4)
+        >>> values, vectors = eigh(a)
+        >>> values.round(decimals=4)  # 2 ± |j|
+        tensor([1., 3.])
+        >>> torch.allclose(matmul(a, vectors), vectors * values[:, None], atol=1e-5)
+        True
     """
     check_factorizable("a", a, square=True)
     check_option("UPLO", UPLO, ("L", "U"))

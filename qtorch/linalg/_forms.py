@@ -20,7 +20,26 @@ def eye(
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Tensor:
-    """The identity matrix ``(n, n, 4)``, or ``(n, m, 4)`` with ones on its diagonal."""
+    """The quaternion identity matrix: the twin of :func:`torch.eye`.
+
+    Its diagonal holds the quaternion 1 = (1, 0, 0, 0), and its other entries are zero.
+
+    Args:
+        n: the number of rows.
+        m: the number of columns, by default ``n``.
+        dtype: the result's dtype, by default torch's default dtype.
+        device: where the result lives, by default on torch's default device.
+
+    Shape:
+        - output: ``(n, m, 4)``
+
+    Example:
+        >>> qtorch.linalg.eye(2)
+        tensor([[[1., 0., 0., 0.],
+                 [0., 0., 0., 0.]],
+                [[0., 0., 0., 0.],
+                 [1., 0., 0., 0.]]])
+    """
     check_count("n", n)
     m = n if m is None else m
     check_count("m", m)
@@ -39,13 +58,32 @@ def with_real_diagonal(a: Tensor) -> Tensor:
 
 
 def to_real(a: Tensor) -> Tensor:
-    """The real form ``(..., 4m, 4n)`` of ``(..., m, n, 4)``, which acts on flattened vectors.
+    """The real form of a quaternion matrix: the real matrix that acts as it does.
 
-    >>> qtorch.linalg.to_real(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
-    tensor([[ 1., -2., -3., -4.],
-            [ 2.,  1., -4.,  3.],
-            [ 3.,  4.,  1., -2.],
-            [ 4., -3.,  2.,  1.]])
+    Each entry w + x i + y j + z k becomes the 4×4 block that multiplies by it from the left::
+
+        w −x −y −z
+        x  w −z  y
+        y  z  w −x
+        z −y  x  w
+
+    So for a column v, ``to_real(a) @ v.flatten()`` is ``matmul(a, v).flatten()``. The form of a
+    product is the product of the forms, and the form of Aᴴ is the transpose of A's.
+    :func:`from_real` is the inverse.
+
+    Args:
+        a: the quaternion matrices.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - output: ``(*, 4 * m, 4 * n)``
+
+    Example:
+        >>> qtorch.linalg.to_real(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
+        tensor([[ 1., -2., -3., -4.],
+                [ 2.,  1., -4.,  3.],
+                [ 3.,  4.,  1., -2.],
+                [ 4., -3.,  2.,  1.]])
     """
     check_matrix("a", a)
     *batch, m, n, _ = a.shape
@@ -56,7 +94,24 @@ def to_real(a: Tensor) -> Tensor:
 
 
 def from_real(m: Tensor) -> Tensor:
-    """The quaternion matrix ``(..., m, n, 4)`` whose real form is nearest ``(..., 4m, 4n)``."""
+    """The quaternion matrix whose real form is nearest a real matrix, in the Frobenius norm.
+
+    It undoes :func:`to_real`. Each component is the mean of the four entries that would hold it in
+    a 4×4 block, with their signs, so any other matrix is projected onto the quaternion matrices.
+
+    Args:
+        m: real matrices whose sides are multiples of 4.
+
+    Shape:
+        - m: ``(*, 4 * rows, 4 * columns)``
+        - output: ``(*, rows, columns, 4)``
+
+    Example:
+        >>> block = qtorch.linalg.to_real(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
+        >>> block[0, 0] += 8  # one of the four copies of w
+        >>> qtorch.linalg.from_real(block)
+        tensor([[[3., 2., 3., 4.]]])
+    """
     check_real("m", m)
     blocks = _blocks(m, 4) * (_BLOCK_SIGNS.like(m).unsqueeze(-2) / 4)
     terms = [[blocks[..., c, :, a ^ c] for c in range(4)] for a in range(4)]
@@ -64,10 +119,28 @@ def from_real(m: Tensor) -> Tensor:
 
 
 def to_complex(a: Tensor) -> Tensor:
-    """The complex form ``(..., 2m, 2n)`` of a float32 or float64 ``(..., m, n, 4)``.
+    """The complex form of a quaternion matrix, also called its complex adjoint matrix.
 
-    Each entry becomes [[z₁, z₂], [−z₂*, z₁*]], with z₁ = w + x·1j and z₂ = y + z·1j. Products and
-    adjoints carry over, and every eigenvalue and singular value appears twice.
+    With the complex numbers z₁ = w + x i and z₂ = y + z i, each entry w + x i + y j + z k becomes
+    the 2×2 block::
+
+         z₁   z₂
+        −z₂*  z₁*
+
+    Products and conjugate transposes carry over to the form. Every singular value of A, and every
+    eigenvalue of a Hermitian A, appears in it twice. :func:`from_complex` is the inverse.
+
+    Args:
+        a: the quaternion matrices, in float32 or float64.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - output: ``(*, 2 * m, 2 * n)``, complex
+
+    Example:
+        >>> qtorch.linalg.to_complex(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
+        tensor([[ 1.+2.j,  3.+4.j],
+                [-3.+4.j,  1.-2.j]])
     """
     check_factorizable("a", a)
     *batch, m, n, _ = a.shape
@@ -84,7 +157,22 @@ def to_complex(a: Tensor) -> Tensor:
 
 
 def from_complex(m: Tensor) -> Tensor:
-    """The quaternion matrix ``(..., m, n, 4)`` whose complex form is nearest ``(..., 2m, 2n)``."""
+    """The quaternion matrix whose complex form is nearest a complex matrix, in the Frobenius norm.
+
+    It undoes :func:`to_complex`. A 2×2 block [[a, b], [c, d]] gives w + x i = (a + d*)/2 and
+    y + z i = (b − c*)/2, so any other matrix is projected onto the quaternion matrices.
+
+    Args:
+        m: complex matrices whose sides are even.
+
+    Shape:
+        - m: ``(*, 2 * rows, 2 * columns)``
+        - output: ``(*, rows, columns, 4)``
+
+    Example:
+        >>> qtorch.linalg.from_complex(torch.tensor([[1 + 2j, 3 + 4j], [-3 + 4j, 1 - 2j]]))
+        tensor([[[1., 2., 3., 4.]]])
+    """
     if not (isinstance(m, Tensor) and m.is_complex()):
         raise TypeError(f"m must be a complex tensor, got {getattr(m, 'dtype', type(m).__name__)}")
     blocks = _blocks(m, 2)

@@ -38,17 +38,36 @@ class LstsqResult(NamedTuple):
 
 @factorizing
 def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
-    """The X of least norm among those that minimise ‖B − A X‖: quaternion least squares.
+    """Solve quaternion least-squares problems: the twin of :func:`torch.linalg.lstsq`.
+
+    It finds the X that minimises ‖B − A X‖ in the Frobenius norm. If several do, it takes the one
+    of least norm, so X = A⁺ B with the pseudoinverse A⁺. It uses the singular value decomposition
+    on every device, so there is no ``driver`` argument, and all four results are always filled in.
 
     Args:
-        a: ``(..., m, n, 4)``, of any shape and rank.
-        b: ``(..., m, k, 4)``.
+        a: the matrices A, of any shape and rank, in float32 or float64.
+        b: the right-hand sides B, one to a column, with the dtype and device of ``a``.
         rcond: singular values up to this fraction of the largest count as zero. The default is
-            2 max(m, n) times the machine epsilon. Derivatives are those at the rank that results.
+            2 max(m, n) times the machine epsilon. Derivatives hold the resulting rank fixed. If a
+            value is dropped, those above the third order are NaN.
 
     Returns:
-        ``solution`` ``(..., n, k, 4)``; ``residuals`` ``(..., k)``, each column's squared error;
-        and A's ``rank`` and ``singular_values``, which carry no gradient.
+        A named tuple of the ``solution`` X; the ``residuals``, which are the squared norms of the
+        columns of B − A X; and A's ``rank`` and ``singular_values``, which carry no gradient.
+
+    Shape:
+        - a: ``(*, m, n, 4)``; b: ``(*, m, k, 4)``. The leading dimensions broadcast.
+        - solution: ``(*, n, k, 4)``; residuals: ``(*, k)``
+        - rank: ``(*)``; singular_values: ``(*, min(m, n))``, with the leading dimensions of ``a``
+
+    Example:
+        >>> one = torch.tensor([1.0, 0.0, 0.0, 0.0])
+        >>> b = torch.tensor([[[1.0, 2.0, 3.0, 4.0]], [[3.0, 4.0, 5.0, 6.0]]])
+        >>> fit = qtorch.linalg.lstsq(one.expand(2, 1, 4), b)  # the best constant is the mean
+        >>> fit.solution.round(decimals=4)
+        tensor([[[2., 3., 4., 5.]]])
+        >>> fit.residuals.round(decimals=3), fit.rank
+        (tensor([8.]), tensor(1))
     """
     check_system(a, b, square=False)
     rcond, dtype = _tolerance("rcond", rcond, a), a.dtype
@@ -69,11 +88,30 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
 
 @factorizing
 def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> Tensor:
-    """The Moore–Penrose pseudoinverse ``(..., n, m, 4)`` of ``(..., m, n, 4)``.
+    """The pseudoinverse of quaternion matrices: the twin of :func:`torch.linalg.pinv`.
 
-    Singular values up to max(``atol``, ``rtol`` · the largest) count as zero. Without either,
-    ``rtol`` is 2 max(m, n) times the machine epsilon. Derivatives are those at the rank that
-    results.
+    From the singular value decomposition A = U diag(σ) Vᴴ, the Moore–Penrose pseudoinverse is
+    A⁺ = V diag(1/σ) Uᴴ. Singular values up to max(``atol``, ``rtol`` · the largest) count as zero,
+    and are left out. Derivatives hold the resulting rank fixed. If a value is dropped, those above
+    the third order are NaN.
+
+    There is no ``hermitian`` argument. To compute A⁺ B, :func:`lstsq` is more accurate.
+
+    Args:
+        a: the matrices, of any shape and rank, in float32 or float64.
+        atol: the absolute cut-off, by default 0.
+        rtol: the relative cut-off. The default is 0 if ``atol`` is positive, and otherwise
+            2 max(m, n) times the machine epsilon.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - output: ``(*, n, m, 4)``
+
+    Example:
+        >>> from qtorch.linalg import eye, matmul, pinv
+        >>> tall = torch.randn(5, 2, 4)
+        >>> torch.allclose(matmul(pinv(tall), tall), eye(2), atol=1e-5)
+        True
     """
     check_factorizable("a", a)
     if atol is not None:

@@ -14,10 +14,26 @@ from qtorch.linalg._svd import svdvals
 def vector_norm(
     x: Tensor, ord: float = 2, dim: int | Sequence[int] | None = None, keepdim: bool = False
 ) -> Tensor:
-    """The ``ord``-norm of the moduli of ``x``, over ``dim`` or else over all leading dimensions.
+    """The norm of quaternion vectors: the twin of :func:`torch.linalg.vector_norm`.
 
-    >>> qtorch.linalg.vector_norm(torch.ones(3, 4), ord=1)
-    tensor(6.)
+    It is the norm of the entries' moduli, (Σ |xₙ|^p)^(1/p) for the order p. It is accurate even
+    where those powers would overflow or underflow. The norm of no entries is 0.
+
+    Args:
+        x: the quaternions.
+        ord: the order p. ``inf`` gives the largest modulus, ``-inf`` the smallest, and 0 the number
+            of non-zero quaternions.
+        dim: the dimension or dimensions to reduce, not counting the trailing 4. By default, all.
+        keepdim: whether to keep those dimensions, with a size of 1. The trailing 4 is never kept.
+
+    Shape:
+        - x: ``(*, 4)``
+        - output: ``(*)`` without ``dim``, or with ones there if ``keepdim`` is set
+
+    Example:
+        >>> x = torch.tensor([[1.0, 2.0, 2.0, 0.0], [2.0, 2.0, 2.0, 2.0]])  # moduli of 3 and 4
+        >>> qtorch.linalg.vector_norm(x), qtorch.linalg.vector_norm(x, ord=1)
+        (tensor(5.), tensor(7.))
     """
     check_quaternion("x", x)
     count = x.ndim - 1
@@ -47,9 +63,27 @@ def _power_norm(moduli: Tensor, ord: float) -> Tensor:
 
 
 def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -> Tensor:
-    """A norm of matrices ``(..., m, n, 4)``, with :func:`torch.linalg.matrix_norm`'s orders.
+    """The norm of quaternion matrices: the twin of :func:`torch.linalg.matrix_norm`.
 
-    They are ``"fro"``, ``"nuc"``, ±1, ±2 and ±inf.
+    There is no ``dim`` argument: the matrix is always the two dimensions before the trailing 4.
+
+    Args:
+        a: the matrices. The orders ``"nuc"``, 2 and −2 need float32 or float64.
+        ord: ``"fro"`` for the square root of the sum of squared moduli, or ``"nuc"`` for the sum of
+            the singular values. 2 gives the largest singular value, 1 the largest sum of moduli
+            in a column, and ``inf`` the largest in a row. Their negatives give the smallest.
+        keepdim: whether to keep the rows and the columns as dimensions of size 1.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - output: ``(*)``, or ``(*, 1, 1)`` with ``keepdim``
+
+    Example:
+        >>> a = torch.ones(2, 2, 4)  # four entries of modulus 2
+        >>> qtorch.linalg.matrix_norm(a)
+        tensor(4.)
+        >>> qtorch.linalg.matrix_norm(a[:1], 1), qtorch.linalg.matrix_norm(a[:1], torch.inf)
+        (tensor(2.), tensor(4.))
     """
     check_matrix("a", a)
     check_option("ord", ord, ("fro", "nuc", 1, -1, 2, -2, math.inf, -math.inf))

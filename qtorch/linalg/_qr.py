@@ -43,13 +43,35 @@ class QRResult(NamedTuple):
 
 @factorizing
 def qr(a: Tensor, mode: str = "reduced") -> QRResult:
-    """A = Q R, with orthonormal columns in Q and a real, non-negative diagonal in triangular R.
+    """The QR decomposition of quaternion matrices: the twin of :func:`torch.linalg.qr`.
+
+    It finds A = Q R, where Q has orthonormal columns and R is upper triangular. Unlike in torch,
+    R's diagonal is always real and non-negative, which makes the reduced factors unique if A's
+    columns are independent.
+
+    From the first column of A that depends on earlier ones, Q's columns and R's rows have no
+    derivative. A derivative that needs them is NaN.
 
     Args:
-        a: ``(..., m, n, 4)``, of any rank. From the first column that depends on earlier ones,
-            Q's columns and R's rows have no derivative, and one that needs them is NaN.
-        mode: ``"reduced"`` gives Q ``(..., m, k, 4)`` and R ``(..., k, n, 4)``. ``"complete"``
-            gives ``(..., m, m, 4)`` and ``(..., m, n, 4)``. ``"r"`` leaves Q empty.
+        a: the matrices, of any shape and rank, in float32 or float64.
+        mode: ``"reduced"`` for k = min(m, n) columns in Q, ``"complete"`` for k = m, or ``"r"`` for
+            the reduced R and an empty Q.
+
+    Returns:
+        A named tuple of ``Q`` and ``R``.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - Q: ``(*, m, k, 4)``; R: ``(*, k, n, 4)``
+
+    Example:
+        >>> from qtorch.linalg import adjoint, eye, matmul, qr
+        >>> a = torch.randn(5, 3, 4)
+        >>> q, r = qr(a)
+        >>> torch.allclose(matmul(q, r), a, atol=1e-5)
+        True
+        >>> torch.allclose(matmul(adjoint(q), q), eye(3), atol=1e-5)
+        True
     """
     check_factorizable("a", a)
     check_option("mode", mode, ("reduced", "complete", "r"))

@@ -21,10 +21,26 @@ _IN_COMPLEX_FORM = "Positions count the rows of the complex form, two for each q
 
 @factorizing
 def solve(a: Tensor, b: Tensor) -> Tensor:
-    """The X of A X = B, for ``a`` of shape ``(..., n, n, 4)`` and ``b`` of ``(..., n, k, 4)``.
+    """Solve square quaternion systems A X = B: the twin of :func:`torch.linalg.solve`.
+
+    There is no ``left`` argument. For X A = B, solve Aᴴ Xᴴ = Bᴴ, with :func:`adjoint`.
+
+    Args:
+        a: the matrices A, in float32 or float64.
+        b: the right-hand sides B, with the dtype and device of ``a``. Give a vector as one column.
 
     Raises:
         torch.linalg.LinAlgError: if A is singular.
+
+    Shape:
+        - a: ``(*, n, n, 4)``; b: ``(*, n, k, 4)``. The leading dimensions broadcast.
+        - output: ``(*, n, k, 4)``
+
+    Example:
+        >>> a = torch.randn(3, 3, 4, dtype=torch.float64)
+        >>> x = torch.randn(3, 1, 4, dtype=torch.float64)
+        >>> torch.allclose(qtorch.linalg.solve(a, qtorch.linalg.matmul(a, x)), x)
+        True
     """
     check_system(a, b, square=True)
     # With one dimension fewer, torch could take the right-hand side for a batch of vectors.
@@ -34,7 +50,10 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
 
 @factorizing
 def solve_plainly(a: Tensor, b: Tensor) -> Tensor:
-    """:func:`torch.linalg.solve`, whose own forward mode cannot be differentiated again."""
+    """Solve a real or complex system, with a forward mode that can be differentiated again.
+
+    That of :func:`torch.linalg.solve` cannot, so forward mode takes the two LU steps separately.
+    """
     split = (is_traced() and not torch.compiler.is_compiling()) or in_forward_mode()
     x: Tensor = (
         torch.linalg.lu_solve(*torch.linalg.lu_factor(a), b) if split else torch.linalg.solve(a, b)
@@ -50,10 +69,25 @@ def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unitriangular: bool =
 
 @factorizing
 def inv(a: Tensor) -> Tensor:
-    """The inverse of ``(..., n, n, 4)``.
+    """Invert square quaternion matrices: the twin of :func:`torch.linalg.inv`.
+
+    The inverse satisfies A A⁻¹ = A⁻¹ A = I. To compute A⁻¹ B, use :func:`solve`. To invert each
+    quaternion on its own, use :func:`qtorch.inv`.
+
+    Args:
+        a: the matrices, in float32 or float64.
 
     Raises:
         torch.linalg.LinAlgError: if A is singular.
+
+    Shape:
+        - a and output: ``(*, n, n, 4)``
+
+    Example:
+        >>> from qtorch.linalg import eye, inv, matmul
+        >>> a = torch.randn(3, 3, 4, dtype=torch.float64)
+        >>> torch.allclose(matmul(a, inv(a)), eye(3, dtype=torch.float64))
+        True
     """
     check_factorizable("a", a, square=True)
     return from_complex(torch.linalg.inv(to_complex(a)))
@@ -61,13 +95,28 @@ def inv(a: Tensor) -> Tensor:
 
 @factorizing
 def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
-    """The lower triangular L with a positive real diagonal and A = L Lᴴ, or Lᴴ with ``upper``.
+    """The Cholesky factor of quaternion matrices: the twin of :func:`torch.linalg.cholesky`.
 
-    ``a``, of shape ``(..., n, n, 4)``, is taken to be Hermitian, unchecked: only that triangle is
-    read, with the real part of its diagonal. As in torch, derivatives are for Hermitian changes.
+    For a Hermitian, positive definite A, it finds the lower triangular L with a positive real
+    diagonal and A = L Lᴴ. As in torch, derivatives are for changes that keep A Hermitian.
+
+    Args:
+        a: the matrices, in float32 or float64. They are assumed to be Hermitian, without a check:
+            only the lower triangle and the real part of the diagonal are read.
+        upper: whether to read the upper triangle instead, and return Lᴴ.
 
     Raises:
         torch.linalg.LinAlgError: if A is not positive definite.
+
+    Shape:
+        - a and output: ``(*, n, n, 4)``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> a = torch.stack([4 * one, -2 * j, 2 * j, 10 * one]).view(2, 2, 4)
+        >>> factor = torch.stack([2 * one, 0 * one, j, 3 * one]).view(2, 2, 4)
+        >>> torch.allclose(qtorch.linalg.cholesky(a), factor)
+        True
     """
     check_factorizable("a", a, square=True)
     if is_plain(a) and not tracks_derivatives(a):  # spare a copy of the matrix

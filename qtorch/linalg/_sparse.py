@@ -16,28 +16,31 @@ _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.strided)
 
 
 def sparse_mm(matrix: Tensor | tuple[Tensor, Tensor, Sequence[int]], q: Tensor) -> Tensor:
-    """The product y[i] = Σⱼ matrix[i, j] q[j] of a real sparse matrix and quaternions.
+    """Multiply a real sparse matrix by quaternion features: y[i] = Σⱼ matrix[i, j] q[j].
 
     In a graph network, it sums the features of each node's neighbours. It is differentiable in
     ``q`` and in the stored values, at a cost in proportion to their number. Half types accumulate
     in float32, unless the matrix is dense.
 
     Args:
-        matrix: a COO, CSR, CSC or dense tensor of the dtype of ``q``. Or the tuple
-            ``(indices, values, (m, n))`` that :func:`torch.sparse_coo_tensor` takes, in which
-            entries may be unsorted or repeated. Prefer the tuple for learned values and under
-            ``torch.compile``: torch's sparse tensors have no forward mode, and break a graph.
-        q: the features of each of the n columns.
+        matrix: a tensor with the dtype of ``q``, which is dense or in coordinate (COO), compressed
+            row (CSR) or compressed column (CSC) layout. Or the tuple ``(indices, values, (m, n))``
+            that :func:`torch.sparse_coo_tensor` takes, whose entries may be unsorted or repeated.
+            Prefer the tuple for learned values and under ``torch.compile``, because torch's sparse
+            tensors have no forward-mode derivatives and break a compiled graph.
+        q: the features that belong to each of the matrix's n columns.
 
     Shape:
         - matrix: ``(m, n)``, or indices ``(2, entries)`` and values ``(entries,)``
         - q: ``(n, *, 4)``
         - output: ``(m, *, 4)``
 
-    >>> edges, weights = torch.tensor([[0, 0, 1], [1, 2, 0]]), torch.tensor([1.0, 2.0, 3.0])
-    >>> qtorch.linalg.sparse_mm((edges, weights, (2, 3)), torch.eye(3, 4))
-    tensor([[0., 1., 2., 0.],
-            [3., 0., 0., 0.]])
+    Example:
+        >>> edges, weights = torch.tensor([[0, 0, 1], [1, 2, 0]]), torch.tensor([1.0, 2.0, 3.0])
+        >>> features = torch.eye(3, 4)  # the three nodes hold 1, i and j
+        >>> qtorch.linalg.sparse_mm((edges, weights, (2, 3)), features)  # i + 2j, and 3
+        tensor([[0., 1., 2., 0.],
+                [3., 0., 0., 0.]])
     """
     check_quaternion("q", q)
     pattern: Pattern | None = None

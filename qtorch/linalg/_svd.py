@@ -34,16 +34,36 @@ class SVDResult(NamedTuple):
 
 @factorizing
 def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
-    """A = U diag(S) Vh for ``(..., m, n, 4)``, with real descending S ``(..., k)``, k = min(m, n).
+    """Find the singular values and vectors of matrices: the twin of :func:`torch.linalg.svd`.
 
-    U is ``(..., m, m, 4)`` and Vh ``(..., n, n, 4)``, both unitary, or ``(..., m, k, 4)`` and
-    ``(..., k, n, 4)`` without ``full_matrices``. Each pair of singular vectors is fixed only up to
-    a unit quaternion on its right, and gradients are those of functions that do not depend on it.
-    The vectors of repeated or zero values, and those beyond the first k, are an arbitrary basis.
+    The singular value decomposition (SVD) of a quaternion matrix has k = min(m, n) real,
+    non-negative values S, in descending order, and orthonormal columns in U and V::
+
+        A = U diag(S) Vᴴ
+
+    Matching columns of U and V may both be multiplied by one unit quaternion on their right, so
+    gradients are valid only for functions that do not depend on that factor. The vectors of
+    repeated or zero values, and those beyond the first k, are an arbitrary basis of their space.
     A derivative that cannot be found at repeated or zero values is NaN.
 
-    >>> qtorch.linalg.svd(3 * qtorch.linalg.eye(2)).S
-    tensor([3., 3.])
+    Args:
+        a: the matrices, in float32 or float64.
+        full_matrices: whether U and V are square, and so unitary. If not, they have k columns.
+
+    Returns:
+        A named tuple of ``U``, ``S`` and ``Vh``, which is Vᴴ.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - U: ``(*, m, m, 4)``, or ``(*, m, k, 4)`` without ``full_matrices``
+        - S: ``(*, k)``
+        - Vh: ``(*, n, n, 4)``, or ``(*, k, n, 4)`` without ``full_matrices``
+
+    Example:
+        >>> a = torch.randn(5, 3, 4, dtype=torch.float64)
+        >>> u, s, vh = qtorch.linalg.svd(a, full_matrices=False)
+        >>> torch.allclose(qtorch.linalg.matmul(u * s[:, None], vh), a)
+        True
     """
     check_factorizable("a", a)
     u, values, v = _svd(a, bool(full_matrices))
@@ -52,10 +72,23 @@ def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
 
 @factorizing
 def svdvals(a: Tensor) -> Tensor:
-    """The singular values ``(..., min(m, n))`` of ``(..., m, n, 4)``, descending.
+    """The singular values of quaternion matrices: the twin of :func:`torch.linalg.svdvals`.
 
-    Their first derivatives are always finite. At repeated or zero values, higher ones are right
-    or NaN.
+    They are the ``S`` of :func:`svd`: real, non-negative and in descending order. Their first
+    derivatives are always finite. At repeated or zero values, higher ones are either right or NaN.
+
+    Args:
+        a: the matrices, in float32 or float64.
+
+    Shape:
+        - a: ``(*, m, n, 4)``
+        - output: ``(*, min(m, n))``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> diagonal = torch.stack([2 * i, 0 * one, 0 * one, 3 * j + 4 * k]).view(2, 2, 4)
+        >>> qtorch.linalg.svdvals(diagonal).round(decimals=4)  # the moduli of its entries
+        tensor([5., 2.])
     """
     return svd(a, full_matrices=False).S
 
