@@ -19,16 +19,45 @@ from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to
 
 
 class QAffineProjection(AdaptiveFilter):
-    """Affine projection: wᵀ ← wᵀ + η eᵀ (XᴴX + εI)⁻¹ Xᴴ, over the latest ``order`` samples.
+    """The quaternion affine projection filter, whose updates fit several recent samples at once.
 
-    X holds their regressors as columns, and e their errors under the current weights. On
-    correlated input it converges faster than normalized QLMS, which is the case of order 1.
-    Shapes, streaming and the other arguments are those of :class:`AdaptiveFilter`.
+    Each sample updates the weights w by::
+
+        wᵀ ← wᵀ + η eᵀ (XᴴX + εI)⁻¹ Xᴴ
+
+    The columns of X are the latest ``order`` regressors, each of which holds ``taps`` samples of
+    every input. The vector e holds their errors under the current weights, and ᴴ is the conjugate
+    transpose. Order 1 is the normalized quaternion least mean squares filter, :class:`QLMS`. On
+    correlated input, higher orders converge faster. :class:`AdaptiveFilter` says how to call a
+    filter.
 
     Args:
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        taps: how many of the latest samples an output sees.
         order: how many samples each update fits.
-        step: η, stable between 0 and 2. An ``nn.Parameter`` makes it learnable.
-        eps: ε, in the units of ‖x‖². ``"auto"`` is 10⁻⁹ of the recent peak of ‖x‖².
+        step: the step size η, stable between 0 and 2. An ``nn.Parameter`` makes it learnable.
+        eps: ε, which keeps the matrix invertible, in the units of a regressor's squared norm ‖x‖².
+            ``"auto"`` is 10⁻⁹ of the recent peak of ‖x‖².
+        **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
+            ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
+
+    Shape:
+        - x: ``(T, in_features, 4)``
+        - d and y: ``(T, out_features, 4)``
+        - ``weight``: ``(out_features, in_features, taps, 4)``
+        - ``widely_linear`` and ``streams`` add dimensions, as in :class:`AdaptiveFilter`.
+
+    Example:
+        With a step of 1 and order 2, two samples are enough to find two weights:
+
+        >>> x = torch.randn(2, 2, 4)
+        >>> d = 2 * x[:, :1] - x[:, 1:]
+        >>> layer = qtorch.filters.QAffineProjection(2, 1, order=2, step=1.0)
+        >>> y = layer(x, d)
+        >>> layer.weight.view(2, 4).round(decimals=3) + 0
+        tensor([[ 2.,  0.,  0.,  0.],
+                [-1.,  0.,  0.,  0.]])
     """
 
     def __init__(

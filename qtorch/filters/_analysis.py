@@ -16,7 +16,7 @@ _SAMPLES_AT_ONCE = 16384
 
 
 class StepLimits(NamedTuple):
-    """Upper ends of the range of plain QLMS's step, from the loosest to the safest."""
+    """Three upper limits on the step of plain QLMS: see :func:`step_limits`."""
 
     #: 2 / λ_max(R), with R = E[x xᴴ]. The weights' mean converges exactly below it.
     mean: float
@@ -29,11 +29,36 @@ class StepLimits(NamedTuple):
 def wiener(
     x: Tensor, d: Tensor, taps: int = 1, *, widely_linear: bool = False, convention: str = "T"
 ) -> Tensor:
-    """The fixed weights of least squared error, and of least norm among those.
+    """The best fixed weights of a filter for a whole signal: the Wiener solution.
 
-    ``x`` is ``(T, in, 4)`` and ``d`` is ``(T, out, 4)``, after any dimension of streams. Samples
-    before the first count as zero, as in a fresh filter. The result has the layout of a filter's
-    ``weight``, ready for :meth:`AdaptiveFilter.set_weight`.
+    They minimise Σₜ |dₜ − yₜ|², where y is the output of an :class:`AdaptiveFilter` that does not
+    adapt. If several weights do so, the result has the least norm among them. Samples before the
+    first count as zero, as in a fresh filter. The solve is in float64.
+
+    Args:
+        x: the input. It must be finite.
+        d: the targets, with the dtype and device of ``x``. They must be finite.
+        taps: how many of the latest samples an output sees.
+        widely_linear: whether the filter is widely linear, as in :class:`AdaptiveFilter`.
+        convention: ``"T"`` for y = wᵀx, or ``"H"`` for y = wᴴx, whose weight is the conjugate.
+
+    Returns:
+        Weights in the dtype of ``x``, ready for :meth:`AdaptiveFilter.set_weight`.
+
+    Shape:
+        - x: ``(*, T, in_features, 4)``, where ``*`` is any dimension of streams
+        - d: ``(*, T, out_features, 4)``
+        - output: ``(*, out_features, in_features, taps, 4)``, or if widely linear
+          ``(*, 4, out_features, in_features, taps, 4)``
+
+    Example:
+        The target is three times the previous sample, so only the second tap has a weight:
+
+        >>> x = torch.randn(20, 1, 4)
+        >>> d = 3 * torch.cat([torch.zeros(1, 1, 4), x[:-1]])
+        >>> qtorch.filters.wiener(x, d, taps=2)[0, 0].round(decimals=3) + 0
+        tensor([[0., 0., 0., 0.],
+                [3., 0., 0., 0.]])
     """
     _check_signal("x", x)
     _check_signal("d", d)
@@ -53,7 +78,39 @@ def wiener(
 
 
 def step_limits(x: Tensor, taps: int = 1, *, widely_linear: bool = False) -> StepLimits:
-    """How large plain QLMS's ``step`` may be on a signal ``(T, in, 4)``, or on all its streams."""
+    """How large the step of a quaternion least mean squares (QLMS) filter may be on a signal.
+
+    The limits are for :class:`QLMS` without ``normalized``. Let u be the regressor (the latest
+    ``taps`` samples of every input), R the mean of u uᴴ over the signal, and λ the largest
+    eigenvalue of R. Then::
+
+        mean        = 2 / λ
+        mean_square = 2 / (trace R + λ/2)        with 2λ for λ/2 if widely linear
+        guaranteed  = 2 / max ‖u‖²
+
+    Args:
+        x: the input. It must be finite. With several streams, each limit is the least of theirs.
+        taps: how many of the latest samples an output sees.
+        widely_linear: whether the filter is widely linear, as in :class:`AdaptiveFilter`.
+
+    Returns:
+        A named tuple of three floats. The expected weights converge for steps below ``mean``, and
+        for no others. Below ``mean_square`` their variance converges too, if the input is
+        stationary and Gaussian. Below ``guaranteed``, no update anywhere in this signal leaves a
+        larger error than it found.
+
+    Shape:
+        - x: ``(*, T, in_features, 4)``, where ``*`` is any dimension of streams
+
+    Example:
+        One sample in four has |x|² = 4, so R = λ = 1:
+
+        >>> x = torch.zeros(4, 1, 4)
+        >>> x[0] = 1
+        >>> limits = qtorch.filters.step_limits(x)
+        >>> round(limits.mean, 3), round(limits.mean_square, 3), round(limits.guaranteed, 3)
+        (2.0, 1.333, 0.5)
+    """
     _check_signal("x", x)
     check_count("taps", taps, 1)
     x = as_float64(x.detach())

@@ -33,45 +33,93 @@ from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silen
 
 
 class DivergenceError(RuntimeError):
-    """A filter's weights ran away. Its state is as it was before the call."""
+    """The error that an adaptive filter raises when its weights run away.
+
+    That is when an update overshoots while the error is a million times the largest target so far,
+    or when a number overflows. The message suggests a remedy, and the filter's state is as it was
+    before the call.
+
+    Example:
+        For an input with |x|² = 4, steps above 0.5 are unstable:
+
+        >>> layer, x = qtorch.filters.QLMS(1, 1, step=10.0), torch.ones(100, 1, 4)
+        >>> try:
+        ...     layer(x, x)
+        ... except qtorch.filters.DivergenceError:
+        ...     print("diverged, and the weight is still", layer.weight.flatten())
+        diverged, and the weight is still tensor([0., 0., 0., 0.])
+    """
 
 
 class FilterRun(NamedTuple):
+    """What :meth:`AdaptiveFilter.run` returns."""
+
     output: Tensor
     error: Tensor
     weights: Tensor | None
 
 
 class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
-    """The base of the filters y_t = Σₖ weight[:, :, k] ⊗ x_(t−k).
+    """The base class of the adaptive filters, which holds their state and their common interface.
+
+    Build one of its subclasses: :class:`QLMS`, :class:`QRLS` or :class:`QAffineProjection`. They
+    differ in how they update the weights. Each computes its output at time t from the latest
+    ``taps`` samples, with the Hamilton product ⊗::
+
+        y[t, o] = Σ_n Σ_k weight[o, n, k] ⊗ x[t − k, n]
+
+    The samples that one output sees, over all taps k and inputs n, form a vector: the regressor.
 
     ``layer(x, d)`` adapts towards the targets d, and returns each output as it was before that
-    sample's update. ``layer(x)`` only filters. Every call advances the delay line, in training and
-    evaluation mode alike, so any split of a signal into chunks gives the same output. All state is
-    in buffers, starts at zero, and is stored detached. A call that raises changes none of it.
+    sample's update. ``layer(x)`` only filters. The filter remembers its latest inputs from call to
+    call, in training and evaluation mode alike, so any split of a signal into chunks gives the
+    same output. All state is in buffers and is stored detached. The weights and the remembered
+    inputs start at zero. A call that raises changes none of the state.
 
     A numeric setting, such as a step, may be a tensor of one element, and then gets its gradient.
-    If a setting does not suit the size of the input, the filter warns once.
+    If a setting does not suit the amplitude of the input, the filter warns once.
 
     Args:
         in_features: the number of input quaternions.
         out_features: the number of output quaternions.
         taps: how many of the latest samples an output sees.
-        widely_linear: also filter x^i, x^j and x^k, which reaches every real-linear map.
-        convention: ``"T"`` for y = wᵀx, or ``"H"`` for y = wᴴx, whose weight is the conjugate.
+        widely_linear: also filter the involutions x^i, x^j and x^k, with weights of their own,
+            where x^μ = μ x μ⁻¹. The filter can then represent every real-linear map.
+        convention: ``"T"`` for y = wᵀx, as above, or ``"H"`` for y = wᴴx, which gives the same
+            output and stores the conjugate weight.
         streams: run this many independent filters, along a new leading dimension.
-        horizon: y_t uses the weights as they were after pair t − ``horizon``. Set it to how far
-            d is ahead of x, so that a forecast never learns from samples yet to arrive.
+        horizon: output t uses the weights as they were after the update on sample t − ``horizon``.
+            Set it to how far d is ahead of x, so that a forecast never learns from samples yet to
+            arrive.
         nonfinite: ``"raise"`` on a NaN or infinite sample, or ``"skip"``. A skipped target causes
             no update. A skipped input counts as zero, and pauses updates while any tap holds it.
         device: where the state lives.
-        dtype: float32 or float64. A cast to a half type leaves it so, and the filter then takes
-            and returns signals of that type.
+        dtype: the state's dtype, float32 or float64. A cast of the module to a half type leaves
+            the state as it is, and the filter then takes and returns signals of the half type.
+
+    Raises:
+        ValueError: from a call, if a sample is NaN or infinite and ``nonfinite="raise"``.
+        DivergenceError: from a call, if the weights run away.
 
     Shape:
-        - x: ``(T, in_features, 4)``
+        - x: ``(T, in_features, 4)``, for T samples
         - d and y: ``(T, out_features, 4)``
-        - ``weight``: ``(out_features, in_features, taps, 4)``, after a 4 for μ if widely linear
+        - ``weight``: ``(out_features, in_features, taps, 4)``. If widely linear, it has a leading
+          dimension of 4, for x, x^i, x^j and x^k.
+        - With ``streams``, each of these has that dimension in front.
+
+    Example:
+        A signal gives the same output whole or in chunks:
+
+        >>> layer = qtorch.filters.QLMS(1, 1, taps=3)
+        >>> isinstance(layer, qtorch.filters.AdaptiveFilter)
+        True
+        >>> x, d = torch.randn(2, 10, 1, 4)
+        >>> whole = layer(x, d)
+        >>> layer.reset()
+        >>> chunks = [layer(x[:4], d[:4]), layer(x[4:], d[4:])]
+        >>> torch.allclose(torch.cat(chunks), whole, atol=1e-6)
+        True
     """
 
     weight: Tensor
@@ -128,14 +176,26 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         self._add_state("paused", double=True)
 
     def forward(self, x: Tensor, d: Tensor | None = None) -> Tensor:
-        """Filter ``x``, adapting towards ``d`` if it is given."""
+        """Filter a signal, and adapt the weights if there are targets.
+
+        Args:
+            x: the input, ``(T, in_features, 4)``.
+            d: the targets, ``(T, out_features, 4)``. Without them the weights stay as they are.
+        """
         return self._process(x, d, False)[0]
 
     def run(self, x: Tensor, d: Tensor, *, trajectory: bool = False) -> FilterRun:
-        """Adapt as a call does, and return the ``output``, the ``error`` d − y and ``weights``.
+        """Adapt as ``layer(x, d)`` does, and also return the error and, if asked, the weights.
 
-        With ``trajectory``, ``weights`` holds the weight after each sample, along a dimension T
-        that comes after any streams. Otherwise it is None.
+        Args:
+            x: the input, ``(T, in_features, 4)``.
+            d: the targets, ``(T, out_features, 4)``.
+            trajectory: whether to record the weights after each sample.
+
+        Returns:
+            A named tuple of the ``output`` y, the ``error`` d − y and ``weights``. With
+            ``trajectory``, ``weights`` stacks the recorded weights along a dimension T that comes
+            after any streams. Otherwise it is None.
         """
         check_quaternion("d", d)
         # A call runs the module's hooks.
@@ -144,7 +204,12 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
 
     @torch.no_grad()
     def reset(self, weights: bool = True) -> None:
-        """Start a new signal. With ``weights=False``, keep what has been learnt."""
+        """Forget the past samples, to start a new signal.
+
+        Args:
+            weights: also zero the weights. With False, the filter keeps what it has learnt: its
+                weights, and in :class:`QRLS` the inverse covariance too.
+        """
         for name, initial in self._initial.items():
             if weights or name not in self._learnt_state():
                 self.get_buffer(name).fill_(initial)
@@ -154,7 +219,15 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
 
     @torch.no_grad()
     def set_weight(self, weight: Tensor) -> None:
-        """Continue from these weights, such as :func:`wiener`'s. Streams may share one set."""
+        """Replace the weights, and continue from the new ones.
+
+        Unlike a copy into ``weight``, this also replaces the earlier weights that a ``horizon``
+        above 1 still uses.
+
+        Args:
+            weight: a tensor of the shape of ``weight``, such as :func:`wiener` returns. Without
+                the dimension of streams, every stream gets the same weights.
+        """
         check_quaternion("weight", weight)
         if weight.shape not in (self.weight.shape, self.weight.shape[len(self._leading) :]):
             raise ValueError(

@@ -26,24 +26,51 @@ _SLOWEST_RATE = 1e-4
 
 
 class QLMS(AdaptiveFilter):
-    """The GHR form of QLMS: w ← w + η e x*, where e = d − y. It is SGD on |e|² at a rate of η/2.
+    """The quaternion least mean squares (QLMS) filter, which takes a gradient step at each sample.
 
-    Shapes, streaming and the other arguments are those of :class:`AdaptiveFilter`.
+    With the regressor x (the latest ``taps`` samples of every input), the target d and the step
+    size η, each sample updates the weights w by::
+
+        e = d − wᵀx
+        w ← w + η e x*
+
+    Here ``x*`` is the conjugate. This is the form that Xu and Mandic (2014) derive in the
+    generalized Hamilton-real (GHR) calculus. It equals stochastic gradient descent on |e|² at a
+    learning rate of η/2. :class:`AdaptiveFilter` says how to call a filter.
 
     Args:
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        taps: how many of the latest samples an output sees.
         step: η. An ``nn.Parameter`` makes it learnable. :func:`step_limits` gives the stable range.
-            ``"auto"`` is a step of 0.25 divided by the recent peak of ‖x‖², so it has no units.
+            ``"auto"``, without ``normalized``, is a step of 0.25 divided by the recent peak of
+            ‖x‖², which suits an input of any amplitude.
         normalized: divide η by ``eps`` + ‖x‖², which is stable for 0 < η < 2 on any signal.
         leak: shrink the weights by the factor 1 − ``step`` · ``leak`` at each update.
-        activation: ``"tanh"`` squashes each component of the output.
-        eps: the floor of the normalisation, in the units of ‖x‖². ``"auto"`` is 10⁻⁹ of the recent
-            peak of ‖x‖².
+        activation: ``"tanh"`` applies tanh to each component of the output. The update then
+            multiplies each component of e by the slope of its tanh.
+        eps: keeps the divisor of ``normalized`` above zero, in the units of ‖x‖². ``"auto"`` is
+            10⁻⁹ of the recent peak of ‖x‖².
+        **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
+            ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 
-    >>> layer = qtorch.filters.QLMS(1, 1, taps=2, step=1.0, normalized=True)
-    >>> x = torch.randn(200, 1, 4)
-    >>> y = layer(x, 3 * x)
-    >>> layer.weight[0, 0, 0].round(decimals=3).abs()
-    tensor([3., 0., 0., 0.])
+    Shape:
+        - x: ``(T, in_features, 4)``
+        - d and y: ``(T, out_features, 4)``
+        - ``weight``: ``(out_features, in_features, taps, 4)``
+        - ``widely_linear`` and ``streams`` add dimensions, as in :class:`AdaptiveFilter`.
+
+    Example:
+        For the input j and the target k, the right weight is i. A step of 0.5 halves the error at
+        each sample:
+
+        >>> x = torch.tensor([0.0, 0.0, 1.0, 0.0]).repeat(3, 1, 1)
+        >>> d = torch.tensor([0.0, 0.0, 0.0, 1.0]).repeat(3, 1, 1)
+        >>> layer = qtorch.filters.QLMS(1, 1, step=0.5)
+        >>> (d - layer(x, d)).norm(dim=-1).flatten()
+        tensor([1.0000, 0.5000, 0.2500])
+        >>> layer.weight.flatten()
+        tensor([0.0000, 0.8750, 0.0000, 0.0000])
     """
 
     def __init__(

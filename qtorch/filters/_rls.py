@@ -23,20 +23,51 @@ _SUITED_RATIOS = (1e-2, 1e18)
 
 
 class QRLS(AdaptiveFilter):
-    """Recursive least squares: after n samples, w minimises Σₜ β^(n−t) |dₜ − yₜ|² + γ βⁿ ‖w‖².
+    """The quaternion recursive least squares (QRLS) filter, which fits all the samples so far.
 
-    The inverse covariance is kept as U D Uᴴ (Bierman's form), always in float64, so it stays
-    positive definite. Forgetting would inflate it without bound wherever the input brings nothing
-    new. So each entry of D is capped at 10¹⁴ over its tap's recent energy, and one stretch of
-    silence fades the memory to a thousandth at most. Neither limit acts on well-excited input.
+    After n samples, the weights w minimise::
 
-    Shapes, streaming and the other arguments are those of :class:`AdaptiveFilter`.
+        Σₜ β^(n−t) |dₜ − wᵀxₜ|² + γ βⁿ ‖w‖²
+
+    Here xₜ is the regressor at time t (the latest ``taps`` samples of every input), dₜ is the
+    target, β is ``forgetting`` and γ is ``regularization``. The filter converges quickly however
+    correlated the input is, at a cost that grows with the square of the regressor's length.
+    :class:`AdaptiveFilter` says how to call a filter.
+
+    The input's inverse covariance is kept in Bierman's factored form U D Uᴴ, with U triangular and
+    D diagonal, and always in float64, so that it stays positive definite. Forgetting would inflate
+    it without bound in directions that the input does not excite. So each entry of D is capped at
+    10¹⁴ divided by its tap's recent energy, and one stretch of silence fades the past to no less
+    than about a thousandth of its weight. Neither limit acts on input that excites all directions.
 
     Args:
-        forgetting: β, in (0, 1]. The memory is about 1 / (1 − β) samples.
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        taps: how many of the latest samples an output sees.
+        forgetting: β, in (0, 1]. The filter remembers about 1 / (1 − β) samples.
         regularization: γ, the weight of the prior that w is zero, in the units of |x|². ``"auto"``
-            waits for each stream's first regressor that is not silent, and takes a hundredth of its
+            waits for each stream's first regressor that is not zero, and takes a hundredth of its
             mean |x|².
+        **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
+            ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
+
+    Shape:
+        - x: ``(T, in_features, 4)``
+        - d and y: ``(T, out_features, 4)``
+        - ``weight``: ``(out_features, in_features, taps, 4)``
+        - ``widely_linear`` and ``streams`` add dimensions, as in :class:`AdaptiveFilter`.
+
+    Example:
+        For the input j and the target k, the right weight is i. With β = γ = 1, the weight after
+        n samples is n / (n + 1) of it:
+
+        >>> x = torch.tensor([0.0, 0.0, 1.0, 0.0]).repeat(3, 1, 1)
+        >>> d = torch.tensor([0.0, 0.0, 0.0, 1.0]).repeat(3, 1, 1)
+        >>> layer = qtorch.filters.QRLS(1, 1, forgetting=1.0, regularization=1.0)
+        >>> layer.run(x, d, trajectory=True).weights.view(3, 4)
+        tensor([[0.0000, 0.5000, 0.0000, 0.0000],
+                [0.0000, 0.6667, 0.0000, 0.0000],
+                [0.0000, 0.7500, 0.0000, 0.0000]])
     """
 
     def __init__(

@@ -1,4 +1,10 @@
-"""Optimizers for quaternion and real parameters alike."""
+"""Optimizers for quaternion and real parameters alike.
+
+:class:`QuaternionAdam`, :class:`QuaternionMuon` and :class:`QuaternionSOAP` step from ``.grad``,
+and suit mini-batches. :class:`QuaternionNewton` and :class:`QuaternionCG` (conjugate gradients)
+take a closure, which they evaluate several times a step. All treat a parameter whose last dimension
+is 4 as quaternions, unless its group says otherwise: see :func:`param_groups`.
+"""
 
 from qtorch.optim._adam import QuaternionAdam
 from qtorch.optim._conjugate_gradients import QuaternionCG

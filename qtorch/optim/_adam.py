@@ -34,27 +34,56 @@ _UNSUPPORTED = ("differentiable", "fused")
 
 
 class QuaternionAdam(CheckedOptimizer):
-    """Adam whose steps do not depend on the choice of i, j and k.
+    """Adam with one second moment for each quaternion: the twin of :class:`torch.optim.Adam`.
 
-    :class:`torch.optim.Adam` scales each component by its own history, which bends a quaternion's
-    step towards the axes. Here the four share the mean of their second moments. Real parameters,
-    and groups with ``quaternion=False``, get exactly torch's Adam.
+    torch's Adam scales each component by its own history, which bends a quaternion's step towards
+    the axes. Here the four components share the mean of their second moments, so the steps do not
+    depend on the choice of i, j and k. For a quaternion q with the gradient G, step t is::
 
-    The arguments are :class:`torch.optim.Adam`'s. ``foreach`` changes nothing, as updates take
-    those kernels or a faster one. ``differentiable`` and ``fused`` are refused. On a GPU, a step
-    takes the same number of calls for any number of parameters.
+        m ← β₁ m + (1 − β₁) G
+        s ← β₂ s + (1 − β₂) |G|² / 4
+        q ← q − lr · (m / (1 − β₁ᵗ)) / (√(s / (1 − β₂ᵗ)) + eps)
 
-    ``capturable=True`` counts steps on the device and reads nothing from it, so a step can be
-    captured in a CUDA graph, after one outside it. For a scheduler to act on that graph, give
-    ``lr`` as a tensor on the device. Loading a state leaves ``capturable`` as it is, and
-    replaces that tensor and the moments, so load before you capture. It gives no warning of units.
-
-    ``unit=True``, here or in a group, keeps each quaternion at modulus 1, without weight decay. A
-    step is then q ← q exp(v), where v is Adam's step on the gradient Im(q* G).
+    The first moment m is a quaternion, and the second moment s is a real number. Real parameters,
+    and groups with ``quaternion=False``, get exactly torch's Adam. On a GPU, a step takes the same
+    number of calls for any number of parameters.
 
     The moments of half-precision parameters are kept in float32. ``load_state_dict`` also takes
     the state of torch's Adam or AdamW, and averages each quaternion's second moments. A warning
     says if ``eps`` is far out of scale with the first gradients, or ``lr`` with the parameters.
+
+    Args:
+        params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken
+            for a quaternion unless the group says ``quaternion=False``: see :func:`param_groups`.
+        lr: the learning rate.
+        betas: β₁ and β₂, the weights of the past in the two moments.
+        eps: keeps the divisor above zero. It has the units of the gradient.
+        weight_decay: adds this multiple of a parameter to its gradient.
+        amsgrad: divide by the largest second moment so far, in place of the present one.
+        foreach: has no effect, as updates always use torch's foreach kernels or a faster one.
+        maximize: raise the objective instead of lowering it.
+        capturable: count steps on the device and read nothing back from it, so that a step can be
+            captured in a CUDA graph, after one step outside the graph. For a scheduler to act on
+            that graph, give ``lr`` as a tensor on the device. Loading a state keeps this option,
+            but replaces that tensor and the moments, so load before you capture. There is then no
+            warning about the scale of ``eps`` or ``lr``.
+        differentiable: not supported. True is refused.
+        fused: not supported. True is refused.
+        decoupled_weight_decay: multiply the parameters by 1 − ``lr`` · ``weight_decay`` at each
+            step, as AdamW does, and add nothing to the gradient.
+        unit: keep each quaternion at modulus 1, without weight decay. A group may set it too. A
+            step is then q ← q exp(v), where v is Adam's step on the gradient ``Im(q* G)``.
+
+    Example:
+        The step is parallel to the gradient (3, 4, 0, 0). torch's Adam would move both of the
+        first two components by 0.1.
+
+        >>> q = torch.ones(4, requires_grad=True)
+        >>> optimizer = qtorch.optim.QuaternionAdam([q], lr=0.1)
+        >>> q.grad = torch.tensor([3.0, 4.0, 0.0, 0.0])
+        >>> optimizer.step()
+        >>> 1 - q.detach()
+        tensor([0.1200, 0.1600, 0.0000, 0.0000])
     """
 
     _optional = ("foreach", "maximize", "decoupled_weight_decay")
@@ -103,7 +132,11 @@ class QuaternionAdam(CheckedOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step from the present gradients, after calling ``closure`` if there is one."""
+        """Take one step from the present gradients.
+
+        Args:
+            closure: if given, it is called first to compute the gradients, and its result returned.
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         moving = [[p for p in group["params"] if p.grad is not None] for group in self.param_groups]

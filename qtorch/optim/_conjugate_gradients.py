@@ -13,18 +13,43 @@ from qtorch.optim._vector import dot, norm
 
 
 class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
-    """Polak–Ribière conjugate gradients along −∇_q* f, with a strong Wolfe line search.
+    """Nonlinear conjugate gradients (CG), for a loss that stays the same from step to step.
 
-    It needs first derivatives only and keeps two vectors, for a loss that stays the same from step
-    to step. It takes the closure of :class:`QuaternionNewton`, with the same guarantees, and never
-    raises the loss. One ``step(closure)`` is one line search.
+    One ``step(closure)`` is one line search, for the strong Wolfe conditions, along the
+    Polak–Ribière direction::
+
+        p = −g + β p′        β = max(0, g · (g − g′) / ‖g′‖²)
+
+    Here g is the gradient of the loss, and g′ and p′ are the last step's gradient and direction.
+    For a quaternion q, −g is the direction of steepest descent, ``−4∇_q* f``, of the generalized
+    Hamilton-real (GHR) calculus. If the search along p fails, it is repeated along −g.
+
+    The method needs first derivatives only, keeps two vectors of the parameters' size, and never
+    takes a step that raises the loss. It takes the same closure as :class:`QuaternionNewton`:
+    side effects count once a step, and a step that raises an exception changes nothing.
 
     Args:
         params: quaternion or real parameters, or groups of them.
         lr: scales a group's share of the search direction. The line search sets the length, so
             only the ratios between groups matter.
-        weight_decay: adds ½ ``weight_decay`` ‖p‖² to the loss.
-        unit: here or in a group, keeps each quaternion at modulus 1, by steps q ← q exp(v).
+        weight_decay: adds ½ ``weight_decay`` times the parameters' squared norm to the loss.
+        unit: keep each quaternion at modulus 1, by steps q ← q exp(v) with v a pure quaternion.
+            A group may set it too.
+
+    Example:
+        Solve a ⊗ q = b for a = 2i and b = 2k, whose solution is j:
+
+        >>> a, b = torch.tensor([0.0, 2.0, 0.0, 0.0]), torch.tensor([0.0, 0.0, 0.0, 2.0])
+        >>> q = torch.ones(4, requires_grad=True)
+        >>> optimizer = qtorch.optim.QuaternionCG([q])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (qtorch.mul(a, q) - b).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> losses = [optimizer.step(closure) for _ in range(3)]
+        >>> q.detach().round(decimals=3) + 0
+        tensor([0., 0., 1., 0.])
     """
 
     _state_type = ConjugateGradientsState

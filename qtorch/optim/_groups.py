@@ -13,26 +13,35 @@ _NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 
 
 def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any]]:
-    """A model's parameters in a group with ``quaternion=True`` and one with ``quaternion=False``.
+    """Sort a model's parameters into a group of quaternions and a group of real numbers.
 
-    Optimizers take a trailing 4 for a quaternion, which is wrong for, say, the bias of a
-    four-class ``nn.Linear``. Here the parameters that torch's layers define are real, as are those
-    that a module names in its ``real_parameters`` attribute, also when pruned or parametrized.
-    What a subclass adds to a torch layer goes by its shape. An empty group is left out.
+    The optimizers take a last dimension of 4 for a quaternion, which is wrong for, say, the bias
+    of a four-class ``nn.Linear``. This function looks at the module that owns each parameter. The
+    parameters that torch's layers define are real, as are those that a module names in its
+    ``real_parameters`` attribute, also when pruned or parametrized. Any other parameter, such as
+    one that a subclass adds to a torch layer, holds quaternions if its last dimension is 4.
 
     Args:
         model: any module.
-        roles: add groups with ``matrix=False``, to which :class:`QuaternionMuon` and
-            :class:`QuaternionSOAP` give Adam's step. They hold embeddings, norms' parameters,
-            those that a module names in its ``non_matrix_parameters`` attribute, and real heads.
-            A head is an ``nn.Linear`` that is the last layer with a matrix, or whose name ends in
-            ``head`` or ``classifier``.
+        roles: also split the groups by the key ``matrix``. :class:`QuaternionMuon` and
+            :class:`QuaternionSOAP` give Adam's step to groups with ``matrix=False``. Those hold
+            embeddings, the parameters of normalisation layers, those that a module names in its
+            ``non_matrix_parameters`` attribute, and real heads. A head is an ``nn.Linear`` that is
+            the last layer with a matrix, or whose name ends in ``head`` or ``classifier``.
 
-    >>> model = torch.nn.Sequential(qtorch.nn.QLinear(2, 1), torch.nn.Linear(4, 4))
-    >>> [(g["quaternion"], len(g["params"])) for g in qtorch.optim.param_groups(model)]
-    [(True, 2), (False, 2)]
-    >>> [g["matrix"] for g in qtorch.optim.param_groups(model, roles=True)]
-    [True, False]
+    Returns:
+        Groups to give an optimizer in place of ``model.parameters()``. Each is a dict with the
+        keys ``params`` and ``quaternion``, and with ``roles`` also ``matrix``. Quaternions come
+        first, and empty groups are left out.
+
+    Example:
+        The weight and the bias of the ``Linear`` end in a 4, and are real all the same:
+
+        >>> model = torch.nn.Sequential(qtorch.nn.QLinear(2, 1), torch.nn.Linear(4, 4))
+        >>> [(g["quaternion"], len(g["params"])) for g in qtorch.optim.param_groups(model)]
+        [(True, 2), (False, 2)]
+        >>> [g["matrix"] for g in qtorch.optim.param_groups(model, roles=True)]
+        [True, False]
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")

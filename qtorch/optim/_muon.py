@@ -18,32 +18,47 @@ _STEP_SIZE = 0.2
 
 
 class QuaternionMuon(KroneckerOptimizer):
-    """Steps each weight matrix along U Vᴴ, where U Σ Vᴴ is the momentum of its gradient.
+    """Muon in quaternion arithmetic: it steps each weight matrix along its orthogonalised momentum.
 
-    That is an approximate Newton step in Kronecker form, (M Mᴴ)^(−¼) M (Mᴴ M)^(−¼), in quaternion
-    arithmetic. For unitary P and Q, gradients P G Q give the step P ΔW Q. The real method is from
-    Jordan et al. (2024), *Muon: an optimizer for hidden layers in neural networks*.
+    Let M = U Σ Vᴴ be the singular value decomposition of a weight's averaged gradient, where ᴴ is
+    the conjugate transpose. A weight W of m × n quaternions moves by::
 
-    It is one optimizer for a whole model. A weight's first dimension is its rows and the others are
+        ΔW = −0.2 · lr · √(4 max(m, n)) · U Vᴴ        U Vᴴ = (M Mᴴ)^(−¼) M (Mᴴ M)^(−¼)
+
+    The factor in front gives the step about the size of Adam's. Five Newton–Schulz iterations
+    approximate U Vᴴ. This is an approximate Newton step in Kronecker form: one matrix
+    preconditions the rows, and another the columns. For unitary quaternion matrices P and Q,
+    gradients P G Q in place of G give the step P ΔW Q. The real method is from Jordan et al.
+    (2024).
+
+    One instance serves a whole model. A weight's first dimension is its rows and the others are
     its columns, so a convolution is out × (in · kernel). Real matrices take the real Muon. Vectors,
     and groups with ``matrix=False``, take :class:`QuaternionAdam`'s step. Embeddings and the last
     layer usually should too, which :func:`param_groups` arranges with ``roles=True``.
 
     Args:
         params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,
-            ``quaternion`` and ``unit``.
-        lr: the rate. Steps are scaled to the size of Adam's, so start from AdamW's rate.
-        betas: Adam's, for what is not a matrix.
-        eps: Adam's, for what is not a matrix.
-        weight_decay: decoupled, as in AdamW: each step multiplies by 1 − ``lr`` ``weight_decay``.
+            ``quaternion`` (see :func:`param_groups`) and ``unit`` (see :class:`QuaternionAdam`).
+        lr: the learning rate. Start from one that suits AdamW.
+        betas: the weights of the past in Adam's two moments, for parameters that take Adam's step.
+        eps: keeps Adam's divisor above zero, for the same parameters.
+        weight_decay: each step multiplies the parameters by 1 − ``lr`` · ``weight_decay``, as in
+            AdamW.
         momentum: the weight of the past in a matrix's averaged gradient.
-        nesterov: look one step ahead along that average.
-        maximize: go uphill.
+        nesterov: use Nesterov's momentum for matrices, which looks one step ahead.
+        maximize: raise the objective instead of lowering it.
 
-    >>> model = qtorch.models.QMLP(3, 2)
-    >>> optimizer = qtorch.optim.QuaternionMuon(model.parameters(), lr=3e-3)
-    >>> model(torch.randn(8, 3, 4)).square().mean().backward()
-    >>> optimizer.step()
+    Example:
+        The gradient's singular values differ tenfold, but the step's are nearly equal:
+
+        >>> weight = torch.zeros(2, 2, 4, requires_grad=True)
+        >>> optimizer = qtorch.optim.QuaternionMuon([weight])
+        >>> weight.grad = torch.zeros(2, 2, 4)
+        >>> weight.grad[0, 0, 1], weight.grad[1, 1, 2] = 10, 1  # diag(10i, j)
+        >>> optimizer.step()
+        >>> sizes = weight.detach().norm(dim=-1).diagonal()
+        >>> bool(sizes.max() < 2 * sizes.min())
+        True
     """
 
     def __init__(

@@ -54,52 +54,76 @@ class NewtonStep(NamedTuple):
 
 
 class QuaternionNewton(ClosureOptimizer[NewtonState]):
-    """Newton's method for quaternion and real parameters.
+    """Newton's method and Gauss-Newton, for quaternion and real parameters.
 
-    Its Hessian is that of the generalized Hamilton-real (GHR) calculus, which differentiates real
-    losses by quaternions: see Xu and Mandic, *Quaternion Gradient and Hessian*.
+    One ``step(closure)`` is one iteration. It moves the parameters by the δ that solves::
 
-    It takes the closure of :class:`torch.optim.LBFGS`, so it works under Lightning and DDP as it
-    is. One ``step(closure)`` is one iteration. Buffers, metrics and dropout advance once a step,
-    although the closure runs several times.
+        (H + λD) δ = −∇f
+
+    Here ∇f and H are the gradient and the Hessian of the loss f over all real components, λ is the
+    damping, and D is a positive diagonal scaling. For λ = 0, this is the Newton step that Xu and
+    Mandic (2014) derive in the generalized Hamilton-real (GHR) calculus, which differentiates real
+    losses with respect to quaternions. Their approximate step keeps only one N × N block of the
+    quaternion Hessian, for a vector q of N quaternions::
+
+        Δq = −H_qq*⁻¹ ∇_q* f
+
+    The closure is that of :class:`torch.optim.LBFGS`, so the optimizer works unchanged under
+    Lightning and ``DistributedDataParallel``. Buffers, metrics and dropout advance once a step,
+    although the closure runs several times. A step that raises an exception changes nothing.
 
     Args:
-        params: parameters, or groups of them. A trailing 4 is taken for a quaternion unless the
-            group says ``quaternion=False``: see :func:`param_groups`.
+        params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken
+            for a quaternion unless the group says ``quaternion=False``: see :func:`param_groups`.
+            Of the options below, groups may differ in ``lr``, ``weight_decay`` and ``unit`` only.
         lr: the fraction of the Newton step to take. Leave it at 1.
         mode: ``"exact"`` uses the whole Hessian, and ``"approximate"`` one quaternion block of it.
-        block: for approximate mode: the paper's ``"qq*"``; ``"q*q"``, which is exact for least
-            squares in W ⊗ x; or ``"auto"``, for whichever fits the Hessian better.
-        solver: ``"dense"`` factorises the matrix and ``"cg"`` needs none. ``"auto"`` chooses by
-            size. In exact mode, ``"augmented"`` and ``"schur"`` are the paper's two forms, with
-            the iterates of ``"dense"``.
-        damping: ``"adaptive"`` never takes a step that raises the loss. A number λ takes the step
-            of H + λI unchecked, so 0 gives the textbook step, of least norm if H is singular.
-        weight_decay: adds ½ ``weight_decay`` ‖p‖² to the loss.
+        block: the block of approximate mode. ``"qq*"`` is Xu and Mandic's. ``"q*q"`` is exact for
+            least squares in W ⊗ x, where the unknown W multiplies from the left. ``"auto"`` takes
+            whichever fits the Hessian better.
+        solver: ``"dense"`` builds and factorises the matrix. ``"cg"``, conjugate gradients, needs
+            only products with it. ``"auto"`` chooses between them by size. In exact mode,
+            ``"augmented"`` and ``"schur"`` solve Xu and Mandic's two quaternion forms of the
+            system, and take the same steps as ``"dense"``.
+        damping: ``"adaptive"`` chooses λ and D, and never takes a step that raises the loss. A
+            number is a fixed λ, with D = I and no check of the loss. So 0 gives the textbook
+            step, of least norm if H is singular.
+        weight_decay: adds ½ ``weight_decay`` times the parameters' squared norm to the loss.
         max_cg_iterations: the most iterations of one ``"cg"`` solve.
         stochastic: for adaptive damping, whether the loss changes from step to step, as with
-            mini-batches or dropout. True averages over steps from the first one on, and False
-            always takes a full step on the present loss. ``"auto"`` averages while steps start
-            from another loss than the last one ended with.
-        curvature: ``"hessian"`` is the exact one. ``"gauss_newton"`` drops the model's second
-            derivatives, and is much quicker to fit a network. Its loss must be a weighted sum of
-            squared errors, cross-entropies and :func:`sum_of_squares`. With fewer residuals than
-            unknowns, ``"dense"`` then solves a system of their size.
-        unit: here or in a group, keeps each quaternion at modulus 1, by steps q ← q exp(v) with
-            three unknowns. Other moduli are normalised, and a zero is refused.
+            mini-batches or dropout. True averages the gradient and D over steps from the first
+            one on, and False always takes a full step on the present loss. ``"auto"`` averages
+            for as long as steps start from a different loss than the previous step ended with.
+        curvature: ``"hessian"`` takes the true Hessian for H. ``"gauss_newton"`` drops the model's
+            second derivatives, and is much quicker to fit a network. Its loss must be a weighted
+            sum of squared errors, cross-entropies and :func:`sum_of_squares`. With fewer residuals
+            than unknowns, ``"dense"`` then solves a system with one row for each residual.
+        unit: keep each quaternion at modulus 1, by steps q ← q exp(v) with v a pure quaternion,
+            which has three unknowns. A group may set it too. Quaternions of another modulus are
+            normalised, and a zero is refused.
 
     Attributes:
-        last_step: the latest step's loss, gradient norm, damping, solver iterations and acceptance.
+        last_step: None before the first step, and then a named tuple about the latest one.
+            ``loss`` and ``gradient_norm`` are from before the step, and include weight decay.
+            ``damping`` is λ. ``solver_iterations`` counts factorisations or conjugate-gradient
+            iterations, and ``trials`` the closure's calls after the first. ``accepted`` says
+            whether the parameters moved: on an unchanging loss, False means convergence.
+            ``solver`` and ``block`` name the ones that were used.
 
-    >>> q, target = torch.zeros(4, requires_grad=True), torch.tensor([1.0, 2.0, 3.0, 4.0])
-    >>> optimizer = qtorch.optim.QuaternionNewton([q], damping=0.0)
-    >>> def closure():
-    ...     optimizer.zero_grad()
-    ...     loss = (q - target).square().sum()
-    ...     loss.backward()
-    ...     return loss
-    >>> optimizer.step(closure), q.detach()
-    (tensor(30.), tensor([1., 2., 3., 4.]))
+    Example:
+        One undamped step reaches the minimum of a quadratic, and returns the loss before it:
+
+        >>> q, target = torch.zeros(4, requires_grad=True), torch.tensor([1.0, 2.0, 3.0, 4.0])
+        >>> optimizer = qtorch.optim.QuaternionNewton([q], damping=0.0)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (q - target).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> optimizer.step(closure), q.detach()
+        (tensor(30.), tensor([1., 2., 3., 4.]))
+        >>> optimizer.last_step.accepted, optimizer.last_step.solver
+        (True, 'dense')
     """
 
     _state_type = NewtonState

@@ -22,34 +22,51 @@ _MOST_EXACT_STEPS = 4
 
 
 class QuaternionSOAP(KroneckerOptimizer):
-    """Runs Adam on each weight matrix in the eigenbases of its gradients' rows and columns.
+    """SOAP in quaternion arithmetic: it runs Adam on each weight matrix in a rotated basis.
 
-    With U and V the eigenvectors of running averages of G Gᴴ and Gᴴ G, Adam sees Uᴴ G V, and the
-    weight moves by U (Adam's step) Vᴴ. That is an approximate Newton step in Kronecker form, in
-    quaternion arithmetic. An eigenvector is fixed only up to a unit quaternion, so each quaternion
-    has one second moment. The real method is from Vyas et al. (2024), *SOAP: Improving and
-    Stabilizing Shampoo using Adam*.
+    Let G be a weight's gradient, and ᴴ the conjugate transpose. The columns of U and V are the
+    eigenvectors of running averages of G Gᴴ and Gᴴ G. The weight moves by::
 
-    It is one optimizer for a whole model, and picks its matrices as :class:`QuaternionMuon` does.
+        ΔW = U · adam(Uᴴ G V) · Vᴴ
+
+    Here ``adam`` is the step of :class:`QuaternionAdam`, with one second moment for each
+    quaternion, because an eigenvector is fixed only up to a unit quaternion. This is an
+    approximate Newton step in Kronecker form: the rows and the columns are preconditioned
+    separately. The real method is from Vyas et al. (2024).
+
+    One instance serves a whole model. It picks its matrices as :class:`QuaternionMuon` does, and
+    gives the other parameters Adam's step.
 
     Args:
         params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,
-            ``quaternion`` and ``unit``.
-        lr: the rate. Start from AdamW's.
-        betas: Adam's.
-        eps: Adam's.
-        weight_decay: decoupled, as in AdamW: each step multiplies by 1 − ``lr`` ``weight_decay``.
+            ``quaternion`` (see :func:`param_groups`) and ``unit`` (see :class:`QuaternionAdam`).
+        lr: the learning rate. Start from one that suits AdamW.
+        betas: the weights of the past in Adam's two moments.
+        eps: keeps Adam's divisor above zero. It has the units of the gradient.
+        weight_decay: each step multiplies the parameters by 1 − ``lr`` · ``weight_decay``, as in
+            AdamW.
         nesterov: look one step ahead along a matrix's averaged gradient, as NAdam does.
         shampoo_beta: the weight of the past in the averages of G Gᴴ and Gᴴ G.
-        precondition_frequency: the most steps between updates of U and V. Early ones come sooner.
-        max_precondition_dim: a side of more real numbers than this, four to a quaternion, is left
-            in its own basis. A side's time grows with its cube, and its memory with its square.
-        maximize: go uphill.
+        precondition_frequency: the most steps between updates of U and V. Early in training they
+            are updated more often.
+        max_precondition_dim: the longest side of a matrix that is rotated, in real numbers, four
+            to a quaternion. For a longer side, U or V is the identity. A side costs time in
+            proportion to the cube of its length, and memory in proportion to the square.
+        maximize: raise the objective instead of lowering it.
 
-    >>> model = qtorch.models.QMLP(3, 2)
-    >>> optimizer = qtorch.optim.QuaternionSOAP(model.parameters(), lr=3e-3)
-    >>> model(torch.randn(8, 3, 4)).square().mean().backward()
-    >>> optimizer.step()
+    Example:
+        Multiplying the gradient by a unitary matrix does the same to the step, unlike in Adam:
+
+        >>> from qtorch.linalg import matmul, qr
+        >>> def first_step(gradient):
+        ...     weight = torch.zeros_like(gradient, requires_grad=True)
+        ...     weight.grad = gradient
+        ...     qtorch.optim.QuaternionSOAP([weight], lr=1.0).step()
+        ...     return weight.detach()
+        >>> g = torch.randn(3, 3, 4, dtype=torch.float64)
+        >>> p, _ = qr(torch.randn_like(g))
+        >>> torch.allclose(first_step(matmul(p, g)), matmul(p, first_step(g)), atol=1e-6)
+        True
     """
 
     def __init__(

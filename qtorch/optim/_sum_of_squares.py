@@ -8,19 +8,24 @@ from qtorch._core.squares import mark_squares
 
 
 def sum_of_squares(residuals: Tensor) -> Tensor:
-    """Σ r², marked so that ``QuaternionNewton(curvature="gauss_newton")`` finds the residuals.
+    """The sum of the squares of some residuals, as a term of a loss for Gauss-Newton.
 
-    A loss may be any sum of such terms, squared errors and cross-entropies, with constant weights
-    that are not negative. To every other optimizer this is ``residuals.square().sum()``.
+    The value is Σ r² over every entry r, which for quaternions is the sum of their squared moduli.
+    ``QuaternionNewton(curvature="gauss_newton")`` needs the residuals themselves, and this
+    function tells it where they are. Its loss may be any sum of such terms, squared errors and
+    cross-entropies, with constant weights that are not negative. To every other optimizer this is
+    ``residuals.square().sum()``.
 
     Args:
-        residuals: a real or quaternion tensor of any shape. Half types are summed in float32.
+        residuals: a real or quaternion tensor. Half types are summed in float32.
 
-    Returns:
-        A scalar.
+    Shape:
+        - residuals: any shape
+        - output: ``()``
 
-    >>> qtorch.optim.sum_of_squares(torch.tensor([[1.0, 2.0, 0.0, 2.0]]))
-    tensor(9.)
+    Example:
+        >>> qtorch.optim.sum_of_squares(torch.tensor([[1.0, 2.0, 0.0, 2.0]]))
+        tensor(9.)
     """
     check_real("residuals", residuals)
     wide = widen(residuals)

@@ -41,7 +41,10 @@ class KroneckerOptimizer(CheckedOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step from the present gradients, after calling ``closure`` if there is one.
+        """Take one step from the present gradients.
+
+        Args:
+            closure: if given, it is called first to compute the gradients, and its result returned.
 
         Raises:
             FloatingPointError: if a gradient is NaN or infinite. On a GPU that step takes zeros
