@@ -1,4 +1,9 @@
-"""Real models to quaternion ones and back, and other quaternion libraries' weights."""
+"""Convert real models to quaternion ones and back, and load other quaternion libraries' weights.
+
+:func:`to_quaternion` gives an existing torch model quaternion weights without a change to its code,
+and :func:`conversion_table` reports what it did. :func:`to_real` rewrites a quaternion model in
+torch's own layers, for tools and machines that do not know qtorch.
+"""
 
 from qtorch.interop._import import import_weights
 from qtorch.interop._table import conversion_table

@@ -15,19 +15,40 @@ _COMPONENTS = ("r_weight", "i_weight", "j_weight", "k_weight")
 
 
 def import_weights(model: nn.Module, state_dict: Mapping[str, Tensor], *, source: str) -> None:
-    """Load another library's state dict into the same model built from :mod:`qtorch.nn`.
+    """Load weights that another quaternion library trained into a model built from qtorch's layers.
 
-    Linear and convolution layers are converted. Every other key, such as a real layer's, must
-    match the model's own. Their layers lay features out in blocks, so a real layer next to a
-    quaternion one needs ``layout="blocks"`` in :class:`~qtorch.nn.QToReal` or ``QFromReal``.
+    Those libraries store a weight as four tensors, ``r_weight`` to ``k_weight``. For linear and
+    convolution layers, these are joined and reordered so that the layer computes the same. Every
+    other key, such as a real layer's, must match the model's own.
+
+    Their layers lay features out in blocks: all real parts, then all i parts, and so on. So a real
+    layer next to a quaternion one needs ``layout="blocks"`` in :class:`~qtorch.nn.QToReal` or
+    :class:`~qtorch.nn.QFromReal`.
 
     Args:
-        model: one layer or a whole model, with the same names for its submodules.
-        state_dict: theirs.
-        source: ``"orkis"``, ``"speechbrain"`` or ``"htorch"``.
+        model: one layer or a whole model, whose submodules have the original's names. It is
+            changed in place.
+        state_dict: the original model's state dict.
+        source: its library: ``"orkis"`` (Orkis Research's), ``"speechbrain"`` or ``"htorch"``.
 
     Raises:
-        ValueError: listing every missing, extra and misshapen key. The model is then unchanged.
+        ValueError: listing every missing, extra and misshapen key. Also for a parametrized weight,
+            a grouped convolution, or a transposed one that is not from Orkis. The model is then
+            unchanged.
+
+    Shape:
+        - each part of a linear weight: ``(in_features, out_features)``
+        - each part of a convolution's: ``(out_channels, in_channels, *kernel_size)``, with the
+          first two swapped in hTorch and in a transposed convolution
+        - a bias: ``(4 out_features,)`` or ``(4 out_channels,)``, in blocks
+
+    Example:
+        >>> theirs = {f"{c}_weight": torch.full((1, 2), n + 1.0) for n, c in enumerate("rijk")}
+        >>> theirs["bias"] = torch.arange(8.0)
+        >>> layer = qtorch.nn.QLinear(1, 2)
+        >>> qtorch.interop.import_weights(layer, theirs, source="orkis")
+        >>> layer.weight[0, 0].tolist(), layer.bias[0].tolist()
+        ([1.0, 2.0, 3.0, 4.0], [0.0, 2.0, 4.0, 6.0])
     """
     check_option("source", source, ("orkis", "speechbrain", "htorch"))
     layers = {

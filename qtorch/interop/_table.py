@@ -12,20 +12,25 @@ from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
 
 
 def conversion_table(model: nn.Module) -> str:
-    """Which layers :func:`to_quaternion` converted, which it did not, and why, as text to print.
+    """A table of which layers :func:`to_quaternion` converted, which it did not, and why.
 
-    Each layer that holds a matrix has a row, with the real numbers that it stored before and
-    stores now. The total counts every parameter, and a tied one once.
+    Each layer that holds a matrix has a row, with how many real numbers it stored before and
+    stores now. The total counts every parameter of the model, and a shared one once.
 
     Args:
         model: a result of :func:`to_quaternion`, or a real model to see what would stay real.
 
-    >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 3))
-    >>> print(qtorch.interop.conversion_table(qtorch.interop.to_quaternion(real)))
-    layer  class   before  now  result
-    0      Linear     144   48  converted
-    2      Linear      51   51  real: 4 does not divide out_features = 3
-    total             195   99
+    Returns:
+        The table, as text to print.
+
+    Example:
+        >>> from qtorch.interop import conversion_table, to_quaternion
+        >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.Linear(16, 3))
+        >>> print(conversion_table(to_quaternion(real)))
+        layer  class   before  now  result
+        0      Linear     144   48  converted
+        1      Linear      51   51  real: 4 does not divide out_features = 3
+        total             195   99
     """
     check_model(model)
     reasons, rows, saved = obstacles(model), [("layer", "class", "before", "now", "result")], 0

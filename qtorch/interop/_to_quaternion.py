@@ -23,35 +23,53 @@ def to_quaternion(
     weights: str = "nearest",
     channels_last: bool | None = None,
 ) -> _Module:
-    """A copy whose dense, convolutional, recurrent and attention weights are quaternions.
+    """Copy a real model, with quaternion weights in place of its real matrices.
 
-    They are a quarter as many. Each four features in a row count as one quaternion, so the copy
-    takes and gives the tensors that ``model`` does, and runs the same ``forward``. Biases, norms
-    and embeddings stay as they are. So do layers whose sizes 4 does not divide, and tied weights:
-    :func:`conversion_table` says which layers those are.
+    Dense, convolutional, recurrent and attention layers are converted. Each four consecutive
+    features count as one quaternion, and each 4×4 block of a matrix becomes one quaternion
+    w + x i + y j + z k. That is a quarter as many numbers, and acts as the block::
 
-    A converted layer is still an instance of its torch class. It stores ``quaternion_weight``,
-    and its ``weight`` is the real matrix that acts alike, computed on each read and read-only.
+        w  −x  −y  −z
+        x   w  −z   y
+        y   z   w  −x
+        z  −y   x   w
+
+    The copy takes and returns tensors of the shapes that ``model`` does, and runs the same
+    ``forward``. Biases, norms and embeddings stay as they are. So do layers whose sizes 4 does not
+    divide, and tied weights: :func:`conversion_table` says which layers those are.
+
+    A converted layer is still an instance of its torch class. Its parameter is
+    ``quaternion_weight``. Its ``weight`` is the equivalent real matrix, which is computed on each
+    read and cannot be written.
 
     Args:
         model: any module, which is left unchanged.
         keep: names from ``model.named_modules()``, or patterns such as ``"*.attention"``. Those
             modules stay real, with all that they hold.
-        weights: ``"nearest"`` takes the quaternion weights closest to the real ones. Of a weight
-            with no quaternion structure that keeps a quarter of the squared norm, so the copy
-            needs training. ``"fresh"`` draws random ones of the real ones' root mean square,
+        weights: ``"nearest"`` takes the quaternion weights closest to the real ones. If a matrix
+            has no quaternion structure, only a quarter of its squared norm survives, so the copy
+            needs training. ``"fresh"`` draws random weights with the real ones' root mean square,
             which is the better start for a model that has not been trained.
         channels_last: whether convolutions always store their output channels-last, which is
             fastest. If False they lay it out as torch's do, so that ``Tensor.view`` works on it.
             The default is True unless the model's code calls ``view``.
 
+    Returns:
+        The converted copy. A warning says so if no layer could be converted.
+
     Raises:
         ValueError: if an entry of ``keep`` matches nothing.
 
-    >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 3))
-    >>> model = qtorch.interop.to_quaternion(real)
-    >>> model(torch.randn(5, 8)).shape, model[0].quaternion_weight.shape
-    (torch.Size([5, 3]), torch.Size([4, 2, 4]))
+    Example:
+        The nearest quaternion's real part is the mean of the block's diagonal:
+
+        >>> real = torch.nn.Linear(4, 4)
+        >>> real.weight.data = torch.diag(torch.tensor([1.0, 2, 3, 6]))
+        >>> layer = qtorch.interop.to_quaternion(real)
+        >>> layer.quaternion_weight.int().tolist()
+        [[[3, 0, 0, 0]]]
+        >>> isinstance(layer, torch.nn.Linear), torch.equal(layer.weight, 3 * torch.eye(4))
+        (True, True)
     """
     check_model(model)
     check_option("weights", weights, ("nearest", "fresh"))
@@ -81,8 +99,8 @@ def to_quaternion(
 def _leave_fused_inference(module: nn.Module) -> None:
     """Have torch's encoder layer call its converted children in evaluation too.
 
-    Its own fast path would expand every weight in each call. That path also passes LoRA's adapters
-    by and fails on quantized layers, so ``to_real`` does not switch it on again.
+    Its fused path would expand every weight in each call. That path also bypasses LoRA's adapters
+    and fails on quantized layers, so ``to_real`` does not switch it on again.
     """
     is_layer = isinstance(module, nn.TransformerEncoderLayer)
     if is_layer and any(isinstance(child, Converted) for child in module.children()):

@@ -73,10 +73,12 @@ _LAYERS: dict[type, _Builder] = {
 
 
 def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
-    """A copy in torch's own layers, which takes the same tensors and gives the same outputs.
+    """Copy a quaternion model into torch's own layers, with the same inputs and outputs.
 
-    It serves ``quantize_dynamic``, :mod:`torch.fx`, TorchScript, LoRA, or a machine without
-    qtorch. Its weights are real matrices, four times as large, which train freely.
+    Use it for tools that know only torch's layers, such as ``quantize_dynamic``, :mod:`torch.fx`,
+    TorchScript and low-rank adaptation (LoRA), or for a machine without qtorch. Each quaternion
+    weight becomes its real 4×4 block, so the weights are four times as many, and further training
+    does not keep their structure.
 
     A layer that :func:`to_quaternion` converted gets its torch class back. One from
     :mod:`qtorch.nn` becomes a torch layer between reshapes, and a model from
@@ -88,13 +90,19 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
             running statistics: in training, torch's norms take a variance for each component.
         keep: names or patterns of modules to leave as they are, as in :func:`to_quaternion`.
 
+    Returns:
+        The real copy.
+
     Raises:
         ValueError: naming each layer that has no real form, such as a filter.
 
-    >>> model, x = qtorch.nn.QLinear(2, 3), torch.randn(5, 2, 4)
-    >>> real = qtorch.interop.to_real(model)
-    >>> real.linear, torch.allclose(real(x), model(x), atol=1e-6)
-    (Linear(in_features=8, out_features=12, bias=True), True)
+    Example:
+        >>> model, x = qtorch.nn.QLinear(2, 3), torch.randn(5, 2, 4)
+        >>> real = qtorch.interop.to_real(model)
+        >>> real.linear
+        Linear(in_features=8, out_features=12, bias=True)
+        >>> torch.allclose(real(x), model(x), atol=1e-5)
+        True
     """
     check_model(model)
     result = copied(model)

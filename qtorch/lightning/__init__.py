@@ -1,4 +1,10 @@
-"""Lightning modules, data modules and callbacks."""
+"""Modules, data modules and callbacks that train quaternion models with PyTorch Lightning.
+
+The modules wrap a network or an adaptive filter with its loss, metrics and optimizer, and the data
+modules read recordings, tables, arrays, images, text and graphs. All are built on
+``pytorch_lightning``, not on the ``lightning`` package, and ``qtorch fit`` can build them from a
+config.
+"""
 
 from qtorch.lightning._callbacks import NewtonMonitor
 from qtorch.lightning._data.arrays import ArrayDataModule

@@ -1,4 +1,4 @@
-"""Callbacks."""
+"""The callback that logs Newton steps."""
 
 from typing import Any
 
@@ -11,10 +11,29 @@ _LOGGED = ("damping", "gradient_norm", "solver_iterations", "trials", "accepted"
 
 
 class NewtonMonitor(NamesItsTrainer, pl.Callback):
-    """Logs each step of :class:`~qtorch.optim.QuaternionNewton`, and idles under other optimizers.
+    """A callback that logs what each step of :class:`~qtorch.optim.QuaternionNewton` did.
 
-    The names are ``newton/damping``, ``newton/gradient_norm``, ``newton/solver_iterations``,
-    ``newton/trials`` and ``newton/accepted``. A second such optimizer is ``newton1``.
+    After each training batch it logs these fields of the optimizer's ``last_step``:
+
+    - ``newton/damping``: how strongly the Hessian was damped. Larger values give shorter steps.
+    - ``newton/gradient_norm``: the norm of the real gradient before the step.
+    - ``newton/solver_iterations``: conjugate-gradient iterations, or factorisations.
+    - ``newton/trials``: how often the loss was evaluated again.
+    - ``newton/accepted``: 1 if the parameters moved, and otherwise 0.
+
+    A second such optimizer logs under ``newton1/``. Other optimizers are ignored.
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import NewtonMonitor, QuaternionRegressor
+        >>> loader = torch.utils.data.DataLoader([(x, 2 * x) for x in torch.randn(8, 1, 4)], 8)
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=1, devices=1, callbacks=[NewtonMonitor()], logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(QuaternionRegressor(qtorch.nn.QLinear(1, 1)), loader, loader)
+        >>> trainer.callback_metrics["newton/accepted"].item()
+        1.0
     """
 
     def on_train_batch_end(

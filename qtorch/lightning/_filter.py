@@ -23,16 +23,43 @@ _SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 class AdaptiveFilterModule(ScoredModule):
-    """Runs a filter over batches (x, d) that are consecutive chunks of one signal.
+    """Runs an adaptive filter under a Trainer, over consecutive chunks of one signal.
 
-    A batch may also be a dict with the keys ``x`` and ``d``.
+    A batch is ``(x, d)``, the input and the desired output, or a dict with the keys ``x`` and
+    ``d``. The filter learns by its own rule, so there is no optimizer. Each epoch starts the signal
+    again with the weights learnt so far. Validation, testing and prediction keep adapting, but on a
+    copy of the filter for each loader.
 
-    Training adapts the filter, and each epoch starts the signal again with what has been learnt.
-    Validation, testing and prediction keep adapting, but each loader on a copy. It logs ``mse`` and
-    ``gain`` of the outputs before each update, after ``train_``, ``val_`` or ``test_``.
+    It logs the :class:`~qtorch.metrics.QuaternionMSE` and :class:`~qtorch.metrics.PredictionGain`
+    of the outputs before each update, as ``train_mse`` and ``train_gain``, and likewise for ``val``
+    and ``test``.
 
-    Samples must come in order, so it refuses a shuffling loader and more than one process.
-    Under a half ``precision`` the filter keeps its dtype, though Lightning may round the samples.
+    Samples must come in order, so it refuses a shuffling loader and more than one process. Under a
+    half ``precision`` the filter keeps its dtype, though Lightning may round the samples.
+
+    Args:
+        filter: one of :mod:`qtorch.filters`. Its ``horizon`` must be at least that of a
+            :class:`RecordingDataModule` that feeds it.
+
+    Shape:
+        - x: ``(time, in_features, 4)``, so a batch's rows are successive samples
+        - d and output: ``(time, out_features, 4)``
+
+    Example:
+        The quaternion least-mean-squares (QLMS) filter finds q from samples of d = q ⊗ x:
+
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import AdaptiveFilterModule
+        >>> q, x = torch.tensor([1.0, 2, 3, 4]), torch.randn(200, 1, 4)
+        >>> loader = torch.utils.data.DataLoader(list(zip(x, qtorch.mul(q, x))), 50)
+        >>> module = AdaptiveFilterModule(qtorch.filters.QLMS(1, 1, step=0.1))
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=1, devices=1, logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(module, loader, loader)
+        >>> module.filter.weight.flatten().round(decimals=2).tolist()
+        [1.0, 2.0, 3.0, 4.0]
     """
 
     def __init__(self, filter: AdaptiveFilter) -> None:

@@ -18,17 +18,30 @@ _FORMAT_VERSION, _SENSORS_VERSION = 1, 2
 
 
 class ForecastNetwork(nn.Module):
-    """From a window ``(*, taps, 4)``, oldest first, to a forecast ``(*, 1, 4)``.
+    """A small network that forecasts a quaternion signal from a window of its latest samples.
 
-    It adds three terms: the last sample, a widely linear map of the window, and a small tanh
-    network. That one sees each sample's difference from the last, so a drift cannot saturate it.
-    It starts as the last sample alone.
+    For a window x, oldest sample first, whose last sample is x[-1]::
+
+        forecast = x[-1] + L(x) + N(x[:-1] − x[-1])
+
+    L is a :class:`~qtorch.nn.QWidelyLinear` layer, and N has one hidden layer with tanh. N sees
+    only differences from the last sample, so a drifting signal cannot saturate it. Both start at
+    zero, so an untrained network repeats the last sample.
 
     Args:
-        taps: the window's length.
-        hidden: the number of hidden quaternions.
-        sensors: the quaternions of a sample. A window is ``(*, taps * sensors, 4)``, sample after
-            sample, and a forecast ``(*, sensors, 4)``.
+        taps: the number of samples in a window.
+        hidden: the number of hidden quaternions in N.
+        sensors: the number of quaternions in a sample.
+
+    Shape:
+        - input: ``(*, taps * sensors, 4)``, sample after sample
+        - output: ``(*, sensors, 4)``
+
+    Example:
+        >>> from qtorch.lightning import ForecastNetwork
+        >>> window = torch.arange(12.0).view(3, 4)
+        >>> ForecastNetwork(taps=3)(window).tolist()
+        [[8.0, 9.0, 10.0, 11.0]]
     """
 
     def __init__(self, taps: int = 8, hidden: int = 2, sensors: int = 1) -> None:
@@ -60,21 +73,39 @@ class ForecastNetwork(nn.Module):
 
 
 class Forecaster(QuaternionRegressor):
-    """A :class:`ForecastNetwork` in float64, with what it takes to forecast in a file's own units.
+    """The model that ``qtorch forecast`` trains: a :class:`ForecastNetwork` and its data's scale.
 
-    Its checkpoint holds only tensors and plain values, which are these arguments. Moving it to a
-    device without float64, as a Trainer does on a Mac, casts it to float32.
+    Calling it runs the network on scaled windows, and :meth:`forecast` works in the recording's own
+    units. It computes in float64. Moving it to a device without float64, as a Trainer does on a
+    Mac, casts it to float32.
+
+    Its checkpoint holds only tensors and plain values, including these arguments, so
+    ``Forecaster.load_from_checkpoint(path)`` needs nothing else.
 
     Args:
         channels: the names of the columns, three or four for each sensor.
         mean: four numbers for each sensor, subtracted from its components before the network.
-        scale: as many numbers, which they are then divided by.
-        taps: the window's length.
+        scale: four numbers for each sensor, which the components are then divided by.
+        taps: the number of samples in a window.
         hidden: the number of hidden quaternions.
         horizon: how many samples ahead it forecasts.
-        format_version: that of the checkpoint.
+        format_version: the version of the checkpoint's format. Loading sets it, and one that is
+            too new is refused.
         optimizer: as for :class:`QuaternionRegressor`. It is not saved.
-        sensor_sizes: how many of the channels each sensor has, if there are several.
+        sensor_sizes: how many of the channels each sensor has, if there are several sensors.
+
+    Shape:
+        - input: scaled windows, ``(*, taps * sensors, 4)``
+        - output: scaled forecasts, ``(*, sensors, 4)``
+
+    Example:
+        Before training, it repeats the last sample of each window:
+
+        >>> from qtorch.lightning import Forecaster
+        >>> model = Forecaster(["x", "y", "z"], mean=[0, 5, 5, 5], scale=[1, 2, 2, 2], taps=2)
+        >>> model.forecast(qtorch.pure(torch.tensor([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]])))
+        tensor([[0., 4., 5., 6.],
+                [0., 7., 8., 9.]])
     """
 
     network: ForecastNetwork
@@ -127,10 +158,14 @@ class Forecaster(QuaternionRegressor):
 
     @torch.no_grad()
     def forecast(self, samples: Tensor) -> Tensor:
-        """Forecasts ``(T − taps + 1, 4)`` from samples ``(T, 4)``, both in the file's units.
+        """Forecast from every window of a recording, in the recording's own units.
 
-        Row n forecasts sample n + ``taps`` − 1 + ``horizon``, so the last row lies in the future.
-        With several sensors, both have a dimension of them before the 4.
+        Args:
+            samples: ``(T, 4)``, or ``(T, sensors, 4)`` with several sensors, for T ≥ ``taps``.
+
+        Returns:
+            T − ``taps`` + 1 forecasts, each shaped as a sample. Row n forecasts sample
+            n + ``taps`` − 1 + ``horizon``, so the last row lies in the future.
         """
         check_quaternion("samples", samples)
         sensors = len(self.sensor_sizes)

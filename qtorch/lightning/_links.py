@@ -18,27 +18,48 @@ _ANSWERS = 10
 
 
 class LinkPredictor(TrainedModule):
-    """Trains :class:`~qtorch.models.QuatE` on batches of true triples ``(batch, 3)``.
+    """Trains :class:`~qtorch.models.QuatE` to complete a knowledge graph's triples.
 
-    It logs ``train_loss``, and after ``val_`` or ``test_`` the filtered ``mrr``, ``hits_at_1``,
-    ``hits_at_3`` and ``hits_at_10`` over heads and tails. Ties count as the mean over their orders.
-    It predicts the ten best tails for each head and relation, with no filter.
+    A batch holds true (head, relation, tail) triples. Training minimises the network's ``loss``,
+    and logs it as ``train_loss``.
+
+    Validation ranks each triple's head and tail among all entities, leaving out the other right
+    answers. It logs the :class:`~qtorch.metrics.MeanReciprocalRank` as ``val_mrr``, and
+    :class:`~qtorch.metrics.HitsAtK` as ``val_hits_at_1``, ``val_hits_at_3`` and ``val_hits_at_10``.
+    Ties count as the mean over their orders. Testing logs the same under ``test``. Prediction gives
+    the ten best tails for each head and relation, best first, and leaves none out.
 
     Args:
-        network: the embeddings.
-        optimizer: a function of the parameter groups. By default, Adagrad at a rate of 0.1.
-        scheduler: as for :class:`QuaternionRegressor`.
+        network: the embeddings to train.
+        optimizer: a function from parameter groups to an optimizer. By default, Adagrad at a
+            learning rate of 0.1.
+        scheduler: a function from the optimizer to a learning-rate scheduler.
         negatives: how many random entities serve a batch as wrong answers. None takes all.
-        n3: the weight of the N3 penalty.
+        n3: the weight of the N3 regulariser, :meth:`~qtorch.models.QuatE.penalty`.
         known: all true triples ``(n, 3)``, which ranking leaves out. By default, the ``triples``
             of the data module, such as :class:`KnowledgeGraphDataModule`.
-        scheduler_interval: as for :class:`QuaternionRegressor`.
-        warmup: as for :class:`QuaternionRegressor`.
+        scheduler_interval: whether the scheduler steps each ``"epoch"`` or each ``"step"``.
+        warmup: in place of a scheduler, the share of the run's steps over which the learning rate
+            rises linearly. It then falls linearly, to zero at the end.
 
-    >>> from qtorch.lightning import LinkPredictor
-    >>> module = LinkPredictor(qtorch.models.QuatE(100, 5), negatives=20)
-    >>> module(torch.tensor([[7, 0, 9]])).shape
-    torch.Size([1])
+    Shape:
+        - input: indices ``(batch, 3)``
+        - output: scores ``(batch,)``
+        - prediction: entities' indices ``(batch, min(10, num_entities))``
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import LinkPredictor
+        >>> ring = torch.tensor([[0, 0, 1], [1, 0, 2], [2, 0, 0]])
+        >>> loader = torch.utils.data.DataLoader(ring, 3)
+        >>> module = LinkPredictor(qtorch.models.QuatE(3, 1), known=ring)
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=10, devices=1, logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(module, loader, loader)
+        >>> trainer.predict(module, loader)[0][:, 0]  # the best tail for each head
+        tensor([1, 2, 0])
     """
 
     network: QuatE

@@ -14,21 +14,34 @@ from qtorch.nn.utils import global_prune, prune
 
 
 class QuaternionPruning(NamesItsTrainer, ModelPruning):
-    """Lightning's ``ModelPruning("l1_unstructured")``, by whole quaternions.
+    """A callback that prunes the quaternions of smallest modulus during training.
 
-    Unlike that, it stores its masks in a checkpoint, so a resumed run keeps what was pruned.
+    It is Lightning's ``ModelPruning("l1_unstructured")``, except that a quaternion's four
+    components are zeroed together. It also stores its masks in checkpoints, so a resumed run keeps
+    what was pruned.
 
     Args:
         amount: the fraction or the number of the remaining entries to prune after each epoch, or a
             function of the epoch that gives it.
-        use_global_unstructured: rank all parameters together, by
+        use_global_unstructured: whether to rank all parameters together, by
             :func:`~qtorch.nn.utils.global_prune`, or else each alone.
-        verbose: log the share of zeros after each round.
+        verbose: whether to log the share of zeros after each round.
         options: ``ModelPruning``'s other keywords, such as ``parameter_names`` and
             ``use_lottery_ticket_hypothesis``.
 
-    >>> from qtorch.lightning import QuaternionPruning
-    >>> callback = QuaternionPruning(0.2, parameter_names=["weight"])
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import QuaternionPruning, QuaternionRegressor
+        >>> loader = torch.utils.data.DataLoader([(x, x) for x in torch.randn(8, 4, 4)], 8)
+        >>> layer = qtorch.nn.QLinear(4, 4)
+        >>> pruning = QuaternionPruning(0.5, parameter_names=["weight"])
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=2, devices=1, callbacks=[pruning], logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(QuaternionRegressor(layer, torch.optim.SGD), loader, loader)
+        >>> layer.weight.any(-1).sum().item()  # 16 quaternions, halved twice
+        4
     """
 
     def __init__(
@@ -44,7 +57,11 @@ class QuaternionPruning(NamesItsTrainer, ModelPruning):
         self._loaded_masks: list[Tensor | None] = []
 
     def apply_pruning(self, amount: float) -> None:
-        """Prune this much of what is left."""
+        """Prune one round.
+
+        Args:
+            amount: the fraction or the number of the remaining entries to prune.
+        """
         places = parameters_to_prune(self)
         if self._ranks_together:
             global_prune(places, amount)

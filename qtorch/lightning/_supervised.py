@@ -76,34 +76,54 @@ class _Supervised(TrainedModule):
 
 
 class QuaternionRegressor(_Supervised):
-    """Fits a network's quaternion outputs to targets of the same shape.
+    """Trains a network to fit quaternion targets.
 
-    It logs ``loss`` and each metric, after ``train_``, ``val_`` or ``test_``. With several loaders,
-    each name ends in ``/dataloader_idx_N``, or in ``/KEY`` for a dict of loaders.
+    It logs the loss and each metric once an epoch, as in ``train_loss``, ``val_mse`` and
+    ``test_gain``. With several loaders, each name ends in ``/dataloader_idx_N``, or in ``/KEY`` for
+    a dict of loaders.
 
     A batch is ``(x, y)``, ``(x, mask, y)``, ``((x, mask), y)`` or a dict. All but the target goes
-    to the network: a tuple's items in order, and a dict's by the names of its arguments.
+    to the network: a tuple's items in order, and a dict's by the names of the network's arguments.
+    Floats are cast to the network's dtype.
 
     Args:
-        network: any module.
-        optimizer: a function of the parameter groups, such as ``torch.optim.Adam``. By default,
-            :class:`~qtorch.optim.QuaternionNewton`. Muon and SOAP get groups with ``roles=True``.
-        scheduler: a function of the optimizer.
-        loss: a module of (output, target). By default, the mean of |e|².
-        metrics: by name. By default, ``mse`` and ``gain``.
-        scheduler_interval: ``"epoch"`` or ``"step"``.
-        warmup: in place of a scheduler, the share of the run's steps over which the rate rises
-            linearly. It then falls linearly, to zero at the end.
+        network: any module whose output has the target's shape.
+        optimizer: a function from parameter groups to an optimizer, such as ``torch.optim.Adam``.
+            By default, :class:`~qtorch.optim.QuaternionNewton`. Muon and SOAP get the groups of
+            :func:`~qtorch.optim.param_groups` with ``roles=True``.
+        scheduler: a function from the optimizer to a learning-rate scheduler.
+        loss: a module called as ``loss(output, target)``. By default, the mean of
+            |target − output|² over quaternions.
+        metrics: torchmetrics metrics, by name. By default, :class:`~qtorch.metrics.QuaternionMSE`
+            as ``mse`` and :class:`~qtorch.metrics.PredictionGain` as ``gain``.
+        scheduler_interval: whether the scheduler steps each ``"epoch"`` or each ``"step"``.
+        warmup: in place of a scheduler, the share of the run's steps over which the learning rate
+            rises linearly. It then falls linearly, to zero at the end.
         target_key: the target's key in a dict. By default, whichever of ``target``, ``targets``,
             ``y``, ``label`` and ``labels`` is there.
 
     Attributes:
         lr: if set, as Lightning's ``Tuner.lr_find`` does, it replaces the optimizer's own rate.
 
-    >>> from qtorch.lightning import QuaternionRegressor
-    >>> module = QuaternionRegressor(qtorch.models.QMLP(3, 1), torch.optim.Adam, warmup=0.05)
-    >>> module(torch.randn(8, 3, 4)).shape
-    torch.Size([8, 1, 4])
+    Shape:
+        - input: whatever the network takes
+        - output and target: ``(batch, *, 4)``, or any shape with your own ``loss`` and ``metrics``
+
+    Example:
+        A few Newton steps find q from samples of y = q ⊗ x:
+
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import QuaternionRegressor
+        >>> q, x = torch.tensor([1.0, 2, 3, 4]), torch.randn(16, 1, 4)
+        >>> loader = torch.utils.data.DataLoader(list(zip(x, qtorch.mul(q, x))), 16)
+        >>> module = QuaternionRegressor(qtorch.nn.QLinear(1, 1, bias=False))
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=8, devices=1, logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(module, loader, loader)
+        >>> module.network.weight.round(decimals=2).tolist()
+        [[[1.0, 2.0, 3.0, 4.0]]]
     """
 
     def __init__(
@@ -125,18 +145,48 @@ class QuaternionRegressor(_Supervised):
 
 
 class QuaternionClassifier(_Supervised):
-    """Fits a network's real logits ``(batch, num_classes, ...)`` to class indices.
+    """Trains a network whose outputs are real logits to predict class indices.
 
-    It logs ``loss`` and ``accuracy``, after ``train_``, ``val_`` or ``test_``. Its batches and its
-    other arguments are :class:`QuaternionRegressor`'s, and the default loss is the cross-entropy.
+    It logs the loss and each metric once an epoch, as in ``train_loss``, ``val_accuracy`` and
+    ``test_accuracy``. :class:`QuaternionRegressor` describes the forms that a batch may take, and
+    the logged names with several loaders.
 
     Args:
-        num_classes: the number of logits.
-        class_dim: where the network puts them: -1 for a language model's
-            ``(batch, length, num_classes)``.
+        network: any module that returns logits.
+        num_classes: the number of classes, which is at least 2.
+        optimizer: a function from parameter groups to an optimizer, such as ``torch.optim.Adam``.
+            By default, :class:`~qtorch.optim.QuaternionNewton`.
+        scheduler: a function from the optimizer to a learning-rate scheduler.
+        loss: a module called as ``loss(logits, target)``, with the classes in dimension 1. By
+            default, the cross-entropy.
+        metrics: torchmetrics metrics, by name. By default, ``accuracy`` over all targets.
+        scheduler_interval: whether the scheduler steps each ``"epoch"`` or each ``"step"``.
+        warmup: in place of a scheduler, the share of the run's steps over which the learning rate
+            rises linearly. It then falls linearly, to zero at the end.
+        target_key: the target's key in a dict. By default, whichever of ``target``, ``targets``,
+            ``y``, ``label`` and ``labels`` is there.
+        class_dim: the dimension of the network's output that holds the classes. It is -1 for a
+            language model's ``(batch, length, num_classes)``.
 
-    >>> from qtorch.lightning import QuaternionClassifier
-    >>> module = QuaternionClassifier(qtorch.models.QResNet(10), 10, torch.optim.AdamW)
+    Shape:
+        - input: whatever the network takes
+        - output: ``(batch, num_classes, *)`` with the default ``class_dim``
+        - target: integers, ``(batch, *)``
+
+    Example:
+        It learns to tell 1, i, j and k apart:
+
+        >>> import pytorch_lightning as pl
+        >>> from qtorch.lightning import QuaternionClassifier
+        >>> loader = torch.utils.data.DataLoader(list(zip(torch.eye(4)[:, None], range(4))), 4)
+        >>> module = QuaternionClassifier(qtorch.models.QMLP(1, 4, [2], real_output=True), 4)
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=8, devices=1, logger=False,
+        ...     enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(module, loader, loader)
+        >>> trainer.callback_metrics["val_accuracy"].item()
+        1.0
     """
 
     def __init__(

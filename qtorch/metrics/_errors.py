@@ -31,10 +31,28 @@ class _Error(RatioOfSums):
 
 
 class QuaternionMSE(_Error):
-    """The mean of |target − preds|² over quaternions, which is 4 times the real MSE.
+    """The mean squared error (MSE) between quaternions.
 
-    >>> qtorch.metrics.QuaternionMSE()(torch.ones(5, 4), torch.zeros(5, 4))
-    tensor(4.)
+    Over all N quaternions seen, with |q|² = w² + x² + y² + z²::
+
+        MSE = Σ |target − preds|² / N
+
+    It averages over quaternions, not components, so it is 4 times the real MSE of the same tensors.
+
+    Args:
+        kwargs: options of :class:`torchmetrics.Metric`.
+
+    Shape:
+        - preds and target: the same shape, ``(*, 4)``
+        - output: a scalar
+
+    Example:
+        >>> metric = qtorch.metrics.QuaternionMSE()
+        >>> metric(torch.ones(3, 4), torch.zeros(3, 4))  # |1 + i + j + k|² = 4
+        tensor(4.)
+        >>> metric.update(torch.zeros(1, 4), torch.zeros(1, 4))
+        >>> metric.compute()  # (3 × 4 + 0) / 4
+        tensor(3.)
     """
 
     higher_is_better = False
@@ -44,10 +62,26 @@ class QuaternionMSE(_Error):
 
 
 class PredictionGain(_Error):
-    """10 log₁₀(Σ|target|² / Σ|target − preds|²), in dB. The target is not centred.
+    """The ratio of the target's power to the error's power, in decibels.
 
-    >>> qtorch.metrics.PredictionGain()(0.9 * torch.ones(5, 4), torch.ones(5, 4))
-    tensor(20.0000)
+    With both sums over all quaternions seen::
+
+        gain = 10 log₁₀(Σ |target|² / Σ |target − preds|²)
+
+    Predicting zero scores 0 dB, and each tenfold fall of the error's size adds 20 dB. The target is
+    not centred, so a large mean raises the gain.
+
+    Args:
+        kwargs: options of :class:`torchmetrics.Metric`.
+
+    Shape:
+        - preds and target: the same shape, ``(*, 4)``
+        - output: a scalar
+
+    Example:
+        >>> target = torch.randn(5, 4)
+        >>> qtorch.metrics.PredictionGain()(0.9 * target, target).round(decimals=2)
+        tensor(20.)
     """
 
     higher_is_better = True
@@ -60,9 +94,27 @@ class PredictionGain(_Error):
 
 
 class GeodesicError(_Error):
-    """The mean angle, in radians, of the rotation from preds to target.
+    """The mean angle, in radians, between predicted and true rotations.
 
-    Scales do not matter, and q and −q are the same rotation.
+    For a prediction p and its target q, the rotation that takes one to the other has the angle::
+
+        θ = 2 arccos(|p · q| / (|p| |q|))
+
+    where p · q is the dot product of their four components. So θ lies between 0 and π, the moduli
+    do not matter, and q and −q count as the same rotation.
+
+    Args:
+        kwargs: options of :class:`torchmetrics.Metric`.
+
+    Shape:
+        - preds and target: the same shape, ``(*, 4)``
+        - output: a scalar
+
+    Example:
+        >>> identity, quarter_turn = torch.tensor([[1.0, 0, 0, 0], [1, 0, 0, 1]])
+        >>> metric = qtorch.metrics.GeodesicError()
+        >>> metric(identity, quarter_turn), metric(identity, -3 * quarter_turn)  # π / 2
+        (tensor(1.5708), tensor(1.5708))
     """
 
     higher_is_better = False

@@ -1,4 +1,4 @@
-"""The filter of a knowledge graph's ranking metrics."""
+"""The true triples that a knowledge graph's ranking metrics leave out."""
 
 import torch
 from torch import Tensor, nn
@@ -13,20 +13,30 @@ from qtorch._core.checks import (
 
 
 class KnownTriples(nn.Module):
-    """An index of true triples, which gives the ranking metrics their ``known`` masks.
+    """An index of a knowledge graph's true triples, for filtered ranking.
 
-    It holds four integers a triple, and makes a mask only for the batch that it is asked about.
+    A query such as (head, relation, ?) often has several right answers, and ranking one of them
+    below another is no mistake. :meth:`tails` and :meth:`heads` mark all the right answers, in the
+    ``known`` mask that :class:`MeanReciprocalRank` and the other ranking metrics take.
+
+    It holds four integers for each triple, and makes a mask only for the batch it is asked about.
     It moves between devices as any module does, and adds nothing to a state dict.
 
     Args:
-        triples: indices ``(*, 3)`` of head, relation and tail. By convention, those of all splits.
+        triples: the indices of head, relation and tail. By convention, those of all splits.
         num_entities: the number of entities, which is the length of a mask.
 
-    >>> known = qtorch.metrics.KnownTriples(torch.tensor([[0, 0, 1], [0, 0, 3], [2, 0, 3]]), 4)
-    >>> known.tails(torch.tensor([0]), torch.tensor([0]))
-    tensor([[False,  True, False,  True]])
-    >>> known.heads(torch.tensor([0]), torch.tensor([3]))
-    tensor([[ True, False,  True, False]])
+    Shape:
+        - triples: ``(*, 3)``
+        - a query's two arguments: indices that broadcast to one shape ``(*)``
+        - its mask: bool, ``(*, num_entities)``
+
+    Example:
+        >>> known = qtorch.metrics.KnownTriples(torch.tensor([[0, 0, 1], [0, 0, 3], [2, 0, 3]]), 4)
+        >>> known.tails(torch.tensor([0]), torch.tensor([0]))  # (0, 0, ?) has the answers 1 and 3
+        tensor([[False,  True, False,  True]])
+        >>> known.heads(torch.tensor([0]), torch.tensor([3]))  # (?, 0, 3) has 0 and 2
+        tensor([[ True, False,  True, False]])
     """
 
     _to_tails: Tensor
@@ -46,18 +56,28 @@ class KnownTriples(nn.Module):
             self.register_buffer(name, torch.stack([keys, answers[order]]), persistent=False)
 
     def tails(self, heads: Tensor, relations: Tensor) -> Tensor:
-        """A mask ``(*, num_entities)`` of the known answers to (head, relation, ?), for ``(*)``."""
+        """A mask ``(*, num_entities)`` of the known answers to (head, relation, ?).
+
+        Args:
+            heads: entities' indices ``(*)``.
+            relations: relations' indices, which broadcast with them.
+        """
         return self._mask(self._to_tails, self._keys("heads", heads, relations))
 
     def heads(self, relations: Tensor, tails: Tensor) -> Tensor:
-        """A mask ``(*, num_entities)`` of the known answers to (?, relation, tail), for ``(*)``."""
+        """A mask ``(*, num_entities)`` of the known answers to (?, relation, tail).
+
+        Args:
+            relations: relations' indices ``(*)``.
+            tails: entities' indices, which broadcast with them.
+        """
         return self._mask(self._to_heads, self._keys("tails", tails, relations))
 
     def extra_repr(self) -> str:
         return f"{self._to_tails.shape[1]} triples, num_entities={self.num_entities}"
 
     def _keys(self, name: str, given: Tensor, relations: Tensor) -> Tensor:
-        """One integer for each query."""
+        """One integer for each query, from its relation and its given entity."""
         check_indices(name, given)
         check_indices("relations", relations)
         check_broadcast(name, given.shape, "relations", relations.shape)

@@ -59,23 +59,32 @@ def _count(mask: Tensor) -> Tensor:
 class MeanReciprocalRank(_Ranking):
     """The mean of 1 / rank of the true answers, where the highest score has rank 1.
 
-    Call it as ``metric(preds, target, known=None)``. Ties count as the mean over all their orders,
-    so equal scores get exactly what guessing would. A NaN never helps: a true answer that scores
-    NaN ranks last, and any other candidate that does ranks ahead of it.
+    Call it as ``metric(preds, target, known=None)``. ``preds`` scores every candidate answer of
+    each query, and ``target`` is the index of the true one. ``known`` is True at other right
+    answers, which are then left out of the ranking: this is the "filtered" setting. Its value at
+    the target is ignored, and :class:`KnownTriples` makes it for a knowledge graph.
+
+    Ties count as the mean over all their orders, so equal scores get exactly what guessing would.
+    A NaN never helps: a true answer that scores NaN ranks last, and any other candidate that does
+    ranks ahead of it.
 
     Args:
-        kwargs: those of :class:`torchmetrics.Metric`.
+        kwargs: options of :class:`torchmetrics.Metric`.
 
     Shape:
-        - preds: scores ``(*, candidates)``
-        - target: the index of each true answer, ``(*)``
-        - known: bool ``(*, candidates)``, True at other right answers, which are then left out
-          ("filtered"). Its value at the target is ignored. :class:`KnownTriples` makes it
+        - preds: ``(*, candidates)``
+        - target: integers, ``(*)``
+        - known: bool, ``(*, candidates)``
+        - output: a scalar
 
-    >>> scores, target = torch.tensor([[0.9, 0.7, 0.8, 0.1]]), torch.tensor([1])
-    >>> metric = qtorch.metrics.MeanReciprocalRank()
-    >>> metric(scores, target), metric(scores, target, torch.tensor([[True, True, False, False]]))
-    (tensor(0.3333), tensor(0.5000))
+    Example:
+        >>> scores, target = torch.tensor([[0.9, 0.7, 0.8, 0.1]]), torch.tensor([1])
+        >>> metric = qtorch.metrics.MeanReciprocalRank()
+        >>> metric(scores, target)  # 0.7 comes third
+        tensor(0.3333)
+        >>> known = torch.tensor([[True, True, False, False]])
+        >>> metric(scores, target, known)  # and second once 0.9 is left out
+        tensor(0.5000)
     """
 
     higher_is_better = True
@@ -87,16 +96,27 @@ class MeanReciprocalRank(_Ranking):
 
 
 class HitsAtK(_Ranking):
-    """The share of true answers that rank among the first ``k``.
+    """The share of true answers that rank among the ``k`` highest scores.
 
-    Its call, shapes, ties and NaNs are :class:`MeanReciprocalRank`'s.
+    Call it as ``metric(preds, target, known=None)``. :class:`MeanReciprocalRank` explains those
+    arguments, and how ties and NaNs count.
 
     Args:
         k: the worst rank that counts as a hit.
-        kwargs: those of :class:`torchmetrics.Metric`.
+        kwargs: options of :class:`torchmetrics.Metric`.
 
-    >>> qtorch.metrics.HitsAtK(2)(torch.zeros(1, 8), torch.tensor([5]))
-    tensor(0.2500)
+    Shape:
+        - preds: ``(*, candidates)``
+        - target: integers, ``(*)``
+        - known: bool, ``(*, candidates)``
+        - output: a scalar
+
+    Example:
+        >>> metric = qtorch.metrics.HitsAtK(2)
+        >>> metric(torch.tensor([[0.9, 0.8, 0.1], [0.9, 0.8, 0.1]]), torch.tensor([1, 2]))
+        tensor(0.5000)
+        >>> metric(torch.zeros(1, 8), torch.tensor([5]))  # all tied: 2 chances in 8
+        tensor(0.2500)
     """
 
     higher_is_better = True
@@ -111,12 +131,24 @@ class HitsAtK(_Ranking):
 
 
 class MeanRank(_Ranking):
-    """The mean rank of the true answers, which is 1 at best.
+    """The mean rank of the true answers, where the highest score has rank 1.
 
-    Its arguments, call, shapes, ties and NaNs are :class:`MeanReciprocalRank`'s.
+    Call it as ``metric(preds, target, known=None)``. :class:`MeanReciprocalRank` explains those
+    arguments, and how ties and NaNs count.
 
-    >>> qtorch.metrics.MeanRank()(torch.tensor([[0.9, 0.7, 0.7, 0.1]]), torch.tensor([1]))
-    tensor(2.5000)
+    Args:
+        kwargs: options of :class:`torchmetrics.Metric`.
+
+    Shape:
+        - preds: ``(*, candidates)``
+        - target: integers, ``(*)``
+        - known: bool, ``(*, candidates)``
+        - output: a scalar
+
+    Example:
+        >>> scores = torch.tensor([[0.9, 0.7, 0.7, 0.1]])
+        >>> qtorch.metrics.MeanRank()(scores, torch.tensor([1]))  # tied for ranks 2 and 3
+        tensor(2.5000)
     """
 
     higher_is_better = False

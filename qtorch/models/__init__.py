@@ -1,4 +1,9 @@
-"""Ready networks. Sizes count quaternions, and most can build their real twin for comparison."""
+"""Ready-made quaternion networks for features, images, text, motion and knowledge graphs.
+
+Their sizes count quaternions, so a width of 16 is 64 real features. Each can also build a baseline
+to compare with: ``quaternion=False`` gives its *real twin*, a network of torch's layers at the same
+real width, and :class:`QuatE` takes another ``algebra``.
+"""
 
 from qtorch.models._autoencoder import QAutoencoder
 from qtorch.models._equivariant import EquivariantClassifier

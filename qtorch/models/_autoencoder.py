@@ -16,7 +16,8 @@ class QAutoencoder(TwinModel):
     """A convolutional autoencoder of colour images, which reads a pixel as R i + G j + B k.
 
     Each stage of the encoder halves the sides by a strided convolution, and a 1×1 convolution
-    then gives the code. The decoder mirrors it. The code and the output are not bounded.
+    then gives the code. The decoder mirrors it with transposed convolutions. Calling the model
+    encodes and decodes. Neither the code nor the output is bounded.
 
     Args:
         widths: the number of quaternion channels in each stage.
@@ -27,12 +28,16 @@ class QAutoencoder(TwinModel):
 
     Shape:
         - input and output: ``(batch, 3, H, W)``, of any height and width
-        - code: real, ``(batch, 4 latent_channels, ⌈H / s⌉, ⌈W / s⌉)`` with s = 2 ** len(widths).
-          ``QFromReal(1)`` views it as quaternions
+        - code: real, ``(batch, 4 latent_channels, ⌈H / s⌉, ⌈W / s⌉)``, where s is
+          ``2 ** len(widths)``. ``QFromReal(1)`` views it as quaternions
 
-    >>> model, images = qtorch.models.QAutoencoder(), torch.rand(2, 3, 30, 45)
-    >>> model(images).shape, model.encode(images).shape
-    (torch.Size([2, 3, 30, 45]), torch.Size([2, 16, 8, 12]))
+    Example:
+        >>> model, images = qtorch.models.QAutoencoder(), torch.rand(2, 3, 14, 21)
+        >>> code = model.encode(images)
+        >>> code.shape
+        torch.Size([2, 16, 4, 6])
+        >>> torch.allclose(model.decode(code, size=(14, 21)), model(images))
+        True
     """
 
     def __init__(
@@ -74,17 +79,21 @@ class QAutoencoder(TwinModel):
         return _crop(self.decoder(self.encoder(images)), images.shape[2], images.shape[3])
 
     def encode(self, images: Tensor) -> Tensor:
-        """The code of images ``(batch, 3, H, W)``."""
+        """Compress images to their code, whose shape the class describes.
+
+        Args:
+            images: real, ``(batch, 3, H, W)``.
+        """
         check_images("images", images, 3)
         return self.encoder(images)
 
     def decode(self, code: Tensor, size: Sequence[int] | None = None) -> Tensor:
-        """The images of a code.
+        """Reconstruct images ``(batch, 3, H, W)`` from their code.
 
         Args:
             code: as :meth:`encode` returns it.
-            size: the images' height and width. By default, the largest that the code can have
-                come from.
+            size: the images' height and width. Encoding rounds the sides up, so several sizes give
+                a code of one shape. The default is the largest of them.
         """
         check_images("code", code, 4 * self.latent_channels)
         most = tuple(self.reduction * side for side in code.shape[2:])

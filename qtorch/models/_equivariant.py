@@ -1,4 +1,4 @@
-"""A classifier of motion that does not depend on how the sensors are turned."""
+"""A classifier of motion that does not depend on the sensors' orientation."""
 
 from collections.abc import Sequence
 
@@ -13,32 +13,37 @@ from qtorch.nn.functional._checks import check_shape
 
 
 class EquivariantClassifier(TwinModel):
-    """Classifies series of vectors, with the same logits however each series is turned.
+    """Classifies time series of 3-D vectors, with logits that no rotation of a series changes.
 
-    Each input channel is joined by its fluctuation about its mean over time, scaled to unit size,
-    with the logarithm of that size as its real part. Blocks of ``Conv1d``, ``Product``, ``Norm``
-    and ``Gate`` from :mod:`qtorch.nn.equivariant` follow. A real linear layer then reads the
-    invariants' means over time.
+    It suits a device that may be worn in any orientation. The rotation must be the same for all
+    channels and times of one series.
+
+    Each input channel gets a companion: its fluctuation about its mean over time, scaled to unit
+    size, with the logarithm of that size as the real part. Blocks of ``Conv1d``, ``Product``,
+    ``Norm`` and ``Gate`` from :mod:`qtorch.nn.equivariant` follow, whose outputs rotate with their
+    inputs. A real linear layer then reads what does not rotate: the real parts and the vectors'
+    lengths, averaged over time.
 
     Args:
         in_channels: the number of quaternions at each time: a pure one for each three-axis sensor.
         num_classes: the number of logits.
         widths: the number of quaternions in each block.
         kernel_size: the length of each convolution's window.
-        stride: how many times each block shortens the series.
+        stride: the factor by which each block shortens the series.
         dropout: the probability of dropping a feature before the last layer, in training.
         quaternion: False builds the real twin, a plain convolutional network of the same real width
-            on the raw components. Its logits change when the input is turned.
+            on the raw components. Its logits change when the input is rotated.
 
     Shape:
         - input: ``(batch, in_channels, time, 4)``, of any length
         - output: ``(batch, num_classes)``
 
-    >>> model = qtorch.models.EquivariantClassifier(2, 6).eval()
-    >>> vectors, turn = torch.randn(5, 2, 128, 3), qtorch.normalize(torch.randn(4))
-    >>> logits = model(qtorch.pure(vectors))
-    >>> torch.allclose(model(qtorch.pure(qtorch.rotate(turn, vectors))), logits, atol=1e-4)
-    True
+    Example:
+        >>> model = qtorch.models.EquivariantClassifier(2, 6).eval()
+        >>> vectors, rotation = torch.randn(5, 2, 128, 3), qtorch.normalize(torch.randn(4))
+        >>> rotated = qtorch.rotate(rotation, vectors)
+        >>> torch.allclose(model(qtorch.pure(rotated)), model(qtorch.pure(vectors)), atol=1e-4)
+        True
     """
 
     def __init__(
@@ -81,10 +86,13 @@ class EquivariantClassifier(TwinModel):
         return self.head(self.dropout(features.mean(-1)))
 
 
-def _check_series(input: Tensor, channels: int, too_short_alone: int) -> None:
-    """In training the last norm needs two values, and would refuse after the others had moved."""
+def _check_series(input: Tensor, channels: int, total_stride: int) -> None:
+    """Refuse a series that would leave the last norm a single value in training.
+
+    That norm would refuse it too, but only after the earlier ones had updated their statistics.
+    """
     check_shape("input", input, "batch", channels, "time")
-    fewest = too_short_alone + 1 if input.shape[0] == 1 else 1
+    fewest = total_stride + 1 if input.shape[0] == 1 else 1
     if input.shape[2] < fewest:
         raise ValueError(
             f"input must have a length of at least {fewest} for a batch of {input.shape[0]}, "
@@ -93,7 +101,7 @@ def _check_series(input: Tensor, channels: int, too_short_alone: int) -> None:
 
 
 class _WithFluctuations(nn.Module):
-    """Shows a still sensor's tremor as clearly as a moving one's swings."""
+    """Appends each channel's normalised fluctuation, so that faint motion is not drowned."""
 
     def forward(self, input: Tensor) -> Tensor:
         vectors = input[..., 1:].to(torch.promote_types(input.dtype, torch.float32))

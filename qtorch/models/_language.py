@@ -16,9 +16,10 @@ from qtorch.nn import QEmbedding
 class QLanguageModel(TwinModel):
     """A causal transformer: the logits at each position predict the next token.
 
-    Tokens and positions have learned quaternion embeddings. Pre-norm
-    :class:`~qtorch.nn.QTransformerEncoderLayer` blocks with GELU follow, then a layer norm and a
-    real linear layer.
+    Tokens and positions have learned quaternion embeddings, which are added. Blocks of
+    :class:`~qtorch.nn.QTransformerEncoderLayer` follow, with ``norm_first=True`` and GELU, in which
+    a position attends only to itself and earlier ones. A layer norm and a real linear layer give
+    the logits.
 
     Args:
         vocab_size: the number of different tokens.
@@ -27,16 +28,20 @@ class QLanguageModel(TwinModel):
         num_layers: the number of blocks.
         dim_feedforward: the number of hidden quaternions in a block. By default, 4 ``d_model``.
         context: the most tokens that the model reads at once.
-        dropout: its probability, after the embeddings and within the blocks.
+        dropout: the probability of dropout, after the embeddings and within the blocks.
         quaternion: False builds the real twin, of torch's layers at the same real width.
 
     Shape:
         - input: token indices ``(batch, length)``, with ``length`` at most ``context``
         - output: ``(batch, length, vocab_size)``
 
-    >>> model, tokens = qtorch.models.QLanguageModel(65), torch.randint(65, (2, 10))
-    >>> model(tokens).shape, model.generate(tokens, 5, top_k=3).shape
-    (torch.Size([2, 10, 65]), torch.Size([2, 15]))
+    Example:
+        >>> model = qtorch.models.QLanguageModel(65, d_model=8, num_layers=1)
+        >>> tokens = torch.randint(65, (2, 10))
+        >>> torch.allclose(model(tokens)[:, :6], model(tokens[:, :6]), atol=1e-4)  # it is causal
+        True
+        >>> model.generate(tokens, 5, top_k=3).shape
+        torch.Size([2, 15])
     """
 
     def __init__(

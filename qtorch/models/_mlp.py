@@ -14,6 +14,11 @@ from qtorch.nn.functional._checks import check_shape
 class QMLP(TwinModel):
     """A multilayer perceptron: :class:`~qtorch.nn.QLinear` layers with activations between them.
 
+    Each hidden layer computes the following, where W and b are its quaternion weights and biases
+    and ⊗ is the Hamilton product. The last layer is W ⊗ h + b alone::
+
+        h ← dropout(activation(W ⊗ h + b))
+
     Args:
         in_features: the number of input quaternions.
         out_features: the number of output quaternions.
@@ -27,8 +32,14 @@ class QMLP(TwinModel):
         - input: ``(*, in_features, 4)``
         - output: ``(*, out_features, 4)``, or ``(*, out_features)`` with ``real_output``
 
-    >>> qtorch.models.QMLP(3, 2, widths=[16])(torch.randn(5, 3, 4)).shape
-    torch.Size([5, 2, 4])
+    Example:
+        >>> from qtorch.models import QMLP
+        >>> model, twin = QMLP(3, 2, widths=[16]), QMLP(3, 2, widths=[16], quaternion=False)
+        >>> x = torch.randn(5, 3, 4)
+        >>> model(x).shape, twin(x).shape
+        (torch.Size([5, 2, 4]), torch.Size([5, 2, 4]))
+        >>> model.head.weight.numel(), twin.head.weight.numel()  # 2 × 16 × 4, and 8 × 64
+        (128, 512)
     """
 
     def __init__(

@@ -22,33 +22,46 @@ _COMPONENTS = {"quaternion": 4, "complex": 2, "real": 1}
 
 
 class QuatE(nn.Module):
-    """Scores a knowledge graph's (head, relation, tail) triples by Σ Re(h r t*).
+    """Embeds a knowledge graph in quaternions, to score its (head, relation, tail) triples.
 
-    Each entity and each relation is a learned vector of quaternions. The model is from Zhang, Tay,
-    Yao and Liu, "Quaternion Knowledge Graph Embedding", 2019, arXiv:1904.10281.
+    Each entity and each relation is a learned vector of quaternions, as in Zhang et al. (2019).
+    With h, r and t the vectors of a triple, ⊗ the Hamilton product and ``t*`` the conjugate::
+
+        score = Σ_n Re(h[n] ⊗ r[n] ⊗ t[n]*)
+
+    Training by :meth:`loss` raises the scores of true triples above those of others.
 
     Args:
         num_entities: the number of entities.
         num_relations: the number of relations, without their reciprocals.
         embedding_dim: the number of quaternions in a vector.
-        algebra: ``"quaternion"``, or a twin with as many real weights: ``"complex"`` is ComplEx,
-            with twice as many complex numbers, and ``"real"`` is DistMult.
-        reciprocal: whether each relation has a second vector r′, with which heads are ranked by
-            Σ Re(t r′ h*). It is the second half of the relation's row.
+        algebra: ``"quaternion"``, or a baseline with as many real weights: ``"complex"`` is the
+            model ComplEx, with twice as many complex numbers, and ``"real"`` is DistMult.
+        reciprocal: whether each relation has a second vector r′ for its reverse direction. Heads
+            are then ranked by the score of (t, r′, h). r′ is the second half of the relation's row.
         normalize: whether to scale each number of a relation to modulus 1, as the paper does,
             so that relations only rotate.
         sparse: whether lookups give sparse gradients, as in :class:`torch.nn.Embedding`. With
             ``negatives`` and ``torch.optim.Adagrad``, a step then touches only its own entities.
 
+    Attributes:
+        entities: the embedding table of the entities.
+        relations: that of the relations.
+
     Shape:
         - input: indices ``(*, 3)`` of head, relation and tail
         - output: ``(*)``, each tail's score, as :meth:`score_tails` gives it
 
-    >>> model, triples = qtorch.models.QuatE(100, 5), torch.tensor([[7, 0, 9], [9, 4, 2]])
-    >>> heads, relations, tails = triples.T
-    >>> model(triples).shape, model.score_tails(heads, relations).shape
-    (torch.Size([2]), torch.Size([2, 100]))
-    >>> model.loss(triples, negatives=torch.randint(100, (20,))).backward()
+    Example:
+        With the entities i and k and the relation j, i ⊗ j = k but k ⊗ j = −i. So the relation
+        holds in one direction only:
+
+        >>> model = qtorch.models.QuatE(2, 1, embedding_dim=1, reciprocal=False)
+        >>> _, i, j, k = torch.eye(4).view(4, 1, 1, 4)
+        >>> model.load_state_dict({"entities.weight": torch.cat([i, k]), "relations.weight": j})
+        <All keys matched successfully>
+        >>> model(torch.tensor([[0, 0, 1], [1, 0, 0]])).tolist()
+        [1.0, -1.0]
     """
 
     def __init__(
@@ -91,11 +104,11 @@ class QuatE(nn.Module):
     def score_tails(
         self, heads: Tensor, relations: Tensor, candidates: Tensor | None = None
     ) -> Tensor:
-        """The scores of (head, relation, ?), by one matrix product.
+        """Score entities as answers to (head, relation, ?), by one matrix product.
 
         Args:
-            heads: indices ``(*)``.
-            relations: indices that broadcast with them.
+            heads: entities' indices ``(*)``.
+            relations: relations' indices, which broadcast with them.
             candidates: the entities ``(n,)`` to score for every query. By default, all.
 
         Returns:
@@ -107,7 +120,16 @@ class QuatE(nn.Module):
     def score_heads(
         self, relations: Tensor, tails: Tensor, candidates: Tensor | None = None
     ) -> Tensor:
-        """The scores of (?, relation, tail), as in :meth:`score_tails`."""
+        """Score entities as answers to (?, relation, tail), by one matrix product.
+
+        Args:
+            relations: relations' indices ``(*)``.
+            tails: entities' indices, which broadcast with them.
+            candidates: the entities ``(n,)`` to score for every query. By default, all.
+
+        Returns:
+            Scores ``(*, n)``.
+        """
         _check_query("tails", tails, relations, candidates)
         return self._score(tails, self._relation(relations)[1], candidates)
 
@@ -143,9 +165,13 @@ class QuatE(nn.Module):
         return (fit + n3 * self._n3(ends, relation)).to(ends.dtype)
 
     def penalty(self, triples: Tensor) -> Tensor:
-        """The N3 penalty: the mean over triples ``(*, 3)`` of Σ (|h|³ + |r|³ + |t|³).
+        """The N3 penalty, a regulariser that sums the cubed moduli of a triple's vectors.
 
-        A relation and its reciprocal count half each, and normalised ones not at all.
+        It is the mean over triples of Σ (|h[n]|³ + |r[n]|³ + |t[n]|³), summed over n. A relation
+        and its reciprocal count half each, and with ``normalize`` relations do not count.
+
+        Args:
+            triples: indices ``(*, 3)``.
         """
         check_triples(triples)
         ends, relation, _ = self._both_directions(triples)

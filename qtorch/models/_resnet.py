@@ -11,14 +11,14 @@ from qtorch.nn import QFromReal, QFromRGB
 
 
 class QResNet(TwinModel):
-    """A residual network that takes real images to real logits. Its defaults suit 32×32 pixels.
+    """A residual network that classifies real images. Its defaults suit 32×32 pixels.
 
-    A *unit* is a 3×3 convolution, a batch norm and an activation. Each stage is one unit that
-    changes the width, a max pooling that halves the sides, and residual blocks of two units.
-    A real linear layer reads the mean over the last stage's positions.
+    A *unit* is a 3×3 quaternion convolution, a batch norm and an activation. Each stage is one unit
+    that changes the width, a max pooling that halves the sides, and residual blocks that compute
+    x + unit(unit(x)). A real linear layer takes the mean over the last stage's positions to logits.
 
-    A colour enters as the quaternion R i + G j + B k. Other channel counts are filled up with
-    zeros to a multiple of four.
+    A colour enters as the quaternion R i + G j + B k. Any other number of channels is padded with
+    zeros to a multiple of four, and each four make a quaternion.
 
     Args:
         num_classes: the number of logits.
@@ -33,8 +33,14 @@ class QResNet(TwinModel):
         - input: ``(batch, in_channels, H, W)``, of any height and width
         - output: ``(batch, num_classes)``
 
-    >>> qtorch.models.QResNet(10)(torch.rand(2, 3, 32, 32)).shape
-    torch.Size([2, 10])
+    Example:
+        >>> from qtorch.models import QResNet
+        >>> model, twin = QResNet(10), QResNet(10, quaternion=False)
+        >>> model(torch.rand(2, 3, 8, 12)).shape
+        torch.Size([2, 10])
+        >>> ours, real = (sum(p.numel() for p in m.parameters()) for m in (model, twin))
+        >>> round(real / ours)
+        4
     """
 
     def __init__(

@@ -20,7 +20,10 @@ class TwinModel(nn.Module):
         self.quaternion = quaternion
 
     def reset_parameters(self) -> None:
-        """Draw new weights, with the same variances in both twins, and forget any statistics."""
+        """Draw new weights and forget any running statistics.
+
+        torch's dense, attention and 2-D convolution layers get the variance of quaternion ones.
+        """
         for module in self.modules():
             if module is not self and hasattr(module, "reset_parameters"):
                 module.reset_parameters()  # type: ignore[operator]
@@ -49,7 +52,7 @@ def split_activation(name: str) -> nn.Module:
 
 
 def _match_quaternion_start(layer: nn.Module) -> None:
-    """Start a torch layer as ours start. Its own default has a third of the variance."""
+    """Give a torch layer our layers' initial variance. torch's default has a third of it."""
     if isinstance(layer, nn.MultiheadAttention):
         nn.init.xavier_normal_(layer.in_proj_weight)
         nn.init.zeros_(layer.in_proj_bias)

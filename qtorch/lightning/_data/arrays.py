@@ -20,11 +20,12 @@ _LAYOUTS = ("quaternions", "series", "images", "real")
 
 
 class ArrayDataModule(OwnDataModule):
-    """Inputs and targets from an ``.npz`` file, a row of each for every example.
+    """Examples from the arrays of a NumPy ``.npz`` file, for classification or regression.
 
-    The file holds ``x`` and ``y``, or its own splits as ``x_train``, ``y_train``, ``x_val``,
-    ``y_val``, ``x_test`` and ``y_test``. A split that it lacks is a fixed random share of each
-    class. Without targets its rows can be predicted. Checkpoints store the classes and the scale.
+    The file holds the inputs ``x`` and the targets ``y``, each with a row for each of n examples.
+    Or it holds its own splits, as ``x_train``, ``y_train``, ``x_val``, ``y_val``, ``x_test`` and
+    ``y_test``. A split that it lacks is a random share of each class, the same in every run. A file
+    without targets can only be predicted. Checkpoints store the classes and the scale.
 
     Args:
         path: the file.
@@ -34,17 +35,18 @@ class ArrayDataModule(OwnDataModule):
 
             - ``"quaternions"``: ``(n, *, 4)`` in the order w, x, y, z, or vectors ``(n, *, 3)``.
               Plain features ``(n, k)`` are packed four to a quaternion.
-            - ``"series"``: ``(n, time, 3 k)`` from k sensors, served as ``(k, time, 4)``.
+            - ``"series"``: ``(n, time, 3 k)`` from k sensors, each served as ``(k, time, 4)``.
             - ``"images"``: ``(n, H, W)``, ``(n, H, W, C)`` or ``(n, C, H, W)``, with C up to 4,
-              served as ``(C, H, W)``. Bytes come from −2 to 2.
+              each served as ``(C, H, W)``. Bytes are mapped to the range from −2 to 2.
             - ``"real"``: anything, served as it is.
 
-            Targets that are no labels are read as quaternions under the first two.
+            Under the first two, targets that are not classes are read as quaternions too.
         labels: whether the targets are classes. By default they are if each row has one whole
             number or word.
-        scaling: for each index along the inputs' first dimension after the rows. ``"standard"``
-            gives each component mean 0 and variance 1. ``"length"`` divides by the root mean
-            square modulus, which an equivariant network needs. Or ``"none"``.
+        scaling: how to scale each channel, which is an index of the dimension after the rows, by
+            the training rows' statistics. ``"standard"`` gives each component mean 0 and variance
+            1. ``"length"`` divides by the root mean square modulus, and so keeps directions, as an
+            equivariant network needs. ``"none"`` leaves the values as they are.
         target_scaling: the same for targets. Losses and metrics are then in the scaled units.
         val_fraction: the share for validation.
         test_fraction: the share for testing.
@@ -53,8 +55,16 @@ class ArrayDataModule(OwnDataModule):
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
 
-    >>> from qtorch.lightning import ArrayDataModule
-    >>> data = ArrayDataModule("gestures.npz", layout="series", scaling="length")
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from qtorch.lightning import ArrayDataModule
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/moves.npz", x=np.ones((40, 50, 6)), y=["wave", "clap"] * 20)
+        ...     data = ArrayDataModule(f"{folder}/moves.npz", layout="series")
+        ...     data.setup()
+        >>> data.classes, data.splits["train"][0].shape  # 70% of the rows, and two sensors
+        (['clap', 'wave'], torch.Size([28, 2, 50, 4]))
     """
 
     def __init__(
@@ -77,6 +87,7 @@ class ArrayDataModule(OwnDataModule):
         self.layout, self.labels, self._quaternions = layout, labels, layout in _LAYOUTS[:2]
 
     def load(self) -> Splits:
+        """Read the file, and return its scaled splits."""
         if self.path is None:
             raise ValueError("give the data's path: an .npz file with the arrays x and y")
         pairs = read_arrays(source := existing(self.path), self.inputs, self.target)

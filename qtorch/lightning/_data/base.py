@@ -44,17 +44,29 @@ class _Share(DistributedSampler[int]):
 
 
 class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
-    """Serves (input, target) tensors from memory. A subclass supplies them in :meth:`load`.
+    """The base class for data held in memory as tensors. A subclass supplies them in :meth:`load`.
 
-    A split may also be a longer tuple, such as (input, mask, target). A split called "predict" is
-    what ``Trainer.predict`` gets, in place of "test".
+    Each split is a tuple of tensors with a row for each example: (input, target), or a longer one
+    such as (input, mask, target). ``Trainer.predict`` gets the split "predict" if there is one, and
+    otherwise "test".
 
-    Under DDP, each validation and test row counts exactly once. If the Trainer's device has no
-    float64, such tensors are served in float32.
+    In distributed training, each validation and test row counts exactly once. If the Trainer's
+    device has no float64, such tensors are served in float32.
 
     Args:
-        batch_size: None makes each split one batch, as a full-batch Newton step wants.
+        batch_size: rows in a batch. None makes each split one batch, which suits Newton's method.
         shuffle: whether to shuffle the training split.
+
+    Example:
+        >>> from qtorch.lightning import TensorDataModule
+        >>> class Conjugates(TensorDataModule):
+        ...     def load(self):
+        ...         parts = zip(("train", "val", "test"), torch.randn(14, 1, 4).split([10, 2, 2]))
+        ...         return {split: (x, qtorch.conj(x)) for split, x in parts}
+        >>> data = Conjugates(batch_size=4)
+        >>> data.setup()  # which a Trainer does itself
+        >>> [len(x) for x, y in data.train_dataloader()]
+        [4, 4, 2]
     """
 
     def __init__(self, batch_size: int | None = None, shuffle: bool = True) -> None:
@@ -66,7 +78,11 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
         self.splits: Splits = {}
 
     def load(self) -> dict[str, Any]:
-        """The (input, target) of "train", "val" and "test". It is called once."""
+        """Read or make the data. ``setup`` calls this once, and keeps the result as ``splits``.
+
+        Returns:
+            A dict with a tuple of tensors, such as (input, target), for "train", "val" and "test".
+        """
         raise NotImplementedError
 
     def setup(self, stage: str | None = None) -> None:
@@ -89,7 +105,10 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
         return batch
 
     def _tabulate(self, outputs: Tensor) -> Columns | None:
-        """The network's outputs for all the rows to predict, as a table, if they make one."""
+        """The columns of ``predictions.csv``, from the outputs for all predicted rows.
+
+        It is None if the outputs do not have the shape that this data's targets call for.
+        """
         return None
 
     def _why_empty(self, split: str) -> str:
@@ -146,6 +165,6 @@ class StatefulDataModule(TensorDataModule):
             raise
 
     def _kept(self, name: str, derived: Any) -> Any:
-        """The checkpoint's value if there is one, and otherwise this, which is then stored."""
+        """The checkpoint's value if it has one, and otherwise ``derived``. Either is stored."""
         self._state[name] = self._restored.get(name, derived)
         return self._state[name]

@@ -11,26 +11,34 @@ from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
 
 
 class KnowledgeGraphDataModule(StatefulDataModule):
-    """Batches of true triples ``(batch, 3)``, as indices, for :class:`LinkPredictor`.
+    r"""A knowledge graph's true (head, relation, tail) triples, for :class:`LinkPredictor`.
 
-    Entities that occur only in validation or test are kept, and ranked as any other. Checkpoints
-    store the names of the entities and relations.
+    A batch is a tuple of one tensor, the triples' indices ``(batch, 3)``. Entities that occur only
+    in validation or test are kept, and ranked as any other. Checkpoints store the names of the
+    entities and relations.
 
     Args:
         path: a folder or an archive with ``train.txt``, ``valid.txt`` and ``test.txt``. A line is
-            a head, a relation and a tail, with tabs between them. By default WN18RR (Dettmers et
-            al. 2018) is downloaded to the cache.
-        batch_size: triples in a batch.
+            a head, a relation and a tail, with tabs between them. By default WN18RR, the WordNet
+            graph of Dettmers et al. (2018), is downloaded to the cache.
+        batch_size: triples in a batch. None makes each split one batch.
 
     Attributes:
-        entities: the names, in the order of their indices, after ``setup``.
+        entities: the entities' names, in the order of their indices, after ``setup``.
         relations: the same for the relations.
-        num_entities: their number.
-        num_relations: their number.
-        triples: those of all splits, ``(n, 3)``.
+        num_entities: the number of entities.
+        num_relations: the number of relations.
+        triples: the triples of all splits, ``(n, 3)``.
 
-    >>> from qtorch.lightning import KnowledgeGraphDataModule
-    >>> data = KnowledgeGraphDataModule("FB15k-237", batch_size=500)
+    Example:
+        >>> import pathlib, tempfile
+        >>> from qtorch.lightning import KnowledgeGraphDataModule
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "train.txt").write_text("cat\teats\tcod\ncod\teats\tbug")
+        ...     data = KnowledgeGraphDataModule(folder)
+        ...     data.setup()
+        >>> data.entities, data.triples.tolist()
+        (['bug', 'cat', 'cod'], [[1, 0, 2], [2, 0, 0]])
     """
 
     def __init__(self, path: str | Path | None = None, batch_size: int | None = 1000) -> None:
@@ -41,6 +49,7 @@ class KnowledgeGraphDataModule(StatefulDataModule):
         locate(self.path, WN18RR)
 
     def load(self) -> Splits:
+        """Read the triples, downloading them if need be, and return their splits."""
         names = self._restored.get("entities"), self._restored.get("relations")
         graph = read_graph(locate(self.path, WN18RR), *names)
         self.entities: list[str] = self._kept("entities", graph.entities)

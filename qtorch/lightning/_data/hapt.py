@@ -17,25 +17,36 @@ from qtorch.lightning._data.splitting import by_group, stratified
 
 
 class HAPTDataModule(LabelledDataModule):
-    """HAPT's six activities (Reyes-Ortiz et al. 2016), with its own split of the 30 people.
+    """Six human activities, recorded by a phone's accelerometer and gyroscope.
+
+    This is the set Human Activities and Postural Transitions (HAPT) of Reyes-Ortiz et al. (2016),
+    with its own split of the 30 people. Nothing is downloaded or read until ``prepare_data`` or
+    ``setup``.
 
     An input ``(2, 128, 4)`` is 2.56 s of acceleration in g and of angular velocity in rad/s, as
-    pure quaternions, unfiltered. Windows overlap by half, and each lies within one activity.
-    There are two test loaders: ``as_worn``, and ``turned``, in which each window has its own
-    uniformly random rotation, the same in every run.
+    pure quaternions, unfiltered. Its target is the activity's index. Windows overlap by half, and
+    each lies within one activity. There are two test loaders: ``as_worn``, and ``turned``, in which
+    each window has its own uniformly random rotation, the same in every run.
 
     Args:
         path: the publisher's zip archive, or a folder with its ``RawData``. By default it is
             downloaded to the cache, 80 MB.
         train_fraction: the share of the training windows to use, the same in every run.
-        val_fraction: the share of the training people who are held out.
-        turn: turn each training and validation window at random.
-        vary: the standard deviation of the logarithm of random changes to each training window's
-            pace. Its strength changes twice as much.
-        batch_size: windows in a batch.
+        val_fraction: the share of the training people who are held out for validation.
+        turn: whether to rotate each training and validation window at random.
+        vary: how much to vary each training window at random, from 0 to 0.25. Its speed is
+            multiplied by exp(vary a), and its fluctuation about its mean by exp(2 vary b), where a
+            and b are standard normal.
+        batch_size: windows in a batch. None makes each split one batch.
 
-    >>> from qtorch.lightning import HAPTDataModule
-    >>> data = HAPTDataModule(train_fraction=0.1)
+    Attributes:
+        classes: the activities' names, in the order of their indices, after ``setup``.
+
+    Example:
+        >>> from qtorch.lightning import HAPTDataModule
+        >>> data = HAPTDataModule(train_fraction=0.1, turn=True)
+        >>> data.in_channels  # the accelerometer and the gyroscope
+        2
     """
 
     in_channels = 2
@@ -61,6 +72,7 @@ class HAPTDataModule(LabelledDataModule):
         locate(self.path, HAPT)
 
     def load(self) -> Splits:
+        """Read the windows, downloading them if need be, and return their splits and "turned"."""
         vectors, labels, subjects = read_hapt(locate(self.path, HAPT))
         self.classes = self._kept("classes", list(ACTIVITIES))
         tested = torch.isin(subjects, subjects.new_tensor(TEST_SUBJECTS))

@@ -23,26 +23,40 @@ def centred(pixels: Tensor) -> Tensor:
 
 
 class ImageDataModule(LabelledDataModule):
-    """Images from a folder for each class, as RGB ``(3, side, side)`` from −2 to 2, and labels.
+    """Labelled images, from a folder that has a subfolder for each class.
+
+    An input is a real RGB image ``(3, side, side)`` with values from −2 to 2, and its target is the
+    class's index. All images are held in memory, as bytes. Checkpoints store the classes' names.
 
     The classes' folders may be sorted into ``train``, ``val`` and ``test``. A split without a
-    folder is a fixed random share of each class. Images in no subfolder have no labels, and can be
-    predicted. All are held in memory, as bytes. Checkpoints store the classes' names.
+    folder is a random share of each class, the same in every run. If there are no subfolders at
+    all, the images have no labels and can only be predicted.
 
     Args:
         path: the folder.
-        side: the middle square of each image is resized to this.
-        val_fraction: the share of the training images for validation, if it has no folder.
+        side: the middle square of each image is resized to this many pixels a side.
+        val_fraction: the share of the training images for validation, if that has no folder.
         test_fraction: the same for testing.
-        flip: mirror half of the training images at random.
+        flip: whether to mirror half of the training images at random.
         shift: move each training image at random, by up to this many pixels each way.
-        batch_size: images in a batch.
+        batch_size: images in a batch. None makes each split one batch.
 
     Attributes:
         classes: the names, in the order of their indices, after ``setup``.
 
-    >>> from qtorch.lightning import ImageDataModule
-    >>> data = ImageDataModule("pets", side=64, flip=True, shift=4)
+    Example:
+        >>> import os, tempfile
+        >>> from PIL import Image
+        >>> from qtorch.lightning import ImageDataModule
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     for colour in ("red", "blue"):
+        ...         os.mkdir(f"{folder}/{colour}")
+        ...         Image.new("RGB", (20, 10), colour).save(f"{folder}/{colour}/0.png")
+        ...     data = ImageDataModule(folder, side=8)
+        ...     data.setup()
+        >>> images, labels = next(iter(data.predict_dataloader()))
+        >>> images.shape, data.classes[labels[0]], images[0, :, 0, 0].round().tolist()
+        (torch.Size([2, 3, 8, 8]), 'blue', [-2.0, -2.0, 2.0])
     """
 
     in_channels = 3
@@ -67,6 +81,7 @@ class ImageDataModule(LabelledDataModule):
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
 
     def load(self) -> Splits:
+        """Read the images, and return their splits as bytes."""
         if self.path is None:
             raise ValueError(
                 "give the data's path: a folder with a folder of images for each class"
@@ -118,18 +133,24 @@ class ImageDataModule(LabelledDataModule):
 
 
 class CIFAR10DataModule(ImageDataModule):
-    """CIFAR-10 (Krizhevsky 2009), with its own test split, served as :class:`ImageDataModule` does.
+    """The CIFAR-10 images of Krizhevsky (2009), in ten classes, with their own test split.
+
+    As in :class:`ImageDataModule`, an input is ``(3, 32, 32)`` with values from −2 to 2, and its
+    target is the class's index. Nothing is downloaded or read until ``prepare_data`` or ``setup``.
 
     Args:
         path: the publisher's binary or Python archive, or a folder that it was unpacked into, or
             folders of images. By default it is downloaded to the cache, 170 MB.
-        val_fraction: the share of the training images that is held out.
-        flip: mirror half of the training images at random.
+        val_fraction: the share of the training images that is held out for validation.
+        flip: whether to mirror half of the training images at random.
         shift: move each training image at random, by up to this many pixels each way.
-        batch_size: images in a batch.
+        batch_size: images in a batch. None makes each split one batch.
 
-    >>> from qtorch.lightning import CIFAR10DataModule
-    >>> data = CIFAR10DataModule(batch_size=256)
+    Example:
+        >>> from qtorch.lightning import CIFAR10DataModule
+        >>> data = CIFAR10DataModule(flip=False, shift=0)  # without augmentation
+        >>> data.in_channels, data.side
+        (3, 32)
     """
 
     def __init__(
@@ -149,6 +170,7 @@ class CIFAR10DataModule(ImageDataModule):
         locate(self.path, CIFAR10)
 
     def load(self) -> Splits:
+        """Read the images, downloading them if need be, and return their splits as bytes."""
         source = locate(self.path, CIFAR10)
         splits: Splits = {**read_cifar(source)}
         if splits:

@@ -16,38 +16,50 @@ from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
 
 
 class RecordingDataModule(StatefulDataModule):
-    """Forecasting pairs from a recording, split in time into training, validation and test.
+    """Windows of a recording and the samples that follow them, for forecasting.
 
     An input is the latest ``taps`` samples, oldest first, ``(taps, 4)``. Its target ``(1, 4)`` is
-    ``horizon`` samples after the last of them. Windows are views of the recording. Channels are
-    centred and scaled by the mean and standard deviation of the rows before the test part.
-    Checkpoints store those two, and they then serve for any other recording too.
+    ``horizon`` samples after the last of them. With several sensors, each is a quaternion: an input
+    is then ``(taps * sensors, 4)``, sample after sample, and a target ``(sensors, 4)``.
 
-    With several sensors, each is a quaternion. An input is then ``(taps * sensors, 4)``, sample
-    after sample, and a target ``(sensors, 4)``.
+    The recording is split in time into training, validation and test, and windows are views of it.
+    Channels are centred and scaled by the mean and standard deviation of the rows before the test
+    part. Checkpoints store both statistics, and apply them to any other recording too.
 
     Args:
-        path: a file for :func:`~qtorch.data.load_recording`. By default, the four-channel EEG
-            that comes with matplotlib.
-        columns: which of its columns: three or four for each sensor, in one list or in a list for
-            each. One list is divided by its names, or else into threes, or else into fours.
-        taps: the window's length. An adaptive filter has its own delay line, and takes 1.
-        horizon: how far ahead the target is.
+        path: a file for :func:`~qtorch.data.load_recording`. By default, the four-channel
+            electroencephalogram (EEG) that comes with matplotlib.
+        columns: the columns to use: three or four for each sensor, in a list for each sensor or in
+            one flat list. A flat list is divided into sensors by the columns' names, or else into
+            threes, or else into fours.
+        taps: the number of samples in a window. Give 1 for an adaptive filter, which keeps its own
+            past samples.
+        horizon: how many samples ahead the target is.
         test_fraction: the last share of the rows, which is for testing.
         val_fraction: the last share of the rest, which is for validation.
-        batch_size: None makes each split one batch.
-        shuffle: whether to shuffle the training pairs.
+        batch_size: windows in a batch. None makes each split one batch.
+        shuffle: whether to shuffle the training windows.
         reading: further options of :func:`~qtorch.data.load_recording`.
 
     Attributes:
         recording: the samples as read, and their channels' names, after ``setup``.
-        sensors: how many there are.
-        sensor_sizes: how many columns each has.
+        sensors: the number of sensors.
+        sensor_sizes: how many columns each sensor has.
         mean: what is subtracted from each component, ``(4,)`` or ``(sensors, 4)``.
         scale: what each is then divided by, in the same shape.
         signal: the centred and scaled samples, ``(T, 4)`` or ``(T, sensors, 4)``.
-        in_features: the quaternions of an input.
-        out_features: those of a target.
+        in_features: the number of quaternions in an input.
+        out_features: the number in a target.
+
+    Example:
+        >>> from qtorch.lightning import RecordingDataModule
+        >>> data = RecordingDataModule(taps=3, horizon=2)  # the sample EEG, of 800 rows
+        >>> data.setup()
+        >>> x, y = data.splits["train"]
+        >>> torch.equal(x[0], data.signal[0:3]), torch.equal(y[0], data.signal[4:5])
+        (True, True)
+        >>> len(data.splits["test"][0])  # 30% of 800
+        240
     """
 
     recording: Recording
@@ -81,11 +93,13 @@ class RecordingDataModule(StatefulDataModule):
         self.test_fraction, self.val_fraction = test_fraction, val_fraction
 
     def load(self) -> Splits:
+        """Read the recording, and return the scaled (windows, targets) of each split."""
         if self.path is None:
             return self._pairs(sample_eeg(), "the sample EEG")
         return self._pairs(load_sensors(self.path, self.columns, **self.reading), str(self.path))
 
     def _pairs(self, sensors: Sensors, source: str) -> Splits:
+        """The splits of samples that are already read. ``source`` names them in errors."""
         samples, channels, sizes = sensors
         # The small term keeps 0.7 × 800 from rounding down to 559.
         test_start = int(len(samples) * (1 - self.test_fraction) + 1e-6)

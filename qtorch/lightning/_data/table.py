@@ -21,9 +21,10 @@ Grouped = Sequence[int | str | list[int | str]]
 
 
 class TableDataModule(OwnDataModule):
-    """Examples from the rows of a table, which is read as :func:`~qtorch.data.load_recording` does.
+    r"""Examples from the rows of a table, for classification or regression.
 
-    Splits are fixed random shares of each class. A file without the label or the targets can be
+    The file is read as :func:`~qtorch.data.load_recording` reads one. Each split is a random share
+    of each class, the same in every run. A file without the label or the targets can only be
     predicted. Checkpoints store the classes and the scale.
 
     Args:
@@ -33,14 +34,15 @@ class TableDataModule(OwnDataModule):
             packed four to a quaternion. An input is ``(quaternions, 4)``.
         label: the column of each row's class, in words or numbers.
         targets: in place of a label, columns of numbers to fit, grouped as ``inputs`` are.
-        window: make each example this many rows in a row, ``(quaternions, window, 4)``. Windows
+        window: make each example this many consecutive rows, ``(quaternions, window, 4)``. Windows
             do not overlap, have one label throughout, and take their last row's targets.
-        split_by: a column, such as the person, whose rows of one value all go to one split.
-            Without it, neighbouring rows of a recording land in training and test, which
-            flatters the score.
-        scaling: ``"standard"`` gives each column mean 0 and variance 1. ``"length"`` divides each
-            quaternion by its root mean square modulus, which an equivariant network needs. Or
-            ``"none"``.
+        split_by: a column, such as the person. All rows with one value in it go to the same split.
+            Without it, neighbouring rows of a recording land in both training and test, so the
+            test score is too optimistic.
+        scaling: how to scale the inputs, by the training rows' statistics. ``"standard"`` gives
+            each column mean 0 and variance 1. ``"length"`` divides each quaternion by its root mean
+            square modulus, and so keeps directions, as an equivariant network needs. ``"none"``
+            leaves the values as they are.
         target_scaling: the same for targets. Losses and metrics are then in the scaled units.
         val_fraction: the share for validation.
         test_fraction: the share for testing.
@@ -50,9 +52,17 @@ class TableDataModule(OwnDataModule):
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
 
-    >>> from qtorch.lightning import TableDataModule
-    >>> sensors = [["ax", "ay", "az"], ["gx", "gy", "gz"]]
-    >>> data = TableDataModule("imu.csv", sensors, "activity", window=128, scaling="length")
+    Example:
+        >>> import pathlib, tempfile
+        >>> from qtorch.lightning import TableDataModule
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "parts.csv")
+        ...     _ = path.write_text("ax,ay,az,heat,kind\n" + "1,2,3,40,bolt\n4,5,6,70,nut\n" * 10)
+        ...     data = TableDataModule(path, [["ax", "ay", "az"], ["heat"]], label="kind")
+        ...     data.setup()
+        >>> x, y = data.splits["predict"]  # every row, in the file's order
+        >>> x[0].tolist(), data.classes[y[0]]
+        ([[0.0, 1.0, 2.0, 3.0], [40.0, 0.0, 0.0, 0.0]], 'bolt')
     """
 
     def __init__(
@@ -86,6 +96,7 @@ class TableDataModule(OwnDataModule):
         self.targets = [] if targets is None else _groups("targets", targets)
 
     def load(self) -> Splits:
+        """Read the table, and return its scaled splits."""
         records = Records(source := existing(self.path), self.reading)
         answers = _flat(self.targets) if self.label is None else [self.label]
         answered = any(map(records.has, answers))
@@ -122,7 +133,7 @@ class TableDataModule(OwnDataModule):
         return self._finish(x, y[last], rows, source)
 
     def _check_order(self, names: list[list[str]], source: Path) -> None:
-        """Another file may name its columns differently, but a reordering is a slip."""
+        """Refuse the checkpoint's columns in another order. Columns of other names are allowed."""
         trained = self._kept("input_names", names)
         if names != trained and sorted(chain(*names)) == sorted(chain(*trained)):
             raise ValueError(

@@ -14,26 +14,32 @@ from qtorch.lightning._data.splitting import check_fractions
 
 
 class TextDataModule(StatefulDataModule):
-    """Runs of characters ``(context,)``, each with the characters one place later as its target.
+    """A text file, for training a language model to predict the next character.
 
-    The text is cut in order into training, validation and test. Training runs start at every
-    character, and the others do not overlap. Checkpoints store the alphabet.
+    An input is a run of characters' indices ``(context,)``, and its target is the run that starts
+    one character later. The text is cut in order into training, validation and test. Training runs
+    start at every character, and the others do not overlap. Checkpoints store the alphabet.
 
     Args:
-        path: a text file. By default Tiny Shakespeare (Karpathy 2015) is downloaded to the cache.
+        path: a text file. By default Tiny Shakespeare, from Karpathy (2015), is downloaded to the
+            cache.
         context: characters in a run.
-        val_fraction: the share of the text before the test part, which is for validation.
-        test_fraction: the last share, which is for testing.
-        batch_size: runs in a batch.
+        val_fraction: the share of the text for validation, which comes just before the test part.
+        test_fraction: the last share of the text, which is for testing.
+        batch_size: runs in a batch. None makes each split one batch.
 
-    Attributes:
-        alphabet: the characters, in the order of their indices, after ``setup``.
-
-    >>> from qtorch.lightning import TextDataModule
-    >>> data = TextDataModule()
-    >>> data.load_state_dict({"alphabet": "abc"})
-    >>> data.encode("cab"), data.decode(torch.tensor([1, 0]))
-    (tensor([2, 0, 1]), 'ba')
+    Example:
+        >>> import pathlib, tempfile
+        >>> from qtorch.lightning import TextDataModule
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "spell.txt").write_text("abracadabra" * 10)
+        ...     data = TextDataModule(f"{folder}/spell.txt", context=4)
+        ...     data.setup()
+        >>> data.alphabet, data.encode("cab")
+        ('abcdr', tensor([2, 0, 1]))
+        >>> x, y = data.splits["train"]
+        >>> data.decode(x[0]), data.decode(y[0])
+        ('abra', 'brac')
     """
 
     def __init__(
@@ -53,6 +59,7 @@ class TextDataModule(StatefulDataModule):
 
     @property
     def alphabet(self) -> str:
+        """The text's different characters, in the order of their indices, after ``setup``."""
         if "alphabet" not in (state := self._state | self._restored):
             raise ValueError("the alphabet is not known before setup()")
         return str(state["alphabet"])
@@ -69,6 +76,7 @@ class TextDataModule(StatefulDataModule):
         locate(self.path, TINY_SHAKESPEARE)
 
     def load(self) -> Splits:
+        """Read the text, downloading it if need be, and return its splits."""
         text = read_text(source := locate(self.path, TINY_SHAKESPEARE))
         self._kept("alphabet", "".join(sorted(set(text))))
         try:
@@ -86,7 +94,11 @@ class TextDataModule(StatefulDataModule):
         return {**splits}
 
     def encode(self, text: str) -> Tensor:
-        """The characters' indices, ``(len(text),)``."""
+        """The indices ``(len(text),)`` of a text's characters.
+
+        Args:
+            text: a string of characters from :attr:`alphabet`.
+        """
         if unknown := sorted(set(text) - set(self.alphabet)):
             raise ValueError(
                 f"the characters {unknown[:20]} are not in the training text's alphabet"
@@ -97,7 +109,11 @@ class TextDataModule(StatefulDataModule):
         return torch.from_numpy(np.searchsorted(alphabet, codes))
 
     def decode(self, tokens: Tensor) -> str:
-        """The text of indices ``(length,)``."""
+        """The text that indices stand for.
+
+        Args:
+            tokens: indices ``(length,)`` into :attr:`alphabet`. Other shapes are flattened.
+        """
         alphabet = self.alphabet
         return "".join(alphabet[token] for token in tokens.flatten().tolist())
 
