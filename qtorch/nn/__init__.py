@@ -1,4 +1,9 @@
-"""Quaternion layers. Each takes its ``torch.nn`` twin's arguments, with sizes in quaternions."""
+"""Quaternion layers, losses, and adapters between real and quaternion tensors.
+
+Most are the twin of a ``torch.nn`` module: the same name after a Q, and the same arguments. Sizes
+count quaternions, and every tensor of quaternions has a last dimension of 4, ordered w, x, y, z.
+Weights multiply their input from the left, by the Hamilton product ⊗.
+"""
 
 from qtorch.nn import equivariant, functional, init, utils
 from qtorch.nn._activation import QDropout, QDropout1d, QDropout2d, QDropout3d, QModReLU

@@ -12,14 +12,32 @@ from qtorch.nn._base import Device, parameter
 
 
 class QModReLU(nn.Module):
-    """relu(|q| + b) q / |q|: shrinks the modulus by a learned amount, and keeps the direction.
+    """An activation that thresholds each quaternion's modulus and keeps its direction.
+
+    With a learned real bias b, it takes a quaternion q to::
+
+        y = relu(|q| + b) · q / |q|
+
+    and 0 to 0. A negative b zeroes the quaternions of modulus below −b, and shortens the others.
+    For a split activation, which acts on each component alone, use torch's own ``ReLU`` or
+    ``Tanh``.
 
     Args:
-        num_parameters: 1 for a shared b, or the number of channels, as in :class:`torch.nn.PReLU`.
-        init: b's first value.
-        device: where ``bias``, of shape ``(num_parameters, 1)``, lives.
+        num_parameters: 1 for a shared b, or the number of channels for one each, as in
+            :class:`torch.nn.PReLU`.
+        init: the initial value of b.
+        device: where the parameter lives.
         dtype: its dtype.
-        dim: the channels' dimension, not counting the trailing 4.
+        dim: the channels' dimension, not counting the trailing 4. A shared b ignores it.
+
+    Shape:
+        - input and output: ``(*, 4)``
+        - ``bias``: ``(num_parameters, 1)``
+
+    Example:
+        >>> q = torch.tensor([[6.0, 8, 0, 0], [3, 0, 0, 0]])  # of moduli 10 and 3
+        >>> qtorch.nn.QModReLU(init=-5.0)(q).round().int().tolist()
+        [[3, 4, 0, 0], [0, 0, 0, 0]]
     """
 
     def __init__(
@@ -38,6 +56,7 @@ class QModReLU(nn.Module):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        """Set the bias to ``init``."""
         nn.init.constant_(self.bias, self.init)
 
     def forward(self, input: Tensor) -> Tensor:
@@ -57,28 +76,93 @@ class QModReLU(nn.Module):
 
 
 class QDropout(nn.Dropout):
-    """Drops whole quaternions of ``(*, 4)``."""
+    """Dropout of whole quaternions: the twin of :class:`torch.nn.Dropout`.
+
+    In training, each quaternion becomes zero with probability p, and the others are scaled by 1 /
+    (1 − p). torch's layer would drop single components, which changes a quaternion's direction. In
+    evaluation mode the input passes unchanged.
+
+    Args:
+        p: the probability that a quaternion is dropped.
+        inplace: whether to overwrite the input.
+
+    Shape:
+        - input and output: ``(*, 4)``
+
+    Example:
+        >>> qtorch.nn.QDropout(0.5)(torch.ones(100, 4)).unique(dim=0)  # all four or none
+        tensor([[0., 0., 0., 0.],
+                [2., 2., 2., 2.]])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout(input, self.p, self.training, self.inplace)
 
 
 class QDropout1d(nn.Dropout1d):
-    """Drops whole channels of ``(batch, channels, L, 4)``."""
+    """Dropout of whole channels of sequences: the twin of :class:`torch.nn.Dropout1d`.
+
+    In training, each channel of each sample becomes zero with probability p, at all its positions
+    and in all four components. The others are scaled by 1 / (1 − p).
+
+    Args:
+        p: the probability that a channel is dropped.
+        inplace: whether to overwrite the input.
+
+    Shape:
+        - input and output: ``(batch, channels, L, 4)``, or without the batch
+
+    Example:
+        >>> y = qtorch.nn.QDropout1d(0.5)(torch.ones(1, 100, 3, 4))
+        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
+        tensor([0., 2.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout1d(input, self.p, self.training, self.inplace)
 
 
 class QDropout2d(nn.Dropout2d):
-    """Drops whole channels of ``(batch, channels, H, W, 4)``."""
+    """Dropout of whole channels of images: the twin of :class:`torch.nn.Dropout2d`.
+
+    In training, each channel of each sample becomes zero with probability p, at all its positions
+    and in all four components. The others are scaled by 1 / (1 − p).
+
+    Args:
+        p: the probability that a channel is dropped.
+        inplace: whether to overwrite the input.
+
+    Shape:
+        - input and output: ``(batch, channels, H, W, 4)``, or without the batch
+
+    Example:
+        >>> y = qtorch.nn.QDropout2d(0.5)(torch.ones(1, 100, 3, 3, 4))
+        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
+        tensor([0., 2.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout2d(input, self.p, self.training, self.inplace)
 
 
 class QDropout3d(nn.Dropout3d):
-    """Drops whole channels of ``(batch, channels, D, H, W, 4)``."""
+    """Dropout of whole channels of volumes: the twin of :class:`torch.nn.Dropout3d`.
+
+    In training, each channel of each sample becomes zero with probability p, at all its positions
+    and in all four components. The others are scaled by 1 / (1 − p).
+
+    Args:
+        p: the probability that a channel is dropped.
+        inplace: whether to overwrite the input.
+
+    Shape:
+        - input and output: ``(batch, channels, D, H, W, 4)``, or without the batch
+
+    Example:
+        >>> y = qtorch.nn.QDropout3d(0.5)(torch.ones(1, 100, 3, 3, 3, 4))
+        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
+        tensor([0., 2.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout3d(input, self.p, self.training, self.inplace)

@@ -18,12 +18,27 @@ class _Regrouping(nn.Module):
 
 
 class QFromReal(_Regrouping):
-    """Reads 4n real features at ``dim`` as n quaternions there, with a new trailing 4.
+    """Regroups 4n real features as n quaternions, to pass from real layers to quaternion ones.
+
+    No value changes. The four components move to a new last dimension. :class:`QToReal` is the
+    inverse.
 
     Args:
-        dim: the features' dimension: −1 after ``nn.Linear``, 1 after ``nn.Conv2d``.
-        layout: ``"interleaved"`` takes each four in a row. ``"blocks"`` takes all w's, then all
-            x's, y's and z's.
+        dim: the features' dimension: −1 after a real ``Linear``, 1 after a real ``Conv2d``.
+        layout: ``"interleaved"`` reads each four features in a row as one quaternion. ``"blocks"``
+            reads all the w components, then all the x, all the y and all the z.
+
+    Shape:
+        - input: ``(..., 4 · n, ...)``, with the features at ``dim``
+        - output: ``(..., n, ..., 4)``
+
+    Example:
+        >>> qtorch.nn.QFromReal()(torch.arange(8.0))
+        tensor([[0., 1., 2., 3.],
+                [4., 5., 6., 7.]])
+        >>> qtorch.nn.QFromReal(layout="blocks")(torch.arange(8.0))
+        tensor([[0., 2., 4., 6.],
+                [1., 3., 5., 7.]])
     """
 
     def forward(self, input: Tensor) -> Tensor:
@@ -39,7 +54,27 @@ class QFromReal(_Regrouping):
 
 
 class QToReal(_Regrouping):
-    """The inverse of :class:`QFromReal`. ``dim`` does not count the trailing 4."""
+    """Regroups n quaternions as 4n real features, to pass from quaternion layers to real ones.
+
+    It is the inverse of :class:`QFromReal` with the same arguments.
+
+    Args:
+        dim: the dimension that takes in the components, not counting the trailing 4: −1 before a
+            real ``Linear``, 1 before a real ``Conv2d``.
+        layout: ``"interleaved"`` writes each quaternion's four components in a row. ``"blocks"``
+            writes all the w components, then all the x, all the y and all the z.
+
+    Shape:
+        - input: ``(..., n, ..., 4)``, with n at ``dim``
+        - output: ``(..., 4 · n, ...)``
+
+    Example:
+        >>> q = torch.tensor([[1.0, 2, 3, 4], [5, 6, 7, 8]])
+        >>> qtorch.nn.QToReal()(q)
+        tensor([1., 2., 3., 4., 5., 6., 7., 8.])
+        >>> qtorch.nn.QToReal(layout="blocks")(q)
+        tensor([1., 5., 2., 6., 3., 7., 4., 8.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         check_quaternion("input", input)
@@ -50,21 +85,69 @@ class QToReal(_Regrouping):
 
 
 class QModulus(nn.Module):
-    """Takes ``(*, 4)`` to the moduli ``(*)``."""
+    """Takes each quaternion to its modulus, |q| = √(w² + x² + y² + z²).
+
+    The result is real, so it can serve as a classifier's scores.
+
+    Args:
+        *args: none are accepted.
+        **kwargs: none are accepted.
+
+    Shape:
+        - input: ``(*, 4)``
+        - output: ``(*)``
+
+    Example:
+        >>> qtorch.nn.QModulus()(torch.tensor([[1.0, 1, 1, 1], [0, 3, 4, 0]]))
+        tensor([2., 5.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return basic.abs(input)
 
 
 class QFromRGB(nn.Module):
-    """Takes images ``(*, 3, H, W)`` to one channel of pure quaternions, ``(*, 1, H, W, 4)``."""
+    """Turns a colour image into one channel of quaternions, R i + G j + B k, with no real part.
+
+    The image must have a floating-point dtype. :class:`QToRGB` is the inverse.
+
+    Args:
+        *args: none are accepted.
+        **kwargs: none are accepted.
+
+    Shape:
+        - input: ``(*, 3, H, W)``
+        - output: ``(*, 1, H, W, 4)``
+
+    Example:
+        >>> pixel = torch.tensor([255.0, 128, 64]).view(3, 1, 1)
+        >>> qtorch.nn.QFromRGB()(pixel)
+        tensor([[[[  0., 255., 128.,  64.]]]])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return from_rgb(input)
 
 
 class QToRGB(nn.Module):
-    """Takes ``(*, 1, H, W, 4)`` to images ``(*, 3, H, W)``, dropping the real part."""
+    """Turns one channel of quaternions into a colour image: the inverse of :class:`QFromRGB`.
+
+    The i, j and k components become red, green and blue, and the real part is dropped. The result
+    is a view of the input, and is not clamped to any range.
+
+    Args:
+        *args: none are accepted.
+        **kwargs: none are accepted.
+
+    Shape:
+        - input: ``(*, 1, H, W, 4)``
+        - output: ``(*, 3, H, W)``
+
+    Example:
+        >>> pixel = torch.tensor([9.0, 1, 2, 3]).view(1, 1, 1, 4)
+        >>> qtorch.nn.QToRGB()(pixel).flatten()
+        tensor([1., 2., 3.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return to_rgb(input)

@@ -12,15 +12,40 @@ from qtorch.nn._linear import QLinear
 
 
 class QMultiheadAttention(QuaternionModule):
-    """The twin of :class:`torch.nn.MultiheadAttention`, with scores Σ Re(q k*) / √(4 head_dim).
+    """Attention with quaternion projections: the twin of :class:`torch.nn.MultiheadAttention`.
 
-    Parameters, masks and results are torch's, and a True in a mask forbids attention. Unlike in
-    torch, ``is_causal=True`` needs no mask. ``need_weights=False`` takes the fused kernel.
+    Queries q, keys k and values v are projected as by :class:`QLinear`, and split into heads of d =
+    embed_dim / num_heads quaternions. Each head computes::
+
+        score[l, s] = Σ_n Re(q[l, n] ⊗ k[s, n]*) / √(4 d)
+        y[l] = Σ_s softmax(score[l])[s] · v[s]
+
+    where l counts queries, s keys and n the head's features, and ``k*`` is the conjugate. So a
+    score is the dot product of 4 d real components, and the attention weights are real. A last
+    :class:`QLinear` mixes the heads. Parameters have torch's names, and the other arguments are
+    torch's. See :meth:`forward` for the masks.
+
+    Args:
+        embed_dim: the number of quaternions in a query and in an output.
+        num_heads: the number of heads, which must divide ``embed_dim``.
+        dropout: the probability that an attention weight is dropped in training.
+        kdim, vdim: the number of quaternions in a key and in a value. The default is ``embed_dim``.
+        batch_first: whether the batch comes before the sequence in the inputs and the output.
 
     Shape:
-        - query: ``(L, batch, embed_dim, 4)``, batch first or unbatched
-        - key and value: ``(S, batch, kdim, 4)`` and ``(S, batch, vdim, 4)``
-        - output: like query, with real weights ``(batch, L, S)``
+        - query and output: ``(L, batch, embed_dim, 4)``, or batch first, or without the batch
+        - key and value: ``(S, batch, kdim, 4)`` and ``(S, batch, vdim, 4)``, likewise
+        - attention weights: ``(batch, L, S)``, or ``(batch, num_heads, L, S)`` if not averaged
+
+    Example:
+        >>> attention = qtorch.nn.QMultiheadAttention(6, num_heads=2)
+        >>> x = torch.ones(2, 6, 4)  # two equal tokens, which get equal scores
+        >>> output, weights = attention(x, x, x, is_causal=True)
+        >>> output.shape
+        torch.Size([2, 6, 4])
+        >>> weights.detach()
+        tensor([[1.0000, 0.0000],
+                [0.5000, 0.5000]])
     """
 
     in_proj_weight: nn.Parameter | None
@@ -70,6 +95,11 @@ class QMultiheadAttention(QuaternionModule):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        """Draw the weights by :func:`~qtorch.nn.init.glorot_`, and zero the projections' biases.
+
+        ``bias_k`` and ``bias_v`` are drawn like weights. ``out_proj`` starts as any
+        :class:`QLinear`.
+        """
         for name, value in self.named_parameters(recurse=False):
             if name.startswith("in_proj_bias"):
                 nn.init.zeros_(value)
@@ -88,6 +118,22 @@ class QMultiheadAttention(QuaternionModule):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        """Attend from each query to the keys.
+
+        A True in a boolean mask forbids attention. A floating-point mask is added to the scores.
+
+        Args:
+            query, key, value: quaternions, with L queries and S keys and values.
+            key_padding_mask: the keys to ignore, ``(batch, S)``, or ``(S,)`` without a batch.
+            need_weights: whether to return the attention weights. False allows a fused kernel.
+            attn_mask: a mask of query-key pairs, ``(L, S)`` or ``(batch · num_heads, L, S)``.
+            average_attn_weights: whether to average the returned weights over the heads.
+            is_causal: whether query l may attend only to keys 0 to l. Unlike in torch, this needs
+                no ``attn_mask``. If one is given, it is used instead.
+
+        Returns:
+            The output, and the attention weights or None.
+        """
         check_inputs((query, key, value), (self.embed_dim, self.kdim, self.vdim), self.batch_first)
         packed = self.in_proj_weight
         matrices = [getattr(self, name) for name in SEPARATE] if packed is None else [packed]

@@ -40,7 +40,7 @@ class WeightedLayer(QuaternionModule):
         )
 
     def reset_parameters(self) -> None:
-        """Draw polar weights with E|w|² = 1 / fan_in, and zero the bias."""
+        """Draw weights by :func:`~qtorch.nn.init.polar_` with E|w|² = 1 / fan_in. Zero the bias."""
         init.polar_(self.weight, 1 / math.sqrt(self._fan_in or 1))
         if self.bias is not None:
             nn.init.zeros_(self.bias)

@@ -14,7 +14,8 @@ from qtorch.nn._norm_base import TrackingNorm
 
 
 class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
-    _ranks: ClassVar[dict[int, str]]
+    #: For each number of dimensions that the input may have, how an error names the spatial ones.
+    _spatial_names: ClassVar[dict[int, str]]
 
     def __init__(
         self,
@@ -39,17 +40,17 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
 
     def forward(self, input: Tensor) -> Tensor:
         check_quaternion("input", input)
-        if input.ndim not in self._ranks or input.shape[1] != self.num_features:
+        if input.ndim not in self._spatial_names or input.shape[1] != self.num_features:
             shapes = " or ".join(
-                f"(batch, {self.num_features}, {rest}4)" for rest in self._ranks.values()
+                f"(batch, {self.num_features}, {rest}4)" for rest in self._spatial_names.values()
             )
             raise ValueError(f"input must have shape {shapes}, got {tuple(input.shape)}")
-        seen = self.num_batches_tracked if self.training and self.track_running_stats else None
+        batches = self.num_batches_tracked if self.training and self.track_running_stats else None
         momentum: float | Tensor = self.momentum or 0.0
-        if self.momentum is None and seen is not None:
-            # A tensor, as reading the count would wait for the device.
-            momentum = 1 / (seen + 1).to(widen_dtype(input.dtype))
-        untracked = self.training and seen is None
+        if self.momentum is None and batches is not None:
+            # A cumulative average. It stays a tensor: reading the count would wait for the device.
+            momentum = 1 / (batches + 1).to(widen_dtype(input.dtype))
+        untracked = self.training and batches is None
         running = (None, None) if untracked else (self.running_mean, self.running_var)
         training = self.training or self.running_mean is None
         output = functional.batch_norm(
@@ -63,8 +64,8 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
             whiten=self.whiten,
             process_group=self._sharing_group(),
         )
-        if seen is not None:
-            seen.add_(1)
+        if batches is not None:
+            batches.add_(1)
         return output
 
     def extra_repr(self) -> str:
@@ -73,32 +74,106 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
 
 
 class QBatchNorm1d(QuaternionBatchNorm):
-    """:class:`QBatchNorm2d` for ``(batch, channels, 4)`` or ``(batch, channels, L, 4)``."""
+    """Batch normalisation of features or sequences: the twin of :class:`torch.nn.BatchNorm1d`.
 
-    _ranks: ClassVar = {3: "", 4: "L, "}
+    Each channel is centred and scaled by its statistics over the batch and, if there is one, the
+    length. :class:`QBatchNorm2d` gives the formulas. The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        bias: whether an affine layer learns a bias as well as a gain.
+        whiten: whether to decorrelate the four components too.
+        synchronize: whether distributed training shares the statistics among its processes.
+        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
+
+    Shape:
+        - input and output: ``(batch, num_features, 4)`` or ``(batch, num_features, L, 4)``
+
+    Example:
+        The batch 5 + i, 5 − i has a mean of 5, and its components an average variance of 1/4:
+
+        >>> x = torch.tensor([[[5.0, 1, 0, 0]], [[5, -1, 0, 0]]])
+        >>> qtorch.nn.QBatchNorm1d(1)(x).round().int().tolist()
+        [[[0, 2, 0, 0]], [[0, -2, 0, 0]]]
+    """
+
+    _spatial_names: ClassVar = {3: "", 4: "L, "}
 
 
 class QBatchNorm2d(QuaternionBatchNorm):
-    """The twin of :class:`torch.nn.BatchNorm2d`, for ``(batch, channels, H, W, 4)``.
+    """Batch normalisation of images: the twin of :class:`torch.nn.BatchNorm2d`.
 
-    Each channel loses its quaternion mean and is divided by one standard deviation, that of all
-    four components, so directions are kept. ``weight`` is a real gain ``(channels, 1)``.
+    Each channel has a quaternion mean m and one real variance v, over the batch and all positions::
 
-    With ``whiten=True`` (Gaudet and Maida), the components are decorrelated by the Cholesky factor
-    of their 4×4 covariance, and ``weight`` and ``running_var`` are ``(channels, 4, 4)``. A singular
-    covariance, as of pure or grey input, stays finite: beside ``eps``, 32 roundings of its trace
-    are added to its diagonal. In float32, that damps directions below about 10⁻⁴ of the trace.
+        v = mean(|x − m|²) / 4
+        y = weight · (x − m) / √(v + eps) + bias
 
-    With ``synchronize=True``, training takes its statistics over all the ranks of
-    ``process_group``, which is by default the whole world. Their batches may differ in size.
-    :meth:`torch.nn.SyncBatchNorm.convert_sync_batchnorm` and Lightning's ``sync_batchnorm=True``
-    switch this on.
+    The four components share v and the real gain ``weight``, so the scaling changes no direction.
+    As in torch, evaluation mode uses running averages of m and of the unbiased v.
+
+    With ``whiten=True`` the components are also decorrelated, as in Gaudet and Maida (2018). Here C
+    is their 4×4 covariance, L is a Cholesky factor, and ``weight`` is a real 4×4 matrix::
+
+        L Lᵀ = C + (eps + δ) I
+        y = weight · L⁻¹ (x − m) + bias
+
+    The small δ keeps the result finite when C is singular, as it is for grey images or for input
+    with no real part. It is 32 machine epsilons times the trace of C. In float32, that damps the
+    directions whose variance is below about 10⁻⁴ of the trace.
+
+    The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        bias: whether an affine layer learns a bias as well as a gain.
+        whiten: whether to decorrelate the four components too.
+        synchronize: whether distributed training takes the statistics over the batches of all its
+            processes, which may differ in size. torch's ``SyncBatchNorm.convert_sync_batchnorm``
+            and Lightning's ``sync_batchnorm=True`` switch this on.
+        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
+
+    Shape:
+        - input and output: ``(batch, num_features, H, W, 4)``
+        - ``bias`` and ``running_mean``: ``(num_features, 4)``
+        - ``weight``: ``(num_features, 1)``; ``running_var``: ``(num_features,)``
+        - ``weight`` and ``running_var`` with ``whiten=True``: ``(num_features, 4, 4)``
+
+    Example:
+        The variances of the components keep their ratios and average 1, unless they are whitened:
+
+        >>> axes = torch.diag(torch.tensor([3.0, 1, 1, 1]))
+        >>> x = torch.stack([axes, -axes]).view(2, 1, 2, 2, 4)  # ±3, ±i, ±j and ±k
+        >>> plain, whitening = qtorch.nn.QBatchNorm2d(1), qtorch.nn.QBatchNorm2d(1, whiten=True)
+        >>> plain(x).detach().square().mean((0, 1, 2, 3)).round(decimals=2)
+        tensor([3.0000, 0.3300, 0.3300, 0.3300])
+        >>> whitening(x).detach().square().mean((0, 1, 2, 3)).round(decimals=2)
+        tensor([1., 1., 1., 1.])
     """
 
-    _ranks: ClassVar = {5: "H, W, "}
+    _spatial_names: ClassVar = {5: "H, W, "}
 
 
 class QBatchNorm3d(QuaternionBatchNorm):
-    """:class:`QBatchNorm2d` for ``(batch, channels, D, H, W, 4)``."""
+    """Batch normalisation of volumes: the twin of :class:`torch.nn.BatchNorm3d`.
 
-    _ranks: ClassVar = {6: "D, H, W, "}
+    Each channel is centred and scaled by its statistics over the batch, depth, height and width.
+    :class:`QBatchNorm2d` gives the formulas. The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        bias: whether an affine layer learns a bias as well as a gain.
+        whiten: whether to decorrelate the four components too.
+        synchronize: whether distributed training shares the statistics among its processes.
+        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
+
+    Shape:
+        - input and output: ``(batch, num_features, D, H, W, 4)``
+
+    Example:
+        >>> norm = qtorch.nn.QBatchNorm3d(1, momentum=0.5)
+        >>> _ = norm(torch.tensor([2.0, 4, 6, 8]).repeat(2, 1, 3, 3, 3, 1))
+        >>> norm.running_mean  # halfway from zero to the batch's mean
+        tensor([[1., 2., 3., 4.]])
+    """
+
+    _spatial_names: ClassVar = {6: "D, H, W, "}

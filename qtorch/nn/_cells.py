@@ -13,23 +13,28 @@ from qtorch.nn import functional, init
 from qtorch.nn._base import Device, parameter
 from qtorch.nn.functional._checks import check_shape
 
+#: How many blocks of hidden_size rows a weight has, for each of torch's modes.
 GATES = {"RNN_TANH": 1, "RNN_RELU": 1, "GRU": 3, "LSTM": 4}
 
 
 def advance(
     mode: str, from_input: Tensor, from_state: Tensor, state: Sequence[Tensor], dim: int
 ) -> list[Tensor]:
-    """The next state, by torch's equations, from two projections whose gates lie along ``dim``."""
+    """The next state, by torch's equations.
+
+    ``from_input`` and ``from_state`` are the projections of the input and of the hidden state. Each
+    holds all the gates, side by side along ``dim``.
+    """
     if mode == "GRU":
-        (reset_x, keep_x, new_x) = from_input.chunk(3, dim)
-        (reset_h, keep_h, new_h) = from_state.chunk(3, dim)
+        (reset_x, update_x, new_x) = from_input.chunk(3, dim)
+        (reset_h, update_h, new_h) = from_state.chunk(3, dim)
         new = (new_x + (reset_x + reset_h).sigmoid() * new_h).tanh()
-        return [new + (keep_x + keep_h).sigmoid() * (state[0] - new)]
+        return [new + (update_x + update_h).sigmoid() * (state[0] - new)]
     total = from_input + from_state
     if mode == "LSTM":
-        admit, keep, new, emit = total.chunk(4, dim)
-        cell = keep.sigmoid() * state[1] + admit.sigmoid() * new.tanh()
-        return [emit.sigmoid() * cell.tanh(), cell]
+        input_gate, forget_gate, new, output_gate = total.chunk(4, dim)
+        cell = forget_gate.sigmoid() * state[1] + input_gate.sigmoid() * new.tanh()
+        return [output_gate.sigmoid() * cell.tanh(), cell]
     return [total.tanh() if mode == "RNN_TANH" else total.relu()]
 
 
@@ -82,7 +87,7 @@ class Recurrent(nn.Module):
         self.bias = bias
 
     def reset_parameters(self) -> None:
-        """Draw polar weights at torch's scale, E|w|² = 1 / (3 hidden_size), and zero biases."""
+        """Draw weights at torch's scale, E|w|² = 1 / (3 hidden_size), and zero the biases."""
         for name, value in self.named_parameters(recurse=False):
             init.polar_(
                 value, 0.0 if name.startswith("bias") else 1 / math.sqrt(3 * self.hidden_size)
@@ -121,7 +126,31 @@ class _Cell(Recurrent):
 
 
 class QRNNCell(_Cell):
-    """The twin of :class:`torch.nn.RNNCell`. Its state is ``(batch, hidden_size, 4)``."""
+    """One step of a plain recurrent neural network (RNN): the twin of :class:`torch.nn.RNNCell`.
+
+    ``cell(x, h)`` returns the next state. The state h is zero if it is left out::
+
+        h' = f(weight_ih ⊗ x + bias_ih + weight_hh ⊗ h + bias_hh)
+
+    Each ⊗ is the product of :class:`QLinear`, and f acts on each component. :class:`QRNN` runs a
+    whole sequence. The other arguments are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in h.
+        nonlinearity: f, ``"tanh"`` or ``"relu"``.
+
+    Shape:
+        - input: ``(batch, input_size, 4)``, or without the batch
+        - state: ``(batch, hidden_size, 4)``, likewise
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> cell = qtorch.nn.QRNNCell(1, 1, nonlinearity="relu")
+        >>> cell.weight_ih.data[:], cell.weight_hh.data[:] = i, 2 * one
+        >>> cell(j[None], one[None]).detach()  # i j + 2 = 2 + k
+        tensor([[2., 0., 0., 1.]])
+    """
 
     _default_mode = "RNN_TANH"
 
@@ -139,12 +168,52 @@ class QRNNCell(_Cell):
 
 
 class QLSTMCell(_Cell):
-    """The twin of :class:`torch.nn.LSTMCell`. Its h and c are ``(batch, hidden_size, 4)``."""
+    """One step of a long short-term memory (LSTM): the twin of :class:`torch.nn.LSTMCell`.
+
+    ``cell(x, (h, c))`` returns the next hidden state h and cell state c, by the equations of
+    :class:`QLSTM`. Both are zero if they are left out. The other arguments are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in h and in c.
+
+    Shape:
+        - input: ``(batch, input_size, 4)``, or without the batch
+        - h and c: ``(batch, hidden_size, 4)``, likewise
+
+    Example:
+        Biases start at zero, so with x and h at zero the forget gate is 1/2 and nothing is added:
+
+        >>> zero, c = torch.zeros(1, 4), torch.tensor([[2.0, 4, 6, 8]])
+        >>> h, c = qtorch.nn.QLSTMCell(1, 1)(zero, (zero, c))
+        >>> c.detach()
+        tensor([[1., 2., 3., 4.]])
+    """
 
     _default_mode = "LSTM"
 
 
 class QGRUCell(_Cell):
-    """The twin of :class:`torch.nn.GRUCell`. Its state is ``(batch, hidden_size, 4)``."""
+    """One step of a gated recurrent unit (GRU): the twin of :class:`torch.nn.GRUCell`.
+
+    ``cell(x, h)`` returns the next state, by the equations of :class:`QGRU`. The state h is zero if
+    it is left out. The other arguments are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in h.
+
+    Shape:
+        - input: ``(batch, input_size, 4)``, or without the batch
+        - state: ``(batch, hidden_size, 4)``, likewise
+
+    Example:
+        With x and the recurrent weights at zero, the update gate is 1/2 and the candidate is 0:
+
+        >>> cell = qtorch.nn.QGRUCell(1, 1)
+        >>> cell.weight_hh.data[:] = 0
+        >>> cell(torch.zeros(1, 4), torch.tensor([[2.0, 4, 6, 8]])).detach()
+        tensor([[1., 2., 3., 4.]])
+    """
 
     _default_mode = "GRU"

@@ -12,9 +12,31 @@ from qtorch.nn.functional._checks import check_shape
 
 
 class QEmbedding(nn.Module):
-    """The twin of :class:`torch.nn.Embedding`: indices ``(*)`` to ``(*, embedding_dim, 4)``.
+    """A table of learned vectors of quaternions: the twin of :class:`torch.nn.Embedding`.
 
-    Components start standard normal. ``max_norm`` bounds the norm of all a row's components.
+    An index n gives the row weight[n]. The components start as standard normal draws. The other
+    arguments are torch's, but its ``_weight`` and ``_freeze`` are not taken: use
+    :meth:`from_pretrained`.
+
+    Args:
+        num_embeddings: the number of rows.
+        embedding_dim: the number of quaternions in a row.
+        padding_idx: a row that starts at zero and gets no gradient.
+        max_norm: a bound on the norm of a row, taken over all its real components. A longer row is
+            rescaled in place when it is looked up.
+
+    Shape:
+        - input: ``(*)``, of int32 or int64 indices
+        - output: ``(*, embedding_dim, 4)``
+        - ``weight``: ``(num_embeddings, embedding_dim, 4)``
+
+    Example:
+        >>> table = qtorch.nn.QEmbedding(10, 3, padding_idx=0, max_norm=1.0)
+        >>> rows = table(torch.tensor([7, 0])).detach()
+        >>> rows.shape
+        torch.Size([2, 3, 4])
+        >>> rows.flatten(1).norm(dim=1).round(decimals=3)
+        tensor([1., 0.])
     """
 
     non_matrix_parameters = ("weight",)
@@ -46,7 +68,14 @@ class QEmbedding(nn.Module):
 
     @classmethod
     def from_pretrained(cls, embeddings: Tensor, freeze: bool = True, **options: Any) -> Self:
-        """A layer that holds ``embeddings``, of shape ``(num_embeddings, embedding_dim, 4)``."""
+        """Make a layer from an existing table, whose memory it shares.
+
+        Args:
+            embeddings: the table, ``(num_embeddings, embedding_dim, 4)``.
+            freeze: whether to keep the table out of training.
+            **options: the constructor's arguments from ``padding_idx`` to ``sparse``. The padding
+                row keeps its given value.
+        """
         check_shape("embeddings", embeddings, "num_embeddings", "embedding_dim")
         layer = cls(embeddings.shape[0], embeddings.shape[1], device="meta", **options)
         layer.weight = nn.Parameter(embeddings, requires_grad=not freeze)
@@ -54,6 +83,7 @@ class QEmbedding(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        """Draw standard normal components, and zero the row at ``padding_idx``."""
         self.weight.normal_()
         if self.padding_idx is not None:
             self.weight[self.padding_idx].zero_()

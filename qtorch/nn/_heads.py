@@ -12,6 +12,7 @@ from qtorch._ops.attention import attend
 from qtorch.nn import functional
 from qtorch.nn.functional._checks import check_shape
 
+#: The weights that replace the packed ``in_proj_weight`` when keys or values differ in width.
 SEPARATE = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
@@ -59,10 +60,10 @@ def attend_by_heads(
     The values' last two dimensions are the heads and their features.
     """
     batched = projections[0].ndim == 3
-    q, k, v = (_heads(layer, t, batched) for t in projections)
+    q, k, v = (_split_heads(layer, t, batched) for t in projections)
     keys, bias_k = k.shape[2], layer.bias_k
-    k, v = _extended(layer, k, bias_k), _extended(layer, v, layer.bias_v)
-    # The fused kernel's own causal mode combines with nothing else.
+    k, v = _with_added_tokens(layer, k, bias_k), _with_added_tokens(layer, v, layer.bias_v)
+    # The fused kernel's causal mode allows no mask and no added tokens, and returns no weights.
     fused_causal = (
         is_causal
         and attn_mask is None
@@ -89,7 +90,7 @@ def attend_by_heads(
     return mixed.transpose(1, 2) if layer.batch_first else mixed.permute(2, 0, 1, 3), weights
 
 
-def _heads(layer: Any, t: Tensor, batched: bool) -> Tensor:
+def _split_heads(layer: Any, t: Tensor, batched: bool) -> Tensor:
     """As ``(batch, heads, length, features)``."""
     if not batched:
         t = t.unsqueeze(0)
@@ -98,7 +99,8 @@ def _heads(layer: Any, t: Tensor, batched: bool) -> Tensor:
     return t.unflatten(2, (layer.num_heads, -1)).transpose(1, 2)
 
 
-def _extended(layer: Any, t: Tensor, learned: Tensor | None) -> Tensor:
+def _with_added_tokens(layer: Any, t: Tensor, learned: Tensor | None) -> Tensor:
+    """Keys or values, then the tokens that ``add_bias_kv`` and ``add_zero_attn`` ask for."""
     if learned is not None:
         row = learned.to(t.dtype).view(1, layer.num_heads, 1, -1)
         t = torch.cat([t, row.expand(t.shape[0], -1, -1, -1)], 2)

@@ -45,37 +45,78 @@ class QuaternionInstanceNorm(TrackingNorm):
 
 
 class QInstanceNorm1d(QuaternionInstanceNorm):
-    """:class:`QInstanceNorm2d` for ``(batch, channels, L, 4)``.
+    """Instance normalisation of sequences: the twin of :class:`torch.nn.InstanceNorm1d`.
 
-    >>> qtorch.nn.QInstanceNorm1d(3)(torch.randn(2, 3, 8, 4)).shape
-    torch.Size([2, 3, 8, 4])
+    Each channel of each sample is centred and scaled by its own statistics over the length.
+    :class:`QInstanceNorm2d` gives the formula. The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        bias: whether an affine layer learns a bias as well as a gain.
+
+    Shape:
+        - input and output: ``(batch, num_features, L, 4)``, or without the batch
+
+    Example:
+        The sequence 5 + i, 5 − i has a mean of 5, and its components an average variance of 1/4:
+
+        >>> x = torch.tensor([[[5.0, 1, 0, 0], [5, -1, 0, 0]]])
+        >>> qtorch.nn.QInstanceNorm1d(1)(x).round().int().tolist()
+        [[[0, 2, 0, 0], [0, -2, 0, 0]]]
     """
 
     _spatial = 1
 
 
 class QInstanceNorm2d(QuaternionInstanceNorm):
-    """The twin of :class:`torch.nn.InstanceNorm2d`, whose arguments it takes.
+    """Instance normalisation of images: the twin of :class:`torch.nn.InstanceNorm2d`.
 
-    Each channel of each sample loses its quaternion mean and is divided by one standard deviation,
-    that of all four components, so directions are kept.
+    Each channel of each sample has its own quaternion mean m and real variance v, over its pixels::
+
+        v = mean(|x − m|²) / 4
+        y = weight · (x − m) / √(v + eps) + bias
+
+    The four components share v and the real gain ``weight``, so the scaling changes no direction.
+    The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        affine: whether to learn ``weight`` and ``bias``. By default there are none.
+        bias: whether an affine layer learns a bias as well as a gain.
 
     Shape:
         - input and output: ``(batch, num_features, H, W, 4)``, or without the batch
-        - ``weight``: a real gain ``(num_features, 1)``; ``bias``: ``(num_features, 4)``
+        - ``weight``: ``(num_features, 1)``; ``bias``: ``(num_features, 4)``
 
-    >>> qtorch.nn.QInstanceNorm2d(3, affine=True)(torch.randn(2, 3, 8, 8, 4)).shape
-    torch.Size([2, 3, 8, 8, 4])
+    Example:
+        An image's contrast and colour offset do not matter:
+
+        >>> norm, x = qtorch.nn.QInstanceNorm2d(3), torch.randn(3, 8, 8, 4)
+        >>> torch.allclose(norm(2 * x + torch.tensor([0.0, 1, 2, 3])), norm(x), atol=1e-3)
+        True
     """
 
     _spatial = 2
 
 
 class QInstanceNorm3d(QuaternionInstanceNorm):
-    """:class:`QInstanceNorm2d` for ``(batch, channels, D, H, W, 4)``.
+    """Instance normalisation of volumes: the twin of :class:`torch.nn.InstanceNorm3d`.
 
-    >>> qtorch.nn.QInstanceNorm3d(3)(torch.randn(2, 3, 5, 5, 5, 4)).shape
-    torch.Size([2, 3, 5, 5, 5, 4])
+    Each channel of each sample is centred and scaled by its own statistics over depth, height and
+    width. :class:`QInstanceNorm2d` gives the formula. The other arguments are torch's.
+
+    Args:
+        num_features: the number of quaternion channels.
+        bias: whether an affine layer learns a bias as well as a gain.
+
+    Shape:
+        - input and output: ``(batch, num_features, D, H, W, 4)``, or without the batch
+
+    Example:
+        >>> y = qtorch.nn.QInstanceNorm3d(3)(7 + 5 * torch.randn(2, 3, 5, 5, 5, 4))
+        >>> y.square().mean((2, 3, 4, 5)).round(decimals=3)  # for each sample and channel
+        tensor([[1., 1., 1.],
+                [1., 1., 1.]])
     """
 
     _spatial = 3

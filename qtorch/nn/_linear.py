@@ -1,5 +1,7 @@
 """Dense layers."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from qtorch.nn.functional._linear import LINEAR_ALGORITHMS
 
 class _Dense(WeightedLayer):
     #: The dimensions that the weight has in front of (out, in, 4).
-    _copies: tuple[int, ...] = ()
+    _leading_shape: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -23,8 +25,8 @@ class _Dense(WeightedLayer):
     ) -> None:
         check_count("in_features", in_features)
         check_count("out_features", out_features)
-        shape = (*self._copies, out_features, in_features)
-        fan_in = in_features * max(self._copies, default=1)
+        shape = (*self._leading_shape, out_features, in_features)
+        fan_in = in_features * math.prod(self._leading_shape)
         super().__init__(shape, out_features, fan_in, bias, device, dtype)
         self.in_features, self.out_features = in_features, out_features
         self.reset_parameters()
@@ -84,26 +86,78 @@ class QLinear(_Dense):
 
 
 class QWidelyLinear(_Dense):
-    """y = Σ_μ W_μ ⊗ x^μ + b over μ = 1, i, j, k: every real-linear map, each in exactly one way.
+    """A dense layer that acts on its input and on the input's three involutions.
 
-    It suits signals whose components differ in power or are correlated. Arguments and shapes are
-    :class:`QLinear`'s, but ``weight`` is ``(4, out_features, in_features, 4)``, μ first.
+    The involution x^μ = μ x μ⁻¹ negates the two imaginary components other than μ, and x^1 is x.
+    With one weight matrix for each μ in 1, i, j, k::
+
+        y[o] = Σ_μ Σ_n weight[μ, o, n] ⊗ x[n]^μ + bias[o]
+
+    Every real-linear map has this form in exactly one way, so the layer has as many weights as a
+    real one of the same width. It suits signals whose components differ in power or are correlated,
+    for which a :class:`QLinear` can be too narrow a model.
+
+    Args:
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        bias: whether to learn a bias.
+        device: where the parameters live.
+        dtype: their dtype.
+
+    Shape:
+        - input: ``(*, in_features, 4)``
+        - output: ``(*, out_features, 4)``
+        - ``weight``: ``(4, out_features, in_features, 4)``, μ first
+        - ``bias``: ``(out_features, 4)``
+
+    Example:
+        No :class:`QLinear` conjugates its input, but the conjugate is (−x + x^i + x^j + x^k) / 2:
+
+        >>> layer = qtorch.nn.QWidelyLinear(1, 1)
+        >>> layer.weight.data[:] = 0
+        >>> layer.weight.data[:, 0, 0, 0] = torch.tensor([-0.5, 0.5, 0.5, 0.5])
+        >>> layer(torch.tensor([[1.0, 2, 3, 4]])).detach()
+        tensor([[ 1., -2., -3., -4.]])
     """
 
-    _copies = (4,)
+    _leading_shape = (4,)
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.widely_linear(input, self.weight, self.bias)
 
 
 class QRotationLinear(_Dense):
-    """y = Σ w x w* + b: each weight rotates its input's imaginary part, and scales it all by |w|².
+    """A dense layer whose weights rotate and scale their inputs.
 
-    Arguments and shapes are :class:`QLinear`'s. Pure input and bias give pure output.
+    Each weight multiplies from the left, and its conjugate from the right::
+
+        y[o] = Σ_n weight[o, n] ⊗ x[n] ⊗ weight[o, n]* + bias[o]
+
+    So a weight w rotates its input's imaginary part as a 3D vector, and scales the whole input by
+    |w|². If the input and the bias are pure (have no real part), so is the output.
+
+    Args:
+        in_features: the number of input quaternions.
+        out_features: the number of output quaternions.
+        bias: whether to learn a bias.
+        device: where the parameters live.
+        dtype: their dtype.
+
+    Shape:
+        - input: ``(*, in_features, 4)``
+        - output: ``(*, out_features, 4)``
+        - ``weight``: ``(out_features, in_features, 4)``; ``bias``: ``(out_features, 4)``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> layer = qtorch.nn.QRotationLinear(1, 1)
+        >>> layer.weight.data[:] = one + k  # a quarter turn about z, with a squared modulus of 2
+        >>> layer(i[None]).detach()
+        tensor([[0., 0., 2., 0.]])
     """
 
     def reset_parameters(self) -> None:
-        """Draw polar weights with E|w|⁴ = 1 / in_features, and zero the bias."""
+        """Draw weights with E|w|⁴ = 1 / in_features, which preserves variance. Zero the bias."""
         super().reset_parameters()
         # For a χ modulus with four degrees of freedom, E|w|⁴ = 1.5 (E|w|²)².
         self.weight.detach().mul_((self.in_features / 1.5) ** 0.25)

@@ -27,7 +27,8 @@ class Norm(QuaternionModule):
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
-        nn.Module.__init__(self)  # not torch's batch norm's, whose tensors have other shapes
+        # Not super(): a batch norm also inherits from torch's, whose tensors have other shapes.
+        nn.Module.__init__(self)
         weight = None if gain is None else parameter(*shape, *gain, device=device, dtype=dtype)
         self.register_parameter("weight", weight)
         has_bias = bias and gain is not None
@@ -37,6 +38,7 @@ class Norm(QuaternionModule):
         Norm.reset_parameters(self)
 
     def reset_parameters(self) -> None:
+        """Set the gain to 1, or to the identity if it is a matrix, and the bias to zero."""
         if self.weight is not None:
             fill_identity(self.weight, self.weight.shape[-1] == 4)
         if self.bias is not None:
@@ -80,7 +82,7 @@ class TrackingNorm(Norm):
         self.reset_running_stats()
 
     def reset_running_stats(self) -> None:
-        """Forget the statistics, unless ``track_running_stats`` is off and they are frozen."""
+        """Reset the running statistics. With ``track_running_stats`` off, they stay frozen."""
         if self.track_running_stats and self.running_var is not None:
             fill_identity(self.running_var, self.whiten)
             for buffer in (self.running_mean, self.num_batches_tracked):
@@ -88,6 +90,7 @@ class TrackingNorm(Norm):
                     buffer.zero_()
 
     def reset_parameters(self) -> None:
+        """Reset the running statistics, the gain and the bias."""
         self.reset_running_stats()
         super().reset_parameters()
 

@@ -1,4 +1,4 @@
-"""Normalisation layers. Each removes a quaternion mean and has a real gain, a quaternion bias."""
+"""Layer, root-mean-square and group normalisation, which keep no running statistics."""
 
 from collections.abc import Sequence
 
@@ -38,9 +38,29 @@ class _TrailingNorm(Norm):
 
 
 class QLayerNorm(_TrailingNorm):
-    """The twin of :class:`torch.nn.LayerNorm`, for ``(*, *normalized_shape, 4)``.
+    """Normalisation over each sample's features: the twin of :class:`torch.nn.LayerNorm`.
 
-    It removes the quaternion mean over those dimensions, and divides by one standard deviation.
+    With a quaternion mean m and one real variance v, both over ``normalized_shape``::
+
+        v = mean(|x − m|²) / 4
+        y = weight · (x − m) / √(v + eps) + bias
+
+    The four components share v and the real gain ``weight``, so the scaling changes no direction.
+    The other arguments are torch's.
+
+    Args:
+        normalized_shape: the sizes of the last dimensions, without the trailing 4.
+
+    Shape:
+        - input and output: ``(*, *normalized_shape, 4)``
+        - ``weight``: ``(*normalized_shape, 1)``; ``bias``: ``(*normalized_shape, 4)``
+
+    Example:
+        The features 5 + i and 5 − i have m = 5 and v = 1/4:
+
+        >>> x = torch.tensor([[5.0, 1, 0, 0], [5, -1, 0, 0]])
+        >>> qtorch.nn.QLayerNorm(2)(x).round().int().tolist()
+        [[0, 2, 0, 0], [0, -2, 0, 0]]
     """
 
     def __init__(
@@ -60,7 +80,28 @@ class QLayerNorm(_TrailingNorm):
 
 
 class QRMSNorm(_TrailingNorm):
-    """The twin of :class:`torch.nn.RMSNorm`: it divides by the components' root mean square."""
+    """Root-mean-square (RMS) normalisation: the twin of :class:`torch.nn.RMSNorm`.
+
+    It removes no mean and adds no bias. With a real gain ``weight``, and the mean taken over
+    ``normalized_shape``::
+
+        y = weight · x / √(mean(|x|²) / 4 + eps)
+
+    The other arguments are torch's.
+
+    Args:
+        normalized_shape: the sizes of the last dimensions, without the trailing 4.
+        eps: added to the mean square. The default is the machine epsilon of the input's dtype, or
+            of float32 for half precision.
+
+    Shape:
+        - input and output: ``(*, *normalized_shape, 4)``
+        - ``weight``: ``(*normalized_shape, 1)``
+
+    Example:
+        >>> qtorch.nn.QRMSNorm(1)(torch.tensor([[3.0, 4, 0, 0]])).detach()  # the RMS is 2.5
+        tensor([[1.2000, 1.6000, 0.0000, 0.0000]])
+    """
 
     def __init__(
         self,
@@ -78,7 +119,34 @@ class QRMSNorm(_TrailingNorm):
 
 
 class QGroupNorm(Norm):
-    """The twin of :class:`torch.nn.GroupNorm`, for ``(batch, num_channels, *, 4)``."""
+    """Normalisation over groups of channels: the twin of :class:`torch.nn.GroupNorm`.
+
+    Each group of consecutive channels of each sample has a quaternion mean m and one real variance
+    v, over its channels and positions::
+
+        v = mean(|x − m|²) / 4
+        y = weight · (x − m) / √(v + eps) + bias
+
+    Each channel has its own real gain ``weight`` and quaternion ``bias``. As in torch, the input
+    must have a batch dimension, and only an affine layer checks the number of channels. The other
+    arguments are torch's.
+
+    Args:
+        num_groups: the number of groups, which must divide ``num_channels``.
+        num_channels: the number of quaternion channels.
+        affine: whether to learn ``weight`` and ``bias``.
+        bias: whether an affine layer learns a bias as well as a gain.
+
+    Shape:
+        - input and output: ``(batch, num_channels, *, 4)``
+        - ``weight``: ``(num_channels, 1)``; ``bias``: ``(num_channels, 4)``
+
+    Example:
+        >>> x = torch.zeros(1, 4, 4)
+        >>> x[0, :, 0] = torch.tensor([1.0, 3, 10, 50])  # two groups, on different scales
+        >>> qtorch.nn.QGroupNorm(2, 4)(x)[0, :, 0].detach().round()
+        tensor([-2.,  2., -2.,  2.])
+    """
 
     def __init__(
         self,

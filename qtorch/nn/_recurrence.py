@@ -25,15 +25,16 @@ def run(
 
 
 def _route(stack: Stack, input: Tensor, packed: bool) -> Route:
+    """How to run the stack, given what is compiling, exporting or differentiating it."""
     if is_compiling() and not (in_func_transform() or in_forward_mode()):
         if not is_exporting():
             return by_operator
         if not packed:
             return _exported_route(stack, input)
     # The fused kernels have no batching rule, and in float32 no forward mode.
-    # On a CPU they also write to their own products, which selective checkpointing may keep.
+    # On a CPU they also overwrite their matrix products, which selective checkpointing may save.
     plain = needs_plain_ops(input) or in_forward_mode() or (input.is_cpu and is_intercepted())
-    if plain and not torch.jit.is_tracing():  # whose graph then takes any length
+    if plain and not torch.jit.is_tracing():  # a traced loop would fix the length
         return _unrolled
     return fused
 
@@ -43,7 +44,7 @@ def _exported_route(stack: Stack, input: Tensor) -> Route:
 
     # A fused kernel fixes the length, as torch finds its results' shapes by unrolling it.
     if has_static_value(input.shape[0]):
-        # Any exported program may go on to ONNX, where torch would drop a projection.
+        # Any exported program may later be converted to ONNX, which would drop an LSTM's proj_size.
         translates = has_node(stack, input) if in_onnx_export() else not stack.projects
         return fused if translates else _unrolled
     if in_onnx_export() and has_node(stack, input):
@@ -64,6 +65,7 @@ def _in_plain_ops(
     state: list[Tensor],
     scanned: bool = False,
 ) -> Sequence[Tensor]:
+    """One layer, in each of its directions, by a Python loop or by torch's ``scan``."""
     sizes = None if batch_sizes is None else batch_sizes.tolist()
     outputs, finals = [], []
     for index, weights in enumerate(layer.weights):

@@ -1,4 +1,4 @@
-"""Recurrent layers. They expand their weights once a call, and run torch's fused kernels."""
+"""Recurrent layers. Each call writes the weights as real matrices, for torch's fused kernels."""
 
 from typing import Any
 
@@ -40,7 +40,8 @@ class _Layers(Recurrent):
         self.bidirectional, self.proj_size = bidirectional, proj_size
         rows, width = GATES[mode] * hidden_size, proj_size or hidden_size
         for index, names in enumerate(parameter_names(self)):
-            inputs = width * (1 + bidirectional) if index > bidirectional else input_size
+            directions = 1 + bidirectional
+            inputs = input_size if index < directions else width * directions
             shapes = {
                 "weight_ih": (rows, inputs),
                 "weight_hh": (rows, width),
@@ -60,7 +61,7 @@ class _Layers(Recurrent):
         return run_layers(self, sizes, weights, input, hx)
 
     def flatten_parameters(self) -> None:
-        """Does nothing, as the real weights are made anew in each call."""
+        """Do nothing. It exists for code written for torch's layers, whose weights need packing."""
 
     def extra_repr(self) -> str:
         return torch.nn.RNNBase.extra_repr(self)  # type: ignore[arg-type]
@@ -136,17 +137,19 @@ def _run(
     batch_sizes: Tensor | None,
     state: list[Tensor],
 ) -> list[Tensor]:
-    real = [{role: _real(autocast(value)) for role, value in own.items()} for own in weights]
+    real = [
+        {role: _in_real_form(autocast(value)) for role, value in own.items()} for own in weights
+    ]
     input, *state = (autocast(tensor).flatten(-2) for tensor in (input, *state))
     check_alike("input", input, "the weights", real[0]["weight_ih"])
     options = layers.num_layers, layers.bidirectional, layers.dropout, layers.training
     stack = Stack(layers.mode, real, *options)
-    with full_precision(input.device):  # all is cast already
+    with full_precision(input.device):  # autocast has been applied above
         results = run(stack, input, batch_sizes, [part.contiguous() for part in state])
     return [result.unflatten(-1, (result.shape[-1] // 4, 4)) for result in results]
 
 
-def _real(value: Tensor) -> Tensor:
+def _in_real_form(value: Tensor) -> Tensor:
     return value.flatten() if value.ndim <= 2 else real_form(value, B_TIMES_A)
 
 
@@ -155,7 +158,37 @@ def _reordered(state: list[Tensor], order: Tensor | None) -> list[Tensor]:
 
 
 class QRNN(_Layers):
-    """The twin of :class:`torch.nn.RNN`, with the shapes of :class:`QLSTM` and a single state."""
+    """A plain recurrent neural network (RNN) of quaternions: the twin of :class:`torch.nn.RNN`.
+
+    At each step, each layer updates its state h from its input x::
+
+        h' = f(weight_ih ⊗ x + bias_ih + weight_hh ⊗ h + bias_hh)
+
+    Each ⊗ is the product of :class:`QLinear`, and f acts on each component. ``rnn(input, hx)``
+    starts from the state ``hx``, by default zero. It returns the last layer's h at every step, and
+    every layer's final h. Parameters have torch's names, and the other arguments are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in h.
+        nonlinearity: f, ``"tanh"`` or ``"relu"``.
+        dropout: the probability that a component, not a whole quaternion, is dropped between
+            layers.
+
+    Shape:
+        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
+        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
+        - state: ``(directions · num_layers, batch, hidden_size, 4)``
+
+    Example:
+        >>> one, i, j, k = torch.eye(4)
+        >>> rnn = qtorch.nn.QRNN(1, 1, nonlinearity="relu")
+        >>> rnn.weight_ih_l0.data[:], rnn.weight_hh_l0.data[:] = one, i
+        >>> output, h = rnn(torch.stack([j, one])[:, None])
+        >>> output[:, 0].detach()  # j, then 1 + i j
+        tensor([[0., 0., 1., 0.],
+                [1., 0., 0., 1.]])
+    """
 
     def __init__(
         self,
@@ -178,18 +211,41 @@ class QRNN(_Layers):
 
 
 class QLSTM(_Layers):
-    """The twin of :class:`torch.nn.LSTM`. Weights multiply as quaternions, gates as components.
+    """A long short-term memory (LSTM) of quaternions: the twin of :class:`torch.nn.LSTM`.
 
-    Parameters have torch's names and gate order. ``dropout`` between layers drops components.
+    At each step, each layer updates its hidden state h and cell state c from its input x::
+
+        i, f, g, o = weight_ih ⊗ x + bias_ih + weight_hh ⊗ h + bias_hh, cut into four
+        c' = σ(f) ⊙ c + σ(i) ⊙ tanh(g)
+        h' = σ(o) ⊙ tanh(c')
+
+    Here i, f and o feed the input, forget and output gates, and g is the candidate. Each ⊗ is the
+    product of :class:`QLinear`. The sigmoid σ, tanh and the product ⊙ act on each component, so
+    each component has gates of its own.
+
+    ``lstm(input, (h, c))`` starts from those states, by default zero. It returns the last layer's h
+    at every step, and every layer's final ``(h, c)``. Parameters have torch's names and gate order,
+    and the other arguments are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in c, and in h unless it is projected.
+        dropout: the probability that a component, not a whole quaternion, is dropped between
+            layers.
+        proj_size: if above 0, a further weight projects h to this many quaternions. It must be
+            below ``hidden_size``, and takes its place in the shapes of h and the output.
 
     Shape:
-        - input: ``(L, batch, input_size, 4)``, batch first or unbatched, or a ``PackedSequence``
-        - output: ``(L, batch, directions · hidden_size, 4)``
+        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
+        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
         - h and c: ``(directions · num_layers, batch, hidden_size, 4)``
 
-    >>> output, (h, c) = qtorch.nn.QLSTM(3, 5, bidirectional=True)(torch.randn(7, 2, 3, 4))
-    >>> output.shape, h.shape
-    (torch.Size([7, 2, 10, 4]), torch.Size([2, 2, 5, 4]))
+    Example:
+        >>> output, (h, c) = qtorch.nn.QLSTM(3, 5, bidirectional=True)(torch.randn(7, 2, 3, 4))
+        >>> output.shape, h.shape
+        (torch.Size([7, 2, 10, 4]), torch.Size([2, 2, 5, 4]))
+        >>> torch.allclose(output[-1, :, :5], h[0])  # the forward direction ends at the last step
+        True
     """
 
     def __init__(
@@ -210,7 +266,40 @@ class QLSTM(_Layers):
 
 
 class QGRU(_Layers):
-    """The twin of :class:`torch.nn.GRU`, with the shapes of :class:`QLSTM` and a single state."""
+    """A gated recurrent unit (GRU) network of quaternions: the twin of :class:`torch.nn.GRU`.
+
+    At each step, each layer updates its state h from its input x::
+
+        r_x, z_x, n_x = weight_ih ⊗ x + bias_ih, cut into three
+        r_h, z_h, n_h = weight_hh ⊗ h + bias_hh, cut into three
+        r = σ(r_x + r_h),  z = σ(z_x + z_h),  n = tanh(n_x + r ⊙ n_h)
+        h' = (1 − z) ⊙ n + z ⊙ h
+
+    Here r and z are the reset and update gates, and n is the candidate. Each ⊗ is the product of
+    :class:`QLinear`. The sigmoid σ, tanh, 1 − z and the product ⊙ act on each component. It is
+    called like :class:`QRNN`. Parameters have torch's names and gate order, and the other arguments
+    are torch's.
+
+    Args:
+        input_size: the number of quaternions in x.
+        hidden_size: the number of quaternions in h.
+        dropout: the probability that a component, not a whole quaternion, is dropped between
+            layers.
+
+    Shape:
+        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
+        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
+        - state: ``(directions · num_layers, batch, hidden_size, 4)``
+
+    Example:
+        Passing the state on continues a sequence where it stopped:
+
+        >>> gru, x = qtorch.nn.QGRU(3, 5), torch.randn(7, 2, 3, 4)
+        >>> _, h = gru(x[:4])
+        >>> rest, _ = gru(x[4:], h)
+        >>> torch.allclose(rest, gru(x)[0][4:], atol=1e-5)
+        True
+    """
 
     def __init__(
         self,

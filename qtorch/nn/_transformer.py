@@ -48,9 +48,11 @@ class _Layer(nn.Module):
                 f"d_model, which counts quaternions, must be a multiple of nhead={nhead}, "
                 f"got {d_model}"
             )
-        options = dropout, bias, False, False, None, None, batch_first, device, dtype
         for name in self._attentions:
-            self.add_module(name, QMultiheadAttention(d_model, nhead, *options))
+            attention = QMultiheadAttention(
+                d_model, nhead, dropout, bias, batch_first=batch_first, device=device, dtype=dtype
+            )
+            self.add_module(name, attention)
         self.linear1 = QLinear(d_model, dim_feedforward, bias, device, dtype)
         self.linear2 = QLinear(dim_feedforward, d_model, bias, device, dtype)
         blocks = range(1, len(self._attentions) + 2)
@@ -64,7 +66,7 @@ class _Layer(nn.Module):
         )
         self.norm_first = norm_first
 
-    def _through(self, x: Tensor, attentions: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
+    def _apply_blocks(self, x: Tensor, attentions: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
         for n, block in enumerate((*attentions, self._feed_forward), 1):
             norm, dropout = getattr(self, f"norm{n}"), getattr(self, f"dropout{n}")
             x = x + dropout(block(norm(x))) if self.norm_first else norm(x + dropout(block(x)))
@@ -75,9 +77,34 @@ class _Layer(nn.Module):
 
 
 class QTransformerEncoderLayer(_Layer):
-    """The twin of :class:`torch.nn.TransformerEncoderLayer`, on ``(L, batch, d_model, 4)``.
+    """One block of an encoder: the twin of :class:`torch.nn.TransformerEncoderLayer`.
 
-    ``d_model`` and ``dim_feedforward`` count quaternions. The activation acts on components.
+    Self-attention is followed by a feed-forward network, each with a residual connection::
+
+        x = norm1(x + self_attn(x))
+        y = norm2(x + linear2(activation(linear1(x))))
+
+    The parts are :class:`QMultiheadAttention`, :class:`QLinear` and :class:`QLayerNorm`, with
+    :class:`QDropout` between them. It is called as torch's is, but ``is_causal=True`` needs no
+    mask. The other arguments are torch's.
+
+    Args:
+        d_model: the number of quaternions in a token.
+        nhead: the number of attention heads, which must divide ``d_model``.
+        dim_feedforward: the number of quaternions in the feed-forward network's hidden layer.
+        activation: ``"relu"`` or ``"gelu"``, which act on each component, or any function.
+        norm_first: whether to normalise each part's input instead of the residual sum.
+
+    Shape:
+        - src and output: ``(L, batch, d_model, 4)``, or batch first, or without the batch
+
+    Example:
+        With ``is_causal=True``, later tokens do not affect earlier ones:
+
+        >>> layer = qtorch.nn.QTransformerEncoderLayer(8, 2, 16, dropout=0.0)
+        >>> x = torch.randn(5, 8, 4)
+        >>> torch.allclose(layer(x, is_causal=True)[:3], layer(x[:3], is_causal=True), atol=1e-4)
+        True
     """
 
     _attentions = ("self_attn",)
@@ -90,15 +117,31 @@ class QTransformerEncoderLayer(_Layer):
         is_causal: bool = False,
     ) -> Tensor:
         options = src_key_padding_mask, False, src_mask
-        return self._through(
+        return self._apply_blocks(
             src, [lambda x: self.self_attn(x, x, x, *options, is_causal=is_causal)[0]]
         )
 
 
 class QTransformerEncoder(nn.Module):
-    """The twin of :class:`torch.nn.TransformerEncoder`: copies of one layer, then an optional norm.
+    """A stack of encoder layers: the twin of :class:`torch.nn.TransformerEncoder`.
 
-    ``enable_nested_tensor`` and ``mask_check`` steer a shortcut of torch's, and do nothing here.
+    The input passes through each layer in turn, with the same masks, and then through an optional
+    norm. As in torch, all the layers start with the same weights.
+
+    Args:
+        encoder_layer: the :class:`QTransformerEncoderLayer` to copy.
+        num_layers: the number of copies.
+        norm: a last module, such as a :class:`QLayerNorm`.
+        enable_nested_tensor, mask_check: ignored. They control a fast path that only torch's has.
+
+    Shape:
+        - src and output: ``(L, batch, d_model, 4)``, or batch first, or without the batch
+
+    Example:
+        >>> layer = qtorch.nn.QTransformerEncoderLayer(8, 2, 16, dropout=0.0)
+        >>> x = torch.randn(5, 2, 8, 4)
+        >>> torch.allclose(qtorch.nn.QTransformerEncoder(layer, 2)(x), layer(layer(x)), atol=1e-4)
+        True
     """
 
     def __init__(
@@ -127,18 +170,36 @@ class QTransformerEncoder(nn.Module):
 
 
 class QTransformerDecoderLayer(_Layer):
-    """The twin of :class:`torch.nn.TransformerDecoderLayer`, whose arguments and masks it takes.
+    """One block of a decoder: the twin of :class:`torch.nn.TransformerDecoderLayer`.
 
-    ``d_model`` and ``dim_feedforward`` count quaternions, and the activation acts on components.
-    Unlike in torch, ``tgt_is_causal=True`` needs no mask.
+    It is a :class:`QTransformerEncoderLayer` that also attends to ``memory``, the encoder's
+    output::
+
+        x = norm1(x + self_attn(x))
+        x = norm2(x + multihead_attn(x, memory))
+        y = norm3(x + linear2(activation(linear1(x))))
+
+    It is called as torch's is, with the target sequence ``tgt`` as x, but ``tgt_is_causal=True``
+    needs no mask. The other arguments are torch's.
+
+    Args:
+        d_model: the number of quaternions in a token.
+        nhead: the number of attention heads, which must divide ``d_model``.
+        dim_feedforward: the number of quaternions in the feed-forward network's hidden layer.
+        activation: ``"relu"`` or ``"gelu"``, which act on each component, or any function.
+        norm_first: whether to normalise each part's input instead of the residual sum.
 
     Shape:
-        - tgt and the output: ``(T, batch, d_model, 4)``, batch first or unbatched
-        - memory: ``(S, batch, d_model, 4)``
+        - tgt and output: ``(T, batch, d_model, 4)``, or batch first, or without the batch
+        - memory: ``(S, batch, d_model, 4)``, likewise
 
-    >>> layer = qtorch.nn.QTransformerDecoderLayer(8, 2, 16)
-    >>> layer(torch.randn(5, 2, 8, 4), torch.randn(7, 2, 8, 4), tgt_is_causal=True).shape
-    torch.Size([5, 2, 8, 4])
+    Example:
+        Attention ignores the order of the memory's tokens:
+
+        >>> layer = qtorch.nn.QTransformerDecoderLayer(8, 2, 16, dropout=0.0)
+        >>> tgt, memory = torch.randn(5, 2, 8, 4), torch.randn(7, 2, 8, 4)
+        >>> torch.allclose(layer(tgt, memory), layer(tgt, memory.flip(0)), atol=1e-4)
+        True
     """
 
     _attentions = ("self_attn", "multihead_attn")
@@ -163,17 +224,30 @@ class QTransformerDecoderLayer(_Layer):
             options = memory_key_padding_mask, False, memory_mask
             return self.multihead_attn(x, memory, memory, *options, is_causal=memory_is_causal)[0]
 
-        return self._through(tgt, [to_itself, to_memory])
+        return self._apply_blocks(tgt, [to_itself, to_memory])
 
 
 class QTransformerDecoder(nn.Module):
-    """The twin of :class:`torch.nn.TransformerDecoder`: copies of one layer, then an optional norm.
+    """A stack of decoder layers: the twin of :class:`torch.nn.TransformerDecoder`.
 
-    Shapes and masks are those of :class:`QTransformerDecoderLayer`.
+    The target passes through each layer in turn, with the same memory and masks, and then through
+    an optional norm. As in torch, all the layers start with the same weights.
 
-    >>> decoder = qtorch.nn.QTransformerDecoder(qtorch.nn.QTransformerDecoderLayer(8, 2, 16), 3)
-    >>> decoder(torch.randn(5, 2, 8, 4), torch.randn(7, 2, 8, 4)).shape
-    torch.Size([5, 2, 8, 4])
+    Args:
+        decoder_layer: the :class:`QTransformerDecoderLayer` to copy.
+        num_layers: the number of copies.
+        norm: a last module, such as a :class:`QLayerNorm`.
+
+    Shape:
+        - tgt and output: ``(T, batch, d_model, 4)``, or batch first, or without the batch
+        - memory: ``(S, batch, d_model, 4)``, likewise
+
+    Example:
+        >>> layer = qtorch.nn.QTransformerDecoderLayer(8, 2, 16, dropout=0.0)
+        >>> tgt, memory = torch.randn(5, 2, 8, 4), torch.randn(7, 2, 8, 4)
+        >>> output = qtorch.nn.QTransformerDecoder(layer, 2)(tgt, memory)
+        >>> torch.allclose(output, layer(layer(tgt, memory), memory), atol=1e-4)
+        True
     """
 
     def __init__(
@@ -205,21 +279,36 @@ class QTransformerDecoder(nn.Module):
 
 
 class QTransformer(nn.Module):
-    """The twin of :class:`torch.nn.Transformer`: an encoder and a decoder, each ending in a norm.
+    """An encoder-decoder transformer of quaternions: the twin of :class:`torch.nn.Transformer`.
 
-    It takes torch's arguments and masks, but ``d_model`` and ``dim_feedforward`` count quaternions.
-    So ``QTransformer(128, dim_feedforward=512)`` is as wide as torch's default.
+    A :class:`QTransformerEncoder` reads the source ``src``. A :class:`QTransformerDecoder` then
+    transforms the target ``tgt`` while attending to the result. Each ends in a :class:`QLayerNorm`,
+    and each weight matrix is drawn separately by :func:`~qtorch.nn.init.glorot_`.
+
+    The defaults are torch's numbers but count quaternions, so it is
+    ``QTransformer(128, dim_feedforward=512)`` that is as wide as torch's default. The masks and the
+    other arguments are torch's, but ``tgt_is_causal=True`` needs no mask.
+
+    Args:
+        d_model: the number of quaternions in a token.
+        nhead: the number of attention heads, which must divide ``d_model``.
+        dim_feedforward: the number of quaternions in each feed-forward network's hidden layer.
+        custom_encoder, custom_decoder: modules to use instead, which keep their own weights.
 
     Shape:
-        - src: ``(S, batch, d_model, 4)``, batch first or unbatched
-        - tgt and the output: ``(T, batch, d_model, 4)``
+        - src: ``(S, batch, d_model, 4)``, or batch first, or without the batch
+        - tgt and output: ``(T, batch, d_model, 4)``, likewise
 
-    >>> model = qtorch.nn.QTransformer(8, 2, 1, 1, 16)
-    >>> model(torch.randn(7, 2, 8, 4), torch.randn(5, 2, 8, 4), tgt_is_causal=True).shape
-    torch.Size([5, 2, 8, 4])
+    Example:
+        >>> model = qtorch.nn.QTransformer(8, 2, 1, 1, dim_feedforward=16, dropout=0.0)
+        >>> src, tgt = torch.randn(7, 2, 8, 4), torch.randn(5, 2, 8, 4)
+        >>> output = model(src, tgt, tgt_is_causal=True)
+        >>> output.shape
+        torch.Size([5, 2, 8, 4])
+        >>> mask = model.generate_square_subsequent_mask(5)
+        >>> torch.allclose(output, model(src, tgt, tgt_mask=mask), atol=1e-4)
+        True
     """
-
-    generate_square_subsequent_mask = staticmethod(nn.Transformer.generate_square_subsequent_mask)
 
     def __init__(
         self,
@@ -264,6 +353,19 @@ class QTransformer(nn.Module):
             )
         self.encoder, self.decoder = custom_encoder, custom_decoder
         self.d_model, self.nhead, self.batch_first = d_model, nhead, batch_first
+
+    @staticmethod
+    def generate_square_subsequent_mask(
+        sz: int, device: torch.device | None = None, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """A real causal mask ``(sz, sz)``, as torch's: −∞ above the diagonal, and 0 elsewhere.
+
+        Args:
+            sz: the length of the sequence.
+            device: where the mask lives.
+            dtype: its dtype.
+        """
+        return nn.Transformer.generate_square_subsequent_mask(sz, device, dtype)
 
     def forward(
         self,
