@@ -126,7 +126,7 @@ def _replace_parameters(
         if name in renamed:
             value = nn.Parameter(change(value).contiguous(), value.requires_grad)
         layer.register_parameter(renamed.get(name, name), value)
-    layer.to()  # upon which a recurrent layer lists its weights anew
+    layer.to()  # makes a recurrent layer rebuild its list of weights
 
 
 def _reset_parameters(self: Any) -> None:

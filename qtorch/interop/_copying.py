@@ -38,7 +38,7 @@ def copied(model: _Module) -> _Module:
     }
 
     def moved(value: Any) -> Any:
-        if isinstance(value, MethodType):  # of which deepcopy keeps the function
+        if isinstance(value, MethodType):  # deepcopy would copy its object but not its function
             return MethodType(moved(value.__func__), moved(value.__self__))
         return copy.deepcopy(value, memo) if id(value) in moving else value
 

@@ -125,7 +125,7 @@ class Attention(Converted):
         options = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
         if isinstance(query, Tensor) and query.is_nested:
             return super().forward(query, key, value, *options)
-        # One tensor stays one, as self-attention then takes one product.
+        # Keep identical inputs identical, so that self-attention projects them in one product.
         q = _grouped("query", query, self.embed_dim)
         k = q if key is query else _grouped("key", key, self.kdim)
         v = k if value is key else _grouped("value", value, self.vdim)

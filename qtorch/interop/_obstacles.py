@@ -1,10 +1,6 @@
-"""What keeps a layer real, and what keeps its output from being stored channels-last."""
+"""Why a layer cannot be converted, and so stays real."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from inspect import isfunction, isroutine, unwrap
-from types import CodeType
-from typing import Any
 
 import torch
 from torch import nn
@@ -22,7 +18,7 @@ _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def obstacles(model: nn.Module) -> dict[nn.Module, str | None]:
-    """For each real layer of a kind that converts, why this one cannot, or None."""
+    """Each real layer of a convertible class, and why it must stay real, or None if it need not."""
     holders = defaultdict(list)
     for path, module in model.named_modules():
         for name, value in module.named_parameters(path, False, remove_duplicate=False):
@@ -54,7 +50,7 @@ def _obstacle(
     methods = [name for owner in below for name in vars(owner) if name.endswith("forward")]
     if methods or "forward" in vars(layer):
         return "it has a forward of its own"
-    # A parametrization may move its state whenever its weight is read.
+    # Checked before any weight is read, since reading may update a parametrization's state.
     if nn.utils.parametrize.is_parametrized(layer) or not own.keys() >= {*kind.weight_names(layer)}:
         return "it is pruned or parametrized"
     for name in kind.weight_names(layer):
@@ -68,38 +64,3 @@ def _obstacle(
             return "its weight is empty"
     misfits = [f"{name} = {size}" for name, size in kind.sizes(layer).items() if size % 4]
     return f"4 does not divide {', '.join(misfits)}" if misfits else None
-
-
-def caller_of_view(model: nn.Module) -> str | None:
-    """A function of the model's own that calls ``Tensor.view``, which needs torch's layout.
-
-    The search starts at each ``forward`` and stored function, and follows those that they name.
-    """
-    pending: list[tuple[type, Any]] = [(type(m), type(m).forward) for m in model.modules()]
-    pending += [
-        (type(m), f) for m in model.modules() for f in reachable([vars(m)]) if isfunction(f)
-    ]
-    seen = set()
-    for owner, function in pending:
-        function = unwrap(function)
-        if not isfunction(function) or (owner, function) in seen or _is_library(function):
-            continue
-        seen.add((owner, function))
-        names = list(_names(function.__code__))
-        if "view" in names or "view_as" in names:
-            return function.__qualname__
-        for name in names:
-            places: list[Any] = [*map(vars, owner.__mro__), function.__globals__]
-            pending += [(owner, p[name]) for p in places if isroutine(p.get(name))]
-    return None
-
-
-def _is_library(function: Any) -> bool:
-    return f"{function.__module__}.".startswith(("torch.", "qtorch."))
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from qtorch._ops.equivariant.product import plain_product
 from qtorch.interop._graphs import NoRealFormError, graph
-from qtorch.interop._real_weights import quaternion_dim
+from qtorch.interop._real_layout import quaternion_dim
 from qtorch.nn.equivariant._product import FLOOR
 
 
@@ -38,7 +38,7 @@ def convolution(layer: Any) -> nn.Module:
 
 
 def product(layer: Any) -> nn.Module:
-    """It still holds the two factors' equivariant layers."""
+    """Its two factors stay equivariant layers here. ``to_real`` rewrites them next."""
     dim = quaternion_dim(layer.dim)
 
     def formula(m: Any, x: Tensor) -> Tensor:

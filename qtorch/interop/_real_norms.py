@@ -1,4 +1,8 @@
-"""The real forms of our norms. torch's take a variance for each component, or one mean for all."""
+"""The real forms of our norms.
+
+Ours take a mean for each component and one variance for all four. torch's take either both for
+each component or both for all four, so the input is centred first, or the statistics are copied.
+"""
 
 from typing import Any
 
@@ -6,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from qtorch.interop._graphs import NoRealFormError, graph
-from qtorch.interop._real_weights import filled, from_channels, on_channels, to_channels
+from qtorch.interop._real_layout import from_channels, on_channels, to_channels
+from qtorch.interop._real_weights import filled
 from qtorch.nn import QRMSNorm, functional
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from qtorch.interop._graphs import graph
-from qtorch.interop._real_weights import on_channels, quaternion_dim
+from qtorch.interop._real_layout import on_channels, quaternion_dim
 
 
 def _torch_twin(layer: nn.Module) -> Any:
-    """Of a layer that inherits its twin's arguments, and only replaces ``forward``."""
+    """The torch layer that this one subclasses, with the same settings."""
     twin = copy.copy(layer)
     twin.__class__ = next(c for c in type(layer).__mro__ if c.__module__.startswith("torch.nn"))
     return twin
@@ -50,10 +50,10 @@ def max_pool(spatial: int, layer: Any) -> nn.Module:
 
 def dropout(spatial: int, layer: Any) -> nn.Module:
     def formula(m: Any, x: Tensor) -> Tensor:
-        one_a_draw = x
+        one_per_draw = x
         for dim in range(-1 - spatial, 0):
-            one_a_draw = one_a_draw.narrow(dim, 0, 1)
-        return x * m.layer(torch.ones_like(one_a_draw))
+            one_per_draw = one_per_draw.narrow(dim, 0, 1)
+        return x * m.layer(torch.ones_like(one_per_draw))
 
     return graph(formula, layer=nn.Dropout(layer.p))
 

@@ -11,30 +11,10 @@ from qtorch.algebra._product import conj
 from qtorch.interop import _wrappers
 from qtorch.interop._converted import expand
 from qtorch.interop._graphs import graph
+from qtorch.interop._real_layout import from_channels, on_channels, to_channels
 from qtorch.nn import QRotationLinear, QWidelyLinear
 
 _Module = TypeVar("_Module", bound=nn.Module)
-
-
-def to_channels(x: Tensor, channels: int) -> Tensor:
-    """Merge the trailing 4 into the channels, at that index of the real result."""
-    return x.movedim(quaternion_dim(channels), -2).flatten(-2).movedim(-1, channels)
-
-
-def from_channels(x: Tensor, channels: int) -> Tensor:
-    return x.movedim(channels, -1).unflatten(-1, (-1, 4)).movedim(-2, quaternion_dim(channels))
-
-
-def quaternion_dim(dim: int) -> int:
-    """An index that does not count the trailing 4, as one that does."""
-    return dim - 1 if dim < 0 else dim
-
-
-def on_channels(layer: nn.Module, channels: int) -> nn.Module:
-    """A real layer that takes each component for a channel."""
-    return graph(
-        lambda m, x: from_channels(m.layer(to_channels(x, channels)), channels), layer=layer
-    )
 
 
 def filled(twin: _Module, layer: nn.Module, change: Callable[[Tensor], Tensor]) -> _Module:
@@ -92,7 +72,7 @@ def embedding(layer: Any) -> nn.Module:
 
 
 def recurrent(layer: Any) -> nn.Module:
-    """Of a stack or a cell."""
+    """The real form of a recurrent stack or cell."""
     kind, is_stack = layer.mode.partition("_")[0], hasattr(layer, "num_layers")
     names = ["bias", *["nonlinearity"] * (kind == "RNN")]
     names += ["num_layers", "batch_first", "dropout", "bidirectional"] * is_stack
@@ -126,5 +106,5 @@ def attention(layer: Any) -> nn.Module:
 
 
 def independent(wrapper: nn.Module) -> nn.Module:
-    """With a class of its own, as it would come out of a pickle."""
+    """A wrapper whose class is rebuilt from its source, as unpickling does, and so is not ours."""
     return copy.copy(wrapper)

@@ -8,7 +8,8 @@ from qtorch._core.parameters import holds_quaternions
 from qtorch.interop._converted import PREFIX, Converted
 from qtorch.interop._copying import check_model
 from qtorch.interop._kinds import Convolution
-from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
+from qtorch.interop._obstacles import REASON, obstacles
+from qtorch.interop._view_calls import caller_of_view
 
 
 def conversion_table(model: nn.Module) -> str:
@@ -36,9 +37,9 @@ def conversion_table(model: nn.Module) -> str:
     reasons, rows, saved = obstacles(model), [("layer", "class", "before", "now", "result")], 0
     for name, module in model.named_modules():
         own = _own_parameters(module)
-        count, less, kind = sum(map(_count, own.values())), 0, type(module)
+        count, removed, kind = sum(map(_count, own.values())), 0, type(module)
         if isinstance(module, Converted):
-            less = sum(3 * value.numel() for key, value in own.items() if PREFIX in key)
+            removed = sum(3 * value.numel() for key, value in own.items() if PREFIX in key)
             kind, result = module.real_class, "converted"
         elif module in reasons:
             result = (
@@ -52,8 +53,10 @@ def conversion_table(model: nn.Module) -> str:
             result = "quaternion already"
         else:
             result = "real: not a dense, convolutional, recurrent or attention layer"
-        rows.append((name or "(model)", kind.__name__, f"{count + less:,}", f"{count:,}", result))
-        saved += less
+        rows.append(
+            (name or "(model)", kind.__name__, f"{count + removed:,}", f"{count:,}", result)
+        )
+        saved += removed
     total = sum(map(_count, model.parameters()))
     rows.append(("total", "", f"{total + saved:,}", f"{total:,}", ""))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -78,8 +81,10 @@ def _count(value: nn.Parameter) -> int:
 
 
 def _layout_note(model: nn.Module) -> list[str]:
-    follows = any(isinstance(m, Convolution) and not m.channels_last for m in model.modules())
-    if not (follows and (caller := caller_of_view(model))):
+    has_torch_layout = any(
+        isinstance(m, Convolution) and not m.channels_last for m in model.modules()
+    )
+    if not (has_torch_layout and (caller := caller_of_view(model))):
         return []
     return [
         f"Convolutions keep torch's layout, as {caller} calls view. "

@@ -10,8 +10,9 @@ from qtorch._core.checks import check_option
 from qtorch.interop._converted import Converted, convert
 from qtorch.interop._copying import check_model, copied, kept_modules
 from qtorch.interop._kinds import Convolution, kind_of
-from qtorch.interop._obstacles import REASON, caller_of_view, obstacles
+from qtorch.interop._obstacles import REASON, obstacles
 from qtorch.interop._table import conversion_table
+from qtorch.interop._view_calls import caller_of_view
 
 _Module = TypeVar("_Module", bound=nn.Module)
 

@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize, prune
 
 import qtorch.nn as ours
 from qtorch._core.compat import has_forward_hooks
-from qtorch.interop import _real_equivariant as turning
+from qtorch.interop import _real_equivariant as equivariant
 from qtorch.interop import _real_norms as norms
 from qtorch.interop import _real_shapes as shapes
 from qtorch.interop import _real_weights as weighted
@@ -57,18 +57,18 @@ _LAYERS: dict[type, _Builder] = {
     ours.QToReal: shapes.to_real,
     ours.QFromRGB: shapes.from_rgb,
     ours.QToRGB: shapes.to_rgb,
-    ours.equivariant.Linear: turning.linear,
-    ours.equivariant.Conv1d: turning.convolution,
-    ours.equivariant.Gate: turning.gate,
-    ours.equivariant.Norm: turning.norm,
-    ours.equivariant.Invariants: turning.invariants,
-    # These still hold the old children, whose turn comes next.
+    ours.equivariant.Linear: equivariant.linear,
+    ours.equivariant.Conv1d: equivariant.convolution,
+    ours.equivariant.Gate: equivariant.gate,
+    ours.equivariant.Norm: equivariant.norm,
+    ours.equivariant.Invariants: equivariant.invariants,
+    # These keep their quaternion children, which are rewritten after them.
     ours.QTransformerEncoder: lambda m: weighted.independent(_wrappers.Encoder(m.layers, m.norm)),
     ours.QTransformerDecoder: lambda m: weighted.independent(_wrappers.Decoder(m.layers, m.norm)),
     ours.QTransformerEncoderLayer: traced_container,
     ours.QTransformerDecoderLayer: traced_container,
     ours.QTransformer: traced_container,
-    ours.equivariant.Product: turning.product,
+    ours.equivariant.Product: equivariant.product,
 }
 
 
@@ -149,7 +149,7 @@ class _Rewriter:
         )
         if base is None:
             return
-        _settle(module)
+        _make_permanent(module)
         if isinstance(module, Converted):
             restore(module)
             return
@@ -169,7 +169,7 @@ class _Rewriter:
         become(module, replacement)
 
 
-def _settle(layer: nn.Module) -> None:
+def _make_permanent(layer: nn.Module) -> None:
     """Make pruning and parametrizations permanent, in a layer and in its output projection."""
     for name, _ in list(layer.named_buffers(recurse=False)):
         if name.endswith("_mask") and hasattr(layer, f"{name.removesuffix('_mask')}_orig"):
@@ -184,4 +184,4 @@ def _settle(layer: nn.Module) -> None:
                 parametrize.remove_parametrizations(layer, name)
             getattr(layer, name).requires_grad_(trains)
     if isinstance(layer, ours.QMultiheadAttention):
-        _settle(layer.out_proj)
+        _make_permanent(layer.out_proj)
