@@ -123,7 +123,8 @@ class AdaptiveFilterModule(ScoredModule):
 
     def _score_copy(self, stage: str, batch: Any, batch_idx: int, loader: int) -> None:
         # A subclass's predict_step may not take a loader's index.
-        y = self.predict_step(batch, batch_idx, *[loader] * bool(loader))
+        index = (loader,) if loader else ()
+        y = self.predict_step(batch, batch_idx, *index)
         self._score(stage, loader, y, _signals(batch)[1])
 
     def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:

@@ -14,6 +14,7 @@ from qtorch.models import QuatE
 
 # Scores against every entity are large, so they are made for this many queries at a time.
 _QUERIES = 128
+# How many of the best tails a prediction lists.
 _ANSWERS = 10
 
 

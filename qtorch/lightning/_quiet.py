@@ -8,7 +8,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-#: A Trainer's options.
+#: The options that keep a Trainer from printing and logging.
 QUIET: dict[str, Any] = {
     "logger": False,
     "enable_model_summary": False,
@@ -18,7 +18,7 @@ QUIET: dict[str, Any] = {
 
 
 def quiet_trainer(**options: Any) -> pl.Trainer:
-    """One that only trains."""
+    """A silent Trainer that neither validates nor saves checkpoints."""
     return pl.Trainer(**QUIET, limit_val_batches=0, enable_checkpointing=False, **options)
 
 

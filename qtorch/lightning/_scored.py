@@ -25,7 +25,7 @@ class ScoredModule(NamesItsTrainer, pl.LightningModule):
         collection = MetricCollection(dict(metrics), compute_groups=False)
         self._metrics = nn.ModuleList(collection.clone(f"{stage}_") for stage in _STAGES)
         self._losses = nn.ModuleList(_MeanLoss() for _ in _STAGES)
-        # Those of loaders after the first. In a plain dict, they leave the state dict as it was.
+        # Metrics and losses of loaders after the first, in a plain dict to stay out of checkpoints.
         self._further: dict[tuple[str, str, int], Any] = {}
 
     def _score(self, stage: str, loader: int, preds: Tensor, target: Tensor, *more: Any) -> None:
@@ -49,19 +49,19 @@ class ScoredModule(NamesItsTrainer, pl.LightningModule):
         return self._further[kind, stage, loader].to(self.device)
 
     def _log_metric(self, stage: str, loader: int, name: str, metric: Metric, rows: int) -> None:
-        for ending in self._endings(stage, loader):
+        for suffix in self._suffixes(stage, loader):
             self.log(
-                name + ending,
+                name + suffix,
                 metric,
                 on_step=False,
                 on_epoch=True,
-                prog_bar=isinstance(metric, _MeanLoss) or (stage == "val" and not ending),
+                prog_bar=isinstance(metric, _MeanLoss) or (stage == "val" and not suffix),
                 batch_size=rows,
                 add_dataloader_idx=False,
-                metric_attribute=name + ending,
+                metric_attribute=name + suffix,
             )
 
-    def _endings(self, stage: str, loader: int) -> list[str]:
+    def _suffixes(self, stage: str, loader: int) -> list[str]:
         trainer = attached_trainer(self)
         loaders = getattr(trainer, f"{stage}_dataloaders", None)
         if not isinstance(loaders, Mapping | list | tuple) or len(loaders) == 1:
@@ -78,7 +78,7 @@ class ScoredModule(NamesItsTrainer, pl.LightningModule):
 
     def _cast(self, data: Any) -> Any:
         """Floats in the module's own dtype: recordings come in float64."""
-        # A filter's tensors stay wide in a half model, so they come last.
+        # A filter keeps its own dtype in a half-precision model, so its tensors are asked last.
         tensors = chain(
             (p for module in _outside_filters(self) for p in module.parameters(recurse=False)),
             (b for module in _outside_filters(self) for b in module.buffers(recurse=False)),

@@ -68,7 +68,7 @@ class _Supervised(TrainedModule):
         call = call_of(inputs, self.network)
         self._inputs_in_a_batch = len(call.args) + len(call.kwargs)
         preds, target = self._for_scoring(self._call(call)), self._cast(target)
-        # Squares overflow float16. A user's own loss may hold weights in that type.
+        # Widen for our loss, whose squares overflow float16. A user's may hold float16 weights.
         loss = self.loss(widen(preds) if self.loss is functional.mse_loss else preds, target)
         self._log_loss(stage, loader, loss, len(target))
         self._score(stage, loader, preds, target)

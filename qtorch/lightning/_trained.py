@@ -13,7 +13,7 @@ from qtorch._core.checks import check_option, check_range
 from qtorch.lightning._scored import ScoredModule
 from qtorch.optim import param_groups
 
-# As in Lightning's command line, which would import jsonargparse.
+# pytorch_lightning.cli has these too, but importing it would load jsonargparse.
 OptimizerCallable = Callable[[Iterable[Any]], Optimizer]
 LRSchedulerCallable = Callable[[Optimizer], LRScheduler | ReduceLROnPlateau]
 
@@ -66,7 +66,9 @@ class TrainedModule(ScoredModule):
             if len(groups) == 1:
                 raise
             optimizer = self._make_optimizer(self.parameters())  # LBFGS takes only one group
-        if "matrix" in getattr(optimizer, "defaults", ()):  # others' checkpoints fix their groups
+        # Only Muon and SOAP get groups by role. For other optimizers, different groups would stop
+        # existing checkpoints from loading.
+        if "matrix" in getattr(optimizer, "defaults", ()):
             optimizer = self._make_optimizer(param_groups(self, roles=True))
         for group in optimizer.param_groups if self.lr is not None else ():
             group["lr"] = self.lr

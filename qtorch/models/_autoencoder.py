@@ -54,7 +54,7 @@ class QAutoencoder(TwinModel):
         self.latent_channels, self.reduction = latent_channels, 2 ** len(widths)
         down: list[nn.Module] = []
         up: list[nn.Module] = []
-        for outer, inner in pairwise((3 / 4, *widths)):
+        for outer, inner in pairwise((3 / 4, *widths)):  # a colour is 3/4 of a quaternion
             halve = self._layer("Conv2d", outer, inner, kernel_size=3, stride=2, padding=1)
             # The stride divides this kernel, so all pixels get as many taps: no checkerboard.
             grow = self._layer("ConvTranspose2d", inner, outer, kernel_size=4, stride=2, padding=1)
@@ -108,7 +108,7 @@ class QAutoencoder(TwinModel):
 
 
 def _crop(images: Tensor, height: int, width: int) -> Tensor:
-    # One copy, into torch's usual layout, whatever the size: a view's would depend on it.
+    # Always copy: a view would be contiguous for some sizes and not for others.
     return (
         images.narrow(2, 0, height).narrow(3, 0, width).clone(memory_format=torch.contiguous_format)
     )

@@ -105,7 +105,8 @@ class _WithFluctuations(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         vectors = input[..., 1:].to(torch.promote_types(input.dtype, torch.float32))
-        # The first sample goes first, so that a constant sensor leaves no rounding to magnify.
+        # Subtracting a sample makes a constant sensor exactly zero. Its mean alone would leave
+        # rounding errors, which the scaling would magnify.
         change = vectors - vectors.narrow(2, 0, 1)
         change = change - change.mean(2, keepdim=True)
         size = (3 * change.square().mean((2, 3), keepdim=True) + 1e-8).sqrt()

@@ -157,7 +157,7 @@ def _draw(
     if top_k is not None and top_k < logits.shape[-1]:
         values, indices = logits.topk(top_k)
         logits = torch.full_like(logits, -math.inf).scatter(-1, indices, values)
-    # The largest goes first, or a small temperature would overflow it.
+    # Subtract the largest logit first, or dividing by a small temperature would overflow.
     weights = ((logits - logits.amax(-1, keepdim=True)) / temperature).softmax(-1)
     return torch.multinomial(weights, 1, generator=generator).squeeze(-1)
 

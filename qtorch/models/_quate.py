@@ -151,8 +151,9 @@ class QuatE(nn.Module):
         if negatives is None:
             fit = -scores.log_softmax(-1).gather(-1, answers.long()).mean()
         else:
-            # A symmetric relation scores the given entity highly, and a sample would seldom hold
-            # it. So it is always a rival, as the answer is, and the sample stands for the rest.
+            # A symmetric relation scores the query's own entity highly, and a random sample would
+            # seldom hold it. So the softmax always includes that entity and the true answer, and
+            # the sample estimates the sum over all the others.
             given, vectors = answers.flip(0), ends.flatten(-2)
             true, own = (widen(queries * each).sum(-1) for each in (vectors.flip(0), vectors))
             absent = torch.finfo(scores.dtype).min  # -inf throughout would have no gradient

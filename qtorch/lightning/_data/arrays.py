@@ -13,13 +13,14 @@ from qtorch.data._arrays import read_arrays
 from qtorch.data._download import existing
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
-from qtorch.lightning._data.own import OwnDataModule, as_quaternions, canonical
-from qtorch.lightning._data.splitting import complete
+from qtorch.lightning._data.labelled import canonical_labels
+from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
+from qtorch.lightning._data.splitting import complete_splits
 
 _LAYOUTS = ("quaternions", "series", "images", "real")
 
 
-class ArrayDataModule(OwnDataModule):
+class ArrayDataModule(ScaledDataModule):
     """Examples from the arrays of a NumPy ``.npz`` file, for classification or regression.
 
     The file holds the inputs ``x`` and the targets ``y``, each with a row for each of n examples.
@@ -98,7 +99,7 @@ class ArrayDataModule(OwnDataModule):
                 raise ValueError(f"{source}: {name} must be alike in all splits, got {shapes}")
         x = self._laid_out(self.inputs, np.concatenate(inputs), self.layout)
         width = inputs[0].shape[-1]
-        if inputs[0].ndim == 2 and (trained := self._kept("input_width", width)) != width:
+        if inputs[0].ndim == 2 and (trained := self._remember("input_width", width)) != width:
             raise ValueError(
                 f"{source}: the checkpoint was trained on {trained} numbers a row, not {width}"
             )
@@ -108,14 +109,14 @@ class ArrayDataModule(OwnDataModule):
             self._unlabelled = (
                 f"{source} has no array {self.target!r}, which the option target names"
             )
-            return self._finish(x, None, {}, source)
+            return self._scaled_splits(x, None, {}, source)
         parts = torch.arange(len(x), device="cpu").split([len(part) for part in inputs])
         given = {split.replace("all", "train"): p for split, p in zip(pairs, parts, strict=True)}
         strata = x.new_zeros(len(x)) if y.is_floating_point() else y
-        rows = complete(given, strata, self.val_fraction, self.test_fraction)
+        rows = complete_splits(given, strata, self.val_fraction, self.test_fraction)
         if "test" in given:
             rows["predict"], self._row_keys = given["test"], {"row": range(len(given["test"]))}
-        return self._finish(x, y, rows, source)
+        return self._scaled_splits(x, y, rows, source)
 
     def _targets(self, y: NDArray[Any] | None) -> Tensor | None:
         if y is None:
@@ -129,8 +130,10 @@ class ArrayDataModule(OwnDataModule):
                 f"got {y.dtype} {y.shape}"
             )
         if labels:
-            return self._classes_of(canonical(y.ravel().astype(str).tolist(), self.path), self.path)
-        self._kept("target_width", y.shape[-1] if y.ndim > 1 else 1)
+            return self._classes_of(
+                canonical_labels(y.ravel().astype(str).tolist(), self.path), self.path
+            )
+        self._remember("target_width", y.shape[-1] if y.ndim > 1 else 1)
         layout = "quaternions" if self._quaternions else "real"
         return self._laid_out(self.target, y.reshape(len(y), -1) if single else y, layout)
 

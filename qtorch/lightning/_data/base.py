@@ -28,7 +28,7 @@ class _Rows(TensorDataset):
         return tuple(tensor[rows] for tensor in self.tensors)
 
 
-class _Share(DistributedSampler[int]):
+class _UnpaddedSampler(DistributedSampler[int]):
     """One rank's rows for evaluation. Its base class would repeat some, to even out the ranks."""
 
     def __iter__(self) -> Iterator[int]:
@@ -92,15 +92,15 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
         return self._loader("train", self.shuffle)
 
     def val_dataloader(self) -> Loader | list[Loader]:
-        return self._scored("val") if len(self.splits["val"][0]) else []
+        return self._evaluation_loader("val") if len(self.splits["val"][0]) else []
 
     def test_dataloader(self) -> Any:
-        return self._scored("test")
+        return self._evaluation_loader("test")
 
     def predict_dataloader(self) -> Loader:
         return self._loader("predict" if "predict" in self.splits else "test")
 
-    def _served(self, split: str, batch: Batch) -> Batch:
+    def _prepare_batch(self, split: str, batch: Batch) -> Batch:
         """The batch as the network gets it, after any decoding and augmentation."""
         return batch
 
@@ -114,13 +114,17 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
     def _why_empty(self, split: str) -> str:
         return f"the data has no {split!r} rows: it is too short, or that split's share is 0"
 
-    def _scored(self, split: str) -> Loader:
+    def _evaluation_loader(self, split: str) -> Loader:
         if self.trainer is None or self.trainer.world_size == 1:
             return self._loader(split)
         ranks = self.trainer.world_size, self.trainer.global_rank
-        return self._loader(split, sampler=_Share(_Rows(*self.splits[split]), *ranks, False))
+        return self._loader(
+            split, sampler=_UnpaddedSampler(_Rows(*self.splits[split]), *ranks, False)
+        )
 
-    def _loader(self, split: str, shuffle: bool = False, sampler: _Share | None = None) -> Loader:
+    def _loader(
+        self, split: str, shuffle: bool = False, sampler: _UnpaddedSampler | None = None
+    ) -> Loader:
         tensors: Sequence[Tensor] = self.splits[split]
         if not len(tensors[0]):
             raise ValueError(self._why_empty(split))
@@ -133,7 +137,7 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
             batch_size=self.batch_size or len(rows),
             shuffle=shuffle,
             sampler=sampler,
-            collate_fn=partial(self._served, split),
+            collate_fn=partial(self._prepare_batch, split),
         )
 
 
@@ -164,7 +168,7 @@ class StatefulDataModule(TensorDataModule):
             vars(self).update(before)
             raise
 
-    def _kept(self, name: str, derived: Any) -> Any:
+    def _remember(self, name: str, derived: Any) -> Any:
         """The checkpoint's value if it has one, and otherwise ``derived``. Either is stored."""
         self._state[name] = self._restored.get(name, derived)
         return self._state[name]

@@ -52,8 +52,8 @@ class KnowledgeGraphDataModule(StatefulDataModule):
         """Read the triples, downloading them if need be, and return their splits."""
         names = self._restored.get("entities"), self._restored.get("relations")
         graph = read_graph(locate(self.path, WN18RR), *names)
-        self.entities: list[str] = self._kept("entities", graph.entities)
-        self.relations: list[str] = self._kept("relations", graph.relations)
+        self.entities: list[str] = self._remember("entities", graph.entities)
+        self.relations: list[str] = self._remember("relations", graph.relations)
         self.num_entities, self.num_relations = len(self.entities), len(self.relations)
         self.triples = torch.cat(list(graph.triples.values()))
         return {split: (triples,) for split, triples in graph.triples.items()}

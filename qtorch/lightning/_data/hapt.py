@@ -74,7 +74,7 @@ class HAPTDataModule(LabelledDataModule):
     def load(self) -> Splits:
         """Read the windows, downloading them if need be, and return their splits and "turned"."""
         vectors, labels, subjects = read_hapt(locate(self.path, HAPT))
-        self.classes = self._kept("classes", list(ACTIVITIES))
+        self.classes = self._remember("classes", list(ACTIVITIES))
         tested = torch.isin(subjects, subjects.new_tensor(TEST_SUBJECTS))
         known, test = (~tested).nonzero()[:, 0], tested.nonzero()[:, 0]
         parts = by_group(subjects[known], self.val_fraction, 0)
@@ -89,9 +89,12 @@ class HAPTDataModule(LabelledDataModule):
         return {split: (pure(x), y) for split, (x, y) in splits.items()}
 
     def test_dataloader(self) -> dict[str, Loader]:
-        return {"as_worn": self._scored("test"), "turned": self._scored("turned")}
+        return {
+            "as_worn": self._evaluation_loader("test"),
+            "turned": self._evaluation_loader("turned"),
+        }
 
-    def _served(self, split: str, batch: Batch) -> Batch:
+    def _prepare_batch(self, split: str, batch: Batch) -> Batch:
         if split != "train":
             return batch
         vectors = _varied(batch[0][..., 1:], self.vary) if self.vary else batch[0][..., 1:]

@@ -14,7 +14,7 @@ from qtorch.data._download import existing, locate
 from qtorch.data._images import labelled_files, read_images, split_folders
 from qtorch.lightning._data.base import Batch, Splits
 from qtorch.lightning._data.labelled import LabelledDataModule
-from qtorch.lightning._data.splitting import check_fractions, complete
+from qtorch.lightning._data.splitting import check_fractions, complete_splits
 
 
 def centred(pixels: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class ImageDataModule(LabelledDataModule):
             raise NotADirectoryError(
                 f"{root} is a file: give a folder of images, with a folder for each class to train"
             )
-        if (trained := self._kept("side", self.side)) != self.side:
+        if (trained := self._remember("side", self.side)) != self.side:
             message = f"the checkpoint was trained with side={trained}, and this is {self.side}"
             warnings.warn(message, stacklevel=1)
         folders = split_folders(root)
@@ -108,7 +108,7 @@ class ImageDataModule(LabelledDataModule):
             self._unlabelled = f"{root} has no folders of classes"
             return self._splits(x, None, {})
         parts = torch.arange(len(x), device="cpu").split([len(part) for part, _ in found.values()])
-        rows = complete(
+        rows = complete_splits(
             dict(zip(found, parts, strict=True)), y, self.val_fraction, self.test_fraction
         )
         training = [self._row_keys["file"][row] for row in rows["train"]]
@@ -118,7 +118,7 @@ class ImageDataModule(LabelledDataModule):
             return self._splits(x, y, rows)
         return self._splits(x, y, rows) | {"predict": (x, y)}
 
-    def _served(self, split: str, batch: Batch) -> Batch:
+    def _prepare_batch(self, split: str, batch: Batch) -> Batch:
         images = centred(batch[0])
         if split == "train" and self.flip:
             mirrored = torch.rand(len(images), 1, 1, 1, device="cpu") < 0.5
@@ -174,7 +174,7 @@ class CIFAR10DataModule(ImageDataModule):
         source = locate(self.path, CIFAR10)
         splits: Splits = {**read_cifar(source)}
         if splits:
-            self.classes = self._kept("classes", list(CLASSES))
+            self.classes = self._remember("classes", list(CLASSES))
             self._row_keys = {"row": range(len(splits["test"][0]))}
         elif source.is_file():
             raise ValueError(f"{source} holds none of CIFAR-10's batches")
@@ -185,10 +185,11 @@ class CIFAR10DataModule(ImageDataModule):
             )
         else:
             return super().load()
-        # The formats list the images in different orders. This one makes a run the same from each.
+        # The formats list the images in different orders. Sorting by checksum makes a run the same
+        # from each.
         x, y = splits["train"]
         order = torch.tensor([zlib.crc32(image) for image in x.numpy()], device="cpu").argsort()
-        rows = complete({"train": order, "test": order[:0]}, y, self.val_fraction, 0)
+        rows = complete_splits({"train": order, "test": order[:0]}, y, self.val_fraction, 0)
         place = order.argsort()
         rows = {split: part[place[part].argsort()] for split, part in rows.items()}
         return self._splits(x, y, rows) | {"test": splits["test"]}

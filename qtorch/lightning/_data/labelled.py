@@ -27,7 +27,8 @@ class LabelledDataModule(StatefulDataModule):
     _row_keys: Columns
     #: Why the rows have no targets, if they have none.
     _unlabelled: str | None = None
-    #: This data's digest, if its splits are random and a checkpoint's training rows were others.
+    #: The training rows' checksum, set only if the splits are random and differ from a
+    #: checkpoint's. The held-out rows may then be ones that the checkpoint was trained on.
     _new_digest: int | None = None
 
     @property
@@ -44,20 +45,20 @@ class LabelledDataModule(StatefulDataModule):
             self._state["training_digest"], self._new_digest = self._new_digest, None
         return super().train_dataloader()
 
-    def _scored(self, split: str) -> Loader:
+    def _evaluation_loader(self, split: str) -> Loader:
         if self._new_digest is None or (self.trainer and self.trainer.state.fn == "fit"):
-            return super()._scored(split)
+            return super()._evaluation_loader(split)
         warnings.warn(
             f"{_OTHER_DATA}, so all {len(self.splits['predict'][0])} examples are scored. Any "
             "that it was trained on flatter the score",
             stacklevel=1,
         )
-        return super()._scored("predict")
+        return super()._evaluation_loader("predict")
 
     def _note_training(self, examples: bytes, rows: dict[str, Tensor], at_random: bool) -> None:
-        """Keep the training examples' digest. A random split holds out rows only if it matches."""
+        """Store the training examples' checksum, and notice if a checkpoint's is another."""
         digest = zlib.crc32(examples)
-        same = self._kept("training_digest", digest) == digest
+        same = self._remember("training_digest", digest) == digest
         self._new_digest = digest if at_random and not same else None
         if at_random and same:
             names = {row: split for split, part in rows.items() for row in part.tolist()}
@@ -71,7 +72,7 @@ class LabelledDataModule(StatefulDataModule):
     def _classes_of(self, labels: Sequence[str] | None, source: object) -> Tensor | None:
         """Each label's class. A checkpoint's classes keep their numbers."""
         labels = labels and [normalize("NFC", label) for label in labels]  # Macs split off accents
-        self.classes = self._kept("classes", sorted({*(labels or ())}, key=_numbers_by_value))
+        self.classes = self._remember("classes", sorted({*(labels or ())}, key=_numbers_by_value))
         if labels is None:
             return None
         _warn_of_lookalikes(self.classes, source)
@@ -97,6 +98,21 @@ class LabelledDataModule(StatefulDataModule):
             table["true"] = [self.classes[n] for n in labels]
         names = [f"probability of {name}" for name in self.classes]
         return table | dict(zip(names, outputs.float().softmax(1).T, strict=True))
+
+
+def canonical_labels(labels: Sequence[str], source: object) -> list[str]:
+    """Spell 1, 1.0 and 01 as one class, and refuse labels so varied that they are measurements."""
+    names = {}
+    for label in set(labels):
+        whole, _, decimals = label.strip().partition(".")
+        is_integer = whole.removeprefix("-").isdecimal() and not decimals.strip("0")
+        names[label] = str(int(whole)) if is_integer else label.strip()
+    if len(names) > max(len(labels) / 2, 20):
+        raise ValueError(
+            f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
+            "classes. To fit numbers, give a table targets, or arrays labels=False"
+        )
+    return [names[label] for label in labels]
 
 
 def _warn_of_lookalikes(classes: Sequence[str], source: object) -> None:

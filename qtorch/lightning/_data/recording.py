@@ -110,12 +110,14 @@ class RecordingDataModule(StatefulDataModule):
                 f"{source}: {len(samples)} rows are too few for {self.taps} taps and a horizon "
                 f"of {self.horizon}: {val_start} would train, and {2 * first_target + 2} must"
             )
-        if (trained := len(self._kept("channels", list(channels)))) != len(channels):
+        if (trained := len(self._remember("channels", list(channels)))) != len(channels):
             raise ValueError(
                 f"{source}: the checkpoint was trained on {trained} channels, "
                 f"{self._restored['channels']}, but this recording has {len(channels)}"
             )
-        if len(sizes) > 1 and (grouped := self._kept("sensor_sizes", list(sizes))) != list(sizes):
+        if len(sizes) > 1 and (grouped := self._remember("sensor_sizes", list(sizes))) != list(
+            sizes
+        ):
             raise ValueError(
                 f"{source}: the checkpoint's sensors have {grouped} columns, but these have "
                 f"{list(sizes)}"
@@ -125,8 +127,8 @@ class RecordingDataModule(StatefulDataModule):
         self.recording, self.sensor_sizes = Recording(samples.squeeze(1), channels), sizes
         self.sensors = self.out_features = len(sizes)
         self.in_features = self.taps * self.sensors
-        self.mean = samples.new_tensor(self._kept("mean", mean)).view(-1, 4).squeeze(0)
-        self.scale = samples.new_tensor(self._kept("scale", scale)).view_as(self.mean)
+        self.mean = samples.new_tensor(self._remember("mean", mean)).view(-1, 4).squeeze(0)
+        self.scale = samples.new_tensor(self._remember("scale", scale)).view_as(self.mean)
         targets = (samples - self.mean) / self.scale
         self.signal, windows = targets.squeeze(1), windows_of(targets, self.taps)
         edges = {

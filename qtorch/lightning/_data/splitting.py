@@ -28,7 +28,7 @@ def stratified(labels: Tensor, fractions: Sequence[float]) -> list[Tensor]:
     return [torch.cat(parts) for parts in zip(*classes, strict=True)]
 
 
-def complete(
+def complete_splits(
     given: dict[str, Tensor], labels: Tensor, val_fraction: float, test_fraction: float
 ) -> dict[str, Tensor]:
     """The rows of all three splits. Those not ``given`` are shares of each class in "train"."""

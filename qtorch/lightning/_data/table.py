@@ -13,14 +13,15 @@ from qtorch._core.checks import check_count
 from qtorch.data._download import existing
 from qtorch.data._records import Records
 from qtorch.lightning._data.base import Columns, Splits
-from qtorch.lightning._data.own import OwnDataModule, as_quaternions, canonical
-from qtorch.lightning._data.splitting import by_group, complete
+from qtorch.lightning._data.labelled import canonical_labels
+from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
+from qtorch.lightning._data.splitting import by_group, complete_splits
 
 #: Columns by name or position, flat or in a list for each quaternion.
 Grouped = Sequence[int | str | list[int | str]]
 
 
-class TableDataModule(OwnDataModule):
+class TableDataModule(ScaledDataModule):
     r"""Examples from the rows of a table, for classification or regression.
 
     The file is read as :func:`~qtorch.data.load_recording` reads one. Each split is a random share
@@ -101,14 +102,15 @@ class TableDataModule(OwnDataModule):
         answers = _flat(self.targets) if self.label is None else [self.label]
         answered = any(map(records.has, answers))
         self._unlabelled = None if answered else records.lacking(answers[0])
-        records.positions([*_flat(self.inputs), *answers * answered])  # none serves twice
+        # This refuses a column that is named twice, such as a label among the inputs.
+        records.positions(_flat(self.inputs) + (answers if answered else []))
         self._check_order([records.names(group) for group in self.inputs], source)
         x, y = _quaternions(records, self.inputs), None
         if self.targets and answered:
-            self._kept("target_names", records.names(answers))
+            self._remember("target_names", records.names(answers))
             y = _quaternions(records, self.targets)
         else:
-            labels = canonical(records.labels(answers[0]), source) if answered else None
+            labels = canonical_labels(records.labels(answers[0]), source) if answered else None
             y = self._classes_of(labels, source)
         groups = strata = torch.zeros(len(x), dtype=torch.int64, device="cpu")
         if self.split_by is not None and (answered or records.has(self.split_by)):
@@ -124,17 +126,17 @@ class TableDataModule(OwnDataModule):
             x = x.unfold(0, self.window, 1)[last - self.window + 1].mT
         self._row_keys = {"row" if self.window is None else "last row": last}
         if y is None:
-            return self._finish(x, None, {}, source)
+            return self._scaled_splits(x, None, {}, source)
         if self.split_by is None:
             everything = {"train": torch.arange(len(x), device="cpu")}
-            rows = complete(everything, strata[last], self.val_fraction, self.test_fraction)
+            rows = complete_splits(everything, strata[last], self.val_fraction, self.test_fraction)
         else:
             rows = by_group(groups[last], self.val_fraction, self.test_fraction)
-        return self._finish(x, y[last], rows, source)
+        return self._scaled_splits(x, y[last], rows, source)
 
     def _check_order(self, names: list[list[str]], source: Path) -> None:
         """Refuse the checkpoint's columns in another order. Columns of other names are allowed."""
-        trained = self._kept("input_names", names)
+        trained = self._remember("input_names", names)
         if names != trained and sorted(chain(*names)) == sorted(chain(*trained)):
             raise ValueError(
                 f"{source}: the checkpoint was trained on the inputs {trained}, not {names}"

@@ -78,7 +78,7 @@ class TextDataModule(StatefulDataModule):
     def load(self) -> Splits:
         """Read the text, downloading it if need be, and return its splits."""
         text = read_text(source := locate(self.path, TINY_SHAKESPEARE))
-        self._kept("alphabet", "".join(sorted(set(text))))
+        self._remember("alphabet", "".join(sorted(set(text))))
         try:
             tokens = self.encode(text)
         except ValueError as error:

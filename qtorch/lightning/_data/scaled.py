@@ -1,7 +1,5 @@
 """What the data modules for a user's arrays and tables share: scaling and splitting."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -15,13 +13,15 @@ _SCALINGS = ("none", "standard", "length")
 
 
 def as_quaternions(values: Tensor) -> Tensor:
-    """``(*, n)`` as ``(*, ⌈n / 4⌉, 4)``. Three numbers are a vector, and zeros fill up others."""
+    """``(*, n)`` as ``(*, ⌈n / 4⌉, 4)``. Three numbers are a vector. Other counts are padded."""
     count = values.shape[-1]
     return functional.pad(values, (1, 0) if count == 3 else (0, -count % 4)).unflatten(-1, (-1, 4))
 
 
-class OwnDataModule(LabelledDataModule):
-    #: Whether floats have a last dimension of 4.
+class ScaledDataModule(LabelledDataModule):
+    """Inputs and targets that are scaled by the statistics of the training rows."""
+
+    #: Whether inputs and float targets are quaternions, with a last dimension of 4.
     _quaternions = True
 
     def __init__(
@@ -56,12 +56,12 @@ class OwnDataModule(LabelledDataModule):
             return int(shape[-1 - self._quaternions])
         return self.num_classes
 
-    def _finish(
+    def _scaled_splits(
         self, x: Tensor, y: Tensor | None, rows: dict[str, Tensor], source: object
     ) -> Splits:
-        """Scaled by the training rows. All rows are predicted, unless "predict" names some."""
+        """Scale the data and split it. All rows are predicted, unless ``rows`` has "predict"."""
         known = rows["train"] if len(rows.get("train", ())) else slice(None)
-        if (trained := self._kept("channels", x.shape[1])) != x.shape[1]:
+        if (trained := self._remember("channels", x.shape[1])) != x.shape[1]:
             raise ValueError(
                 f"{source}: the checkpoint was trained on inputs of {trained} channels, "
                 f"but these have shape {tuple(x.shape)}"
@@ -70,7 +70,7 @@ class OwnDataModule(LabelledDataModule):
             self._note_training(x[known].numpy().tobytes(), rows, "predict" not in rows)
         x = self._scaled("input", x, known, self.scaling)
         if y is not None and y.is_floating_point():
-            self._kept("target_shape", list(y.shape[1:]))
+            self._remember("target_shape", list(y.shape[1:]))
             y = self._scaled("target", y, known, self.target_scaling)
         splits = self._splits(x, y, rows)
         if y is not None and "predict" not in rows:
@@ -87,7 +87,7 @@ class OwnDataModule(LabelledDataModule):
             squares = sample.square().mean(over, keepdim=True)
             scale = (squares.sum(-1, keepdim=True) if self._quaternions else squares).sqrt()
         scale = scale.where(scale > 1e-12 * mean.abs(), 1)  # a constant stays as it is
-        stored = self._kept(f"{name}_scaling", [mean.tolist(), scale.tolist()])
+        stored = self._remember(f"{name}_scaling", [mean.tolist(), scale.tolist()])
         mean, scale = map(values.new_tensor, stored)
         return (values - mean) / scale
 
@@ -107,18 +107,3 @@ class OwnDataModule(LabelledDataModule):
             columns = self._target_columns(values * scale + mean)
             table |= {f"{kind} {name}": column for name, column in columns.items()}
         return table
-
-
-def canonical(labels: Sequence[str], source: object) -> list[str]:
-    """With 1, 1.0 and 01 as one class. It refuses what looks like a measurement."""
-    names = {}
-    for label in set(labels):
-        whole, _, decimals = label.strip().partition(".")
-        is_integer = whole.removeprefix("-").isdecimal() and not decimals.strip("0")
-        names[label] = str(int(whole)) if is_integer else label.strip()
-    if len(names) > max(len(labels) / 2, 20):
-        raise ValueError(
-            f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
-            "classes. To fit numbers, give a table targets, or arrays labels=False"
-        )
-    return [names[label] for label in labels]
