@@ -10,10 +10,9 @@ from qtorch._core.checks import check_count
 from qtorch._kernels.filter_rules import GRAM_LOADING, NO_LEVEL, AffineRule
 from qtorch.algebra._product import conj
 from qtorch.filters._base import AdaptiveFilter
-from qtorch.filters._lms import suited_to_eps
 from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
 from qtorch.filters._torch_path import Adapted, respond, track_level
-from qtorch.filters._watch import Suited
+from qtorch.filters._watch import Suited, suited_to_eps
 from qtorch.linalg import matmul
 from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to_complex
 
@@ -95,7 +94,7 @@ class QAffineProjection(AdaptiveFilter):
         return AffineRule(step, read_setting(eps), 0.0, NO_LEVEL, *past)
 
     def _suited(self, rule: AffineRule) -> Suited | None:
-        return suited_to_eps(self, setting_as_float(rule.eps))
+        return suited_to_eps(setting_as_float(rule.eps), self.taps, self.widely_linear)
 
     def _advice(self, x: Tensor) -> str:
         return "The step is stable between 0 and 2: try step=0.5"

@@ -1,4 +1,4 @@
-"""What all adaptive filters share: state, streaming, and refusing bad samples."""
+"""What all adaptive filters share: their state, and sending a call to a kernel or to torch ops."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
+from qtorch._core.checks import check_count, check_option, check_quaternion
 from qtorch._core.compat import (
     ModuleWithWideState,
     QuaternionModule,
-    in_jit_trace,
     in_recomputation,
     never_compiled,
     own_buffers,
@@ -19,15 +18,10 @@ from qtorch._core.devices import as_float64, float64_device
 from qtorch._core.dispatch import autocast_enabled
 from qtorch._core.numerics import widen, widen_dtype
 from qtorch._kernels import catalog
-from qtorch._kernels.filter_rules import (
-    FilterFailure,
-    FilterLayout,
-    Rule,
-    has_tensor_settings,
-    state_shapes,
-)
+from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, has_tensor_settings
 from qtorch.filters import _torch_path
-from qtorch.filters._nonfinite import finite_samples, without_gaps
+from qtorch.filters._checks import check_state, checked_signals
+from qtorch.filters._nonfinite import finite_samples, nonfinite_error, without_gaps
 from qtorch.filters._placement import on_the_cpu, suits_the_cpu
 from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence, warn_caller
 
@@ -128,7 +122,9 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     peak: Tensor
     paused: Tensor
 
+    #: Whether the output passes through tanh.
     _squashed = False
+    #: Whether there is a ``level`` buffer: the recent peak of ‖x‖², which "auto" settings follow.
     _tracks_level = False
     _watch: SizeWatch | None = None
     _has_warned = False
@@ -172,7 +168,9 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         )
         self._add_state("past_weights", horizon - 1, *shape)
         self._add_state("delay_line", taps - 1, in_features, 4)
+        # The largest squared target so far, against which divergence is judged.
         self._add_state("peak", double=True)
+        # For how many more samples a skipped input stays in the taps.
         self._add_state("paused", double=True)
 
     def forward(self, x: Tensor, d: Tensor | None = None) -> Tensor:
@@ -198,7 +196,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             after any streams. Otherwise it is None.
         """
         check_quaternion("d", d)
-        # A call runs the module's hooks.
+        # Go through __call__ where possible, so that the module's hooks run.
         y, weights = self._process(x, d, True) if trajectory else (self(x, d), None)
         return FilterRun(y, d - y, weights)
 
@@ -252,10 +250,15 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     def _adapt(
         self, rule: Any, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
     ) -> _torch_path.Adapted:
-        """Adapt on a block in torch ops. ``x`` starts with ``_lookback()`` earlier regressors."""
+        """Adapt on a block in torch ops.
+
+        ``x`` starts with ``_lookback()`` earlier regressors. ``paired`` marks the samples that have
+        a usable target, and so cause an update.
+        """
         raise NotImplementedError
 
     def _settings(self) -> tuple[str, ...]:
+        """The attributes that ``repr`` shows."""
         raise NotImplementedError
 
     def _advice(self, x: Tensor) -> str:
@@ -267,9 +270,11 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         return None
 
     def _learnt_state(self) -> tuple[str, ...]:
+        """The buffers that ``reset(weights=False)`` keeps, beside the weights."""
         return ()
 
     def _lookback(self) -> int:
+        """How many regressors before the present one an update uses."""
         return 0
 
     # The shared machinery.
@@ -309,7 +314,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         buffers = own_buffers(self)
         rule = self._rule(buffers)
         try:
-            # The kernel takes only what would pass the checks, which would slow a short call.
+            # The checks would slow a short call, so try the kernel first: it declines any call
+            # that would fail them.
             if (
                 not has_tensor_settings(rule)
                 and self.nonfinite == "raise"
@@ -320,8 +326,9 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
                 result = catalog.run_filter(self, self._layout(), rule, buffers, x, d, None, trace)
                 if result is not None:
                     return result
-            given, (x, d) = x, self._checked_signals(x, d)
-            if not x.is_cpu and suits_the_cpu(self._layout(), rule, buffers, x, d, trace):
+            given, layout = x, self._layout()
+            x, d = checked_signals(type(self).__name__, layout, buffers["weight"], x, d)
+            if not x.is_cpu and suits_the_cpu(layout, rule, buffers, x, d, trace):
                 result = on_the_cpu(self._filter, buffers, x, d, trace)
             else:
                 result = self._filter(buffers, x, d, trace)
@@ -334,7 +341,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     def _filter(
         self, buffers: Mapping[str, Tensor], x: Tensor, d: Tensor | None, trace: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """Of checked signals, with the state in ``buffers``."""
+        """Filter checked signals, updating ``buffers``. ``trace`` asks for the trajectory."""
         rule, paired, paused = self._rule(buffers), None, None
         if self.nonfinite == "skip":
             x, d, paired, paused = without_gaps(x, d, buffers["paused"], self.taps)
@@ -344,7 +351,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         kernel = catalog.run_filter if x.is_cpu else catalog.run_lms
         result = None if has_tensor_settings(rule) else kernel(self, *setup, x, d, paired, trace)
         if result is None:
-            _check_state(*setup)
+            check_state(*setup)
             result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
         if paused is not None:
             _torch_path.store(buffers["paused"], paused)
@@ -361,21 +368,6 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             self._has_warned = True
             warn_caller(f"{type(self).__name__}'s {complaint}")
 
-    def _checked_signals(self, x: Tensor, d: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        if in_jit_trace():
-            raise RuntimeError(
-                f"torch.jit.trace cannot record {type(self).__name__}, which keeps state and "
-                "branches on its samples. Call it outside the traced function"
-            )
-        x = self._checked("x", x, self.in_features)
-        if d is not None:
-            d = self._checked("d", d, self.out_features)
-            if d.shape[-3] != x.shape[-3]:
-                raise ValueError(
-                    f"d must have as many samples as x, {x.shape[-3]}, got {d.shape[-3]}"
-                )
-        return x, d
-
     def _layout(self) -> FilterLayout:
         return FilterLayout(
             self._leading,
@@ -390,36 +382,10 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             self._tracks_level,
         )
 
-    def _checked(self, name: str, signal: Tensor, features: int) -> Tensor:
-        check_quaternion(name, signal)
-        shape, weight = signal.shape, own_buffers(self)["weight"]
-        if len(shape) < 3 or shape[-2] != features or shape[:-3] != self._leading:
-            expected = ", ".join(str(size) for size in (*self._leading, "T", features, 4))
-            raise ValueError(f"{name} must have shape ({expected}), got {tuple(shape)}")
-        if torch.func.debug_unwrap(signal).ndim > len(shape):
-            raise RuntimeError(
-                f"vmap cannot batch {type(self).__name__}, which keeps state and branches on its "
-                "samples. Build it with streams= instead"
-            )
-        if weight.itemsize < 4:
-            raise TypeError(f"a filter's state must be float32 or float64, got {weight.dtype}")
-        if signal.itemsize < 4:
-            signal = signal.to(weight.dtype)
-        check_alike(name, signal, "the filter", weight)
-        return signal
-
     def _explain_failure(self, x: Tensor, d: Tensor | None, index: int) -> Exception:
         if self.nonfinite == "skip":
             x, d = torch.where(finite_samples(x)[..., None, None], x, 0), None
-        for name, signal in (("x", x), ("d", d)):
-            if signal is not None and len(gaps := (~finite_samples(signal)).nonzero()):
-                *stream, sample = gaps[0].tolist()
-                where = f"sample {sample}" + (f" of stream {stream[0]}" if stream else "")
-                return ValueError(
-                    f"{name} is NaN or infinite at {where}. Repair the signal, or build the filter "
-                    "with nonfinite='skip'"
-                )
-        return DivergenceError(
+        return nonfinite_error(x, d) or DivergenceError(
             f"{type(self).__name__} diverged by sample {index}, and keeps its state from before "
             f"this call. {self._advice(x.detach())}"
         )
@@ -428,20 +394,11 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
 def _complete_loaded_state(
     layer: AdaptiveFilter, state: dict[str, Any], prefix: str, *_: Any
 ) -> None:
-    """Widen what ``assign=True`` would leave narrow, and start a level that was not stored."""
+    """Widen stored buffers, whose dtype ``assign=True`` would keep, and add a missing level."""
     if layer._tracks_level and isinstance(peak := state.get(f"{prefix}peak"), Tensor):
         state.setdefault(f"{prefix}level", torch.zeros_like(peak))
     for name in own_buffers(layer):
         if isinstance(value := state.get(prefix + name), Tensor):
             state[prefix + name] = (
                 as_float64(value) if name in layer._always_double else widen(value)
-            )
-
-
-def _check_state(layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> None:
-    for name, shape in state_shapes(layout, rule).items():
-        if buffers[name].shape != shape:
-            raise ValueError(
-                f"the filter's {name} must have shape {shape} for its settings, got "
-                f"{tuple(buffers[name].shape)}. To change a size, build a new filter"
             )

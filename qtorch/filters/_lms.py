@@ -15,11 +15,11 @@ from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
 from qtorch.filters._torch_path import Adapted, respond, track_level
-from qtorch.filters._watch import Suited
+from qtorch.filters._watch import Suited, suited_to_eps
 from qtorch.linalg import matmul
 from qtorch.linalg._solve import solve_triangular
 
-# step="auto" is this over the level, so no update overshoots.
+# step="auto" is this divided by the recent peak of ‖x‖², so no update overshoots.
 _AUTO_STEP = 0.25
 # With η times the peak of |x|² below this, the weights take over 10,000 samples to respond.
 _SLOWEST_RATE = 1e-4
@@ -113,7 +113,7 @@ class QLMS(AdaptiveFilter):
 
     def _suited(self, rule: LMSRule) -> Suited | None:
         if rule.normalized:
-            return suited_to_eps(self, setting_as_float(rule.eps))
+            return suited_to_eps(setting_as_float(rule.eps), self.taps, self.widely_linear)
         step = setting_as_float(rule.step)
         if rule.share or step <= 0:
             return None
@@ -151,12 +151,6 @@ class QLMS(AdaptiveFilter):
         return Adapted(
             adapt(weight * size, x / size, d, step, kept) / size[:, None], overshoots, rule
         )
-
-
-def suited_to_eps(layer: AdaptiveFilter, eps: float) -> Suited | None:
-    """``eps`` matters once it is a tenth of the largest ‖x‖²."""
-    copies = layer.taps * (4 if layer.widely_linear else 1)
-    return Suited(f"eps={eps:.3g}", 'eps="auto"', 10 * eps / copies) if eps else None
 
 
 def _sample_by_sample(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tensor) -> Tensor:

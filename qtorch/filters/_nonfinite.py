@@ -11,7 +11,11 @@ def finite_samples(signal: Tensor) -> Tensor:
 def without_gaps(
     x: Tensor, d: Tensor | None, paused: Tensor, taps: int
 ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-    """The signals with zeros for gaps, the samples to adapt on, and the pause left over."""
+    """Prepare signals for ``nonfinite="skip"``.
+
+    ``paused`` is how many more samples an earlier call's gap stays in the taps. Returns x and d
+    with zeros in their gaps, the mask of samples to adapt on, and the next call's ``paused``.
+    """
     gaps = ~finite_samples(x)
     times = torch.arange(x.shape[-3], device=x.device, dtype=torch.float64)
     ends = torch.cat([paused.unsqueeze(-1), torch.where(gaps, times + taps, 0)], -1)
@@ -22,3 +26,16 @@ def without_gaps(
         d = torch.where(paired[..., None, None], d, 0)
     paused = (resume[..., -1] - len(times)).clamp(min=0)
     return torch.where(gaps[..., None, None], 0, x), d, paired, paused
+
+
+def nonfinite_error(x: Tensor, d: Tensor | None) -> ValueError | None:
+    """The error that names the first NaN or infinite sample, if there is one."""
+    for name, signal in (("x", x), ("d", d)):
+        if signal is not None and len(gaps := (~finite_samples(signal)).nonzero()):
+            *stream, sample = gaps[0].tolist()
+            where = f"sample {sample}" + (f" of stream {stream[0]}" if stream else "")
+            return ValueError(
+                f"{name} is NaN or infinite at {where}. Repair the signal, or build the filter "
+                "with nonfinite='skip'"
+            )
+    return None

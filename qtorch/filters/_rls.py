@@ -85,15 +85,18 @@ class QRLS(AdaptiveFilter):
         self.regularization = checked_setting(
             "regularization", regularization, ends="()", auto=True
         )
-        # The widely linear covariance is J C Jᴴ for the real components' C: a 16th of the work.
+        # The widely linear covariance is J C Jᴴ, for a constant J and the covariance C of the real
+        # components. Keeping C in its place takes a 16th of the work.
         copies, components = (4, 1) if self.widely_linear else (1, 4)
         size = copies * in_features * taps
         # Row j holds column j of U above its unit diagonal, one component after another.
         self._add_state("factor", size, components, size, double=True)
-        # Updates set it afresh from the regularization for as long as the energy is zero.
+        # D, which is set afresh from the regularization until the first input that is not zero.
         prior = self.regularization if isinstance(self.regularization, float) else 1
         self._add_state("diagonal", size, initial=copies / prior, double=True)
+        # Each regressor entry's |x|², summed with forgetting.
         self._add_state("energy", size, double=True)
+        # The share of the past that the present stretch of silence has left.
         self._add_state("fade", initial=1, double=True)
 
     def _settings(self) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ from qtorch._core.checks import check_range
 from qtorch._core.devices import as_float64
 from qtorch._core.dispatch import is_intercepted, tracks_derivatives
 
-#: ``eps="auto"`` is this share of the level: about what the default is to a signal of size 1.
+#: ``eps="auto"`` is this share of the recent peak of ‖x‖². For a signal of size 1, that is about
+#: the default ``eps``.
 AUTO_EPS = 1e-9
 
 
@@ -20,7 +21,7 @@ def checked_setting(
     *,
     auto: bool = False,
 ) -> float | Tensor | str:
-    """What to store for a setting above zero. A tensor stays one if it may carry a derivative."""
+    """Check a setting between 0 and ``high``. A tensor stays one if it may carry a derivative."""
     if auto and isinstance(value, str):
         if value != "auto":
             raise TypeError(f"{name} must be a number or 'auto', got {value!r}")

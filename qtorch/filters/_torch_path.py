@@ -32,7 +32,7 @@ class Adapted(NamedTuple):
     rule: Rule
 
 
-#: One algorithm's update on a block: from the rule, the weight, regressors, targets and pairing.
+#: One algorithm's update on a block: as ``AdaptiveFilter._adapt``.
 Adapt = Callable[[Any, Tensor, Tensor, Tensor, Tensor], Adapted]
 
 
@@ -139,7 +139,7 @@ def respond(weight: Tensor, x: Tensor) -> Tensor:
 
 
 def track_level(level: Tensor, energy: Tensor) -> Tensor:
-    """The level after each sample, from their ‖x‖² ``(streams, T)``, which is 0 for no update."""
+    """The decaying peak of ‖x‖² after each sample. ``energy`` is ``(streams, T)``, 0 if skipped."""
     decay = LEVEL_DECAY ** (energy > 0).cumsum(1).double()
     return decay * (energy / decay).cummax(1).values.maximum(level[:, None])
 

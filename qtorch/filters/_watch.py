@@ -33,6 +33,12 @@ class Suited(NamedTuple):
     highest: float = math.inf
 
 
+def suited_to_eps(eps: float, taps: int, widely_linear: bool) -> Suited | None:
+    """``eps`` slows adaptation once it is a tenth of the largest regressor's ‖x‖²."""
+    copies = taps * (4 if widely_linear else 1)
+    return Suited(f"eps={eps:.3g}", 'eps="auto"', 10 * eps / copies) if eps else None
+
+
 class SizeWatch:
     """Follows the start of each stream, over any number of calls, until it can judge its size."""
 
@@ -83,7 +89,7 @@ def beyond_tanh(d: Tensor) -> str | None:
 
 
 def is_brief_silence(x: Tensor) -> bool:
-    """A quick test for a short call that has nothing to judge."""
+    """Whether this is a short call of all zeros, from which the input's size cannot be judged."""
     brief = not is_intercepted() and x.is_cpu and x.numel() <= _SAMPLES_AT_ONCE
     return brief and not x.count_nonzero()
 
