@@ -121,7 +121,7 @@ class QuaternionAdam(CheckedOptimizer):
 
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
         for group, own in zip(groups, self.param_groups, strict=True):
-            for name in _UNSUPPORTED:  # they chose torch's kernels, and not its steps
+            for name in _UNSUPPORTED:  # these options of torch's do not affect the steps
                 group.pop(name, None)
             group["capturable"] = own["capturable"]
             if own["capturable"] and isinstance(own["lr"], Tensor):  # and not a copy on the host
@@ -195,7 +195,7 @@ class QuaternionAdam(CheckedOptimizer):
 
 
 def _batches(params: list[Any], group: dict[str, Any]) -> Iterable[list[Any]]:
-    """Parameters that take the same calls. A CPU would only hold all their temporaries at once."""
+    """Parameters to update together. On a CPU that would only cost memory, so each is alone."""
     alike: dict[object, list[Any]] = defaultdict(list)
     for index, p in enumerate(params):
         alike[index if p.is_cpu else (p.device, p.dtype, is_quaternion(p, group))].append(p)

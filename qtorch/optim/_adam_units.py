@@ -10,8 +10,8 @@ from torch import Tensor
 from qtorch._core.dispatch import is_plain
 from qtorch.optim._groups import is_quaternion
 
-# Only these steps wait for the device. Much later, small gradients mean convergence. By the
-# second, layers that start behind a tiny gain have woken up.
+# The steps that check, and so wait for the device. Much later, small gradients mean convergence.
+# By the second check, layers that start behind a tiny gain have gradients of their usual size.
 _FIRST_CHECK, _SECOND_CHECK = 1, 16
 # Above this size of gradient, an eps that comes near it is taken to be a choice.
 _ORDINARY_GRADIENT = 1e-6

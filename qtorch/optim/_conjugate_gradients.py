@@ -94,6 +94,6 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
 
 
 def _first_length(objective: Objective, direction: Tensor, slope: float) -> float:
-    """In any units, a step that moves the parameters by a tenth, or the loss by its own size."""
+    """The length that moves the parameters by a tenth or, if shorter, the loss by its own size."""
     lengths = 0.1 * norm(objective.origin) / norm(direction), abs(objective.value / slope)
     return min(filter(None, lengths), default=1 / norm(direction))

@@ -13,8 +13,8 @@ from qtorch._core.checks import check_option
 from qtorch.optim import _sphere
 from qtorch.optim._groups import is_unit
 
-# Each of torch's optimizers, and of ours, has one of these options, which gives its state away.
-_TELLING_OPTIONS = ("betas", "damping", "max_iter", "maximize", "momentum", "momentum_decay")
+# Options by which another optimizer's stored state is recognised, if this one lacks them.
+_IDENTIFYING_OPTIONS = ("betas", "damping", "max_iter", "maximize", "momentum", "momentum_decay")
 
 
 class CheckedOptimizer(torch.optim.Optimizer):
@@ -74,11 +74,12 @@ class CheckedOptimizer(torch.optim.Optimizer):
                     "keep the moduli at 1, load only the model's weights",
                     stacklevel=2,
                 )
-            # The state goes around torch, which would cast it to the parameters' dtypes.
+            # Give torch an empty state, as it would cast the real one to the parameters' dtypes.
             pairs = zip(groups, stored["param_groups"], strict=True)
             return {"state": {}, "param_groups": [g | {"params": s["params"]} for g, s in pairs]}
 
-        # As hooks, these follow the user's that adapt a state, and precede those that read it.
+        # Work in hooks, to run after the user's pre-hooks, which may adapt the stored state, and
+        # before the user's post-hooks, which may read the loaded one.
         with (
             self.register_load_state_dict_pre_hook(read),
             self.register_load_state_dict_post_hook(lambda _: self.state.update(loaded), True),
@@ -123,7 +124,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
             group = kept | copy.deepcopy(dict(group)) | {"params": own["params"]}
             # torch adds "differentiable" to the defaults of any optimizer that it loads.
             missing = sorted(self.defaults.keys() - group.keys() - {"differentiable"})
-            foreign = [name for name in _TELLING_OPTIONS if name in group and name not in own]
+            foreign = [name for name in _IDENTIFYING_OPTIONS if name in group and name not in own]
             if missing or foreign:
                 cause = f"lack {missing}" if missing else f"include {foreign}"
                 raise ValueError(

@@ -256,7 +256,8 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
 
     def _has_smaller_system(self, curvature: GaussNewton) -> bool:
         options, decay = self.param_groups[0], curvature.decay
-        # Its formula divides by the diagonal, so that must vanish everywhere or nowhere.
+        # ResidualSolver divides by the diagonal that damping and weight decay add, so that diagonal
+        # must vanish everywhere or nowhere.
         suits = options["damping"] != 0 or bool(decay.all() or not decay.any())
         fewer = 0 < curvature.residual_count < curvature.vector.size
         return fewer and suits and options["mode"] == "exact"

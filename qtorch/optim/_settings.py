@@ -1,5 +1,8 @@
 """The tuning of Newton's method and of the line search.
 
+A Newton step solves (H + λD) δ = −∇f, for the curvature H, the damping λ and a diagonal scaling D.
+Under Gauss-Newton, H is JᵀJ for the residuals' Jacobian J. cg is the conjugate-gradient solver.
+
 Where a special rule can be switched off, a field's comment gives the value that does so.
 ``python -m tests.optim.ablation`` tries each in turn, and reports what the rule earns.
 """

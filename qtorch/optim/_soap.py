@@ -123,7 +123,7 @@ class QuaternionSOAP(KroneckerOptimizer):
 
 
 def _update_bases(batch: Batch, sides: list[int], step: int, longest_interval: int) -> bool:
-    """True if any was due."""
+    """Update the eigenvectors that are due. Returns whether there were any."""
     state, changed = batch.state, False
     for side in sides:
         size, rank = batch.form.sides[side], (step - 1) * batch.form.sides[1 - side]

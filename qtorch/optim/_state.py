@@ -97,10 +97,11 @@ class NewtonState(SearchState):
     failed_widths: int = 0
     #: The largest that each entry of JᵀJ's diagonal has been.
     peak_scaling: Tensor | None = None
-    #: A row for each recent step, and for how far the gradient after it was from a constant J's.
+    #: A row for each recent step, and for the gradient after it less what a constant J predicted.
     secant_steps: Tensor | None = field(default=None, metadata={"rows": True})
     secant_misses: Tensor | None = field(default=None, metadata={"rows": True})
-    #: The last step, that constant J's gradient at its end, and the objective at its start.
+    #: The last step, the gradient that a constant J predicts at its end, and the objective at its
+    #: start.
     pending_step: Tensor | None = None
     expected_gradient: Tensor | None = None
     earlier_value: float | None = None

@@ -19,7 +19,7 @@ class ParameterVector:
     """The unknowns that a step moves: those of the parameters with a gradient and a learning rate.
 
     A unit quaternion q has three, which count as real ones. They start at 1, and 1 + v stands for
-    q exp(v). So like any other unknown's, their size says how finely they can move.
+    q exp(v). Starting at 1 and not 0 makes a step round about as coarsely as q itself does.
 
     Vectors lie on the first parameter's device, or on the CPU if that has no float64.
     """
@@ -55,7 +55,7 @@ class ParameterVector:
                 )
 
     def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
-        """Gradients at the present parameters, as one by the unknowns. None stands for zeros."""
+        """Join the parameters' gradients into one, with respect to the unknowns. None is zeros."""
         parts = []
         for (p, shape), g in zip(self._with_shapes(), gradients, strict=True):
             if g is not None and p in self.units:
@@ -87,7 +87,7 @@ class ParameterVector:
         torch.clear_autocast_cache()
 
     def rounded(self, point: Tensor) -> Tensor:
-        """To each parameter's dtype."""
+        """The point with each part rounded to its parameter's dtype."""
         if all(p.dtype == point.dtype for p in self.parameters):
             return point
         return self._join([part.to(p.dtype) for p, part in self._parts(point)])

@@ -37,7 +37,7 @@ class Interception(TorchFunctionMode):
     Args:
         on_backward: called in place of each ``backward()``.
         twice_differentiable: run recurrent layers without cuDNN.
-        writes: is shown every other call. Without it, activations are not counted either.
+        writes: is shown all calls but ``backward()``. Without it, activations are not counted.
         terms: is given the calls of torch's convex losses.
     """
 

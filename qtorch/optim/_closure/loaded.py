@@ -4,6 +4,6 @@ import sys
 
 
 def loaded_classes(package: str, *names: str) -> tuple[type, ...]:
-    """Until a package is imported, its classes have no instances."""
+    """The named classes, or none if the package is not imported: they then have no instances."""
     module = sys.modules.get(package)
     return tuple(getattr(module, name) for name in names if hasattr(module, name))

@@ -27,14 +27,14 @@ class Trial(NamedTuple):
 
 
 @dataclass
-class _Record:
+class _SearchRecord:
     """What a search's trials say about why it found no step."""
 
     #: What the latest trial raised.
     error: Exception | None = None
     finite: int = 0
     infinite: int = 0
-    #: The latest step that promised a fall that rounding could not hide, and brought none.
+    #: The latest step for which the gradient predicted a clear decrease that did not come.
     refuted: Tensor | None = None
 
 
@@ -58,10 +58,10 @@ class Objective:
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
         self.origin = vector.read()
         self.trials = 0
-        self._record = _Record()
+        self._record = _SearchRecord()
         #: The relative rounding error of the loss.
         self.eps = max(torch.finfo(t.dtype).eps for t in (loss, *vector.parameters))
-        #: That of the coarsest value on the way to it.
+        #: The same for the least precise dtype in the loss's graph, as under autocast.
         self.coarsest_eps = max([self.eps, *(torch.finfo(dtype).eps for dtype in closure.dtypes)])
 
         with torch.enable_grad():
@@ -108,7 +108,7 @@ class Objective:
         finally:
             self.vector.write(self.origin)
         value = math.inf if loss is None else self._value(loss, point)
-        self._note(step, value)
+        self._record_trial(step, value)
         if loss is None:
             return Trial(step, math.inf, lambda: step * math.nan)
 
@@ -125,7 +125,7 @@ class Objective:
 
     def probe(self, offset: Tensor) -> Trial:
         """A trial of a point that is no candidate, so that a failure there means nothing."""
-        record, self._record = self._record, _Record()
+        record, self._record = self._record, _SearchRecord()
         trial, self._record = self.trial(offset), record
         return trial
 
@@ -170,7 +170,7 @@ class Objective:
         """Each entry's weight decay, in float64."""
         return self._decay * torch.ones_like(self.origin, dtype=torch.float64)
 
-    def _note(self, step: Tensor, value: float) -> None:
+    def _record_trial(self, step: Tensor, value: float) -> None:
         self._record.finite += value < math.inf
         self._record.infinite += value == math.inf
         # An unchanged loss may be one that rounding has made flat, so only the longest step counts.
@@ -182,7 +182,7 @@ class Objective:
                 self._record.refuted = step
 
     def _slopes_down_throughout(self, step: Tensor) -> bool:
-        """Past a minimum or a kink, the slope would have changed."""
+        """Whether the slope is alike at both ends, so the step passed no minimum or kink."""
         slope = dot(self.gradient, step)
         return abs(dot(self.probe(step).gradient(), step) - slope) < 0.1 * -slope
 

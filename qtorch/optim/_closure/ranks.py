@@ -40,7 +40,7 @@ class Ranks:
         joinable: list[Joinable] = [w for w in self._wrappers if may_be_joined(w)]
         if not joinable or count is None or int(count) == self.count:
             return
-        # Let the waiting ranks go. Join changes the warning filters.
+        # Release the ranks that wait in join(). Join changes the warning filters, so guard them.
         with warnings.catch_warnings(), Join(joinable):
             pass
         raise RuntimeError(

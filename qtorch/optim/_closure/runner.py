@@ -46,7 +46,7 @@ class Closure:
         #: What the first run gave ``backward()`` to weight its roots.
         self.weights: list[Tensor] = []
         self.returned: Any = None
-        #: Those of the loss that :meth:`run` returned.
+        #: The convex terms of the loss that :meth:`run` returned, if they are recorded.
         self.terms = Terms() if records_terms else None
         self.activations = 0
         self.dtypes: set[torch.dtype] = set()
@@ -119,7 +119,7 @@ class Closure:
             self._has_rerun = False
 
     def finish(self) -> None:
-        """Leave everything as the first run left it. Checkpoints rerun their parts unasked."""
+        """Leave all as the first run left it. Even with no rerun, checkpoints may have run."""
         self._after.restore()
         self._set_gradients(self._gradients)
 

@@ -11,9 +11,13 @@ from torch import Tensor, nn
 from qtorch.optim._closure.loaded import loaded_classes
 
 
-def check_parameters_unsharded(parameters: Iterable[Tensor]) -> None:
+def any_sharded(parameters: Iterable[Tensor]) -> bool:
     kinds = loaded_classes("torch.distributed.tensor", "DTensor")
-    if any(isinstance(p, kinds) for p in parameters):
+    return bool(kinds) and any(isinstance(p, kinds) for p in parameters)
+
+
+def check_parameters_unsharded(parameters: Iterable[Tensor]) -> None:
+    if any_sharded(parameters):
         raise _refusal("a parameter is a DTensor")
 
 

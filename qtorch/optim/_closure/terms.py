@@ -29,12 +29,13 @@ class Term(NamedTuple):
     edge: GradientEdge
     #: Gives y, with its graph.
     input: Callable[[], Tensor]
-    #: C, from the loss's derivative by that value. It holds NaN where w ℓ″ is negative.
+    #: Takes w, the loss's derivative by that value, and gives the map y ↦ C y. C holds NaN where
+    #: w ℓ″ is negative.
     whitening: Callable[[Tensor], Map]
 
 
 class Terms(list[Term]):
-    """Those that one call of a closure has computed, whether or not its loss uses them."""
+    """The terms that one call of a closure has computed, whether or not its loss uses them."""
 
     def add_squares(self, sums: Tensor, residuals: Callable[[], Tensor]) -> None:
         self._add(sums, residuals, lambda weight: (2 * weight).sqrt().mul)
@@ -61,12 +62,14 @@ class Terms(list[Term]):
 
         if function is functional.cross_entropy:
             self._add(
-                value, lambda: input, partial(_of_softmax, loss, input, min(input.ndim - 1, 1))
+                value,
+                lambda: input,
+                partial(_softmax_whitening, loss, input, min(input.ndim - 1, 1)),
             )
         elif function not in _LOG_SOFTMAX:
-            self._add(value, lambda: input, partial(_of_entries, loss, input))
+            self._add(value, lambda: input, partial(_entrywise_whitening, loss, input))
         elif isinstance(dim := others[0] if others else kwargs.get("dim"), int):
-            self._add(value, lambda: input, partial(_of_softmax, loss, input, dim))
+            self._add(value, lambda: input, partial(_softmax_whitening, loss, input, dim))
 
     def _add(
         self, value: Tensor, input: Callable[[], Tensor], whitening: Callable[[Tensor], Map]
@@ -75,12 +78,12 @@ class Terms(list[Term]):
             self.append(Term(get_gradient_edge(value), input, whitening))
 
 
-def _of_entries(loss: Map, y: Tensor, weight: Tensor) -> Map:
+def _entrywise_whitening(loss: Map, y: Tensor, weight: Tensor) -> Map:
     """For a loss with a term for each entry, whose ℓ″ is diagonal."""
-    return _bend(loss, y, weight, torch.ones_like(y)).sqrt().mul
+    return _hessian_product(loss, y, weight, torch.ones_like(y)).sqrt().mul
 
 
-def _of_softmax(loss: Map, logits: Tensor, dim: int, weight: Tensor) -> Map:
+def _softmax_whitening(loss: Map, logits: Tensor, dim: int, weight: Tensor) -> Map:
     """For a loss that is linear in log p. A sample's ℓ″ is then c (diag p − p pᵀ).
 
     c sums up class weights, ignored labels, smoothing and the reduction. It is measured at equal
@@ -88,7 +91,7 @@ def _of_softmax(loss: Map, logits: Tensor, dim: int, weight: Tensor) -> Map:
     """
     classes, first = logits.shape[dim], torch.zeros_like(logits)
     first.narrow(dim, 0, 1).fill_(1)
-    bend = _bend(loss, torch.zeros_like(logits), weight, first).narrow(dim, 0, 1)
+    bend = _hessian_product(loss, torch.zeros_like(logits), weight, first).narrow(dim, 0, 1)
     p = logits.detach().softmax(dim)
     roots, masked = (bend * classes**2 / max(classes - 1, 1) * p).sqrt(), logits == -math.inf
     likeliest = p.argmax(dim, keepdim=True)
@@ -103,7 +106,7 @@ def _of_softmax(loss: Map, logits: Tensor, dim: int, weight: Tensor) -> Map:
     return whiten
 
 
-def _bend(loss: Map, y: Tensor, weight: Tensor, along: Tensor) -> Tensor:
+def _hessian_product(loss: Map, y: Tensor, weight: Tensor, along: Tensor) -> Tensor:
     """w ℓ″(y) times ``along``."""
     y = y.detach().requires_grad_()
     value = loss(y)

@@ -29,7 +29,7 @@ class Writes:
     def __init__(self, snapshot: Snapshot, parameters: Sequence[Tensor]) -> None:
         self._snapshot = snapshot
         own = [t for p in parameters if p.requires_grad for t in (p, p.grad) if t is not None]
-        # These, and the memory that the closure allocates, which is not worth a copy.
+        # Addresses that need no snapshot: these, and later any memory that the closure allocates.
         self._ignored = {None, *map(_address, own)}
 
     def before_call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
@@ -56,7 +56,7 @@ def _finder(function: Any) -> Callable[[Sequence[Any], dict[str, Any]], list[Any
     """What picks out the arguments that a function always changes, if it changes any."""
     name = getattr(function, "__name__", "")
     if "batch_norm" in name or "instance_norm" in name:  # they do not declare their statistics
-        return _vectors
+        return _vector_arguments
     if type(function).__module__.startswith("torch."):
         return partial(written_arguments, function)
     if name in _KEEP_VALUES or (name == "__set__" and function != _SET_DATA):
@@ -69,7 +69,7 @@ def _first_argument(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
     return [args[0] if args else kwargs.get("tensor", kwargs.get("input"))]
 
 
-def _vectors(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+def _vector_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
     return [t for t in _tensors((*args, *kwargs.values())) if t.ndim == 1]
 
 

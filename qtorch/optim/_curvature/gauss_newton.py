@@ -6,12 +6,12 @@ from torch import Tensor
 
 from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._curvature.jacobian import MOST_ENTRIES, Jacobian
-from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._curvature.operator import Curvature, checked_finite
 from qtorch.optim._curvature.residuals import Residuals
 
 
 class GaussNewton(Curvature):
-    """For an objective whose closure recorded its terms. ``failed_widths`` is the Jacobian's."""
+    """JᵀJ, for an objective whose closure recorded its terms. Jacobian takes ``failed_widths``."""
 
     semidefinite = True
 
@@ -33,7 +33,7 @@ class GaussNewton(Curvature):
     def matrix(self) -> Tensor | None:
         if not self._is_stored:
             return None
-        matrix = finite(self.ranks.mean(_gram(self.local.matrix)))
+        matrix = checked_finite(self.ranks.mean(_gram(self.local.matrix)))
         matrix.diagonal().add_(self.decay)
         return matrix
 

@@ -31,7 +31,7 @@ class Hessian(Curvature):
     def check_twice_differentiable(self, passed: set[Hashable]) -> None:
         """Refuse other people's Functions whose backward silently drops terms of the Hessian.
 
-        ``passed`` remembers those that earlier steps have checked, with as many moving parameters.
+        ``passed`` holds the Functions that earlier steps checked, each with its number of unknowns.
         """
         functions = {node: f for node in graph_nodes(self._loss) if (f := function_of(node))}
         keys = {

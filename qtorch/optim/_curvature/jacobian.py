@@ -11,7 +11,7 @@ from qtorch._core.dispatch import full_precision
 from qtorch.optim._curvature.by_samples import jacobian_by_samples
 from qtorch.optim._curvature.dense_layers import DenseLayer, find_dense_layers
 from qtorch.optim._curvature.matrices import unit_vectors
-from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._curvature.operator import Curvature, checked_finite
 from qtorch.optim._vector import dot, norm, random_signs
 
 #: The most entries of a Jacobian that is stored, or of a temporary on the way to it.
@@ -24,7 +24,7 @@ _SETUP_PASSES = 8
 
 
 class Jacobian:
-    """That of this rank's residuals.
+    """The Jacobian J of this rank's residuals.
 
     Args:
         curvature: gives the unknowns, and batches the passes through the graph.
@@ -58,7 +58,7 @@ class Jacobian:
     def has_products(self) -> bool:
         """Whether :meth:`product` is right, as it is unless some backward records no graph."""
         u, parts = self._transposed
-        image = finite(self._vector.flatten(parts).detach())
+        image = checked_finite(self._vector.flatten(parts).detach())
         v = image.sign()  # so that no two parts that are dropped can cancel
         try:
             forward = self.product(v, range(len(v)))
@@ -74,7 +74,7 @@ class Jacobian:
         if matrix is None:
             tall = self.rows > self._vector.size and self.has_products
             matrix = self._columns(0, self._vector.size) if tall else self._by_rows()
-        return finite(matrix).double()
+        return checked_finite(matrix).double()
 
     @property
     def expected_passes(self) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch.calculus._blocks import block_of
-from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._curvature.operator import Curvature, checked_finite
 
 # A batch of rows within one parameter differentiates only that one's gradient, which pays for
 # parameters of this many entries.
@@ -51,4 +51,4 @@ def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Ite
         yield from [matrix[start:stop]] if start < stop else []
         return
     for rows, probes in unit_vectors(curvature, start, stop, multiple):
-        yield finite(curvature.products(probes, rows)).double()
+        yield checked_finite(curvature.products(probes, rows)).double()

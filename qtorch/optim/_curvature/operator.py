@@ -92,7 +92,7 @@ class Curvature(ABC):
         """H v for this rank's loss alone, in a new tensor. ``v`` is zero outside ``nonzero``."""
 
 
-def finite(product: Tensor) -> Tensor:
+def checked_finite(product: Tensor) -> Tensor:
     if not product.isfinite().all():
         raise FloatingPointError(
             "the Hessian is NaN or infinite at the present parameters, as that of a norm or a "

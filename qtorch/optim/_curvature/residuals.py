@@ -18,7 +18,7 @@ _REMEDY = (
 
 
 class Residuals:
-    """Those of a loss's terms. Their Jacobian J makes JᵀJ its Gauss-Newton matrix."""
+    """The residuals of a loss's terms. With their Jacobian J, its Gauss-Newton matrix is JᵀJ."""
 
     def __init__(self, loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]) -> None:
         self._count, self._places = len(terms), _outermost(loss, terms, parameters)
@@ -26,18 +26,18 @@ class Residuals:
         with torch.enable_grad():
             edges = [term.edge for term in used]
             weights = torch.autograd.grad(loss, edges, create_graph=True) if edges else ()
-            if _vary(weights, parameters):
+            if _depend_on(weights, parameters):
                 raise _refusal("it is not linear in its terms, as after a root, a log or a product")
             self._maps = [t.whitening(w.detach()) for t, w in zip(used, weights, strict=True)]
             inputs = [term.input() for term in used]
             self._shapes = [y.shape for y in inputs]
-            #: Each term's, with their graph.
+            #: Each term's residuals, with their graph.
             self.parts = [whiten(y) for whiten, y in zip(self._maps, inputs, strict=True)]
         if any(part.isnan().any() for part in self.parts):
             raise _refusal("a term has a negative weight, so it is not convex")
 
     def change_to(self, terms: Sequence[Term]) -> Tensor | None:
-        """How they differ in another call of the closure, or None if that had other terms."""
+        """The residuals' change in another call of the closure, or None if it had other terms."""
         if not self.parts or len(terms) != self._count:
             return None
         inputs, device = [terms[place].input() for place in self._places], self.parts[0].device
@@ -68,8 +68,8 @@ def _outermost(loss: Tensor, terms: Sequence[Term], parameters: Sequence[Tensor]
     return sorted(met)
 
 
-def _vary(weights: Sequence[Tensor], parameters: Sequence[Tensor]) -> bool:
-    """Whether these depend on the parameters. Some have a graph all the same, as ``nll_loss``'s."""
+def _depend_on(weights: Sequence[Tensor], parameters: Sequence[Tensor]) -> bool:
+    """Having a graph does not settle it: ``nll_loss``'s weights have one, and are constant."""
     roots = [weight for weight in weights if weight.requires_grad]
     if not roots:
         return False

@@ -17,7 +17,7 @@ from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
-from qtorch.optim._closure.loaded import loaded_classes
+from qtorch.optim._closure.sharding import any_sharded
 from qtorch.optim._kronecker.batch import Batch, Form, Shapes, form_of
 from qtorch.optim._kronecker.guard import GradientGuard
 from qtorch.optim._loading import CheckedOptimizer
@@ -35,7 +35,7 @@ _MOST_IN_A_BATCH = 2**24
 
 
 class KroneckerOptimizer(CheckedOptimizer):
-    """A subclass steps the matrices. A step that raises has changed nothing."""
+    """Steps all but the matrices, which a subclass steps. A step that raises changes nothing."""
 
     _warned_of_units = False
 
@@ -156,8 +156,7 @@ class KroneckerOptimizer(CheckedOptimizer):
         super()._check_parameters(group)
 
     def _check_unsharded(self, params: Sequence[Tensor]) -> None:
-        kinds = loaded_classes("torch.distributed.tensor", "DTensor")
-        if kinds and any(isinstance(p, kinds) for p in params):
+        if any_sharded(params):
             raise RuntimeError(
                 f"{type(self).__name__} does not work under fully_shard (FSDP2) or tensor "
                 "parallelism, and a parameter is a DTensor. It needs each matrix whole: use "

@@ -1,4 +1,4 @@
-"""The paper's two forms of the Newton system, over the quaternions and their involutions."""
+"""Xu and Mandic's two forms of the Newton system, over the quaternions and their involutions."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from qtorch.optim._solvers.factorization import cholesky, factorize
 
 
 class AugmentedSolver(DenseSolver):
-    """Factorises the paper's H_hh*. Real parameters join it in fours, as the step is the same."""
+    """Factorises the augmented Hessian H_hh*. Each four real parameters pass for a quaternion."""
 
     bytes_per_entry = 400
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from qtorch.optim._curvature.operator import finite
+from qtorch.optim._curvature.operator import checked_finite
 from qtorch.optim._settings import SolverSettings
 from qtorch.optim._vector import random_signs
 
@@ -49,7 +49,9 @@ def probed_scaling(
         root, lengths = reciprocal(scaling).sqrt_(), torch.zeros_like(scaling)
         for index in range(probes):
             signs = random_signs(scaling, 1, seed * settings.probes + index)[0]
-            lengths.hypot_(finite(product(signs.mul_(root))))  # their squares could overflow
+            lengths.hypot_(
+                checked_finite(product(signs.mul_(root)))
+            )  # their squares could overflow
         return _rebalanced(scaling, lengths.div_(math.sqrt(probes)))
 
     if earlier is not None and settings.tracking_probes:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qtorch.optim._curvature.blocks import block_product
-from qtorch.optim._curvature.operator import Curvature, finite
+from qtorch.optim._curvature.operator import Curvature, checked_finite
 from qtorch.optim._solvers.base import Inverse, Solver
 from qtorch.optim._solvers.equilibration import reciprocal
 from qtorch.optim._vector import dot
@@ -48,7 +48,10 @@ class MatrixFreeSolver(Solver):
     def _iterate(
         self, rhs: Tensor, shift: Tensor, tolerance: float, reach: float = math.inf
     ) -> tuple[Tensor, Tensor | None]:
-        """The solution, cut short where xᵀ shift x is ``reach``, and any negative direction met."""
+        """The solution x, cut short at xᵀ shift x = ``reach``.
+
+        Also returns the direction of negative curvature that stopped the iteration, if one did.
+        """
         preconditioner = reciprocal(self._scaling + shift)
         solution, residual = torch.zeros_like(rhs), rhs.clone()
         direction = preconditioner * residual
@@ -73,7 +76,7 @@ class MatrixFreeSolver(Solver):
             ).tolist()
 
             if not math.isfinite(bend):
-                finite(self._operator(direction))
+                checked_finite(self._operator(direction))
             length = size / bend if bend > 0 else math.inf
             if math.isfinite(reach) and square > 0:
                 room = (math.sqrt(cross**2 + square * max(reach - used, 0)) - cross) / square

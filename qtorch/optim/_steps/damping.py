@@ -75,7 +75,9 @@ def damped_search(
             if path:
                 trial, ratio = path.improved(trial, inverse, predicted)
             if ratio > rule.accepted_ratio:
-                return Outcome(trial, damping, max(damping * _factor(ratio, rule), rule.least))
+                return Outcome(
+                    trial, damping, max(damping * _damping_factor(ratio, rule), rule.least)
+                )
         damping, may_relax = damping * rule.growth, False
     return Outcome(None, damping, start)
 
@@ -100,7 +102,7 @@ def _proposal(
     return length * step, -length * slope - length**2 * curvature / 2
 
 
-def _factor(ratio: float, rule: DampingSettings) -> float:
+def _damping_factor(ratio: float, rule: DampingSettings) -> float:
     """What λ is multiplied by after a step: Nielsen's factor, or less if the model is accurate."""
     if ratio < rule.accurate_ratio:
         return 1 - (2 * ratio - 1) ** 3

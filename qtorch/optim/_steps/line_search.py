@@ -1,6 +1,6 @@
 """A line search for the strong Wolfe conditions.
 
-Nocedal and Wright, *Numerical Optimization*, second edition, algorithms 3.5 and 3.6.
+It follows Nocedal and Wright (2006), algorithms 3.5 and 3.6.
 """
 
 import math
@@ -12,6 +12,7 @@ from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import LineSearchSettings
 from qtorch.optim._vector import dot
 
+# A slope above this share of the first one's magnitude means that the minimum is still far off.
 _STILL_STEEP = 0.9
 
 

@@ -47,7 +47,8 @@ def evened_scaling(
 ) -> Tensor:
     """Levenberg's scaling, one number for all entries, except those that are in far larger units.
 
-    JᵀJ's own diagonal would hardly damp a saturated unit, whose bend it cannot see.
+    JᵀJ's own diagonal is tiny for a saturated neuron, and would hardly damp it, although the
+    neuron's response is far from linear.
     """
     own, pinned = solver.scaling(), pinned_scaling(objective, solver, settings.full_batch)
     peak = own if state.peak_scaling is None else torch.maximum(own, state.peak_scaling.to(own))
