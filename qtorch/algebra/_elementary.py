@@ -210,7 +210,8 @@ def pow(q: Tensor, t: Tensor | float) -> Tensor:
     dtype = real_factor("t", t, "q", q).dtype
     base = base.to(torch.promote_types(base.dtype, exponent.dtype))
     zero = (base == 0).all(-1, keepdim=True)
-    # Near 0, the polar form would lose the higher derivatives of these powers to cancellation.
+    # Near q = 0, the polar form would lose the higher derivatives of q¹, q² and q³ to cancellation.
+    # So multiply those out, with a further factor q⁰ = 1 that carries the derivative in t.
     low = (exponent == 1) | (exponent == 2) | (exponent == 3)
     factors = [torch.where(low & (exponent >= n), base, ONE.like(base)) for n in (1, 2, 3)]
     product = mul(mul(factors[0], factors[1]), factors[2])
@@ -243,7 +244,7 @@ def _integer_power(q: Tensor, exponent: int) -> Tensor:
 
 
 def _real_power(q: Tensor, t: Tensor) -> Tensor:
-    # Left of the imaginary hyperplane, q^t = (−q)^t (cos πt + axis sin πt). For whole t the last
+    # Where the real part is negative, q^t = (−q)^t (cos πt + axis sin πt). For whole t the last
     # factor is exactly ±1, which keeps the derivatives right across the negative reals.
     negative = q[..., :1] < 0
     turns = torch.where(negative, t, 0)

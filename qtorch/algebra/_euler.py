@@ -12,8 +12,8 @@ from qtorch._core.numerics import length, rescale, squared_length, widen
 from qtorch.algebra._jumps import nan_slope
 from qtorch.algebra._product import mul
 
-# A middle angle this near its limit is gimbal lock. The first is SciPy's. It is less than float32's
-# rounding, which needs four times its own epsilon.
+# A middle angle this near its limit counts as gimbal lock. float64 has SciPy's threshold. That is
+# below float32's rounding, so float32 has four times its own epsilon.
 _LOCK = {torch.float64: 1e-7, torch.float32: 2.0**-21}
 
 
@@ -87,8 +87,9 @@ def to_euler(q: Tensor, order: str) -> Tensor:
         zero_first=extrinsic,
     )
     a, b, c = angles[::-1] if extrinsic else angles
+    # Each outer angle has its own NaN term. A shared one would cancel in the gradient of a − c.
     jump = nan_slope(scaled, locked | zero).sum(-1, keepdim=True)
-    other_jump = nan_slope(scaled, locked | zero).sum(-1, keepdim=True)  # or a − c would cancel it
+    other_jump = nan_slope(scaled, locked | zero).sum(-1, keepdim=True)
     return torch.cat([a + jump, b, torch.where(locked, 0, c) + other_jump], -1).to(q.dtype)
 
 
@@ -114,7 +115,8 @@ def _intrinsic_angles(q: Tensor, axes: list[int], zero_first: bool) -> tuple[lis
 
     limit = _LOCK[q.dtype] / 2
     no_u, no_v = size_u <= limit * size_v, size_v <= limit * size_u
-    # The phase of a vanished number is free. That of the other makes c zero, and its negative a.
+    # In gimbal lock u or v vanishes, and its phase is arbitrary. Taking the other's phase makes c
+    # zero, and taking the opposite phase makes a zero.
     u, v = (
         torch.where(no_u, _conjugate(v) if zero_first else v, u),
         torch.where(no_v, _conjugate(u) if zero_first else u, v),

@@ -53,17 +53,17 @@ def mean_rotation(q: Tensor, dim: int, weights: Tensor | None = None) -> Tensor:
     dim = leading_dim("dim", dim, q.ndim - 1)
     dtype = q.dtype
     if weights is not None:
-        weights = _along(weights, q, dim)
+        weights = _align_weights(weights, q, dim)
         dtype = torch.promote_types(dtype, weights.dtype)
     units = weighted = direction(q.to(dtype), 0.0)
     if weights is not None:
-        weighted = units * _relative(real_factor("weights", weights, "q", units), dim)
+        weighted = units * _rescale_weights(real_factor("weights", weights, "q", units), dim)
     moments = (weighted.unsqueeze(-1) * units.unsqueeze(-2)).sum(dim)
     return from_outer_product(_leading_projector(moments)).to(dtype)
 
 
-def _along(weights: Tensor, q: Tensor, dim: int) -> Tensor:
-    """The weights with as many dimensions as lead ``q``."""
+def _align_weights(weights: Tensor, q: Tensor, dim: int) -> Tensor:
+    """Reshape the weights to broadcast with the leading dimensions of ``q``."""
     if not isinstance(weights, Tensor):
         raise TypeError(f"weights must be a torch.Tensor, got {type(weights).__name__}")
     rank = q.ndim - 1
@@ -77,9 +77,9 @@ def _along(weights: Tensor, q: Tensor, dim: int) -> Tensor:
     return weights.reshape(*[1] * (rank - weights.ndim), *weights.shape)
 
 
-def _relative(weights: Tensor, dim: int) -> Tensor:
+def _rescale_weights(weights: Tensor, dim: int) -> Tensor:
     """The weights at a scale that is safe to sum, and NaN for negative ones."""
-    # The padding gives no weights at all a largest one.
+    # Pad with a zero, so that an empty dimension has a maximum too.
     _, scale = rescale(torch.nn.functional.pad(weights.detach().movedim(dim, -1), (0, 1)))
     return weights / torch.where(weights < 0, math.nan, scale.movedim(-1, dim))
 

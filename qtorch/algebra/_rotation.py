@@ -12,7 +12,8 @@ from qtorch.algebra._basic import inv, involution, normalize, pure
 from qtorch.algebra._elementary import argument, exp, pow
 from qtorch.algebra._product import mul
 
-# Two steps bring any singular values within a factor of 1.5, and convergence is then quadratic.
+# Steps of _nearest_rotation's iteration. Two bring any singular values within a factor of 1.5 of
+# each other, and convergence is then quadratic.
 _POLAR_STEPS = {torch.float32: 5, torch.float64: 6}
 
 
@@ -90,7 +91,8 @@ def from_rotation_matrix(m: Tensor) -> Tensor:
     """
     check_trailing("m", m, 3, 3)
     matrix = _nearest_rotation(widen(m))
-    # With R[0, 0] = |q|² = 1 in front, the map from q qᵀ to R is twice an orthogonal one.
+    # SANDWICH maps q qᵀ to the 4×4 matrix diag(1, R). It is twice an orthogonal map, so its
+    # transpose maps that matrix back to 4 q qᵀ.
     form = SANDWICH.like(matrix)
     outer = form[..., 0, 0] + (form[..., 1:, 1:] * matrix[..., None, None, :, :]).sum((-2, -1))
     return from_outer_product(outer).to(m.dtype)
@@ -101,7 +103,7 @@ def from_outer_product(outer: Tensor) -> Tensor:
     # Every row is a multiple of q. That of the largest diagonal entry is far from zero.
     best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
     row = outer.gather(-2, best[..., None, None].expand(*best.shape, 1, 4)).squeeze(-2)
-    return normalize(_upper_half(row))
+    return normalize(_with_nonnegative_w(row))
 
 
 def to_rotvec(q: Tensor) -> Tensor:
@@ -123,7 +125,7 @@ def to_rotvec(q: Tensor) -> Tensor:
         tensor([0.0000, 0.0000, 1.5708])
     """
     check_quaternion("q", q)
-    return (2 * argument(_upper_half(q))).to(q.dtype)
+    return (2 * argument(_with_nonnegative_w(q))).to(q.dtype)
 
 
 def from_rotvec(v: Tensor) -> Tensor:
@@ -173,12 +175,12 @@ def slerp(p: Tensor, q: Tensor, t: Tensor | float, *, shortest: bool = True) -> 
     check_quaternion("q", q)
     dtype = torch.promote_types(p.dtype, q.dtype)
     ratio = mul(inv(widen(p.to(dtype))), q)
-    return mul(p, pow(_upper_half(ratio) if shortest else ratio, t)).to(dtype)
+    return mul(p, pow(_with_nonnegative_w(ratio) if shortest else ratio, t)).to(dtype)
 
 
 def geodesic_angle(p: Tensor, q: Tensor) -> Tensor:
     """The angle ``(...)`` in [0, π] of the rotation between p and q, whatever their scales."""
-    ratio = _upper_half(mul(inv(rescale(p)[0]), rescale(q)[0]))
+    ratio = _with_nonnegative_w(mul(inv(rescale(p)[0]), rescale(q)[0]))
     return (2 * length(argument(ratio))).squeeze(-1).to(torch.promote_types(p.dtype, q.dtype))
 
 
@@ -197,7 +199,8 @@ def _nearest_rotation(m: Tensor) -> Tensor:
     for _ in range(_POLAR_STEPS[m.dtype]):
         x = _unit_norm(x) + _unit_norm(torch.sub(*_cofactor_terms(x)))
     nearest = (_unit_norm(x) * math.sqrt(3)).movedim((0, 1), (-2, -1))
-    # A rotation keeps its own digits, since at a half turn they decide between q and −q.
+    # If the input is already a rotation, return it unrounded but with the iteration's derivatives.
+    # At a half turn, rounding could otherwise flip the result between q and −q.
     given, found = m.detach(), nearest.detach()
     unmoved = (given - found).abs().amax((-2, -1), keepdim=True) <= 16 * eps
     return torch.where(unmoved, given + (nearest - found), nearest)
@@ -214,5 +217,6 @@ def _unit_norm(x: Tensor) -> Tensor:
     return x * (x * x).sum((0, 1)).rsqrt()
 
 
-def _upper_half(q: Tensor) -> Tensor:
+def _with_nonnegative_w(q: Tensor) -> Tensor:
+    """q or −q, which are the same rotation."""
     return torch.where(q[..., :1] < 0, -q, q)

@@ -1,4 +1,4 @@
-"""Compare an op's stated GHR derivatives with finite differences, and name the slip."""
+"""Compare an op's stated GHR derivatives with finite differences, and name the mistake."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -84,9 +84,9 @@ def check_ghr(
                 f"pass within atol={atol:g}: lower atol, and scale eps with the input",
                 stacklevel=2,
             )
-        for name, stated, truth, slips in _comparisons(derivative, partials, points[index]):
+        for name, stated, truth, mistakes in _comparisons(derivative, partials, points[index]):
             if not agree(stated, truth):
-                causes = [cause for cause, slip in slips.items() if agree(stated, slip)]
+                causes = [cause for cause, mistake in mistakes.items() if agree(stated, mistake)]
                 error = f"it is off by up to {(stated - truth).abs().max():.3g}"
                 faults.append(f"input {index}: {name} is wrong: {', or '.join(causes) or error}")
     if not faults and second_order and not _differentiates_twice(function, points):
@@ -109,7 +109,7 @@ def _differentiates_twice(function: type[GHRFunction], points: Sequence[Tensor])
 
 
 def _partials(value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, eps: float) -> Tensor:
-    """Real partial derivatives, by the input's quaternion, its component, then the value."""
+    """Central differences ``(N, 4, *value.shape)``, by each component of input ``index``."""
 
     def moved(step: Tensor) -> Tensor:
         return value(*qs[:index], qs[index] + step, *qs[index + 1 :])
@@ -125,17 +125,17 @@ def _basis(q: Tensor) -> Tensor:
 def _comparisons(
     derivative: Derivative, partials: Tensor, q: Tensor
 ) -> list[tuple[str, Tensor, Tensor, dict[str, Tensor]]]:
-    """For each stated derivative: its name, it, the truth, and what each common slip would give."""
+    """For each stated derivative: its name, its value, the truth, and each mistake's result."""
     if isinstance(derivative, RealDerivative):
         changes = torch.stack([derivative.differential(step) for step in _basis(q)])
         stated, truth = (t.view_as(partials).movedim(1, -1) / 4 for t in (changes, partials))
-        return [("∇_q* f", stated, truth, _slips(truth))]
+        return [("∇_q* f", stated, truth, _common_mistakes(truth))]
     comparisons = []
     partials = partials.movedim(1, -2)
     for part, mu in zip(derivative.parts, UNITS, strict=True):
         stated = torch.stack([derivative.times(part, step) for step in _basis(q)[::4]])
         truth = ghr_sum(partials, units(mu, False, q), "left")
-        slips = _slips(truth) | {
+        mistakes = _common_mistakes(truth) | {
             "it is the right derivative, where the left one is needed": ghr_sum(
                 partials, units(mu, False, q), "right"
             ),
@@ -143,11 +143,11 @@ def _comparisons(
                 partials, units(mu, True, q), "left"
             ),
         }
-        comparisons.append(("∂f/∂q" if mu == "1" else f"∂f/∂q^{mu}", stated, truth, slips))
+        comparisons.append(("∂f/∂q" if mu == "1" else f"∂f/∂q^{mu}", stated, truth, mistakes))
     return comparisons
 
 
-def _slips(truth: Tensor) -> dict[str, Tensor]:
+def _common_mistakes(truth: Tensor) -> dict[str, Tensor]:
     return {
         "it is a factor of 4 too large (the definition has a ¼; backward adds the 4)": 4 * truth,
         "it is a factor of 4 too small": truth / 4,

@@ -20,7 +20,7 @@ class QuaternionDerivative:
 
     def differential(self, dq: Tensor) -> Tensor:
         terms = zip(self.parts, UNITS, strict=True)
-        return _total([self.times(part, involution(dq, mu)) for part, mu in terms])
+        return total([self.times(part, involution(dq, mu)) for part, mu in terms])
 
     def gradient(self, g: Tensor) -> Tensor:
         """The chain rule: 4∇_q* = Σ_μ ((∂f/∂q^μ)* g)^μ, where g is 4∇_f*."""
@@ -28,9 +28,10 @@ class QuaternionDerivative:
         for part, mu in zip(self.parts, UNITS, strict=True):
             term = involution(mul(conj(part), g.reshape(self._spread_shape(part))), mu)
             terms.append(_fit(term, self._input_shape))
-        return _total(terms)
+        return total(terms)
 
     def times(self, part: Tensor, dq: Tensor) -> Tensor:
+        """One term of the differential, in the value's shape."""
         return _fit(mul(part, dq), self._spread_shape(part)).reshape(self._shape)
 
     def _spread_shape(self, part: Tensor) -> tuple[int, ...]:
@@ -88,5 +89,5 @@ def _fit(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     return tensor.expand(torch.broadcast_shapes(tensor.shape, shape)).sum_to_size(*shape)
 
 
-def _total(terms: Sequence[Tensor]) -> Tensor:
+def total(terms: Sequence[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])

@@ -9,7 +9,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from qtorch._core.checks import check_quaternion
 from qtorch._core.compat import may_be_view, nested_forward_mode
-from qtorch.autograd._derivatives import interpret
+from qtorch.autograd._derivatives import interpret, total
 
 
 class GHRFunction(torch.autograd.Function):
@@ -61,8 +61,9 @@ class GHRFunction(torch.autograd.Function):
             for index, q in enumerate(qs):
                 check_quaternion(f"input {index}", q)
             value = cls.value(*qs)
-            # Autograd would demand that the tangent of a view be the same view. And torch 2.11
-            # compiles a zero gradient if the value's last op, such as `to`, returned its operand.
+            # Return a copy for two reasons. Forward mode demands that a view's tangent be the same
+            # view. And torch 2.11 compiles a zero gradient if the value's last op, such as `to`,
+            # returned its operand.
             shared = may_be_view(value) or any(value is q for q in qs)
             return value.clone() if shared or torch.compiler.is_compiling() else value
 
@@ -75,7 +76,7 @@ class GHRFunction(torch.autograd.Function):
                 qs = [unpack_dual(q).primal for q in ctx.saved_tensors]
                 derivatives = interpret(cls.derivatives(*qs), qs, ctx.shape)
                 changes = [d.differential(dq) for d, dq in zip(derivatives, dqs, strict=True)]
-                return sum(changes[1:], changes[0])
+                return total(changes)
 
         def save_for_both_modes(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
             cls.setup_context(ctx, inputs, output)

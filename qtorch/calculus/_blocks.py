@@ -31,9 +31,9 @@ def augmented_of(real: Tensor) -> Tensor:
 
 
 def oriented(v: Tensor, block: str) -> Tensor:
-    """Into, or back from, the variable that a Hermitian block multiplies from the left.
+    """Conjugate ``v`` if the block is H_q*q, so that either block can multiply it from the left.
 
-    H_q*q is the H_qq* of the function q ↦ f(q*).
+    H_q*q is the H_qq* of the function q ↦ f(q*). A second call undoes the first.
     """
     return conj(v) if block == "q*q" else v
 

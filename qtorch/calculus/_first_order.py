@@ -1,4 +1,4 @@
-"""GHR gradients and Jacobians."""
+"""Gradients and Jacobians in the generalized Hamilton-real (GHR) calculus."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,16 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_option, check_quaternion, check_real, leading_dim
+from qtorch._core.checks import check_option, check_real
 from qtorch._core.constant import BASIS
-from qtorch._core.dispatch import is_traced
-from qtorch._core.table import UNITS
 from qtorch.algebra._basic import involution
 from qtorch.algebra._product import conj, mul
+from qtorch.calculus._calls import (
+    ArgNums,
+    Function,
+    as_tuple,
+    check_mu,
+    check_scalar,
+    checked,
+    outside_inference_mode,
+    select_variables,
+)
 from qtorch.linalg._forms import from_real_entries
-
-Function = Callable[..., Tensor]
-ArgNums = int | tuple[int, ...]
 
 
 def jacobian(
@@ -118,6 +123,7 @@ def _derivative(
     side: str,
     real_output: bool | None,
 ) -> Callable[..., Any]:
+    """With ``real_output=None``, ``f`` counts as real if its value has no dimensions."""
     check_mu("mu", mu)
     check_option("side", side, ("left", "right"))
 
@@ -128,24 +134,12 @@ def _derivative(
 
     @outside_inference_mode
     def derivative(*args: Any, **kwargs: Any) -> Any:
-        variables = select(args, argnums)
+        variables = select_variables(args, argnums)
         partials = torch.func.jacrev(lambda *args: f(*args, **kwargs), as_tuple(argnums))(*args)
         results = tuple(from_partials(p, q) for p, q in zip(partials, variables, strict=True))
         return results[0] if isinstance(argnums, int) else results
 
     return derivative
-
-
-def outside_inference_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """In inference mode, torch 2.11's ``torch.func`` takes every derivative to be zero."""
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
-            return function(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad():
-            return function(*args, **kwargs)
-
-    return call
 
 
 def units(mu: str | Tensor, conjugate: bool, like: Tensor) -> Tensor:
@@ -157,53 +151,6 @@ def units(mu: str | Tensor, conjugate: bool, like: Tensor) -> Tensor:
 def ghr_sum(partials: Tensor, weights: Tensor, side: str) -> Tensor:
     """A GHR derivative from quaternion partials ``(..., 4, 4)``, one for each component of q."""
     return (mul(partials, weights) if side == "left" else mul(weights, partials)).sum(-2) / 4
-
-
-def as_tuple(argnums: ArgNums) -> tuple[int, ...]:
-    return (argnums,) if isinstance(argnums, int) else tuple(argnums)
-
-
-def select(args: tuple[Any, ...], argnums: ArgNums) -> list[Tensor]:
-    """The arguments to differentiate by, checked."""
-    variables = [args[leading_dim("argnums", index, len(args))] for index in as_tuple(argnums)]
-    for q in variables:
-        check_quaternion("q", q)
-    return variables
-
-
-def checked(f: Function, check: Callable[[str, Tensor], None]) -> Function:
-    def call(*args: Any, **kwargs: Any) -> Tensor:
-        value = f(*args, **kwargs)
-        check("the value of f", value)
-        return value
-
-    return call
-
-
-def check_mu(name: str, mu: str | Tensor) -> None:
-    if not isinstance(mu, Tensor):
-        check_option(name, mu, UNITS)
-        return
-    check_quaternion(name, mu)
-    if mu.ndim != 1:
-        raise ValueError(f"{name} must be one quaternion (4,), got shape {tuple(mu.shape)}")
-    if not is_traced() and mu.is_cpu and not mu.any():  # elsewhere, reading it would sync
-        raise ValueError(f"{name} must be a non-zero quaternion, got 0")
-
-
-def check_scalar(name: str, value: Tensor) -> None:
-    check_real(name, value)
-    if value.shape not in ((), (4,)):
-        raise ValueError(
-            f"{name} must be a real () or a quaternion (4,), got shape {tuple(value.shape)}; "
-            "jacobian takes other shapes"
-        )
-
-
-def check_real_scalar(name: str, value: Tensor) -> None:
-    check_real(name, value)
-    if value.ndim:
-        raise ValueError(f"{name} must be a real scalar (), got shape {tuple(value.shape)}")
 
 
 def _check_quaternion_output(name: str, value: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Newton steps as the paper writes them, and the error of the approximate one."""
+"""Newton steps as Xu and Mandic (2014) write them, and the error of the approximate one."""
 
 import torch
 from torch import Tensor
@@ -9,15 +9,10 @@ from qtorch._core.dispatch import full_precision
 from qtorch._core.tf32 import beyond_tf32
 from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
-from qtorch.calculus._first_order import (
-    Function,
-    check_real_scalar,
-    checked,
-    outside_inference_mode,
-)
+from qtorch.calculus._calls import Function, check_real_scalar, checked, outside_inference_mode
 from qtorch.calculus._second_order import rows_at_once
 from qtorch.linalg import adjoint, matmul, solve, to_real
-from qtorch.linalg._solve import solve_plainly
+from qtorch.linalg._solve import solve_differentiably
 
 
 def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "qq*") -> Tensor:
@@ -64,7 +59,7 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
     n = g.shape[0]
     with full_precision(q.device):
         if method == "exact":
-            step = solve_plainly(real.reshape(4 * n, 4 * n), 4 * g.reshape(4 * n, 1))
+            step = solve_differentiably(real.reshape(4 * n, 4 * n), 4 * g.reshape(4 * n, 1))
         elif method == "augmented":
             step = solve(augmented_of(real), augment(g).unsqueeze(1))[:n]
         elif method == "schur":

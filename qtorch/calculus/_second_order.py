@@ -10,7 +10,7 @@ from torch import Tensor
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
 from qtorch.algebra._product import mul
 from qtorch.calculus._blocks import BLOCKS, augmented_of, block_of, from_components
-from qtorch.calculus._first_order import (
+from qtorch.calculus._calls import (
     ArgNums,
     Function,
     as_tuple,
@@ -18,13 +18,12 @@ from qtorch.calculus._first_order import (
     check_real_scalar,
     check_scalar,
     checked,
-    ghr_sum,
     outside_inference_mode,
-    select,
-    units,
+    select_variables,
 )
+from qtorch.calculus._first_order import ghr_sum, units
 
-_CHUNK = 64
+_ROWS_PER_CHUNK = 64
 
 
 def hessian(
@@ -203,9 +202,9 @@ def taylor(f: Function, q: Tensor, order: int = 2) -> Callable[[Tensor], Tensor]
 
 def rows_at_once(*variables: Tensor) -> int | None:
     """How many rows of a real Hessian to take together. All at once would overflow the cache."""
-    if torch.compiler.is_compiling() or sum(q.numel() for q in variables) <= 2 * _CHUNK:
+    if torch.compiler.is_compiling() or sum(q.numel() for q in variables) <= 2 * _ROWS_PER_CHUNK:
         return None
-    return _CHUNK
+    return _ROWS_PER_CHUNK
 
 
 def _second_derivative(
@@ -220,7 +219,7 @@ def _second_derivative(
 
     @outside_inference_mode
     def derivative(*args: Any, **kwargs: Any) -> Any:
-        variables = select(args, argnums)
+        variables = select_variables(args, argnums)
         first = torch.func.jacrev(lambda *args: f(*args, **kwargs), indices)
         second = torch.func.jacrev(first, indices, chunk_size=rows_at_once(*variables))
         rows = tuple(

@@ -12,7 +12,7 @@ _BATCHED_JACOBI_SIDE = 32
 def svd(matrix: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
     if not matrix.is_cuda:
         return torch.linalg.svd(matrix, full)
-    # Jacobi's method, the default, leaves 60 times the error of QR iteration on a side of 200.
+    # Jacobi's method, the default, has 60 times the error of QR iteration (gesvd) at 200×200.
     small_batch = matrix.ndim > 2 and max(matrix.shape[-2:]) <= _BATCHED_JACOBI_SIDE
     scale = _scale_of(matrix)
     u, values, vh = torch.linalg.svd(matrix / scale, full, driver=None if small_batch else "gesvd")
@@ -39,7 +39,7 @@ def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def _scale_of(matrix: Tensor) -> Tensor:
     """A power of two ``(..., 1, 1)`` near the largest entry.
 
-    LAPACK divides by one itself. CUDA's libraries do not, and are wrong where squares underflow.
+    LAPACK rescales a matrix itself. CUDA's libraries do not, and are wrong where squares underflow.
     """
     sizes = torch.nn.functional.pad(matrix.detach().abs().flatten(-2), (0, 1))
     return rescale(sizes)[1].unsqueeze(-1)

@@ -1,8 +1,8 @@
-"""What QR, the SVD and the eigendecomposition share: their place in autograd, and its algebra.
+"""Registers QR, the SVD and the eigendecomposition as operators with derivatives of their own.
 
-They check and repair LAPACK's factors, which branches on data, so each is one opaque operator to
-compilers and to vmap. torch's own derivatives would divide by the zero gap between the complex
-form's twin values, so each brings its own.
+Each checks and repairs LAPACK's factors of the complex form. That branches on data, so compilers
+and vmap must see it as one opaque operator. torch's derivatives cannot be reused: every value of
+the complex form appears twice, and they would divide by the zero gap between the two.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,13 +12,8 @@ import torch
 from torch import Tensor
 
 from qtorch._core.compat import nested_forward_mode, with_lazy_conjugation
-from qtorch._core.dispatch import (
-    full_precision,
-    is_traced,
-    tracks_derivatives,
-)
+from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
 from qtorch._core.tf32 import beyond_tf32
-from qtorch.linalg._matmul import adjoint, matmul
 
 Factors = Sequence[Tensor]
 #: The factors' gradients, with None for a factor that was not used.
@@ -38,8 +33,8 @@ def decomposition(
         name: the operator's name.
         compute: the factors, for any leading dimensions.
         shapes: the factors' shapes for one m×n matrix.
-        differential: the factors' changes, from the factors and the matrix's change.
-        gradient: its transpose: the matrix's gradient, from the factors and theirs.
+        differential: forward mode. The factors' changes, from the factors and the matrix's change.
+        gradient: reverse mode. The matrix's gradient, from the factors and their gradients.
     """
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
@@ -103,43 +98,6 @@ def decomposition(
     return apply
 
 
-def hermitian_part(a: Tensor) -> Tensor:
-    return (a + adjoint(a)) / 2
-
-
-def real_diagonal(a: Tensor) -> Tensor:
-    return a[..., 0].diagonal(dim1=-2, dim2=-1)
-
-
-def skew_part(a: Tensor) -> Tensor:
-    return (a - adjoint(a)) / 2
-
-
 def with_zeros(grads: Grads, factors: Factors) -> list[Tensor]:
+    """The gradients, with zeros for the factors that were not used."""
     return [torch.zeros_like(f) if g is None else g for g, f in zip(grads, factors, strict=True)]
-
-
-def outside(basis: Tensor, vectors: Tensor) -> Tensor:
-    """The part of ``vectors`` that is orthogonal to the columns of ``basis``."""
-    return vectors - matmul(basis, matmul(adjoint(basis), vectors))
-
-
-def first_columns(a: Tensor, count: int) -> Tensor:
-    return a.narrow(-2, 0, count)
-
-
-def extend_differential(basis: Tensor, change: Tensor) -> Tensor:
-    """From the change of a basis's first columns, that of all: the rest just stay orthogonal."""
-    k = change.shape[-2]
-    if k == basis.shape[-2]:
-        return change
-    rest = -matmul(first_columns(basis, k), matmul(adjoint(change), basis[..., k:, :]))
-    return torch.cat([change, rest], -2)
-
-
-def fold_gradient(basis: Tensor, grad: Tensor, k: int) -> Tensor:
-    """The transpose of :func:`extend_differential`."""
-    if k == basis.shape[-2]:
-        return grad
-    overlap = matmul(adjoint(grad[..., k:, :]), first_columns(basis, k))
-    return first_columns(grad, k) - matmul(basis[..., k:, :], overlap)

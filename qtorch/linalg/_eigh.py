@@ -8,14 +8,7 @@ from torch import Tensor
 from qtorch._core.checks import check_option
 from qtorch._core.devices import factorizing
 from qtorch.linalg import _complex_factors as complex_factors
-from qtorch.linalg._decomposition import (
-    Factors,
-    Grads,
-    decomposition,
-    hermitian_part,
-    real_diagonal,
-    with_zeros,
-)
+from qtorch.linalg._decomposition import Factors, Grads, decomposition, with_zeros
 from qtorch.linalg._forms import (
     check_factorizable,
     from_real_entries,
@@ -25,6 +18,7 @@ from qtorch.linalg._forms import (
 from qtorch.linalg._gaps import DIFFERENCES, divide_change, divide_gradients
 from qtorch.linalg._matmul import adjoint, matmul
 from qtorch.linalg._pairing import mix_ties, pair_up
+from qtorch.linalg._parts import hermitian_part, real_diagonal
 
 
 class EighResult(NamedTuple):

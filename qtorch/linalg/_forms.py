@@ -9,7 +9,7 @@ from qtorch._core.dispatch import is_plain, tracks_derivatives
 from qtorch._core.table import TABLE
 from qtorch._ops.hamilton import as_complex_pairs
 
-# Entry [c, b] of the real block of q is ±q[b ^ c].
+# Entry [c, b] of the real block of q is q[b XOR c], times this sign.
 _BLOCK_SIGNS = Constant(TABLE.sum(0).T)
 
 
@@ -205,7 +205,7 @@ def check_factorizable(name: str, value: Tensor, *, square: bool = False) -> Non
 
 
 def _may_fill_in_place(source: Tensor) -> bool:
-    """Temporaries would add a third to the time of a Cholesky factorisation."""
+    """Whether ``out=`` is safe. Temporaries would make a Cholesky factorisation a third slower."""
     return source.is_cpu and is_plain(source) and not tracks_derivatives(source)
 
 

@@ -1,7 +1,8 @@
 """Division by the gaps between eigenvalues or singular values, in their vectors' derivatives.
 
-For a smooth function of the matrix, the numerator vanishes with the gap, and the limit depends on
-the caller's function, which we cannot see. Where that limit cannot be told, the quotient is NaN.
+When two values tie, a loss that is smooth in the matrix gives 0/0. The limit depends on the loss,
+of which a backward pass sees only the incoming gradients. They determine the limit for some common
+kinds of loss. For any other, the quotient is NaN rather than wrong.
 """
 
 import math
@@ -13,12 +14,13 @@ from torch import Tensor
 
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import nan_beyond
-from qtorch.linalg._decomposition import hermitian_part, real_diagonal, skew_part
 from qtorch.linalg._pairing import mixed_pairs
+from qtorch.linalg._parts import hermitian_part, real_diagonal, skew_part
 
 # A difference within this many roundings of its terms counts as zero.
 _ROUNDINGS = 16
-# Diagonals must agree this much better than the tolerated error, as ties are only slightly mixed.
+# A limit's diagonal must match this many times better than the tolerated error. mix_ties turns
+# vectors only slightly, so just a small part of an off-diagonal error shows on the diagonal.
 _DIAGONAL_MARGIN = 32
 
 
@@ -56,7 +58,7 @@ class _Term(NamedTuple):
 
 def _term(numerator: Tensor, gaps: Gaps, values: Tensor) -> _Term:
     divisor, largest = gaps.of(values), largest_of(values.detach()).unsqueeze(-1)
-    if gaps == DIFFERENCES:  # the diagonal would only turn each vector's phase
+    if gaps == DIFFERENCES:  # the diagonal only changes each vector's arbitrary unit factor
         diagonal = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
         numerator = torch.where(diagonal.unsqueeze(-1), 0, numerator)
         divisor = torch.where(diagonal, largest, divisor)
@@ -79,7 +81,7 @@ def divide_gradients(
 ) -> list[Tensor]:
     """Reverse mode's quotients: the skew part of ``turn`` over the differences, then the others.
 
-    Each is a division where that is accurate, else its limit where that can be told, else NaN.
+    Each is a division where that is accurate, else its limit where that is known, else NaN.
 
     Args:
         turn: Vᴴ times V's gradient, summed over the bases.
@@ -90,14 +92,14 @@ def divide_gradients(
     """
     terms = [_term(*pair, values) for pair in [(skew_part(turn), DIFFERENCES), *others]]
     with torch.no_grad():
-        sizes = _measure(terms, values, grad_values, grad_vectors)
+        sizes = _measure_sizes(terms, values, grad_values, grad_vectors)
     quotients = []
     for term in terms:
         with torch.no_grad():
             tied = _is_tied(term, sizes, values)
-            # A CPU can ask for free whether any limit is needed.
+            # Skip the limits if nothing is tied. Only on a CPU, since asking would stall a GPU.
             skip = tied.is_cpu and is_plain(tied) and not tied.any()
-            limit = None if skip else _limit(term, turn, tied, sizes)
+            limit = None if skip else _limit_at_ties(term, turn, tied, sizes)
         quotient = term.numerator / torch.where(tied, 1, term.divisor).unsqueeze(-1)
         if limit is not None:
             quotient = torch.where(tied.unsqueeze(-1), limit, quotient)
@@ -116,7 +118,7 @@ class _Sizes(NamedTuple):
     slopes: Tensor
     #: The length of each column of the vectors' gradients.
     columns: Tensor
-    #: The norm of both.
+    #: The norm of the slopes and the columns together.
     incoming: Tensor
     #: The error that a quotient may have: a fraction of the matrix's whole gradient.
     allowed: Tensor
@@ -125,11 +127,12 @@ class _Sizes(NamedTuple):
         """The numerator's rounding error, from the columns that met in each entry."""
         return torch.finfo(self.unit.dtype).eps * Gaps(abs(term.gaps.sign)).of(self.columns)
 
-    def of(self, term: _Term) -> Tensor:
-        return _moduli(term.numerator) / self.unit[..., 0]
+    def numerator(self, term: _Term) -> Tensor:
+        """The size of each entry of the numerator."""
+        return _rough_moduli(term.numerator) / self.unit[..., 0]
 
 
-def _measure(
+def _measure_sizes(
     terms: Sequence[_Term], values: Tensor, grad_values: Tensor, grad_vectors: Sequence[Tensor]
 ) -> _Sizes:
     tolerance, largest = tolerated_error(values.dtype), largest_of(values)
@@ -140,7 +143,7 @@ def _measure(
     total = (slopes.square() + squares).sum(-1)[..., None, None]
     sizes = _Sizes(unit, largest[..., None, None], slopes, squares.sqrt(), total.sqrt(), total)
     for term in terms:
-        size = sizes.of(term)
+        size = sizes.numerator(term)
         accurate = (tolerance * size > sizes.noise(term)) & (term.gap > 0)
         total = total + torch.where(accurate, size / term.gap, 0).square().sum((-2, -1), True)
     return sizes._replace(allowed=tolerance * total.sqrt())
@@ -152,17 +155,20 @@ def _is_tied(term: _Term, sizes: _Sizes, values: Tensor) -> Tensor:
     within_rounding = term.gap <= _ROUNDINGS * torch.finfo(dtype).eps
     if term.gaps == DIFFERENCES:  # mixed vectors no longer tell their values apart
         within_rounding = within_rounding | mixed_pairs(values)
-    jumps = within_rounding & (sizes.of(term) > tolerated_error(dtype) * sizes.incoming)
+    jumps = within_rounding & (sizes.numerator(term) > tolerated_error(dtype) * sizes.incoming)
     return (term.gap == 0) | (sizes.noise(term) > sizes.allowed * term.gap) | jumps
 
 
-def _limit(term: _Term, turn: Tensor, tied: Tensor, sizes: _Sizes) -> Tensor:
-    """The block of the matrix's gradient between tied values, or NaN if it cannot be told.
+def _limit_at_ties(term: _Term, turn: Tensor, tied: Tensor, sizes: _Sizes) -> Tensor:
+    """The block of the matrix's gradient between tied values, or NaN if it is not determined.
 
-    Only its diagonal is known, from the values' gradient. But tied vectors are generic (see
-    :func:`mix_ties`), so a candidate with the right diagonal is the block. One is a multiple of the
-    identity, as for a projector or the polar factor. The other is a multiple of the turn's
-    Hermitian part, as for any function of V f(Λ) Vᴴ or U f(Σ) Vᴴ, where the factor is f′/f.
+    Only the block's diagonal is known, from the values' gradient. But tied vectors are in a generic
+    basis (see :func:`mix_ties`), where a wrong candidate would not have the right diagonal by
+    chance. Two candidates are tried:
+
+    - a multiple of the identity, as for a projector or the polar factor;
+    - a multiple of the Hermitian part of ``turn``, as for any function of V f(Λ) Vᴴ or U f(Σ) Vᴴ,
+      where the factor is f′/f.
     """
     level = term.gaps.of(sizes.slopes).abs() <= sizes.allowed / _DIAGONAL_MARGIN
     flat = (level | ~tied).all(-1)[..., None, None]
@@ -171,13 +177,16 @@ def _limit(term: _Term, turn: Tensor, tied: Tensor, sizes: _Sizes) -> Tensor:
     else:
         limit = torch.where(flat, 0, torch.full_like(term.numerator, math.nan))
     limit = limit / sizes.largest_value
-    residual = _moduli(term.numerator / sizes.unit - limit * term.divisor.unsqueeze(-1))
+    residual = _rough_moduli(term.numerator / sizes.unit - limit * term.divisor.unsqueeze(-1))
     fits = residual <= _ROUNDINGS * sizes.noise(term)
     return torch.where(fits.unsqueeze(-1), limit * sizes.unit, math.nan)
 
 
 def _multiple_of(block: Tensor, term: _Term, tied: Tensor, sizes: _Sizes) -> Tensor:
-    """``block``, with each entry scaled as it takes to turn its two diagonal ones into slopes."""
+    """``block``, with [i, j] scaled by the factor that maps [i, i] and [j, j] to their slopes.
+
+    An entry is NaN if no single factor does, or if rounding hides the factor.
+    """
     block, slopes, noise = block / sizes.unit, sizes.slopes, sizes.noise(term)
     diagonal = real_diagonal(block)
     h, h_other = diagonal.unsqueeze(-1), diagonal.unsqueeze(-2)
@@ -195,15 +204,18 @@ def _multiple_of(block: Tensor, term: _Term, tied: Tensor, sizes: _Sizes) -> Ten
 
 
 def _guard_derivatives(quotient: Tensor, numerator: Tensor, lost: Iterable[Tensor]) -> Tensor:
-    """Each further derivative divides by the gap again. Make it NaN where its mask says so."""
+    """Make the quotient's own derivatives NaN where dividing by the gap again would spoil them.
+
+    ``lost`` holds a mask for its first derivative, then one for its second.
+    """
     if is_traced() or tracks_derivatives(numerator):
         for order, where in enumerate(lost):
             quotient = quotient + nan_beyond(order, numerator.sum(-1), where).unsqueeze(-1)
     return quotient
 
 
-def _moduli(q: Tensor) -> Tensor:
-    """Within a factor of 2, and with no square to overflow."""
+def _rough_moduli(q: Tensor) -> Tensor:
+    """The moduli to within a factor of 2, with no square that could overflow."""
     return q.abs().amax(-1)
 
 

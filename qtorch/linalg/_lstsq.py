@@ -126,7 +126,7 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
 
 
 class _TruncatedSVD(NamedTuple):
-    """Constant factors of a complex form, and which of its values count."""
+    """The detached SVD of a complex form, and a mask of the values above the cut-off."""
 
     u: Tensor
     values: Tensor
@@ -139,7 +139,7 @@ class _TruncatedSVD(NamedTuple):
 
 def _truncated_svd(matrix: Tensor, atol: float, rtol: float) -> _TruncatedSVD:
     u, doubled, vh = complex_factors.svd(matrix.detach(), full=False)
-    values = doubled[..., ::2].repeat_interleave(2, -1)  # so that no cut-off parts two twins
+    values = doubled[..., ::2].repeat_interleave(2, -1)  # keep or drop both copies of a value
     return _TruncatedSVD(u, values, vh, values > (rtol * values[..., :1]).clamp(min=atol))
 
 

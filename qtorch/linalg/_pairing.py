@@ -14,12 +14,13 @@ from torch import Tensor
 
 from qtorch.linalg._forms import from_columns, to_columns, to_complex
 
+# The most combinations to try, in search of one with a good pivot.
 _ATTEMPTS = 8
-# The errors of LAPACK's vectors grow by about the reciprocal of the least Cholesky pivot.
+# Orthonormalising magnifies the errors of LAPACK's vectors by about 1 / the least Cholesky pivot.
 _GOOD_PIVOT = 0.5
 _NEARLY_ORTHONORMAL = 0.99
 # Values within this many roundings of each other are tied.
-_TIE = 64
+_TIE_ROUNDINGS = 64
 
 
 def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
@@ -27,15 +28,15 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
 
     Pair j is combined alike in all of them, so left and right singular vectors stay matched.
     """
-    separated = [vectors for basis in bases if (vectors := _if_separated(basis)) is not None]
+    separated = [vectors for basis in bases if (vectors := _pair_up_separated(basis)) is not None]
     if len(separated) == len(bases):
         return separated
     width = max(basis.shape[-1] for basis in bases) // 2
-    best, best_pivot = _attempt(bases, _combinations(width, 0, bases[0]))
+    best, best_pivot = _combine_pairs(bases, _combinations(width, 0, bases[0]))
     for attempt in range(1, _ATTEMPTS):
         if (best_pivot >= _GOOD_PIVOT / math.sqrt(max(width / 2, 1))).all():
             break
-        candidates, pivot = _attempt(bases, _combinations(width, attempt, bases[0]))
+        candidates, pivot = _combine_pairs(bases, _combinations(width, attempt, bases[0]))
         better = (pivot > best_pivot)[..., None, None, None]
         best = [torch.where(better, new, old) for new, old in zip(candidates, best, strict=True)]
         best_pivot = torch.maximum(pivot, best_pivot)
@@ -47,12 +48,14 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
 def mix_ties(bases: Sequence[Tensor], values: Tensor) -> Sequence[Tensor]:
     """Turn the vectors of tied values a little, in a fixed generic direction.
 
-    Any basis is as right as another there. But LAPACK's often lies along the axes, where a
-    gradient that it cannot represent would look like zero: see ``_gaps.py``.
-    With two bases the values are singular ones, and each side's null vectors turn on their own.
+    Any basis of their space is equally valid. But the backward pass sees only the diagonal of the
+    gradient in that basis (see ``_gaps._limit_at_ties``). LAPACK's basis often lies along the axes,
+    where a non-zero gradient can have a zero diagonal, and would be mistaken for zero.
+
+    Two bases are the U and V of an SVD. Their vectors for zero values are turned independently.
     """
     k, eps = values.shape[-1], torch.finfo(values.dtype).eps
-    close = values.diff().abs() <= _TIE * eps * values[..., 1:].abs()
+    close = values.diff().abs() <= _TIE_ROUNDINGS * eps * values[..., 1:].abs()
     null = (values == 0) & (len(bases) == 2)
     affected = close.any(-1) | null.any(-1)
     if not affected.any():
@@ -74,7 +77,7 @@ def mixed_pairs(values: Tensor) -> Tensor:
     """The pairs ``(..., k, k)`` of values whose vectors :func:`mix_ties` turns into each other."""
     column, eps = values.unsqueeze(-1), torch.finfo(values.dtype).eps
     itself = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
-    return ((column - values.unsqueeze(-2)).abs() <= _TIE * eps * column.abs()) & ~itself
+    return ((column - values.unsqueeze(-2)).abs() <= _TIE_ROUNDINGS * eps * column.abs()) & ~itself
 
 
 def _small_generic(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:
@@ -84,9 +87,10 @@ def _small_generic(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:
     return ((draws - 0.5) / (3 * math.sqrt(rows))).to(like)
 
 
-def _if_separated(basis: Tensor) -> Tensor | None:
-    """The usual case, where each pair's first column overlaps the others' twins only slightly.
+def _pair_up_separated(basis: Tensor) -> Tensor | None:
+    """Quaternion vectors from each pair's first column, or None if they are far from orthogonal.
 
+    Well separated values, the usual case, give vectors that overlap only slightly as quaternions.
     One first-order correction then leaves an error of the overlap squared.
     """
     first, second = basis[..., 0::2, 0::2].contiguous(), basis[..., 1::2, 0::2].contiguous()
@@ -106,7 +110,8 @@ def _combinations(count: int, seed: int, like: Tensor) -> Tensor:
     return (draws / torch.linalg.vector_norm(draws, dim=-1, keepdim=True)).to(like.device)
 
 
-def _attempt(bases: Sequence[Tensor], combinations: Tensor) -> tuple[list[Tensor], Tensor]:
+def _combine_pairs(bases: Sequence[Tensor], combinations: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Orthonormal bases from one combination of each pair of columns, and their least pivot."""
     results = []
     for basis in bases:
         first, second = combinations[: basis.shape[-1] // 2].unbind(-1)

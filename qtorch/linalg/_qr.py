@@ -7,21 +7,10 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
-from qtorch._core.constant import ONE
 from qtorch._core.devices import factorizing
 from qtorch._core.numerics import nan_beyond
 from qtorch.linalg import _complex_factors as complex_factors
-from qtorch.linalg._decomposition import (
-    Factors,
-    Grads,
-    decomposition,
-    extend_differential,
-    first_columns,
-    fold_gradient,
-    outside,
-    real_diagonal,
-    with_zeros,
-)
+from qtorch.linalg._decomposition import Factors, Grads, decomposition, with_zeros
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
@@ -33,6 +22,13 @@ from qtorch.linalg._forms import (
 from qtorch.linalg._gaps import least_gap
 from qtorch.linalg._householder import householder_q
 from qtorch.linalg._matmul import adjoint, matmul
+from qtorch.linalg._parts import (
+    extend_differential,
+    first_columns,
+    fold_gradient,
+    orthogonal_part,
+    real_diagonal,
+)
 from qtorch.linalg._solve import solve_triangular
 
 
@@ -86,18 +82,18 @@ def _compute(a: Tensor, complete: bool) -> Factors:
     k = min(m, n)
     width = m if complete else k
     if k == 0:
-        q = torch.eye(m, width, dtype=a.dtype, device=a.device).unsqueeze(-1) * ONE.like(a)
+        q = from_real_entries(torch.eye(m, width, dtype=a.dtype, device=a.device))
         return q.expand(*batch, m, width, 4), a.new_empty(*batch, 0, n, 4)
     fast = _lapack_q(a) if width == k else None
     q = householder_q(a, width) if fast is None else fast
     r = from_columns(to_complex(first_columns(q, k)).mH @ to_columns(a))
-    r = torch.where(_turning_part(k, n, a), 0, r)
+    r = torch.where(_structural_zeros(k, n, a), 0, r)
     r[..., 0].diagonal(dim1=-2, dim2=-1).clamp_(min=0)
     return q, r
 
 
 def _lapack_q(a: Tensor) -> Tensor | None:
-    """Q from the complex form, or None where near-dependent columns cost it its structure."""
+    """Q from LAPACK, or None if it is not a complex form, as with nearly dependent columns."""
     complex_q, complex_r = complex_factors.qr(to_complex(a))
     negative = complex_r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0
     complex_q = torch.where(negative, -complex_q, complex_q)
@@ -112,8 +108,8 @@ def _shapes(m: int, n: int, complete: bool) -> list[tuple[int, ...]]:
     return [(m, m if complete else k, 4), (k, n, 4)]
 
 
-def _turning_part(rows: int, columns: int, like: Tensor) -> Tensor:
-    """A mask of what R lacks: the entries below the diagonal, and the diagonal's imaginary part."""
+def _structural_zeros(rows: int, columns: int, like: Tensor) -> Tensor:
+    """A mask of the entries below R's diagonal, and of the diagonal's imaginary part."""
     row, column, component = (torch.arange(n, device=like.device) for n in (rows, columns, 4))
     below = (row[:, None] - column).unsqueeze(-1)
     return (below > 0) | ((below == 0) & (component > 0))
@@ -131,35 +127,41 @@ def _completion_weights(c: Tensor) -> Tensor:
 
 
 def _invertible_part(r: Tensor) -> tuple[Tensor, Tensor]:
-    """R's leading square with a harmless diagonal from the first dependent column on, and where."""
+    """R's leading square, made invertible, and a mask of the columns that have no derivative.
+
+    Those are the columns from the first dependent one on. Their diagonal gets a harmless filler.
+    """
     square = first_columns(r, r.shape[-3])
     sizes = torch.nn.functional.pad(square.detach().abs().sum(-1), (0, 0, 0, 1)).amax(-2)
-    lost = (real_diagonal(square) <= least_gap(r.dtype) * sizes).cumsum(-1) > 0
-    filler = torch.where(lost, torch.where(sizes == 0, 1, sizes), 0)
-    return square + from_real_entries(torch.diag_embed(filler)), lost
+    undefined = (real_diagonal(square) <= least_gap(r.dtype) * sizes).cumsum(-1) > 0
+    filler = torch.where(undefined, torch.where(sizes == 0, 1, sizes), 0)
+    return square + from_real_entries(torch.diag_embed(filler)), undefined
 
 
 def _differential(factors: Factors, da: Tensor) -> Factors:
     full_q, r = factors
     k = r.shape[-3]
-    q, (square, lost) = first_columns(full_q, k), _invertible_part(r)
+    q, (square, undefined) = first_columns(full_q, k), _invertible_part(r)
     over_r = adjoint(solve_triangular(adjoint(square), adjoint(first_columns(da, k)), upper=False))
     turn = _skew_completion(matmul(adjoint(q), over_r))
-    dq, dr = matmul(q, turn) + outside(q, over_r), matmul(adjoint(q), da) - matmul(turn, r)
-    known = torch.where(lost, math.nan, 1).to(r.dtype)
-    return extend_differential(full_q, dq * known[..., None, :, None]), dr * known[..., None, None]
+    dq, dr = matmul(q, turn) + orthogonal_part(q, over_r), matmul(adjoint(q), da) - matmul(turn, r)
+    one_or_nan = torch.where(undefined, math.nan, 1).to(r.dtype)
+    dq, dr = dq * one_or_nan[..., None, :, None], dr * one_or_nan[..., None, None]
+    return extend_differential(full_q, dq), dr
 
 
 def _gradient(factors: Factors, grads: Grads) -> Tensor:
     (full_q, r), (grad_q, grad_r) = factors, with_zeros(grads, factors)
     k, n = r.shape[-3:-1]
     q, grad_q = first_columns(full_q, k), fold_gradient(full_q, grad_q, k)
-    square, lost = _invertible_part(r)
+    square, undefined = _invertible_part(r)
     turn = matmul(adjoint(q), grad_q) - matmul(grad_r, adjoint(r))
-    over_r = matmul(q, (turn - adjoint(turn)) * _completion_weights(turn)) + outside(q, grad_q)
+    lower = (turn - adjoint(turn)) * _completion_weights(turn)
+    over_r = matmul(q, lower) + orthogonal_part(q, grad_q)
     usage = grad_q.abs().sum((-3, -1)) + grad_r.abs().sum((-2, -1))
-    known = torch.where(lost & (usage != 0), math.nan, 1 + nan_beyond(0, usage, lost))
-    over_r = over_r * known[..., None, :, None]
+    needed = undefined & (usage != 0)
+    one_or_nan = torch.where(needed, math.nan, 1 + nan_beyond(0, usage, undefined))
+    over_r = over_r * one_or_nan[..., None, :, None]
     leading = adjoint(solve_triangular(square, adjoint(over_r), upper=True))
     return matmul(q, grad_r) + torch.nn.functional.pad(leading, (0, 0, 0, n - k))
 

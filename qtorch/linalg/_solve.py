@@ -1,4 +1,7 @@
-"""Square systems and the Cholesky factor. These are unique, so the complex form gives them."""
+"""Square systems, inverses and the Cholesky factor.
+
+Each result is unique, so torch's result for the complex form is the complex form of ours.
+"""
 
 import torch
 from torch import Tensor
@@ -45,11 +48,11 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     check_system(a, b, square=True)
     # With one dimension fewer, torch could take the right-hand side for a batch of vectors.
     a, b = same_rank(a, b)
-    return from_columns(solve_plainly(to_complex(a), to_columns(b)))
+    return from_columns(solve_differentiably(to_complex(a), to_columns(b)))
 
 
 @factorizing
-def solve_plainly(a: Tensor, b: Tensor) -> Tensor:
+def solve_differentiably(a: Tensor, b: Tensor) -> Tensor:
     """Solve a real or complex system, with a forward mode that can be differentiated again.
 
     That of :func:`torch.linalg.solve` cannot, so forward mode takes the two LU steps separately.
@@ -119,7 +122,8 @@ def cholesky(a: Tensor, *, upper: bool = False) -> Tensor:
         True
     """
     check_factorizable("a", a, square=True)
-    if is_plain(a) and not tracks_derivatives(a):  # spare a copy of the matrix
+    if is_plain(a) and not tracks_derivatives(a):
+        # Clear the diagonal's j and k parts in place, to save a copy. LAPACK ignores its i part.
         form = to_complex(a)
         for offset in (-1, 1):
             form.diagonal(offset, -2, -1)[..., ::2] = 0

@@ -7,23 +7,20 @@ from torch import Tensor
 
 from qtorch._core.devices import factorizing
 from qtorch.linalg import _complex_factors as complex_factors
-from qtorch.linalg._decomposition import (
-    Factors,
-    Grads,
-    decomposition,
-    extend_differential,
-    first_columns,
-    fold_gradient,
-    hermitian_part,
-    outside,
-    real_diagonal,
-    skew_part,
-    with_zeros,
-)
+from qtorch.linalg._decomposition import Factors, Grads, decomposition, with_zeros
 from qtorch.linalg._forms import check_factorizable, from_real_entries, to_complex
 from qtorch.linalg._gaps import DIFFERENCES, SUMS, VALUES, divide_change, divide_gradients
 from qtorch.linalg._matmul import adjoint, matmul
 from qtorch.linalg._pairing import mix_ties, pair_up
+from qtorch.linalg._parts import (
+    extend_differential,
+    first_columns,
+    fold_gradient,
+    hermitian_part,
+    orthogonal_part,
+    real_diagonal,
+    skew_part,
+)
 
 
 class SVDResult(NamedTuple):
@@ -116,9 +113,9 @@ def _differential(factors: Factors, da: Tensor) -> Factors:
     apart = divide_change(skew_part(p), SUMS, values)
     du, dv = matmul(u, together + apart), matmul(v, together - apart)
     if u.shape[-3] > k:
-        du = du + divide_change(outside(u, da_v), VALUES, values)
+        du = du + divide_change(orthogonal_part(u, da_v), VALUES, values)
     if v.shape[-3] > k:
-        dv = dv + divide_change(outside(v, matmul(adjoint(da), u)), VALUES, values)
+        dv = dv + divide_change(orthogonal_part(v, matmul(adjoint(da), u)), VALUES, values)
     return extend_differential(full_u, du), real_diagonal(p), extend_differential(full_v, dv)
 
 
@@ -134,7 +131,7 @@ def _gradient(factors: Factors, grads: Grads) -> Tensor:
     terms = [(skew_part(turn_u - turn_v), SUMS)]
     tall, wide = u.shape[-3] > k, v.shape[-3] > k
     if tall or wide:
-        terms.append((outside(u, grad_u) if tall else outside(v, grad_v), VALUES))
+        terms.append((orthogonal_part(u, grad_u) if tall else orthogonal_part(v, grad_v), VALUES))
     together, apart, *beyond = divide_gradients(
         turn_u + turn_v, terms, values, grad_values, [grad_u, grad_v]
     )
