@@ -1,7 +1,8 @@
-"""Layers that turn with their input: f(x^μ) = f(x)^μ, where x^μ = μ x μ⁻¹.
+"""Rotation-equivariant layers: rotating the input rotates the output in the same way.
 
-Turning a sensor by μ leaves each quaternion's real part and rotates its vector part. A network of
-these layers that ends in :class:`Invariants` gives the same answer however the sensor is turned.
+Rotating a sensor by the quaternion μ takes each reading x to x^μ = μ x μ⁻¹, which keeps the real
+part and rotates the vector part. These layers obey f(x^μ) = f(x)^μ for any weights, so a network of
+them that ends in :class:`Invariants` gives the same answer at every orientation of the sensor.
 """
 
 from qtorch.nn.equivariant._conv import Conv1d

@@ -55,7 +55,7 @@ class ChannelLayer(nn.Module):
         check_count("channels", channels, 1)
         if isinstance(dim, bool) or not isinstance(dim, int):
             raise TypeError(f"dim must be an integer, got {dim!r}")
-        nn.Module.__init__(self)  # not torch's batch norm's, whose tensors have other shapes
+        nn.Module.__init__(self)  # for Norm, skip torch's batch norm: its tensors have other shapes
         self.channels, self.dim = channels, dim
 
     def extra_repr(self) -> str:
@@ -74,7 +74,7 @@ class ChannelLayer(nn.Module):
 
 
 def per_channel(name: str, value: Tensor, input: Tensor) -> Tensor:
-    """A parameter or a statistic as ``(channels,)``, in the input's dtype, widened."""
+    """A parameter or a statistic as ``(channels,)``, in the input's dtype or at least float32."""
     dtype = widen_dtype(input.dtype)
     if widen_dtype(value.dtype) != dtype or value.device != input.device:
         check_alike("input", input, name, value)

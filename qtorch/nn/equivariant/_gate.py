@@ -14,25 +14,34 @@ from qtorch.nn.equivariant._base import ChannelLayer, per_channel
 
 
 class Gate(ChannelLayer):
-    """The activation: x = w + v becomes σ(s) (s + v), where s = w + a √(\\|v\\|² + eps) + b.
+    """An activation that commutes with rotations: it scales each vector without turning it.
 
-    The real part is the SiLU of a score that no turn changes, and the same sigmoid σ scales the
-    vector part v. Each channel learns its own a and b. They start at 1 and −1.5, which about
-    centres the score of components of unit variance.
+    A quaternion with real part w and vector part v gets a score s that no rotation changes::
+
+        s = w + a √(|v|² + eps) + b
+        y = σ(s) (s + v)
+
+    Here σ is the sigmoid, so the new real part is the SiLU of the score, and the new vector part is
+    σ(s) v. Each channel learns its own a and b. They start at 1 and −1.5, which gives the score a
+    mean near zero when the components are standard normal.
 
     Args:
         channels: the number of quaternions at each position.
         eps: a positive number, which keeps all derivatives finite at v = 0.
         device: where the parameters live.
         dtype: their dtype.
-        dim: the channels' dimension, not counting the trailing 4.
+        dim: the channels' dimension, not counting the trailing 4. Give -1 if channels come last.
 
     Shape:
         - input and output: ``(batch, channels, *, 4)``
         - ``weight`` a and ``bias`` b: ``(channels, 1)``
 
-    >>> qtorch.nn.equivariant.Gate(6)(torch.randn(3, 6, 50, 4)).shape
-    torch.Size([3, 6, 50, 4])
+    Example:
+        With w = −1.5 and |v| = 3 the score is 0, so the vector is halved:
+
+        >>> y = qtorch.nn.equivariant.Gate(1)(torch.tensor([[[-1.5, 1, 2, 2]]]))
+        >>> y[0, 0, 1:].detach()
+        tensor([0.5000, 1.0000, 1.0000])
     """
 
     def __init__(
@@ -52,6 +61,7 @@ class Gate(ChannelLayer):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        """Set each channel's ``weight`` to 1 and its ``bias`` to −1.5."""
         nn.init.ones_(self.weight)
         nn.init.constant_(self.bias, -1.5)
 

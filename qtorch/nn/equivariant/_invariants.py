@@ -1,4 +1,4 @@
-"""The layer that leaves only what no turn changes."""
+"""The layer that keeps only what no rotation changes."""
 
 import math
 
@@ -12,23 +12,26 @@ from qtorch.nn.equivariant._base import ChannelLayer
 
 
 class Invariants(ChannelLayer):
-    """Real features that no turn changes: every channel's w, and then every √(\\|v\\|² + eps).
+    """Turns quaternions into real features that no rotation changes.
 
-    Here w is a quaternion's real part and v its vector part. Any real layer may follow. It has no
-    parameters, and sees the angles between channels only if a :class:`Product` or a mixing layer
-    comes before it.
+    The output lists every channel's real part w, and then every channel's √(|v|² + eps), the length
+    of its vector part v. Any real layer may follow. It has no parameters. The angles between the
+    channels' vectors affect it only if a :class:`Linear`, :class:`Conv1d` or :class:`Product` has
+    combined the channels first.
 
     Args:
         channels: the number of quaternions at each position.
         eps: a positive number, which keeps all derivatives finite at v = 0.
-        dim: the channels' dimension, not counting the trailing 4.
+        dim: the channels' dimension, not counting the trailing 4. Give -1 if channels come last.
 
     Shape:
         - input: ``(batch, channels, *, 4)``
-        - output: ``(batch, 2 * channels, *)``
+        - output: ``(batch, 2 * channels, *)``, with no trailing 4
 
-    >>> qtorch.nn.equivariant.Invariants(2)(torch.tensor([[[1.0, 0, 3, 4], [-2, 2, 0, 0]]]))
-    tensor([[ 1.0000, -2.0000,  5.0000,  2.0000]])
+    Example:
+        >>> x = torch.tensor([[[1.0, 0, 3, 4], [-2, 2, 0, 0]]])
+        >>> qtorch.nn.equivariant.Invariants(2)(x).round(decimals=3)
+        tensor([[ 1., -2.,  5.,  2.]])
     """
 
     def __init__(self, channels: int, eps: float = 1e-6, *, dim: int = 1) -> None:

@@ -12,15 +12,20 @@ from qtorch.nn.functional._checks import check_shape
 
 
 class Linear(MixingLayer):
-    """Mixes features by real weights: Re y = A Re x + b, and Im y = B Im x.
+    """A dense layer that commutes with rotations: the equivariant form of :class:`torch.nn.Linear`.
 
-    The three components of a vector share B and take no bias, so the output turns with the input.
-    It is stored a component at a time: flatten it with ``reshape``, not ``view``.
+    One real matrix A mixes the real parts, Re x, and another, B, the vector parts, Im x::
+
+        Re y[o] = Σ_i A[o, i] Re x[i] + b[o]
+        Im y[o] = Σ_i B[o, i] Im x[i]
+
+    The three components of a vector share B and take no bias, so the output rotates with the input.
+    The output is stored one component after another: flatten it with ``reshape``, not ``view``.
 
     Args:
         in_features: the number of input quaternions.
         out_features: the number of output quaternions.
-        bias: whether to learn b.
+        bias: whether to learn the real bias b.
         device: where the parameters live.
         dtype: their dtype.
 
@@ -30,8 +35,14 @@ class Linear(MixingLayer):
         - ``real_weight`` A and ``vector_weight`` B: ``(out_features, in_features, 1)``
         - ``bias``: ``(out_features, 1)``
 
-    >>> qtorch.nn.equivariant.Linear(3, 5)(torch.randn(2, 3, 4)).shape
-    torch.Size([2, 5, 4])
+    Example:
+        Rotating before the layer is the same as rotating after it:
+
+        >>> layer = qtorch.nn.equivariant.Linear(3, 5)
+        >>> x, mu = torch.randn(2, 3, 4), qtorch.random_rotation()
+        >>> before, after = layer(qtorch.involution(x, mu)), qtorch.involution(layer(x), mu)
+        >>> torch.allclose(before, after, atol=1e-5)
+        True
     """
 
     def __init__(

@@ -15,21 +15,26 @@ from qtorch._ops.equivariant.parts import as_parts, by_component, on_real_part, 
 from qtorch.nn._base import Device, parameter
 from qtorch.nn.equivariant._base import ChannelLayer, per_channel
 
-#: The names of the parameters and of the statistics, with their first values.
+#: The names of the parameters and of the statistics, with their initial values.
 _AFFINE = {"weight": 1.0, "vector_weight": 1.0, "bias": 0.0}
 _STATISTICS = {"running_mean": 0.0, "running_var": 1.0, "running_power": 1.0}
 
 
 class Norm(ChannelLayer, RecognisedBatchNorm):
-    """Batch norm of the real parts w, while the vector parts v are only rescaled.
+    """A batch norm that commutes with rotations, after :class:`torch.nn.BatchNorm1d`.
 
-    w becomes γ (w − E w) / √(Var w + eps) + β, as in :class:`torch.nn.BatchNorm1d`, and v becomes
-    δ v / √(E\\|v\\|² / 3 + eps). A mean vector would point somewhere, so none is subtracted. No
-    statistic changes under a turn, even if each sample of the batch has its own.
+    Real parts w are normalised as in torch, while vector parts v are only rescaled::
 
-    torch's tools take it for a batch norm. :func:`torch.optim.swa_utils.update_bn` measures its
-    statistics anew, and :meth:`torch.nn.SyncBatchNorm.convert_sync_batchnorm` makes it share them
-    across ranks, and leaves it equivariant.
+        w ← γ (w − E[w]) / √(Var[w] + eps) + β
+        v ← δ v / √(E[|v|²] / 3 + eps)
+
+    E and Var are a channel's mean and variance over samples and positions, and γ, δ and β are
+    learned for each channel. No mean vector is subtracted, since a stored one would not rotate with
+    the input. No statistic changes under rotation, even if each sample is rotated differently.
+
+    torch's tools recognise it as a batch norm. :func:`torch.optim.swa_utils.update_bn` recomputes
+    its statistics, and :meth:`torch.nn.SyncBatchNorm.convert_sync_batchnorm` makes it share them
+    across ranks while it stays equivariant.
 
     Args:
         channels: the number of quaternions at each position.
@@ -39,16 +44,22 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
         track_running_stats: if False, evaluation too uses the batch's statistics.
         device: where the parameters and statistics live.
         dtype: their dtype.
-        bias: whether to learn β.
-        dim: the channels' dimension, not counting the trailing 4.
+        bias: whether to learn β, if ``affine``.
+        dim: the channels' dimension, not counting the trailing 4. Give -1 if channels come last.
 
     Shape:
         - input and output: ``(batch, channels, *, 4)``
         - ``weight`` γ, ``vector_weight`` δ and ``bias`` β: ``(channels, 1)``
-        - ``running_mean``, ``running_var`` and ``running_power`` E\\|v\\|² / 3: ``(channels,)``
+        - ``running_mean``, ``running_var`` and ``running_power``, which tracks E[|v|²] / 3:
+          ``(channels,)``
 
-    >>> qtorch.nn.equivariant.Norm(6)(torch.randn(3, 6, 50, 4)).shape
-    torch.Size([3, 6, 50, 4])
+    Example:
+        The real parts 1 and 3 are centred, but the vector that both samples share is only scaled:
+
+        >>> x = torch.tensor([[[1.0, 2, 2, 2]], [[3, 2, 2, 2]]])
+        >>> qtorch.nn.equivariant.Norm(1)(x).detach().round(decimals=3)
+        tensor([[[-1.,  1.,  1.,  1.]],
+                [[ 1.,  1.,  1.,  1.]]])
     """
 
     num_batches_tracked: Tensor | None
@@ -82,11 +93,12 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
         self.reset_parameters()
 
     def reset_running_stats(self) -> None:
-        """Forget the statistics, unless ``track_running_stats`` is off and they are frozen."""
+        """Reset the running statistics. If ``track_running_stats`` is off, leave them frozen."""
         if self.track_running_stats:
             self._fill(_STATISTICS | {"num_batches_tracked": 0})
 
     def reset_parameters(self) -> None:
+        """Reset the running statistics, and set both gains to 1 and the bias to 0."""
         self.reset_running_stats()
         self._fill(_AFFINE)
 
@@ -126,7 +138,7 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
                 nn.init.constant_(tensor, value)
 
     def _read(self, defaults: dict[str, float], input: Tensor, parts: Tensor) -> list[Tensor]:
-        """The named tensors, checked against the input. A missing one has its first value."""
+        """The named tensors, checked against the input. A missing one has its initial value."""
         return [
             parts.new_full((self.channels,), default)
             if (tensor := getattr(self, name)) is None
@@ -144,7 +156,7 @@ class Norm(ChannelLayer, RecognisedBatchNorm):
         # A tensor, as reading the count would wait for the device.
         momentum: Any = 1 / seen.to(mean.dtype) if self.momentum is None else self.momentum
         if self.synchronize and isinstance(count, Tensor):
-            # Refusing too few values would wait too, so they only go untracked.
+            # Raising on a count below 2 would also wait, so skip the update instead.
             momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
         measured = mean, variance * count / (count - 1), power
         for name, value in zip(_STATISTICS, measured, strict=True):

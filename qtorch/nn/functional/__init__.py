@@ -1,4 +1,9 @@
-"""The layers as functions. Names and arguments follow :mod:`torch.nn.functional`."""
+"""The layers of :mod:`qtorch.nn` as functions, which take their weights as arguments.
+
+Names and arguments follow :mod:`torch.nn.functional`. A tensor of quaternions has one more
+dimension, a trailing 4 ordered w, x, y, z, which sizes and channel counts leave out. Weights
+multiply from the left, and pooling and dropout keep each quaternion whole.
+"""
 
 from qtorch.nn.functional._activation import dropout, dropout1d, dropout2d, dropout3d, mod_relu
 from qtorch.nn.functional._attention import scaled_dot_product_attention

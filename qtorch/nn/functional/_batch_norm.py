@@ -14,7 +14,7 @@ from qtorch._ops.batch_norm import standardize, standardize_by, track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
-from qtorch.nn.functional._normalization import check_affine, check_statistic
+from qtorch.nn.functional._checks import check_per_channel
 
 
 def batch_norm(
@@ -30,23 +30,51 @@ def batch_norm(
     whiten: bool = False,
     process_group: Any = None,
 ) -> Tensor:
-    """Normalise each channel of ``(batch, C, *spatial, 4)``. See :class:`qtorch.nn.QBatchNorm2d`.
+    """Normalise each channel over the batch: the twin of :func:`torch.nn.functional.batch_norm`.
 
-    ``running_mean`` and ``bias`` are ``(C, 4)``. ``running_var`` is ``(C,)`` and ``weight`` is
-    ``(C, 1)``; with ``whiten`` both are ``(C, 4, 4)``. In training, a ``process_group`` such
-    as ``torch.distributed.group.WORLD`` shares the batch's statistics among its ranks.
+    With a channel's quaternion mean m and its one real variance v, over samples and positions::
+
+        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
+
+    The four components share v and the real gain, so x − m keeps its direction. Whitening, after
+    Gaudet and Maida (2018), also decorrelates the components. It replaces the division by the
+    inverse Cholesky factor of their 4×4 covariance, and the gain by a real 4×4 matrix.
+    :class:`qtorch.nn.QBatchNorm2d` says how a singular covariance is handled.
+
+    Args:
+        input: the feature maps x. The batch dimension is required.
+        running_mean, running_var: the stored statistics. Training updates them in place, with the
+            unbiased variance, and evaluation normalises by them. Both may be None in training.
+        weight: a real gain for each channel.
+        bias: a quaternion to add to each channel.
+        training: whether to use the batch's own statistics, which needs more than one value per
+            channel.
+        momentum: the batch's share in the updated running statistics.
+        eps: added to the variance, or to the covariance's diagonal.
+        whiten: whether to normalise by the covariance.
+        process_group: in training, the distributed ranks over which the statistics are taken, such
+            as ``torch.distributed.group.WORLD``. None uses this process's batch alone.
+
+    Shape:
+        - input and output: ``(batch, C, *spatial, 4)``, with any number of spatial dimensions
+        - running_mean and bias: ``(C, 4)``
+        - running_var: ``(C,)``; weight: ``(C, 1)``. With ``whiten``, both are ``(C, 4, 4)``
+
+    Example:
+        These two samples have the mean 5 + 5i + 5j + 5k, and v = 4² / 4:
+
+        >>> x = torch.tensor([[[9.0, 5, 5, 5]], [[1, 5, 5, 5]]])
+        >>> y = qtorch.nn.functional.batch_norm(x, None, None, training=True)
+        >>> y.round().int()
+        tensor([[[ 2,  0,  0,  0]],
+                [[-2,  0,  0,  0]]], dtype=torch.int32)
     """
     check_quaternion("input", input)
     if input.ndim < 3:
         raise ValueError(f"input must have shape (batch, channels, *, 4), got {tuple(input.shape)}")
-    channels = input.shape[1]
-    check_affine(input, None if whiten else weight, bias, channels)
-    if whiten and weight is not None:
-        check_statistic("weight", weight, input, channels, 4, 4)
-    if running_mean is not None and running_var is not None:
-        check_statistic("running_mean", running_mean, input, channels, 4)
-        check_statistic("running_var", running_var, input, channels, *([4, 4] if whiten else []))
-    elif not training:
+    running = None if running_mean is None or running_var is None else (running_mean, running_var)
+    check_per_channel(input, weight, bias, running, whiten)
+    if running is None and not training:
         raise ValueError("running_mean and running_var are needed unless training=True")
 
     shared = training and process_group is not None
@@ -56,27 +84,26 @@ def batch_norm(
             f"training needs more than one value per channel, "
             f"got input of shape {tuple(input.shape)}"
         )
-    running = None if running_mean is None or running_var is None else (running_mean, running_var)
     values, weight, bias = affine_operands(input, weight, bias, whiten)
     normalize_by = whitening.whiten_by if whiten else standardize_by
-    measures = shared or (training and count > 0)
+    uses_batch = shared or (training and count > 0)
     if shared:
         values = widen(values)
         with full_precision(input.device):
             mean, variance, count = shared_moments(as_rows(values), process_group, whiten)
-        # Refusing too few values would wait for the device, so they only go untracked.
+        # Raising on a count below 2 would wait for the device, so skip the update instead.
         momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
-    elif running is None or measures:
+    elif running is None or uses_batch:
         normalize = whitening.whiten if whiten else standardize
         output, mean, variance = normalize(values, weight, bias, eps)
     else:
         (mean, variance), wide = running, widen_dtype(input.dtype)
         may_be_saved = torch.is_grad_enabled() or is_traced()
         if may_be_saved or not mean.dtype == variance.dtype == wide:
-            # Copies, as training may move them before this call's backward pass.
+            # Copy them, as a training call may update them before this call's backward pass.
             mean, variance = mean.to(wide, copy=True), variance.to(wide, copy=True)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
-    if running is not None and measures:
+    if running is not None and uses_batch:
         track(running, mean, variance, count, momentum)
     return output if output.dtype == input.dtype else output.to(input.dtype)

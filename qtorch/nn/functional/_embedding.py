@@ -18,13 +18,37 @@ def embedding(
     scale_grad_by_freq: bool = False,
     sparse: bool = False,
 ) -> Tensor:
-    """Rows of ``weight`` ``(count, dim, 4)`` at the indices ``(*)``, as ``(*, dim, 4)``."""
+    """Look up rows of a table of quaternions: the twin of :func:`torch.nn.functional.embedding`.
+
+    Index n gives ``weight[n]``, a vector of ``embedding_dim`` quaternions.
+
+    Args:
+        input: the indices, as int32 or int64.
+        weight: the table.
+        padding_idx: the index of a row that receives no gradient.
+        max_norm: if given, each row that is looked up and has a larger norm is first scaled down to
+            this norm, in place in ``weight``.
+        norm_type: the p of that p-norm, which is taken over all the real components of a row.
+        scale_grad_by_freq: whether to divide a row's gradient by its number of uses in ``input``.
+        sparse: whether the gradient of ``weight`` is a sparse tensor.
+
+    Shape:
+        - input: ``(*)``, with no trailing 4
+        - weight: ``(num_embeddings, embedding_dim, 4)``
+        - output: ``(*, embedding_dim, 4)``
+
+    Example:
+        >>> table = torch.eye(4)[:, None]  # four rows of one quaternion: 1, i, j and k
+        >>> qtorch.nn.functional.embedding(torch.tensor([3, 1]), table)
+        tensor([[[0., 0., 0., 1.]],
+                [[0., 1., 0., 0.]]])
+    """
     check_shape("weight", weight, "num_embeddings", "embedding_dim")
     if not isinstance(input, Tensor) or input.dtype not in (torch.int32, torch.int64):
         raise TypeError(
             f"input must be int32 or int64 indices, got {getattr(input, 'dtype', type(input))}"
         )
-    if max_norm is not None:  # before the view is taken, which autograd would otherwise see change
+    if max_norm is not None:  # before flattening, or autograd would see its view modified
         torch.embedding_renorm_(weight.detach().flatten(1), input.contiguous(), max_norm, norm_type)
     table = _SparseFlatten.apply(weight) if sparse else weight.flatten(1)
     rows = torch.nn.functional.embedding(

@@ -13,6 +13,7 @@ Size = int | Sequence[int]
 
 
 def per_dimension(name: str, size: Size, count: int, minimum: int) -> tuple[int, ...]:
+    """Check a size, given once or for each of ``count`` dimensions, and return one for each."""
     sizes = tuple(size) if isinstance(size, (tuple, Sequence)) else (size,)
     if len(sizes) not in (1, count):
         raise ValueError(f"{name} must be an integer or {count} of them, got {size!r}")
@@ -61,20 +62,20 @@ def _plan(
     if padding_mode != "zeros" or any(before != after for before, after in amounts):
         margins = tuple(amount for pair in reversed(amounts) for amount in pair)
         padding = (0,) * spatial
-    if spatial == 1:  # torch has no channels-last kernels for one dimension, so it takes two
+    if spatial == 1:  # torch has no 1d channels-last kernels, so run it as an image of height 1
         stride, padding, dilation, extra = (1, *stride), (0, *padding), (1, *dilation), (0, *extra)
     transposed = output_padding is not None
     return Geometry(stride, padding, dilation, transposed, extra, groups), margins
 
 
-_cached_plan = lru_cache(256, typed=True)(_plan)
+_memoized_plan = lru_cache(256, typed=True)(_plan)
 
 
-def recalled_plan(*arguments: Any) -> tuple[Geometry, tuple[int, ...]]:
-    """Planning anew would take a seventh of a small layer's time."""
+def cached_plan(*arguments: Any) -> tuple[Geometry, tuple[int, ...]]:
+    """:func:`_plan`, cached because it would take a seventh of a small layer's time."""
     if not torch.compiler.is_compiling():
         try:
-            return _cached_plan(*arguments)
+            return _memoized_plan(*arguments)
         except TypeError:  # a list, or a symbolic size, has no hash
             pass
     return _plan(*arguments)

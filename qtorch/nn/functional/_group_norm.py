@@ -5,7 +5,7 @@ from torch import Tensor
 from qtorch._core.checks import check_count, check_quaternion
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.group_norm import standardize_groups
-from qtorch.nn.functional._normalization import check_affine
+from qtorch.nn.functional._checks import check_per_channel
 
 
 def group_norm(
@@ -15,7 +15,33 @@ def group_norm(
     bias: Tensor | None = None,
     eps: float = 1e-5,
 ) -> Tensor:
-    """Centre and scale each group of channels of ``(batch, channels, *spatial, 4)``."""
+    """Normalise groups of channels: the twin of :func:`torch.nn.functional.group_norm`.
+
+    Each group of each sample has a quaternion mean m and one real variance v, over its channels
+    and positions::
+
+        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
+
+    Args:
+        input: the feature maps x. As in torch, the batch dimension is required.
+        num_groups: the number of groups of neighbouring channels. It must divide C.
+        weight: a real gain for each channel.
+        bias: a quaternion to add to each channel.
+        eps: added to the variance.
+
+    Shape:
+        - input and output: ``(batch, C, *spatial, 4)``, with any number of spatial dimensions
+        - weight: ``(C, 1)``; bias: ``(C, 4)``
+
+    Example:
+        Two groups of very different sizes both come out with a mean square of 1:
+
+        >>> x = torch.randn(1, 4, 50, 4)
+        >>> x[:, 2:] *= 100
+        >>> y = qtorch.nn.functional.group_norm(x, 2)
+        >>> y.reshape(2, -1).square().mean(1).round(decimals=3)
+        tensor([1., 1.])
+    """
     check_quaternion("input", input)
     check_count("num_groups", num_groups, 1)
     if input.ndim < 3 or input.shape[1] % num_groups:
@@ -23,6 +49,6 @@ def group_norm(
             f"input must have shape (batch, channels, *, 4), with channels a multiple of "
             f"num_groups={num_groups}, got {tuple(input.shape)}"
         )
-    check_affine(input, weight, bias, input.shape[1])
+    check_per_channel(input, weight, bias)
     output = standardize_groups(*affine_operands(input, weight, bias), int(num_groups), eps)[0]
     return output if output.dtype == input.dtype else output.to(input.dtype)

@@ -9,7 +9,7 @@ from qtorch._ops.batch_norm import track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.group_norm import standardize_groups
 from qtorch.nn.functional._batch_norm import batch_norm
-from qtorch.nn.functional._normalization import check_affine, check_statistic
+from qtorch.nn.functional._checks import check_per_channel
 
 
 def instance_norm(
@@ -22,21 +22,33 @@ def instance_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Tensor:
-    """Centre and scale each channel of each sample. See :class:`qtorch.nn.QInstanceNorm2d`.
+    """Normalise each channel of each sample: the twin of :func:`torch.nn.functional.instance_norm`.
+
+    With the quaternion mean m and the one real variance v of that channel's positions::
+
+        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
 
     Args:
-        input: ``(batch, C, *spatial, 4)``.
-        running_mean: ``(C, 4)``, moved towards the average of the samples' means.
-        running_var: ``(C,)``, moved towards the average of their unbiased variances.
-        weight: a real gain ``(C, 1)``.
-        bias: ``(C, 4)``.
-        use_input_stats: if False, the running statistics normalise, and stay as they are.
-        momentum: how far the running statistics move.
+        input: the feature maps x, with a batch dimension and more than one position.
+        running_mean: moved in place towards the average of the samples' means.
+        running_var: moved in place towards the average of their unbiased variances. Give both
+            running statistics or neither.
+        weight: a real gain for each channel.
+        bias: a quaternion to add to each channel.
+        use_input_stats: if False, the running statistics serve as m and v, and are not updated.
+        momentum: the batch's share in the updated running statistics.
         eps: added to the variance.
 
-    >>> output = qtorch.nn.functional.instance_norm(5 + torch.randn(2, 3, 100, 4))
-    >>> output.square().mean().round(decimals=3)
-    tensor(1.)
+    Shape:
+        - input and output: ``(batch, C, *spatial, 4)``, with at least one spatial dimension
+        - running_mean and bias: ``(C, 4)``
+        - running_var: ``(C,)``; weight: ``(C, 1)``
+
+    Example:
+        >>> output = qtorch.nn.functional.instance_norm(5 + 3 * torch.randn(2, 3, 100, 4))
+        >>> output.square().mean((2, 3)).round(decimals=3)
+        tensor([[1., 1., 1.],
+                [1., 1., 1.]])
     """
     check_quaternion("input", input)
     if input.ndim < 4:
@@ -49,10 +61,7 @@ def instance_norm(
             raise ValueError("running_mean and running_var are needed unless use_input_stats=True")
         return batch_norm(input, *running, weight, bias, eps=eps)
     channels, count = input.shape[1], math.prod(input.shape[2:-1])
-    check_affine(input, weight, bias, channels)
-    if running is not None:
-        check_statistic("running_mean", running[0], input, channels, 4)
-        check_statistic("running_var", running[1], input, channels)
+    check_per_channel(input, weight, bias, running)
     if count == 1:
         raise ValueError(
             f"each channel needs more than one position, got input of shape {tuple(input.shape)}"

@@ -1,7 +1,6 @@
 """What the functions on feature maps share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 from torch import Tensor
 from torch.compiler import is_compiling
@@ -10,13 +9,11 @@ from qtorch._core.checks import check_quaternion
 from qtorch._core.compat import mend_stride_comparison
 from qtorch._ops.feature_maps import as_quaternion, as_real
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
 
 def check_map(input: Tensor, spatial: int, channels: int | None = None) -> bool:
     """Check a feature map, and say whether it has a batch dimension."""
     check_quaternion("input", input)
-    if is_compiling():  # here, since convolutions, pooling and padding all pass this way
+    if is_compiling():  # patch Inductor here, as convolutions, pooling and padding all call this
         mend_stride_comparison()
     batched = input.ndim == spatial + 3
     if not (batched or input.ndim == spatial + 2) or (
@@ -35,9 +32,3 @@ def componentwise(operation: Callable[[Tensor], Tensor], input: Tensor, spatial:
     if check_map(input, spatial):
         return as_quaternion(operation(as_real(input)))
     return as_quaternion(operation(as_real(input.unsqueeze(0)))).squeeze(0)
-
-
-def named(function: _Function, name: str) -> _Function:
-    """Give one of a 1d, 2d and 3d family its own name, for help and for pickle."""
-    function.__name__ = function.__qualname__ = name
-    return function

@@ -26,14 +26,38 @@ LINEAR_ALGORITHMS = {
 def linear(
     input: Tensor, weight: Tensor, bias: Tensor | None = None, *, algorithm: str = "auto"
 ) -> Tensor:
-    """y = W ⊗ x + b, from ``(*, in, 4)`` to ``(*, out, 4)``. See :class:`qtorch.nn.QLinear`."""
+    """Apply a matrix of quaternions: the twin of :func:`torch.nn.functional.linear`.
+
+    Each weight multiplies its input from the left, by the Hamilton product ⊗::
+
+        y[o] = Σ_i weight[o, i] ⊗ x[i] + bias[o]
+
+    Args:
+        input: the vectors x.
+        weight: the matrix.
+        bias: a quaternion to add to each output.
+        algorithm: ``"auto"``, ``"eight"``, ``"expand_input"`` or ``"expand_weight"``, as in
+            :class:`qtorch.nn.QLinear`. The results agree up to rounding.
+
+    Shape:
+        - input: ``(*, in_features, 4)``
+        - weight: ``(out_features, in_features, 4)``; bias: ``(out_features, 4)``
+        - output: ``(*, out_features, 4)``
+
+    Example:
+        The weight i takes the input j to i ⊗ j = k:
+
+        >>> _, i, j, _ = torch.eye(4)
+        >>> qtorch.nn.functional.linear(j.view(1, 4), i.view(1, 1, 4)).round().int()
+        tensor([[0, 0, 0, 1]], dtype=torch.int32)
+    """
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
     uncast = _are_uncast(input, weight, bias)
     if uncast and algorithm == "auto":
         output = contract_if_small(input, weight, B_TIMES_A, bias)
         if output is not None:
             return output
-    if not (uncast and _are_ready(input, weight, bias)):
+    if not (uncast and _pass_checks(input, weight, bias)):
         input, weight, bias = _dense_operands(input, weight, bias)
     if input.ndim == 3:
         return contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
@@ -44,7 +68,34 @@ def linear(
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """y = Σ_μ W_μ ⊗ x^μ + b, with ``weight`` ``(4, out, in, 4)``."""
+    """Apply four quaternion matrices: one to the input, and one to each of its three involutions.
+
+    With the Hamilton product ⊗, and μ running over 1, i, j and k::
+
+        y[o] = Σ_μ Σ_n weight[μ, o, n] ⊗ x[n]^μ + bias[o],    x^μ = μ ⊗ x ⊗ μ⁻¹
+
+    The involution x^i negates the j and k components of x, and likewise for x^j and x^k. Every
+    real-linear map of the components can be written in this form, in exactly one way.
+    :class:`qtorch.nn.QWidelyLinear` is the layer.
+
+    Args:
+        input: the vectors x.
+        weight: the four matrices, in the order 1, i, j, k.
+        bias: a quaternion to add to each output.
+
+    Shape:
+        - input: ``(*, in_features, 4)``
+        - weight: ``(4, out_features, in_features, 4)``; bias: ``(out_features, 4)``
+        - output: ``(*, out_features, 4)``
+
+    Example:
+        The conjugate, which :func:`linear` cannot compute, is (−x + x^i + x^j + x^k) / 2:
+
+        >>> weight = torch.zeros(4, 1, 1, 4)
+        >>> weight[:, 0, 0, 0] = torch.tensor([-0.5, 0.5, 0.5, 0.5])
+        >>> qtorch.nn.functional.widely_linear(torch.tensor([[1.0, 2, 3, 4]]), weight)
+        tensor([[ 1., -2., -3., -4.]])
+    """
     check_shape("weight", weight, 4, "out", "in")
     _, outputs, inputs, _ = weight.shape
     check_shape("input", input, "*", inputs)
@@ -55,7 +106,33 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
 
 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """y = Σ w x w* + b, with ``weight`` ``(out, in, 4)``."""
+    """A dense map in which each weight rotates and scales its input.
+
+    With the Hamilton product ⊗::
+
+        y[o] = Σ_i weight[o, i] ⊗ x[i] ⊗ conj(weight[o, i]) + bias[o]
+
+    A weight w rotates the vector part of its input, and scales the whole by |w|². If the input and
+    the bias have no real part, neither has the output. :class:`qtorch.nn.QRotationLinear` is the
+    layer.
+
+    Args:
+        input: the vectors x.
+        weight: the rotations, which need not have modulus 1.
+        bias: a quaternion to add to each output.
+
+    Shape:
+        - input: ``(*, in_features, 4)``
+        - weight: ``(out_features, in_features, 4)``; bias: ``(out_features, 4)``
+        - output: ``(*, out_features, 4)``
+
+    Example:
+        The weight 1 + k is a quarter turn about z with |w|² = 2, so it takes i to 2j:
+
+        >>> x, weight = torch.tensor([[0.0, 1, 0, 0]]), torch.tensor([[[1.0, 0, 0, 1]]])
+        >>> qtorch.nn.functional.rotation_linear(x, weight).round().int()
+        tensor([[0, 0, 2, 0]], dtype=torch.int32)
+    """
     input, weight, bias = _dense_operands(input, weight, bias)
     weight, bias = narrowed(weight, bias, input.dtype)
     return _apply_real_matrix(input, rotation_matrix(weight), bias)
@@ -71,13 +148,13 @@ def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Te
 
 
 def _are_uncast(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    """Whether these are tensors, which no autocast would change."""
+    """Whether all are tensors, and autocast is off on every device."""
     tensors = isinstance(input, Tensor) and isinstance(weight, Tensor)
     return tensors and (bias is None or isinstance(bias, Tensor)) and not any_autocast_enabled()
 
 
-def _are_ready(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    """Whether :func:`_dense_operands` would accept them, found in a third of its time."""
+def _pass_checks(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    """Whether :func:`_dense_operands` would accept them. This takes a third of its time."""
     shape, dtype, device = weight.shape, weight.dtype, weight.device
     fit = len(shape) == 3 and shape[2] == 4 and input.shape[-2:] == shape[1:]
     fit = fit and input.dtype == dtype and dtype.is_floating_point and input.device == device
@@ -100,12 +177,13 @@ def operands(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """A layer's operands, checked against each other, with the input cast for autocast.
 
-    A float32 weight and bias stay so, since some kernels round them as they read them.
+    Under CPU autocast a float32 weight and bias are not cast, since some kernels round them while
+    reading them, which saves a copy.
     """
     if bias is not None:
         check_shape("bias", bias, outputs)
     input = autocast(input)
-    if input.dtype != weight.dtype and _stays_wide(input, weight, bias):
+    if input.dtype != weight.dtype and _can_stay_float32(input, weight, bias):
         return input, weight, bias
     weight = autocast(weight)
     check_alike("input", input, "weight", weight)
@@ -115,6 +193,6 @@ def operands(
     return input, weight, bias
 
 
-def _stays_wide(input: Tensor, *parameters: Tensor | None) -> bool:
+def _can_stay_float32(input: Tensor, *parameters: Tensor | None) -> bool:
     cast = input.is_cpu and input.dtype != torch.float64 and autocast_enabled(input.device)
     return cast and all(t is None or (t.is_cpu and t.dtype == torch.float32) for t in parameters)

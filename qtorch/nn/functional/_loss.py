@@ -13,22 +13,82 @@ REDUCTIONS = ("mean", "sum", "none")
 
 
 def mse_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
-    """|input − target|², whose mean is 4 times :func:`torch.nn.functional.mse_loss`."""
+    """The mean squared error: the twin of :func:`torch.nn.functional.mse_loss`.
+
+    Each quaternion contributes its squared modulus |input − target|². The mean is over quaternions
+    rather than components, so it is 4 times torch's on the same tensors.
+
+    Args:
+        input: the predictions.
+        target: the true values.
+        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
+
+    Shape:
+        - input and target: ``(*, 4)``, of the same shape
+        - output: a scalar, or ``(*)`` with ``reduction="none"``
+
+    Example:
+        >>> input, target = torch.tensor([[0.0, 3, 4, 0], [1, 0, 0, 0]]), torch.zeros(2, 4)
+        >>> qtorch.nn.functional.mse_loss(input, target)  # (25 + 1) / 2
+        tensor(13.)
+    """
     _check(input, target, reduction)
     errors = widen(input) - target
     return _reduce(mark_squares(squared_length(errors), lambda: errors), input, target, reduction)
 
 
 def l1_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
-    """The modulus |input − target|, with a gradient of zero where they are equal."""
+    """The mean modulus of the error: the twin of :func:`torch.nn.functional.l1_loss`.
+
+    Each quaternion contributes |input − target|, the Euclidean length of its error, rather than the
+    sum of its components' absolute values. The gradient is zero where the two are equal.
+
+    Args:
+        input: the predictions.
+        target: the true values.
+        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
+
+    Shape:
+        - input and target: ``(*, 4)``, of the same shape
+        - output: a scalar, or ``(*)`` with ``reduction="none"``
+
+    Example:
+        >>> input, target = torch.tensor([[0.0, 3, 4, 0], [1, 0, 0, 0]]), torch.zeros(2, 4)
+        >>> qtorch.nn.functional.l1_loss(input, target, reduction="none")
+        tensor([5., 1.])
+    """
     _check(input, target, reduction)
     return _reduce(length(widen(input) - target), input, target, reduction)
 
 
 def rotation_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
-    """sin²(θ/2) of the angle θ between two rotations. It is smooth, also where θ = 0.
+    """A loss on the angle between two rotations, from 0 when they agree to 1 at a half turn.
 
-    Scales do not matter, and q and −q are the same rotation. A zero quaternion has a loss of 1.
+    With p and q the input and the target scaled to modulus 1, and p · q the dot product of their
+    components, each pair contributes::
+
+        sin²(θ / 2) = 1 − (p · q)²
+
+    Here θ is the angle of the rotation from one to the other. Unlike θ itself, the loss is smooth
+    at θ = 0. Scales do not matter, and q and −q are the same rotation. A zero quaternion has a loss
+    of 1.
+
+    Args:
+        input: the predicted rotations.
+        target: the true rotations.
+        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
+
+    Shape:
+        - input and target: ``(*, 4)``, of the same shape
+        - output: a scalar, or ``(*)`` with ``reduction="none"``
+
+    Example:
+        The identity, against itself negated, a quarter turn and a half turn:
+
+        >>> input = torch.tensor([1.0, 0, 0, 0]).expand(3, 4)
+        >>> target = torch.tensor([[-1.0, 0, 0, 0], [1, 0, 0, 1], [0, 0, 0, 1]])
+        >>> qtorch.nn.functional.rotation_loss(input, target, reduction="none")
+        tensor([0.0000, 0.5000, 1.0000])
     """
     _check(input, target, reduction)
     p, q = direction(input, 0.0), direction(target, 0.0)

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_real
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.layer_norm import layer_norm as normalize
-from qtorch.nn.functional._checks import check_shape
+from qtorch.nn.functional._checks import check_affine, check_shape
 
 
 def layer_norm(
@@ -22,7 +21,33 @@ def layer_norm(
     bias: Tensor | None = None,
     eps: float = 1e-5,
 ) -> Tensor:
-    """Centre and scale over the last dimensions. See :class:`qtorch.nn.QLayerNorm`."""
+    """Normalise over the last dimensions: the twin of :func:`torch.nn.functional.layer_norm`.
+
+    With the quaternion mean m and the one real variance v over those dimensions::
+
+        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
+
+    The components come out with an average variance of 1, as in a real layer of the same width.
+
+    Args:
+        input: the quaternions x.
+        normalized_shape: the sizes of the dimensions to normalise over, without the trailing 4.
+        weight: a real gain for each quaternion.
+        bias: a quaternion to add to each.
+        eps: added to the variance.
+
+    Shape:
+        - input and output: ``(*, *normalized_shape, 4)``
+        - weight: ``(*normalized_shape, 1)``; bias: ``(*normalized_shape, 4)``
+
+    Example:
+        These two features have the mean 5 + 5i + 5j + 5k, and v = 4² / 4:
+
+        >>> x = torch.tensor([[9.0, 5, 5, 5], [1, 5, 5, 5]])
+        >>> qtorch.nn.functional.layer_norm(x, [2]).round().int()
+        tensor([[ 2,  0,  0,  0],
+                [-2,  0,  0,  0]], dtype=torch.int32)
+    """
     check_shape("input", input, "*", *normalized_shape)
     check_affine(input, weight, bias, *normalized_shape)
     return normalize(input, weight, bias, len(normalized_shape), eps, True)[0]
@@ -34,26 +59,31 @@ def rms_norm(
     weight: Tensor | None = None,
     eps: float | None = None,
 ) -> Tensor:
-    """Scale over the last dimensions, without centring. See :class:`qtorch.nn.QRMSNorm`."""
+    """Divide by the root mean square (RMS): the twin of :func:`torch.nn.functional.rms_norm`.
+
+    Unlike :func:`layer_norm` it subtracts no mean, so each quaternion keeps its direction. With the
+    mean taken over the last dimensions::
+
+        y = weight · x / √(mean(|x|²) / 4 + eps)
+
+    Args:
+        input: the quaternions x.
+        normalized_shape: the sizes of the dimensions to normalise over, without the trailing 4.
+        weight: a real gain for each quaternion.
+        eps: added under the root. By default it is the machine epsilon of the input's dtype, or of
+            float32 for a half-precision input.
+
+    Shape:
+        - input and output: ``(*, *normalized_shape, 4)``
+        - weight: ``(*normalized_shape, 1)``
+
+    Example:
+        A single quaternion comes out with modulus 2, so its components have an RMS of 1:
+
+        >>> qtorch.nn.functional.rms_norm(torch.tensor([[0.0, 3, 4, 0]]), [1])
+        tensor([[0.0000, 1.2000, 1.6000, 0.0000]])
+    """
     check_shape("input", input, "*", *normalized_shape)
     check_affine(input, weight, None, *normalized_shape)
     eps = torch.finfo(widen_dtype(input.dtype)).eps if eps is None else eps
     return normalize(input, weight, None, len(normalized_shape), eps, False)[0]
-
-
-def check_affine(input: Tensor, weight: Tensor | None, bias: Tensor | None, *sizes: int) -> None:
-    if weight is not None:
-        check_statistic("weight", weight, input, *sizes, 1)
-    if bias is not None:
-        check_statistic("bias", bias, input, *sizes, 4)
-
-
-def check_statistic(name: str, value: Tensor, input: Tensor, *shape: int) -> None:
-    check_real(name, value)
-    if value.shape != shape:
-        raise ValueError(
-            f"{name} must have shape {shape} for an input of shape {tuple(input.shape)}, "
-            f"got {tuple(value.shape)}"
-        )
-    if value.dtype != input.dtype and widen_dtype(value.dtype) != widen_dtype(input.dtype):
-        raise TypeError(f"input must have the dtype of {name}, {value.dtype}, got {input.dtype}")

@@ -12,16 +12,28 @@ from qtorch.nn.functional._layout import check_map
 
 
 def pad(input: Tensor, pad: Sequence[int], mode: str = "constant") -> Tensor:
-    """Pad the last dimensions before the trailing 4, as :func:`torch.nn.functional.pad` does.
+    """Pad the last dimensions before the trailing 4: the twin of :func:`torch.nn.functional.pad`.
+
+    Quaternions are added whole. There is no ``value`` argument: constant padding is always zero.
 
     Args:
-        input: ``(*, 4)``. All modes but ``"constant"`` take a map ``(batch, channels, *spatial,
-            4)``, with or without its batch, and pad each of its spatial dimensions.
-        pad: the amounts before and after each dimension, the last one first. Negative ones crop.
+        input: the quaternions.
+        pad: the amounts before and after each dimension, starting from the last one before the 4.
+            Negative amounts crop.
         mode: ``"constant"`` for zeros, ``"reflect"``, ``"replicate"`` or ``"circular"``.
 
-    >>> qtorch.nn.functional.pad(torch.randn(2, 3, 5, 4), (1, 2), "reflect").shape
-    torch.Size([2, 3, 8, 4])
+    Shape:
+        - input: ``(*, 4)``. All modes but ``"constant"`` need ``(batch, channels, *spatial, 4)``,
+          with or without the batch, and two amounts for each of its one to three spatial dimensions
+        - output: the input's shape, with each padded dimension longer by its two amounts
+
+    Example:
+        >>> x = torch.eye(4)[None, :3]  # one channel that holds 1, i, j
+        >>> qtorch.nn.functional.pad(x, (1, 0), "reflect")
+        tensor([[[0., 1., 0., 0.],
+                 [1., 0., 0., 0.],
+                 [0., 1., 0., 0.],
+                 [0., 0., 1., 0.]]])
     """
     check_quaternion("input", input)
     check_option("mode", mode, ("constant", "reflect", "replicate", "circular"))
@@ -41,26 +53,40 @@ def pad(input: Tensor, pad: Sequence[int], mode: str = "constant") -> Tensor:
 
 
 def pad_map(input: Tensor, margins: Sequence[int], mode: str) -> Tensor:
-    """Of a batch of maps, stored channels-last."""
+    """Pad a batch of feature maps without checks, and store the result channels-last."""
     real = as_real(input)
     if mode == "circular":
         padded = as_quaternion(wrapped(real.movedim(1, -1), margins).movedim(-1, 1))
     else:
         padded = as_quaternion(torch.nn.functional.pad(real, margins, mode))
-    # In one dimension, padding loses channels-last storage, and export a dynamic length.
-    # Autocast may also have widened it.
+    # Padding in one dimension loses channels-last storage, and without it export loses a dynamic
+    # length. Autocast may also have widened the dtype.
     return channels_last(padded.to(input.dtype))
 
 
 def pixel_shuffle(input: Tensor, upscale_factor: int) -> Tensor:
-    """Spread each r² channels over r×r pixels, in :func:`torch.pixel_shuffle`'s order.
+    """Trade channels for resolution: the twin of :func:`torch.nn.functional.pixel_shuffle`.
+
+    Each run of r² channels becomes one channel with r×r times the pixels. Quaternions move whole.
+    For m and n from 0 to r − 1::
+
+        y[c, h · r + m, w · r + n] = x[c · r² + m · r + n, h, w]
 
     Args:
-        input: ``(*, C · r², H, W, 4)``, which becomes ``(*, C, H · r, W · r, 4)``.
-        upscale_factor: r.
+        input: the images x.
+        upscale_factor: r, the factor by which the height and the width grow.
 
-    >>> qtorch.nn.functional.pixel_shuffle(torch.randn(2, 12, 5, 5, 4), 2).shape
-    torch.Size([2, 3, 10, 10, 4])
+    Shape:
+        - input: ``(*, C · r², H, W, 4)``
+        - output: ``(*, C, H · r, W · r, 4)``
+
+    Example:
+        >>> x = torch.eye(4).view(4, 1, 1, 4)  # one pixel, whose channels hold 1, i, j and k
+        >>> qtorch.nn.functional.pixel_shuffle(x, 2)
+        tensor([[[[1., 0., 0., 0.],
+                  [0., 1., 0., 0.]],
+                 [[0., 0., 1., 0.],
+                  [0., 0., 0., 1.]]]])
     """
     check_shape("input", input, "*", "C", "H", "W")
     check_count("upscale_factor", upscale_factor, 1)
@@ -76,14 +102,24 @@ def pixel_shuffle(input: Tensor, upscale_factor: int) -> Tensor:
 
 
 def pixel_unshuffle(input: Tensor, downscale_factor: int) -> Tensor:
-    """The inverse of :func:`pixel_shuffle`.
+    """Trade resolution for channels: the twin of :func:`torch.nn.functional.pixel_unshuffle`.
+
+    Each r×r block of pixels becomes r² channels of one pixel, which undoes :func:`pixel_shuffle`.
 
     Args:
-        input: ``(*, C, H · r, W · r, 4)``, which becomes ``(*, C · r², H, W, 4)``.
-        downscale_factor: r.
+        input: the images.
+        downscale_factor: r, the factor by which the height and the width shrink.
 
-    >>> qtorch.nn.functional.pixel_unshuffle(torch.randn(2, 3, 10, 10, 4), 2).shape
-    torch.Size([2, 12, 5, 5, 4])
+    Shape:
+        - input: ``(*, C, H · r, W · r, 4)``
+        - output: ``(*, C · r², H, W, 4)``
+
+    Example:
+        >>> from qtorch.nn.functional import pixel_shuffle, pixel_unshuffle
+        >>> x = torch.randn(2, 3, 10, 10, 4)
+        >>> y = pixel_unshuffle(x, 2)
+        >>> y.shape, torch.equal(pixel_shuffle(y, 2), x)
+        (torch.Size([2, 12, 5, 5, 4]), True)
     """
     check_shape("input", input, "*", "C", "H", "W")
     check_count("downscale_factor", downscale_factor, 1)

@@ -1,4 +1,9 @@
-"""Quaternion versions of those tools in ``torch.nn.utils`` that misread a trailing 4."""
+"""Pruning, weight constraints and batch norm fusion for quaternion layers.
+
+Their counterparts in ``torch.nn.utils`` read the trailing 4 as one more real dimension, and mostly
+give a wrong result without an error. These treat each quaternion as one entry of a matrix, and use
+torch's own masks and parametrizations, so torch's functions make them permanent.
+"""
 
 from qtorch.nn.utils._fusion import fuse_batch_norm
 from qtorch.nn.utils._prune import global_prune, prune

@@ -7,6 +7,7 @@ from qtorch._core.checks import check_real
 
 
 def named_tensor(module: nn.Module, name: str) -> Tensor:
+    """The module's tensor of that name, or an error that lists the module's parameters."""
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be an nn.Module, got {type(module).__name__}")
     tensor = getattr(module, name, None)

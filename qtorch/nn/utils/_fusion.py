@@ -17,20 +17,31 @@ _Module = TypeVar("_Module", bound=nn.Module)
 
 @torch.no_grad()
 def fuse_batch_norm(layer: _Module, norm: nn.Module) -> _Module:
-    """A copy of ``layer`` that computes ``norm(layer(x))`` as in evaluation mode.
+    """Fold a batch norm into the layer before it, so that inference runs one layer instead of two.
 
-    This is :func:`torch.nn.utils.fuse_conv_bn_eval` and its dense twin for quaternions.
+    This is :func:`torch.nn.utils.fuse_conv_bn_eval` and its dense counterpart for quaternions. In
+    evaluation, a norm scales each channel by a real gain g and shifts it, so for each output::
+
+        g = norm.weight / √(norm.running_var + norm.eps)
+        weight ← g · weight
+        bias ← g · (bias − norm.running_mean) + norm.bias
 
     Args:
-        layer: a :class:`~qtorch.nn.QLinear`, a :class:`~qtorch.nn.QWidelyLinear` or any of the
-            convolutions.
-        norm: a quaternion batch norm over its outputs, in evaluation mode and not whitening.
+        layer: a :class:`~qtorch.nn.QLinear`, a :class:`~qtorch.nn.QWidelyLinear` or any quaternion
+            convolution. If it is pruned or parametrized, make that permanent first.
+        norm: a quaternion batch norm over the layer's output features, with running statistics and
+            in evaluation mode. It must not whiten, which no quaternion weight could reproduce.
 
-    >>> layer, norm = qtorch.nn.QConv1d(2, 3, 5), qtorch.nn.QBatchNorm1d(3).eval()
-    >>> x = torch.randn(1, 2, 9, 4)
-    >>> fused = qtorch.nn.utils.fuse_batch_norm(layer, norm)
-    >>> torch.allclose(fused(x), norm(layer(x)), atol=1e-6)
-    True
+    Returns:
+        A copy of ``layer``, always with a bias, that computes ``norm(layer(x))``.
+
+    Example:
+        >>> layer, norm = qtorch.nn.QConv1d(2, 3, 5), qtorch.nn.QBatchNorm1d(3)
+        >>> x = torch.randn(8, 2, 9, 4)
+        >>> _ = norm(layer(3 * x + 1))  # a training call moves the running statistics
+        >>> fused = qtorch.nn.utils.fuse_batch_norm(layer, norm.eval())
+        >>> torch.allclose(fused(x), norm(layer(x)), atol=1e-5)
+        True
     """
     if not isinstance(layer, WeightedLayer) or isinstance(layer, QRotationLinear):
         raise TypeError(

@@ -23,20 +23,29 @@ def prune(
 ) -> _Module:
     """Zero the quaternions of least modulus in a parameter, and keep them at zero in training.
 
-    This is :func:`torch.nn.utils.prune.l1_unstructured` by whole quaternions. It leaves the same
-    ``name_orig``, ``name_mask`` and hook, so :func:`torch.nn.utils.prune.remove` makes it
-    permanent. A real parameter is pruned number by number.
+    This is :func:`torch.nn.utils.prune.l1_unstructured` by whole quaternions. As there, a parameter
+    ``weight`` becomes ``weight_orig``, which a hook multiplies by ``weight_mask`` before each call.
+    :func:`torch.nn.utils.prune.remove` makes the pruning permanent. A real parameter is pruned
+    number by number.
 
     Args:
-        module: the layer, which is changed and returned.
-        name: its parameter.
-        amount: a float is the fraction to prune of the quaternions that are left, and an int is
-            their number.
-        importance_scores: what to rank by instead, in the parameter's shape, or without its 4.
+        module: the layer, which is changed in place.
+        name: the name of its parameter, which must not be parametrized.
+        amount: how many of the quaternions that are still unpruned to prune: a float is a fraction,
+            and an int is a number.
+        importance_scores: values whose magnitudes are ranked in place of the parameter's. Random
+            ones prune at random.
 
-    >>> layer = qtorch.nn.utils.prune(qtorch.nn.QLinear(4, 5), "weight", 0.25)
-    >>> (layer.weight == 0).all(-1).sum()
-    tensor(5)
+    Returns:
+        The same module.
+
+    Shape:
+        - importance_scores: the parameter's shape, or for quaternions also that shape without its 4
+
+    Example:
+        >>> layer = qtorch.nn.utils.prune(qtorch.nn.QLinear(4, 5), "weight", 0.25)
+        >>> (layer.weight == 0).all(-1).sum()  # a quarter of 20 quaternions
+        tensor(5)
     """
     place: _Place = module, name
     global_prune([place], amount, None if importance_scores is None else {place: importance_scores})
@@ -48,32 +57,42 @@ def global_prune(
     amount: float,
     importance_scores: Mapping[_Place, Tensor] | None = None,
 ) -> None:
-    """:func:`prune` across several parameters, as :func:`torch.nn.utils.prune.global_unstructured`.
+    """Prune the smallest quaternions of several parameters, ranked together.
 
-    A quaternion and a real number each count as one entry. They are ranked together by the root
-    mean square of their components, which for a quaternion is half its modulus.
+    This is :func:`torch.nn.utils.prune.global_unstructured` by whole quaternions. It changes the
+    modules in place, as :func:`prune` does. A quaternion and a real number each count as one entry.
+    Entries are ranked by the root mean square of their components, which for a quaternion is half
+    its modulus.
 
     Args:
         parameters: pairs of a module and the name of its parameter.
-        amount: a float is the fraction to prune of all the entries that are left, and an int is
-            their number.
-        importance_scores: for any of the pairs, what to rank by instead.
+        amount: how many of all the entries that are still unpruned to prune: a float is a fraction,
+            and an int is a number.
+        importance_scores: a mapping from any of the pairs to values whose magnitudes are ranked in
+            place of that parameter's.
 
-    >>> layers = [qtorch.nn.QLinear(4, 5), qtorch.nn.QLinear(5, 2)]
-    >>> qtorch.nn.utils.global_prune([(layer, "weight") for layer in layers], 12)
-    >>> sum((layer.weight == 0).all(-1).sum() for layer in layers)
-    tensor(12)
+    Shape:
+        - each of the scores: its parameter's shape, or for quaternions also that without its 4
+
+    Example:
+        The layer with the smaller weights loses more of them:
+
+        >>> large, small = qtorch.nn.QLinear(4, 5), qtorch.nn.QLinear(5, 2)
+        >>> _ = small.weight.detach().mul_(1e-4)
+        >>> qtorch.nn.utils.global_prune([(large, "weight"), (small, "weight")], 12)
+        >>> [int((layer.weight == 0).all(-1).sum()) for layer in (large, small)]
+        [2, 10]
     """
     places, scores = list(dict.fromkeys(map(_checked_place, parameters))), importance_scores or {}
     if not places:
         raise ValueError("parameters must name at least one parameter, got none")
     entries = [_entries(*place, scores.get(place)) for place in places]
     device = entries[0].scores.device
-    left = torch.cat([entry.scores[entry.kept].to(device) for entry in entries])
-    check_range("amount", amount, 0, len(left) if isinstance(amount, Integral) else 1, "[]")
-    count = int(amount) if isinstance(amount, Integral) else round(float(amount) * len(left))
-    survives = torch.ones_like(left, dtype=torch.bool)
-    survives[left.argsort(stable=True)[:count]] = False
+    remaining = torch.cat([entry.scores[entry.kept].to(device) for entry in entries])
+    check_range("amount", amount, 0, len(remaining) if isinstance(amount, Integral) else 1, "[]")
+    count = int(amount) if isinstance(amount, Integral) else round(float(amount) * len(remaining))
+    survives = torch.ones_like(remaining, dtype=torch.bool)
+    survives[remaining.argsort(stable=True)[:count]] = False
     shares = survives.split([int(entry.kept.sum()) for entry in entries])
     for (module, name), (_, kept), share in zip(places, entries, shares, strict=True):
         mask = kept.masked_scatter(kept, share.to(kept.device))
@@ -81,7 +100,7 @@ def global_prune(
 
 
 class _Entries(NamedTuple):
-    """A parameter's quaternions or real numbers. A quaternion's 4 is kept as a 1."""
+    """Each entry's score, and whether it is still unpruned. Quaternions have a trailing 1."""
 
     scores: Tensor
     kept: Tensor

@@ -18,7 +18,8 @@ from qtorch.nn.utils._checks import check_parametrizable, named_tensor
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
-# A fresh weight's largest singular values lie close together: torch's 15 leave it several % off.
+# A fresh weight's largest singular values lie close together, so power iteration converges slowly.
+# torch's 15 iterations would leave σ several percent off.
 _FIRST_ITERATIONS = 100
 
 
@@ -31,26 +32,35 @@ def spectral_norm(
 ) -> _Module:
     """Divide a weight by its largest singular value σ as a quaternion matrix.
 
-    This is :func:`torch.nn.utils.parametrizations.spectral_norm` for quaternions, and real layers
-    are handed to it. Each use in training mode refines σ = |W v| by power iteration on v,
-    which derivatives take for a constant. A dense layer then stretches no input. That holds for
-    :class:`~qtorch.nn.QWidelyLinear` and :class:`~qtorch.nn.QRotationLinear` too, whose σ is that
-    of their real matrix. As in torch, a convolution's matrix is ``(out, in · kernel)``, so
-    overlapping windows can still stretch a whole image.
+    This is :func:`torch.nn.utils.parametrizations.spectral_norm` for quaternions, after Miyato et
+    al. (2018). Real layers are handed to torch's function. The layer's weight W becomes::
 
-    Miyato, Kataoka, Koyama and Yoshida, "Spectral Normalization for Generative Adversarial
-    Networks", ICLR 2018.
+        W / σ,    σ = |W v|
+
+    Here v estimates the leading right singular vector. Power iteration refines it 100 times at the
+    start, and again at each use in training mode, so σ lags behind a weight that changes fast.
+    Derivatives treat v as a constant.
+
+    A dense layer then lengthens no input, bias aside. That holds for
+    :class:`~qtorch.nn.QWidelyLinear` and :class:`~qtorch.nn.QRotationLinear` too, whose σ is that
+    of the real matrix they apply. As in torch, a convolution's matrix is ``(out, in · kernel)``, so
+    overlapping windows can still lengthen a whole image.
 
     Args:
-        module: the layer, which is changed and returned.
-        name: its weight, of shape ``(out, in, *kernel, 4)``.
-        n_power_iterations: how many to run at each use.
+        module: the layer, which is changed in place.
+        name: the name of its weight, of shape ``(out, in, *kernel, 4)``.
+        n_power_iterations: the number of power iterations at each use.
         eps: the least σ to divide by, so that a weight of zero stays zero.
-        dim: the outputs' dimension. By default 0, or 1 in a transposed convolution.
+        dim: the weight's dimension that counts outputs. By default 0, or 1 in a transposed
+            convolution.
 
-    >>> layer = qtorch.nn.utils.spectral_norm(qtorch.nn.QLinear(3, 5))
-    >>> round(qtorch.linalg.svdvals(layer.weight)[0].item(), 3)
-    1.0
+    Returns:
+        The same module.
+
+    Example:
+        >>> layer = qtorch.nn.utils.spectral_norm(qtorch.nn.QLinear(3, 5))
+        >>> round(qtorch.linalg.svdvals(layer.weight)[0].item(), 3)
+        1.0
     """
     weight = named_tensor(module, name)
     check_count("n_power_iterations", n_power_iterations, 1)
@@ -89,8 +99,8 @@ class _SpectralNorm(nn.Module):
             matrix = self._matrix(wide)
             if self.training:
                 self._iterate(matrix.detach(), self.n_power_iterations)
-            # A copy, since a GAN uses the layer again before its backward pass. The length is
-            # set anew, as a half type or weight averaging moves it from 1.
+            # Normalise again, as half precision or weight averaging moves |v| from 1. This also
+            # copies v, which a second call (as in a GAN) would overwrite before the backward pass.
             v = _unit(self.v.to(wide.dtype))
             sigma = length(_times(matrix, v).flatten()).clamp(min=self.eps)
         return (wide / self._weight_scale(sigma)).to(weight.dtype)
@@ -109,7 +119,7 @@ class _SpectralNorm(nn.Module):
         v = self.v.to(matrix.dtype)
         for _ in range(iterations):
             v = _unit(_adjoint_times(matrix, _unit(_times(matrix, v))))
-        # Otherwise the iteration would never recover from one zero or infinite weight.
+        # Keep the old v if a zero or infinite weight gave NaN, which would otherwise stay for good.
         self.v.copy_(torch.where(v.isfinite().all(), v, self.v))
 
 

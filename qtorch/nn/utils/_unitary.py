@@ -15,24 +15,36 @@ _Module = TypeVar("_Module", bound=nn.Module)
 
 
 def unitary(module: _Module, name: str = "weight") -> _Module:
-    """Keep a weight unitary, with Wᴴ W = I, or W Wᴴ = I if it has more columns than rows.
+    """Keep a weight unitary during training: its columns, or rows if fewer, stay orthonormal.
 
-    This is :func:`torch.nn.utils.parametrizations.orthogonal` for quaternions. The weight is the Q
-    of a QR decomposition of a free matrix, so any optimizer serves, and weight decay and weight
-    averaging leave it unitary. A weight that is already unitary is kept, at first or when it is
-    assigned. A convolution has one matrix ``(out, in · kernel)`` for each of its groups.
+    This is :func:`torch.nn.utils.parametrizations.orthogonal` for quaternions. With Wᴴ the
+    conjugate transpose of the weight W, it keeps Wᴴ W = I, so that W preserves lengths, or W Wᴴ = I
+    if W has more columns than rows. A convolution has one matrix ``(out, in · kernel)`` for each of
+    its groups.
 
-    Each use takes a decomposition, which on a GPU waits for the device. To share one among several
-    calls, make them inside :func:`torch.nn.utils.parametrize.cached`.
+    W is the factor Q of the QR decomposition of an unconstrained matrix, which is what the
+    optimizer trains. So any optimizer works, and weight decay and weight averaging leave W unitary.
+    A weight that is already unitary keeps its value, both now and when one is assigned later.
+
+    Each use of the weight takes a decomposition, which on a GPU waits for the device. To share one
+    among several calls, make them inside :func:`torch.nn.utils.parametrize.cached`.
 
     Args:
-        module: the layer, which is changed and returned.
-        name: its weight, of shape ``(out, in, *kernel, 4)``.
+        module: the layer, which is changed in place.
+        name: the name of its weight, of shape ``(out, in, *kernel, 4)``.
 
-    >>> layer = qtorch.nn.utils.unitary(qtorch.nn.QLinear(3, 5, bias=False))
-    >>> x = torch.randn(3, 4)
-    >>> torch.allclose(layer(x).norm(), x.norm())
-    True
+    Returns:
+        The same module.
+
+    Raises:
+        TypeError: if the weight is real, or the layer is a :class:`~qtorch.nn.QWidelyLinear` or a
+            :class:`~qtorch.nn.QRotationLinear`, where a unitary weight would not preserve lengths.
+
+    Example:
+        >>> layer = qtorch.nn.utils.unitary(qtorch.nn.QLinear(3, 5, bias=False))
+        >>> x = torch.randn(3, 4)
+        >>> torch.allclose(layer(x).norm(), x.norm())
+        True
     """
     weight = named_tensor(module, name)
     if not holds_quaternions(module, name, weight):
