@@ -5,21 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from qtorch.cli._device import read_device
+from qtorch.data._options import Reading
 from qtorch.forecast import Forecast, compare, load
 from qtorch.forecast._folder import check_folder
 
-_READING_OPTIONS = ("interpolate", "missing", "decimal", "sheet")
-_APPLIED = Path("runs/applied")
+_APPLIED_OUT = Path("runs/applied")
 
 
 def forecast(options: Namespace) -> None:
     applies = options.model is not None
-    out = _APPLIED if applies and "out" not in options.given else options.out
+    out = _APPLIED_OUT if applies and "out" not in options.given else options.out
     check_folder(out, with_model=not applies)
     if options.columns is not None and options.file is None:
         raise ValueError("columns were given, but no file to take them from")
     groups = options.columns or [None]
-    common = {name: getattr(options, name) for name in _READING_OPTIONS}
+    common = {name: getattr(options, name) for name in Reading._fields}
     common |= {"columns": groups if len(groups) > 1 else groups[0], "progress": True}
     device = options.device and read_device(options.device)
     if applies:

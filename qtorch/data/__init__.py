@@ -1,4 +1,9 @@
-"""Recordings from text files, spreadsheets and arrays, as people really save them."""
+"""Read a sensor's recording into a quaternion tensor.
+
+The readers take text files, spreadsheets, arrays, WAV, MATLAB and Parquet files as loggers and
+people save them, with titles, units and time stamps around the numbers. A gap or an ambiguity
+raises an error that says where it is and which option settles it.
+"""
 
 from qtorch.data._recording import Recording, load_recording, read_recording
 

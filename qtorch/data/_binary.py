@@ -19,12 +19,14 @@ def library(module: str, kind: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise ValueError(f"reading {kind} needs {package}: run `pip install {package}`") from None
+        raise ValueError(
+            f"reading {kind} needs {package}: run `pip install {package}`, or save it as CSV"
+        ) from None
 
 
 @contextmanager
-def reading(kind: str) -> Iterator[None]:
-    """Libraries raise many kinds of error for one cause, a damaged file."""
+def parsing(kind: str) -> Iterator[None]:
+    """Report any error as a damaged file, for which the libraries raise many kinds."""
     try:
         yield
     except Exception as error:
@@ -32,7 +34,7 @@ def reading(kind: str) -> Iterator[None]:
 
 
 def read_npy(content: bytes) -> ArrayTable:
-    with reading(".npy"):
+    with parsing(".npy"):
         array = np.load(io.BytesIO(content), allow_pickle=False)
     return array_table(array)
 
@@ -40,7 +42,7 @@ def read_npy(content: bytes) -> ArrayTable:
 def read_wav(content: bytes) -> ArrayTable:
     """Integers become shares of full scale, so that files of any bit depth agree."""
     wavfile = library("scipy.io.wavfile", "WAV")
-    with reading("WAV"), warnings.catch_warnings(action="ignore"):
+    with parsing("WAV"), warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", "Reached EOF prematurely")
         samples = wavfile.read(io.BytesIO(content))[1]
     if (count := 1 if samples.ndim == 1 else samples.shape[1]) < 3:
@@ -53,13 +55,13 @@ def read_wav(content: bytes) -> ArrayTable:
 
 def read_parquet(content: bytes) -> ArrayTable:
     parquet = library("pyarrow.parquet", "Parquet")
-    with reading("Parquet"):
+    with parsing("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(content))
         facts = file.metadata
         groups = [facts.row_group(n) for n in range(facts.num_row_groups)]
         cells = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
     # A column of one repeated value is stored in a few bytes.
     check_size(max(8 * cells, sum(group.total_byte_size for group in groups)))
-    with reading("Parquet"):
+    with parsing("Parquet"):
         frame = file.read().to_pandas()
     return frame_table(frame)

@@ -11,8 +11,8 @@ _CLOCK_WORDS = re.compile(
     r"time(stamp)?s?|date(time)?|stamp|epoch?|utc|doy|elapsed|index|idx|counter|record|packet|"
     r"(sub)?frame|sample|seq(uence)?|row|unnamed|zeit"
 )
-# These stand still for many rows, or wrap around.
-_LABEL_WORDS = re.compile(
+# Calendar fields and IDs, whose values stand still for many rows, or wrap around.
+_CALENDAR_WORDS = re.compile(
     r"id|year|yr|y{2,4}|month|mm|day|dd|hours?|hr|hh|minutes?|mn|seconds?|ss|ms"
 )
 # These often name a channel instead, as T does a temperature.
@@ -21,7 +21,7 @@ _FEWEST_ROWS_FOR_A_TREND, _FEWEST_ROWS_FOR_DOUBT = 8, 30
 
 
 def is_named_clock(name: str, values: Column) -> bool:
-    """Whether the name says so. If it could mean something else, the values must agree."""
+    """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     unitless = re.sub(r"[\[(].*", "", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unitless)  # at the humps of camel case
     words = re.findall(r"[a-z]+|\d+|#", spaced.lower().replace("sub frame", "subframe")) or [""]
@@ -30,7 +30,7 @@ def is_named_clock(name: str, values: Column) -> bool:
     steps = _steps(values)
     if not len(steps):
         return any(map(_CLOCK_WORDS.fullmatch, words))
-    if all(map(_LABEL_WORDS.fullmatch, words)):
+    if all(map(_CALENDAR_WORDS.fullmatch, words)):
         return bool(np.mean(steps >= 0) >= 0.75)
     if any(map(_CLOCK_WORDS.fullmatch, words)):
         return bool(np.mean(steps >= 0) >= 0.9 or (steps <= 0).all())

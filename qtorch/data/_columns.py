@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from qtorch.data._clocks import Column, is_named_clock, only_rises, rises_evenly
 from qtorch.data._table import Table
@@ -37,8 +37,9 @@ def _folded(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-def _without_unit(name: str) -> str:
-    return re.sub(r"\s*[\[(].*[\])]$", "", _folded(name))
+def without_unit(name: str) -> str:
+    """The name without a last part in brackets, such as ``(m/s)``."""
+    return re.sub(r"\s*[\[(].*[\])]$", "", name)
 
 
 def _words(name: str) -> str:
@@ -46,13 +47,14 @@ def _words(name: str) -> str:
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The exact matches if there are any, or else those apart from case, joints and a unit."""
-    for form, key in (
+    """The positions of ``name``: exact, or else ignoring case, a unit or what joins its words."""
+    forms: tuple[tuple[Callable[[str], str], str], ...] = (
         (str.strip, name.strip()),
         (_folded, _folded(name)),
-        (_without_unit, _folded(name)),
+        (lambda other: without_unit(_folded(other)), _folded(name)),
         (_words, _words(name) or "-"),
-    ):
+    )
+    for form, key in forms:
         if found := [n for n, candidate in enumerate(names) if form(candidate) == key]:
             return found
     return []

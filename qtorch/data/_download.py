@@ -12,7 +12,7 @@ class PublicSet(NamedTuple):
     title: str
     url: str
     sha256: str
-    #: Its name in the cache.
+    #: The file's name in the cache.
     file: str
 
 

@@ -6,23 +6,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qtorch.data._options import Reading
 from qtorch.data._table import Table
 
 
 def without_gaps(
-    table: Table,
-    positions: Sequence[int],
-    channels: Sequence[str],
-    interpolate: bool,
-    missing: float | Sequence[float] | None,
+    table: Table, positions: Sequence[int], channels: Sequence[str], reading: Reading
 ) -> NDArray[np.float64]:
     """The values of these columns, with their gaps filled or else refused."""
     values = table.values(positions)
-    coded = np.isin(values, [] if missing is None else missing)
+    coded = np.isin(values, [] if reading.missing is None else reading.missing)
     values[coded] = np.nan
     if not np.isnan(values).any():
         return values
-    if not interpolate:
+    if not reading.interpolate:
         raise ValueError(_first_gap(table, values, coded, positions, channels))
     return _fill(values, channels)
 

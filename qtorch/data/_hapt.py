@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qtorch.data._archive import read_members
 from qtorch.data._download import PublicSet
+from qtorch.data._source import naming
 
 HAPT = PublicSet(
     "HAPT",
@@ -43,14 +44,12 @@ def read_hapt(path: Path) -> Windows:
             raise FileNotFoundError(
                 f"{path} has no {name}. Give HAPT's zip archive, or a folder with its RawData"
             )
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of an empty file
+        with naming(f"{path}: {name}"):
+            with warnings.catch_warnings(action="ignore"):  # NumPy warns of an empty file
                 text = io.StringIO(files[name].decode("utf-8-sig"), newline=None)
                 values: NDArray[Any] = np.loadtxt(text, dtype, ndmin=2)
             if values.shape[1] != width or not np.isfinite(values).all():
                 raise ValueError(f"each line must hold {width} finite numbers")
-        except ValueError as error:
-            raise ValueError(f"{path}: {name}: {error}") from None
         return values
 
     recordings: dict[str, list[NDArray[np.float32]]] = {}

@@ -1,4 +1,8 @@
-"""Where a table starts, and which lines are not its rows."""
+"""Where a text table starts: which lines above it are titles, settings, names or units.
+
+Above the first row a doubtful line is more likely metadata, and below it more likely a damaged
+row. So the rules here lean the other way from those of ``_rows``.
+"""
 
 import itertools
 import re
@@ -8,8 +12,8 @@ from typing import NamedTuple
 from qtorch.data._numbers import is_fault_code, is_missing, is_number, is_text
 from qtorch.data._splitting import is_comment, split
 
-# Up to this many rows of numbers are metadata if a row of names follows them: few where they have
-# names of their own, and more, such as calibration matrices, where they have none.
+# Rows of numbers are metadata if a row of names follows within this many rows. The limit is low
+# under an earlier row of names, and higher under none, to allow for calibration matrices.
 _NAMED_METADATA_ROWS, _BARE_METADATA_ROWS = 4, 12
 UNIT = re.compile(
     r"[\[(].*[\])]|.*[/°^²%].*|[munkµμ]?(m|s|g|t|v|a|hz|pa|rad)|deg\w*|c|k|k?n(m{1,2})?|sec|gauss|counts?|"
@@ -29,6 +33,8 @@ SETTING = re.compile(
 
 
 class Layout(NamedTuple):
+    """What a typical row looks like, judged from a sample of the file's later lines."""
+
     separator: str | None
     #: How many cells a row has, and which of them hold numbers.
     width: int
@@ -81,7 +87,7 @@ def _are_units(cells: Sequence[str]) -> bool:
 
 
 def are_names(values: Sequence[str], layout: Layout) -> bool:
-    """Names may repeat, as X, Y and Z do under each marker, and some may be left blank."""
+    """Whether the cells name the columns. Names may repeat, as X, Y and Z do, or be blank."""
     words = [cell for cell in values if is_text(cell) and not is_fault_code(cell)]
     distinct, count = len(set(words)), len(layout.numeric)
     enough = distinct >= max(count - 1, 2) or (distinct >= 3 and 2 * len(words) >= count)
@@ -95,7 +101,7 @@ def starts_with_a_word(cells: Sequence[str]) -> bool:
 
 
 def is_note(cells: Sequence[str], layout: Layout) -> bool:
-    """Whether a line is a remark or a setting: a word where rows have none, and then little."""
+    """Whether a line is a remark or a setting: a word, which rows lack, and then few numbers."""
     if layout.labelled or not starts_with_a_word(cells):
         return False
     first, values = next(filter(None, cells)), layout.values(cells)
@@ -115,7 +121,8 @@ def _is_metadata(
     filled = [cell for cell in cells if cell]
     if 2 * len(filled) > len(layout.numeric) or cells[: len(filled)] != filled:
         return False
-    # A few numbers and then nothing is also a frame in which no marker was seen.
+    # A few numbers and then empty cells may also be a motion capture's frame in which no marker
+    # was seen. It is one if its first number is in step with the clock of the full rows below.
     later = (split(line, layout.separator) for line in itertools.islice(lines, index + 1, None))
     full = (
         (distance, row[0])
@@ -128,7 +135,7 @@ def _is_metadata(
     except ValueError:
         return is_number(cells[0]) and not any(is_number(cell) for _, cell in found)
     steps = [after - before for before, after in itertools.pairwise(rest)]
-    if len(steps) < 2 or min(steps) <= 0 or max(steps) > 2 * min(steps):  # so they are no clock
+    if len(steps) < 2 or min(steps) <= 0 or max(steps) > 2 * min(steps):  # the rows have no clock
         return not named and all(map(str.isdecimal, filled))
     return not 0 < rest[0] - first <= 2 * found[0][0] * max(steps)
 

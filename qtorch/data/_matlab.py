@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtorch.data._array_table import MOST_CHANNELS, ArrayTable
-from qtorch.data._binary import library, reading
+from qtorch.data._binary import library, parsing
 from qtorch.data._limit import MAX_BYTES, check_size, check_unpacked
 
 Variables = dict[str, NDArray[Any]]
@@ -78,10 +78,10 @@ def _of_one_length(series: Variables) -> Variables:
 
 def _from_version_5(content: bytes) -> Variables:
     matlab = library("scipy.io", "a .mat file")
-    with reading(".mat"):
+    with parsing(".mat"):
         size = _unpacked_size(content)
     check_unpacked(size)
-    with reading(".mat"), warnings.catch_warnings(action="ignore"):
+    with parsing(".mat"), warnings.catch_warnings(action="ignore"):
         return dict(_fields(matlab.loadmat(io.BytesIO(content), simplify_cells=True), ""))
 
 
@@ -123,10 +123,10 @@ def _from_hdf5(content: bytes) -> Variables:
         ):
             sets[name.replace("/", ".")] = item
 
-    with reading(".mat"):
+    with parsing(".mat"):
         file = h5py.File(io.BytesIO(content))
         file.visititems(note)
     with file:
         check_size(sum(item.nbytes for item in sets.values()))
-        with reading(".mat"):
+        with parsing(".mat"):
             return {name: np.asarray(item).T for name, item in sets.items()}  # stored by columns

@@ -15,7 +15,11 @@ _LINES_SEARCHED, _ROWS_OF_A_HEADER = 200, 6
 
 
 def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
-    """The rows that could name the columns, likeliest first. That one may be blank."""
+    """The rows that could name the columns, likeliest first.
+
+    The first row is the default. It is blank if every candidate may be prose, so that such a
+    candidate names the columns only for a user who asks for its names.
+    """
     lines = [line for line in preamble[-_LINES_SEARCHED:] if line.strip()]
     likely: list[list[str]] = []
     doubtful, on_request = [], []
@@ -41,7 +45,7 @@ def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
 
 
 def _is_padded(names: Sequence[str], layout: Layout) -> bool:
-    """Whether it stops well short of the last column, as metadata does."""
+    """Whether the names stop well short of the last column, as a line of metadata does."""
     named = sum(bool(names[column]) for column in layout.numeric)
     return not names[layout.numeric[-1]] and named <= max(len(layout.numeric) / 2, 2)
 
@@ -57,7 +61,7 @@ def _are_units_or_settings(names: Sequence[str], layout: Layout) -> bool:
 def _repeat_under_names(
     names: Sequence[str], above: Sequence[Sequence[str]], layout: Layout
 ) -> bool:
-    """Whether they repeat where the row above names each column, as units of any kind do."""
+    """Whether the cells repeat below a row of distinct names, which marks them as units."""
     own, upper = (set(layout.values(row)) - {""} for row in (names, above[0] if above else ()))
     names_all = len(upper) == len(layout.numeric) and not any(map(is_number, upper))
     return names_all and len(own) < len(upper) and not {"x", "y"} <= set(map(str.lower, own))
@@ -96,7 +100,7 @@ def _as_names(line: str, layout: Layout) -> tuple[list[str], bool] | None:
 def _splits(
     line: str, separator: str | None, commented: bool
 ) -> Iterator[tuple[list[str], bool, bool]]:
-    """Each way to split a line, with the two facts that :func:`may_be_prose` takes."""
+    """Each way to split a line, with the ``by_words`` and ``loose`` of :func:`may_be_prose`."""
     aligned = re.search(r"\s{2}|\t|\"", line.strip()) is not None
     by_words = separator is None and not aligned
     yield split(line, separator), by_words, commented and (by_words or ", " in line)

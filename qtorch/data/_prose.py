@@ -24,7 +24,7 @@ _SETTING = re.compile(r":(\s|$)|=")
 
 
 def is_prose(cells: Sequence[str], by_words: bool) -> bool:
-    """Whether the cells are surely a sentence, or settings. ``by_words`` says that each is one."""
+    """Whether the cells are surely prose or settings. With ``by_words``, each cell is a word."""
     filled = [cell for cell in cells if cell]
     if by_words:
         return any(_SETTING.search(word) and word[-1] != ")" for word in filled) or (

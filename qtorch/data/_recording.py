@@ -9,14 +9,30 @@ import numpy as np
 from torch import Tensor
 
 from qtorch.data._columns import choose
+from qtorch.data._options import Reading, as_reading
 from qtorch.data._sensors import Columns, Sensors, check_columns, read_sensors
 from qtorch.data._source import naming, open_table
 
 
 class Recording(NamedTuple):
-    """Quaternion samples, and the names of the three or four columns that they came from."""
+    """A recording's samples and its columns' names, as :func:`load_recording` returns them.
 
-    #: ``(T, 4)`` in float64. With three columns, the real part is zero.
+    It is a named tuple, so it unpacks as ``samples, channels``.
+
+    Args:
+        samples: a quaternion for each of the file's T rows, ``(T, 4)`` in float64. Four columns
+            fill w, x, y and z. Three fill x, y and z, and leave the real part w at zero.
+        channels: the names of those columns, in the same order. A column without a name is called
+            by its position from 0, as in ``"column 2"``.
+
+    Example:
+        >>> from qtorch.data import Recording
+        >>> wind = Recording(torch.tensor([[0.0, 3.0, 4.0, 0.0]]).double(), ("u", "v", "w"))
+        >>> samples, channels = wind
+        >>> dict(zip(channels, samples[0, -len(channels) :].tolist()))
+        {'u': 3.0, 'v': 4.0, 'w': 0.0}
+    """
+
     samples: Tensor
     channels: tuple[str, ...]
 
@@ -24,7 +40,37 @@ class Recording(NamedTuple):
 def read_recording(
     path: str | PathLike[str], columns: Sequence[str | int] | None = None, **options: Any
 ) -> Tensor:
-    """The samples ``(T, 4)`` of :func:`load_recording`, which describes the arguments."""
+    r"""Read three or four columns of a file as a tensor of quaternions, one for each row.
+
+    This is :func:`load_recording` without the columns' names. See there for the kinds of file, the
+    choice of columns and the errors.
+
+    Args:
+        path: the file.
+        columns: three or four names, or positions from 0. By default, the numeric columns other
+            than time stamps and counters.
+        **options: ``interpolate``, ``missing``, ``decimal`` and ``sheet``, as for
+            :func:`load_recording`.
+
+    Returns:
+        The samples in float64. With three columns, the real part is zero.
+
+    Shape:
+        - output: ``(T, 4)``, for a file of T rows
+
+    Example:
+        This logger writes decimal commas, and -9999 for a lost reading.
+
+        >>> import pathlib, tempfile
+        >>> from qtorch.data import read_recording
+        >>> lines = ["u;v;w", "1,5;2;3", "-9999;4;5", "2,5;6;7"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "wind.csv")
+        ...     _ = path.write_text("\n".join(lines))
+        ...     samples = read_recording(path, missing=-9999, interpolate=True)
+        >>> samples.tolist()
+        [[0.0, 1.5, 2.0, 3.0], [0.0, 2.0, 4.0, 5.0], [0.0, 2.5, 6.0, 7.0]]
+    """
     return load_recording(path, columns, **options).samples
 
 
@@ -37,47 +83,67 @@ def load_recording(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Recording:
-    """Read three or four columns of text, ``.xlsx``, ``.npy``, WAV, ``.mat`` or Parquet.
+    r"""Read three or four columns of a file as quaternions, together with the columns' names.
 
-    The file may be compressed, and may hold up to 500 MB once unpacked. The separator, encoding,
-    decimal mark, header and any lines around the table are found from the file itself.
+    The file may be text, ``.xlsx``, ``.npy``, WAV, MATLAB's ``.mat`` or Parquet, which is told from
+    its content. It may be compressed, and may hold up to 500 MB once unpacked. The separator,
+    encoding, decimal mark, header and any lines around the table are found from the file itself.
+    :doc:`/recordings` has the rules.
 
     Args:
         path: the file.
-        columns: names or 0-based positions, taken in the order given. Three give pure quaternions.
-            By default, the numeric columns other than time stamps and counters. Those are put in
-            order only if they are named w, x, y, z or x, y, z, after any common prefix.
-        interpolate: fill gaps linearly by row, and at the ends with the nearest value.
+        columns: three or four names, or positions from 0, taken in the order given. Four become
+            w, x, y, z, and three become a pure quaternion's x, y, z. By default, the numeric
+            columns other than time stamps and counters. These keep the file's order, unless they
+            are named w, x, y, z or x, y, z after any common prefix, and are then sorted so.
+        interpolate: whether to fill gaps, linearly by row, and at the ends with the nearest value.
+            Otherwise a gap is an error.
         missing: the number, or numbers, that the logger writes for a gap, such as -9999.
-        decimal: ``"."`` or ``","``, where the values leave it ambiguous.
-        sheet: which table, where the file has several: a workbook's sheet, a MATLAB variable, or
-            the name of an NMEA sentence.
+        decimal: the decimal mark, ``"."`` or ``","``. It is needed only if values such as
+            ``1,234`` leave it ambiguous.
+        sheet: which table to read, if the file has several: a workbook's sheet, a MATLAB variable,
+            or a kind of NMEA sentence (a serial instrument's ``$NAME,...`` lines).
+
+    Returns:
+        A :class:`Recording`: the samples ``(T, 4)`` in float64, for T rows, and the columns' names.
 
     Raises:
-        ValueError: for a gap, naming its line and column, and for whatever is ambiguous.
+        FileNotFoundError: if there is no such file.
+        ValueError: for a gap, with its line and column, and for a file that is damaged, too large
+            or ambiguous.
+
+    Example:
+        The title and the time stamps are left out, and the real part ``qw`` is put first.
+
+        >>> import pathlib, tempfile
+        >>> from qtorch.data import load_recording
+        >>> lines = ["# Trial 7", "time,qx,qy,qz,qw", "0.00,0,0,0,1", "0.01,0.6,0,0,0.8"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "pose.csv")
+        ...     _ = path.write_text("\n".join(lines))
+        ...     samples, channels = load_recording(path)
+        >>> channels
+        ('qw', 'qx', 'qy', 'qz')
+        >>> samples.tolist()
+        [[1.0, 0.0, 0.0, 0.0], [0.8, 0.6, 0.0, 0.0]]
     """
     if columns is not None and (
         isinstance(columns, str) or len(columns) not in (3, 4) or any(map(np.ndim, columns))
     ):
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
-    file = Path(path).expanduser()
+    file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet)
     with naming(file):
-        table = open_table(file, decimal, sheet)
+        table = open_table(file, reading)
         columns = choose(table, None)[0] if columns is None else columns
-        samples, channels, _ = read_sensors(table, columns, interpolate, missing)
+        samples, channels, _ = read_sensors(table, columns, reading)
     return Recording(samples[:, 0], channels)
 
 
 def load_sensors(
-    path: str | PathLike[str],
-    columns: Columns | None = None,
-    *,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    **gaps: Any,
+    path: str | PathLike[str], columns: Columns | None = None, **options: Any
 ) -> Sensors:
     """As :func:`load_recording`, for any number of sensors."""
     check_columns(columns)
-    file = Path(path).expanduser()
+    file, reading = Path(path).expanduser(), as_reading(options)
     with naming(file):
-        return read_sensors(open_table(file, decimal, sheet), columns, **gaps)
+        return read_sensors(open_table(file, reading), columns, reading)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qtorch.data._columns import choose, label, matches
 from qtorch.data._gaps import without_gaps
+from qtorch.data._options import as_reading
 from qtorch.data._source import naming, open_table
 
 
@@ -16,11 +17,9 @@ class Records:
     """A file's table. ``reading`` holds the options of :func:`load_recording`."""
 
     def __init__(self, path: Path, reading: dict[str, Any]) -> None:
-        if unknown := reading.keys() - {"decimal", "sheet", "interpolate", "missing"}:
-            raise ValueError(f"reading has options that load_recording lacks: {sorted(unknown)}")
-        self._path, self._reading = path, reading
+        self._path, self._reading = path, as_reading(reading)
         with naming(self._path):
-            self._table = open_table(path, reading.get("decimal"), reading.get("sheet"))
+            self._table = open_table(path, self._reading)
 
     def has(self, column: str | int) -> bool:
         if str(column).isdecimal() and int(column) < self._table.width:
@@ -42,11 +41,10 @@ class Records:
         return [label(names, position) for position in positions]
 
     def numbers(self, columns: Sequence[str | int]) -> NDArray[np.float64]:
-        """``(rows, len(columns))``."""
+        """The values ``(rows, len(columns))``, with their gaps filled or else refused."""
         positions, names = self.positions(columns), self.names(columns)
-        gaps = self._reading.get("interpolate", False), self._reading.get("missing")
         with naming(self._path):
-            return without_gaps(self._table, positions, names, *gaps)
+            return without_gaps(self._table, positions, names, self._reading)
 
     def labels(self, column: str | int) -> list[str]:
         """Each row's cell as it is written."""

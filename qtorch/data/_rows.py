@@ -16,7 +16,7 @@ _FEWEST_EXAMPLES, _MOST_EXAMPLES = 10, 200
 class Rows(NamedTuple):
     #: Each row's index among the file's lines.
     indices: list[int]
-    #: What is wrong with a row, by its position. No cell of it can be trusted to be in its column.
+    #: What is wrong with each damaged row, by its position. None of such a row's cells is used.
     faults: dict[int, str]
     #: The rows in one plain form, in which no stray quote or ragged row can shift what follows:
     #: UTF-8 lines of equally many unquoted cells, each cell ended by a tab.

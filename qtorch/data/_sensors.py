@@ -10,14 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._columns import axis_order, choose, label, without_clocks
+from qtorch.data._columns import axis_order, choose, label, without_clocks, without_unit
 from qtorch.data._gaps import without_gaps
+from qtorch.data._options import Reading
 from qtorch.data._table import Table
 
 #: Names or positions: all in one list, or in a list for each sensor.
 Columns = Sequence[str | int] | Sequence[Sequence[str | int]]
 
-# A file with more is likelier to hold a choice of signals than one to take whole.
+# The most sensors that are taken without being asked for. Of more, a user likely wants only some.
 _MOST_FOUND = 4
 
 
@@ -42,7 +43,7 @@ def windows_of(samples: Tensor, taps: int) -> Tensor:
 
 
 def distinct(channels: Sequence[str]) -> list[str]:
-    """For a table's header: a name that comes again is numbered."""
+    """The names with any repeat numbered, as in ``x #2``, so that they can head a table."""
     times = [channels[: place + 1].count(name) for place, name in enumerate(channels)]
     return [name if n == 1 else f"{name} #{n}" for name, n in zip(channels, times, strict=True)]
 
@@ -50,7 +51,7 @@ def distinct(channels: Sequence[str]) -> list[str]:
 def as_sensors(
     values: NDArray[np.float64], channels: Sequence[str], sizes: Sequence[int]
 ) -> Sensors:
-    """From values ``(T, channels)``."""
+    """Arrange values ``(T, channels)`` as quaternions, with a real part of zero where needed."""
     padded = np.zeros((len(values), 4 * len(sizes)))
     padded[:, components(sizes)] = values
     return Sensors(torch.from_numpy(padded).unflatten(1, (-1, 4)), tuple(channels), tuple(sizes))
@@ -70,26 +71,19 @@ def check_columns(columns: Columns | None) -> None:
         )
 
 
-def read_sensors(
-    table: Table,
-    columns: Columns | None,
-    interpolate: bool = False,
-    missing: float | Sequence[float] | None = None,
-) -> Sensors:
-    """The chosen columns. By default, one sensor's, or all if their names make sensors of them."""
+def read_sensors(table: Table, columns: Columns | None, reading: Reading) -> Sensors:
+    """The chosen columns. By default, every sensor that the names show, or else a single one."""
     columns = _found_sensors(table) if columns is None else columns
     groups = [] if columns is None else _given_groups(columns)
     flat: Any = [column for group in groups for column in group] if groups else columns
     positions, names = choose(table, flat)
     channels = [label(names, position) for position in positions]
-    sizes = [len(group) for group in groups] or sensor_sizes(channels)
-    return as_sensors(
-        without_gaps(table, positions, channels, interpolate, missing), channels, sizes
-    )
+    sizes = [len(group) for group in groups] or _sensor_sizes(channels)
+    return as_sensors(without_gaps(table, positions, channels, reading), channels, sizes)
 
 
-def sensor_sizes(channels: Sequence[str]) -> list[int]:
-    """By the names if they show it, or else in threes, or else in fours."""
+def _sensor_sizes(channels: Sequence[str]) -> list[int]:
+    """Divide channels into sensors: by their names if possible, else into threes, else fours."""
     count, runs = len(channels), [len(list(run)) for _, run in itertools.groupby(channels, _stem)]
     if count > 4 and set(runs) <= {3, 4}:
         return runs
@@ -110,6 +104,7 @@ def _given_groups(columns: Sequence[Any]) -> list[Sequence[str | int]]:
 
 
 def _found_sensors(table: Table) -> list[list[int]] | None:
+    """Each sensor's columns, if the names divide all the channels into several sensors."""
     if not table.headers or len(table.numeric) < 6:
         return None
     names = table.headers[0]
@@ -117,19 +112,19 @@ def _found_sensors(table: Table) -> list[list[int]] | None:
     runs = [list(run) for _, run in itertools.groupby(channels, lambda c: _stem(names[c]))]
     if not 2 <= len(runs) <= _MOST_FOUND or any(len(run) not in (3, 4) for run in runs):
         return None
-    axes = [_parts(name)[1] for name in names]
+    axes = [_stem_and_axis(name)[1] for name in names]
     if any(len({axes[column] for column in run}) < len(run) for run in runs):
         return None
     return [axis_order(run, axes) or run for run in runs]
 
 
 def _stem(name: str) -> str:
-    return _parts(name)[0]
+    return _stem_and_axis(name)[0]
 
 
-def _parts(name: str) -> tuple[str, str]:
-    """What a name has in common with the rest of its sensor, and its axis."""
-    name = re.sub(r"\s*[\[(].*[\])]$", "", name)
+def _stem_and_axis(name: str) -> tuple[str, str]:
+    """Split a name into what its sensor's columns share and its axis: ``acc_`` and ``x``."""
+    name = without_unit(name)
     match = re.fullmatch(r"(.*)([wxyz])(\d*|[ _.].*)|(.*[ _.])(\d)", name, re.IGNORECASE)
     if match is None:
         return name, ""

@@ -11,14 +11,14 @@ _SAMPLE = 50
 
 
 def without_checksums(text: str, name: str | None) -> str:
-    """The text, with only the sentences of this name. Checksums are dropped unverified."""
+    """The text with only the NMEA sentences of this name, and their checksums cut off unchecked."""
     names = Counter(_SENTENCE.findall(text)) if "$" in text and "*" in text else Counter()
     if not names:
         return text
     name = name and name.removeprefix("$")
     if name is None:
         (name, most), *others = names.most_common()
-        # A rare one is a device's greeting, or its answer to a command.
+        # A rare kind of sentence is a device's greeting, or its answer to a command.
         if others and others[0][1] > max(most / 100, 1):
             raise ValueError(
                 f"it mixes several kinds of sentence: choose one of {list(names)} with the sheet "

@@ -11,22 +11,23 @@ from qtorch.data._binary import read_npy, read_parquet, read_wav
 from qtorch.data._encoding import decode_text, is_binary
 from qtorch.data._limit import MAX_BYTES, check_size
 from qtorch.data._matlab import read_mat
+from qtorch.data._options import Reading
 from qtorch.data._packed import unpacked
 from qtorch.data._serial import without_checksums
 from qtorch.data._table import Table, TextTable
 from qtorch.data._workbook import workbook_text
 
 
-def open_table(path: Path, decimal: str | None, sheet: str | None) -> Table:
+def open_table(path: Path, reading: Reading) -> Table:
     """The kind of file is told by its first bytes, never by its name."""
-    check_option("decimal", decimal, (None, ".", ","))
-    source = _parsed(unpacked(_content(path)), sheet)
-    return TextTable(source, decimal) if isinstance(source, str) else source
+    check_option("decimal", reading.decimal, (None, ".", ","))
+    source = _parsed(unpacked(_content(path)), reading.sheet)
+    return TextTable(source, reading.decimal) if isinstance(source, str) else source
 
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
-    """Puts the source in front of what is wrong with it."""
+    """Start the message of any ValueError with ``source``, such as the file's path."""
     try:
         yield
     except ValueError as error:

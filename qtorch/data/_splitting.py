@@ -24,7 +24,10 @@ _SAMPLE = 200
 
 
 def lines_of(text: str) -> list[str]:
-    """A row with line breaks in a quoted cell becomes one line, and blank ones keep the count."""
+    """The text's lines. A row with line breaks inside a quoted cell is joined into one.
+
+    Blank lines take the place of those that were joined, so that errors give true line numbers.
+    """
     for end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(end, "\n")
     text = _ARROW.sub("", text) if " -> " in text else text

@@ -22,11 +22,13 @@ from qtorch.data._splitting import find_separator, lines_of, sample_of, split
 
 _DATE_OR_TIME = re.compile(r"\d+([-/]\w+[-/]|\.\d\d?\.|:)\d")
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-# From pandas 3.1 on, that is the default and the option is deprecated.
+# From pandas 3.1 on, exact rounding is the default and this option is deprecated.
 _EXACT_ROUNDING: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class Table(Protocol):
+    """What every kind of file becomes: a :class:`TextTable` or an ``ArrayTable``."""
+
     width: int
     #: The columns that hold numbers.
     numeric: Sequence[int]
@@ -59,13 +61,14 @@ class TextTable:
         self.headers: Sequence[Sequence[str]] = name_rows([*lines[:start], keys], layout)
         self._lines, self._layout, self._decimal = lines, layout, decimal
         self._rows = find_rows(lines, start, layout)
-        # A column with numbers only in the early part still is one, so that its gaps get reported.
-        # Beside a label that later rows lack too, it is metadata, as oscilloscopes write it.
-        beside = 1 if not sampled[-1][0] and is_text(self._cell(0, 0)) else None
+        # A column that starts with a number counts as numeric even if it ends early, so that its
+        # gaps get reported. The exception is an oscilloscope's settings, whose labels and values
+        # fill the first two columns of the early rows.
+        settings = 1 if not sampled[-1][0] and is_text(self._cell(0, 0)) else None
         self.numeric: Sequence[int] = [
             c
             for c in range(self.width)
-            if c in layout.numeric or (c != beside and is_number(self._cell(0, c)))
+            if c in layout.numeric or (c != settings and is_number(self._cell(0, c)))
         ]
         self._frame = _parse(self._rows.plain, decimal)
 

@@ -11,6 +11,7 @@ from qtorch.data._archive import read_members
 from qtorch.data._download import PublicSet
 from qtorch.data._encoding import decode_text
 from qtorch.data._limit import check_size
+from qtorch.data._source import naming
 
 TINY_SHAKESPEARE = PublicSet(
     "Tiny Shakespeare",
@@ -35,11 +36,9 @@ def read_text(path: Path) -> str:
     """A file's text, with every line end as a line feed."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a text file")
-    try:
+    with naming(path):
         check_size(path.stat().st_size)
         return _text_of(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _text_of(content: bytes) -> str:
@@ -54,15 +53,17 @@ class Graph(NamedTuple):
 
 
 def read_graph(path: Path, entities: list[str] | None, relations: list[str] | None) -> Graph:
-    """The triples of train.txt, valid.txt and test.txt, by these names or else by sorted ones."""
+    """The triples of train.txt, valid.txt and test.txt.
+
+    ``entities`` and ``relations`` are the names in the order of their indices, as a checkpoint has
+    them. Without them, the files' own names are sorted.
+    """
     rows: dict[str, list[list[str]]] = {}
     for name, content in read_members(path, rf"({'|'.join(_SPLITS)})\.(txt|tsv)").items():
         if (split := _SPLITS[name.partition(".")[0]]) in rows:
             raise ValueError(f"{path} has two files for one split, of which one is {name}")
-        try:
+        with naming(f"{path}: {name}"):
             rows[split] = _triples(normalize("NFC", _text_of(content)))
-        except ValueError as error:
-            raise ValueError(f"{path}: {name}: {error}") from None
     if "train" not in rows:
         raise FileNotFoundError(
             f"{path} has no train.txt, with a head, a relation and a tail a line"

@@ -6,10 +6,12 @@ import zipfile
 
 import pandas as pd
 
+from qtorch.data._binary import library
 from qtorch.data._limit import MAX_BYTES, check_size
 
 
 def workbook_text(content: bytes, sheet: str | None) -> str:
+    library("openpyxl", "a workbook")
     try:
         unpacked = sum(
             member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()
@@ -24,11 +26,7 @@ def workbook_text(content: bytes, sheet: str | None) -> str:
                 na_filter=False,
                 engine="openpyxl",
             )
-    except ImportError:
-        raise ValueError(
-            "reading a workbook needs openpyxl: run `pip install openpyxl`, or save it as CSV"
-        ) from None
-    except Exception as error:  # openpyxl raises many kinds, for one cause
+    except Exception as error:  # openpyxl raises many kinds for a damaged file
         raise ValueError(
             f"this is a zip archive, but no readable .xlsx workbook ({error})"
         ) from None

@@ -1,4 +1,8 @@
-"""Forecasting a recording: compare six methods, keep the best, and apply it to other data."""
+"""Forecast a recording with six methods, keep the best, and apply it to other data.
+
+This is the ``qtorch forecast`` command as a library. :func:`compare` fits and scores the methods,
+:meth:`Forecast.save` stores the best, and :func:`load` brings it back. See :doc:`/forecast`.
+"""
 
 from qtorch.forecast._compare import compare
 from qtorch.forecast._results import Forecast, Model, load

@@ -5,17 +5,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-LEVEL = 0.9
-MEMORY = 500
-# Of fewer errors, none can be a bound that holds at that level.
+#: The share of errors that the band should hold, and how many of the latest errors set it.
+LEVEL, MEMORY = 0.9, 500
+# With fewer errors, even the largest is exceeded too often to serve as the band.
 _FEWEST = round(LEVEL / (1 - LEVEL))
 
 
 def half_widths(errors: Tensor) -> Tensor:
-    """For errors ``(n, channels)`` in time's order, ``(n + 1, channels)``: row t knows t of them.
+    """The band's half widths ``(n + 1, channels)``, for errors ``(n, channels)`` in time order.
 
-    Of m errors it takes the ⌈0.9 (m + 1)⌉-th smallest, which a next one like them stays within
-    nine times in ten. It is NaN until there are enough.
+    Row t uses the m latest of the first t errors, up to ``MEMORY``, and is the ⌈0.9 (m + 1)⌉-th
+    smallest of their sizes. A further error from the same distribution stays within that nine
+    times in ten. A row is NaN if m is too small.
     """
     sizes = errors.abs().numpy()
     widths = np.full((len(sizes) + 1, sizes.shape[1]), np.nan)
@@ -35,7 +36,8 @@ def _rank(count: int) -> int:
 def band(earlier: Tensor, errors: Tensor, lead: int) -> tuple[Tensor, float]:
     """The half widths after the last of ``errors``, and how often the band held over them.
 
-    Each is judged by the band as it stood when its forecast was made, ``lead`` samples before.
+    Each error is judged by the band as it stood when its forecast was made, ``lead`` samples
+    before. The ``earlier`` errors help to set the band, but are not judged.
     """
     earlier = earlier[-(MEMORY + lead) :]
     widths = half_widths(torch.cat([earlier, errors]))

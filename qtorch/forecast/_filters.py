@@ -25,17 +25,12 @@ CANDIDATES: dict[str, list[dict[str, Any]]] = {
 
 
 class Filter(Method):
-    """It adapts in every run, and starts the next from what it has learnt."""
+    """An adaptive filter. It learns during every run, and the next run starts from there."""
 
     def __init__(self, taps: int, lead: int, sensors: int, options: dict[str, Any]) -> None:
         super().__init__(taps, lead)
         self.options, self._has_run = options, False
-        common: dict[str, Any] = {
-            "horizon": lead,
-            "dtype": torch.float64,
-            "device": "cpu",
-            **options,
-        }
+        common = dict(options, horizon=lead, dtype=torch.float64, device="cpu")
         self.layer = (
             QLMS(sensors, sensors, taps, normalized=True, **common)
             if "step" in options
@@ -57,7 +52,7 @@ class Filter(Method):
     def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
         forecasts = signal.new_zeros(len(signal) + self.lead, *signal.shape[1:])
         self.layer.reset(weights=False)
-        # A delay line that is still part empty would spoil what has been learnt.
+        # A trained filter fills its delay line first: adapting to the zeros would spoil it.
         start = self.taps - 1 if self._has_run else 0
         self.layer(signal[:start])
         x, d, y = (

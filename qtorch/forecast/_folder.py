@@ -40,10 +40,8 @@ def check_folder(folder: Path, with_model: bool) -> tuple[str, ...]:
 
 
 def write_results(report: Report, out: Path, progress: bool) -> list[Path]:
-    names, rows = (
-        check_folder(out, report.network is not None),
-        len(report.values) - report.first_scored,
-    )
+    names = check_folder(out, with_model=report.is_comparison)
+    rows = len(report.values) - report.first_scored
     with all_or_nothing(out, names) as folder, stage("Writing", rows, progress) as advance:
         plot_forecast(folder / _PLOT, report)
         starts = range(0, rows, _ROWS_AT_ONCE)
@@ -94,7 +92,7 @@ def read_winner(folder: Path) -> Winner:
             return Winner.restored(stored) if file.name == _MODEL else _from_checkpoint(stored)
     except PermissionError:
         raise
-    except Exception as error:  # torch raises many kinds, for one cause
+    except Exception as error:  # torch raises many kinds for a damaged file
         raise ValueError(f"{file} is damaged, or is not a forecast's model") from error
     raise ValueError(
         f"{file} has format version {version}, and this qtorch reads up to {_FORMAT_VERSION}: "
@@ -103,6 +101,7 @@ def read_winner(folder: Path) -> Winner:
 
 
 def _from_checkpoint(stored: dict[str, Any]) -> Winner:
+    """The network as the winner, for a folder of format version 1, which holds nothing else."""
     with torch.random.fork_rng(devices=[]):
         model = Forecaster(**stored["hyper_parameters"])
     model.load_state_dict(stored["state_dict"])

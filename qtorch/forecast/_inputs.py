@@ -13,6 +13,7 @@ from torch import Tensor
 
 from qtorch.data._array_table import MOST_CHANNELS, array_table, frame_table
 from qtorch.data._columns import matches
+from qtorch.data._options import Reading
 from qtorch.data._sensors import (
     Columns,
     Sensors,
@@ -36,27 +37,6 @@ class Input(NamedTuple):
     own_columns: Columns | None = None
 
 
-class Reading(NamedTuple):
-    """The options of ``load_recording``."""
-
-    interpolate: bool = False
-    missing: float | Sequence[float] | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-
-    @property
-    def codes(self) -> list[float]:
-        return [] if self.missing is None else np.ravel(self.missing).astype(float).tolist()
-
-
-def as_reading(options: dict[str, Any]) -> Reading:
-    if unknown := sorted(options.keys() - set(Reading._fields)):
-        raise TypeError(
-            f"there is no option {unknown[0]!r}. Those of reading are {Reading._fields}"
-        )
-    return Reading(**options)
-
-
 def open_input(samples: Samples | None, reading: Reading) -> Input:
     if samples is None:
         eeg = sample_eeg()
@@ -64,7 +44,7 @@ def open_input(samples: Samples | None, reading: Reading) -> Input:
         return Input("matplotlib's sample EEG", frame_table(frame))
     if isinstance(samples, (str, PathLike)):
         with naming(file := Path(samples).expanduser()):
-            return Input(str(file), open_table(file, reading.decimal, reading.sheet))
+            return Input(str(file), open_table(file, reading))
     if isinstance(samples, pd.DataFrame):
         with naming("the DataFrame"):
             return Input("the DataFrame", frame_table(samples))
@@ -112,7 +92,7 @@ def read(given: Input, columns: Columns | None, reading: Reading) -> Sensors:
     check_columns(columns)
     with naming(given.source):
         columns = given.own_columns if columns is None else columns
-        return read_sensors(given.table, columns, reading.interpolate, reading.missing)
+        return read_sensors(given.table, columns, reading)
 
 
 def read_like(
@@ -122,15 +102,15 @@ def read_like(
     channels: Sequence[str],
     sizes: Sequence[int],
 ) -> Sensors:
-    """The columns that a model was fitted to. Where either side has no names, order decides."""
+    """Read the columns that a model was fitted to: by name if both have names, else in order."""
     has_names = bool(given.table.headers) and any(given.table.headers[0])
     ends = np.cumsum(sizes)
     if columns is None and given.own_columns is None:
         places = [_position(name) for name in channels]
         if has_names and None not in places:
-            raise _different(given, channels, "names its columns, so choose them in that order")
+            raise _mismatch(given, channels, "names its columns, so choose them in that order")
         if not has_names and None in places:
-            raise _different(given, channels, "names no columns, so give their positions")
+            raise _mismatch(given, channels, "names no columns, so give their positions")
         wanted = [
             name if place is None else place for name, place in zip(channels, places, strict=True)
         ]
@@ -140,7 +120,7 @@ def read_like(
             if isinstance(name, str) and not any(matches(name, row) for row in given.table.headers)
         ]:
             found = [given.table.headers[0][column] for column in given.table.numeric][:60]
-            raise _different(given, channels, f"lacks {lacking}, and has the columns {found}")
+            raise _mismatch(given, channels, f"lacks {lacking}, and has the columns {found}")
         columns = wanted
     if columns is not None and not any(map(np.ndim, columns)) and len(columns) == len(channels):
         flat: Any = columns
@@ -150,7 +130,7 @@ def read_like(
         _position(old) is None and _position(new) is None and not matches(old, [new])
         for old, new in zip(channels, sensors.channels, strict=True)
     ):
-        raise _different(given, channels, f"gives the columns {list(sensors.channels)}")
+        raise _mismatch(given, channels, f"gives the columns {list(sensors.channels)}")
     if list(sensors.sizes) != list(sizes):
         values = sensors.samples.flatten(1)[:, components(sensors.sizes)]
         return as_sensors(values.numpy(), channels, sizes)
@@ -158,12 +138,12 @@ def read_like(
 
 
 def _position(channel: str) -> int | None:
-    """That of a column without a name."""
+    """The position in a name such as ``column 2``, which an unnamed column gets."""
     match = re.fullmatch(r"column (\d+)", channel)
     return int(match[1]) if match else None
 
 
-def _different(given: Input, channels: Sequence[str], problem: str) -> ValueError:
+def _mismatch(given: Input, channels: Sequence[str], problem: str) -> ValueError:
     return ValueError(
         f"the model was fitted to the columns {list(channels)}, but {given.source} {problem}"
     )

@@ -1,4 +1,8 @@
-"""The ways to forecast a scaled signal ``(T, sensors, 4)``, and the two that are plainest."""
+"""The interface of a forecasting method, and the two simplest: last value and least squares.
+
+A method works on a scaled signal ``(T, sensors, 4)``. Its *lead* is how many samples ahead it
+forecasts. The horizon is the longest lead.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,7 +17,8 @@ from qtorch.forecast._progress import Advance, unreported
 #: Windows, and the samples that they should forecast.
 Pairs = tuple[Tensor, Tensor]
 
-_PIECE = 1 << 19  # numbers
+# About how many numbers of the windows are copied at once.
+_PIECE = 1 << 19
 
 
 class Method(ABC):
@@ -29,10 +34,10 @@ class Method(ABC):
 
     @abstractmethod
     def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
-        """``(T + lead, sensors, 4)``: row t forecasts sample t, or is zero for want of a past."""
+        """``(T + lead, sensors, 4)``: row t forecasts sample t. Rows with no past are zero."""
 
     def for_lead(self, lead: int, known: Tensor) -> Self:
-        """The same method for another lead. What it must fit, it fits to ``known``."""
+        """The same method for another lead, with any fixed weights refitted to ``known``."""
         return type(self)(self.taps, lead)
 
     def state(self) -> dict[str, Any]:
@@ -50,8 +55,8 @@ class LastValue(Method):
         return torch.cat([signal.new_zeros(self.lead, *signal.shape[1:]), signal])
 
 
-class OfWindows(Method):
-    """A fixed function of each window."""
+class WindowMethod(Method):
+    """A method that does not adapt: each forecast is one fixed function of its window."""
 
     @abstractmethod
     def predict(self, windows: Tensor) -> Tensor: ...
@@ -67,7 +72,7 @@ class OfWindows(Method):
         return forecasts
 
 
-class LeastSquares(OfWindows):
+class LeastSquares(WindowMethod):
     """Each channel as a real linear function of all the window's channels, plus a constant."""
 
     def __init__(self, taps: int, lead: int, weight: Tensor) -> None:
@@ -94,7 +99,7 @@ def pairs_of(signal: Tensor, taps: int, lead: int) -> Pairs:
 
 
 def pieces(rows: Tensor) -> Iterator[slice]:
-    """Slices that are small to copy. Windows overlap, so all at once would be large."""
+    """Slices of ``rows`` that are cheap to copy. A copy of all the windows would be large."""
     step = max(_PIECE // rows[0].numel(), 4 * rows[0].numel())
     return (slice(start, start + step) for start in range(0, len(rows), step))
 
@@ -104,9 +109,10 @@ def affine(windows: Tensor, weight: Tensor) -> Tensor:
 
 
 def affine_fit(windows: Tensor, targets: Callable[[slice], Tensor]) -> Tensor:
-    """The least-squares weight of :func:`affine`, of least norm. ``targets`` gives a slice's.
+    """The least-squares weight of :func:`affine`, of least norm.
 
-    It updates a QR factor, as a smooth signal's taps are too nearly alike for normal equations.
+    ``targets(rows)`` gives the targets of a slice of the windows. A QR factor is updated slice by
+    slice, since a smooth signal's taps are too nearly collinear for the normal equations.
     """
     size = windows[0].numel() + 1
     factors: list[Tensor] = []

@@ -12,11 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from qtorch.forecast._band import LEVEL
-from qtorch.forecast._network import Training
+from qtorch.forecast._network import Losses
 from qtorch.forecast._report import Report
 
 _FEWEST_SHOWN, _MOST_PANELS, _CURVE_POINTS = 50, 12, 30
-_WORST_SHOWN = 6  # dB. A filter's first errors would flatten the rest
+# The error panel stops at this many dB, or a filter's first errors would flatten the rest.
+_WORST_SHOWN = 6
 _COLOURS = {
     "last_value": "0.55",
     "least_squares": "C4",
@@ -35,11 +36,11 @@ def plot_forecast(path: Path, report: Report) -> None:
         figure = Figure(figsize=(12, height), layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
         _plot_future(left, report)
-        panels = right.subplots(3 if report.training else 2)
+        panels = right.subplots(3 if report.is_comparison else 2)
         _plot_gains(panels[0], report)
         _plot_errors(panels[1], report)
-        if report.training:
-            _plot_training(panels[2], report.training)
+        if report.network is not None:
+            _plot_training(panels[2], report.losses, report.network.kept_step)
         figure.savefig(path, dpi=110)
 
 
@@ -126,11 +127,11 @@ def _plot_errors(axes: Axes, report: Report) -> None:
     )
 
 
-def _plot_training(axes: Axes, training: Training) -> None:
-    axes.plot(_decibels(torch.tensor(training.losses)), ".-", label=["training", "validation"])
+def _plot_training(axes: Axes, losses: Losses, kept_step: int) -> None:
+    axes.plot(_decibels(torch.tensor(losses)), ".-", label=["training", "validation"])
     for line, colour in zip(axes.lines, ("k", _COLOURS["network"]), strict=True):
         line.set_color(colour)
-    axes.axvline(training.kept_step, color="0.5", ls=":", label="kept")
+    axes.axvline(kept_step, color="0.5", ls=":", label="kept")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(title="The network under QuaternionNewton", xlabel="step", ylabel="mean |e|² (dB)")
     axes.legend(frameon=False)

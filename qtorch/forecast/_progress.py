@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-#: Reports that so much more of a stage's work is done.
+#: Moves a stage's bar on by this many units of work.
 Advance = Callable[[int], object]
 
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"

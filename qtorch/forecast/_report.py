@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qtorch.data._sensors import distinct
 from qtorch.forecast._band import LEVEL
-from qtorch.forecast._network import Network, Training
+from qtorch.forecast._network import Losses, Network
 from qtorch.forecast._winner import Outlook, Winner
 
 
@@ -27,10 +27,15 @@ class Report:
     forecasts: dict[str, Tensor]
     settings: dict[str, str]
     outlooks: list[Outlook]
-    #: The rest is only a comparison's.
+    #: Only a comparison has the remaining fields. Applying a stored model leaves them empty.
     network: Network | None = None
-    training: Training | None = None
+    losses: Losses = field(default_factory=list)
+    #: Further entries for metrics.json.
     facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_comparison(self) -> bool:
+        return self.network is not None
 
     @property
     def names(self) -> list[str]:
@@ -57,7 +62,7 @@ class Report:
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("method")
 
     def predictions(self, rows: slice = slice(None)) -> pd.DataFrame:
-        # Each name follows a word of ours, so that no spreadsheet takes it for a formula.
+        # A prefix on every name keeps spreadsheets from running a name such as =A1 as a formula.
         parts = {"true": self.values[self.first_scored :][rows]}
         for name, forecasts in self.forecasts.items():
             parts[name] = self.in_units(forecasts[self.first_scored :][rows])
@@ -103,7 +108,7 @@ class Report:
 
 
 def gain(forecasts: Tensor, truth: Tensor) -> float:
-    """In dB, of scaled channels."""
+    """The prediction gain in dB. Unlike the PredictionGain metric, it takes any channel count."""
     return float(10 * (truth.square().sum() / (forecasts - truth).square().sum()).log10())
 
 

@@ -1,4 +1,4 @@
-"""What a user holds: a forecast, and the model that it keeps."""
+"""The results of a forecast, and the model that a comparison keeps."""
 
 from functools import cached_property
 from os import PathLike
@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from qtorch.data._options import as_reading
 from qtorch.data._sensors import Columns
 from qtorch.forecast._folder import read_winner, write_results
-from qtorch.forecast._inputs import Samples, as_reading, open_input, read_like
+from qtorch.forecast._inputs import Samples, open_input, read_like
 from qtorch.forecast._methods import LastValue
 from qtorch.forecast._progress import stage
 from qtorch.forecast._report import Report
@@ -18,14 +19,36 @@ from qtorch.forecast._winner import RECENT_ROWS, Winner, look_ahead
 
 
 class Forecast:
-    """What :func:`compare` and :meth:`Model.forecast` return. It prints as the command's table.
+    """The results of forecasting a recording: scores, past forecasts and the future.
 
-    Its tables are DataFrames in the recording's own units. Rows count from 0.
+    :func:`compare` and :meth:`Model.forecast` return one. Its tables are pandas DataFrames in the
+    recording's own units, and number the samples from 0. Printing it gives the summary that
+    ``qtorch forecast`` prints.
+
+    Args:
+        report: the run's internal record. You need never build a Forecast yourself.
 
     Attributes:
-        best: the name of the method that forecasts the future.
-        band_held: the share of that method's scored values that lay in their 90% band.
-        model: that method, to apply to other samples. A filter is as this run left it.
+        best: the name of the method that forecasts the future. A comparison chooses it on the
+            training rows, so another may have a higher gain in :attr:`scores`.
+        band_held: the share of the scored values that lay within that method's 90% error band, or
+            NaN if there were too few errors to set a band.
+        model: that method as a :class:`Model`, to apply to other samples. A filter has the weights
+            that it had adapted to by the end of this recording.
+
+    Example:
+        On straight lines, the last value is wrong by each line's slope.
+
+        >>> import pandas as pd
+        >>> from qtorch.forecast import Forecast, compare
+        >>> lines = pd.DataFrame([(t, 2 * t, 3 * t) for t in range(100)], columns=["x", "y", "z"])
+        >>> result: Forecast = compare(lines, taps=2)
+        >>> result.scores.filter(like="rmse").round(3).loc["last_value"].to_dict()
+        {'rmse x': 1.0, 'rmse y': 2.0, 'rmse z': 3.0}
+        >>> result.predictions[["row", "true y", "last_value y"]].round(3).iloc[-1].tolist()
+        [99.0, 198.0, 196.0]
+        >>> result.future[["row", "forecast y"]].round(3).iloc[0].tolist()
+        [100.0, 200.0]
     """
 
     def __init__(self, report: Report) -> None:
@@ -35,24 +58,49 @@ class Forecast:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row for each method: ``gain_db``, ``rmse`` of each channel, and ``settings``."""
+        """Each method's accuracy on the scored rows, indexed by the method's name.
+
+        The columns are ``gain_db``, the prediction gain that :func:`compare` defines; ``rmse x``,
+        the root mean square error of each channel x; and ``settings``, what tuning chose.
+        """
         return self._report.scores.copy()
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        """A row for each scored sample: ``row``, and each channel's truth and forecasts."""
+        """Each scored sample beside every method's forecast of it, made ``horizon`` samples before.
+
+        The columns are ``row``, the sample's number, and for each channel x, ``true x`` and one for
+        each method, such as ``qrls x``.
+        """
         return self._report.predictions()
 
     @cached_property
     def future(self) -> pd.DataFrame:
-        """A row for each sample up to the horizon: each channel's forecast, low and high."""
+        """The best method's forecast of the ``horizon`` samples after the recording's end.
+
+        The columns are ``row``, the sample's number; ``ahead``, which counts from 1; for each
+        channel x, ``forecast x`` and the edges ``low x`` and ``high x`` of its 90% error band; and
+        ``band held``, the share of scored values that lay within the band for that distance ahead.
+        """
         return self._report.future.copy()
 
     def save(self, folder: str | PathLike[str], *, progress: bool = False) -> list[Path]:
-        """Write the command's files, and return their paths. If it fails, the folder is as it was.
+        """Write the files that ``qtorch forecast`` writes. On failure, the folder stays as it was.
 
-        Only a comparison's files include the model. The results of applying one are refused
-        where a model is stored, so that they cannot pass for its own.
+        They are ``forecast.png``, ``predictions.csv``, ``future.csv`` and ``metrics.json``. A
+        comparison also writes ``model.pt``, for :func:`load`, and ``network.ckpt``, for
+        :class:`~qtorch.lightning.Forecaster`.
+
+        Args:
+            folder: where to write. It is created if need be, and earlier results are replaced.
+            progress: whether to show a progress bar.
+
+        Returns:
+            The files' paths.
+
+        Raises:
+            FileExistsError: if these are the results of :meth:`Model.forecast` and the folder holds
+                a model, whose own results they would replace.
         """
         return write_results(self._report, Path(folder).expanduser(), progress)
 
@@ -61,13 +109,32 @@ class Forecast:
 
 
 class Model:
-    """A comparison's best method, with its scale. It comes from :func:`load` or :func:`compare`.
+    """A comparison's best method, ready to forecast other recordings of the same channels.
+
+    It holds the method's weights, each channel's mean and scale, and the latest errors, which set
+    the error band. Get one from :func:`load`, or as the ``model`` of a :class:`Forecast`.
+
+    Args:
+        winner: the method's internal record. You need never build a Model yourself.
 
     Attributes:
-        method: the method's name.
-        channels: the columns that it was fitted to.
+        method: the method's name, such as ``"qrls"``.
+        channels: the names of the columns that it was fitted to.
         taps: how many past samples it sees.
         horizon: how many samples ahead it forecasts.
+
+    Example:
+        Fitted to three cosines, it also continues cosines of five times the height.
+
+        >>> from qtorch.forecast import Model, compare
+        >>> time = torch.arange(120, dtype=torch.float64)[:, None]
+        >>> waves = (torch.pi * time / torch.tensor([3, 4, 6])).cos()
+        >>> model: Model = compare(waves, taps=2).model
+        >>> model.method, model.taps, model.horizon
+        ('least_squares', 2, 1)
+        >>> future = model.forecast(5 * waves[:24]).future  # all three peak at sample 24
+        >>> future.filter(like="forecast").round(3).values.tolist()
+        [[5.0, 5.0, 5.0]]
     """
 
     def __init__(self, winner: Winner) -> None:
@@ -83,30 +150,34 @@ class Model:
         progress: bool = False,
         **reading: Any,
     ) -> Forecast:
-        """Forecast another recording, with the stored scale. The model itself does not change.
+        """Forecast another recording, scaled as the first was. The model itself does not change.
 
-        Nothing is fitted, but a filter adapts as it goes. Every row that has a past is scored.
+        Nothing is fitted, but a copy of a filter adapts as it goes, and is the result's ``model``.
+        Every row from ``taps + horizon - 1`` on is scored, for this method and the last value.
 
         Args:
-            samples: as for :func:`compare`, of at least ``taps + horizon`` rows.
-            columns: by default, those with the model's names, in whatever order they stand. Give
-                them where only one of the two recordings has names.
-            progress: whether to show bars.
-            **reading: as for :func:`compare`. ``missing`` is by default the comparison's.
+            samples: as for :func:`compare`, with at least ``taps + horizon`` rows.
+            columns: names, or positions from 0, in the order of ``channels``. By default, the
+                columns with the model's names, wherever they stand, or all of a tensor's or an
+                array's. Give them for a file or DataFrame if only it or only the model has names.
+            progress: whether to show progress bars.
+            **reading: as for :func:`compare`. By default, ``missing`` is the one that was given
+                to the comparison.
+
+        Returns:
+            A :class:`Forecast` of the new recording.
 
         Raises:
-            ValueError: if the columns differ from the model's.
+            ValueError: for a gap, too few rows, or columns that differ from the model's.
         """
         winner, setup = self._winner, self._winner.setup
-        options = as_reading(reading)
+        options = as_reading(reading, TypeError)
         options = options._replace(missing=setup.missing) if options.missing is None else options
         with stage("Reading", None, progress):
             given = open_input(samples, options)
-            source, sensors = (
-                given.source,
-                read_like(given, columns, options, setup.channels, setup.sensor_sizes),
-            )
-            del given
+            source = given.source
+            sensors = read_like(given, columns, options, setup.channels, setup.sensor_sizes)
+            del given  # a text file's table is many times the size of its samples
         if (rows := len(sensors.samples)) <= (first := setup.first_target):
             raise ValueError(
                 f"{source}: {rows} rows are too few: {setup.taps} taps and a horizon of "
@@ -134,18 +205,31 @@ class Model:
 
 
 def load(folder: str | PathLike[str]) -> Model:
-    """The model in a folder that ``qtorch forecast`` or :meth:`Forecast.save` wrote.
+    """Load the model in a folder that ``qtorch forecast`` or :meth:`Forecast.save` wrote.
 
-    It reads only tensors and plain values, so it runs no code from the folder. One that release
-    0.1.0 wrote holds only the network, which is then the model.
+    Only tensors and plain values are read, so no code from the folder can run. A folder from
+    release 0.1.0 holds only the network, which is then the model.
 
-    >>> import tempfile
-    >>> from qtorch.forecast import compare, load
-    >>> walk = torch.randn(400, 3).cumsum(0)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     files = compare(walk[:300], taps=2).save(folder)
-    ...     model = load(folder)
-    >>> model.forecast(walk[300:]).future.row.tolist()
-    [100]
+    Args:
+        folder: the folder of a comparison's results.
+
+    Returns:
+        The comparison's best method, as a :class:`Model`.
+
+    Raises:
+        FileNotFoundError: if the folder holds no model.
+        ValueError: if the model is damaged, or its format is newer than this qtorch reads.
+
+    Example:
+        >>> import tempfile
+        >>> from qtorch.forecast import compare, load
+        >>> time = torch.arange(120, dtype=torch.float64)[:, None]
+        >>> waves = (torch.pi * time / torch.tensor([3, 4, 6])).cos()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     files = compare(waves, taps=2).save(folder)
+        ...     model = load(folder)
+        >>> future = model.forecast(waves[:25]).future  # cos 60°, cos 45° and cos 30° come next
+        >>> future.filter(like="forecast").round(3).values.tolist()
+        [[0.5, 0.707, 0.866]]
     """
     return Model(read_winner(Path(folder).expanduser()))

@@ -7,7 +7,8 @@ from qtorch.forecast._band import LEVEL
 from qtorch.forecast._report import Report
 
 _SHOWN_STEPS = 3
-_MISFIT = 1  # dB
+# An applied model gets a warning if it trails the last value by this many dB.
+_MISFIT_DB = 1
 
 
 def summary(report: Report) -> str:
@@ -18,7 +19,7 @@ def _task(report: Report) -> list[str]:
     setup, names = report.winner.setup, iter(report.names)
     sensors = "; ".join(", ".join(itertools.islice(names, size)) for size in setup.sensor_sizes)
     lines = [f"{report.source}: {len(report.values):,} rows of {sensors}"]
-    if report.training is None:
+    if not report.is_comparison:
         how = f"The stored {report.winner.name} is applied, and every row with a past scores."
     else:
         how = f"The first {report.first_scored:,} rows train, and the rest score."
@@ -33,14 +34,14 @@ def _scores(report: Report) -> list[str]:
     for name, (gain, *errors, settings) in (scores := report.scores).iterrows():
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
     lines, gains = _aligned(rows), scores["gain_db"]
-    if report.training is None and gains[report.winner.name] < gains["last_value"] - _MISFIT:
+    if not report.is_comparison and gains[report.winner.name] < gains["last_value"] - _MISFIT_DB:
         lines.append("The model loses to the last value here. Check the units, or compare afresh.")
     return lines
 
 
 def _future(report: Report) -> list[str]:
     future, held = report.future, report.outlooks[-1].held
-    lines = [f"Best on the training rows: {report.winner.name}. " if report.training else ""]
+    lines = [f"Best on the training rows: {report.winner.name}. " if report.is_comparison else ""]
     lines[0] += (
         f"The {LEVEL:.0%} band held for {held:.1%} of the scored values."
         if math.isfinite(held)
@@ -57,7 +58,7 @@ def _future(report: Report) -> list[str]:
 def _with_band(value: float, half_width: float) -> str:
     if not (0 < half_width < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
-    # As many digits as the band leaves meaning to.
+    # Show the value down to the second digit of the half width.
     digits = (
         2 + math.floor(math.log10(max(abs(value), half_width))) - math.floor(math.log10(half_width))
     )

@@ -13,7 +13,7 @@ from qtorch.forecast._filters import Filter
 from qtorch.forecast._methods import LastValue, LeastSquares, Method
 from qtorch.forecast._network import Network
 
-#: In the order of the table.
+#: Each method's class, by its name.
 KINDS: dict[str, type[Method]] = {
     "last_value": LastValue,
     "least_squares": LeastSquares,
@@ -23,9 +23,10 @@ KINDS: dict[str, type[Method]] = {
     "network": Network,
 }
 
-#: Leads short of the horizon see no more than so many rows, to bound their cost.
+#: Leads shorter than the horizon run on only this many of the latest rows, to bound their cost.
 RECENT_ROWS = 100_000
 
+# The ratio of each lead to the one before, beyond the first few.
 _GROWTH = 1.25
 
 
@@ -45,6 +46,7 @@ class Setup:
 
     @property
     def first_target(self) -> int:
+        """The first row that has a whole window ``horizon`` samples before it."""
         return self.taps + self.horizon - 1
 
     def scaled(self, samples: Tensor) -> Tensor:
@@ -61,20 +63,21 @@ class Setup:
 
 
 class Lead(NamedTuple):
-    """The winner as fitted for one lead, after a run. All is scaled, with a column a channel."""
+    """The best method's state for one lead, as a run left it."""
 
     lead: int
     state: dict[str, Any]
-    #: The latest errors, which set the band.
+    #: The latest scaled errors ``(n, channels)``, which set the band.
     errors: Tensor
 
 
 class Outlook(NamedTuple):
-    """What one lead says of the samples past the end."""
+    """One lead's scaled forecasts of the samples past the recording's end, and their band."""
 
     #: ``(lead, channels)``.
     values: Tensor
     half_width: Tensor
+    #: The share of the scored values that lay in the band.
     held: float
 
 
@@ -116,7 +119,10 @@ def look_ahead(
     first_scored: int,
     earlier: Tensor | None = None,
 ) -> tuple[Lead, Outlook]:
-    """From a run's forecasts of ``truth``, and any errors from before that run."""
+    """What to store of a method after a run, and what it forecasts past the end of ``truth``.
+
+    The band starts from the ``earlier`` errors: by default, those before ``first_scored``.
+    """
     first = method.taps + method.lead - 1
     errors, split = truth[first:] - forecasts[first : len(truth)], max(first_scored - first, 0)
     earlier = errors[:split] if earlier is None else earlier
