@@ -1,4 +1,9 @@
-"""The ``qtorch`` command. Its subcommands import Lightning only once they run."""
+"""The ``qtorch`` command, which :func:`main` also runs from Python.
+
+``forecast`` compares forecasts of a recording, ``doctor`` checks a device, and ``demo`` trains a
+small example. ``fit``, ``validate``, ``test`` and ``predict`` run Lightning's Trainer from a
+config. Each subcommand imports what it needs only once it runs, so ``--help`` loads no Lightning.
+"""
 
 import argparse
 import io
@@ -17,13 +22,32 @@ _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the ``qtorch`` command in this process, and return its exit status.
+
+    Bad input is reported in one line on the standard error, with no traceback. Under ``fit``,
+    ``validate``, ``test`` and ``predict``, an error in your own classes is raised as usual.
+
+    Args:
+        arguments: the words after ``qtorch``. By default, those of ``sys.argv``.
+
+    Returns:
+        0 on success, 1 for bad input or a failed check, 130 after Ctrl-C, 141 if the reader of the
+        output has closed its pipe, and 143 if SIGTERM stopped a Trainer.
+
+    Raises:
+        SystemExit: after ``--help`` or ``--version``, and for arguments that cannot be parsed.
+
+    Example:
+        >>> import contextlib, sys, tempfile
+        >>> from qtorch.cli import main
+        >>> with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(sys.stdout):
+        ...     status = main(["forecast", "absent.csv", "--out", out])
+        qtorch: absent.csv: no such file
+        >>> status
+        1
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
-        "strict",
-        "surrogateescape",
-    ):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any script
+    _escape_unprintable_output()
     try:
         if arguments and arguments[0] in _TRAINER_COMMANDS:
             if find_spec("jsonargparse") is None:
@@ -64,6 +88,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _escape_unprintable_output() -> None:
+    """A column's name may hold characters that the terminal's encoding lacks."""
+    stream = sys.stdout
+    if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+        stream.reconfigure(errors="backslashreplace")
+
+
 def _unwrapped(error: BaseException) -> BaseException:
     """jsonargparse wraps the errors of the constructors that it calls."""
     while error.__cause__ is not None and _origin(error).startswith("jsonargparse"):
@@ -85,7 +116,7 @@ def _origin(error: BaseException) -> str:
     return "" if trace is None else str(trace.tb_frame.f_globals.get("__name__", ""))
 
 
-class _Noted(argparse.Action):
+class _StoreGiven(argparse.Action):
     """Stores its value, and notes in ``given`` that it was not left to its default."""
 
     def __call__(self, _: Any, options: argparse.Namespace, value: Any, *__: Any) -> None:
@@ -98,9 +129,20 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     summary = "forecast a recording six ways and keep the best, or apply a kept one"
-    forecast = commands.add_parser("forecast", help=summary, description=summary)
-    forecast.set_defaults(given=frozenset())
-    add = forecast.add_argument
+    _add_forecast_options(commands.add_parser("forecast", help=summary, description=summary))
+    summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
+    _add_doctor_options(commands.add_parser("doctor", help=summary, description=summary))
+    summary = "train a quaternion network and its real twin on grey, and show both a colour image"
+    _add_demo_options(commands.add_parser("demo", help=summary, description=summary))
+    for command in _TRAINER_COMMANDS:
+        summary = f"Lightning's Trainer.{command}, from --config NAME or FILE"
+        commands.add_parser(command, help=summary)
+    return parser
+
+
+def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.set_defaults(given=frozenset())
     add(
         "file",
         nargs="?",
@@ -119,18 +161,22 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--out",
         type=Path,
-        action=_Noted,
+        action=_StoreGiven,
         default=Path("runs/forecast"),
         metavar="DIR",
         help="default: %(default)s, or runs/applied with --model",
     )
     add(
-        "--horizon", type=int, action=_Noted, default=1, help="samples ahead (default: %(default)s)"
+        "--horizon",
+        type=int,
+        action=_StoreGiven,
+        default=1,
+        help="samples ahead (default: %(default)s)",
     )
     add(
         "--taps",
         type=int,
-        action=_Noted,
+        action=_StoreGiven,
         default=8,
         help="past samples that each method sees (default: %(default)s)",
     )
@@ -140,10 +186,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--interpolate", action="store_true", help="fill gaps linearly")
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
-    add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or a sentence")
+    add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")
     add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
-    summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
-    add = commands.add_parser("doctor", help=summary, description=summary).add_argument
+
+
+def _add_doctor_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--device", help="cpu, cuda, cuda:N or mps (default: a GPU, if there is one)")
     add(
         "--only",
@@ -152,12 +200,10 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TEXT",
         help="only the public names that contain one of these, such as conv, linalg or QLMS",
     )
-    summary = "train a quaternion network and its real twin on grey, and show both a colour image"
-    add = commands.add_parser("demo", help=summary, description=summary).add_argument
+
+
+def _add_demo_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("photo", nargs="?", type=Path, metavar="PHOTO", help="a colour image (default: a portrait)")
     add("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: %(default)s")
     add("--seed", type=int, default=0, help="for the weights and batches (default: %(default)s)")
-    for command in _TRAINER_COMMANDS:
-        summary = f"Lightning's Trainer.{command}, from --config NAME or FILE"
-        commands.add_parser(command, help=summary)
-    return parser

@@ -6,7 +6,7 @@ import torch
 
 
 def read_device(name: str) -> torch.device:
-    """A device that is there, with its index. Any other raises ``ValueError``."""
+    """The named device, with its index. One that this machine lacks raises ``ValueError``."""
     accelerator = torch.accelerator.current_accelerator(check_available=True)
     count = 0 if accelerator is None else torch.accelerator.device_count()
     present = ["cpu", *(f"{accelerator and accelerator.type}:{index}" for index in range(count))]

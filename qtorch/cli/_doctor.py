@@ -106,9 +106,9 @@ def _run_races(
         return []
     precisions = [p for p in precisions if p.dtype == torch.float32]
     print(
-        "\nThe speed of forward and backward over that of torch's layer of equal real width (GELU"
+        "\nThe speed of forward and backward over that of torch's layer of equal real width (GELU\n"
+        "for modReLU). In brackets, the same without qtorch's own kernels.\n"
     )
-    print("for modReLU). In brackets, the same without qtorch's own kernels.\n")
     _print_row("", [p.name for p in precisions], width=14)
     faults = []
     for race in races:

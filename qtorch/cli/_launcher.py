@@ -1,7 +1,7 @@
-"""The ``qtorch`` script's entry, which stops cleanly from its first moment.
+"""The ``qtorch`` script's entry point, which handles Ctrl-C and SIGTERM from the very start.
 
-It is also installed outside the package, as ``_qtorch_launcher``, since importing the package
-takes torch's seconds. So it imports nothing of qtorch until the signals are in hand.
+Importing qtorch imports torch, which takes seconds. So this module is also installed outside the
+package, as ``_qtorch_launcher``, and imports qtorch only after it has set its signal handlers.
 """
 
 import os
@@ -26,10 +26,10 @@ def launch() -> int:
 
 
 def _stop(number: int, _: object) -> None:
-    """An exception could be swallowed, by Lightning, an import or a compiler's callback."""
+    """Exit at once, since Lightning, an import or a compiler could swallow an exception."""
     message = _STOPS[signal.Signals(number)]
     with suppress(OSError, ValueError, RuntimeError):
         sys.stdout.flush()
     with suppress(OSError):
-        os.write(2, message if os.isatty(2) else message.lstrip())  # below any bar
+        os.write(2, message if os.isatty(2) else message.lstrip())  # below a progress bar
     os._exit(128 + number)

@@ -34,20 +34,24 @@ class PredictionWriter(BasePredictionWriter):
         predictions: Sequence[Any],
         batch_indices: Sequence[Any],
     ) -> None:
-        out = self._out or Path(trainer.log_dir or ".")  # on all ranks, as it is broadcast
+        out = self._out or Path(trainer.log_dir or ".")  # every rank must ask for log_dir
         loaders = [predictions] if len(trainer.num_predict_batches) == 1 else predictions
         loaders = apply_to_collection(loaders, Tensor, Tensor.cpu)
-        shares: list[Any] = [(loaders, batch_indices)] * trainer.world_size
+        by_rank: list[Any] = [(loaders, batch_indices)] * trainer.world_size
         if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, (loaders, batch_indices))
+            torch.distributed.all_gather_object(by_rank, (loaders, batch_indices))
         if not trainer.is_global_zero:
             return
-        outputs = [_of_loader(shares, index) for index in range(len(loaders))]
+        outputs = [_of_loader(by_rank, index) for index in range(len(loaders))]
         data, table = getattr(trainer, "datamodule", None), None
-        whole = (
+        covers_all_rows = (
             isinstance(trainer.limit_predict_batches, float) and trainer.limit_predict_batches == 1
         )
-        if isinstance(data, TensorDataModule) and whole and isinstance(outputs[0], Tensor):
+        if (
+            isinstance(data, TensorDataModule)
+            and covers_all_rows
+            and isinstance(outputs[0], Tensor)
+        ):
             table = data._tabulate(outputs[0]) if len(outputs) == 1 else None
         with all_or_nothing(out, _FILES) as folder:
             torch.save(outputs[0] if len(outputs) == 1 else outputs, folder / _OUTPUTS)
@@ -57,11 +61,12 @@ class PredictionWriter(BasePredictionWriter):
         print(f"Wrote {' and '.join(_FILES[table is None :])} to {out}")
 
 
-def _of_loader(shares: Sequence[Any], index: int) -> Any:
-    batches = [batch for loaders, _ in shares for batch in loaders[index]]
-    if len(shares) == 1:
+def _of_loader(by_rank: Sequence[Any], index: int) -> Any:
+    """One loader's outputs, from each rank's (outputs, row indices), in the data's order."""
+    batches = [batch for loaders, _ in by_rank for batch in loaders[index]]
+    if len(by_rank) == 1:
         return _joined(batches, None)
-    rows = [row for _, indices in shares for batch in indices[index] for row in batch]
+    rows = [row for _, indices in by_rank for batch in indices[index] for row in batch]
     return _joined(batches, torch.tensor(rows).argsort())
 
 

@@ -26,12 +26,12 @@ _SIZES = (
 
 
 def open_sizes(model: Namespace) -> list[str]:
-    """The dotted keys of those that are -1."""
+    """The dotted keys of the model's sizes that are -1."""
     return [key for key, value in model.items() if _name(key) in _SIZES and value == -1]
 
 
 def fill_sizes(model: Namespace, data: pl.LightningDataModule, stage: str, checkpoint: Any) -> None:
-    """Read the data as the checkpoint's run did, if there is one, and write its sizes in."""
+    """Set up ``data``, from any checkpoint's state, and give its sizes to ``model``'s -1s."""
     if checkpoint and Path(checkpoint).is_file():
         try:
             stored = torch.load(checkpoint, "cpu", weights_only=True)
@@ -41,7 +41,7 @@ def fill_sizes(model: Namespace, data: pl.LightningDataModule, stage: str, check
             ) from error
         if (state := stored.get(type(data).__qualname__)) is not None:
             data.load_state_dict(state)
-    # The first rank gets here before it starts the others.
+    # No barrier is needed: the first rank gets here before it starts the others.
     if os.environ.get("LOCAL_RANK", "0") == "0":
         data.prepare_data()
     data.setup(stage)

@@ -1,5 +1,6 @@
 """``qtorch fit``, ``validate``, ``test`` and ``predict``: LightningCLI."""
 
+import re
 import shlex
 import signal
 import sys
@@ -90,7 +91,7 @@ def run_trainer(arguments: list[str]) -> int:
     # The arguments go through sys.argv, because DDP starts the other ranks from it.
     original, sys.argv = sys.argv, [sys.argv[0], *_configs.with_paths(arguments)]
     try:
-        # Lightning says this of an empty validation split.
+        # Lightning gives this warning for an empty validation split, which is allowed here.
         warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
         Command(save_config_kwargs={"overwrite": True}, parser_kwargs={"prog": "qtorch"})
     except RuntimeError as error:
@@ -100,6 +101,14 @@ def run_trainer(arguments: list[str]) -> int:
         raise ValueError(
             "the checkpoint is of another model. Give --config the config.yaml that fit saved "
             f"beside its logs. {textwrap.shorten(details, 200)}"
+        ) from error
+    except ValueError as error:
+        # Lightning found nothing for one of its keywords, such as "best".
+        if not (keyword := re.match(r'.*`\.\w+\(ckpt_path="(\w+)"\)`', str(error))):
+            raise
+        raise ValueError(
+            f"--ckpt_path {keyword[1]} finds no checkpoint, since each command starts a new run. "
+            "Give the path of a .ckpt file, which fit prints when it ends"
         ) from error
     except SIGTERMException:  # which would exit with 0, as if the run had finished
         return 128 + signal.SIGTERM

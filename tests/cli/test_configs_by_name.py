@@ -102,6 +102,7 @@ def test_fit_prints_the_command_that_tests_its_checkpoint(tmp_path, capsys):
     assert main(command[1:]) == 0
     assert "test_accuracy" in capsys.readouterr().out
     mistakes = {command[-1]: "another model", "runs": "needs a file", "points.csv": "not a checkp"}
+    mistakes |= {"best": "best finds no checkpoint", "hpc": "hpc finds no checkpoint"}
     for checkpoint, cause in mistakes.items():
         assert main(["test", *options, f"--ckpt_path={checkpoint}"]) == 1
         assert cause in capsys.readouterr().err
@@ -115,6 +116,13 @@ def test_a_tables_numbers_are_fitted_by_the_config_for_arrays(tmp_path, capsys):
     options = ["--config=arrays", "--data=TableDataModule", *columns]
     table = predicted(*options, fitted(tmp_path, *options, "--trainer.max_epochs=1"))
     assert np.allclose(table["true z"], pandas.read_csv("points.csv")["z"])
+
+
+@pytest.mark.parametrize("config", ["table", "forecast"])
+def test_an_unknown_reading_option_is_named(config, tmp_path, capsys):
+    options = [f"--data.path={samples.write_table(tmp_path)}", "--data.reading={sheets: a}"]
+    assert main(["fit", f"--config={config}", *options]) == 1
+    assert "no option 'sheets'" in capsys.readouterr().err
 
 
 def test_missing_sizes_and_files_are_named(tmp_path, capsys):
