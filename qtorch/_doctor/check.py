@@ -16,10 +16,10 @@ from qtorch._kernels.gate import recording, without_kernels
 Input = tuple[int, ...] | Callable[[], Tensor]
 
 _STAGES = ("values", "gradients", "second derivatives")
-# The least that a result's size counts as, beside the largest of its stage. Some derivatives are
-# zero by cancellation, such as that of a bias before a norm.
+# Errors are relative to a tensor's size, but to no less than this share of the largest tensor in
+# its stage. Some derivatives are zero by cancellation, such as that of a bias before a norm.
 _FLOORS = (1e-12, 0.05, 0.05)
-_LOOSEST = 0.25
+_MAX_TOLERANCE = 0.25
 _LIBRARIES = {"cpu": "Numba", "cuda": "Triton"}
 
 
@@ -30,7 +30,9 @@ class Check:
     #: Makes the function or the module.
     build: Callable[[], Callable[..., Any]]
     inputs: Sequence[Input]
+    #: Whether to check first and second derivatives too.
     derivatives: bool = True
+    #: Whether it runs in the half precisions and under autocast.
     halves: bool = True
     #: How many times the usual tolerance it gets, for a computation that magnifies rounding.
     slack: float = 1.0
@@ -43,7 +45,7 @@ def of_function(name: str, function: Callable[..., Any], *inputs: Input, **optio
 class Outcome(NamedTuple):
     #: By the precision's name: the largest error, or None if the check raised.
     errors: dict[str, float | None]
-    #: What ran it, in the first precision.
+    #: The kernels that ran in the first precision, or "torch".
     backend: str
     faults: list[str]
 
@@ -71,7 +73,7 @@ def examine(check: Check, device: torch.device, precisions: Sequence[Precision])
                 faults.append(f"{precision.name}: {_summary(error)}")
                 continue
             errors[precision.name] = max(stages)
-            limit = min(precision.tolerance * check.slack, _LOOSEST)
+            limit = min(precision.tolerance * check.slack, _MAX_TOLERANCE)
             faults += [
                 f"{precision.name}: {stage} differ by {error:.1e}, above {limit:.0e}"
                 for stage, error in zip(_STAGES, stages, strict=False)
@@ -165,12 +167,14 @@ def _gradients(
 
 
 def _directions(tensors: list[Tensor]) -> list[Tensor]:
+    """Random tensors like these to differentiate along, the same on every device."""
     generator = torch.Generator().manual_seed(1)
     drawn = [_rounded(torch.randn(t.shape, generator=generator)) for t in tensors]
     return [d.to(t.dtype).to(t.device) for d, t in zip(drawn, tensors, strict=True)]
 
 
 def _rounded(tensor: Tensor) -> Tensor:
+    """Values that float16 and bfloat16 both hold exactly, so every precision gets the same."""
     return tensor.bfloat16().half().float() if tensor.is_floating_point() else tensor
 
 

@@ -30,7 +30,7 @@ def _function(name: str, *inputs: Input, **options: Any) -> Check:
     return op(f"nn.functional.{name}", *inputs, **options)
 
 
-def _twins(
+def _layer_and_function(
     layer: str, function: str, inputs: list[Input], *arguments: Any, halves: bool = True
 ) -> Iterator[Check]:
     yield Check(f"nn.{layer}", partial(getattr(nn, layer), *arguments), inputs, halves=halves)
@@ -70,8 +70,11 @@ def _constrained(name: str) -> torch.nn.Module:
     return getattr(nn.utils, name)(nn.QLinear(3, 7)).eval()
 
 
-def _refilled(dropout: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """2x on any device, if whole quaternions are dropped with p = 0.5, and whether any was."""
+def _dropout_refilled(dropout: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Make dropout with p = 0.5 comparable between devices, whose random masks differ.
+
+    If whole quaternions are dropped, refilling them gives 2x. The second result says if any was.
+    """
     y = dropout(x)
     dropped = (y == 0).all(-1, keepdim=True)
     return y + 2 * x * dropped, dropped.any().to(x.dtype)
@@ -79,11 +82,11 @@ def _refilled(dropout: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, T
 
 def pooling(device: torch.device) -> Iterator[Check]:
     for n, maps in _MAPS.items():
-        yield from _twins(f"QMaxPool{n}d", f"max_pool{n}d", [maps], 3, 2, 1)
-        yield from _twins(f"QAdaptiveMaxPool{n}d", f"adaptive_max_pool{n}d", [maps], 2)
-        halves = n < 3 or device.type != "cpu"  # torch has none there
-        yield from _twins(f"QAvgPool{n}d", f"avg_pool{n}d", [maps], 2, halves=halves)
-        yield from _twins(
+        yield from _layer_and_function(f"QMaxPool{n}d", f"max_pool{n}d", [maps], 3, 2, 1)
+        yield from _layer_and_function(f"QAdaptiveMaxPool{n}d", f"adaptive_max_pool{n}d", [maps], 2)
+        halves = n < 3 or device.type != "cpu"  # torch's CPU has no half 3-d average pooling
+        yield from _layer_and_function(f"QAvgPool{n}d", f"avg_pool{n}d", [maps], 2, halves=halves)
+        yield from _layer_and_function(
             f"QAdaptiveAvgPool{n}d", f"adaptive_avg_pool{n}d", [maps], 1, halves=halves
         )
         for kind in ("Zero", "Reflection", "Replication", "Circular"):
@@ -91,12 +94,14 @@ def pooling(device: torch.device) -> Iterator[Check]:
     yield _layer("QMaxPool2d large", [(4, 6, 40, 37, 4)], 2)
     for suffix, shape in {"": _ROWS, **{f"{n}d": maps for n, maps in _MAPS.items()}}.items():
         layer = getattr(nn, f"QDropout{suffix}")()
-        yield of_function(f"nn.QDropout{suffix}", partial(_refilled, layer), shape)
-        yield _function(f"dropout{suffix}", shape, call=_refilled)
+        yield of_function(f"nn.QDropout{suffix}", partial(_dropout_refilled, layer), shape)
+        yield _function(f"dropout{suffix}", shape, call=_dropout_refilled)
     yield _function("pad", _ROWS, call=then((1, 2)))
-    yield from _twins("QUpsample", "interpolate", [_MAPS[2]], (13, 9), None, "bilinear")
-    yield from _twins("QPixelShuffle", "pixel_shuffle", [(2, 8, 3, 5, 4)], 2)
-    yield from _twins("QPixelUnshuffle", "pixel_unshuffle", [(2, 3, 4, 6, 4)], 2)
+    yield from _layer_and_function(
+        "QUpsample", "interpolate", [_MAPS[2]], (13, 9), None, "bilinear"
+    )
+    yield from _layer_and_function("QPixelShuffle", "pixel_shuffle", [(2, 8, 3, 5, 4)], 2)
+    yield from _layer_and_function("QPixelUnshuffle", "pixel_unshuffle", [(2, 3, 4, 6, 4)], 2)
 
 
 def _evaluating(whiten: bool) -> torch.nn.Module:
@@ -165,7 +170,7 @@ def others() -> Iterator[Check]:
     yield _layer("QModReLU", [_off_the_kink], 19, -1.0)
     yield _function("mod_relu", _off_the_kink, lambda: 0.1 * torch.randn(19) - 1)
     for layer, function in (("MSE", "mse"), ("L1", "l1"), ("Rotation", "rotation")):
-        yield from _twins(f"Q{layer}Loss", f"{function}_loss", [(19, 4)] * 2)
+        yield from _layer_and_function(f"Q{layer}Loss", f"{function}_loss", [(19, 4)] * 2)
     for name in ("QFlatten", "QToReal", "QModulus", "QToRGB"):
         yield _layer(name, [(2, 1, 5, 6, 4)])
     yield _layer("QFromReal", [(5, 12)])

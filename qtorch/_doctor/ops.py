@@ -16,13 +16,13 @@ _QUATERNIONS, _VECTORS, _MATRICES = (37, 19, 4), (37, 19, 3), (2, 7, 5, 4)
 
 
 def op(name: str, *inputs: Input, call: Callable[..., Any] | None = None, **options: Any) -> Check:
-    """``call`` takes the public function of this name, and then the inputs."""
+    """Check the public function ``name``, as ``call(function, *inputs)`` if that is given."""
     function = attrgetter(name.split()[0])(qtorch)
     return of_function(name, partial(call, function) if call else function, *inputs, **options)
 
 
 def then(*arguments: Any, **options: Any) -> Callable[..., Any]:
-    """A ``call`` that passes these after the inputs."""
+    """A ``call`` for :func:`op` that passes these arguments after the inputs."""
     return lambda function, *inputs: function(*inputs, *arguments, **options)
 
 
@@ -31,7 +31,7 @@ def _regular() -> Tensor:
     return torch.tensor([1.0, 0.5, -0.25, 0.5]) + 0.4 * (torch.rand(_QUATERNIONS) - 0.5)
 
 
-def _place(like: Tensor) -> dict[str, Any]:
+def _device_and_dtype(like: Tensor) -> dict[str, Any]:
     return {"device": like.device, "dtype": like.dtype}
 
 
@@ -60,7 +60,10 @@ def algebra() -> Iterator[Check]:
     yield op("from_rgb", (2, 3, 5, 6))
     yield op("to_rgb", (2, 1, 5, 6, 4))
     yield op(
-        "random_rotation", (1,), call=lambda f, x: qtorch.abs(f(9, **_place(x))), derivatives=False
+        "random_rotation",
+        (1,),
+        call=lambda f, x: qtorch.abs(f(9, **_device_and_dtype(x))),
+        derivatives=False,
     )
 
 
@@ -99,19 +102,19 @@ def linear_algebra() -> Iterator[Check]:
     for name in ("adjoint", "to_real", "vector_norm", "matrix_norm"):
         yield op(f"linalg.{name}", _MATRICES)
     yield op("linalg.from_real", lambda: linalg.to_real(torch.randn(_MATRICES)))
-    yield op("linalg.eye", (1,), call=lambda f, x: f(3, **_place(x)), derivatives=False)
-    whole, tall = partial(op, halves=False), partial(_dominant, 7)
-    yield whole("linalg.to_complex", _MATRICES, call=lambda f, a: torch.view_as_real(f(a)))
-    yield whole("linalg.from_complex", _MATRICES, call=lambda f, a: f(linalg.to_complex(a)))
-    yield whole("linalg.solve", _dominant, (5, 3, 4))
-    yield whole("linalg.inv", _dominant)
-    yield whole("linalg.cholesky", _dominant, call=lambda f, a: f(_hermitian(a)))
-    yield whole("linalg.lstsq", tall, _MATRICES, call=lambda f, a, b: f(a, b).solution)
+    yield op("linalg.eye", (1,), call=lambda f, x: f(3, **_device_and_dtype(x)), derivatives=False)
+    no_halves, tall = partial(op, halves=False), partial(_dominant, 7)
+    yield no_halves("linalg.to_complex", _MATRICES, call=lambda f, a: torch.view_as_real(f(a)))
+    yield no_halves("linalg.from_complex", _MATRICES, call=lambda f, a: f(linalg.to_complex(a)))
+    yield no_halves("linalg.solve", _dominant, (5, 3, 4))
+    yield no_halves("linalg.inv", _dominant)
+    yield no_halves("linalg.cholesky", _dominant, call=lambda f, a: f(_hermitian(a)))
+    yield no_halves("linalg.lstsq", tall, _MATRICES, call=lambda f, a, b: f(a, b).solution)
     for name in ("pinv", "qr", "svdvals"):
-        yield whole(f"linalg.{name}", tall)
-    yield whole("linalg.eigh", _dominant, call=_by_eigenvectors)
-    yield whole("linalg.svd", tall, call=_by_singular_vectors)
-    yield whole("linalg.svd large", partial(_dominant, 24, 20), call=_by_singular_vectors)
+        yield no_halves(f"linalg.{name}", tall)
+    yield no_halves("linalg.eigh", _dominant, call=_by_eigenvectors)
+    yield no_halves("linalg.svd", tall, call=_by_singular_vectors)
+    yield no_halves("linalg.svd large", partial(_dominant, 24, 20), call=_by_singular_vectors)
 
 
 def _bowl(q: Tensor) -> Tensor:
@@ -126,7 +129,7 @@ class _Doubled(qtorch.autograd.GHRFunction):
     @staticmethod
     def derivatives(*qs: Tensor) -> list[Tensor]:
         zero = torch.zeros_like(qs[0])
-        return [zero + 2 * linalg.eye(1, **_place(zero))[0, 0], zero, zero, zero]
+        return [zero + 2 * linalg.eye(1, **_device_and_dtype(zero))[0, 0], zero, zero, zero]
 
 
 def calculus() -> Iterator[Check]:
@@ -134,7 +137,10 @@ def calculus() -> Iterator[Check]:
     yield op("calculus.augment", point)
     yield op("calculus.deaugment", (12, 4))
     yield op(
-        "calculus.augmentation_matrix", (1,), call=lambda f, x: f(2, **_place(x)), derivatives=False
+        "calculus.augmentation_matrix",
+        (1,),
+        call=lambda f, x: f(2, **_device_and_dtype(x)),
+        derivatives=False,
     )
     yield op("calculus.jacobian", point, call=lambda f, q: f(qtorch.exp)(q))
     for name in ("grad", "hessian", "augmented_hessian"):

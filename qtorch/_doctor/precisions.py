@@ -35,7 +35,7 @@ _BFLOAT16 = Precision("bfloat16", torch.bfloat16, 8e-2)
 
 
 def precisions_of(device: torch.device) -> list[Precision]:
-    """Autocast takes the last of the half types."""
+    """Those that the device supports, and autocast to bfloat16, or to float16 if it lacks that."""
     found = [FLOAT32, _FLOAT16, _BFLOAT16]
     if device.type == "cuda":
         before_ampere = torch.cuda.get_device_capability(device) < (8, 0)

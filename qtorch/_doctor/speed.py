@@ -19,10 +19,12 @@ _ROUNDS = 3
 
 
 class Race(NamedTuple):
+    """A layer and its torch twin, to time against each other."""
+
     name: str
     ours: Callable[[], nn.Module]
     real: Callable[[], nn.Module]
-    #: Of our input, without the trailing 4. Both store a feature map channels-last.
+    #: The quaternion input's, without the trailing 4. Both layers get feature maps channels-last.
     shape: tuple[int, ...]
     #: Whether it multiplies matrices. Under autocast the others get half-precision input.
     multiplies: bool = False
@@ -31,12 +33,12 @@ class Race(NamedTuple):
 class Speed(NamedTuple):
     """How many times as fast as the twin."""
 
-    as_it_is: float
+    with_kernels: float
     without_kernels: float
 
 
 def races_for(device: torch.device) -> Iterator[Race]:
-    """At sizes that fill the device."""
+    """The main layers, at sizes that keep this device busy."""
     width, rows, maps = (256, 512, (8, 16, 32, 32))
     if device.type != "cpu":
         width, rows, maps = (1024, 4096, (128, 64, 32, 32))
