@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module here, with a config of the same name, and how many seeds it takes by default.
+# Each comparison's default number of seeds. Its name is that of a module here, and of a config.
 SEEDS = {
     "hapt": 3,
     "cifar10": 3,

@@ -1,19 +1,26 @@
 """A residual network and its real twins on CIFAR-10: short runs, and two of half an hour.
 
-All take bfloat16 autocast on a processor that has instructions for it.
+With the default config, all take bfloat16 autocast on a processor that has instructions for it.
+A config of your own keeps its precision.
 """
 
 from experiments.contest import COSTS, Contest
 from experiments.report import Report, draw_against_weights, markdown, panels
-from experiments.study import Study
+from experiments.study import CONFIGS, Study
 from qtorch._core.processor import PROCESSOR
 
 _LONG_SECONDS = 30 * 60
 
 
+def choose_precision(study: Study) -> str:
+    precision = str(study.settled({}, 0)["trainer"].get("precision") or "32-true")
+    is_default = precision == "32-true" and study.config == CONFIGS / "cifar10.yaml"
+    return "bf16-mixed" if is_default and PROCESSOR.bfloat16 else precision
+
+
 def compare(study: Study) -> Report:
     contest = Contest(study, {"trainer.max_epochs": 1})
-    precision = "bf16-mixed" if PROCESSOR.bfloat16 else "32-true"
+    precision = choose_precision(study)
     networks = {
         name: {**each, "trainer.precision": precision}
         for name, each in study.twins("widths").items()

@@ -1,4 +1,8 @@
-"""A benchmark's contenders: each is tuned on validation data, and then tested over the seeds."""
+"""The long benchmarks: each contender is tuned on validation data, then tested over the seeds.
+
+Unlike ``Study.enter``, which tries a fixed list of rates and keeps the models in memory, a contest
+searches for the rate and keeps only scores, in a file from which an interrupted run can resume.
+"""
 
 import hashlib
 import json
@@ -30,7 +34,7 @@ class Result(NamedTuple):
     rate: float
     weights: int
     seconds: float
-    #: The last value of each ``val_`` metric, and but for a trial each ``test_`` metric.
+    #: The last value of each ``val_`` metric, and each ``test_`` metric unless it is a trial.
     scores: Mapping[str, float]
     #: A digest of the whole config, by which an interrupted benchmark knows the run.
     config: str
@@ -78,6 +82,8 @@ class Contest:
         self._results: dict[str, Result] = {}
 
     def enter(self, name: str, settings: Settings) -> Contender:
+        """Search for the best rate, starting from the config's, and run every seed at it."""
+
         def loss(rate: float) -> float:
             trial = {**settings, **self._trial, _RATE: rate}
             value = self._run(name, trial, _TUNING_SEED).scores[self._goal]
@@ -89,7 +95,7 @@ class Contest:
         return self.repeat(name, settings, rate)
 
     def repeat(self, name: str, settings: Settings, rate: float, seeds: int = 0) -> Contender:
-        """With no tuning, and over the study's seeds unless ``seeds`` counts them."""
+        """Run at a given rate, over ``seeds`` seeds, or by default over all the study's."""
         settings = {**settings, _RATE: rate}
         self.study.save_config(name, settings)
         seeds = seeds or self.study.seeds

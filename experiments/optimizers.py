@@ -1,6 +1,7 @@
-"""The paper's optimizers on least squares and on a small network, by steps and by time.
+"""Newton, conjugate gradients and baselines on two small problems, by steps and by time.
 
-The steps run in a plain loop: a Trainer's own time would swamp those of the cheap methods.
+They are least squares and a small network. The steps run in a plain loop: a Trainer's own
+time would swamp those of the cheap methods.
 """
 
 import math
@@ -132,7 +133,7 @@ def _descend(study: Study, settings: Settings, seed: int, goal: float) -> _Desce
     losses, seconds = [closure().item()], [0.0]
     while losses[-1] > goal and seconds[-1] < _SECONDS and len(losses) <= (study.steps or math.inf):
         start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):  # that the other block would fit better
+        with warnings.catch_warnings(action="ignore"):  # Newton may advise the other block
             optimizer.step(closure)
         seconds.append(seconds[-1] + time.perf_counter() - start)
         with torch.no_grad():

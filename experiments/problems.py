@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qtorch.optim import sum_of_squares
 
-NIST_HINT = (
+_NIST_HINT = (
     "NIST's StRD nonlinear regression files (*.dat) are at "
     "https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml"
 )
@@ -35,7 +35,7 @@ def nist_problems(folder: Path) -> list[Problem]:
     """Both starts of every file in a folder. The loss is the residual sum of squares."""
     paths = sorted(folder.glob("*.dat"))
     if not paths:
-        raise FileNotFoundError(f"{folder} holds no .dat files. {NIST_HINT}")
+        raise FileNotFoundError(f"{folder} holds no .dat files. {_NIST_HINT}")
     return [problem for path in paths for problem in _read_nist(path)]
 
 

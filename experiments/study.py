@@ -37,7 +37,7 @@ class Run(NamedTuple):
     history: dict[str, list[float]]
     #: Each logged ``test_`` metric.
     scores: Mapping[str, float]
-    #: Spent on training steps and their batches, but for the first, which may compile kernels.
+    #: The time in training steps and their batches, except the first, which may compile kernels.
     seconds: float
 
 
@@ -139,7 +139,10 @@ class Study:
         rates: Sequence[float] = (),
         tuning: Settings | None = None,
     ) -> Entry:
-        """Choose among ``rates`` by the validation loss, on a seed of its own, and run all."""
+        """Choose among ``rates`` by the validation loss, and run every seed at the best.
+
+        The trials take a seed that is not scored, and the further changes in ``tuning``.
+        """
 
         def validation_loss(rate: float) -> float:
             trial = {**settings, **(tuning or {}), "model.optimizer.lr": rate}

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
-_MOST_RETREATS = 8
+# How often a rate at which training diverges is halved before giving up.
+_MOST_HALVINGS = 8
 
 
 def best_rate(loss: Callable[[float], float], rate: float) -> float:
-    """Double or halve ``rate`` until it beats both neighbours. ``loss`` should keep its results."""
-    lowest = rate / 2**_MOST_RETREATS
+    """Double or halve ``rate`` until it beats both neighbours. ``loss`` should be cached."""
+    lowest = rate / 2**_MOST_HALVINGS
     while loss(rate) == math.inf:
         if rate <= lowest:
             raise ValueError(f"training diverged at every learning rate down to {rate:g}")

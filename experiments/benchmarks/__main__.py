@@ -2,7 +2,7 @@
 
 import argparse
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import torch
@@ -40,7 +40,7 @@ _DATA_FLAGS = {
 
 
 def main() -> None:
-    suites = {
+    suites: dict[str, Callable[[], Iterable[Row]]] = {
         "ordinary": lambda: ordinary.run(options.device),
         "widths": lambda: widths.run(options.device, options.out),
         "converted": lambda: converted.run(options.device),
@@ -67,8 +67,8 @@ def main() -> None:
             jobs.Images(options.images, options.device), options.out, 1.15
         ),
         "filters": lambda: filters.run(options.device),
-        "reading": lambda: reading.run(),
-        "forecast": lambda: forecasting.run(),
+        "reading": reading.run,
+        "forecast": forecasting.run,
     }
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
     parser.add_argument(

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import qtorch
 from experiments.benchmarks.timing import Row, compare, peak_bytes, peer, single
-from experiments.problems import classic_problems, nist_problems
+from experiments.problems import Problem, classic_problems, nist_problems
 from qtorch._doctor.timing import seconds
 from qtorch.optim import QuaternionAdam, QuaternionNewton
 
@@ -202,7 +202,7 @@ def _adam(device: torch.device) -> list[Row]:
     )
 
 
-def _solves(problem: Any) -> bool:
+def _solves(problem: Problem) -> bool:
     b = problem.start.clone().requires_grad_()
     optimizer = QuaternionNewton([b])
 
@@ -214,4 +214,4 @@ def _solves(problem: Any) -> bool:
         optimizer.step(closure)
         if optimizer.last_step is None or not optimizer.last_step.accepted:
             break
-    return bool(problem.is_solved_by(float(problem.loss(b.detach()))))
+    return problem.is_solved_by(float(problem.loss(b.detach())))

@@ -31,20 +31,14 @@ def linear(width: int, batch: int) -> Twins:
     return Twins(qtorch.nn.QLinear(width, width), nn.Linear(4 * width, 4 * width), (batch, width))
 
 
-def convolution(channels: int, side: int) -> Twins:
-    ours = qtorch.nn.QConv2d(channels, channels, 3, padding=1)
-    real = nn.Conv2d(4 * channels, 4 * channels, 3, padding=1)
-    return Twins(ours, real, (32, channels, side, side), True)
-
-
-def on_a_map(ours: nn.Module, real: nn.Module, side: int = 32) -> Twins:
+def on_a_map(ours: nn.Module, real: nn.Module) -> Twins:
     """Layers between convolutions, of 16 channels."""
-    return Twins(ours, real, (32, 16, side, side), True, True)
+    return Twins(ours, real, (32, 16, 32, 32), is_map=True, follows_a_product=True)
 
 
-def on_tokens(ours: nn.Module, real: nn.Module, rows: int = 2048) -> Twins:
+def on_tokens(ours: nn.Module, real: nn.Module) -> Twins:
     """Layers between dense layers, of 64 features."""
-    return Twins(ours, real, (rows, 64), False, True)
+    return Twins(ours, real, (2048, 64), follows_a_product=True)
 
 
 def cnn(width: int) -> Twins:
@@ -59,7 +53,7 @@ def cnn(width: int) -> Twins:
 
     ours = build(width, qtorch.nn.QConv2d, qtorch.nn.QBatchNorm2d, qtorch.nn.QMaxPool2d)
     real = build(4 * width, nn.Conv2d, nn.BatchNorm2d, nn.MaxPool2d)
-    return Twins(ours, real, (32, width, 32, 32), True)
+    return Twins(ours, real, (32, width, 32, 32), is_map=True)
 
 
 def transformer(width: int, sequences: int) -> Twins:

@@ -1,13 +1,14 @@
 """The benchmarks' harness: equal tuning, twins, records and the chart."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
 import qtorch
-from experiments import overview
+from experiments import cifar10, overview
 from experiments.contest import RECORD, Contest, contenders
 from experiments.hapt import InvariantsNetwork
 from experiments.study import CONFIGS, Run, Study, count_weights
@@ -65,6 +66,15 @@ def test_a_resumed_benchmark_runs_only_what_changed(tmp_path):
     assert second.calls == []
     contest.repeat("longer", {"trainer.max_steps": 5}, 0.04)
     assert len(second.calls) == 2
+
+
+@pytest.mark.parametrize("own", ["32-true", "64-true"])
+def test_only_the_default_config_of_cifar_is_moved_to_bfloat16(own, tmp_path, monkeypatch):
+    monkeypatch.setattr(cifar10, "PROCESSOR", SimpleNamespace(bfloat16=True))
+    default, mine = CONFIGS / "cifar10.yaml", tmp_path / "mine.yaml"
+    mine.write_text(default.read_text("utf-8").replace("32-true", own), "utf-8")
+    assert cifar10.choose_precision(Study(default, None, 1, tmp_path)) == "bf16-mixed"
+    assert cifar10.choose_precision(Study(mine, None, 1, tmp_path)) == own
 
 
 def test_the_overview_draws_the_records_that_there_are(tmp_path, capsys):
