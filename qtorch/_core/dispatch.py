@@ -22,7 +22,7 @@ ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a ``torch.func`` transform is tracing."""
-    return is_compiling() or in_func_transform() or is_recorded()
+    return is_recorded() or in_func_transform()
 
 
 def is_recorded() -> bool:

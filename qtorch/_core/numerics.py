@@ -23,6 +23,10 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.to(widen_dtype(tensor.dtype))
 
 
+def next_power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
 def rescale(vectors: Tensor) -> tuple[Tensor, Tensor]:
     """Split vectors into ones whose squares are safe to sum, and an exact, constant scale."""
     vectors = widen(vectors)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch._core.numerics import next_power_of_two
 from qtorch._kernels.filter_rules import FilterLayout, LMSRule, Rule, state_shapes
 from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel, triton
 
@@ -76,7 +77,7 @@ def run_lms(
     """:func:`run_filter` for a small QLMS, with no activation, longer horizon or trajectory."""
     call = _filter_call(layout, rule, buffers, x, d, paired)
     terms = math.prod(layout.weight_shape) // (4 * layout.outputs)
-    padded = 1 << (layout.outputs - 1).bit_length() + (terms - 1).bit_length()
+    padded = next_power_of_two(layout.outputs) * next_power_of_two(terms)
     plain = type(rule) is LMSRule and layout.horizon == 1 and not (layout.squashed or trajectory)
     call.fit = call.fit and plain and padded <= _MOST_LMS_WEIGHTS
     return call

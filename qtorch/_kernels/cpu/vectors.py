@@ -166,6 +166,8 @@ load, store = _loader(range(WIDTH)), _storer(range(WIDTH))
 load_quaternion, store_quaternion = _loader([0, 1, 2, 3] * 4), _storer(range(4))
 #: Four reals, each in all the components of its quaternion, and the four first components.
 load_reals, store_reals = _loader([n // 4 for n in range(WIDTH)]), _storer(range(0, WIDTH, 4))
+#: One number in every lane.
+load_scalar = _loader([0] * WIDTH)
 
 
 @intrinsic
@@ -184,6 +186,19 @@ def copy_quaternion(_, target, to, source, start):
 
 
 @intrinsic
+def prefetch(_, pointer, offset):
+    """Start loading a cache line. Any address is allowed."""
+
+    def generate(context, builder, signature, arguments):
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # data to read, into L2
+
+    return types.void(pointer, types.int64), generate
+
+
+@intrinsic
 def splat(_, like, value):
     """A scalar in every lane, in the type of a vector or of what a pointer loads."""
     vector = _loaded(like)
@@ -192,6 +207,21 @@ def splat(_, like, value):
         return _as_vector(context, builder, arguments[1], value, vector)
 
     return vector(like, value), generate
+
+
+@intrinsic
+def repeat_quaternion(_, like, components):
+    """A tuple of four scalars as all four quaternions, in the type that :func:`splat` gives."""
+    vector = _loaded(like)
+
+    def generate(context, builder, signature, arguments):
+        value = context.get_value_type(vector)(None)
+        for lane, scalar in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            scalar = context.cast(builder, scalar, components.dtype, vector.dtype)
+            value = builder.insert_element(value, scalar, _INDEX(lane))
+        return builder.shuffle_vector(value, value, _constant([0, 1, 2, 3] * 4))
+
+    return vector(like, components), generate
 
 
 # Arithmetic.
@@ -368,35 +398,3 @@ def store_components(pointer, offset, components, count):
     wy, xz = upper_halves(w, y), upper_halves(x, z)
     store(pointer, offset + 32, lower_halves(wy, xz), count - 32)
     store(pointer, offset + 48, upper_halves(wy, xz), count - 48)
-
-
-#: One number in every lane.
-load_scalar = _loader([0] * WIDTH)
-
-
-@intrinsic
-def repeat_quaternion(_, like, components):
-    """A tuple of four scalars as all four quaternions, in the type that :func:`splat` gives."""
-    vector = _loaded(like)
-
-    def generate(context, builder, signature, arguments):
-        value = context.get_value_type(vector)(None)
-        for lane, scalar in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
-            scalar = context.cast(builder, scalar, components.dtype, vector.dtype)
-            value = builder.insert_element(value, scalar, _INDEX(lane))
-        return builder.shuffle_vector(value, value, _constant([0, 1, 2, 3] * 4))
-
-    return vector(like, components), generate
-
-
-@intrinsic
-def prefetch(_, pointer, offset):
-    """Start loading a cache line. Any address is allowed."""
-
-    def generate(context, builder, signature, arguments):
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # data to read, into L2
-
-    return types.void(pointer, types.int64), generate

@@ -16,7 +16,3 @@ def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
         options |= ALL_REGISTERS
     with torch.cuda.device_of(first):
         kernel[programs,](*arguments, **options)
-
-
-def next_power_of_two(size: int) -> int:
-    return 1 << (size - 1).bit_length()

@@ -14,8 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.cuda.launch import launch, next_power_of_two
+from qtorch._core.numerics import next_power_of_two, widen_dtype
+from qtorch._kernels.cuda.launch import launch
 from qtorch._kernels.cuda.maps import (
     Roles,
     as_map,

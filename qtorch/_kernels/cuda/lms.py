@@ -14,7 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch, next_power_of_two
+from qtorch._core.numerics import next_power_of_two
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch
 from qtorch._kernels.cuda.quaternions import product
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
