@@ -56,13 +56,13 @@ _passed: dict[tuple[str, torch.device, torch.dtype], frozenset[str]] = {}
 _one_at_a_time = threading.Lock()
 
 
-class _Court(threading.local):
+class _RunningTrial(threading.local):
     #: In a trial's thread: the trial whose kernels may run, or "" for none, and those that have.
-    trial: str | None = None
+    name: str | None = None
     ran: set[str]
 
 
-_court = _Court()
+_running = _RunningTrial()
 
 
 def trial(name: str) -> Callable[[Trial], Trial]:
@@ -80,8 +80,8 @@ def is_switched_off() -> bool:
 
 def admits(name: str, kernel: str, operand: Tensor) -> bool:
     """Whether a kernel of this trial may run. The first call for a device and dtype holds it."""
-    if _court.trial is not None:
-        return _court.trial == name
+    if _running.name is not None:
+        return _running.name == name
     if is_switched_off() or not has_triton():
         return False
     key = name, operand.device, operand.dtype
@@ -90,14 +90,14 @@ def admits(name: str, kernel: str, operand: Tensor) -> bool:
             return False
         with _one_at_a_time:
             if key not in _passed:
-                _hold(*key)
+                _run_trial(*key)
     return kernel in _passed[key]
 
 
 def guarded(name: str, kernel: str, load: Callable[[], Any], *args: Any, **kwargs: Any) -> Any:
     """A kernel's result, or None if it fails: other sizes and layouts are compiled anew."""
-    if _court.trial is not None:
-        _court.ran.add(kernel)
+    if _running.name is not None:
+        _running.ran.add(kernel)
         return load()(*args, **kwargs)
     try:
         return load()(*args, **kwargs)
@@ -105,7 +105,7 @@ def guarded(name: str, kernel: str, load: Callable[[], Any], *args: Any, **kwarg
         raise
     except Exception as error:
         _passed.update({key: frozenset() for key in _passed if key[0] == name})
-        _turn_down(name, f"failed ({_summary(error)})")
+        _report_fault(name, f"failed ({_last_line(error)})")
         return None
 
 
@@ -115,7 +115,7 @@ def _can_wait(device: torch.device) -> bool:
     return not (torch.cuda.is_current_stream_capturing() or torch.cuda.get_sync_debug_mode())
 
 
-def _hold(name: str, device: torch.device, dtype: torch.dtype) -> None:
+def _run_trial(name: str, device: torch.device, dtype: torch.dtype) -> None:
     # A new thread is outside the caller's autocast, grad mode, checkpoint and function modes.
     with ThreadPoolExecutor(1) as thread:
         try:
@@ -124,16 +124,16 @@ def _hold(name: str, device: torch.device, dtype: torch.dtype) -> None:
         except torch.OutOfMemoryError:
             raise
         except Exception as failure:
-            fault = f"failed ({_summary(failure)})"
+            fault = f"failed ({_last_line(failure)})"
     _passed[name, device, dtype] = frozenset() if fault else ran
     if fault:
-        _turn_down(name, f"{fault} on {device} in {dtype}")
+        _report_fault(name, f"{fault} on {device} in {dtype}")
 
 
 def _compare(name: str, device: torch.device, dtype: torch.dtype) -> tuple[frozenset[str], float]:
-    _court.ran, runs = set(), []
+    _running.ran, runs = set(), []
     for exact in (False, True):
-        _court.trial, draw = "" if exact else name, Draw(device, dtype, exact)
+        _running.name, draw = "" if exact else name, Draw(device, dtype, exact)
         with torch.autograd.set_multithreading_enabled(False):  # or a GPU's backward leaves it
             results = list(TRIALS[name](draw))
             if outputs := [t for t in results if t.grad_fn is not None]:
@@ -141,15 +141,15 @@ def _compare(name: str, device: torch.device, dtype: torch.dtype) -> tuple[froze
                 results += torch.autograd.grad(outputs, draw.leaves, upstream)
         runs.append([t.detach().cpu().double() for t in results])
     errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(*runs, strict=True)]
-    return frozenset(_court.ran), float(torch.stack(errors).max())
+    return frozenset(_running.ran), float(torch.stack(errors).max())
 
 
-def _summary(error: Exception) -> str:
+def _last_line(error: Exception) -> str:
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[-1]}" if lines else type(error).__name__
 
 
-def _turn_down(name: str, fault: str) -> None:
+def _report_fault(name: str, fault: str) -> None:
     known, FAULTS[name] = name in FAULTS, fault
     if not known:
         warnings.warn(

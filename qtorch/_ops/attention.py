@@ -85,7 +85,7 @@ class _SecondOrder(torch.autograd.Function):
             # With the identity for values, attention returns its weights.
             identity = torch.eye(key.shape[-2], dtype=g.dtype, device=g.device)
             weights = _attend_plainly((query, key, identity), ctx.options | {"dropout_p": 0.0})
-            output = (weights * _survivors(*saved[3:])) @ value / (1 - p)
+            output = (weights * _dropout_mask(*saved[3:])) @ value / (1 - p)
         else:
             output = _attend_plainly((query, key, value), ctx.options)
         wanted = [t for t in operands if t.requires_grad]
@@ -104,7 +104,7 @@ def _laid_out(g: Tensor, strides: tuple[int, ...]) -> Tensor:
     return g.permute(order).contiguous().movedim(list(range(g.ndim)), order)
 
 
-def _survivors(output: Tensor, value: Tensor) -> Tensor:
+def _dropout_mask(output: Tensor, value: Tensor) -> Tensor:
     """Which weights ``(*, L, S)`` outlived a fused kernel's dropout, whose mask is never stored.
 
     The values' gradient is the dropped weights' transpose times the output's gradient. So columns

@@ -9,7 +9,7 @@ from qtorch._core.constant import Constant
 from qtorch._kernels import catalog
 
 
-def sums_suit(operand: Tensor) -> bool:
+def suits_planes(operand: Tensor) -> bool:
     """Whether ``"auto"`` may take the planes of this dtype on this device.
 
     Their sums would overflow float16. They raise bfloat16's error by half, which only a CPU repays.

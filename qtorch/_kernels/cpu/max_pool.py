@@ -66,11 +66,11 @@ def pool(input: Tensor, *windows: Any) -> tuple[Tensor, Tensor]:
     nearly = 1 - 5 * torch.finfo(widen_dtype(x.dtype)).eps  # roots within two units of rounding
     _pool(positions, size, output, places, any_unsure, x, plan.table, channels, nearly)
     if any_unsure:
-        _settle(output, places, x, plan)
+        _resolve_unsure(output, places, x, plan)
     return output, places
 
 
-def _settle(output: Tensor, places: Tensor, x: Tensor, plan: Plan) -> None:
+def _resolve_unsure(output: Tensor, places: Tensor, x: Tensor, plan: Plan) -> None:
     channels, volume, most = x.shape[-2], math.prod(x.shape[1:-2]), plan.largest_window
     quaternions, pooled, places = x.view(-1, 4), stored(output).view(-1, 4), places.view(-1)
     for outputs in (places == _UNSURE).nonzero().view(-1).split(max(_CHUNK // most, 1)):

@@ -96,7 +96,7 @@ def _conjugate(q):
 
 
 @triton.jit
-def _turned(q, involution):
+def _involution(q, involution):
     """By 1, i, j or k, which are numbered from 0."""
     return (
         q[0],
@@ -162,7 +162,7 @@ def _run(
         level = tl.load(levels + stream)
     for t in range(length):
         oldest = line + 4 * (stream * (length + taps - 1) + t) * inputs
-        x = _turned(_load(oldest + in_line, has_term), involution)
+        x = _involution(_load(oldest + in_line, has_term), involution)
         output = _row_sums(product(w, x))
         sample = 4 * ((stream * length + t) * outputs + rows)
         _store(y + sample, output, has_row)

@@ -21,7 +21,7 @@ from qtorch._ops.convolution.tiled import TILED
 from qtorch._ops.costs import costs_for
 from qtorch._ops.feature_maps import as_rows, channels_last, padded
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
-from qtorch._ops.planes import sums_suit
+from qtorch._ops.planes import suits_planes
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, TILED)}
 
@@ -80,7 +80,7 @@ def _choose(
         positions = math.prod(places) // (1 if geometry.transposed else stride)
     # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.
     moved, narrowest = rows + columns * groups * stride, min(rows // groups, columns)
-    precise = sums_suit(input) and not convolutions_use_tf32(input)
+    precise = suits_planes(input) and not convolutions_use_tf32(input)
     sizes = Sizes(weight.numel() // 4, positions, moved, narrowest, (rows, columns), precise, tiles)
     costs = costs_for(input)
     if algorithm == "eight":

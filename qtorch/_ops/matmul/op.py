@@ -30,7 +30,7 @@ from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.expand_out import EXPAND_OUT
 from qtorch._ops.matmul.tiled import TILED
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
-from qtorch._ops.planes import sums_suit
+from qtorch._ops.planes import suits_planes
 
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
@@ -55,7 +55,8 @@ def contract(
     layout = is_transposed(a), is_transposed(b)
     if is_plain(*operands):
         # Choosing anew would take a tenth of a small layer's time.
-        chosen = ALGORITHMS[_recall(algorithm, a.shape, b.shape, layout, _traits(a), True, False)]
+        name = _decide_cached(algorithm, a.shape, b.shape, layout, _traits(a), True, False)
+        chosen = ALGORITHMS[name]
         by_function = tracks_derivatives(*operands)
     else:
         chosen = _choose(a, b, algorithm)
@@ -122,11 +123,11 @@ def _decide(
     return cheapest(ALGORITHMS.values(), sizes, costs).name
 
 
-_recall = lru_cache(1024)(_decide)
+_decide_cached = lru_cache(1024)(_decide)
 
 
 def _traits(a: Tensor) -> _Traits:
-    precise = sums_suit(a) and (a.is_cpu or not products_use_tf32(a))
+    precise = suits_planes(a) and (a.is_cpu or not products_use_tf32(a))
     return costs_for(a), precise, tiled_product.could_take(a)
 
 

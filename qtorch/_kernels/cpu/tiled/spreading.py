@@ -47,7 +47,7 @@ def _put_planes(line, plane, at, q, table, form):
 
 
 @inlined
-def spread_line(values, stride, count, are_real, table, line, plane, form):
+def spread_line(values, stride, count, has_values, table, line, plane, form):
     """Adjacent quaternions, or else as many zeros. More zeros fill the last vector.
 
     The next lines lie ``stride`` quaternions apart, too far for the processor to foresee.
@@ -56,7 +56,7 @@ def spread_line(values, stride, count, are_real, table, line, plane, form):
     for n in range(0, count, WIDTH):
         for part in range(4):
             prefetch(values, ahead + 4 * n + WIDTH * part)
-        q = load_components(values, 4 * n, 4 * (count - n) if are_real else 0)
+        q = load_components(values, 4 * n, 4 * (count - n) if has_values else 0)
         _put_planes(line, plane, n, q, table, form)
 
 
