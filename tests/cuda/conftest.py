@@ -11,5 +11,5 @@ def trusted(gpu, monkeypatch):
     def unguarded(error):
         raise error
 
-    monkeypatch.setattr(trust, "_summary", unguarded)
+    monkeypatch.setattr(trust, "_last_line", unguarded)
     return gpu
