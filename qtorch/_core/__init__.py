@@ -1,1 +1,1 @@
-"""The multiplication table, argument checks and the dispatch that all Functions share."""
+"""What every package shares: the multiplication table, checks, and torch's active modes."""

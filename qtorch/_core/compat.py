@@ -86,7 +86,7 @@ def in_recomputation() -> bool:
             return False
         if torch.is_grad_enabled():
             return True
-    # Only the callers tell a backward hook from a checkpointed function's no_grad block.
+    # Only the call stack can tell a backward hook from a checkpointed function's no_grad block.
     return any(
         frame.f_globals.get("__name__") == "torch.utils.checkpoint"
         and frame.f_code.co_name in ("backward", "unpack_hook")
@@ -126,7 +126,7 @@ _VMAP_WARNING = re.compile("There is a performance drop")
 
 @contextmanager
 def quiet_vmap() -> Iterator[None]:
-    """No warning where vmap loops over an op. Filtering it would make other warnings repeat."""
+    """Silence vmap's warning that it loops over an op. A filter would make others repeat."""
     if _set_vmap_warning is None or not _vmap_warns():
         yield
         return
@@ -260,7 +260,7 @@ def mend_stride_comparison() -> None:
 
 _linear_pointwise = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
-#: Of ``(rows, matrix)``, or None. It has no derivative.
+#: ``rows @ matrix.T`` with no derivative, or None where torch lacks the op.
 onednn_linear: Any = _linear_pointwise and (
     lambda rows, matrix: _linear_pointwise.default(rows, matrix, None, "none", [], "")
 )
@@ -424,14 +424,14 @@ def has_forward_hooks(module: nn.Module) -> bool:
 
 
 def attributes_but_parameters(module: nn.Module) -> dict[str, Any]:
-    """Without the table of its parameters, nor the list of them that a recurrent layer renews."""
+    """``vars(module)``, without its parameters' dict or a recurrent layer's list of them."""
     return {k: v for k, v in vars(module).items() if k not in ("_parameters", "_flat_weights")}
 
 
 class WithoutFlatWeights(nn.Module):
     """For a subclass of torch's recurrent layers that computes its weights.
 
-    torch's keep a list of theirs, which here would go stale and hold on to a graph.
+    torch's layers cache their weights in a list, which here would go stale and keep a graph alive.
     """
 
     def _init_flat_weights(self) -> None:
@@ -445,7 +445,7 @@ class WithoutFlatWeights(nn.Module):
 class QuaternionModule(nn.Module):
     """A module whose tensors keep their layout under ``to(memory_format=...)``.
 
-    torch takes any tensor of rank 4 or 5 for an image kernel, which with a trailing 4 it is not.
+    torch treats any tensor of rank 4 or 5 as a convolution's weight, and would reorder ours.
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
@@ -488,7 +488,7 @@ class ModuleWithWideState(nn.Module):
         return super()._apply(convert, *args, **kwargs)
 
 
-# Seeing into a closure.
+# Inspecting what an optimizer's closure does.
 
 _set_versions = _find("_C._autograd._unsafe_set_version_counter")
 
@@ -496,7 +496,7 @@ _set_versions = _find("_C._autograd._unsafe_set_version_counter")
 def version_restorer(tensor: Tensor) -> Callable[[], None]:
     """A function that hides later in-place changes from autograd, once they have been undone.
 
-    Without it, a graph that saved the tensor raises torch's in-place error.
+    Unless it is called, a graph that saved the tensor raises torch's in-place error.
     """
     if _set_versions is None or not _HAS_VERSION or tensor.is_inference():
         return lambda: None

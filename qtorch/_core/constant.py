@@ -11,7 +11,7 @@ from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS, TABLE, Product
 
 
 class Constant:
-    """A table that follows its operand's device and dtype without a copy from the host per call."""
+    """A table cached for each device and dtype, so that no call copies it from the host again."""
 
     def __init__(self, values: ArrayLike) -> None:
         array = np.asarray(values, dtype=np.float64)

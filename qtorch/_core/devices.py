@@ -17,17 +17,17 @@ def has_float64(device: torch.device) -> bool:
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """The device itself if it can, and else the CPU."""
+    """The device itself if it has float64, and else the CPU."""
     return device if has_float64(device) else _CPU
 
 
 def as_float64(tensor: Tensor) -> Tensor:
-    """On :func:`float64_device`. It moves first, or the device would do the cast."""
+    """The tensor in float64. It moves first, as its own device may be unable to cast it."""
     return tensor.to(float64_device(tensor.device)).double()
 
 
 def factorizing(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run it on the CPU for such a device, which lacks complex factorisations too."""
+    """Run a factorisation on the CPU if the device lacks float64, and so complex ones too."""
 
     @wraps(function)
     def placed(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

@@ -1,4 +1,4 @@
-"""When an op takes its custom Function, and when plain torch ops."""
+"""When an op may use its custom autograd Function, and when it must use plain torch ops."""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -35,8 +35,8 @@ def is_recorded() -> bool:
 def is_intercepted() -> bool:
     """Whether a tracer or a dispatch mode sees each op.
 
-    It would miss a kernel's work, and it may keep an op's result, which must then not be written
-    to: selective activation checkpointing does.
+    Such an observer would miss a kernel's work. It may also keep an op's result, as selective
+    activation checkpointing does, so results must not be changed in place.
     """
     tracing = is_compiling() or in_func_transform() or in_jit_trace() or in_pre_dispatch_trace()
     return tracing or in_dispatch_mode() > 0

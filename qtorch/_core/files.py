@@ -15,7 +15,7 @@ class _Stop(BaseException):
 
 
 class _Signals:
-    """Holds Ctrl-C and SIGTERM back until it exits. While ``abortable``, they unwind at once."""
+    """Delays Ctrl-C and SIGTERM until the block exits. While ``abortable``, they end it at once."""
 
     def __enter__(self) -> "_Signals":
         self.abortable = False
@@ -38,7 +38,7 @@ class _Signals:
             signal.signal(number, handler)
         for number in self.received[:1]:
             signal.raise_signal(number)
-        if kind is _Stop:  # and the program's own handler has let it live
+        if kind is _Stop:  # the program's own handler did not end the process
             raise InterruptedError("a signal came, so nothing was written") from None
 
 
@@ -46,7 +46,7 @@ class _Signals:
 def all_or_nothing(out: Path, names: Sequence[str]) -> Iterator[Path]:
     """A scratch folder whose files of these names replace those in ``out`` only if all goes well.
 
-    One that was not written is removed, so that an earlier run's cannot pass for this one's.
+    A named file that was not written is removed from ``out``, so that no stale result remains.
     """
     nearest = check_out(out, names)
     with (

@@ -21,7 +21,7 @@ _METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
 
 
 class NamesItsTrainer:
-    """Tells whoever hands us to the ``lightning`` package's Trainer which one to import.
+    """Raises a helpful error when the object is given to the ``lightning`` package's Trainer.
 
     That package is a copy of ``pytorch_lightning`` with classes of its own, so its Trainer would
     say only that a module is no LightningModule. It calls no hook first, but ``isinstance`` asks

@@ -1,7 +1,7 @@
-"""Lengths and series that stay accurate, with finite derivatives, over the whole float range.
+"""Numerical helpers, above all lengths and series that are accurate over the whole float range.
 
 Nothing here branches on data. The side of a ``where`` that is not taken gets a harmless input,
-because its NaN would still reach the gradient.
+because its NaN would still reach the gradient. So derivatives stay finite.
 """
 
 import math

@@ -23,7 +23,7 @@ _RENAMED = re.compile("(_orig|_g|_v)+$")
 
 
 def holds_quaternions(owner: nn.Module, name: str, tensor: Tensor) -> bool:
-    """A trailing 4 does, unless a torch layer defines the tensor or its owner declares it real."""
+    """True for a trailing 4, unless a torch layer defines the tensor or its owner calls it real."""
     return tensor.shape[-1:] == (4,) and not _is_real(owner, name, tensor.ndim)
 
 

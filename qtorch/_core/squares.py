@@ -7,14 +7,14 @@ from contextvars import ContextVar
 from torch import Tensor
 from torch.compiler import is_compiling
 
-#: Is given sums of squares, and a function for the residuals, to whose shape the sums broadcast.
+#: Takes sums of squares, and a function that computes the residuals, to whose shape they broadcast.
 Listener = Callable[[Tensor, Callable[[], Tensor]], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def mark_squares(sums: Tensor, residuals: Callable[[], Tensor]) -> Tensor:
-    """Returns ``sums``. A listener computes the residuals later, outside any checkpoint."""
+    """Report and return ``sums``. A listener calls ``residuals`` later, outside any checkpoint."""
     if not is_compiling() and (listener := _listener.get()) is not None:
         listener(sums, residuals)
     return sums

@@ -1,7 +1,7 @@
 """TF32, in which a GPU rounds the float32 operands of a product to ten bits.
 
-torch's switches are only read. Setting one for a while cannot be undone exactly, and makes its
-older switches, such as ``allow_tf32``, raise.
+torch's ``fp32_precision`` switches are only read here. Setting one cannot be undone exactly, and
+makes the older switches, such as ``allow_tf32``, raise an error.
 """
 
 import torch

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: A filter has diverged once an overshooting step meets an error this many times the largest
-#: target so far. Both are squared.
+#: A filter has diverged if a step overshoots while the squared error is this many times the
+#: largest squared target so far.
 DIVERGENCE_RATIO = 1e12
 
 #: QRLS treats a direction as unexcited when less than 1/this of a tap's energy is new in it.
@@ -90,7 +90,7 @@ class FilterLayout(NamedTuple):
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
-        """That of one stream's weight."""
+        """The shape of one stream's weight."""
         return (*([4] if self.widely_linear else []), self.outputs, self.inputs, self.taps, 4)
 
 

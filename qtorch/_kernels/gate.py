@@ -66,7 +66,7 @@ class Backend:
 
 
 def triton(path: str, trial: str, *, halves: bool = True, mixes_dtypes: bool = False) -> Backend:
-    """The backend of a function below ``qtorch._kernels.cuda``."""
+    """The backend for a function below ``qtorch._kernels.cuda``, which must pass ``trial``."""
     dtypes = (*WITH_BFLOAT16, torch.float16) if halves else (torch.float32, torch.float64)
     return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, trial)
 
@@ -81,7 +81,7 @@ class Kernel(Generic[_Arguments, _Result]):
         self.backends, self._describe = backends, describe
 
     def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result | None:
-        if is_intercepted():  # first, as a look at the sizes would fix them in a traced graph
+        if is_intercepted():  # first, as reading the sizes would make them static in a trace
             return None
         operands = self._describe(*args, **kwargs)
         backend = self._backend_for(operands, torch.is_grad_enabled(), in_forward_mode())
@@ -117,7 +117,7 @@ class Kernel(Generic[_Arguments, _Result]):
         return self._backend_for(self._describe(*args, **kwargs), False, False) is not None
 
     def could_take(self, operand: Tensor) -> bool:
-        """Whether a backend serves this operand's type, dtype and device. A compiler may ask."""
+        """Whether a backend takes this operand's type, dtype and device. It is safe to trace."""
         backend = self.backends.get("cpu" if operand.is_cpu else operand.device.type)
         ordinary = type(operand) in ORDINARY_TYPES
         return ordinary and backend is not None and operand.dtype in backend.dtypes
@@ -155,7 +155,7 @@ def is_quaternion(tensor: Tensor) -> bool:
 
 def _holds_its_values(tensor: Tensor) -> bool:
     try:
-        # FSDP frees a storage and leaves the tensor's shape.
+        # FSDP frees a tensor's storage but leaves its shape as it was.
         allocated = tensor.untyped_storage().data_ptr() != 0 or tensor.numel() == 0
     except RuntimeError:  # Sparse and batched tensors have no storage, nor have autograd's zeros.
         return False

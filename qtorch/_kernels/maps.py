@@ -7,11 +7,11 @@ from torch import Tensor
 
 
 def stored(feature_map: Tensor) -> Tensor:
-    """As a contiguous ``(batch, *spatial, channels, 4)``, copied only if it must be."""
+    """The map as a contiguous ``(batch, *spatial, channels, 4)``, copied only if it must be."""
     return feature_map.movedim(1, -2).contiguous()
 
 
 def new_map(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-    """With channels-last storage, and no view, so that in-place ops on it stay cheap."""
+    """An empty channels-last map. It is not a view, so in-place ops on it stay cheap."""
     order = 0, *range(2, len(shape) - 1), 1, len(shape) - 1
     return torch.empty_permuted(shape, order, dtype=dtype or like.dtype, device=like.device)

@@ -1,7 +1,7 @@
-"""A GPU's kernel serves only after a trial on that device, in that dtype.
+"""A GPU's kernel is used only after it has passed a trial on that device, in that dtype.
 
 A trial runs an op on small random operands, forward and backward, by its kernels and by torch ops
-in float64. The module that defines the op registers it.
+in float64, and compares the two. The module that defines the op registers its trial.
 """
 
 import os
@@ -28,7 +28,7 @@ _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-4, torch.float16: 4e-3, t
 
 
 class Draw:
-    """Makes a trial's operands. It gives the same values in both runs."""
+    """Makes a trial's operands: the same values in both runs, but in float64 if ``exact``."""
 
     def __init__(self, device: torch.device, dtype: torch.dtype, exact: bool) -> None:
         self._device, self._dtype, self._exact = device, dtype, exact
@@ -36,7 +36,7 @@ class Draw:
         self.leaves: list[Tensor] = []
 
     def __call__(self, *shape: int, wide: bool = False) -> Tensor:
-        """An operand whose gradient is compared. A wide one is a parameter under autocast."""
+        """An operand whose gradient is compared. ``wide`` keeps it float32 beside half types."""
         self.leaves.append(self.constant(*shape, wide=wide).requires_grad_())
         return self.leaves[-1]
 
@@ -49,7 +49,7 @@ class Draw:
 Trial = Callable[[Draw], Sequence[Tensor]]
 
 TRIALS: dict[str, Trial] = {}
-#: Why kernels were turned down, by their trial.
+#: For each trial whose kernels were disabled, the reason.
 FAULTS: dict[str, str] = {}
 #: For a trial, a device and a dtype: the kernels that ran and were right.
 _passed: dict[tuple[str, torch.device, torch.dtype], frozenset[str]] = {}
@@ -57,8 +57,9 @@ _one_at_a_time = threading.Lock()
 
 
 class _RunningTrial(threading.local):
-    #: In a trial's thread: the trial whose kernels may run, or "" for none, and those that have.
+    #: The trial whose kernels may run, "" during its run in torch ops, and None on other threads.
     name: str | None = None
+    #: The kernels that have run in it.
     ran: set[str]
 
 
@@ -79,7 +80,7 @@ def is_switched_off() -> bool:
 
 
 def admits(name: str, kernel: str, operand: Tensor) -> bool:
-    """Whether a kernel of this trial may run. The first call for a device and dtype holds it."""
+    """Whether a kernel may run. The first call for a device and dtype runs the named trial."""
     if _running.name is not None:
         return _running.name == name
     if is_switched_off() or not has_triton():
@@ -95,7 +96,10 @@ def admits(name: str, kernel: str, operand: Tensor) -> bool:
 
 
 def guarded(name: str, kernel: str, load: Callable[[], Any], *args: Any, **kwargs: Any) -> Any:
-    """A kernel's result, or None if it fails: other sizes and layouts are compiled anew."""
+    """A kernel's result, or None if it fails.
+
+    It can fail after its trial, because Triton compiles it again for other sizes and layouts.
+    """
     if _running.name is not None:
         _running.ran.add(kernel)
         return load()(*args, **kwargs)
@@ -134,7 +138,8 @@ def _compare(name: str, device: torch.device, dtype: torch.dtype) -> tuple[froze
     _running.ran, runs = set(), []
     for exact in (False, True):
         _running.name, draw = "" if exact else name, Draw(device, dtype, exact)
-        with torch.autograd.set_multithreading_enabled(False):  # or a GPU's backward leaves it
+        # A GPU's backward would otherwise run on another thread, outside the trial.
+        with torch.autograd.set_multithreading_enabled(False):
             results = list(TRIALS[name](draw))
             if outputs := [t for t in results if t.grad_fn is not None]:
                 upstream = [draw.constant(*t.shape).to(t.dtype) for t in outputs]
@@ -145,6 +150,7 @@ def _compare(name: str, device: torch.device, dtype: torch.dtype) -> tuple[froze
 
 
 def _last_line(error: Exception) -> str:
+    """The error's type and cause. Triton's compiler quotes the source first, and the cause last."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[-1]}" if lines else type(error).__name__
 

@@ -1,5 +1,10 @@
-"""The fast ops, on operands that their public faces have checked.
+"""The fast ops. They assume operands that the public functions have already checked.
 
 Each holds its algorithms, its autograd Function and, if its kernels beat what a compiler makes
-of plain ops, its registered operator.
+of plain ops, its registered operator. These terms recur:
+
+- *plain ops* are torch's own differentiable ops, which every tracer and transform supports;
+- a matrix's *real form* is the real matrix with a 4×4 block for each quaternion;
+- *planes* are the eight real tensors of :mod:`qtorch._core.eight`;
+- ``g`` is the gradient of an op's output.
 """

@@ -24,14 +24,14 @@ def _always(*_: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm(Generic[_Sizes]):
-    """What the choice needs to know. Each op's subclass adds ``forward`` and ``gradients``."""
+    """What ``"auto"`` needs to know. Each op's subclass adds ``forward`` and ``gradients``."""
 
     name: str
     #: The time beyond that of sixteen real products, in the units of :class:`Costs`.
     cost: Callable[[_Sizes, Costs], float]
     #: Whether ``"auto"`` may choose it. A pinned algorithm is not asked.
     applies: Callable[[_Sizes, Costs], bool] = _always
-    #: A kernel that it depends on. Where that can run, a compiled graph calls the op whole.
+    #: A kernel that it depends on. Where that can run, a compiled graph calls the op's operator.
     kernel: Kernel[..., Any] | None = None
     #: Whether it takes a float32 weight and bias beside a narrower input, as autocast leaves them.
     reads_wide_weights: bool = False

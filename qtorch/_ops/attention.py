@@ -13,7 +13,7 @@ _attend: Any = torch.nn.functional.scaled_dot_product_attention
 
 
 def attend(*operands: Tensor, **options: Any) -> Tensor:
-    """Of query, key and value, with the keywords of ``scaled_dot_product_attention``."""
+    """Attention of query, key and value, with the keywords of ``scaled_dot_product_attention``."""
     if torch.compiler.is_compiling():
         return _attend(*operands, **options)
     learned_mask = options["attn_mask"] is not None and options["attn_mask"].requires_grad

@@ -44,7 +44,7 @@ def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Result
     return map_centred(input, centred, _gain(variance, weight, eps), bias), mean, variance
 
 
-#: Of ``(input, weight, bias, eps)``: the output, and the batch's mean and variance.
+#: From ``(input, weight, bias, eps)`` to the output, and the batch's mean and variance.
 standardize = with_operator(
     FusedOp(
         operands=3,
@@ -54,7 +54,7 @@ standardize = with_operator(
     ),
     "float eps",
 )
-#: Of ``(input, weight, bias, mean, variance, eps)``: the output alone.
+#: From ``(input, weight, bias, mean, variance, eps)`` to the output alone.
 standardize_by = with_operator(
     FusedOp(
         operands=5,
@@ -105,7 +105,7 @@ class _BatchScaling(torch.autograd.Function):
         ctx.save_for_backward(input, weight, *statistics)
         ctx.eps, mean = eps, mean.clone()
         ctx.mark_non_differentiable(mean, variance)
-        # Detached, it is no view, so in-place ops are cheap.
+        # Once detached, the output is not a view, so in-place ops on it are cheap.
         return rows_like(input, output).detach(), mean, variance
 
     @staticmethod

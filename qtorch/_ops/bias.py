@@ -8,7 +8,7 @@ from qtorch._core.dispatch import is_intercepted
 
 
 def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
-    """Add in place to a new product, unless a mode may hold it or a transform batch the bias."""
+    """Add the bias to a new product: in place, unless a mode may keep it or the bias is batched."""
     if bias is None:
         return fresh
     return fresh + bias if is_intercepted() or is_legacy_batched(bias) else fresh.add_(bias)
@@ -22,7 +22,7 @@ def add_channel_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
 def narrowed(
     weight: Tensor, bias: Tensor | None, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor | None]:
-    """Both in the input's dtype, to which autocast has not yet cast them."""
+    """The weight and the bias in the input's dtype. Under autocast they arrive uncast."""
     if weight.dtype == dtype:
         return weight, bias
     return weight.to(dtype), None if bias is None else bias.to(dtype)

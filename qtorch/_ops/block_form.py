@@ -14,12 +14,12 @@ _WIDELY_LINEAR = Constant(np.einsum("abc,mb->macb", TABLE, INVOLUTION_SIGNS))
 
 
 def widely_linear_matrix(weight: Tensor) -> Tensor:
-    """Of x ↦ Σ_μ W_μ x^μ, for ``(4, out, in, 4)``."""
+    """The real matrix of x ↦ Σ_μ W_μ x^μ, for ``(4, out, in, 4)``."""
     return _block_form(weight, _WIDELY_LINEAR)[0]
 
 
 def rotation_matrix(weight: Tensor) -> Tensor:
-    """Of x ↦ Σ w x w*, for ``(out, in, 4)``."""
+    """The real matrix of x ↦ Σ w x w*, for ``(out, in, 4)``."""
     return _block_form(weight, SANDWICH)[0]
 
 

@@ -18,7 +18,7 @@ _NO_BIAS = Constant([0, 0, 0, 0])
 def affine_operands(
     input: Tensor, weight: Tensor | None, bias: Tensor | None, matrices: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A norm's operands as its kernels take them: none missing, and only a bfloat16 map narrow.
+    """A norm's operands for its kernels: none missing, and no half type but a bfloat16 map.
 
     A GPU's kernels read any half type and any strides, which saves the calls to cast and fill.
     """
@@ -51,7 +51,7 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
 
 
 def with_operator(op: FusedOp, schema: str) -> FusedOp:
-    """The op, taking its kernels in compiled graphs too. ``schema`` is of what follows the bias."""
+    """The op with an operator for compiled graphs. ``schema`` declares what follows the bias."""
     schema = f"Tensor input, Tensor weight, Tensor bias, {schema}"
     operator = fused_operator(op, op.forward.name, schema, channels_last)
     return replace(op, operator=operator, fewest_compiled=2**14)

@@ -10,13 +10,16 @@ from qtorch._core.processor import PROCESSOR, Processor
 
 
 class Costs(NamedTuple):
-    """Time per quaternion handled, in units of one real multiply-add of a large product."""
+    """Times, in units of one real multiply-add of a large product.
 
-    #: Into or out of the eight planes, into the real form, and to the transpose.
+    A time for moving data is per quaternion. "The library" is the BLAS or oneDNN behind torch.
+    """
+
+    #: Moving into or out of the eight planes, into the real form, and into the transpose.
     planes: float
     expand: float
     transpose: float
-    #: The further calls, in all, of the eight products, and of expanding another matrix than b.
+    #: The fixed cost of the extra calls for the eight products, and for expanding a or the result.
     eight_calls: float
     expand_calls: float
     #: Leaving a compiled graph to call an operator.
@@ -26,7 +29,7 @@ class Costs(NamedTuple):
     convolution_channel: float
     convolution_calls: float
     narrowest_convolution: int
-    #: The calls that one kernel of ours saves, beside the real form and its product.
+    #: The fixed cost that one kernel of ours saves, compared with the real form and its product.
     kernel_calls: float = 0
     #: Repacking a factor that the library multiplies by only a few columns.
     repack: float = 0
@@ -45,7 +48,7 @@ class Costs(NamedTuple):
     fewest_onednn: float = math.inf
 
     def with_arithmetic_faster_by(self, factor: float) -> "Costs":
-        """Every time grows, as the unit shrinks."""
+        """Faster arithmetic shrinks the unit, so every time grows by that factor."""
         fixed = {"narrowest_convolution", "widest_tiled", "tile_multiply", "fewest_onednn"}
         times = self._asdict().keys() - fixed
         return self._replace(**{name: factor * getattr(self, name) for name in times})

@@ -31,7 +31,7 @@ def channels_last(q: Tensor) -> Tensor:
 
 
 def padded(q: Tensor, margins: Sequence[int]) -> Tensor:
-    """With zeros on both sides of each spatial dimension. A negative margin crops."""
+    """The map with zeros on both sides of each spatial dimension. A negative margin crops."""
     sides = [size for size in reversed(margins) for _ in range(2)]
     return pad(q.movedim(1, -2), [0, 0, 0, 0, *sides]).movedim(-2, 1)
 

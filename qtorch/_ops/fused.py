@@ -21,18 +21,19 @@ Results = tuple[Tensor, ...]
 class FusedOp:
     """Call it with its operands, of which all but the first may be None, and then its options."""
 
+    #: How many of the arguments are operands.
     operands: int
     #: The op in differentiable torch ops. It also gives every derivative beyond the first.
     plain: Callable[..., Results]
     forward: Kernel[..., Any]
-    #: Of ``(g, statistics, *operands, *options)``: a gradient for each operand, None for a None.
+    #: From ``(g, statistics, *operands, *options)`` to a gradient for each operand, or its None.
     gradients: Kernel[..., Any]
     #: From :func:`fused_operator`, for ops on which the kernels beat the compiler's own code.
     operator: Callable[..., Sequence[Tensor]] | None = None
     #: If the first operand is known to hold fewer quaternions, the compiler's own code is faster.
     fewest_compiled: int = 0
-    #: For an op whose statistics are choices, which torch ops might make otherwise at a near tie:
-    #: its output from ``(*statistics, *operands)``, in differentiable torch ops.
+    #: For an op whose statistics are choices, such as max pooling's places: its output from
+    #: ``(*statistics, *operands)``, in plain ops. ``plain`` might choose otherwise at a near tie.
     as_chosen: Callable[..., Tensor] | None = None
 
     def __call__(self, *arguments: Any) -> Results:
@@ -84,7 +85,10 @@ def _by_autograd(
     options: Sequence[Any],
     statistics: Sequence[Tensor],
 ) -> list[Tensor | None]:
-    """Higher derivatives must see the statistics move, so all but choices are found again."""
+    """The gradients in plain ops, which higher derivatives can differentiate.
+
+    The saved statistics are constants, so they are computed again, unless they are choices.
+    """
     records = torch.is_grad_enabled()
     with torch.enable_grad(), full_precision(g.device):
         # Fresh aliases, so that an operand passed twice gets each of its gradients once.

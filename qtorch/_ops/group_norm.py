@@ -26,7 +26,7 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float)
     return output.to(input.dtype), mean.view(batch, groups, 4), variance.view(batch, groups)
 
 
-#: Of ``(input, weight, bias, groups, eps)``: the output, and each group's mean and variance.
+#: From ``(input, weight, bias, groups, eps)`` to the output, and each group's mean and variance.
 standardize_groups = with_operator(
     FusedOp(
         operands=3,

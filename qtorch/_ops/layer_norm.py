@@ -1,7 +1,7 @@
 """Layer and RMS norm: by a kernel of ours, or else by torch's fused ones.
 
-Its layer norm gets its higher derivatives here. torch's own are finite but wrong from the third on,
-and for any derivative of its forward mode.
+The higher derivatives of torch's layer norm are replaced here. Its own are finite but wrong from
+the third on, and so is any derivative of its forward mode.
 """
 
 from dataclasses import replace
@@ -40,7 +40,7 @@ def _by_torch(
     if fuses and centre:
         output = _scale_centred(values, shape, gain, bias, eps)
     elif fuses and bias is None and values.is_contiguous() and not is_intercepted():
-        # It would not keep another layout, and it writes to results that a mode may hold.
+        # rms_norm keeps no other layout, and writes in place to results that a mode may keep.
         output = torch.rms_norm(values, shape, gain if gain is None else to_components(gain), eps)
     else:
         output = values * _inverse_rms(values, dimensions + 1, eps)
@@ -52,7 +52,7 @@ def _by_torch(
 def _scale_centred(
     centred: Tensor, shape: tuple[int, ...], gain: Tensor | None, bias: Tensor | None, eps: float
 ) -> Tensor:
-    """torch's layer norm is ours for values whose quaternion mean is zero."""
+    """Scale by torch's layer norm, which equals ours once the quaternion mean is zero."""
     gain = None if gain is None else gain.expand(shape)
     if not tracks_derivatives(*(t for t in (centred, gain, bias) if t is not None)):
         return torch.nn.functional.layer_norm(centred, shape, gain, bias, eps)
@@ -103,7 +103,7 @@ _EAGER = FusedOp(
 )
 _SCHEMA = "Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, bool centre"
 
-#: Of ``(input, gain, bias, dimensions, eps, centre)``, as the kernel is.
+#: From ``(input, gain, bias, dimensions, eps, centre)`` to the output alone.
 layer_norm = replace(
     _EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA), fewest_compiled=2**9
 )

@@ -62,7 +62,7 @@ _SCHEMA = (
     "SymInt[] dilation, bool ceil_mode"
 )
 
-#: Of the input and the options of ``find_maxima``. It gives the output and, as the kernel, places.
+#: From the input and the options of ``find_maxima`` to the output and the maxima's places.
 max_pool = replace(
     _EAGER,
     operator=fused_operator(_EAGER, "max_pool", _SCHEMA, channels_last),

@@ -50,10 +50,10 @@ def binary_operator(
     Args:
         name: the operator's name.
         options: the schema of the arguments that follow the tensors, each after a comma.
-        forward: of ``(a, b, bias, *options)``.
-        gradients: of ``(g, a, b, needs, *options)``. It must be differentiable itself.
-        shape: the result's, from the arguments of ``forward``.
-        bias_gradient: of ``g``.
+        forward: takes ``(a, b, bias, *options)``.
+        gradients: takes ``(g, a, b, needs, *options)``. It must be differentiable itself.
+        shape: gives the result's shape, from the arguments of ``forward``.
+        bias_gradient: gives the bias's gradient, from ``g``.
         stored: puts a result into the op's one memory layout, on which a compiler relies.
     """
 

@@ -12,7 +12,8 @@ from qtorch._kernels import catalog
 def suits_planes(operand: Tensor) -> bool:
     """Whether ``"auto"`` may take the planes of this dtype on this device.
 
-    Their sums would overflow float16. They raise bfloat16's error by half, which only a CPU repays.
+    Their sums could overflow float16. In bfloat16 they raise the error by half, which is worth the
+    speed only on a CPU.
     """
     return operand.dtype.itemsize >= 4 or (operand.dtype == torch.bfloat16 and operand.is_cpu)
 

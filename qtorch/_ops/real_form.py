@@ -1,7 +1,7 @@
 """A factor of a product as the real matrix that acts on the other factor.
 
-Plain torch ops serve everywhere, and a kernel is faster. On a CPU, a small matrix takes a lookup
-instead, which is two calls. A GPU without Triton gathers the components.
+Plain torch ops work everywhere, and a kernel is faster. On a CPU, a small matrix is instead built
+from cached indices and signs, in two calls. A GPU without Triton gathers the components.
 """
 
 import math
@@ -93,7 +93,7 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
 
 
 def _takes_lookup(tensor: Tensor, quaternions: int) -> bool:
-    # A tracer's sizes may be symbols, which a comparison would fix.
+    # A tracer's sizes may be symbolic, and a comparison would make them static.
     small = type(quaternions) is int and not is_compiling() and quaternions < _LOOKUP_LIMIT
     return small and tensor.itemsize >= 4 and tensor.is_cpu and is_plain(tensor)
 
@@ -145,7 +145,7 @@ def _lookup(n: int, k: int, taps: int, product: Product, dtype: torch.dtype) -> 
 
 
 class _RealForm(torch.autograd.Function):
-    """Of a matrix, or of a weight with a window."""
+    """The real form of a matrix, or of a convolution's weight."""
 
     @staticmethod
     def forward(ctx: Any, b: Tensor, product: Product) -> Tensor:

@@ -14,7 +14,7 @@ _MOST_TERMS = 1024
 
 
 def takes_onednn(rows: Tensor, matrix: Tensor) -> bool:
-    """For ``rows @ matrix.T``. oneDNN would copy rows that are not contiguous."""
+    """Whether ``rows @ matrix.T`` goes to oneDNN, which would copy rows that are not contiguous."""
     return (
         is_plain(rows, matrix)
         and rows.numel() * matrix.shape[0] >= costs_for(rows).fewest_onednn

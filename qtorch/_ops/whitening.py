@@ -24,7 +24,7 @@ def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
 def whiten_by(
     input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, covariance: Tensor, eps: float
 ) -> Results:
-    """The output alone."""
+    """The output alone, whitened by the given mean and covariance."""
     return _whiten_by(input, weight, bias, mean, covariance, eps, _jitter(weight))
 
 

@@ -1,7 +1,8 @@
 """Every kernel: its arguments, the sizes that it assumes, and its backends.
 
-A body here only describes a call to the gate. Calling the kernel gives the backend's result, or
-None if the gate declines. New results are contiguous.
+The body of a function here computes nothing: it tells the gate the call's size and whether its
+operands fit. Calling the kernel gives the backend's result, or None if the gate declines. New
+results are contiguous, unless a docstring names another layout.
 """
 
 from qtorch._kernels.catalog.products import block_form as block_form

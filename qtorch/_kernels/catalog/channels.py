@@ -1,9 +1,9 @@
 """The kernels that normalise the channels of ``(batch, channels, *spatial, 4)``.
 
-Maps may have any layout, and new ones are channels-last. All else is in the map's dtype, widened,
-though a GPU also reads half types. A forward kernel gives the output and its statistics. Its
-counterpart takes the output's gradient, those statistics and the same arguments, and gives a
-gradient for each operand.
+Maps may have any layout, and new ones are channels-last. Other tensors have the map's dtype, or
+float32 beside a half type, though a GPU also reads them in half types. A forward kernel gives the
+output and its statistics. Its counterpart takes the output's gradient, those statistics and the
+same arguments, and gives a gradient for each operand.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def _backends(path: str, trial: str) -> dict[str, Backend]:
 
 
 def _channels(input: Tensor) -> int:
-    """Or -1, which no operand's size equals, for what is not a map."""
+    """A map's number of channels. Anything else gives -1, which no operand's size equals."""
     shape = input.shape
     return shape[1] if len(shape) > 2 and shape[-1] == 4 else -1
 
@@ -43,7 +43,7 @@ def _describe(g: Tensor | None, input: Tensor, others: Sequence[Tensor], shapes:
 
 
 def _scaling_shapes(input: Tensor) -> _Shapes:
-    """Those of the weight, the bias, the mean and the variance."""
+    """The shapes of the weight, the bias, the mean and the variance."""
     n = _channels(input)
     return (n, 1), (n, 4), (n, 4), (n,)
 
@@ -141,7 +141,7 @@ def track_statistics(
     count: int,
     momentum: float,
 ) -> Operands[Literal[True]]:
-    """Move the kept ones in place, towards the mean and the unbiased variance of ``count`` rows."""
+    """Move running statistics in place, towards ``count`` rows' mean and unbiased variance."""
     fit, kept = count > 1, (kept_mean, kept_variance)
     for old, new in zip(kept, (mean, variance), strict=True):
         fit = fit and old.shape == new.shape and old.is_contiguous()

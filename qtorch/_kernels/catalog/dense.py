@@ -65,7 +65,7 @@ def tiled_convolution(
     padding: Sequence[int],
     dilation: Sequence[int],
 ) -> Operands[Tensor]:
-    """Of stride 1 and one group, in up to three dimensions. The result is stored channels-last."""
+    """A convolution of stride 1 and one group, in one to three dimensions, stored channels-last."""
     return _with_bias(_can_convolve(input, weight, padding, dilation), input, weight, bias)
 
 

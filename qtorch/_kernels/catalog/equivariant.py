@@ -23,7 +23,7 @@ def equivariant_product(x: Tensor, p: Tensor, q: Tensor, floor: float) -> Operan
 def equivariant_product_gradients(
     g: Tensor, statistics: Sequence[Tensor], x: Tensor, p: Tensor, q: Tensor, floor: float
 ) -> Operands[_Tensors]:
-    """Those of p and q are stored as p and q are. It needs no statistics."""
+    """The gradients of x, p and q, the last two stored component by component."""
     return _operands([x, p, q, g])
 
 

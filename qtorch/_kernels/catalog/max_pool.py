@@ -18,7 +18,7 @@ _FEWEST = 2**9
     cuda=triton("max_pool:pool", "max pooling"),
 )
 def max_pool(input: Tensor, *windows: Any) -> Operands[tuple[Tensor, Tensor]]:
-    """The pooled map, stored channels-last, and its places as ``(batch, *spatial, channels)``."""
+    """The pooled map, channels-last, and the maxima's places as ``(batch, *spatial, channels)``."""
     sizes = _output_sizes(input, windows)
     return Operands(_work(input, sizes), sizes is not None, (input,))
 

@@ -27,7 +27,7 @@ class AdamSettings(NamedTuple):
     lookahead: float = 0
 
 
-# From this size on, a layer has usually loaded Numba for its weight already.
+# A layer with a weight this large has usually loaded Numba already, so Adam does not pay for that.
 @kernel(cpu=Backend("cpu.adam:update", fewest=2**9))
 def adam_update(
     p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings

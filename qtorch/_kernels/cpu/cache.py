@@ -13,7 +13,7 @@ from importlib.resources.abc import Traversable
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-# All that the import layers let a kernel reach.
+# A CPU kernel can import only from these packages, and not from these folders in them.
 _SOURCE_PACKAGES, _UNREACHED = ("qtorch._core", "qtorch._kernels"), ("__pycache__", "cuda")
 
 

@@ -1,6 +1,7 @@
 """Matrix products by the sixteen multiplications, with no real form and no planes.
 
-They suit work too small to repay those, and a few rows that read a large weight once.
+They suit small products, where building either would cost more than it saves, and products of a
+few rows, which read a large weight only once.
 """
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
@@ -29,7 +30,7 @@ from qtorch._kernels.cpu.vectors import (
     sum_quaternions,
 )
 
-# How many numbers ahead to ask for a weight. The processor's own guess stops at each page.
+# How many numbers ahead to prefetch the weight. The processor's own prefetcher stops at each page.
 _AHEAD = 1024
 
 

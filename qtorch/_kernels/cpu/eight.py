@@ -1,4 +1,4 @@
-"""A matrix product and its gradients by eight of the library's real products each.
+"""A matrix product and its gradients by eight of torch's real products each.
 
 It takes the rows of ``a`` a block at a time, so that their planes take little memory.
 """

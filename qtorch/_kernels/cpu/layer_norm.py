@@ -1,7 +1,7 @@
 """Layer and RMS norm, a row at a time, so that only the first look at a row leaves the cache.
 
 The backward finds each row's statistics again, which costs about as much as storing them would.
-They end in a long chain of operations, so they are found a row ahead of the one being written.
+They end in a chain of dependent operations, so they are computed a row ahead, to hide its latency.
 """
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
@@ -132,8 +132,9 @@ def _average(total, width):
 def _statistics(x, g, gain, start, width, eps, centre):
     """The mean, as a pivot and a remainder, 1 / deviation, and two means for the gradient.
 
-    Those are of gain · g, and of its product with the normalized row. The pivot is zero at first.
-    If subtracting the mean's square then costs the variance over a bit, it moves to the mean.
+    The last two are the means of gain · g, and of its product with the normalized row. Sums are
+    taken about the pivot, which starts at zero. If cancellation then costs the variance more than
+    one bit, the pivot moves to the mean and the sums are taken again.
     """
     pivot = remainder = drift = splat(x, 0)
     is_centred = not centre

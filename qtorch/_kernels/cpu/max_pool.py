@@ -1,8 +1,8 @@
 """Max pooling by modulus, on channels-last storage, sixteen channels at a time.
 
 The kernel compares squares, and leaves to torch's own moduli the rare windows in which squares
-overflow, underflow or nearly tie. torch's square root is not always rounded to nearest, and every
-path must pick alike: higher derivatives pick again, in plain ops.
+overflow, underflow or nearly tie. torch's square root is not always rounded to nearest, and the
+kernel must pick the same maxima as the plain ops do.
 
 A place is a position's index within its map. A row is the outputs along the last dimension.
 """
@@ -50,7 +50,7 @@ from qtorch._kernels.windows import (
 
 _COLUMNS = len(COLUMNS)
 _UNSURE = -1
-# How many quaternions to settle at once, which bounds the memory.
+# How many quaternions of unsure windows torch compares at once, which bounds the memory.
 _CHUNK = 2**16
 
 
@@ -163,7 +163,7 @@ def _pick(places, at, x, origin, channels, count, axes, window, nearly):
     least, greatest, _ = safe_range(largest)
     unsure = (second >= nearly * largest) | (largest > greatest**2)
     tiny = first_lanes(largest < least**2, 4 * count if count <= 4 else count)
-    if any_lane(tiny):  # most often a window of zeros, which is settled
+    if any_lane(tiny):  # most often a window of zeros, whose first member wins
         size, _, _ = _search(x, places, origin, channels, count, axes, window, False)
         unsure = unsure | (tiny & (size > 0))
     if count <= 4:

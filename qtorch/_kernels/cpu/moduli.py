@@ -22,11 +22,11 @@ def _safe_range_by_type(vector):
 
 @inlined
 def squared_moduli(w, x, y, z):
-    """They round as those of ``_core.numerics`` do, so that both see the same ties."""
+    """|q|², rounded as in ``_core.numerics``, so that both see the same ties."""
     return rounded_square(w) + rounded_square(x) + rounded_square(y) + rounded_square(z)
 
 
 @inlined
 def rough_moduli(w, x, y, z):
-    """Within a factor of two, and without underflow."""
+    """|q| to within a factor of two, without underflow."""
     return (absolute(w) + absolute(x)) + (absolute(y) + absolute(z))

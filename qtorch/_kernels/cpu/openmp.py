@@ -32,7 +32,7 @@ def _call(_, callback, begin, end, record):
 
 
 def parallel_for_of(library: ctypes.CDLL) -> Callable[..., object]:
-    """For ranges from 0. It raises ``AttributeError`` if the library does not use OpenMP."""
+    """The stand-in, for ranges from 0. A library without OpenMP raises ``AttributeError``."""
     start_team = library.GOMP_parallel
     start_team.argtypes = ctypes.c_void_p, ctypes.POINTER(_Job), ctypes.c_uint, ctypes.c_uint
     own_number, team_size = library.omp_get_thread_num, library.omp_get_num_threads

@@ -17,7 +17,7 @@ _ALIGNMENT = 64  # bytes
 
 
 class Scratch:
-    """A buffer that is one caller's for the length of a ``with`` block."""
+    """A buffer that belongs to one caller for the length of a ``with`` block."""
 
     def __init__(self) -> None:
         self._bytes = torch.empty(0, dtype=torch.uint8, device="cpu")

@@ -17,10 +17,10 @@ _Rows = tuple[tuple[float, ...], ...]
 
 
 class Signs(NamedTuple):
-    #: [c][e]: that of a's component e in the result's component c, and the same for b's.
+    #: [c][e]: the sign of a's component e in the result's component c, and the same for b's.
     of_a: _Rows
     of_b: _Rows
-    #: [e][c]: the first, transposed.
+    #: [e][c]: ``of_a``, transposed.
     in_result: _Rows
 
 

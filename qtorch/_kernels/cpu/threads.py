@@ -46,7 +46,7 @@ _Value = TypeVar("_Value")
 
 
 def _find_parallel_for() -> Callable[..., object] | None:
-    """None if torch's threads are out of reach, and kernels then use one."""
+    """torch's parallel loop, or None if it cannot be found. Kernels then use one thread."""
     for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
         with suppress(OSError, AttributeError):
             library = ctypes.CDLL(str(path))
@@ -176,7 +176,7 @@ def map_ranges(function: Callable[[int, int], _Value], items: int) -> list[_Valu
     if errors:
         raise errors[0]
     if sum(end - begin for begin, end in results) < items:
-        raise KeyboardInterrupt  # it came as the callback began, before the try
+        raise KeyboardInterrupt  # Ctrl-C struck a callback before its try, and ctypes dropped it
     return [results[span] for span in sorted(results)]
 
 

@@ -43,7 +43,7 @@ def _launch(kernel: Any, weight: Tensor, table: Constant, *others: Tensor) -> No
 
 @triton.jit
 def _connections(inputs, count, BLOCK: tl.constexpr):
-    """Their numbers, where their blocks start, and which of them exist."""
+    """This program's connections: their indices, where their blocks start, and which exist."""
     index = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)[:, None]
     row = (index // inputs).to(tl.int64)
     return index.to(tl.int64), 4 * (4 * row * inputs + index % inputs), index < count

@@ -10,7 +10,7 @@ ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
-    """On the device of the first argument. Triton would take the current one."""
+    """Launch on the device of the first argument. Triton would take the current device."""
     first = arguments[0]
     if first.dtype == torch.float64:
         options |= ALL_REGISTERS

@@ -97,7 +97,7 @@ def _conjugate(q):
 
 @triton.jit
 def _involution(q, involution):
-    """By 1, i, j or k, which are numbered from 0."""
+    """μ q μ⁻¹, where ``involution`` numbers μ among 1, i, j and k from 0."""
     return (
         q[0],
         tl.where(involution > 1, -q[1], q[1]),
@@ -179,7 +179,7 @@ def _run(
                 target[3] - output[3],
             )
             miss, size, energy = _energy(error), _energy(target), _energy(x)
-            # Preset weights can err before any target is non-zero: that then sets the scale.
+            # Preset weights can err while all targets are zero. The error then sets the scale.
             peak = tl.where(adapts, tl.where(peak > 0, tl.maximum(peak, size), size + miss), peak)
             divisor, rate = _double(0), _double(step)
             if NORMALIZED:

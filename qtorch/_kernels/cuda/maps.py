@@ -70,14 +70,14 @@ class Tiling(NamedTuple):
         return self.sizes[2]
 
     def launch(self, kernel: Any, *arguments: Any, **options: Any) -> None:
-        """Of a kernel whose arguments go on with ``sizes``, ``ROWS`` and ``CHANNELS``."""
+        """Launch a kernel whose arguments go on with ``sizes``, ``ROWS`` and ``CHANNELS``."""
         programs = self.sets * self.chunks * -(-self.sizes[3] // self.tile[1])
         launch(kernel, programs, *arguments, self.sizes, *self.tile, **options)
 
 
 @lru_cache(1024)
 def tiling(sets: int, rows: int, channels: int, area: int = 256) -> Tiling:
-    """For ``rows`` in each set, and tiles of ``area`` quaternions."""
+    """Share out sets of ``rows`` rows each, in tiles of ``area`` quaternions."""
     width = 16 if channels > 8 else 4 if channels > 2 else 1
     height = area // width
     wanted = min(max(_PROGRAMS // (sets * -(-channels // width)), 1), _MOST_CHUNKS)
@@ -104,7 +104,7 @@ def inside(rows, stop, channels, width):
 
 @triton.jit
 def addresses(layout, samples, positions, channels):
-    """Of the components, for indices that broadcast to ``(rows, channels)``."""
+    """The components' offsets, for indices that broadcast to ``(rows, channels)``."""
     at = samples.to(tl.int64) * layout[1] + positions.to(tl.int64) * layout[2]
     at = at + channels.to(tl.int64) * layout[3]
     return 4 * at[:, :, None] + tl.arange(0, 4)[None, None, :]

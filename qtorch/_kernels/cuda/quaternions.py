@@ -15,7 +15,7 @@ def widened(values):
 
 @triton.jit
 def root(values):
-    """Rounded to nearest. In float32, ``tl.sqrt`` is approximate."""
+    """The square root, rounded to nearest. In float32, ``tl.sqrt`` is approximate."""
     return tl.sqrt(values) if values.dtype == tl.float64 else tl.sqrt_rn(values)
 
 
@@ -45,7 +45,7 @@ def hamilton(p, q):
 
 @triton.jit
 def product(p, q):
-    """Of two tuples of components."""
+    """The Hamilton product of two tuples of components."""
     a, b, c, d = p
     w, x, y, z = q
     return (

@@ -21,10 +21,10 @@ class Geometry(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """Those of one convolution, counted in quaternions."""
+    """The sizes of one convolution, counted in quaternions."""
 
     weight: int
-    #: The places at which the weight is applied. None if a compiler must leave that open.
+    #: The places at which the weight is applied. None if that number is dynamic.
     positions: int | None
     #: What is read and written for each position.
     moved: int
@@ -39,7 +39,7 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ConvolutionAlgorithm(Algorithm[Sizes]):
-    #: Of ``(input, weight, bias, geometry)``, in ops that autograd can differentiate.
+    #: Takes ``(input, weight, bias, geometry)``, and uses ops that autograd can differentiate.
     forward: Callable[[Tensor, Tensor, Tensor | None, Geometry], Tensor]
-    #: Of ``(g, input, weight, needs, geometry)``, likewise. A kernel returns None to decline.
+    #: Takes ``(g, input, weight, needs, geometry)``, likewise. A kernel returns None to decline.
     gradients: Callable[[Tensor, Tensor, Tensor, Needs, Geometry], Gradients | None]

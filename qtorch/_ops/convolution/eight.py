@@ -26,7 +26,8 @@ def _applies(sizes: Sizes, costs: Costs) -> bool:
 def _cost(sizes: Sizes, costs: Costs) -> float:
     most = 8 * sizes.weight
     saving = most - costs.convolution_channel * sizes.moved
-    if sizes.positions is None:  # they may be few, so each must save a third of the most it could
+    # Dynamic positions may be few, so each must save at least a third of the most that it could.
+    if sizes.positions is None:
         return most / 3 - saving
     return costs.convolution_calls + costs.planes * sizes.weight - sizes.positions * saving
 

@@ -32,7 +32,7 @@ _FEWEST_COMPILED = 2**16
 def convolve(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry, algorithm: str
 ) -> Tensor:
-    """By the named algorithm, or by ``"auto"``. The weight and bias may be wider than the input."""
+    """Convolve by the named algorithm or by ``"auto"``. The weight's dtype may be the wider."""
     if must_pad_apart(input, geometry):
         unpadded = geometry._replace(padding=(0,) * len(geometry.padding))
         if not geometry.transposed:
@@ -56,13 +56,16 @@ def convolve(
 
 
 def _large_maps_kernel(input: Tensor) -> Kernel[..., Any] | None:
-    """The real form's, unless the map is small. A compiler would copy a map to view it as real."""
+    """The real form's kernel, so that a large map takes the operator, or None for a small map.
+
+    Outside the operator, a compiler would copy the map in order to view it as real.
+    """
     size = input.numel()
     return None if all_static(size) and size < _FEWEST_COMPILED else expand
 
 
 def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:
-    """They spread each block's halo too, which a dilation makes large."""
+    """Whether the tiled kernel suits. It also spreads each block's halo, which dilation widens."""
     halo = max((size - 1) * (gap - 1) for size, gap in zip(taps, geometry.dilation, strict=True))
     plain = geometry.groups == 1 and not geometry.transposed and math.prod(geometry.stride) == 1
     return plain and halo <= _WIDEST_GAPS

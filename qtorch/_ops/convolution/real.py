@@ -2,7 +2,7 @@
 
 Both spoil the weight gradient of a dilated convolution. In bfloat16 on channels-last storage it is
 wrong or crashes at many sizes, so it is computed in float32. In float32 it is wrong with a stride
-and a padding of 15 or more, so wide padding is done apart.
+and a padding of 15 or more, so wide padding is done in a separate step.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def real_convolution(
 def real_gradients(
     g: Tensor, input: Tensor, weight: Tensor, needs: Needs, geometry: Geometry
 ) -> Sequence[Tensor]:
-    """The input's and then the weight's, where they are needed."""
+    """The gradients of the input and of the weight, where they are needed."""
 
     def backward(operands: Sequence[Tensor], *wanted: bool) -> list[Tensor]:
         return torch.ops.aten.convolution_backward(*operands, None, *geometry, [*wanted, False])

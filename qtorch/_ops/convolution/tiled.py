@@ -9,7 +9,7 @@ from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Si
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT
 from qtorch._ops.costs import Costs, tiles_cost
 
-# What to assume where a compiler must leave their number open.
+# The number of positions to assume where it is dynamic.
 _POSITIONS = 2**12
 
 

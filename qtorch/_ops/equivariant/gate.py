@@ -17,7 +17,7 @@ def _plain(parts: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
     return torch.stack([share * part for part in (score, x, y, z)], 1), share
 
 
-#: Of ``(parts, weight, bias, eps)``. The output comes first.
+#: From ``(parts, weight, bias, eps)`` to the output and the sigmoids.
 gate = FusedOp(
     operands=3,
     plain=_plain,

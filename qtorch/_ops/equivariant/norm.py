@@ -20,7 +20,7 @@ def normalize_by(
     power: Tensor,
     eps: float,
 ) -> Tensor:
-    """By the real parts' mean and variance, and the mean square of the vectors' components."""
+    """Normalise by the real parts' mean and variance, and the vector components' mean square."""
     inverse = (by_component(variance, power) + eps).rsqrt()
     return torch.addcmul(shift, parts - on_real_part(mean), gain * inverse)
 
@@ -41,7 +41,7 @@ def _plain(parts: Tensor, gain: Tensor, shift: Tensor, eps: float) -> Results:
     return torch.addcmul(shift, centred, gain * inverse), mean, variance, power
 
 
-#: Of ``(parts, gain, shift, eps)``: the output, and then the batch's three statistics.
+#: From ``(parts, gain, shift, eps)`` to the output, and then the batch's three statistics.
 normalize = FusedOp(
     operands=3,
     plain=_plain,

@@ -1,7 +1,8 @@
 """Storage by parts: at each position, all channels' w, then all their x, y and z.
 
-The equivariant layers treat components apart, and torch is slow on rows of four. Stored so, each
-component is a real matrix with whole rows, and a map is a channels-last real one of four groups.
+The equivariant layers treat each component separately, and torch is slow on rows of four. In this
+storage each component is a real matrix with contiguous rows, and a whole map is a channels-last
+real one of four groups.
 """
 
 import math
@@ -11,7 +12,7 @@ from torch import Tensor
 
 
 def as_parts(q: Tensor, dim: int) -> Tensor:
-    """``(positions, 4, channels)``, from channels at ``dim``. It copies only other storage."""
+    """``(positions, 4, channels)``, from channels at ``dim``, copied unless stored by parts."""
     *places, _, channels = (moved := q.movedim(dim, -1)).shape
     return moved.contiguous().view(math.prod(places), 4, channels)
 

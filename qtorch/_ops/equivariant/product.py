@@ -9,12 +9,12 @@ from qtorch._ops.hamilton import product_components
 
 
 def plain_product(x: Tensor, p: Tensor, q: Tensor, floor: float, dim: int = 1) -> Results:
-    """With the components at ``dim``."""
+    """The op in plain ops, with the four components along ``dim``."""
     product = torch.stack(product_components(p.unbind(dim), q.unbind(dim)), dim)
     return (x + product * ((p * p + q * q).sum(dim, True) + floor).rsqrt(),)
 
 
-#: Of ``(x, p, q, floor)``: the output alone.
+#: From ``(x, p, q, floor)`` to the output alone.
 add_product = FusedOp(
     operands=3,
     plain=plain_product,

@@ -14,7 +14,7 @@ Shared = tuple[Tensor | None, ...]
 
 
 class Sizes(NamedTuple):
-    """Those of one product in a batch: ``(m, k)`` by ``(n, k)`` quaternions."""
+    """The sizes of one product in a batch: ``(m, k)`` by ``(n, k)`` quaternions."""
 
     m: int
     n: int
@@ -41,24 +41,25 @@ class Sizes(NamedTuple):
 
     @property
     def repays_kernels(self) -> bool:
-        """A weight of a few quaternions is a toy's, which does not repay loading Numba."""
+        """Whether kernels could run, and the weight is large enough to be worth loading Numba."""
         return self.kernels and self.b >= 16
 
 
 @dataclass(frozen=True, kw_only=True)
 class MatmulAlgorithm(Algorithm[Sizes]):
-    #: Of ``(a, b, bias, product, needs)``, in ops that autograd can differentiate. It returns the
+    #: Takes ``(a, b, bias, product, needs)``, in ops that autograd can differentiate. Returns the
     #: result, and any tensor worth keeping for the gradients that are needed. Operands are
     #: ``(..., m, k, 4)`` and ``(..., n, k, 4)``, and the product may be any of its eight forms.
     #: Only single matrices have a bias.
     forward: Callable[[Tensor, Tensor, Tensor | None, Product, Needs], tuple[Tensor, Tensor | None]]
-    #: Of ``(g, a, b, kept, product)``, for single matrices while no graph is being built. An
+    #: Takes ``(g, a, b, kept, product)``, for single matrices while no graph is being built. An
     #: operand is None if the other's gradient is not wanted. It may decline, by returning None.
     gradients: (
         Callable[[Tensor, Tensor | None, Tensor | None, Tensor | None, Product], Shared | None]
         | None
     ) = None
-    #: Otherwise each gradient is a product itself. If this algorithm is pinned, they take these.
+    #: Where ``gradients`` is not used, each gradient is a product of its own. These are the
+    #: algorithms for a's and for b's, if this one is pinned.
     for_gradients: tuple[str, str]
 
 

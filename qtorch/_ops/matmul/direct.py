@@ -12,7 +12,8 @@ from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.tiled import TILED
 
-# The gradients walk down columns, so a weight must fit the cache. The sums run in one sequence.
+# The gradients walk down columns, so a weight must fit the cache. Rows are summed one after
+# another, so too many would cost accuracy.
 _MOST_WEIGHTS_FOR_GRADIENTS, _MOST_ROWS = 2**14, 1024
 
 

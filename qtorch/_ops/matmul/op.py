@@ -73,7 +73,7 @@ def contract(
 def contract_if_small(a: Tensor, b: Tensor, product: Product, bias: Tensor | None) -> Tensor | None:
     """A shortcut for unchecked operands, or None unless ``"auto"`` takes the direct kernel.
 
-    Checks are a large part of so small a product's time. Here the gate's stand in for all others.
+    Checks take much of a small product's time, so here the gate's checks replace all the others.
     """
     if is_intercepted() or not _takes_direct(a.shape, b.shape, costs_for(a)):
         return None
@@ -176,7 +176,10 @@ class _AcceptedProduct(_MatrixProduct):
 
 
 def recorded_product(node: Any) -> tuple[Tensor | None, Product] | None:
-    """If a node of a graph is this op's, its form, and its ``a`` where ``b`` needs a gradient."""
+    """The saved ``a`` and the product's form, if this op made the autograd node, and else None.
+
+    ``a`` is saved only if ``b`` needs a gradient.
+    """
     function = function_of(node)
     if function is None or not issubclass(function, _MatrixProduct):
         return None

@@ -65,7 +65,7 @@ def _record(
     tensors: list[Tensor], batch_sizes: Tensor | None, needs: list[bool], *options: Any
 ) -> tuple[Sequence[Tensor], _Recording]:
     def compute() -> tuple[Sequence[Tensor], _Recording]:
-        # Unlike detach(), data leaves the check for in-place changes to the caller's graph.
+        # Unlike detach(), data has its own version, so only the caller's graph checks for changes.
         leaves = [t.data.requires_grad_(need) for t, need in zip(tensors, needs, strict=True)]
         results = _results(leaves, batch_sizes, *options)
         return results, _Recording(leaves, [get_gradient_edge(result) for result in results])
@@ -133,7 +133,7 @@ def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     needs, grads = list(ctx.needs_input_grad[0]), grads[:-1]
     found: Sequence[Tensor]
     if torch.is_grad_enabled():  # for higher derivatives, which the recording's leaves would cut
-        tensors = [tensor.view_as(tensor) for tensor in tensors]  # one may come twice
+        tensors = [tensor.view_as(tensor) for tensor in tensors]  # a tensor may be passed twice
         results = _results(tensors, batch_sizes, *ctx.options)
         found = torch.autograd.grad(results, _needed(tensors, needs), grads, create_graph=True)
     else:

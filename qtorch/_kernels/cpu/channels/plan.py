@@ -28,9 +28,9 @@ SUM_LINES = 5
 #: The lines of a table: the centre, the shift, the matrix for x - centre, and that for a gradient.
 CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, _TABLE_LINES = 0, 1, 2, 6, 10
 
-# Between threads' scratch, so that they share no cache line.
+# The numbers left between two threads' scratch, so that they share no cache line.
 _GAP = 16
-# For each thread. With fewer, the threads' scratch would outgrow the map.
+# The fewest rows for each thread. With fewer, the threads' scratch would outgrow the map.
 _FEWEST_ROWS = 32
 
 

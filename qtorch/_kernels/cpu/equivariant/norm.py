@@ -42,7 +42,7 @@ def _pooled(values: Tensor) -> Tensor:
 
 
 def _means(a: Tensor, a_centre: Tensor, b: Tensor, b_centre: Tensor) -> Tensor:
-    """``(2, 4, channels)``: over the positions, of the centred a, and of its product with b's."""
+    """``(2, 4, channels)``: the means over positions of a and of a b, after centring both."""
     bands, width = count_bands(len(a)), a_centre.numel()
     sums = a.new_empty(bands, 2, *a_centre.shape)
     _sum_bands(bands, 2 * BAND * width, sums, a, a_centre, b, b_centre, len(a), width)
@@ -57,7 +57,7 @@ def _mapped(
     g: Tensor | None = None,
     scale: Tensor | None = None,
 ) -> Tensor:
-    """(parts − centre) · slope + offset, and with those two, + g · scale."""
+    """(parts − centre) · slope + offset, plus g · scale if those are given."""
     output, width = parts.new_empty(parts.shape), centre.numel()
     rows = [row if row is None else row.contiguous() for row in (centre, slope, offset, scale)]
     _map_rows(len(parts), width, output, parts, g, *rows, width)

@@ -5,7 +5,7 @@
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.vectors import load, store
 
-#: The positions that share a partial sum. Being fixed, it gives any number of threads one result.
+#: The positions in one partial sum. It is fixed, so that results do not depend on the threads.
 BAND = 64
 
 

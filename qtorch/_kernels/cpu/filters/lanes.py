@@ -1,6 +1,7 @@
 """Eight float64 values as one SIMD value in Numba.
 
 LLVM's own vectoriser unrolls so far that a filter of a few dozen taps runs in its scalar remainder.
+Unlike those of :mod:`..vectors`, these values load from arrays, and their sums may be reordered.
 """
 
 # mypy: ignore-errors

@@ -17,7 +17,7 @@ _THREADED_WORK = 200_000
 
 
 class _Workspace:
-    """Copies of a filter's buffers for the kernel. They replace those only if all goes well."""
+    """Copies of a filter's buffers for the kernel, written back only if no stream fails."""
 
     def __init__(self, layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> None:
         self.kind, streams = (layout, type(rule)), layout.streams
@@ -50,7 +50,7 @@ class _Workspace:
         return [((b := buffers[name]).data_ptr(), b.dtype, b.stride()) for name in self._filled]
 
 
-# Making one would take longer than a call on one sample.
+# Kept for each filter, as making one would take longer than a call on one sample.
 _workspaces: WeakKeyDictionary[object, _Workspace] = WeakKeyDictionary()
 
 

@@ -24,7 +24,7 @@ def lms_update(
 
 
 def lms_fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak):
-    """One output and no options. It leaves any sample that may diverge to the general loop."""
+    """The loop for one output and no options. It stops at any sample that may diverge."""
     kept, largest = 1.0 - rule.step * rule.leak, np.finfo(y.dtype).max
     for t in range(start, stop):
         at -= width

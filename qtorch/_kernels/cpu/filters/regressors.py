@@ -28,6 +28,7 @@ def _splat(q):
 
 @inlined
 def respond(w, line, at):
+    """The filter's output Σ w x."""
     size, result = w.shape[1], (0.0, 0.0, 0.0, 0.0)
     whole = size - size % WIDTH
     if whole:

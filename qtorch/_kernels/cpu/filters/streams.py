@@ -119,7 +119,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
                 copy_flat(w, ring[slot])
                 slot = slot + 1 if slot + 1 < lag else 0
             if paired:
-                # Preset weights can err before any target is non-zero: that then sets the scale.
+                # Preset weights can err while all targets are zero. The error then sets the scale.
                 peak = max(peak, size) if peak > 0 else size + miss
             exploded = paired and not miss <= DIVERGENCE_RATIO * peak
             overshot = _update(

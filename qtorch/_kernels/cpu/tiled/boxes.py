@@ -61,7 +61,7 @@ class Boxes(NamedTuple):
 
 
 def cut(window: Window, most: int) -> Boxes:
-    """Into boxes of at most this many places."""
+    """Cut the output into boxes of at most ``most`` places."""
     *outer, width = window.places
     box = [even_share(width, min(most, max(_WIDEST, most // math.prod(outer[1:]))))]
     for size in reversed(outer):

@@ -12,7 +12,7 @@ from qtorch._core.constant import Constant
 from qtorch._kernels.cpu.tiled.registers import BROAD_TILES, MULTIPLIES_PAIRS, TILES
 from qtorch._kernels.cpu.vectors import WIDTH
 
-#: Those of the two factors and of the result.
+#: The 8×4 tables of the two factors and of the result.
 Tables = tuple[Constant, Constant, Constant]
 
 #: The longest side of a block, and the most terms to add in a row. Longer blocks would spread
@@ -29,13 +29,14 @@ class Tile(NamedTuple):
     columns: int
     #: Whether the planes hold bfloat16, two terms in a word.
     paired: int
+    #: Whether it is one of ``BROAD_TILES``.
     broad: int
     #: The quaternions whose planes fit the cache.
     cached: int
 
 
 def tile_for(dtype: torch.dtype, columns: int = 0) -> Tile:
-    """The broad one, if there is one and the result's ``columns`` need more than a plain one."""
+    """A broad tile if this processor has one and ``columns`` exceed a plain one, else the plain."""
     itemsize = max(dtype.itemsize, 4)
     paired = dtype == torch.bfloat16 and MULTIPLIES_PAIRS
     broad = bool(BROAD_TILES) and not paired and columns > WIDTH * TILES[itemsize][1]
@@ -65,7 +66,7 @@ def lay_out(*shapes: tuple[int, int]) -> list[Buffer]:
 
 
 def offsets(rows: ArrayLike, runs: Sequence[ArrayLike]) -> Tensor:
-    """What tiles follow: each run's start in both factors, then each row's in the first."""
+    """The tiles' table: where each run starts in both factors, then each row in the first."""
     pairs = np.stack(np.broadcast_arrays(*runs), -1)
     return torch.from_numpy(np.concatenate([pairs.ravel(), np.ravel(rows)]).astype(np.int64))
 

@@ -48,7 +48,7 @@ def _put_planes(line, plane, at, q, table, form):
 
 @inlined
 def spread_line(values, stride, count, has_values, table, line, plane, form):
-    """Adjacent quaternions, or else as many zeros. More zeros fill the last vector.
+    """Spread ``count`` adjacent quaternions, or zeros unless ``has_values``, padded with zeros.
 
     The next lines lie ``stride`` quaternions apart, too far for the processor to foresee.
     """

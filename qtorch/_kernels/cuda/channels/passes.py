@@ -25,7 +25,7 @@ class Affine(NamedTuple):
 
 
 class Passes:
-    """Over one map. With ``groups``, each sample is a set of rows, and else the whole batch is."""
+    """The passes over one map. Statistics are per set: a sample with ``groups``, else the batch."""
 
     def __init__(self, input: Tensor, groups: int | None = None, matrices: bool = False) -> None:
         batch, self.channels, *_ = input.shape
@@ -72,7 +72,7 @@ class Passes:
 
 
 def by_channel(parameter: Tensor) -> Tensor:
-    """With each channel's entries contiguous. All channels may share theirs."""
+    """The parameter with each channel's entries contiguous. All channels may share one copy."""
     shared = parameter.stride(0) == 0 and parameter[0].is_contiguous()
     return parameter if shared else parameter.contiguous()
 
@@ -83,7 +83,7 @@ def parameter_dtype(weight: Tensor, bias: Tensor) -> torch.dtype:
 
 @triton.jit
 def products(a, b, MATRIX: tl.constexpr):
-    """Of two tiles: each pair of components, or only like ones."""
+    """Two tiles' products: of every pair of components with ``MATRIX``, else of like ones."""
     return a[:, :, :, None] * b[:, :, None, :] if MATRIX else a * b
 
 
