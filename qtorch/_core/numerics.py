@@ -1,7 +1,7 @@
-"""Lengths and series that stay accurate, with finite derivatives, over the whole float range.
+"""Numerical helpers, above all lengths and series that are accurate over the whole float range.
 
 Nothing here branches on data. The side of a ``where`` that is not taken gets a harmless input,
-because its NaN would still reach the gradient.
+because its NaN would still reach the gradient. So derivatives stay finite.
 """
 
 import math
@@ -21,6 +21,10 @@ def widen_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def widen(tensor: Tensor) -> Tensor:
     return tensor.to(widen_dtype(tensor.dtype))
+
+
+def next_power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
 
 
 def rescale(vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch, next_power_of_two
+from qtorch._core.numerics import next_power_of_two
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch
 from qtorch._kernels.cuda.quaternions import product
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
@@ -95,8 +96,8 @@ def _conjugate(q):
 
 
 @triton.jit
-def _turned(q, involution):
-    """By 1, i, j or k, which are numbered from 0."""
+def _involution(q, involution):
+    """μ q μ⁻¹, where ``involution`` numbers μ among 1, i, j and k from 0."""
     return (
         q[0],
         tl.where(involution > 1, -q[1], q[1]),
@@ -161,7 +162,7 @@ def _run(
         level = tl.load(levels + stream)
     for t in range(length):
         oldest = line + 4 * (stream * (length + taps - 1) + t) * inputs
-        x = _turned(_load(oldest + in_line, has_term), involution)
+        x = _involution(_load(oldest + in_line, has_term), involution)
         output = _row_sums(product(w, x))
         sample = 4 * ((stream * length + t) * outputs + rows)
         _store(y + sample, output, has_row)
@@ -178,7 +179,7 @@ def _run(
                 target[3] - output[3],
             )
             miss, size, energy = _energy(error), _energy(target), _energy(x)
-            # Preset weights can err before any target is non-zero: that then sets the scale.
+            # Preset weights can err while all targets are zero. The error then sets the scale.
             peak = tl.where(adapts, tl.where(peak > 0, tl.maximum(peak, size), size + miss), peak)
             divisor, rate = _double(0), _double(step)
             if NORMALIZED:

@@ -30,7 +30,7 @@ from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.expand_out import EXPAND_OUT
 from qtorch._ops.matmul.tiled import TILED
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
-from qtorch._ops.planes import sums_suit
+from qtorch._ops.planes import suits_planes
 
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
@@ -55,7 +55,8 @@ def contract(
     layout = is_transposed(a), is_transposed(b)
     if is_plain(*operands):
         # Choosing anew would take a tenth of a small layer's time.
-        chosen = ALGORITHMS[_recall(algorithm, a.shape, b.shape, layout, _traits(a), True, False)]
+        name = _decide_cached(algorithm, a.shape, b.shape, layout, _traits(a), True, False)
+        chosen = ALGORITHMS[name]
         by_function = tracks_derivatives(*operands)
     else:
         chosen = _choose(a, b, algorithm)
@@ -72,7 +73,7 @@ def contract(
 def contract_if_small(a: Tensor, b: Tensor, product: Product, bias: Tensor | None) -> Tensor | None:
     """A shortcut for unchecked operands, or None unless ``"auto"`` takes the direct kernel.
 
-    Checks are a large part of so small a product's time. Here the gate's stand in for all others.
+    Checks take much of a small product's time, so here the gate's checks replace all the others.
     """
     if is_intercepted() or not _takes_direct(a.shape, b.shape, costs_for(a)):
         return None
@@ -122,11 +123,11 @@ def _decide(
     return cheapest(ALGORITHMS.values(), sizes, costs).name
 
 
-_recall = lru_cache(1024)(_decide)
+_decide_cached = lru_cache(1024)(_decide)
 
 
 def _traits(a: Tensor) -> _Traits:
-    precise = sums_suit(a) and (a.is_cpu or not products_use_tf32(a))
+    precise = suits_planes(a) and (a.is_cpu or not products_use_tf32(a))
     return costs_for(a), precise, tiled_product.could_take(a)
 
 
@@ -175,7 +176,10 @@ class _AcceptedProduct(_MatrixProduct):
 
 
 def recorded_product(node: Any) -> tuple[Tensor | None, Product] | None:
-    """If a node of a graph is this op's, its form, and its ``a`` where ``b`` needs a gradient."""
+    """The saved ``a`` and the product's form, if this op made the autograd node, and else None.
+
+    ``a`` is saved only if ``b`` needs a gradient.
+    """
     function = function_of(node)
     if function is None or not issubclass(function, _MatrixProduct):
         return None
