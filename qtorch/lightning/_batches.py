@@ -1,6 +1,7 @@
 """From a batch of any usual form to a network's arguments and a target."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels")
 _INPUT_KEYS = ("input", "inputs", "x")
+_UNBOUNDED = sys.maxsize
 
 
 class Call(NamedTuple):
@@ -44,7 +46,15 @@ def without_target(
     if _is_tuple(batch[0]) or isinstance(batch[0], Mapping):
         return (batch[0],)
     fewest, most = _arity(network)
-    return tuple(batch[: max(min(count or len(batch) - 1, most), fewest, 1)])
+    taken = max(min(count or 1, most), fewest, 1)
+    if count is None and min(len(batch) - 1, most) > taken:
+        # (input, mask, target) and (input, target, id) look alike until a loss was computed.
+        warnings.warn(
+            f"{type(network).__name__} gets only the first {taken} of the batch's {len(batch)} "
+            "items. To give it optional inputs too, nest them, as in ((input, mask), target)",
+            stacklevel=1,
+        )
+    return tuple(batch[:taken])
 
 
 def call_of(inputs: tuple[Any, ...], network: nn.Module) -> Call:
@@ -60,6 +70,15 @@ def call_of(inputs: tuple[Any, ...], network: nn.Module) -> Call:
             f"{type(network).__name__} takes {most}"
         )
     return Call(inputs, {})
+
+
+def names_its_inputs(module: nn.Module) -> bool:
+    """Whether its ``forward`` has no ``*args``, which would only pass them on."""
+    return _arity(module)[1] < _UNBOUNDED
+
+
+def needs_one_input(module: nn.Module) -> bool:
+    return _arity(module)[0] <= 1
 
 
 def _by_name(inputs: Mapping[str, Any], network: nn.Module) -> Call:
@@ -107,4 +126,5 @@ def _arity(network: nn.Module) -> tuple[int, int]:
     parameters = _parameters(network)
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     unbounded = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return sum(p.default is p.empty for p in positional), 1 << 30 if unbounded else len(positional)
+    required = sum(p.default is p.empty for p in positional)
+    return required, _UNBOUNDED if unbounded else len(positional)

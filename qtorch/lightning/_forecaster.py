@@ -148,6 +148,9 @@ class Forecaster(QuaternionRegressor):
             plain |= {"sensor_sizes": sizes, "format_version": _SENSORS_VERSION}
         self.save_hyperparameters(plain)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"sensor_sizes": [len(state["channels"])]} | state)  # as in 0.1.0
+
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As :meth:`torch.nn.Module.to`, but in float32 on a device that has no float64."""
         options = {name: value for name, value in kwargs.items() if name != "memory_format"}

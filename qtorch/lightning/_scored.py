@@ -28,6 +28,10 @@ class ScoredModule(NamesItsTrainer, pl.LightningModule):
         # Metrics and losses of loaders after the first, in a plain dict to stay out of checkpoints.
         self._further: dict[tuple[str, str, int], Any] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0's pickles lack this, and what the subclasses give a default in the class.
+        super().__setstate__({"_further": {}} | state)
+
     def _score(self, stage: str, loader: int, preds: Tensor, target: Tensor, *more: Any) -> None:
         metrics = self._of_loader("_metrics", stage, loader)
         metrics.update(preds.detach(), target, *more)

@@ -9,7 +9,15 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from qtorch._core.checks import check_count
 from qtorch._core.numerics import widen
-from qtorch.lightning._batches import Call, call_of, split_batch, without_target
+from qtorch.lightning._batches import (
+    Call,
+    call_of,
+    names_its_inputs,
+    needs_one_input,
+    split_batch,
+    without_target,
+)
+from qtorch.lightning._scored import _MeanLoss  # noqa: F401 (release 0.1.0's pickles look here)
 from qtorch.lightning._trained import LRSchedulerCallable, OptimizerCallable, TrainedModule
 from qtorch.metrics import PredictionGain, QuaternionMSE
 from qtorch.nn import functional
@@ -17,6 +25,10 @@ from qtorch.optim import QuaternionNewton
 
 
 class _Supervised(TrainedModule):
+    _target_key: str | None = None
+    #: Tells a prediction's (input, mask) from (input, target), once labelled batches were seen.
+    _inputs_in_a_batch: int | None = None
+
     def __init__(
         self,
         network: nn.Module,
@@ -28,8 +40,6 @@ class _Supervised(TrainedModule):
     ) -> None:
         super().__init__(network, metrics, optimizer or QuaternionNewton, **schedule)
         self.loss, self._target_key = loss, target_key
-        # Tells a prediction's (input, mask) from (input, target), once labelled batches were seen.
-        self._inputs_in_a_batch: int | None = None
 
     def forward(self, input: Any, *args: Any, **kwargs: Any) -> Tensor:
         args, kwargs = self._cast(((input, *args), kwargs))
@@ -46,8 +56,8 @@ class _Supervised(TrainedModule):
         return self._step("test", batch, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        inputs = without_target(batch, self.network, self._target_key, self._inputs_in_a_batch)
-        return self._call(call_of(inputs, self.network))
+        inputs = without_target(batch, self._receiver(), self._target_key, self._inputs_in_a_batch)
+        return self._call(self._call_of(inputs, batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (self._inputs_in_a_batch or 1) > 1:
@@ -55,6 +65,16 @@ class _Supervised(TrainedModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._inputs_in_a_batch = checkpoint.get("inputs_in_a_batch", self._inputs_in_a_batch)
+
+    def _receiver(self) -> nn.Module:
+        """The module whose ``forward`` says what a batch's inputs are."""
+        return self if names_its_inputs(self) else self.network
+
+    def _call_of(self, inputs: tuple[Any, ...], batch: Any) -> Call:
+        receiver = self._receiver()
+        whole = receiver is self and not isinstance(batch, Mapping) and len(inputs) == 1
+        # A subclass's forward(input) takes a pair's first item apart in its own way.
+        return Call(inputs, {}) if whole and needs_one_input(self) else call_of(inputs, receiver)
 
     def _call(self, call: Call) -> Tensor:
         output: Tensor = self(*call.args, **call.kwargs)
@@ -65,7 +85,7 @@ class _Supervised(TrainedModule):
 
     def _step(self, stage: str, batch: Any, loader: int = 0) -> Tensor:
         inputs, target = split_batch(batch, self._target_key)
-        call = call_of(inputs, self.network)
+        call = self._call_of(inputs, batch)
         self._inputs_in_a_batch = len(call.args) + len(call.kwargs)
         preds, target = self._for_scoring(self._call(call)), self._cast(target)
         # Widen for our loss, whose squares overflow float16. A user's may hold float16 weights.
@@ -188,6 +208,8 @@ class QuaternionClassifier(_Supervised):
         >>> trainer.callback_metrics["val_accuracy"].item()
         1.0
     """
+
+    _class_dim = 1
 
     def __init__(
         self,

@@ -59,6 +59,51 @@ def test_every_input_of_a_batch_reaches_the_network(form):
     assert torch.allclose(run.predict(module, batches)[0], y.float(), atol=1e-3)
 
 
+def test_a_prediction_never_takes_a_target_for_an_optional_input():
+    x, y = torch.randn(2, 6, 3, 4)
+    with pytest.warns(UserWarning, match="only the first 1 of the batch's 3"):
+        (outputs,) = trainer().predict(QuaternionRegressor(Masked()), loader(x, y, torch.arange(6)))
+    assert torch.equal(outputs, 2 * x)
+
+
+class TakesAPair(QuaternionRegressor):
+    def forward(self, input):
+        return self.network(input[1], input[0])
+
+
+class TakesADict(QuaternionRegressor):
+    def forward(self, input):
+        return self.network(input["x"], input["weights"])
+
+
+class TakesTwo(QuaternionRegressor):
+    def forward(self, weights, x):
+        return self.network(x, weights)
+
+
+class PassesOn(QuaternionRegressor):
+    def forward(self, *args, **kwargs):
+        return super().forward(*args, **kwargs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "form"),
+    [
+        (TakesAPair, lambda x, mask, y: ((mask, x), y)),
+        (TakesADict, lambda x, mask, y: ({"x": x, "weights": mask}, y)),
+        (TakesTwo, lambda x, mask, y: (mask, x, y)),
+        (TakesTwo, lambda x, mask, y: {"x": x, "weights": mask, "y": y}),
+        (PassesOn, FORMS["dict and target"]),
+    ],
+)
+def test_a_subclass_gets_what_its_own_forward_asks_for(kind, form):
+    x, mask, y = torch.randn(3, 6, 3, 4)
+    batches = DataLoader([form(*row) for row in zip(x, mask, y, strict=True)], 6)
+    assert torch.allclose(trainer().predict(kind(Masked()), batches)[0], 2 * x * mask)
+    (scores,) = trainer().test(kind(Masked()), batches, verbose=False)
+    assert scores["test_mse"] == pytest.approx(squared_error(2 * x * mask, y), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("batch", "message"),
     [
