@@ -306,7 +306,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
 
     @never_compiled
     def _process(self, x: Tensor, d: Tensor | None, trace: bool) -> tuple[Tensor, Tensor | None]:
-        if in_recomputation():
+        # Without targets or past samples, a filter is a plain layer, which may run twice.
+        if in_recomputation() and (d is not None or self.delay_line.numel()):
             raise RuntimeError(
                 f"activation checkpointing cannot recompute {type(self).__name__}, whose state has "
                 "moved on since the forward pass. Call the filter outside the checkpointed function"

@@ -214,6 +214,18 @@ def test_checkpointing_is_refused_and_the_state_advances_once(build, reentrant, 
     close(layer.weight, loop(layer, x.detach(), d)[1][-1], 1e-9)
 
 
+@pytest.mark.parametrize("kind", [filters.QLMS, filters.QRLS])
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_fixed_filter_of_one_tap_may_be_checkpointed(kind, reentrant):
+    layer, x = kind(1, 1, dtype=torch.float64), randn(6, 1, 4).requires_grad_()
+    layer.set_weight(torch.ones_like(layer.weight))
+    loss = checkpoint(lambda x: layer(x).square().sum(), x, use_reentrant=reentrant)
+    state = copy.deepcopy(layer.state_dict())
+    loss.backward()
+    close(x.grad, 8 * x)  # |w x|² = 4 |x|²
+    close(dict(layer.state_dict()), dict(state), 0)
+
+
 @every_filter
 def test_a_filter_may_run_in_a_backward_hook(build):
     layer, (x, d) = build(), signals(6)
