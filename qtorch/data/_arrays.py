@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_SPLITS = {"train": ["train"], "val": ["val", "valid", "validation"], "test": ["test"]}
+from qtorch.data._split_names import SPLIT_OF
 
 Pair = tuple[NDArray[Any], NDArray[Any] | None]
 
@@ -32,10 +32,9 @@ def _pairs(file: Any, inputs: str, target: str) -> dict[str, Pair]:
 
     forms = {"all": ["{}"]}
     if find(inputs, forms["all"]) is None:
-        forms = {
-            split: [form for word in words for form in (f"{{}}_{word}", f"{word}_{{}}")]
-            for split, words in _SPLITS.items()
-        }
+        forms = {}
+        for word, split in SPLIT_OF.items():
+            forms.setdefault(split, []).extend([f"{{}}_{word}", f"{word}_{{}}"])
     pairs: dict[str, Pair] = {}
     for split, spellings in forms.items():
         if (x := find(inputs, spellings)) is not None:

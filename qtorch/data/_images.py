@@ -9,9 +9,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from qtorch.data._archive import is_hidden
-
-_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
-_SPLITS |= {"val": "val", "valid": "val", "validation": "val"}
+from qtorch.data._split_names import SPLIT_OF
 
 
 def read_pixels(path: str | Path, side: int | None = None) -> Tensor:
@@ -43,8 +41,8 @@ def image_files(folder: Path) -> list[Path]:
 def split_folders(root: Path) -> dict[str, Path]:
     """The subfolders for "train", "val" and "test", if the images are sorted into such."""
     folders = _subfolders(root)
-    named = [folder for folder in folders if folder.name.lower() in _SPLITS]
-    splits = {_SPLITS[folder.name.lower()]: folder for folder in named}
+    named = [folder for folder in folders if folder.name.lower() in SPLIT_OF]
+    splits = {SPLIT_OF[folder.name.lower()]: folder for folder in named}
     # A class may be called "train" too, but it would hold images and not classes.
     if not any(len(_subfolders(folder)) > 1 for folder in named):
         return {}

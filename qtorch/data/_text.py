@@ -12,6 +12,7 @@ from qtorch.data._download import PublicSet
 from qtorch.data._encoding import decode_text
 from qtorch.data._limit import check_size
 from qtorch.data._source import naming
+from qtorch.data._split_names import SPLIT_OF
 
 TINY_SHAKESPEARE = PublicSet(
     "Tiny Shakespeare",
@@ -28,7 +29,6 @@ WN18RR = PublicSet(
     "WN18RR.tar.gz",
 )
 
-_SPLITS = {"train": "train", "valid": "val", "val": "val", "dev": "val", "test": "test"}
 _HEADERS = ({"head", "relation", "tail"}, {"subject", "predicate", "object"})
 
 
@@ -59,8 +59,8 @@ def read_graph(path: Path, entities: list[str] | None, relations: list[str] | No
     them. Without them, the files' own names are sorted.
     """
     rows: dict[str, list[list[str]]] = {}
-    for name, content in read_members(path, rf"({'|'.join(_SPLITS)})\.(txt|tsv)").items():
-        if (split := _SPLITS[name.partition(".")[0]]) in rows:
+    for name, content in read_members(path, rf"({'|'.join(SPLIT_OF)})\.(txt|tsv)").items():
+        if (split := SPLIT_OF[name.partition(".")[0]]) in rows:
             raise ValueError(f"{path} has two files for one split, of which one is {name}")
         with naming(f"{path}: {name}"):
             rows[split] = _triples(normalize("NFC", _text_of(content)))

@@ -245,3 +245,11 @@ def test_a_state_that_is_already_in_use_causes_no_second_reading(tmp_path):
     (tmp_path / "a.csv").unlink()
     unlabelled.load_state_dict(state)  # as Lightning does after the command has
     assert served(unlabelled.predict_dataloader())[0][:, 0, 1].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("words", ["train valid test", "training dev testing"])
+def test_arrays_may_name_their_splits_in_any_usual_words(tmp_path, words):
+    parts = {word: np.full((3, 1, 4), n) for n, word in enumerate(words.split())}
+    np.savez(tmp_path / "a.npz", **{f"{a}_{word}": x for word, x in parts.items() for a in "xy"})
+    splits = set_up(ArrayDataModule(tmp_path / "a.npz")).splits
+    assert [splits[name][0].unique().item() for name in ("train", "val", "test")] == [0, 1, 2]
