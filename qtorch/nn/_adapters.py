@@ -89,10 +89,6 @@ class QModulus(nn.Module):
 
     The result is real, so it can serve as a classifier's scores.
 
-    Args:
-        *args: none are accepted.
-        **kwargs: none are accepted.
-
     Shape:
         - input: ``(*, 4)``
         - output: ``(*)``
@@ -110,10 +106,6 @@ class QFromRGB(nn.Module):
     """Turns a colour image into one channel of quaternions, R i + G j + B k, with no real part.
 
     The image must have a floating-point dtype. :class:`QToRGB` is the inverse.
-
-    Args:
-        *args: none are accepted.
-        **kwargs: none are accepted.
 
     Shape:
         - input: ``(*, 3, H, W)``
@@ -134,10 +126,6 @@ class QToRGB(nn.Module):
 
     The i, j and k components become red, green and blue, and the real part is dropped. The result
     is a view of the input, and is not clamped to any range.
-
-    Args:
-        *args: none are accepted.
-        **kwargs: none are accepted.
 
     Shape:
         - input: ``(*, 1, H, W, 4)``

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qtorch._core.checks import check_count, check_quaternion
+from qtorch._core.checks import check_count
 from qtorch.nn import functional
 from qtorch.nn._base import Device
 
@@ -172,13 +172,6 @@ class QGroupNorm(Norm):
         self.affine = affine
 
     def forward(self, input: Tensor) -> Tensor:
-        check_quaternion("input", input)
-        # The function takes the channels from the input, so it would blame the weight.
-        if self.affine and (input.ndim < 3 or input.shape[1] != self.num_channels):
-            raise ValueError(
-                f"input must have shape (batch, {self.num_channels}, *, 4), "
-                f"got {tuple(input.shape)}"
-            )
         return functional.group_norm(input, self.num_groups, self.weight, self.bias, self.eps)
 
     def extra_repr(self) -> str:

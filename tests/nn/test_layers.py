@@ -310,12 +310,6 @@ def test_adapters_invert_each_other(layout):
         (lambda: nn.QConv1d(1, 1, 3, stride=2, padding="same"), "stride of 1"),
         (lambda: nn.QConv2d(2, 1, 3)(torch.randn(1, 3, 5, 5, 4)), r"\(batch, 2, H, W, 4\)"),
         (lambda: nn.QGroupNorm(2, 3), "multiple of num_groups=2"),
-        (
-            lambda: nn.QGroupNorm(2, 6)(torch.randn(6, 8, 8, 4)),
-            r"^input must have shape \(batch, 6, \*, 4\), got \(6, 8, 8, 4\)",
-        ),
-        (lambda: nn.QGroupNorm(2, 6)(torch.randn(6, 4)), r"^input .* \(batch, 6, \*, 4\)"),
-        (lambda: nn.QGroupNorm(2, 6)(torch.randn(3, 8, 5, 4)), r"^input .* \(batch, 6, \*, 4\)"),
         (lambda: nn.QMultiheadAttention(3, 2), "multiple of num_heads=2"),
     ],
 )

@@ -17,7 +17,9 @@ def section(docstring, title):
 
 
 def arguments(function):
-    if isinstance(function, type) and issubclass(function, Exception):
+    if isinstance(function, type) and (
+        issubclass(function, Exception) or function.__init__ is torch.nn.Module.__init__
+    ):
         return set()
     return set(inspect.signature(function).parameters) - {"self", "cls"}
 
