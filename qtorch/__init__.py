@@ -1,6 +1,8 @@
 """Quaternion networks, adaptive filters and Newton optimization for PyTorch.
 
-A quaternion tensor is a real tensor with a last dimension of 4, ordered w, x, y, z.
+A quaternion tensor is a real tensor with a last dimension of 4, ordered w, x, y, z. The functions
+here are its algebra: products, elementary functions, rotations and changes of layout. Sums and
+real multiples are torch's own ``+`` and ``*``.
 """
 
 from importlib import import_module
@@ -23,7 +25,7 @@ from qtorch.algebra._rotation import (
     to_rotvec,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "abs",

@@ -3,15 +3,17 @@
 Each function here builds an object, and gives it with a function that carries on with it.
 """
 
+import contextlib
 import copy
 import shutil
 from functools import partial
 from pathlib import Path
 
 import torch
+from torch.nn.functional import mse_loss
 
 import qtorch
-from qtorch import filters, nn, optim
+from qtorch import filters, interop, models, nn, optim
 from qtorch.forecast import compare
 from qtorch.lightning import (
     AdaptiveFilterModule,
@@ -21,8 +23,10 @@ from qtorch.lightning import (
 )
 from tests.lightning.helpers import loader, trainer
 from tests.optim.helpers import run
+from tests.public import surface
 
 RELEASES = Path(__file__).with_name("releases")
+WAVES = RELEASES / "0.1.0/forecast/waves.csv"
 
 
 def wave(*shape):
@@ -63,8 +67,40 @@ class Layers(torch.nn.Module):
         return [x, *(layer(x) for layer in self.recurrent), *(cell(x[0]) for cell in self.cells)]
 
 
-def layers():
-    model = Layers().double()
+class Networks(torch.nn.Module):
+    """The ready models, a converted one, and the layers that release 0.2.0 added."""
+
+    def __init__(self):
+        super().__init__()
+        self.mlp = models.QMLP(2, 1, (2,))
+        self.resnet = models.QResNet(2, widths=(1, 2))
+        self.autoencoder = models.QAutoencoder((2,), 1)
+        self.language = models.QLanguageModel(3, 2, 1, 1, context=3)
+        self.graph = models.QuatE(3, 3, 2)
+        self.equivariant = models.EquivariantClassifier(2, 2, (2,))
+        self.transformer = nn.QTransformer(2, 1, 1, 1, 2, dropout=0.0)
+        self.constrained = torch.nn.Sequential(
+            nn.utils.spectral_norm(nn.QLinear(3, 2)),
+            nn.utils.unitary(nn.QLinear(2, 2)),
+            nn.utils.prune(nn.QLinear(2, 2), "weight", 1),
+            nn.QInstanceNorm1d(2, affine=True, track_running_stats=True),
+        )
+        real = torch.nn.Conv1d(4, 4, 2), torch.nn.Linear(4, 4), torch.nn.LSTM(4, 4)
+        self.converted = interop.to_quaternion(torch.nn.Sequential(*real))
+
+    def forward(self):
+        x, images, tokens = wave(5, 2, 3, 4), wave(2, 3, 4, 4), torch.arange(3)[None]
+        rows = x.transpose(1, 2)
+        return [
+            *(self.mlp(rows), self.transformer(rows, rows)),
+            *(self.resnet(images), self.autoencoder(images)),
+            *(self.language(tokens), self.graph(tokens)),
+            *(self.equivariant(x), self.constrained(x), self.converted(wave(2, 4, 5))),
+        ]
+
+
+def evaluating(kind):
+    model = kind().double()
 
     def carry_on():
         with torch.no_grad():
@@ -96,19 +132,28 @@ def optimizing(kind, batches=1, **options):
 
     def carry_on():
         for x, y in zip(wave(40, 2, 4).chunk(batches), wave(40, 1, 4).chunk(batches), strict=True):
-            run(optimizer, lambda x=x, y=y: (model(x) - y).square().mean(), 4 // batches)
+            run(optimizer, lambda x=x, y=y: mse_loss(model(x), y), 4 // batches)
         return [p.detach().clone() for p in model.parameters()]
 
     return [model, optimizer], carry_on
 
 
+def adam_with_unit_weights(parameters):
+    first, *others = parameters
+    return optim.QuaternionAdam([{"params": [first], "unit": True}, {"params": others}])
+
+
 STATEFUL = {
-    "layers": layers,
+    "layers": partial(evaluating, Layers),
+    "networks": partial(evaluating, Networks),
     "qlms": partial(adaptive, filters.QLMS, widely_linear=True, convention="H"),
     "qrls": partial(adaptive, filters.QRLS),
     "widely linear qrls": partial(adaptive, filters.QRLS, widely_linear=True),
     "affine projection": partial(adaptive, filters.QAffineProjection, order=3),
     "adam": partial(optimizing, optim.QuaternionAdam, amsgrad=True),
+    "adam on unit quaternions": partial(optimizing, adam_with_unit_weights),
+    "muon": partial(optimizing, optim.QuaternionMuon),
+    "soap": partial(optimizing, optim.QuaternionSOAP),
 }
 
 # These promise to carry on downhill, but not by the same steps, so that their tuning can improve.
@@ -118,6 +163,7 @@ SEARCHING = {
         optimizing, optim.QuaternionNewton, mode="approximate", block="auto"
     ),
     "newton, cg on batches": partial(optimizing, optim.QuaternionNewton, 4, solver="cg"),
+    "gauss-newton": partial(optimizing, optim.QuaternionNewton, curvature="gauss_newton"),
     "cg": partial(optimizing, optim.QuaternionCG),
 }
 
@@ -147,6 +193,11 @@ def fit(name, epochs, checkpoint=None):
     return fitting
 
 
+def whole_modules():
+    """For ``torch.save(module)``, which names our private classes and attributes."""
+    return {name: build() for name, build in MODULES.items()}
+
+
 def record(folder):
     folder.mkdir(parents=True)  # an earlier release's files never change
     torch.manual_seed(0)
@@ -163,13 +214,16 @@ def record(folder):
             expected[name] = dict(fit(name, 4, folder / f"{name}.ckpt").model.state_dict())
     forecaster = Forecaster.load_from_checkpoint(folder / "forecaster.ckpt")
     expected["forecast"] = forecaster.forecast(wave(5, 4))
+    torch.save(whole_modules(), folder / "modules.pt")
     torch.save(states, folder / "states.pt")
     torch.save(expected, folder / "expected.pt")
     for config in (Path(__file__).parents[2] / "configs").glob("*.yaml"):
         shutil.copy(config, folder)
-    waves = RELEASES / "0.1.0/forecast/waves.csv"
-    compare(waves, horizon=3, taps=4).save(folder / "forecast")
-    shutil.copy(waves, folder / "forecast")
+    shutil.copy(surface.STORED, folder)
+    with contextlib.chdir(WAVES.parent):  # the report names the file as it was given
+        result = compare(WAVES.name, horizon=3, taps=4)
+    result.save(folder / "forecast")
+    result.model.forecast(WAVES).future.to_csv(folder / "expected_future.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -4,36 +4,72 @@ Newton and CG need only carry on downhill.
 """
 
 import json
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import yaml
 
+import qtorch
 from experiments.study import Study
 from qtorch import forecast
 from qtorch.lightning import Forecaster
+from tests.experiments.samples import WRITERS
 from tests.filters.reference import epochs
+from tests.lightning.helpers import loader, trainer
+from tests.manual import ROOT
 from tests.optim.helpers import vector
 from tests.oracles import close
 from tests.public.stored import (
+    MODULES,
     RELEASES,
     SEARCHING,
     STATEFUL,
     TRAINED_BY_NEWTON,
+    WAVES,
     batch,
     fit,
     fitting_loss,
     wave,
 )
+from tests.public.surface import all_breaks, signatures
 
-pytestmark = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda p: p.name)
+FIRST, *LATER = FOLDERS = sorted(RELEASES.iterdir())
+
+
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
 def load(path):
     return torch.load(path, weights_only=True)
 
 
-@pytest.mark.parametrize("name", STATEFUL)
+def each_state(*, searching):
+    cases = [
+        pytest.param(folder, name, id=f"{name}-{folder.name}")
+        for folder in FOLDERS
+        for name in load(folder / "states.pt")
+        if (name in SEARCHING) == searching
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+def test_this_version_is_stored_and_cited():
+    assert RELEASES / qtorch.__version__ in FOLDERS, "run: python -m tests.public.stored"
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == qtorch.__version__
+
+
+def test_its_signatures_still_fit(release):
+    assert all_breaks(json.loads((release / "signatures.json").read_text()), signatures()) == {}
+
+
+@each_state(searching=False)
 def test_states(release, name):
     parts, carry_on = STATEFUL[name]()
     for part, state in zip(parts, load(release / "states.pt")[name], strict=True):
@@ -49,7 +85,7 @@ def assert_loaded_whole(optimizer, model, stored):
     close({key: read[key] for key in stored["state"]["search"]}, stored["state"]["search"], 0)
 
 
-@pytest.mark.parametrize("name", SEARCHING)
+@each_state(searching=True)
 def test_searches_load_whole_and_keep_falling(release, name):
     (model, optimizer), carry_on = SEARCHING[name]()
     weights, state = load(release / "states.pt")[name]
@@ -59,6 +95,7 @@ def test_searches_load_whole_and_keep_falling(release, name):
     losses = [fitting_loss(model)]
     for _ in range(2):
         carry_on()
+        carry_on()  # on mini-batches, one pass may raise the whole loss a little
         losses.append(fitting_loss(model))
     assert losses[0] > losses[1] > losses[2]
 
@@ -72,6 +109,19 @@ def test_newtons_checkpoints_load_whole_and_keep_falling(release, name):
     assert resumed.global_step == resumed.optimizers[0].state["search"]["steps"] == 4
     before, after = (t.model.loss(t.model(x), target) for t in (restored, resumed))
     assert after < before
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_pickled_module_trains_as_a_new_one_with_its_weights(release, name):
+    pickled, new = torch.load(release / "modules.pt", weights_only=False)[name], MODULES[name]()
+    new.load_state_dict(pickled.state_dict())
+    batches = loader(*batch(name))
+    for module in (pickled, new):
+        trainer().fit(module, batches, [batches, batches])
+    close(dict(pickled.state_dict()), dict(new.state_dict()))
+    close(trainer().predict(pickled, batches), trainer().predict(new, batches))
+    if name == "forecaster":
+        close(pickled.forecast(wave(5, 4)), new.forecast(wave(5, 4)))
 
 
 def test_a_filters_checkpoint_resumes(release):
@@ -91,12 +141,18 @@ def test_a_forecaster_loads_by_itself(release):
     close(model.forecast(wave(5, 4)), load(release / "expected.pt")["forecast"])
 
 
-def test_a_forecast_folder_gives_the_gain_that_it_reports(release):
-    folder = release / "forecast"
+@pytest.mark.parametrize("release", LATER, ids=lambda folder: folder.name)
+def test_a_forecast_folder_forecasts_as_it_did(release):
+    future = forecast.load(release / "forecast").forecast(WAVES).future
+    pd.testing.assert_frame_equal(future, pd.read_csv(release / "expected_future.csv"), rtol=1e-6)
+
+
+def test_a_folder_with_only_the_network_gives_the_gain_that_it_reports():
+    folder = FIRST / "forecast"
     report = json.loads((folder / "metrics.json").read_text())
-    best, known = report.get("best", "network"), report["training_rows"]
-    table = forecast.load(folder).forecast(folder / "waves.csv").predictions.set_index("row")
-    values = np.loadtxt(folder / "waves.csv", delimiter=",", skiprows=1)
+    best, known = "network", report["training_rows"]
+    table = forecast.load(folder).forecast(WAVES).predictions.set_index("row")
+    values = np.loadtxt(WAVES, delimiter=",", skiprows=1)
     errors = table.loc[known:, [f"{best} {name}" for name in "abc"]].to_numpy() - values[known:]
     signal, scale = values[known:] - values[:known].mean(0), values[:known].std(0)
     gain = 10 * np.log10(((signal / scale) ** 2).sum() / ((errors / scale) ** 2).sum())
@@ -107,4 +163,6 @@ def test_configs_build(release, tmp_path):
     configs = sorted(release.glob("*.yaml"))
     assert configs
     for config in configs:
-        assert Study(config, None, 1, tmp_path).build({}, 0).model.state_dict()
+        write = WRITERS.get(config.stem) if release != FIRST else None  # sizes come from the data
+        data = write and write(Path(tempfile.mkdtemp(dir=tmp_path)))
+        assert Study(config, data, 1, tmp_path).build({}, 0).model.state_dict()
