@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from tests.experiments.samples import write_table
+from tests.experiments.samples import write_hapt, write_table
 from tests.manual import ROOT
 
 
@@ -35,7 +35,7 @@ def test_a_wheel_and_a_git_url(tmp_path):
     assert "qtorch/py.typed" in zipfile.ZipFile(wheel).namelist()
     run(bin / "pip", "install", "--constraint", ROOT / "constraints.txt", wheel)
     assert str(bin.parent) in run(bin / "python", "-c", "import qtorch; print(qtorch.__file__)")
-    run(bin / "python", "-P", ROOT / "tests/manual.py")
+    run(bin / "python", "-P", ROOT / "tests/manual.py", write_hapt(tmp_path))
 
     run(bin / "qtorch", "fit", "--config=table", f"--data.path={write_table(tmp_path)}")
     assert any((tmp_path / "runs/table").rglob("*.ckpt"))

@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 from qtorch.cli import main
-from tests.experiments.samples import WRITERS
+from tests.experiments.samples import WRITERS, write_hapt
 from tests.manual import PAGES, ROOT, WITH_EXAMPLES, code_blocks, run_examples
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(page)
+    run_examples(page, write_hapt(tmp_path))
     shutil.copytree(ROOT / "configs", "configs")
     lines = [line for kind, code in code_blocks(page) if kind == "sh" for line in code.splitlines()]
     for line in lines:
