@@ -30,7 +30,7 @@ class Filter(Method):
     def __init__(self, taps: int, lead: int, sensors: int, options: dict[str, Any]) -> None:
         super().__init__(taps, lead)
         self.options, self._has_run = options, False
-        common = dict(options, horizon=lead, dtype=torch.float64, device="cpu")
+        common: dict[str, Any] = dict(options, horizon=lead, dtype=torch.float64, device="cpu")
         self.layer = (
             QLMS(sensors, sensors, taps, normalized=True, **common)
             if "step" in options
