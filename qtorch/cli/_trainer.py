@@ -93,6 +93,8 @@ def run_trainer(arguments: list[str]) -> int:
     try:
         # Lightning gives this warning for an empty validation split, which is allowed here.
         warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
+        if arguments[0] != "fit":  # only fit saves checkpoints, so their folder does not matter
+            warnings.filterwarnings("ignore", "The dirpath has changed")
         Command(save_config_kwargs={"overwrite": True}, parser_kwargs={"prog": "qtorch"})
     except RuntimeError as error:
         heading, _, details = str(error).partition("\n")

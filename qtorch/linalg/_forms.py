@@ -151,7 +151,7 @@ def to_complex(a: Tensor) -> Tensor:
         torch.conj_physical(upper[..., 1], out=form[..., 1, :, 0]).neg_()
         torch.conj_physical(upper[..., 0], out=form[..., 1, :, 1])
         return form.view(*batch, 2 * m, 2 * n)
-    first, second = torch.conj_physical(upper).unbind(-1)
+    first, second = torch.complex(upper.real, -upper.imag).unbind(-1)  # vmap lacks conj_physical
     lower = torch.stack([-second, first], -1)
     return torch.stack([upper, lower], -3).reshape(*batch, 2 * m, 2 * n)
 

@@ -39,6 +39,8 @@ class Resumable:
         self.served = state["served"]
 
 
+@pytest.mark.filterwarnings("ignore:Using ModelCheckpoint with manual optimization")
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_each_epoch_starts_without_history_wherever_training_resumes(tmp_path):
     (x, d), whole = randn(2, 12, 1, 4), module()
     expected = epochs(whole.filter, x, d, 3)

@@ -83,6 +83,7 @@ def test_classifier_with_a_real_head(optimizer):
         assert [group["quaternion"] for group in fit.optimizers[0].param_groups] == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
 def test_a_filter_scores_as_one_pass_would_and_evaluates_on_a_copy(recording, tmp_path):
     data = RecordingDataModule(recording[0], taps=1, horizon=2, batch_size=16)
     layer = QLMS(1, 1, 3, horizon=2).double()

@@ -115,12 +115,14 @@ def test_what_cannot_work_is_refused_by_name(x, options, message):
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+@pytest.mark.filterwarnings("ignore:no step was found")  # bfloat16's floor is reached
 def test_precisions(x, precision):
     module = Plain()
     trainer(precision=precision, max_epochs=8).fit(module, loader(x))
     assert_solved(module.float(), x, 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:`training_step` returned `None`")
 def test_a_skipped_batch(x):
     class Skipping(Plain):
         def training_step(self, batch, index):

@@ -135,6 +135,7 @@ def test_pruning_takes_whole_quaternions_and_its_checkpoint_loads(optimizer, tog
     assert [int(count.sum()) // 4 for count in zeros] == ([5, 0] if together else [6, 3])
 
 
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
 def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog, monkeypatch):
     def fit(epochs, path=None, names=("weight",)):
         module = QuaternionRegressor(nn.QLinear(2, 8), QuaternionAdam)

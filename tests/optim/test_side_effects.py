@@ -137,6 +137,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "dense")) for n in OPTIMIZERS]
 )
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning:torch")
 def test_state_advances_as_under_adam(name, case):
     def build(make):
         torch.manual_seed(0)

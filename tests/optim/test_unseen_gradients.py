@@ -28,6 +28,7 @@ PLACES = {
 @both
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 def test_a_checkpointed_model_takes_the_plain_ones_steps(kind, place, reentrant):
     def train(wrap):
         torch.manual_seed(0)
