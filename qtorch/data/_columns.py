@@ -70,7 +70,8 @@ def _position(column: str | int, names: Sequence[str], table: Table) -> int:
         if found:
             return found[0]
         if not column.isdecimal():  # a command line gives positions as text
-            raise ValueError(f"there is no column {column!r}. {choices}")
+            advice = ". Name each column on its own, without commas" if "," in column else ""
+            raise ValueError(f"there is no column {column!r}. {choices}{advice}")
     position = int(column) if isinstance(column, str) else operator.index(column)
     if not 0 <= position < table.width:
         raise ValueError(f"there is no column {position}, counting from 0. {choices}")

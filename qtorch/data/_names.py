@@ -89,9 +89,9 @@ def _as_names(line: str, layout: Layout) -> tuple[list[str], bool] | None:
         if len(names) < layout.width or (len(names) > layout.width and layout.separator is None):
             continue
         labels = [names[column] for column in layout.numeric if names[column]]
-        fits = len(labels) > 1 and (
-            all(map(str.isdigit, labels)) or not any(map(is_number, labels))
-        )
+        numbered = len(labels) > 1 and all(map(str.isdigit, labels))
+        worded = len(labels) >= min(len(layout.numeric), 2) and not any(map(is_number, labels))
+        fits = numbered or worded
         if fits and not is_prose(names, by_words) and (len(names) == layout.width or not by_words):
             return names, may_be_prose(names, by_words, loose)
     return None

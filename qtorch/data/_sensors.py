@@ -82,11 +82,17 @@ def read_sensors(table: Table, columns: Columns | None, reading: Reading) -> Sen
     return as_sensors(without_gaps(table, positions, channels, reading), channels, sizes)
 
 
+def by_sensor(channels: Sequence[str]) -> list[list[str]] | None:
+    """The names of each sensor, if they show several, as ``ax ay az gx gy gz`` do."""
+    runs = [list(run) for _, run in itertools.groupby(channels, _stem)]
+    return runs if len(runs) > 1 and all(len(run) in (3, 4) for run in runs) else None
+
+
 def _sensor_sizes(channels: Sequence[str]) -> list[int]:
     """Divide channels into sensors: by their names if possible, else into threes, else fours."""
-    count, runs = len(channels), [len(list(run)) for _, run in itertools.groupby(channels, _stem)]
-    if count > 4 and set(runs) <= {3, 4}:
-        return runs
+    if sensors := by_sensor(channels):
+        return [len(sensor) for sensor in sensors]
+    count = len(channels)
     for size in (3, 4):
         if count and count % size == 0:
             return [size] * (count // size)

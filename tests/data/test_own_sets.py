@@ -157,6 +157,39 @@ def test_columns_become_quaternions_and_words_become_classes(tmp_path):
     assert (data.in_features, data.num_classes) == (2, 3)
 
 
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("ax ay az gx gy gz", [[0, 1, 2, 3], [0, 4, 5, 6]]),
+        ("q_w q_x q_y q_z acc_x acc_y acc_z", [[1, 2, 3, 4], [0, 5, 6, 7]]),
+        ("age mass height pulse heat dose", [[1, 2, 3, 4], [5, 6, 0, 0]]),
+    ],
+)
+def test_a_flat_list_is_grouped_by_sensor_or_else_packed(names, expected, tmp_path):
+    names = names.split()
+    rows = [[*range(1, len(names) + 1), kind] for kind in ["sit", "run"] * 10]
+    data = table(tmp_path, [[*names, "kind"], *rows], names, "kind")
+    assert served(data.predict_dataloader())[0][0].tolist() == expected
+
+
+def test_packed_inputs_have_no_directions_to_keep():
+    with pytest.raises(ValueError, match="a list for each sensor"):
+        TableDataModule("a.csv", [*range(6)], "kind", scaling="length")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_table_with_one_column_of_numbers_keeps_its_names(order, tmp_path):
+    rows = [["heat", "kind"], *([n, ["bolt", "nut"][n % 2]] for n in range(20))]
+    data = table(tmp_path, [row[::order] for row in rows], ["heat"], "kind")
+    x, y = served(data.predict_dataloader())
+    assert (x[:, 0, 0].tolist(), y.tolist()) == ([*range(20)], [0, 1] * 10)
+
+
+def test_splits_ask_for_setup():
+    with pytest.raises(KeyError, match=r"call setup\(\) first"):
+        TableDataModule("a.csv", [0], 1).splits["train"]
+
+
 def test_an_accent_makes_one_class_however_it_is_encoded(tmp_path):
     rows = [[n, 0, -n, kind] for n, kind in enumerate(["caf\u00e9", "cafe\u0301", "tea"] * 10)]
     data = table(tmp_path, [[*"xyz", "kind"], *rows], [*"xyz"], "kind")
@@ -188,7 +221,7 @@ def test_windows_cross_neither_labels_nor_people_and_people_no_splits(tmp_path):
     [
         ([1, 2, 3, ""], [*"xyz"], "line 12.*label is missing"),
         ([1, "oops", 3, "a"], [*"xyz"], "line 12"),
-        ([1, 2, 3, "a"], ["x", "y", "w"], "'w'"),
+        ([1, 2, 3, "a"], ["x", "y", "w"], "inputs: .* no column 'w'"),
         ([1, 2, 3, "a"], ["x", "y", "kind"], "kind"),
     ],
 )

@@ -28,6 +28,13 @@ class _Rows(TensorDataset):
         return tuple(tensor[rows] for tensor in self.tensors)
 
 
+class _NotSetUp(Splits):
+    """The splits before there are any."""
+
+    def __missing__(self, split: str) -> Batch:
+        raise KeyError(f"there is no split {split!r} yet: call setup() first")
+
+
 class _UnpaddedSampler(DistributedSampler[int]):
     """One rank's rows for evaluation. Its base class would repeat some, to even out the ranks."""
 
@@ -75,7 +82,7 @@ class TensorDataModule(NamesItsTrainer, pl.LightningDataModule):
             check_count("batch_size", batch_size, 1)
         self.batch_size, self.shuffle = batch_size, shuffle
         #: The (input, target) of "train", "val" and "test", after ``setup``.
-        self.splits: Splits = {}
+        self.splits: Splits = _NotSetUp()
 
     def load(self) -> dict[str, Any]:
         """Read or make the data. ``setup`` calls this once, and keeps the result as ``splits``.

@@ -67,7 +67,7 @@ class LabelledDataModule(StatefulDataModule):
     def _why_empty(self, split: str) -> str:
         if self._unlabelled is None:
             return super()._why_empty(split)
-        return f"{self._unlabelled}, so it can only be predicted, by a checkpoint of this task"
+        return f"{self._unlabelled}. Data without labels or targets can only be predicted"
 
     def _classes_of(self, labels: Sequence[str] | None, source: object) -> Tensor | None:
         """Each label's class. A checkpoint's classes keep their numbers."""

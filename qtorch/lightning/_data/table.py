@@ -12,6 +12,7 @@ from torch import Tensor
 from qtorch._core.checks import check_count
 from qtorch.data._download import existing
 from qtorch.data._records import Records
+from qtorch.data._sensors import by_sensor
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.labelled import canonical_labels
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
@@ -31,8 +32,9 @@ class TableDataModule(ScaledDataModule):
     Args:
         path: delimited text, ``.xlsx`` or ``.npy``.
         inputs: columns, by name or position from 0, in a list for each quaternion: four are
-            w, x, y, z, three a vector, and one a real part. A flat list of more than four is
-            packed four to a quaternion. An input is ``(quaternions, 4)``.
+            w, x, y, z, three a vector, two w and x, and one a real part. A flat list of more than
+            four is grouped by sensor if its names differ only in their axis, as ``ax, ay, az`` do,
+            and otherwise packed four to a quaternion. An input is ``(quaternions, 4)``.
         label: the column of each row's class, in words or numbers.
         targets: in place of a label, columns of numbers to fit, grouped as ``inputs`` are.
         window: make each example this many consecutive rows, ``(quaternions, window, 4)``. Windows
@@ -42,8 +44,8 @@ class TableDataModule(ScaledDataModule):
             test score is too optimistic.
         scaling: how to scale the inputs, by the training rows' statistics. ``"standard"`` gives
             each column mean 0 and variance 1. ``"length"`` divides each quaternion by its root mean
-            square modulus, and so keeps directions, as an equivariant network needs. ``"none"``
-            leaves the values as they are.
+            square modulus, and so keeps directions, as an equivariant network needs. It refuses
+            packed inputs, which have none. ``"none"`` leaves the values as they are.
         target_scaling: the same for targets. Losses and metrics are then in the scaled units.
         val_fraction: the share for validation.
         test_fraction: the share for testing.
@@ -88,12 +90,18 @@ class TableDataModule(ScaledDataModule):
         if (label is None) == (targets is None):
             raise ValueError(
                 "give either label, a column of classes, or targets, columns to fit, "
-                f"got label={label!r} and targets={targets!r}"
+                f"got label={label!r} and targets={targets!r}. The config 'table' classifies; to "
+                "fit numbers, use --config arrays --data TableDataModule"
             )
         if window is not None:
             check_count("window", window, 1)
         self.path, self.label, self.window, self.split_by = path, label, window, split_by
         self.inputs, self.reading = _groups("inputs", inputs), reading or {}
+        if scaling == "length" and len(self.inputs[0]) > 4:
+            raise ValueError(
+                "scaling='length' keeps directions, but a flat list of inputs would be packed in "
+                f"fours. Give a list for each sensor, as in [[ax, ay, az], [heat]], got {inputs}"
+            )
         self.targets = [] if targets is None else _groups("targets", targets)
 
     def load(self) -> Splits:
@@ -102,6 +110,9 @@ class TableDataModule(ScaledDataModule):
         answers = _flat(self.targets) if self.label is None else [self.label]
         answered = any(map(records.has, answers))
         self._unlabelled = None if answered else records.lacking(answers[0])
+        for column in _flat(self.inputs):
+            if not records.has(column):
+                raise ValueError(f"inputs: {records.lacking(column)}")
         # This refuses a column that is named twice, such as a label among the inputs.
         records.positions(_flat(self.inputs) + (answers if answered else []))
         self._check_order([records.names(group) for group in self.inputs], source)
@@ -151,8 +162,10 @@ class TableDataModule(ScaledDataModule):
 def _groups(name: str, columns: Grouped) -> list[list[int | str]]:
     if isinstance(columns, str) or not columns:
         raise ValueError(f"{name} must be a list of columns, got {columns!r}")
-    if all(isinstance(column, int | str) for column in columns):
-        return [[column for column in columns if isinstance(column, int | str)]]
+    flat = [column for column in columns if isinstance(column, int | str)]
+    if len(flat) == len(columns):
+        sensors = by_sensor([str(column) for column in flat])
+        return [[*sensor] for sensor in sensors] if sensors else [flat]
     groups = [[each] if isinstance(each, int | str) else list(each) for each in columns]
     if not all(1 <= len(group) <= 4 for group in groups):
         raise ValueError(f"each list in {name} is a quaternion, of 1 to 4 columns, got {columns}")
