@@ -17,7 +17,9 @@ def forecast(options: Namespace) -> None:
     out = _APPLIED_OUT if applies and "out" not in options.given else options.out
     check_folder(out, with_model=not applies)
     if options.columns is not None and options.file is None:
-        raise ValueError("columns were given, but no file to take them from")
+        raise ValueError(
+            "columns were given, but no file to take them from. Put the file before --columns"
+        )
     groups = options.columns or [None]
     common = {name: getattr(options, name) for name in Reading._fields}
     common |= {"columns": groups if len(groups) > 1 else groups[0], "progress": True}

@@ -1,5 +1,6 @@
 """``qtorch fit``, ``validate``, ``test`` and ``predict``: LightningCLI."""
 
+import argparse
 import re
 import shlex
 import signal
@@ -11,6 +12,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
@@ -18,6 +20,12 @@ from qtorch._core.lightning_compat import config_first_cli
 from qtorch.cli import _configs
 from qtorch.cli._predictions import PredictionWriter
 from qtorch.cli._sizes import fill_sizes, open_sizes
+
+# What jsonargparse says around the cause, when a value fits none of an option's types.
+_TYPE_CHECKING = re.compile(
+    r"Does not validate against|Subtypes:|Errors:|- Expected a <class 'NoneType'>"
+    r"|Given value( type:|: (Namespace|NestedArg)\()"
+)
 
 
 class Command(config_first_cli()):  # type: ignore[misc]
@@ -74,7 +82,10 @@ class Command(config_first_cli()):  # type: ignore[misc]
         self.trainer.callbacks.append(PredictionWriter(out and Path(out).expanduser()))
 
     def after_fit(self) -> None:
-        if kept := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+        keeper = self.trainer.checkpoint_callback
+        if kept := getattr(keeper, "best_model_path", None):
+            if isinstance(keeper, ModelCheckpoint) and keeper.best_model_score is not None:
+                self._say(f"The best {keeper.monitor} was {float(keeper.best_model_score):.4g}.")
             config = Path(self.trainer.log_dir or "", "config.yaml")
             options = shlex.join(["--config", str(config), "--ckpt_path", kept])
             self._say(f"To test, predict or resume:\nqtorch test {options}")
@@ -95,7 +106,11 @@ def run_trainer(arguments: list[str]) -> int:
         warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
         if arguments[0] != "fit":  # only fit saves checkpoints, so their folder does not matter
             warnings.filterwarnings("ignore", "The dirpath has changed")
-        Command(save_config_kwargs={"overwrite": True}, parser_kwargs={"prog": "qtorch"})
+        parser = {"prog": "qtorch", "exit_on_error": False}
+        Command(save_config_kwargs={"overwrite": True}, parser_kwargs=parser)
+    except argparse.ArgumentError as error:
+        print(_briefly(error, arguments[0]), file=sys.stderr)
+        raise SystemExit(2) from None
     except RuntimeError as error:
         heading, _, details = str(error).partition("\n")
         if not heading.startswith("Error(s) in loading state_dict"):
@@ -117,3 +132,12 @@ def run_trainer(arguments: list[str]) -> int:
     finally:
         sys.argv = original
     return 0
+
+
+def _briefly(error: argparse.ArgumentError, subcommand: str) -> str:
+    """The parser's error, without its page of usage."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    cause = " ".join(line.removeprefix("- ") for line in lines if not _TYPE_CHECKING.match(line))
+    wants_list = re.search(r"Expected a .*(Sequence|list)", cause)
+    advice = 'Write a list as "[a, b]". ' if wants_list else ""
+    return f"qtorch: {cause}\n{advice}`qtorch {subcommand} --help` lists the options."

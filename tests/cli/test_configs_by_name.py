@@ -125,6 +125,22 @@ def test_an_unknown_reading_option_is_named(config, tmp_path, capsys):
     assert "no option 'sheets'" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("--data.inputs=ax,ay,az", ['"inputs"', "ax,ay,az", '"[a, b]"']),
+        ("--trainer.max_epochs=many", ["max_epochs", "many"]),
+        ("--trainer.epochs=3", ["epochs"]),
+    ],
+)
+def test_an_option_that_cannot_be_parsed_is_named_in_two_lines(option, words, capsys):
+    with pytest.raises(SystemExit) as exit:
+        main(["fit", "--config=table", "--data.path=a.csv", option])
+    message = capsys.readouterr().err
+    assert (exit.value.code, len(message.splitlines())) == (2, 2)
+    assert all(word in message for word in words)
+
+
 def test_missing_sizes_and_files_are_named(tmp_path, capsys):
     assert main(["fit", "--config=table", "--data.path=absent.csv"]) == 1
     assert "absent.csv: no such file" in capsys.readouterr().err

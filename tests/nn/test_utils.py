@@ -9,6 +9,7 @@ from torch.nn.utils import parametrize
 from torch.optim.swa_utils import AveragedModel
 
 from qtorch import nn
+from qtorch.interop import to_quaternion
 from qtorch.nn.utils import prune, spectral_norm, unitary
 from qtorch.optim import QuaternionAdam, QuaternionNewton
 from tests import oracles as ref
@@ -175,3 +176,10 @@ def test_newton_finds_a_unitary_map():
 )
 def test_refusals_name_the_cause_and_change_nothing(call, error, message):
     assert_refused(call, error, message)
+
+
+@pytest.mark.parametrize("tool", [spectral_norm, unitary, partial(prune, amount=1)])
+def test_a_converted_weight_points_to_its_parameter(tool):
+    layer = to_quaternion(torch.nn.MultiheadAttention(8, 2), weights="fresh")
+    with pytest.raises(ValueError, match="'quaternion_in_proj_weight'"):
+        tool(layer, "in_proj_weight")

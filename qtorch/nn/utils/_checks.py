@@ -10,6 +10,8 @@ def named_tensor(module: nn.Module, name: str) -> Tensor:
     """The module's tensor of that name, or an error that lists the module's parameters."""
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be an nn.Module, got {type(module).__name__}")
+    if hasattr(module, stored := f"quaternion_{name}"):
+        raise ValueError(f"{name} of a converted layer is computed from {stored!r}: name that")
     tensor = getattr(module, name, None)
     if not isinstance(tensor, Tensor):
         own = ", ".join(repr(name) for name, _ in module.named_parameters(recurse=False))
