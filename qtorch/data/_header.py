@@ -63,7 +63,9 @@ def find_start(lines: Sequence[str], layout: Layout) -> int:
         numbers, words = sum(map(is_number, values)), sum(map(is_text, values))
         fits = not any(cells[layout.width :]) and len(values) == len(layout.numeric)
         numbered = start is None and _are_positions(values, lines, index, layout)
-        if numbered or are_names(values, layout):
+        # Over one column of numbers, a row with a bad value looks like names: take the first.
+        alone = len(layout.numeric) == 1 and len(cells) == layout.width and start is None
+        if numbered or are_names(values, layout) or (alone and not named and _are_words(cells)):
             start, rows, names = None, 0, cells
         elif start is None and (
             (named and _are_units(cells)) or _is_metadata(cells, lines, index, layout, named)
@@ -73,11 +75,15 @@ def find_start(lines: Sequence[str], layout: Layout) -> int:
             start, rows = index if start is None else start, rows + 1
             if rows > (_NAMED_METADATA_ROWS if named else _BARE_METADATA_ROWS):
                 break
-        elif start is None and _is_damaged_row(cells, values, fits, named):
+        elif (alone and named) or (start is None and _is_damaged_row(cells, values, fits, named)):
             start = index
     if start is None:
         raise ValueError("no rows of numbers were found")
     return start
+
+
+def _are_words(cells: Sequence[str]) -> bool:
+    return all(starts_with_a_word([cell]) for cell in cells)
 
 
 def _are_units(cells: Sequence[str]) -> bool:

@@ -185,6 +185,13 @@ def test_a_table_with_one_column_of_numbers_keeps_its_names(order, tmp_path):
     assert (x[:, 0, 0].tolist(), y.tolist()) == ([*range(20)], [0, 1] * 10)
 
 
+@pytest.mark.parametrize("value", ["", "about 3", "unknown"])
+def test_a_bad_first_value_in_the_only_column_of_numbers_is_not_skipped(value, tmp_path):
+    rows = [["kind", "heat"], ["nut", value], *([["bolt", "nut"][n % 2], n] for n in range(20))]
+    with pytest.raises(ValueError, match="line 2, column 'heat'"):
+        table(tmp_path, rows, ["heat"], "kind")
+
+
 def test_splits_ask_for_setup():
     with pytest.raises(KeyError, match=r"call setup\(\) first"):
         TableDataModule("a.csv", [0], 1).splits["train"]
