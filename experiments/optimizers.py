@@ -113,7 +113,7 @@ def _tuned(study: Study, name: str, settings: Settings, goal: float) -> list[_De
         {**settings, "model.optimizer": {"class_path": class_path, "init_args": choice}}
         for choice in choices
     ]
-    best = min(candidates, key=outcome) if len(candidates) > 1 else candidates[0]
+    best = min(candidates, key=outcome)  # even a lone candidate runs, which loads its kernels
     study.save_config(f"{'least squares' if settings else 'network'}, {name}", best)
     return [_descend(study, best, seed, goal) for seed in range(study.seeds)]
 

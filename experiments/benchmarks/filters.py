@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.benchmarks.timing import Row, compare, peer, single
+from experiments.benchmarks.timing import Row, compare, peak_bytes, peer, single
 from qtorch.filters import QLMS, QRLS, AdaptiveFilter
 
 _TAPS, _STEP = 16, 1e-3
@@ -89,9 +89,10 @@ def _against_peers() -> Iterator[Row]:
         )
     }
     yield from compare("QLMS, a million samples", partial(_afresh, lms, x, d), tenths)
-    tracemalloc.start()  # the kernel's arrays are NumPy's
+    peak = peak_bytes(partial(lms, x, d), x.device)
+    tracemalloc.start()  # it sees the kernel's NumPy arrays, which torch's profiler does not
     output = lms(x, d)
-    peak = tracemalloc.get_traced_memory()[1]
+    peak += tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     yield single("QLMS, a million samples, peak memory", "its output", output.nbytes / peak, None)
 
