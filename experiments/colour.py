@@ -115,7 +115,7 @@ def compare(study: Study) -> Report:
     ):
         column[0].set_title(name, fontsize=10)
         for axes, picture in zip(column, qtorch.to_rgb(outputs), strict=True):
-            axes.imshow(picture.clamp(0, 1).movedim(0, -1))
+            axes.imshow(picture.clamp(0, 1).movedim(0, -1).numpy())
             axes.set_axis_off()
     return Report(
         markdown(["network", "weights", "rate", "colour (dB)", "grey (dB)"], rows), figure

@@ -18,7 +18,7 @@ def plot_outcomes(path: Path, photo: Tensor, outcomes: Mapping[str, Outcome]) ->
         panels[title] = outcome.picture
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        axes.imshow(image.movedim(0, -1))
+        axes.imshow(image.movedim(0, -1).numpy())
         axes.set_title(title, fontsize=11)
         axes.set(anchor="N")
         axes.set_axis_off()
