@@ -12,12 +12,12 @@ from qtorch._core.compat import constant_when_compiled
 
 def products_use_tf32(tensor: Tensor) -> bool:
     """Whether matrix products round this tensor. They do only if the user asks."""
-    return _can_be_rounded(tensor) and _matmul_switch_is_on()
+    return _can_be_rounded(tensor) and matmul_switch_is_on()
 
 
 def convolutions_use_tf32(tensor: Tensor) -> bool:
     """Whether convolutions round this tensor. cuDNN's do unless the user asks otherwise."""
-    return _can_be_rounded(tensor) and _convolution_switch_is_on()
+    return _can_be_rounded(tensor) and convolution_switch_is_on()
 
 
 def beyond_tf32(tensor: Tensor) -> Tensor:
@@ -31,12 +31,12 @@ def _can_be_rounded(tensor: Tensor) -> bool:
 
 
 @constant_when_compiled
-def _matmul_switch_is_on() -> bool:
+def matmul_switch_is_on() -> bool:
     return torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
 @constant_when_compiled
-def _convolution_switch_is_on() -> bool:
+def convolution_switch_is_on() -> bool:
     if not torch.backends.cudnn.enabled:  # torch then convolves by matrix products
-        return _matmul_switch_is_on()
+        return matmul_switch_is_on()
     return torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
