@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     filters,
     forecasting,
     full_batch,
+    host,
     jobs,
     layers,
     networks,
@@ -46,6 +47,7 @@ def main() -> None:
         "converted": lambda: converted.run(options.device),
         "equivariant": lambda: equivariant.run(options.device),
         "layers": lambda: layers.run(options.device),
+        "host": host.run,
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),
         "precisions": lambda: precisions.run(options.device),
@@ -103,12 +105,12 @@ def main() -> None:
     device = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     threads = f"{torch.get_num_threads()} threads"
     setting = f"{device}, {platform.machine()}, {threads}, torch {torch.__version__}"
-    left_out = ("reading", "forecast") if on_gpu else ("precisions",)
+    left_out = ("host", "reading", "forecast") if on_gpu else ("precisions",)
     for name in options.suites or [name for name in suites if name not in (*left_out, *lacking)]:
         torch.manual_seed(0)
         with tf32(False):  # which cuDNN would take by default
             rows = list(suites[name]())
-        if on_gpu:  # the targets were set for a CPU
+        if on_gpu and name != "host":  # the targets were set for a CPU
             rows = [row._replace(target=None) for row in rows]
         table = "\n".join([f"{name}: {setting}", "", *_table(rows), ""])
         print(table, flush=True)
