@@ -134,7 +134,7 @@ def _on_the_idle_driver(words: Sequence[str]) -> Iterator[Row]:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # no kernel writes its result, so torch's ops meet any bits
     torch.backends.mkldnn.enabled = False  # type: ignore[assignment]  # its set-up is no GPU's cost
-    trust.admits = lambda *_: True  # type: ignore[assignment]  # no trial could pass
+    trust.admits = lambda *_: True  # no trial could pass
     disguise: Any = importlib.import_module("tests.stand_in_gpu")
     with disguise.as_on_a_gpu():
         for case in _cases():
