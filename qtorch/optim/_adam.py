@@ -11,7 +11,6 @@ from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
-from qtorch._core.dispatch import is_plain
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.catalog import AdamSettings, adam_update
 from qtorch.optim import _sphere
@@ -19,8 +18,10 @@ from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._groups import is_quaternion, is_unit
 from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._moments import (
+    can_be_joined,
     check_adam_options,
     check_gradients,
+    divide_each_,
     joined,
     mean_squares,
     read_step,
@@ -206,7 +207,7 @@ def _widened(tensors: Iterable[Tensor]) -> list[Tensor]:
     given = list(tensors)
     if given[0].itemsize >= 4:
         return given
-    if len(given) == 1 or not is_plain(*given):
+    if not can_be_joined(given):
         return [t.float() for t in given]
     wide = [torch.empty_like(t, dtype=torch.float32) for t in given]
     compat.foreach_copy_(wide, given)
@@ -253,10 +254,10 @@ def _add_step(
         squares = largest
 
     scales = compat.foreach_sqrt(squares)
-    compat.foreach_div_(scales, corrections)
+    divide_each_(scales, corrections)
     compat.foreach_add_(scales, group["eps"])
     if capturable:  # addcdiv would read its factors on the host
-        compat.foreach_div_(scales, rates)
+        divide_each_(scales, rates)
         rates = [1.0] * len(params)
     compat.foreach_addcdiv_(params, means, spread_each(scales, params), rates)
 

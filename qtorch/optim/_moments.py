@@ -10,7 +10,7 @@ from torch import Tensor
 from qtorch._core import compat
 from qtorch._core.checks import check_range
 from qtorch._core.constant import Constant
-from qtorch._core.dispatch import full_precision, is_plain
+from qtorch._core.dispatch import ORDINARY_TYPES, full_precision, is_plain, is_traced
 
 # On a CPU, torch reduces and broadcasts slowly over a last dimension of 4.
 _MEAN = Constant([[0.25]] * 4)
@@ -92,6 +92,21 @@ def spread_each(scales: list[Tensor], params: list[Tensor]) -> list[Tensor]:
     return [spread(scale, p) for scale, p in zip(scales, params, strict=True)]
 
 
+def divide_each_(tensors: Sequence[Tensor], divisors: Sequence[Any]) -> None:
+    """Divide each dense tensor by a number of its own, which may lie on the device."""
+    if isinstance(divisors[0], Tensor) and can_be_joined(tensors):
+        # A GPU takes two lists in one kernel only if their sizes and strides match.
+        sizes = [t.numel() for t in tensors]
+        parts = torch.cat([d.expand(n) for d, n in zip(divisors, sizes, strict=True)]).split(sizes)
+        divisors = [d.as_strided(t.shape, t.stride()) for d, t in zip(parts, tensors, strict=True)]
+    compat.foreach_div_(list(tensors), list(divisors))
+
+
+def can_be_joined(tensors: Sequence[Tensor]) -> bool:
+    """Whether there are several, and neither sharded nor left to a compiler to fuse."""
+    return len(tensors) > 1 and not is_traced() and all(type(t) in ORDINARY_TYPES for t in tensors)
+
+
 def joined(tensors: Sequence[Tensor]) -> Tensor:
     """The rows of all, in a new tensor. A single one is returned as it is."""
     return (
@@ -111,5 +126,5 @@ def split_like(whole: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def _are_shared(moments: list[Tensor], tensors: list[Tensor]) -> bool:
     """Whether there are several tensors to join, all with one moment for each quaternion."""
-    several = len(tensors) > 1 and is_plain(*tensors)
-    return several and all(m.shape != t.shape for m, t in zip(moments, tensors, strict=True))
+    pairs = zip(moments, tensors, strict=True)
+    return can_be_joined(tensors) and all(m.shape != t.shape for m, t in pairs)
