@@ -1,18 +1,35 @@
-"""TF32 rounds layers as it rounds torch's, and leaves solves and filters alone."""
+"""TF32 rounds layers as it rounds torch's, and leaves solves, filters and Newton alone."""
 
-import warnings
+import itertools
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from qtorch import calculus, linalg, nn
+from qtorch._core.tf32 import (
+    beyond_tf32,
+    convolutions_use_tf32,
+    matmul_switch_is_on,
+    products_use_tf32,
+    switched,
+    without_tf32,
+)
+from qtorch._doctor import precisions
 from qtorch.filters import QLMS
 from qtorch.optim import QuaternionCG, QuaternionNewton
 from tests import oracles as ref
 from tests.filters.reference import loop
-from tests.optim.helpers import run
+from tests.optim.helpers import closure_of, run
 from tests.oracles import close, randn, relative_error
+from tests.tf32_script import OLD, OPS, read
 
 
 @pytest.fixture
@@ -88,26 +105,170 @@ def test_a_small_step_is_not_lost_in_a_filters_weights(device):
     assert relative_error(layer.weight, expected) < 1e-5
 
 
-@pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
 @pytest.mark.parametrize(
-    ("convolves", "switches", "named"),
+    ("hip", "properties", "products", "convolutions"),
     [
-        (False, ("tf32", "tf32"), "set torch.backends.cuda.matmul.allow_tf32 to"),
-        (True, ("ieee", "tf32"), "set torch.backends.cudnn.allow_tf32 to"),
-        (False, ("ieee", "tf32"), None),
-        (True, ("ieee", "ieee"), None),
+        (None, {"major": 7}, False, False),
+        (None, {"major": 8}, True, True),
+        ("6.4", {"major": 9, "gcnArchName": "gfx90a:sramecc+:xnack-"}, False, False),
+        ("6.4", {"major": 9, "gcnArchName": "gfx942:sramecc+:xnack-"}, True, False),
     ],
+    ids=["T4", "A100", "MI250", "MI300"],
 )
-def test_an_optimizer_that_stops_names_the_switch_that_rounds_its_loss(
-    kind, convolves, switches, named, device, float32_precision, monkeypatch
-):
-    monkeypatch.setattr("qtorch._core.tf32._can_be_rounded", lambda _: True)
-    float32_precision(*switches)
-    layer = (nn.QConv1d(8, 2, 1) if convolves else nn.QLinear(8, 2)).to(device)
-    x = torch.randn(256, 8, *[1] * convolves, 4, device=device)
-    y = layer(x).detach()  # so that it starts at the minimum
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run(kind(layer.parameters()), lambda: (layer(x) - y).square().mean() + 1, 1)
-    messages = {str(warning.message) for warning in caught if "TF32" in str(warning.message)}
-    assert [named in message for message in messages] == [True] if named else not messages
+@pytest.mark.usefixtures("tf32")
+def test_only_some_gpus_round(hip, properties, products, convolutions, monkeypatch):
+    ask = Mock(return_value=SimpleNamespace(**properties))
+    monkeypatch.setattr("qtorch._core.tf32._has_tf32", {})
+    monkeypatch.setattr(torch.cuda, "get_device_properties", ask)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    x = Mock(dtype=torch.float32, is_cuda=True, device=torch.device("cuda", 1))
+    assert (products_use_tf32(x), convolutions_use_tf32(x)) == (products, convolutions)
+    assert (beyond_tf32(x) is not x) == products
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
+    assert convolutions_use_tf32(x) == products
+    assert without_tf32(matmul_switch_is_on, [x]) != products
+    ask.assert_called_once_with(1)
+
+
+@pytest.mark.parametrize("place", ["cpu", "meta", pytest.param("cuda", marks=pytest.mark.cuda)])
+@pytest.mark.usefixtures("tf32")
+def test_the_compiler_sees_what_is_rounded(place, monkeypatch):
+    def function(x):
+        return beyond_tf32(x) + 1, convolutions_use_tf32(x)
+
+    x = torch.zeros(3, device=place)
+    expected = function(x)
+    monkeypatch.setattr("qtorch._core.tf32._has_tf32", {})
+    found = torch.compile(function, fullgraph=True, backend="eager")(x)
+    assert (found[0].dtype, found[1]) == (expected[0].dtype, expected[1])
+    assert place == "cuda" or found[1] == (place == "meta")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_switching_leaves_no_trace():
+    command = [sys.executable, "-m", "tests.tf32_script"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    assert done.stdout == "done\n", done.stderr
+
+
+@pytest.fixture(params=["old", "new"])
+def rounding(request, monkeypatch):
+    """TF32 is on, by either set of switches, and the CPU counts as a GPU. Gives their values."""
+    monkeypatch.setattr("qtorch._core.tf32._is_gpu_float32", lambda t: t.dtype == torch.float32)
+    monkeypatch.setattr("qtorch._core.tf32.has_tf32", lambda _: True)
+    with switched(request.param == "old"), torch.backends.flags("none"):
+        if request.param == "new":
+            cudnn = torch.backends.cudnn
+            for switch in (torch.backends.cuda.matmul, cudnn, cudnn.conv, cudnn.rnn):
+                switch.fp32_precision = "none"
+            torch.backends.fp32_precision = "tf32"
+        assert read(OPS) == ["tf32"] * 3
+        yield read()
+
+
+both_optimizers = pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
+
+
+def one_step(kind, observe, dtype=torch.float32):
+    """``observe`` is called by the closure, and by each backward pass through the model."""
+    q = torch.ones(2, 4, dtype=dtype, requires_grad=True)
+
+    def loss():
+        observe()
+        y = q.exp()
+        y.register_hook(lambda _: observe())
+        return (y - 2).square().sum()
+
+    optimizer = kind([q])
+    optimizer.step(closure_of(optimizer, loss))
+    assert (q < 1).all()
+
+
+@both_optimizers
+def test_a_whole_step_is_in_full_float32(kind, rounding):
+    seen = []
+
+    def observe():
+        with torch.backends.cudnn.flags(enabled=False):  # as around Hugging Face's CTC losses
+            pass
+        seen.append(("tf32" in read(OPS), *read(OLD)))
+
+    one_step(kind, observe)
+    assert len(seen) > 2
+    assert set(seen) == {(False, False, False, "highest")}
+    assert read() == rounding
+
+
+def test_other_dtypes_leave_the_switches_alone(rounding):
+    seen = []
+    one_step(QuaternionCG, lambda: seen.append(read()), torch.float64)
+    assert seen == [rounding] * len(seen) != []
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_a_step_that_raises_puts_the_switches_back(error, rounding):
+    observe = Mock(side_effect=error)
+    with pytest.raises(error):
+        one_step(QuaternionNewton, observe)
+    assert observe.call_count == 1
+    assert read() == rounding
+
+
+def test_a_step_starts_again_if_the_old_switch_cannot_be_read(rounding):
+    errors = [RuntimeError("PyTorch is checking whether allow_tf32 is enabled for cuDNN")]
+    one_step(QuaternionNewton, Mock(side_effect=itertools.chain(errors, itertools.repeat(None))))
+    assert read() == rounding
+
+
+def test_the_last_thread_to_leave_puts_the_switches_back(rounding):
+    inside, overlap, x = threading.Event(), threading.Event(), torch.zeros(1)
+
+    def first():
+        inside.set()
+        assert overlap.wait(60)
+
+    def second():
+        overlap.set()
+        earlier.result()
+        return read(OPS)
+
+    with ThreadPoolExecutor(1) as pool:
+        earlier = pool.submit(without_tf32, first, [x])
+        assert inside.wait(60)
+        assert "tf32" not in without_tf32(second, [x])
+    assert read() == rounding
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_the_doctor_sets_all_three_switches(allowed, rounding):
+    with precisions.tf32(allowed):
+        assert [value == "tf32" for value in read(OPS)] == [allowed] * 3
+        assert read(OLD[:2]) == [allowed] * 2
+    assert read() == rounding
+
+
+@pytest.mark.cuda
+@both_optimizers
+@pytest.mark.parametrize("name", ["Linear", "Conv1d", "LSTM"])
+def test_a_gpu_obeys_within_a_step(name, kind, rounding):
+    layer = getattr(torch.nn, name)(256, 256, *[3] * (name == "Conv1d"))
+    x = torch.randn(8, 256, 256)
+    shift = torch.ones(4, device="cuda", requires_grad=True)
+
+    def forward(x):
+        with torch.no_grad():
+            return layer(x)[0] if name == "LSTM" else layer(x)
+
+    layer.double()
+    exact, errors = forward(x.double()), []
+    layer.to("cuda", torch.float32)
+
+    def loss():
+        errors.append(relative_error(forward(x.cuda()).cpu().double(), exact))
+        return shift.square().sum()
+
+    run(kind([shift]), loss, 1)  # which calls the loss once more, after the step
+    assert max(errors[:-1]) < 3e-5, errors
+    if torch.cuda.is_tf32_supported() and not torch.version.hip:
+        assert errors[-1] > 3 * max(errors[:-1]), errors

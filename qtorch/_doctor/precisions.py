@@ -1,10 +1,11 @@
 """The precisions that a device can compute in."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
+
+from qtorch._core.tf32 import has_tf32, switched
 
 
 class Precision(NamedTuple):
@@ -39,19 +40,14 @@ def precisions_of(device: torch.device) -> list[Precision]:
     found = [FLOAT32, _FLOAT16, _BFLOAT16]
     if device.type == "cuda":
         before_ampere = torch.cuda.get_device_capability(device) < (8, 0)
-        found = [FLOAT32, _FLOAT16] if before_ampere else [FLOAT32, _TF32, _FLOAT16, _BFLOAT16]
+        if before_ampere:
+            found.remove(_BFLOAT16)
+        elif has_tf32(device.index or 0):  # which most of AMD's lack
+            found.insert(1, _TF32)
     half = found[-1]
     return [*found, Precision("autocast", torch.float32, half.tolerance, autocast=half.dtype)]
 
 
-@contextmanager
-def tf32(allowed: bool) -> Iterator[None]:
-    """Let a GPU round float32 products and convolutions to TF32, or forbid both."""
-    matmul: Any = torch.backends.cuda.matmul
-    cudnn = torch.backends.cudnn
-    before = matmul.allow_tf32, cudnn.allow_tf32
-    matmul.allow_tf32 = cudnn.allow_tf32 = allowed
-    try:
-        yield
-    finally:
-        matmul.allow_tf32, cudnn.allow_tf32 = before
+def tf32(allowed: bool) -> AbstractContextManager[None]:
+    """Let a GPU round float32 products, convolutions and recurrent layers to TF32, or forbid it."""
+    return switched(allowed)

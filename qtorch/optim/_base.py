@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._core.tf32 import without_tf32
 from qtorch.optim._closure.objective import Objective
-from qtorch.optim._closure.rounding import warn_if_rounded
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
 from qtorch.optim._loading import CheckedOptimizer
@@ -50,6 +50,10 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         self._check_groups(self.param_groups)
         parameters = [p for group in self.param_groups for p in group["params"]]
         check_parameters_unsharded(parameters)
+        # In TF32 a loss has three or four digits, too few to tell whether a step lowers it.
+        return without_tf32(lambda: self._iterate(closure, parameters), parameters)
+
+    def _iterate(self, closure: Callable[[], Any], parameters: list[Tensor]) -> Any:
         runner = Closure(closure, parameters, self._second_order, self._needs_terms())
         rescaled = self._normalize_units()  # weights may have been loaded or cast since
         try:
@@ -73,9 +77,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         state = self._state_type.from_stored(stored, objective.origin, vector.layout)
         try:
             step = self._search(objective, state)
-            if step is None:
-                warn_if_rounded(loss, vector.parameters)
-            elif runner.weights and not objective.trials:
+            if step is not None and runner.weights and not objective.trials:
                 objective.probe(step)  # only another call shows whether they are constant
             runner.finish()
             if step is not None:

@@ -27,6 +27,7 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     The method needs first derivatives only, keeps two vectors of the parameters' size, and never
     takes a step that raises the loss. It takes the same closure as :class:`QuaternionNewton`:
     side effects count once a step, and a step that raises an exception changes nothing.
+    On a GPU, TF32 is off for the length of a step.
 
     Args:
         params: quaternion or real parameters, or groups of them.

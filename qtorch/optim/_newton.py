@@ -71,6 +71,7 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     The closure is that of :class:`torch.optim.LBFGS`, so the optimizer works unchanged under
     Lightning and ``DistributedDataParallel``. Buffers, metrics and dropout advance once a step,
     although the closure runs several times. A step that raises an exception changes nothing.
+    On a GPU, TF32 is off for the length of a step.
 
     Args:
         params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken
