@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test test-slow test-oldest lint docs
+.PHONY: demo test test-slow test-oldest lint docs gpu-check gpu-check-slow
 
 demo: $(INSTALLED)
 	$(BIN)/qtorch demo --out runs/demo
@@ -22,6 +22,13 @@ lint: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+# These two use the machine's own Python and torch, and install nothing.
+gpu-check:
+	$(PYTHON) -m experiments.gpu_check $(ARGS)
+
+gpu-check-slow:
+	$(PYTHON) -m experiments.gpu_check --slow --out runs/gpu-check-slow $(ARGS)
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

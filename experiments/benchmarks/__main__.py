@@ -22,7 +22,6 @@ from experiments.benchmarks import (
     networks,
     newton,
     ordinary,
-    precisions,
     reading,
     rotations,
     sweep,
@@ -50,7 +49,6 @@ def main() -> None:
         "host": host.run,
         "networks": lambda: networks.run(options.device),
         "sweep": lambda: sweep.run(options.device, options.out),
-        "precisions": lambda: precisions.run(options.device),
         "linalg": lambda: decompositions.run(options.device),
         "newton": lambda: newton.run(options.device, options.nist),
         "full-batch": lambda: full_batch.run(options.device, options.out),
@@ -105,7 +103,7 @@ def main() -> None:
     device = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     threads = f"{torch.get_num_threads()} threads"
     setting = f"{device}, {platform.machine()}, {threads}, torch {torch.__version__}"
-    left_out = ("host", "reading", "forecast") if on_gpu else ("precisions",)
+    left_out = ("host", "reading", "forecast") if on_gpu else ()
     for name in options.suites or [name for name in suites if name not in (*left_out, *lacking)]:
         torch.manual_seed(0)
         with tf32(False):  # which cuDNN would take by default

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -59,8 +60,9 @@ def encoder(quaternion: bool) -> nn.Module:
     return nn.Sequential(*body, nn.Flatten(), nn.Linear(64 * 1024, 10))
 
 
-def step(model: nn.Module, x: Tensor) -> Work:
-    optimizer = torch.optim.Adam(model.to(x.device).parameters(), 1e-5)
+def step(model: nn.Module, x: Tensor, **options: Any) -> Work:
+    """A training step. The options are Adam's."""
+    optimizer = torch.optim.Adam(model.to(x.device).parameters(), 1e-5, **options)
     labels = torch.randint(10, (len(x),), device=x.device)
 
     def work() -> None:
