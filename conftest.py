@@ -1,27 +1,29 @@
 """Set-up for the tests and the doctests."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
 import qtorch
 from qtorch._kernels.trust import has_triton
 from qtorch.data import _download
+from tests.optional import INSTALLED, MISSING, lacked_by
 from tests.stand_in_gpu import as_on_a_gpu
-
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.load_profile("seeded")
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 collect_ignore = [] if has_triton() else ["qtorch/_kernels/cuda", "tests/cuda"]
 
+if not INSTALLED:  # the tests' commands need the checkout too
+    _paths = str(Path(__file__).parent), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _paths))
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores, and so do their commands
     torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["OMP_NUM_THREADS"] = os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
@@ -40,9 +42,34 @@ def _downloads_only_from_loopback(monkeypatch):
     monkeypatch.setattr(_download, "_download", guarded)
 
 
+@pytest.fixture(autouse=True)
+def _trainer_commands_raise_without_jsonargparse(monkeypatch):
+    """They would print advice and return 1, which no report could tell from a failure."""
+    if "jsonargparse" in MISSING:
+        monkeypatch.setattr("qtorch.cli.find_spec", import_module)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    if torch.cuda.is_available():
+        for item in items:
+            if "gpu" in getattr(item, "fixturenames", ()):
+                item.add_marker(pytest.mark.cuda)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A test that failed for want of an optional package was skipped."""
+    report = yield
+    if report.failed and call.excinfo and (name := lacked_by(call.excinfo.value)):
+        report.outcome = "skipped"
+        report.longrepr = str(item.path), (item.location[1] or 0) + 1, f"Skipped: needs {name}"
+    return report
 
 
 @pytest.fixture

@@ -3,8 +3,12 @@
 import itertools
 
 import numpy as np
-import quaternion
 import torch
+
+from tests import plain_quaternion
+from tests.optional import MISSING, optional
+
+quaternion = plain_quaternion if "quaternion" in MISSING else optional("quaternion")
 
 UNITS = dict(zip("1ijk", quaternion.from_float_array(np.eye(4)), strict=True))
 TABLE = torch.from_numpy(

@@ -10,9 +10,11 @@ import pytest
 
 from tests.experiments.samples import write_hapt, write_table
 from tests.manual import ROOT
+from tests.optional import INSTALLED
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not INSTALLED, reason="needs a machine where pip can install qtorch")
 def test_a_wheel_and_a_git_url(tmp_path):
     def run(*command):
         done = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)

@@ -3,11 +3,13 @@
 import os
 import pickle
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
 import torch
-from jsonargparse import Namespace
+
+if TYPE_CHECKING:
+    from jsonargparse import Namespace
 
 #: Arguments of a module or a network that take the data module's attribute of the same name.
 _SIZES = (
@@ -25,12 +27,14 @@ _SIZES = (
 )
 
 
-def open_sizes(model: Namespace) -> list[str]:
+def open_sizes(model: "Namespace") -> list[str]:
     """The dotted keys of the model's sizes that are -1."""
     return [key for key, value in model.items() if _name(key) in _SIZES and value == -1]
 
 
-def fill_sizes(model: Namespace, data: pl.LightningDataModule, stage: str, checkpoint: Any) -> None:
+def fill_sizes(
+    model: "Namespace", data: pl.LightningDataModule, stage: str, checkpoint: Any
+) -> None:
     """Set up ``data``, from any checkpoint's state, and give its sizes to ``model``'s -1s."""
     if checkpoint and Path(checkpoint).is_file():
         try:

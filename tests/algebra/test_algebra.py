@@ -5,23 +5,23 @@ import math
 
 import numpy as np
 import pytest
-import roma
 import torch
-from hypothesis import given
-from hypothesis.extra.numpy import mutually_broadcastable_shapes
 from scipy.spatial.transform import Rotation, Slerp
 from torch.autograd.functional import hessian, jacobian
 
 import qtorch
 from tests import oracles as ref
+from tests.optional import given, numpy_st, optional
 from tests.oracles import Q, T, close, randn
+
+roma = optional("roma")
 
 
 def q(*components):
     return torch.tensor([*components, 0, 0, 0][:4], dtype=torch.float64)
 
 
-@given(mutually_broadcastable_shapes(num_shapes=2, max_dims=3, min_side=0, max_side=4))
+@given(numpy_st.mutually_broadcastable_shapes(num_shapes=2, max_dims=3, min_side=0, max_side=4))
 def test_mul_broadcasts_with_the_gradients_of_plain_autograd(shapes):
     a, b = (randn(*shape, 4).requires_grad_() for shape in shapes.input_shapes)
     ours, theirs = qtorch.mul(a, b), ref.mul(a, b)

@@ -2,11 +2,10 @@
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import qtorch
 from qtorch.calculus import grad, jacobian
+from tests.optional import given, st
 from tests.oracles import close, conj, ghr, inv, mul, randn, scalar, turned, unit
 
 ONE = unit("1")

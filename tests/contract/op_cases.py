@@ -1,7 +1,6 @@
 """The contract's cases for the algebra, the linear algebra and the calculus."""
 
 import numpy as np
-import quaternion
 import torch
 from scipy.spatial.transform import Rotation
 
@@ -9,7 +8,7 @@ import qtorch
 from qtorch import linalg
 from tests import oracles as ref
 from tests.contract.cases import NO_HALF, Case
-from tests.oracles import Q, T, randn
+from tests.oracles import UNITS, Q, T, randn
 from tests.public.surface import public_names
 
 N = torch.from_numpy
@@ -57,9 +56,9 @@ def op(name, inputs, oracle, call=None, **options):
 ALGEBRA = [
     op("mul", [(3, 1, 4), (4, 4)], lambda p, q: T(Q(p) * Q(q))),
     op("conj", QS, lambda q: T(Q(q).conj())),
-    op("abs", QS, lambda q: N(np.abs(Q(q)))),
+    op("abs", QS, lambda q: N(np.abs(Q(q)).astype(float))),
     op("inv", QS, lambda q: T(1 / Q(q))),
-    op("normalize", QS, lambda q: T(np.normalized(Q(q)))),
+    op("normalize", QS, lambda q: T(Q(q) / np.abs(Q(q)))),
     op("exp", QS, lambda q: T(np.exp(Q(q)))),
     op("log", QS, lambda q: T(np.log(Q(q)))),
     op("sqrt", QS, lambda q: T(np.sqrt(Q(q)))),
@@ -69,12 +68,12 @@ ALGEBRA = [
     op(
         "involution named",
         QS,
-        lambda q: T(-quaternion.y * Q(q) * quaternion.y),
+        lambda q: T(-UNITS["j"] * Q(q) * UNITS["j"]),
         lambda f, q: f(q, "j"),
     ),
-    op("pure", [(4, 3)], lambda v: T(quaternion.from_vector_part(v.numpy()))),
-    op("real", QS, lambda q: N(np.array([x.real for x in Q(q)]))),
-    op("imag", QS, lambda q: N(quaternion.as_vector_part(Q(q)))),
+    op("pure", [(4, 3)], lambda v: T((v.numpy() * [UNITS[u] for u in "ijk"]).sum(-1))),
+    op("real", QS, lambda q: T((Q(q) + Q(q).conj()) / 2)[..., 0]),
+    op("imag", QS, lambda q: T((Q(q) - Q(q).conj()) / 2)[..., 1:]),
     op(
         "polar",
         [(2, 3), (2,), (2,)],
@@ -236,7 +235,7 @@ LINALG = [
     op(
         "linalg.vector_norm",
         [(3, 2, 4)],
-        lambda x: N(np.linalg.norm(np.abs(Q(x)), 3, 1)),
+        lambda x: N(np.linalg.norm(np.abs(Q(x)).astype(float), 3, 1)),
         lambda f, x: f(x, 3, -1),
     ),
     op("linalg.matrix_norm", [(3, 2, 4)], lambda a: torch.linalg.matrix_norm(ref.real_form(a)) / 2),

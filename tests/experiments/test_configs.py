@@ -14,6 +14,7 @@ from experiments.study import CONFIGS
 from qtorch.cli import main
 from tests.experiments.samples import WRITERS
 from tests.lightning.helpers import on_loopback
+from tests.optional import needs
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +45,7 @@ def test_a_config_fits_resumes_tests_and_predicts(name, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["images", "orientation", "forecast"])
+@needs("jsonargparse")
 def test_a_config_fits_under_ddp(name, tmp_path, pytestconfig):
     ranks = ["--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu"]
     command = [sys.executable, "-m", "qtorch.cli", "fit", *options(name, tmp_path), *ranks]

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from skimage.metrics import peak_signal_noise_ratio
 
 import qtorch
 from experiments import sources
@@ -82,6 +81,8 @@ def test_no_region_of_a_photograph_is_in_two_splits(monkeypatch):
 
 
 def test_only_the_test_images_have_colour_and_psnr_is_scikit_images():
+    from skimage.metrics import peak_signal_noise_ratio
+
     splits = {name: qtorch.to_rgb(x) for name, (x, _) in ColourDataModule().load().items()}
     assert [bool(x.diff(dim=1).any()) for x in splits.values()] == [False, False, True]
     images = splits["test"]

@@ -1,7 +1,6 @@
 """The filters as plain loops from their definitions, on numpy-quaternion."""
 
 import numpy as np
-import quaternion
 import torch
 
 from tests.oracles import UNITS, Q, T, from_real_form, real_form
@@ -9,7 +8,7 @@ from tests.oracles import UNITS, Q, T, from_real_form, real_form
 
 def regressors(x, taps, widely):
     """Rows in the order of a filter's weight: involution, then input, then tap."""
-    padded = np.concatenate([np.zeros((taps - 1, x.shape[1]), np.quaternion), Q(x)])
+    padded = np.concatenate([Q(torch.zeros(taps - 1, x.shape[1], 4)), Q(x)])
     rows = np.stack([padded[t : t + taps][::-1].T.ravel() for t in range(len(x))])
     return np.concatenate([mu * rows / mu for mu in UNITS.values()], 1) if widely else rows
 
@@ -38,7 +37,7 @@ def loop(layer, x, d):
     """The outputs, and the weights after each sample, of a fresh filter with these settings."""
     xs, d = regressors(x, layer.taps, layer.widely_linear), Q(d)
     kind, size = type(layer).__name__, xs.shape[1]
-    history, outputs = [np.zeros((d.shape[1], size), np.quaternion)], []
+    history, outputs = [Q(torch.zeros(d.shape[1], size, 4))], []
     squashed = getattr(layer, "activation", None)
 
     energies, level = (np.abs(xs) ** 2).sum(1), 0
@@ -48,11 +47,7 @@ def loop(layer, x, d):
 
     def respond(w, u):
         linear = (w * u).sum(-1)
-        return (
-            quaternion.from_float_array(np.tanh(quaternion.as_float_array(linear)))
-            if squashed
-            else linear
-        )
+        return Q(T(linear).tanh()) if squashed else linear
 
     for t, u in enumerate(xs):
         w = history[-1]

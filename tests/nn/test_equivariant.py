@@ -5,12 +5,11 @@ from functools import partial
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from qtorch import nn
 from qtorch.models import EquivariantClassifier
 from qtorch.nn import equivariant as eq
+from tests.optional import given, settings, st
 from tests.oracles import randn, relative_error, turned
 
 CHANNELS = 4

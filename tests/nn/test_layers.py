@@ -5,8 +5,6 @@ from functools import partial
 
 import pytest
 import torch
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
 import qtorch
 from qtorch import nn
@@ -14,6 +12,7 @@ from tests import oracles as ref
 from tests.contract.layer_cases import LAYERS
 from tests.contract.test_contract import flat, pure_function
 from tests.nn import references
+from tests.optional import assume, given, settings, st
 from tests.oracles import close, randn
 
 

@@ -2,13 +2,12 @@
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.nn.utils.rnn import pack_sequence, unpack_sequence
 
 from qtorch import nn
 from tests.nn import references
 from tests.nn.test_layers import assert_same_with_gradients, with_bias
+from tests.optional import given, settings, st
 from tests.oracles import close, randn
 
 KINDS = [
