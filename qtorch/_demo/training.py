@@ -67,7 +67,9 @@ class _Progress(pl.Callback):
         self._bar.update()
 
 
-def train_and_try(name: str, quaternion: bool, photo: Tensor, seed: int, stream: TextIO) -> Outcome:
+def train_and_try(
+    name: str, quaternion: bool, photo: Tensor, seed: int, device: torch.device, stream: TextIO
+) -> Outcome:
     """Both twins get the same batches, optimizer and schedule."""
     with torch.random.fork_rng([]), quiet_lightning():
         torch.manual_seed(seed)
@@ -81,10 +83,15 @@ def train_and_try(name: str, quaternion: bool, photo: Tensor, seed: int, stream:
         )
         torch.manual_seed(seed)
         with tqdm(desc=name, total=_STEPS, unit="step", file=stream, disable=None) as bar:
-            trainer = quiet_trainer(accelerator="cpu", max_steps=_STEPS, callbacks=[_Progress(bar)])
+            trainer = quiet_trainer(
+                accelerator=device.type,
+                devices=1 if device.index is None else [device.index],
+                max_steps=_STEPS,
+                callbacks=[_Progress(bar)],
+            )
             trainer.fit(module, _Patches(brain_scan() - 0.5))
     both = torch.stack([photo.mean(0).expand_as(photo), photo])
     with torch.no_grad():
-        copies = (network(both - 0.5) + 0.5).clamp(0, 1)
+        copies = (network.to(device)(both.to(device) - 0.5).cpu() + 0.5).clamp(0, 1)
     psnr = -10 * (copies - both).square().mean((1, 2, 3)).log10()
     return Outcome(sum(p.numel() for p in network.parameters()), copies[1], *psnr.tolist())

@@ -207,3 +207,4 @@ def _add_demo_options(parser: argparse.ArgumentParser) -> None:
     add("photo", nargs="?", type=Path, metavar="PHOTO", help="a colour image (default: a portrait)")
     add("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: %(default)s")
     add("--seed", type=int, default=0, help="for the weights and batches (default: %(default)s)")
+    add("--device", help="where both networks train: cpu, cuda or cuda:N (default: cuda, if any)")

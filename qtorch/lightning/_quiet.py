@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
+from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 
 #: The options that keep a Trainer from printing and logging.
 QUIET: dict[str, Any] = {
@@ -18,7 +19,9 @@ QUIET: dict[str, Any] = {
 
 
 def quiet_trainer(**options: Any) -> pl.Trainer:
-    """A silent Trainer that neither validates nor saves checkpoints."""
+    """A silent Trainer that neither validates nor saves checkpoints, for one process."""
+    # Lightning would look for a cluster, and to look for MPI it starts MPI, which can abort.
+    options["plugins"] = [LightningEnvironment()]
     return pl.Trainer(**QUIET, limit_val_batches=0, enable_checkpointing=False, **options)
 
 

@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,13 @@ from matplotlib import cbook, image
 
 from qtorch.cli import main
 from qtorch.lightning import Forecaster
+from tests.optional import INSTALLED, needs
 
-COMMAND = Path(sys.executable).with_name("qtorch")
+COMMAND = (
+    [Path(sys.executable).with_name("qtorch")]
+    if INSTALLED
+    else [sys.executable, "-m", "qtorch.cli"]
+)
 
 
 def gains_of_baselines(values, horizon=1, taps=8):
@@ -63,7 +69,7 @@ def oscillation(rows=400):
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     done = subprocess.run(
-        [COMMAND, "forecast", "--out", tmp_path], capture_output=True, text=True, check=True
+        [*COMMAND, "forecast", "--out", tmp_path], capture_output=True, text=True, check=True
     )
     assert done.stderr == ""
     assert "GPU available" not in done.stdout
@@ -165,6 +171,7 @@ def test_a_short_linear_signal_gets_least_squares(tmp_path, seed):
 
 
 @pytest.mark.slow
+@needs("jsonargparse")
 def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, pytestconfig):
     config = Path(shutil.copy(pytestconfig.rootpath / "configs/forecast.yaml", tmp_path))
     (tmp_path / "mine.py").write_text(
@@ -175,7 +182,7 @@ def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, p
 
     def command(name, *arguments):
         return subprocess.run(
-            [COMMAND, name, "--config", config, *arguments],
+            [*COMMAND, name, "--config", config, *arguments],
             cwd=tmp_path,
             capture_output=True,
             text=True,
@@ -204,15 +211,17 @@ def test_the_network_learns_what_no_linear_forecast_can(tmp_path):
     assert gains["network"] > gains["qrls"] + 6
 
 
-def test_forecast_refuses_a_device_that_is_not_there(tmp_path, capsys):
-    assert main(["forecast", "--device", "cuda:99", "--out", str(tmp_path / "out")]) == 1
+@pytest.mark.parametrize("command", ["forecast", "demo"])
+def test_a_device_that_is_not_there_is_refused(tmp_path, capsys, command):
+    assert main([command, "--device", "cuda:99", "--out", str(tmp_path / "out")]) == 1
     assert "--device cuda:99 is not available" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
 
 
 def test_forecast_takes_a_device_and_needs_neither_jsonargparse_nor_openpyxl(tmp_path, device):
     values = np.random.default_rng(0).normal(size=(300, 3)).cumsum(0)
-    pandas.DataFrame(values).to_excel(tmp_path / "a.xlsx", index=False)
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as workbook:
+        workbook.writestr("[Content_Types].xml", "")
     save(tmp_path / "a.csv", values)
     script = f"""
 import sys

@@ -163,8 +163,8 @@ def test_two_ranks_predict_each_row_once_and_in_order(tmp_path):
 
 
 @pytest.mark.slow
-def test_in_the_demo_only_the_quaternion_network_keeps_the_colours(capsys):
-    assert main(["demo", "--out=out"]) == 0
+def test_in_the_demo_only_the_quaternion_network_keeps_the_colours(capsys, device):
+    assert main(["demo", "--out=out", f"--device={device}"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     colour = {row[0]: float(row[-1]) for row in rows if row[:1] in (["quaternion"], ["real"])}
     assert colour["quaternion"] > colour["real"] + 6

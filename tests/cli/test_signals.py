@@ -10,6 +10,7 @@ import pytest
 
 from qtorch._core.files import all_or_nothing
 from tests.cli.test_command import COMMAND
+from tests.optional import INSTALLED
 
 ENDINGS = [(signal.SIGINT, 130, "interrupted"), (signal.SIGTERM, 143, "terminated")]
 SCRIPT = """
@@ -45,10 +46,11 @@ def test_at_work(tmp_path, command, stage, number, status, word):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.skipif(not INSTALLED, reason="needs the installed qtorch script")
 @pytest.mark.parametrize(("number", "status", "word"), ENDINGS)
 def test_while_torch_is_imported(tmp_path, number, status, word):
     process = subprocess.Popen(
-        [COMMAND, "forecast", "--out", tmp_path / "out"],
+        [*COMMAND, "forecast", "--out", tmp_path / "out"],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
