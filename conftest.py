@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import qtorch
+from qtorch._kernels.plans import forget_plans
 from qtorch._kernels.trust import has_triton
 from qtorch.data import _download
 from tests.optional import INSTALLED, MISSING, lacked_by
@@ -30,6 +31,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores, and so d
 def _seeded(doctest_namespace):
     doctest_namespace.update(torch=torch, qtorch=qtorch)
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _without_earlier_plans():
+    """A plan holds choices that an earlier test may have patched."""
+    forget_plans()
 
 
 @pytest.fixture(autouse=True)

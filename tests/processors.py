@@ -1,6 +1,7 @@
 """Choosing algorithms as another processor would. Every algorithm runs on any of them."""
 
 from qtorch._core.processor import Processor
+from qtorch._kernels.plans import forget_plans
 from qtorch._ops import costs
 
 PROCESSORS = {
@@ -15,3 +16,4 @@ PROCESSORS = {
 def choose_as(name, monkeypatch):
     for key, value in costs.cpu_costs(PROCESSORS[name]).items():
         monkeypatch.setitem(costs.COSTS, key, value)
+    forget_plans()

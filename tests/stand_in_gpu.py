@@ -1,25 +1,30 @@
 """The CUDA code path without a GPU: CPU tensors say that they are on one, and Triton interprets."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import torch
 
 from qtorch._kernels import KERNELS, trust
+from qtorch._kernels.plans import forget_plans
 
 
 @contextmanager
 def as_on_a_gpu():
     """Gives the name of the device, which is a real GPU if there is one. No trial has been held."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trust, "_passed", {})
+    with ExitStack() as afterwards, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trust, "_verdicts", {})
         patch.setattr(trust, "FAULTS", {})
         patch.delenv(trust.SWITCH, raising=False)
+        forget_plans()
+        afterwards.callback(forget_plans)
         if torch.cuda.is_available():
             yield "cuda"
             return
-        patch.setattr(torch.Tensor, "is_cpu", property(lambda _: False), raising=False)
-        patch.setattr(torch.Tensor, "is_cuda", property(lambda _: True), raising=False)
+        # torch's own descriptors, as a compiler cannot trace a property.
+        yes, no = torch.Tensor.is_cpu, torch.Tensor.is_xpu
+        patch.setattr(torch.Tensor, "is_cpu", no, raising=False)
+        patch.setattr(torch.Tensor, "is_cuda", yes, raising=False)
         patch.setattr(torch.cuda, "device_of", lambda _: torch.cuda.device(-1))
         _mend_the_interpreter(patch)
         for kernel in KERNELS.values():

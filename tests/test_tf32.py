@@ -37,27 +37,28 @@ def tf32(float32_precision):
     float32_precision("tf32")
 
 
-def products_per_pair(layer, x):
-    """How many real multiplications a large layer spends on two quaternions."""
+def products_per_pair(layer, x, weights):
+    """How many real multiplications a layer spends on two quaternions."""
     with FlopCounterMode(display=False) as counter:
         layer(x)
-    return round(counter.get_total_flops() / 2 / 4096**3)
+    return round(counter.get_total_flops() / 2 / weights / (x.numel() / 4 / x.shape[1]))
 
 
-def test_a_gpu_takes_eight_products_unless_it_rounds_them_to_tf32(request):
-    layer, x = nn.QLinear(4096, 4096, device="meta"), torch.empty(4096, 4096, 4, device="meta")
-    assert products_per_pair(layer, x) == 8
+def test_tf32_needs_a_wider_layer_for_the_eight_products(request):
+    layer, x = nn.QLinear(256, 256, device="meta"), torch.empty(8192, 256, 4, device="meta")
+    assert products_per_pair(layer, x, 256**2) == 8
     request.getfixturevalue("tf32")
-    assert products_per_pair(layer, x) == 16
-    assert products_per_pair(torch.export.export(layer, (x,), strict=True).module(), x) == 16
+    assert products_per_pair(layer, x, 256**2) == 16
+    exported = torch.export.export(layer, (x,), strict=True).module()
+    assert products_per_pair(exported, x, 256**2) == 16
 
 
 @pytest.mark.parametrize("matmul", ["ieee", "tf32"])
 @pytest.mark.parametrize(("convolution", "products"), [("ieee", 8), ("tf32", 16)])
 def test_convolutions_follow_cudnns_switch(convolution, products, matmul, float32_precision):
     float32_precision(matmul, convolution)
-    layer = nn.QConv1d(4096, 4096, 1, device="meta")
-    assert products_per_pair(layer, torch.empty(1, 4096, 4096, 4, device="meta")) == products
+    layer, x = nn.QConv1d(128, 128, 9, padding=4), torch.empty(64, 128, 4096, 4, device="meta")
+    assert products_per_pair(layer.to("meta"), x, 9 * 128**2) == products
 
 
 @pytest.mark.usefixtures("tf32")

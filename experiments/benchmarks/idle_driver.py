@@ -48,8 +48,8 @@ def build(folder: Path) -> dict[str, str]:
     }
 
 
-def activate() -> Callable[[], int]:
-    """Give Triton that driver, as an sm_90 device. The result counts the launches so far."""
+def activate(generation: int = 90) -> Callable[[], int]:
+    """Give Triton that driver, as a GPU of this generation. The result counts the launches."""
     import triton
     from triton.backends.nvidia.driver import CudaDriver
 
@@ -57,6 +57,6 @@ def activate() -> Callable[[], int]:
     driver = CudaDriver()
     driver.get_current_device = lambda: 0
     driver.get_current_stream = lambda device=0: 0
-    driver.get_device_capability = lambda device: (9, 0)
+    driver.get_device_capability = lambda device: divmod(generation, 10)
     triton.runtime.driver.set_active(driver)
     return lambda: ctypes.c_long.in_dll(library, "launches").value

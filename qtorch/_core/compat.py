@@ -5,6 +5,7 @@ A fallback gives the cautious answer or takes a public route, so it costs only s
 
 import re
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -233,6 +234,36 @@ def constant_when_compiled(function: _Callable) -> _Callable:
     return function
 
 
+class _Hint(threading.local):
+    size: int | None = None
+
+
+_hint = _Hint()
+
+
+def size_hint(size: int) -> int | None:
+    """The value that a dynamic size has in the call being compiled, with no guard on it."""
+    if not torch.compiler.is_dynamo_compiling():
+        return _hint_of(size)
+    from torch._dynamo.comptime import comptime
+
+    comptime(_note_hint)
+    return _noted_hint()
+
+
+def _hint_of(size: Any) -> int | None:
+    return size.node.hint if isinstance(size, torch.SymInt) else size
+
+
+def _note_hint(context: Any) -> None:
+    _hint.size = _hint_of(context.get_local("size").as_fake())
+
+
+@constant_when_compiled
+def _noted_hint() -> int | None:
+    return _hint.size
+
+
 @constant_when_compiled
 def mend_stride_comparison() -> None:
     """Let torch 2.13's Inductor order the strides of a view whose height and width are dynamic.
@@ -374,6 +405,14 @@ _raw_indices, _raw_values = _find("Tensor._indices"), _find("Tensor._values")
 
 def may_be_view(tensor: Tensor) -> bool:
     return not _HAS_BASE or tensor._base is not None
+
+
+def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """``function.apply``, without the microseconds that it spends on ``torch.func``.
+
+    It is for tensors with memory of their own, while no transform is active.
+    """
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def change_detector(tensor: Tensor) -> Callable[[], bool]:

@@ -19,6 +19,10 @@ class Constant:
         self._entries = tuple((array.ravel() + 0.0).tolist())  # adding zero clears any -0.0
         self._made: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
+    def row(self, index: int) -> tuple[float, ...]:
+        """A matrix's row as numbers, which a compiler folds into its code."""
+        return self._entries[index * self._shape[1] : (index + 1) * self._shape[1]]
+
     def like(self, operand: Tensor) -> Tensor:
         """The table for ``operand``. It is shared: never modify it or hand it to a user."""
         # Tracers and tensor subclasses make stand-ins that must not outlive the call.

@@ -80,6 +80,19 @@ def all_static(*sizes: int) -> bool:
     return all(has_static_value(size) for size in sizes)
 
 
+def is_fused_for_a_gpu(tensor: Tensor) -> bool:
+    """Whether a compiler may fuse the ops on a GPU's tensor. A meta tensor stands in for one."""
+    return tensor.is_meta or (is_compiling() and not tensor.is_cpu)
+
+
+def autocast_state() -> object:
+    """What autocast does on a CPU and on CUDA."""
+    return any_autocast_enabled() and (
+        torch.is_autocast_enabled("cuda") and torch.get_autocast_dtype("cuda"),
+        torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu"),
+    )
+
+
 def autocast_enabled(device: torch.device) -> bool:
     return device.type != "meta" and torch.is_autocast_enabled(device.type)
 

@@ -48,6 +48,7 @@ def _channels_last() -> Tensor:
 def products() -> Iterator[Check]:
     for algorithm in ("auto", "eight", "expand_input", "expand_weight"):
         yield _layer(f"QLinear {algorithm}", [_ROWS], 19, 33, algorithm=algorithm)
+    yield _layer("QLinear few rows", [(3, 19, 4)], 19, 33)
     yield _layer("QLinear wide", [(300, 256, 4)], 256, 260)
     yield _layer("QWidelyLinear", [_ROWS], 19, 33)
     yield _layer("QRotationLinear", [_ROWS], 19, 33)

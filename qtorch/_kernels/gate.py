@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import torch
@@ -15,6 +15,7 @@ from torch.autograd.graph import increment_version
 
 from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, is_intercepted
 from qtorch._kernels import trust
+from qtorch._kernels.plans import Plans, forget_plans
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -23,8 +24,8 @@ _Result = TypeVar("_Result")
 #: The dtypes of the kernels that compute in at least float32, whatever they load and store.
 WITH_BFLOAT16 = (torch.float32, torch.float64, torch.bfloat16)
 
-# Triton's kernels count quaternions in 32 bits, with room to spare. Addresses take 64.
-_MOST_ON_A_GPU = 2**28
+#: The quaternions in any one operand of a Triton kernel, which counts their components in 32 bits.
+MOST_ON_A_GPU = 2**28
 
 
 @dataclass(slots=True)
@@ -37,6 +38,7 @@ class Operands(Generic[_Result]):
     fit: bool
     reads: Sequence[Tensor]
     #: The caller's tensors that change in place. A kernel that raises leaves them as they were.
+    #: If its plans are cached, they are its first arguments.
     writes: Sequence[Tensor] = ()
 
 
@@ -51,80 +53,96 @@ class Backend:
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
     #: Whether the operands' dtypes may differ from one another.
     mixes_dtypes: bool = False
-    #: The name of the trial in :mod:`.trust` that it must pass first, if any.
+    #: For a GPU, the trial in :mod:`.trust` that it must pass first. Its function is then a
+    #: planner, which compiles for a call's layout, and returns a function of the same arguments.
     trial: str | None = None
+    #: How many leading arguments the trial is not handed, as the forward kernel lacks them.
+    skips: int = 0
 
-    @cached_property
-    def function(self) -> Callable[..., Any]:
+    def plan(self, arguments: Sequence[Any]) -> Callable[..., Any] | None:
         if self.trial is None:
             return self._load()
-        return partial(trust.guarded, self.trial, self.path, self._load)
+        call = arguments[self.skips :]
+        return trust.trusted_plan(self.trial, lambda: self._load()(*arguments), call)
 
     def _load(self) -> Callable[..., Any]:
+        return getattr(*self._place)
+
+    @cached_property
+    def _place(self) -> tuple[Any, str]:
         module, name = self.path.split(":")
-        return getattr(importlib.import_module(f"qtorch._kernels.{module}"), name)
+        return importlib.import_module(f"qtorch._kernels.{module}"), name
 
 
 def triton(path: str, trial: str, *, halves: bool = True, mixes_dtypes: bool = False) -> Backend:
-    """The backend for a function below ``qtorch._kernels.cuda``, which must pass ``trial``."""
+    """The backend for a planner below ``qtorch._kernels.cuda``, which must pass ``trial``.
+
+    One whose name ends in ``gradients`` takes two arguments, and then its forward kernel's.
+    """
     dtypes = (*WITH_BFLOAT16, torch.float16) if halves else (torch.float32, torch.float64)
-    return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, trial)
+    return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, trial, 2 * path.endswith("gradients"))
 
 
 class Kernel(Generic[_Arguments, _Result]):
     """A function of tensors that returns None where the caller must use torch ops instead."""
 
     def __init__(
-        self, describe: Callable[_Arguments, Operands[_Result]], backends: dict[str, Backend]
+        self,
+        describe: Callable[_Arguments, Operands[_Result]],
+        backends: dict[str, Backend],
+        cached: bool,
     ) -> None:
         self.name, self.__doc__ = describe.__name__, describe.__doc__
-        self.backends, self._describe = backends, describe
+        self.backends, self._cached = backends, cached
+        self._describe: Callable[..., Operands[_Result]] = describe
+        #: From a call's arguments to the function that runs it, or None. That serves every call of
+        #: the same signature in which no derivative is recorded, as in a Function's forward.
+        self.plan = Plans(self._plan).find if cached else self._plan
 
     def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result | None:
-        if is_intercepted():  # first, as reading the sizes would make them static in a trace
+        if self._cached and not (torch.is_grad_enabled() or in_forward_mode()):
+            run = self.plan(*args)
+        elif is_intercepted() or _is_differentiated(call := self._describe(*args)):
             return None
-        operands = self._describe(*args, **kwargs)
-        backend = self._backend_for(operands, torch.is_grad_enabled(), in_forward_mode())
-        if backend is None:
+        else:
+            run = self.plan(*args) if self._cached else self._bind(call, args)
+        return None if run is None else run(*args)
+
+    def _plan(self, *arguments: Any) -> Callable[..., _Result] | None:
+        return None if is_intercepted() else self._bind(self._describe(*arguments), arguments)
+
+    def _bind(
+        self, call: Operands[_Result], arguments: Sequence[Any]
+    ) -> Callable[..., _Result] | None:
+        if (backend := self._backend_for(call)) is None:
             return None
-        result: _Result | None = backend.function(*args, **kwargs)
-        if result is None:
+        if (function := backend.plan(arguments)) is None:
             return None
-        if operands.writes:
-            increment_version(operands.writes)
-        if _recordings:
-            self._record(backend)
-        return result
+        if not (call.writes or _recordings):
+            return function
+        # A cached plan must not keep this call's tensors.
+        writes, cached = len(call.writes), self._cached
+        written = () if cached else call.writes
 
-    def run_accepted(self, first: Tensor, *others: Any) -> _Result:
-        """Run a call that :meth:`accepts` has just passed, and that changes nothing in place.
+        def run(*arguments: Any) -> _Result:
+            result: _Result = function(*arguments)
+            if writes:
+                increment_version(arguments[:writes] if cached else written)
+            if _recordings:
+                for counts, by_path in _recordings.values():
+                    counts[backend.path if by_path else self.name] += 1
+            return result
 
-        A GPU's kernel may still fail, and then the result is None.
-        """
-        backend = self.backends["cpu" if first.is_cpu else first.device.type]
-        if _recordings:
-            self._record(backend)
-        return backend.function(first, *others)
-
-    def _record(self, backend: Backend) -> None:
-        for counts, by_path in _recordings.values():
-            counts[backend.path if by_path else self.name] += 1
-
-    def accepts(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> bool:
-        """Whether this call would run inside a Function's forward, which records no derivative."""
-        if is_intercepted():
-            return False
-        return self._backend_for(self._describe(*args, **kwargs), False, False) is not None
+        return run
 
     def could_take(self, operand: Tensor) -> bool:
-        """Whether a backend takes this operand's type, dtype and device. It is safe to trace."""
+        """Whether a backend takes this operand's type, dtype and device. Trace it only on a CPU."""
         backend = self.backends.get("cpu" if operand.is_cpu else operand.device.type)
-        ordinary = type(operand) in ORDINARY_TYPES
-        return ordinary and backend is not None and operand.dtype in backend.dtypes
+        if backend is None or type(operand) not in ORDINARY_TYPES:
+            return False
+        return operand.dtype in backend.dtypes and (backend.trial is None or trust.is_available())
 
-    def _backend_for(
-        self, operands: Operands[_Result], reverse_mode: bool, forward_mode: bool
-    ) -> Backend | None:
+    def _backend_for(self, operands: Operands[_Result]) -> Backend | None:
         if not operands.fit:
             return None
         first = operands.reads[0]
@@ -138,22 +156,30 @@ class Kernel(Generic[_Arguments, _Result]):
                 type(tensor) not in ORDINARY_TYPES
                 or not (tensor.is_cpu if on_cpu else tensor.device == first.device)
                 or tensor.dtype not in dtypes
-                or (reverse_mode and tensor.requires_grad)
-                or not _holds_its_values(tensor)
-                or (forward_mode and unpack_dual(tensor).tangent is not None)
+                or not holds_its_values(tensor)
             ):
                 return None
         if backend.trial is None:
             return backend
-        fits = operands.quaternions <= _MOST_ON_A_GPU
-        return backend if fits and trust.admits(backend.trial, backend.path, first) else None
+        sizes = [t.numel() // 4 for t in operands.reads]
+        return backend if max(operands.quaternions, *sizes) <= MOST_ON_A_GPU else None
+
+
+def _is_differentiated(call: Operands[Any]) -> bool:
+    reverse_mode, forward_mode = torch.is_grad_enabled(), in_forward_mode()
+    for tensor in (*call.reads, *call.writes):
+        if reverse_mode and tensor.requires_grad:
+            return True
+        if forward_mode and holds_its_values(tensor) and unpack_dual(tensor).tangent is not None:
+            return True
+    return False
 
 
 def is_quaternion(tensor: Tensor) -> bool:
     return tensor.ndim > 0 and tensor.shape[-1] == 4
 
 
-def _holds_its_values(tensor: Tensor) -> bool:
+def holds_its_values(tensor: Tensor) -> bool:
     try:
         # FSDP frees a tensor's storage but leaves its shape as it was.
         allocated = tensor.untyped_storage().data_ptr() != 0 or tensor.numel() == 0
@@ -167,12 +193,17 @@ KERNELS: dict[str, Kernel[..., Any]] = {}
 
 
 def kernel(
-    **backends: Backend,
+    *, cpu: Backend | None = None, cuda: Backend | None = None, cached: Any = True
 ) -> Callable[[Callable[_Arguments, Operands[_Result]]], Kernel[_Arguments, _Result]]:
-    """Make a kernel of a function that describes its calls, with a backend for each device type."""
+    """Make a kernel of a function that describes its calls, with a backend for each device type.
+
+    Its plans are ``cached``, unless its arguments differ at every call or have no signature.
+    """
+
+    backends = {name: given for name, given in (("cpu", cpu), ("cuda", cuda)) if given}
 
     def register(describe: Callable[_Arguments, Operands[_Result]]) -> Kernel[_Arguments, _Result]:
-        KERNELS[describe.__name__] = made = Kernel(describe, backends)
+        KERNELS[describe.__name__] = made = Kernel(describe, backends, cached)
         return made
 
     return register
@@ -183,13 +214,15 @@ _recordings: dict[object, tuple[Counter[str], bool]] = {}
 
 @contextmanager
 def recording(by_path: bool = False) -> Iterator[Counter[str]]:
-    """Count the kernels that run in this block, on any thread, by name or backend's path."""
+    """Count the kernels of the calls that start in this block, on any thread, by name or path."""
     key = object()
     _recordings[key] = Counter(), by_path
+    forget_plans()  # only those made meanwhile pay for counting
     try:
         yield _recordings[key][0]
     finally:
         del _recordings[key]
+        forget_plans()
 
 
 @contextmanager
@@ -199,7 +232,9 @@ def without_kernels() -> Iterator[None]:
     try:
         for kernel in backends:
             kernel.backends = {}
+        forget_plans()
         yield
     finally:
         for kernel, own in backends.items():
             kernel.backends = own
+        forget_plans()

@@ -1,13 +1,15 @@
-"""A GPU's kernel is used only after it has passed a trial on that device, in that dtype.
+"""A GPU's binary is used only after it has passed a trial on that device.
 
-A trial runs an op on small random operands, forward and backward, by its kernels and by torch ops
-in float64, and compares the two. The module that defines the op registers its trial.
+Sizes reach a kernel as plain arguments, so its binary depends only on dtypes, options and the shape
+of a tile. A trial is handed the call that needs a new binary. It makes a small one like it, of
+random operands and with every loop repeated, and runs that forward and backward, by the kernels and
+by torch ops in float64. The module that defines an op registers its trial.
 """
 
 import os
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.util import find_spec
@@ -17,8 +19,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import in_forward_mode
-from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.filter_rules import FilterFailure
+from qtorch._kernels.plans import forget_plans, planning
 
 #: The environment variable that turns all these kernels off.
 SWITCH = "QTORCH_DISABLE_TRITON"
@@ -30,40 +31,45 @@ _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-4, torch.float16: 4e-3, t
 class Draw:
     """Makes a trial's operands: the same values in both runs, but in float64 if ``exact``."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype, exact: bool) -> None:
-        self._device, self._dtype, self._exact = device, dtype, exact
+    def __init__(self, device: torch.device, coarsest: torch.dtype, exact: bool) -> None:
+        self._device, self._coarsest, self._exact = device, coarsest, exact
         self._generator = torch.Generator("cpu").manual_seed(0)
         self.leaves: list[Tensor] = []
 
-    def __call__(self, *shape: int, wide: bool = False) -> Tensor:
-        """An operand whose gradient is compared. ``wide`` keeps it float32 beside half types."""
-        self.leaves.append(self.constant(*shape, wide=wide).requires_grad_())
+    def __call__(self, like: Any, *shape: int) -> Any:
+        """An operand whose gradient is compared. ``like`` is a tensor, a dtype, or None."""
+        if like is None:
+            return None
+        self.leaves.append(self.constant(like, *shape).requires_grad_())
         return self.leaves[-1]
 
-    def constant(self, *shape: int, wide: bool = False) -> Tensor:
+    def constant(self, like: Tensor | torch.dtype, *shape: int) -> Tensor:
         values = torch.randn(shape, generator=self._generator, dtype=torch.float32, device="cpu")
-        dtype = widen_dtype(self._dtype) if wide else self._dtype
-        return values.to(self._dtype).to(self._device, torch.float64 if self._exact else dtype)
+        return values.to(self._coarsest).to(self._device, self.dtype(like))
+
+    def dtype(self, like: Tensor | torch.dtype) -> torch.dtype:
+        return torch.float64 if self._exact else getattr(like, "dtype", like)  # type: ignore[arg-type]
 
 
-Trial = Callable[[Draw], Sequence[Tensor]]
+#: Takes a :class:`Draw` and a kernel's arguments, and gives the results to compare.
+Trial = Callable[..., Sequence[Tensor]]
 
 TRIALS: dict[str, Trial] = {}
 #: For each trial whose kernels were disabled, the reason.
 FAULTS: dict[str, str] = {}
-#: For a trial, a device and a dtype: the kernels that ran and were right.
-_passed: dict[tuple[str, torch.device, torch.dtype], frozenset[str]] = {}
+#: For a trial's name and a binary: whether that ran in it, and was right.
+_verdicts: dict[tuple[str, Hashable], bool] = {}
 _one_at_a_time = threading.Lock()
 
 
-class _RunningTrial(threading.local):
+class _Running(threading.local):
     #: The trial whose kernels may run, "" during its run in torch ops, and None on other threads.
     name: str | None = None
-    #: The kernels that have run in it.
-    ran: set[str]
+    #: The binaries that the plan being made, or the whole trial, will launch.
+    binaries: set[Hashable]
 
 
-_running = _RunningTrial()
+_running = _Running()
 
 
 def trial(name: str) -> Callable[[Trial], Trial]:
@@ -79,38 +85,49 @@ def is_switched_off() -> bool:
     return os.environ.get(SWITCH, "").lower() not in ("", "0", "false", "no", "off")
 
 
-def admits(name: str, kernel: str, operand: Tensor) -> bool:
-    """Whether a kernel may run. The first call for a device and dtype runs the named trial."""
+def is_available() -> bool:
+    return has_triton() and not is_switched_off()
+
+
+def note_binary(binary: Hashable) -> None:
+    """Say that the plan being made launches this."""
+    _running.binaries.add(binary)
+
+
+def trusted_plan(name: str, make: Callable[[], Any], call: Sequence[Any]) -> Any:
+    """The plan that ``make`` compiles, or None unless all its binaries pass the named trial."""
     if _running.name is not None:
-        return _running.name == name
-    if is_switched_off() or not has_triton():
-        return False
-    key = name, operand.device, operand.dtype
-    if key not in _passed:
-        if not _can_wait(operand.device) or in_forward_mode():
-            return False
-        with _one_at_a_time:
-            if key not in _passed:
-                _run_trial(*key)
-    return kernel in _passed[key]
-
-
-def guarded(name: str, kernel: str, load: Callable[[], Any], *args: Any, **kwargs: Any) -> Any:
-    """A kernel's result, or None if it fails.
-
-    It can fail after its trial, because Triton compiles it again for other sizes and layouts.
-    """
-    if _running.name is not None:
-        _running.ran.add(kernel)
-        return load()(*args, **kwargs)
+        return make() if _running.name == name else None
+    if not is_available() or (name, None) in _verdicts:
+        return None
+    binaries = _running.binaries = set()
     try:
-        return load()(*args, **kwargs)
-    except (FilterFailure, torch.OutOfMemoryError):
+        plan = make()
+    except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        _passed.update({key: frozenset() for key in _passed if key[0] == name})
+        _verdicts[name, None] = False  # or every new size would wait for the compiler to fail
         _report_fault(name, f"failed ({_last_line(error)})")
         return None
+    return plan if admits(name, binaries, call) else None
+
+
+def admits(name: str, binaries: set[Hashable], call: Sequence[Any]) -> bool:
+    """Whether these binaries may run. If any is new, the named trial is held for this call."""
+
+    def untried() -> set[Hashable]:
+        return {binary for binary in binaries if (name, binary) not in _verdicts}
+
+    if untried():
+        listed = call[0] if isinstance(call[0], (list, tuple)) else ()
+        tensors = [t for t in (*listed, *call) if isinstance(t, Tensor)]
+        if not _can_wait(tensors[0].device) or in_forward_mode():
+            planning.postponements += 1
+            return False
+        with _one_at_a_time:
+            if wanted := untried():
+                _run_trial(name, wanted, call, tensors)
+    return all(_verdicts[name, binary] for binary in binaries)
 
 
 def _can_wait(device: torch.device) -> bool:
@@ -119,34 +136,46 @@ def _can_wait(device: torch.device) -> bool:
     return not (torch.cuda.is_current_stream_capturing() or torch.cuda.get_sync_debug_mode())
 
 
-def _run_trial(name: str, device: torch.device, dtype: torch.dtype) -> None:
+def _run_trial(
+    name: str, wanted: set[Hashable], call: Sequence[Any], tensors: list[Tensor]
+) -> None:
+    dtypes = [t.dtype for t in tensors] + [a for a in call if isinstance(a, torch.dtype)]
+    coarsest = max(_TOLERANCES.keys() & dtypes, key=_TOLERANCES.__getitem__)
+    device, ran = tensors[0].device, set[Hashable]()
     # A new thread is outside the caller's autocast, grad mode, checkpoint and function modes.
     with ThreadPoolExecutor(1) as thread:
         try:
-            ran, error = thread.submit(_compare, name, device, dtype).result()
-            fault = None if error <= _TOLERANCES[dtype] else f"differs from torch by {error:.1e}"
+            error = thread.submit(_compare, name, call, device, coarsest, ran).result()
+            fault = None if error <= _TOLERANCES[coarsest] else f"differs from torch by {error:.1e}"
         except torch.OutOfMemoryError:
             raise
         except Exception as failure:
             fault = f"failed ({_last_line(failure)})"
-    _passed[name, device, dtype] = frozenset() if fault else ran
+    if not (fault or wanted <= ran):
+        fault = "was not reached by its trial"
+    for binary in wanted | ran:
+        _verdicts[name, binary] = _verdicts.get((name, binary), True) and not fault
     if fault:
-        _report_fault(name, f"{fault} on {device} in {dtype}")
+        _report_fault(name, f"{fault} on {device} in {coarsest}")
 
 
-def _compare(name: str, device: torch.device, dtype: torch.dtype) -> tuple[frozenset[str], float]:
-    _running.ran, runs = set(), []
+def _compare(
+    name: str, call: Sequence[Any], device: torch.device, coarsest: torch.dtype, ran: set[Hashable]
+) -> float:
+    planning.apart, _running.binaries, runs = True, ran, []
     for exact in (False, True):
-        _running.name, draw = "" if exact else name, Draw(device, dtype, exact)
+        _running.name, draw = "" if exact else name, Draw(device, coarsest, exact)
         # A GPU's backward would otherwise run on another thread, outside the trial.
         with torch.autograd.set_multithreading_enabled(False):
-            results = list(TRIALS[name](draw))
+            results = list(TRIALS[name](draw, *call))
             if outputs := [t for t in results if t.grad_fn is not None]:
-                upstream = [draw.constant(*t.shape).to(t.dtype) for t in outputs]
+                upstream = [draw.constant(t, *t.shape) for t in outputs]
                 results += torch.autograd.grad(outputs, draw.leaves, upstream)
         runs.append([t.detach().cpu().double() for t in results])
-    errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(*runs, strict=True)]
-    return frozenset(_running.ran), float(torch.stack(errors).max())
+    pairs = [(a, b) for a, b in zip(*runs, strict=True) if b.numel()]
+    # The operands are near 1, so a result that cancels to nothing is held to that scale.
+    errors = [(a - b).abs().max() / b.abs().max().clamp(min=0.1) for a, b in pairs]
+    return float(torch.stack(errors).max())
 
 
 def _last_line(error: Exception) -> str:
@@ -156,6 +185,7 @@ def _last_line(error: Exception) -> str:
 
 
 def _report_fault(name: str, fault: str) -> None:
+    forget_plans()
     known, FAULTS[name] = name in FAULTS, fault
     if not known:
         warnings.warn(

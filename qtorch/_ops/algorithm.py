@@ -16,6 +16,8 @@ _Algorithm = TypeVar("_Algorithm", bound="Algorithm[Any]")
 #: For each of two operands: whether its gradient is wanted, and that gradient.
 Needs = tuple[bool, bool]
 Gradients = tuple[Tensor | None, Tensor | None]
+#: From the input, the weight and the bias to the output.
+Layer = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 
 def _always(*_: object) -> bool:

@@ -73,8 +73,11 @@ def track(
     kept_mean, kept_variance = running
     if isinstance(momentum, Tensor):
         momentum = momentum.detach().to(mean.dtype)
-    elif not mean.is_cpu and channels.track_statistics(*running, mean, variance, count, momentum):
-        return
+    elif not (mean.is_cpu or tracks_derivatives(*running, mean, variance)):
+        call = *running, mean, variance, count, momentum
+        if (run := channels.track_statistics.plan(*call)) is not None:
+            run(*call)
+            return
     if (
         type(count) is int
         and kept_mean.dtype == kept_variance.dtype == mean.dtype
@@ -140,19 +143,21 @@ def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tup
 
 
 @trial("batch norm")
-def _trial(draw: Draw) -> Results:
-    output, mean, variance = standardize(*trial_operands(draw, 1), 0.1)
+def _trial(draw: Draw, *call: Any) -> Results:
+    output, mean, variance = standardize(*trial_operands(draw, *call[:3]), 0.1)
     return output, mean.detach(), variance.detach()
 
 
 @trial("batch norm by given statistics")
-def _trial_by(draw: Draw) -> Results:
-    statistics = draw(6, 4, wide=True), draw(6, wide=True).exp()
-    return standardize_by(*trial_operands(draw, 1), *statistics, 0.1)
+def _trial_by(draw: Draw, *call: Any) -> Results:
+    operands = trial_operands(draw, *call[:3])
+    width = len(operands[2])
+    return standardize_by(*operands, draw(call[3], width, 4), draw(call[4], width).exp(), 0.1)
 
 
 @trial("running statistics")
-def _trial_of_tracking(draw: Draw) -> Results:
-    running = draw.constant(6, 4), draw.constant(6)
-    track(running, draw.constant(6, 4, wide=True), draw.constant(6, wide=True), 3, 0.25)
-    return running
+def _trial_of_tracking(draw: Draw, *call: Any) -> Results:
+    shapes = [(150, 4), (150,)] * 2
+    mean, variance, *seen = (draw.constant(t, *s) for t, s in zip(call[:4], shapes, strict=True))
+    track((mean, variance), seen[0], seen[1], 3, 0.25)
+    return mean, variance

@@ -14,11 +14,6 @@ def add_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
     return fresh + bias if is_intercepted() or is_legacy_batched(bias) else fresh.add_(bias)
 
 
-def add_channel_bias(fresh: Tensor, bias: Tensor | None) -> Tensor:
-    """:func:`add_bias` for a feature map ``(batch, channels, *spatial, 4)``."""
-    return add_bias(fresh, None if bias is None else bias[:, *[None] * (fresh.ndim - 3)])
-
-
 def narrowed(
     weight: Tensor, bias: Tensor | None, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor | None]:

@@ -37,5 +37,5 @@ _block_form = FusedOp(
 
 
 @trial("widely linear and rotation weights")
-def _trial(draw: Draw) -> list[Tensor]:
-    return [widely_linear_matrix(draw(4, 5, 19, 4)), rotation_matrix(draw(5, 19, 4))]
+def _trial(draw: Draw, weight: Tensor, table: Constant) -> Results:
+    return _block_form(draw(weight, *weight.shape[:-3], 5, 19, 4), table)

@@ -5,14 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qtorch._core.constant import BASIS, Constant
+from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._core.numerics import widen, widen_dtype
+from qtorch._kernels.tiles import trial_sizes
 from qtorch._kernels.trust import Draw
 from qtorch._ops.feature_maps import channels_last, rows_like, to_components
 from qtorch._ops.fused import FusedOp, fused_operator
-
-_NO_BIAS = Constant([0, 0, 0, 0])
 
 
 def affine_operands(
@@ -20,14 +19,12 @@ def affine_operands(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A norm's operands for its kernels: none missing, and no half type but a bfloat16 map.
 
-    A GPU's kernels read any half type and any strides, which saves the calls to cast and fill.
+    A GPU's kernels read any half type, which saves the calls to cast.
     """
+    casts = input.is_cpu or not is_plain(input)
+    if not (casts or weight is None or bias is None):
+        return input, weight, bias
     dtype, count = widen_dtype(input.dtype), input.shape[1]
-    if input.is_cuda and is_plain(input):
-        basis = BASIS.like(input.new_empty(0, dtype=dtype))
-        unit = basis.expand(count, 4, 4) if matrices else basis[0, :1].expand(count, 1)
-        bias = _NO_BIAS.like(basis).expand(count, 4) if bias is None else bias
-        return input, unit if weight is None else weight, bias
     if bias is None:
         bias = input.new_zeros((count, 4), dtype=dtype)
     elif bias.dtype != dtype:
@@ -36,7 +33,7 @@ def affine_operands(
         weight = BASIS.like(bias).expand(count, 4, 4) if matrices else bias.new_ones(count, 1)
     elif weight.dtype != dtype:
         weight = weight.to(dtype)
-    return input.to(dtype) if input.dtype == torch.float16 else input, weight, bias
+    return input.to(dtype) if casts and input.dtype == torch.float16 else input, weight, bias
 
 
 def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
@@ -57,6 +54,9 @@ def with_operator(op: FusedOp, schema: str) -> FusedOp:
     return replace(op, operator=operator, fewest_compiled=2**14)
 
 
-def trial_operands(draw: Draw, *weight: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A map of several tiles, a weight with this shape for each channel, and a bias."""
-    return draw(2, 6, 37, 4), draw(6, *weight, wide=True), draw(6, 4, wide=True)
+def trial_operands(draw: Draw, input: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, ...]:
+    """Operands like these, with two samples of several chunks each."""
+    rows, width = trial_sizes(input.shape[1])
+    # Whitening's tiles are smaller.
+    maps = draw(input, 2, width, rows // (4 if weight.ndim == 3 else 1), 4)
+    return maps, draw(weight, width, *weight.shape[1:]), draw(bias, width, 4)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qtorch._core.dispatch import is_fused_for_a_gpu, is_intercepted
 from qtorch._core.processor import PROCESSOR, Processor
+from qtorch._kernels import catalog
 
 
 class Costs(NamedTuple):
@@ -36,6 +38,8 @@ class Costs(NamedTuple):
     #: The direct kernel's multiply-add, and its sum across lanes for each result.
     direct_multiply: float = math.inf
     direct_sum: float = 0
+    #: The most rows that it takes. A CPU's sums them one after another, which costs accuracy.
+    most_direct_rows: int = 1024
     #: Into or out of the tiled kernel's planes, and the shortest side of a product beyond which
     #: the library's real products are the faster ones.
     tiles: float = 0
@@ -50,7 +54,7 @@ class Costs(NamedTuple):
     def with_arithmetic_faster_by(self, factor: float) -> "Costs":
         """Faster arithmetic shrinks the unit, so every time grows by that factor."""
         fixed = {"narrowest_convolution", "widest_tiled", "tile_multiply", "fewest_onednn"}
-        times = self._asdict().keys() - fixed
+        times = self._asdict().keys() - fixed - {"most_direct_rows"}
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
 
@@ -95,27 +99,52 @@ def _for_bfloat16(costs: Costs, processor: Processor) -> Costs:
     )
 
 
-COSTS = {
-    **cpu_costs(PROCESSOR),
-    # Fitted on an H200 in float32, where a multiply-add of a large product takes 0.04 ps.
-    "cuda": Costs(
-        planes=1600,
-        expand=2000,
+def gpu_costs() -> dict[str, Costs]:
+    """With tensor cores or without, and for our kernels, a compiler's, or torch's ops alone."""
+    # Fitted on an H200, where a multiply-add of a large product takes 0.04 ps in float32.
+    plain = Costs(
+        planes=350,
+        expand=700,
         transpose=400,
-        eight_calls=1.5e9,
-        expand_calls=1e8,
+        eight_calls=1e9,
+        expand_calls=4e8,
         operator_call=0,  # compiled code calls no kernel of ours
-        convolution_channel=6000,
-        convolution_calls=2e10,
+        convolution_channel=1500,
+        convolution_calls=1e10,
         narrowest_convolution=32,
-    ),
-}
+        kernel_calls=1e8,
+        direct_multiply=1,
+        most_direct_rows=4,
+    )
+    # On tensor cores it takes 0.003 ps in bfloat16. TF32 takes twice that, on twice the bytes.
+    cores = plain.with_arithmetic_faster_by(7.5)._replace(
+        direct_multiply=1, convolution_channel=3000, narrowest_convolution=256
+    )
+    unfused = plain._replace(
+        planes=1600, expand=2000, convolution_channel=6000, convolution_calls=2e10
+    )
+    return {
+        "cuda": plain,
+        "cuda compiled": plain._replace(eight_calls=plain.eight_calls / 4),
+        "cuda unfused": unfused,
+        "tensor cores": cores,
+        "tensor cores compiled": cores._replace(eight_calls=cores.eight_calls / 4),
+        "tensor cores unfused": cores._replace(planes=math.inf, convolution_channel=math.inf),
+    }
 
 
-def costs_for(operand: Tensor) -> Costs:
-    if not operand.is_cpu:
-        return COSTS["cuda"]
-    return COSTS["cpu bfloat16" if operand.dtype == torch.bfloat16 else "cpu"]
+COSTS = cpu_costs(PROCESSOR) | gpu_costs()
+
+
+def costs_for(operand: Tensor, tf32: bool = False) -> Costs:
+    """``tf32`` says whether a GPU will round this operand to it."""
+    if operand.is_cpu:
+        return COSTS["cpu bfloat16" if operand.dtype == torch.bfloat16 else "cpu"]
+    name = "tensor cores" if tf32 or operand.dtype.itemsize == 2 else "cuda"
+    if is_fused_for_a_gpu(operand):
+        return COSTS[f"{name} compiled"]
+    by_kernels = not is_intercepted() and catalog.spread.could_take(operand)
+    return COSTS[name if by_kernels else f"{name} unfused"]
 
 
 def tiles_cost(rows: int, outputs: int, inputs: int, taps: int, costs: Costs) -> float:

@@ -5,7 +5,9 @@ is also a channels-last real tensor of 4 × channels, and every layer here keeps
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 from torch import Tensor, cat
 from torch.nn.functional import pad
@@ -22,6 +24,34 @@ def as_quaternion(real: Tensor) -> Tensor:
     """The inverse of :func:`as_real`."""
     batch, channels, *spatial = real.shape
     return real.movedim(1, -1).view(batch, *spatial, channels // 4, 4).movedim(-2, 1)
+
+
+class Views(NamedTuple):
+    """:func:`as_real` and :func:`as_quaternion` in one call each, where nothing is recorded."""
+
+    real: Callable[[Tensor], Tensor]
+    quaternion: Callable[[Tensor], Tensor]
+
+
+@lru_cache(256)
+def views_for(shape: Sequence[int], flat: bool = False) -> Views:
+    """For real maps of this shape. If ``flat``, the quaternion map lacks their height of 1."""
+    (batch, channels, *spatial), real_shape = shape, tuple(shape)
+    step, *steps = (channels * math.prod(spatial[dim:]) for dim in range(len(spatial) + 1))
+    own_shape = batch, channels // 4, *spatial[flat:], 4
+    real_strides, own_strides = (step, 1, *steps), (step, 4, *steps[flat:], 1)
+
+    def real(q: Tensor) -> Tensor:
+        if q.stride() == own_strides:
+            return q.as_strided(real_shape, real_strides)
+        return as_real(q.unsqueeze(2) if flat else q)
+
+    def quaternion(real: Tensor) -> Tensor:
+        if real.stride() == real_strides:
+            return real.as_strided(own_shape, own_strides)
+        return as_quaternion(real.squeeze(2) if flat else real)
+
+    return Views(real, quaternion)
 
 
 def channels_last(q: Tensor) -> Tensor:

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.dispatch import all_static, full_precision, in_forward_mode, tracks_derivatives
+from qtorch._core.compat import direct_apply
+from qtorch._core.dispatch import all_static, full_precision, in_forward_mode
 from qtorch._kernels.gate import Kernel
+from qtorch._kernels.plans import Plans
 from qtorch._ops.operator import takes_operator
 
 #: The output, then the statistics that its gradients need. Those carry no derivative.
@@ -35,47 +37,54 @@ class FusedOp:
     #: For an op whose statistics are choices, such as max pooling's places: its output from
     #: ``(*statistics, *operands)``, in plain ops. ``plain`` might choose otherwise at a near tie.
     as_chosen: Callable[..., Tensor] | None = None
+    _plans: "Plans[Planned]" = field(init=False)
 
     def __call__(self, *arguments: Any) -> Results:
-        tensors = [t for t in arguments[: self.operands] if t is not None]
         if is_compiling():
+            tensors = [t for t in arguments[: self.operands] if t is not None]
             size = tensors[0].numel()
             small = all_static(size) and size < 4 * self.fewest_compiled
             if self.operator is not None and not small and takes_operator(self.forward, *tensors):
                 return tuple(self.operator(*arguments))
-        elif not tracks_derivatives(*tensors):
-            return self.forward(*arguments) or self.plain(*arguments)
-        elif not in_forward_mode() and self.forward.accepts(*arguments):
-            try:
-                return _Fused.apply(self, *arguments)
-            except _KernelFailure:
-                pass
+        elif (planned := self._plans.find(*arguments)) is not None:
+            return planned(*arguments[: self.operands])
         return self.plain(*arguments)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_plans", Plans(self.plan))
 
-class _KernelFailure(Exception):
-    """A kernel gave no result for a call that it had accepted."""
+    def plan(self, *arguments: Any) -> "Planned | None":
+        """The op with these options, as a function of operands like these, if a kernel takes it."""
+        options = arguments[self.operands :]
+        if any(isinstance(option, Tensor) for option in options):  # whose value may change
+            return None
+        run = self.forward.plan(*arguments)
+        return None if run is None else Planned(self, run, options)
 
 
-def _save(ctx: Any, op: FusedOp, arguments: Sequence[Any], results: Sequence[Tensor]) -> None:
-    ctx.save_for_backward(*arguments[: op.operands], *results[1:])
-    ctx.mark_non_differentiable(*results[1:])
+class Planned:
+    def __init__(self, op: FusedOp, run: Callable[..., Results], options: Sequence[Any]) -> None:
+        self.op, self.run, self.options, count = op, run, options, op.operands
+        #: From ``g`` and the saved tensors, which hooks may have laid out anew, to a kernel's plan.
+        self.gradients = Plans(
+            lambda g, *saved: op.gradients.plan(g, saved[count:], *saved[:count], *options)
+        )
+
+    def __call__(self, *operands: Any) -> Results:
+        if in_forward_mode():
+            return self.op.plain(*operands, *self.options)
+        if torch.is_grad_enabled():
+            for operand in operands:
+                if operand is not None and operand.requires_grad:
+                    return _apply_fused(self, *operands)
+        return self.run(*operands, *self.options)
+
+
+def _save(ctx: Any, operands: Sequence[Any], statistics: Sequence[Tensor]) -> None:
+    ctx.save_for_backward(*operands, *statistics)
+    if statistics:
+        ctx.mark_non_differentiable(*statistics)
     ctx.set_materialize_grads(False)
-    ctx.op, ctx.options = op, arguments[op.operands :]
-
-
-def _backward(ctx: Any, g: Tensor | None, by_kernel: Callable[..., Any]) -> tuple[Any, ...]:
-    saved, count = ctx.saved_tensors, ctx.op.operands
-    operands = saved[:count]
-    grads: Sequence[Tensor | None] | None = None
-    if g is None:
-        grads = [None] * count
-    elif not torch.is_grad_enabled():
-        grads = by_kernel(g, saved[count:], *operands, *ctx.options)
-    if grads is None:
-        assert g is not None
-        grads = _by_autograd(ctx.op, g, operands, ctx.options, saved[count:])
-    return *grads, *[None] * len(ctx.options)
 
 
 def _by_autograd(
@@ -102,16 +111,26 @@ def _by_autograd(
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, op: FusedOp, *arguments: Any) -> Results:
-        results: Results | None = op.forward.run_accepted(*arguments)
-        if results is None:
-            raise _KernelFailure
-        _save(ctx, op, arguments, results)
+    def forward(ctx: Any, planned: Planned, *operands: Tensor | None) -> Results:
+        results = planned.run(*operands, *planned.options)
+        _save(ctx, operands, results[1:])
+        ctx.planned = planned
         return results
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-        return None, *_backward(ctx, g, ctx.op.gradients)
+        planned, saved = ctx.planned, ctx.saved_tensors
+        count, options = planned.op.operands, planned.options
+        if g is None:
+            return (None,) * (1 + count)
+        if not (torch.is_grad_enabled() or in_forward_mode()) and (
+            run := planned.gradients.find(g, *saved)
+        ):
+            return None, *run(g, saved[count:], *saved[:count], *options)
+        return None, *_by_autograd(planned.op, g, saved[:count], options, saved[count:])
+
+
+_apply_fused = direct_apply(_Fused)
 
 
 def fused_operator(
@@ -162,9 +181,20 @@ def fused_operator(
             [t if t is None else t.new_empty(t.shape) for t in arguments[: op.operands]]
         )
 
-    def by_operator(g: Tensor, statistics: Sequence[Tensor], *arguments: Any) -> list[Any]:
-        grads = iter(gradients_operator(g, list(statistics), *arguments))
-        return [None if t is None else next(grads) for t in arguments[: op.operands]]
+    def save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+        _save(ctx, inputs[: op.operands], output[1:])
+        ctx.options = inputs[op.operands :]
+
+    def backward(ctx: Any, upstream: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+        g, saved, options = upstream[0], ctx.saved_tensors, ctx.options
+        operands, statistics = saved[: op.operands], list(saved[op.operands :])
+        grads: list[Tensor | None] = [None] * op.operands
+        if g is not None and torch.is_grad_enabled():
+            grads = _by_autograd(op, g, operands, options, statistics)
+        elif g is not None:
+            found = iter(gradients_operator(g, statistics, *operands, *options))
+            grads = [None if t is None else next(found) for t in operands]
+        return *grads, *[None] * len(options)
 
     operator = torch.library.custom_op(
         f"qtorch::{name}", run, mutates_args=(), schema=f"({schema}) -> Tensor[]"
@@ -176,9 +206,6 @@ def fused_operator(
         schema=f"(Tensor g, Tensor[] statistics, {schema}) -> Tensor[]",
     )
     operator.register_fake(allocate)
-    operator.register_autograd(
-        lambda ctx, grads: _backward(ctx, grads[0], by_operator),
-        setup_context=lambda ctx, inputs, output: _save(ctx, op, inputs, output),
-    )
+    operator.register_autograd(backward, setup_context=save)
     gradients_operator.register_fake(allocate_gradients)
     return operator

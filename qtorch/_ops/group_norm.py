@@ -1,6 +1,7 @@
 """Normalisation of each sample's groups of channels."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,7 @@ standardize_groups = with_operator(
 
 
 @trial("group norm")
-def _trial(draw: Draw) -> Results:
-    output, mean, variance = standardize_groups(*trial_operands(draw, 1), 2, 0.1)
+def _trial(draw: Draw, *call: Any) -> Results:
+    input, *others = trial_operands(draw, *call[:3])
+    output, mean, variance = standardize_groups(input, *others, max(input.shape[1] // 3, 1), 0.1)
     return output, mean.detach(), variance.detach()

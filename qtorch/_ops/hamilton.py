@@ -102,5 +102,6 @@ class _HamiltonProduct(torch.autograd.Function):
 
 
 @trial("the Hamilton product")
-def _trial(draw: Draw) -> list[Tensor]:
-    return [multiply(draw(37, 19, 4), draw(19, 4))]
+def _trial(draw: Draw, like: Tensor, *_: Any) -> list[Tensor]:
+    p, q = draw(like, 2, 1, 5, 1, 4), draw(like, 3, 1, 19, 4)
+    return [multiply(p, q), multiply(p, q.detach()), multiply(p.detach(), q)]

@@ -18,6 +18,7 @@ from qtorch._core.dispatch import (
 )
 from qtorch._core.numerics import widen
 from qtorch._kernels.catalog import layer_norm as kernels
+from qtorch._kernels.tiles import trial_row_sizes
 from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.feature_maps import to_components
 from qtorch._ops.fused import FusedOp, Results, fused_operator
@@ -110,6 +111,9 @@ layer_norm = replace(
 
 
 @trial("layer and RMS norm")
-def _trial(draw: Draw) -> Results:
-    operands = draw(37, 19, 4), draw(19, 1, wide=True), draw(19, 4, wide=True)
-    return layer_norm(*operands, 1, 0.1, True) + layer_norm(*operands[:2], None, 1, 0.1, False)
+def _trial(
+    draw: Draw, input: Tensor, gain: Any, bias: Any, dimensions: int, _: float, centre: bool
+) -> Results:
+    rows, width = trial_row_sizes(input.shape[-dimensions - 1 : -1].numel())
+    operands = draw(input, rows, width, 4), draw(gain, width, 1), draw(bias, width, 4)
+    return layer_norm(*operands, 1, 0.1, centre)

@@ -10,6 +10,7 @@ from torch import Tensor
 from qtorch._core.dispatch import all_static
 from qtorch._core.numerics import length
 from qtorch._kernels.catalog import max_pool as kernels
+from qtorch._kernels.tiles import trial_sizes
 from qtorch._kernels.trust import Draw, trial
 from qtorch._kernels.windows import find_maxima
 from qtorch._ops.feature_maps import channels_last
@@ -71,5 +72,9 @@ max_pool = replace(
 
 
 @trial("max pooling")
-def _trial(draw: Draw) -> Results:
-    return max_pool(draw(2, 19, 5, 6, 4), False, (3, 2), (2, 1), (1, 0), (1, 2), False)
+def _trial(draw: Draw, input: Tensor, adaptive: bool, *_: Any) -> Results:
+    rows, width = trial_sizes(input.shape[1])
+    maps = draw(input, -(-rows // 120), width, 4, 5, 6, 4)
+    if adaptive:
+        return max_pool(maps, True, (3, 4, 4), (1,), (0,), (1,), False)
+    return max_pool(maps, False, (2, 3, 2), (1, 2, 1), (0, 1, 0), (1, 1, 2), False)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from qtorch._core.numerics import direction, length
 from qtorch._kernels.catalog import mod_relu as kernels
+from qtorch._kernels.tiles import bias_period, trial_sizes
 from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.fused import FusedOp, Results, fused_operator
 from qtorch._ops.operator import takes_operator
@@ -33,5 +34,7 @@ def mod_relu(input: Tensor, bias: Tensor) -> Tensor:
 
 
 @trial("modReLU")
-def _trial(draw: Draw) -> Results:
-    return (mod_relu(draw(37, 19, 4), draw(19, 1, wide=True) - 1),)
+def _trial(draw: Draw, input: Tensor, bias: Tensor) -> Results:
+    rows, width = trial_sizes(bias_period(input, bias)[1].numel())
+    # The factor is exact, so both runs put each quaternion on the same side of the kink.
+    return (mod_relu(draw(input, rows, width, 4), -2 * draw(bias, width, 1).abs()),)

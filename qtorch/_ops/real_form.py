@@ -1,11 +1,13 @@
 """A factor of a product as the real matrix that acts on the other factor.
 
 Plain torch ops work everywhere, and a kernel is faster. On a CPU, a small matrix is instead built
-from cached indices and signs, in two calls. A GPU without Triton gathers the components.
+from cached indices and signs, in two calls. For a GPU the plain ops are pointwise, so that a
+compiler can fuse them, and TF32 cannot round them.
 """
 
 import math
-from functools import cache, lru_cache
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +17,15 @@ from torch.compiler import is_compiling
 
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
-from qtorch._core.table import B_TIMES_A, PRODUCTS, Product
+from qtorch._core.numerics import widen
+from qtorch._core.table import PRODUCTS, Product
 from qtorch._kernels import catalog
 from qtorch._kernels.trust import Draw, trial
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
-_SIGNS = {p: Constant(p.table().sum(1).T[:, None]) for p in PRODUCTS}
+# Row c of a quaternion's block is its components c xor d, times these.
+_SIGNS = {p: tuple(map(Constant, p.table().sum(1).T)) for p in PRODUCTS}
+_FLIPS = ((), (-1,), (-2,), (-2, -1))
 
 # From this many quaternions on, a lookup's indices cost more than it saves.
 _LOOKUP_LIMIT = 2**9
@@ -32,20 +37,24 @@ def real_form(b: Tensor, product: Product) -> Tensor:
         return _in_plain_ops(b, product)
     if not tracks_derivatives(b):
         return unrecorded_form(b, product)
-    by_kernel = catalog.expand.accepts(b, product)
+    by_kernel = catalog.expand.plan(b, product) if b.is_cpu else _has_kernel(b, product)
     return _RealForm.apply(b, product) if by_kernel else _in_plain_ops(b, product)
 
 
 def window_form(weight: Tensor, product: Product) -> Tensor:
-    """``(n, k, *window, 4)`` to ``(4n, *window, 4k)``: :func:`real_form` at each place."""
-    if not weight.is_cpu and not is_traced() and catalog.expand_window.accepts(weight, product):
+    """``(n, k, *window, 4)`` to a channels-last ``(4n, 4k, *window)``, place by place."""
+    if not weight.is_cpu and _has_kernel(weight, product):
         by_function = tracks_derivatives(weight)
         return (_RealForm.apply if by_function else _unrecorded_window)(weight, product)
     return _window_by_matrix(weight, product)
 
 
+def _has_kernel(weight: Tensor, product: Product) -> bool:
+    return catalog.expand_window.plan(weight, product, weight.dtype) is not None
+
+
 def _unrecorded_window(weight: Tensor, product: Product) -> Tensor:
-    real = catalog.expand_window(weight, product)
+    real = catalog.expand_window(weight, product, weight.dtype)
     return _window_by_matrix(weight, product) if real is None else real
 
 
@@ -57,15 +66,16 @@ def _window_by_matrix(weight: Tensor, product: Product) -> Tensor:
     else:
         lookup = _lookup(n, k, taps, product, weight.dtype)
         real = weight.flatten().index_select(0, lookup.sources).mul(lookup.signs)
-    return real.view(4 * n, *window, 4 * k)
+    return real.view(4 * n, *window, 4 * k).movedim(-1, 1)
 
 
-def fold_window(real: Tensor, product: Product) -> Tensor:
-    """The adjoint of :func:`window_form`."""
-    if (weight := catalog.fold_window(real, product)) is not None:
+def fold_window(real: Tensor, product: Product, dtype: torch.dtype | None = None) -> Tensor:
+    """The adjoint of :func:`window_form`. A kernel writes it in ``dtype``, which saves a cast."""
+    if (weight := catalog.fold_window(real, product, dtype or real.dtype)) is not None:
         return weight
-    rows, *window, columns = real.shape
-    folded = _fold_in_plain_ops(real.reshape(rows, math.prod(window) * columns), product)
+    rows, columns, *window = real.shape
+    matrix = real.movedim(1, -1).reshape(rows, math.prod(window) * columns)
+    folded = _fold_in_plain_ops(matrix, product)
     return folded.view(rows // 4, *window, columns // 4, 4).movedim(-2, 1)
 
 
@@ -75,14 +85,14 @@ def unrecorded_form(b: Tensor, product: Product) -> Tensor:
     if _takes_lookup(b, n * k):
         lookup = _lookup(n, k, 1, product, b.dtype)
         return b.take(lookup.sources).mul_(lookup.signs).view(4 * n, 4 * k)
-    real = catalog.expand(b, product)
-    if real is not None:
-        return real
-    return _by_gathering(b, product) if b.is_cuda and is_plain(b) else _in_plain_ops(b, product)
+    real = catalog.expand(b, product) if b.is_cpu else catalog.expand_window(b, product, b.dtype)
+    return _in_plain_ops(b, product) if real is None else real
 
 
 def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
     """The adjoint of :func:`unrecorded_form`: ``b``'s gradient from its form's."""
+    if not real.is_cpu:
+        return fold_window(real, product)
     rows, columns = real.shape
     n, k = rows // 4, columns // 4
     if _takes_lookup(real, n * k):
@@ -90,6 +100,30 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
         return real.take(lookup.copies).mul_(lookup.copy_signs).sum(0)
     folded = catalog.fold(real, product)
     return _fold_in_plain_ops(real, product) if folded is None else folded
+
+
+class PlannedForm(NamedTuple):
+    """A GPU's kernels for weights of one signature."""
+
+    #: Takes the weight, and gives its form in the dtype of the product.
+    expand: Callable[[Tensor], Tensor]
+    #: Takes that form's gradient as a product or a convolution has just left it.
+    fold: Callable[[Tensor], Tensor]
+
+
+def plan_form(weight: Tensor, product: Product, dtype: torch.dtype) -> PlannedForm | None:
+    if (expand := catalog.expand_window.plan(weight, product, dtype)) is None:
+        return None
+    (n, k, *window, _), own = weight.shape, weight.dtype
+    like = weight.new_empty(4 * n, *window, 4 * k, dtype=dtype).movedim(-1, 1)
+    kernel, strides = catalog.fold_window.plan(like, product, own), like.stride()
+
+    def fold(real: Tensor) -> Tensor:
+        if kernel is None or real.dtype is not dtype or real.stride() != strides:
+            return fold_window(real, product, own)
+        return kernel(real, product, own)
+
+    return PlannedForm(lambda weight: expand(weight, product, dtype), fold)
 
 
 def _takes_lookup(tensor: Tensor, quaternions: int) -> bool:
@@ -100,26 +134,24 @@ def _takes_lookup(tensor: Tensor, quaternions: int) -> bool:
 
 def _in_plain_ops(b: Tensor, product: Product) -> Tensor:
     *batch, n, k, _ = b.shape
+    if not b.is_cpu:
+        rows = [_exchanged(b, c) * _SIGNS[product][c].like(b) for c in range(4)]
+        return torch.stack(rows, -3).reshape(*batch, 4 * n, 4 * k)
     blocks = b.reshape(-1, 4).mm(_BLOCKS[product].like(b)).view(*batch, n, k, 4, 4)
     return blocks.transpose(-3, -2).reshape(*batch, 4 * n, 4 * k)
 
 
-def _by_gathering(b: Tensor, product: Product) -> Tensor:
-    """Under TF32, a product with rows of four takes three times as long as this."""
-    n, k, _ = b.shape
-    copies = b.unsqueeze(1).expand(n, 4, k, 4).gather(3, _sources(b.device).expand(n, 4, k, 4))
-    return copies.mul_(_SIGNS[product].like(b)).view(4 * n, 4 * k)
-
-
-@cache
-def _sources(device: torch.device) -> Tensor:
-    """Entry [c, d] of a quaternion's block is its component c xor d, up to a sign."""
-    components = torch.arange(4, device=device)
-    return components[:, None, None] ^ components
+def _exchanged(q: Tensor, c: int) -> Tensor:
+    """Component d of the result is component c xor d. An index's gradient would need atomics."""
+    return q.reshape(*q.shape[:-1], 2, 2).flip(_FLIPS[c]).reshape(q.shape) if c else q
 
 
 def _fold_in_plain_ops(real: Tensor, product: Product) -> Tensor:
     n, k = real.shape[0] // 4, real.shape[1] // 4
+    if not real.is_cpu:
+        rows, signs = widen(real).reshape(n, 4, k, 4).unbind(1), _SIGNS[product]
+        w, x, y, z = (_exchanged(row * signs[c].like(row), c) for c, row in enumerate(rows))
+        return (w + x + y + z).to(real.dtype)
     blocks = real.reshape(n, 4, k, 4).transpose(1, 2).reshape(-1, 16)
     return blocks.mm(_BLOCKS[product].like(real).t()).view(n, k, 4)
 
@@ -165,5 +197,14 @@ class _RealForm(torch.autograd.Function):
 
 
 @trial("the real form")
-def _trial(draw: Draw) -> list[Tensor]:
-    return [real_form(draw(37, 19, 4), B_TIMES_A), window_form(draw(5, 19, 3, 2, 4), B_TIMES_A)]
+def _trial(draw: Draw, given: Tensor, product: Product, dtype: torch.dtype) -> list[Tensor]:
+    """Both kernels, with and without their cast, on a width that is even if the call's is."""
+    width = 70 + (given.shape[1] // (1 if given.shape[-1:] == (4,) and given.ndim > 2 else 4)) % 2
+    narrow, wide = sorted((given.dtype, dtype), key=lambda each: each.itemsize)
+    results = []
+    for own in dict.fromkeys((narrow, wide)):
+        weight, real = draw.constant(own, 3, width, 3, 4), draw.constant(narrow, 12, 4 * width, 3)
+        form = catalog.expand_window(weight, product, real.dtype)
+        results += [_window_by_matrix(weight, product) if form is None else form]
+        results += [fold_window(real, product, weight.dtype)]
+    return results

@@ -16,7 +16,8 @@ _MOST_TERMS = 1024
 def takes_onednn(rows: Tensor, matrix: Tensor) -> bool:
     """Whether ``rows @ matrix.T`` goes to oneDNN, which would copy rows that are not contiguous."""
     return (
-        is_plain(rows, matrix)
+        rows.is_cpu
+        and is_plain(rows, matrix)
         and rows.numel() * matrix.shape[0] >= costs_for(rows).fewest_onednn
         and matrix.shape[1] <= _MOST_TERMS
         and onednn_linear is not None

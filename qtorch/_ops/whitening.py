@@ -1,5 +1,7 @@
 """Batch normalisation by each quaternion's 4×4 covariance."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -82,13 +84,14 @@ _whiten_by = with_operator(
 
 
 @trial("whitening")
-def _trial(draw: Draw) -> Results:
-    output, mean, covariance = _whiten(*trial_operands(draw, 4, 4), 0.1, 0.01)
+def _trial(draw: Draw, *call: Any) -> Results:
+    output, mean, covariance = _whiten(*trial_operands(draw, *call[:3]), 0.1, 0.01)
     return output, mean.detach(), covariance.detach()
 
 
 @trial("whitening by given statistics")
-def _trial_by(draw: Draw) -> Results:
-    mean, samples = draw(6, 4, wide=True), draw(6, 9, 4, wide=True)
+def _trial_by(draw: Draw, *call: Any) -> Results:
+    operands = trial_operands(draw, *call[:3])
+    mean, samples = draw(call[3], len(operands[2]), 4), draw(call[4], len(operands[2]), 9, 4)
     covariance = (samples.unsqueeze(-1) * samples.unsqueeze(-2)).mean(1)
-    return _whiten_by(*trial_operands(draw, 4, 4), mean, covariance, 0.1, 0.01)
+    return _whiten_by(*operands, mean, covariance, 0.1, 0.01)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._core.tf32 import beyond_tf32
-from qtorch._kernels.filter_rules import NO_LEVEL, LMSRule
+from qtorch._kernels.filter_rules import NO_LEVEL, FilterLayout, LMSRule
 from qtorch._kernels.trust import Draw, trial
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
@@ -187,14 +187,29 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
 
 
 @trial("QLMS")
-def _trial(draw: Draw) -> list[Tensor]:
-    x, d = draw.constant(3, 20, 2, 4), draw.constant(3, 20, 3, 4)
-    options: dict[str, Any] = {"streams": 3, "device": x.device, "dtype": x.dtype}
-    results: list[Tensor] = []
-    for layer in (
-        QLMS(2, 3, 3, leak=0.5, **options),
-        QLMS(2, 3, 3, step=0.5, normalized=True, widely_linear=True, convention="H", **options),
-    ):
-        state = dict(layer.named_buffers())
-        results += layer._filter(state, x, d, False)[0], layer.weight, layer.delay_line, layer.peak
-    return results
+def _trial(draw: Draw, _: object, layout: FilterLayout, rule: LMSRule, *call: Any) -> list[Tensor]:
+    """A filter of the call's kind and size, on a few short streams."""
+    (_, like, targets, paired, _), sizes = call, (layout.inputs, layout.outputs, layout.taps)
+    x, d = (draw.constant(like, 2, 6, size, 4) for size in sizes[:2])
+    step, tracks = (
+        0.5 if rule.normalized else 0.02 / (layout.inputs * layout.taps),
+        bool(rule.share),
+    )
+    layer = QLMS(
+        *sizes,
+        step="auto" if tracks and not rule.normalized else step,
+        eps="auto" if tracks and rule.normalized else 1e-8,
+        normalized=rule.normalized,
+        leak=0.1,
+        widely_linear=layout.widely_linear,
+        convention=layout.convention,
+        nonfinite="raise" if paired is None else "skip",
+        streams=2,
+        device=x.device,
+        dtype=x.dtype,
+    )
+    layer.weight.copy_(draw.constant(like, *layer.weight.shape) / 8)
+    if paired is not None:
+        d[0, 2] = torch.nan
+    y = layer._filter(dict(layer.named_buffers()), x, None if targets is None else d, False)[0]
+    return [y, layer.weight, layer.delay_line, layer.peak]

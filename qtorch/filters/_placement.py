@@ -31,7 +31,7 @@ def suits_the_cpu(
     tensors = [t for t in (x, d, *buffers.values()) if t is not None]
     if has_tensor_settings(rule) or tracks_derivatives(*tensors) or not is_plain(*tensors):
         return False
-    return not catalog.run_lms.accepts(None, layout, rule, buffers, x, d, None, trace)
+    return catalog.run_lms.plan(None, layout, rule, buffers, x, d, None, trace) is None
 
 
 def on_the_cpu(

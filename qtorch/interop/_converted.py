@@ -25,7 +25,7 @@ PREFIX = "quaternion_"
 
 def expand(weight: Tensor) -> Tensor:
     """``(out, in, *kernel, 4)`` as the real weight ``(4 out, 4 in, *kernel)`` that acts alike."""
-    return window_form(weight, B_TIMES_A).movedim(-1, 1).contiguous()
+    return window_form(weight, B_TIMES_A).contiguous()
 
 
 def nearest(real: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def nearest(real: Tensor) -> Tensor:
 
     A component appears four times in its 4×4 block, so it is the mean of those, with their signs.
     """
-    return fold_window(real.movedim(1, -1), B_TIMES_A) / 4
+    return fold_window(real, B_TIMES_A) / 4
 
 
 class Converted(QuaternionModule):

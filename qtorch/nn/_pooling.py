@@ -12,6 +12,10 @@ from qtorch.nn import functional
 from qtorch.nn.functional._layout import componentwise
 
 
+def _average_options(pool: Any) -> tuple[Any, ...]:
+    return pool.kernel_size, pool.stride, pool.padding, pool.ceil_mode, pool.count_include_pad
+
+
 def _max_pool_options(pool: Any) -> tuple[Any, ...]:
     return (
         pool.kernel_size,
@@ -201,7 +205,7 @@ class QAvgPool1d(nn.AvgPool1d):
     """
 
     def forward(self, input: Tensor) -> Tensor:
-        return componentwise(super().forward, input, 1)
+        return functional.avg_pool1d(input, *_average_options(self))
 
 
 class QAvgPool2d(nn.AvgPool2d):
@@ -225,7 +229,7 @@ class QAvgPool2d(nn.AvgPool2d):
     """
 
     def forward(self, input: Tensor) -> Tensor:
-        return componentwise(super().forward, input, 2)
+        return functional.avg_pool2d(input, *_average_options(self), self.divisor_override)
 
 
 class QAvgPool3d(nn.AvgPool3d):
@@ -249,7 +253,7 @@ class QAvgPool3d(nn.AvgPool3d):
     """
 
     def forward(self, input: Tensor) -> Tensor:
-        return componentwise(super().forward, input, 3)
+        return functional.avg_pool3d(input, *_average_options(self), self.divisor_override)
 
 
 class QAdaptiveAvgPool1d(nn.AdaptiveAvgPool1d):

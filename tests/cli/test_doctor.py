@@ -55,14 +55,15 @@ def test_the_report_gives_versions_back_ends_and_speeds(capsys):
 )
 def test_a_planted_wrong_kernel_fails_it(kernel, stage, monkeypatch, capsys):
     backend = KERNELS[kernel].backends["cpu"]
-    right = backend.function
+    module, name = backend._place
+    right = getattr(module, name)
 
     def wrong(*arguments):
         results = right(*arguments)
         results[0][7, 3, 2] += 0.01
         return results
 
-    monkeypatch.setitem(vars(backend), "function", wrong)
+    monkeypatch.setattr(module, name, wrong)
     assert doctor("functional.mod_relu") == 1
     report = capsys.readouterr().out
     assert f"nn.functional.mod_relu, in float32: {stage} differ" in report

@@ -22,7 +22,8 @@ EIGHT = {"matmul eight", "kernel eight_product", "kernel eight_gradients"}
 EIGHT_CONVOLUTIONS = {"convolution eight", "kernel spread_temporarily", "kernel gather"}
 ONE_CONVOLUTION = {"convolution expand_weight", *REAL_FORM}
 TILED = {"matmul tiled", "kernel tiled_product", "kernel tiled_gradients"}
-DIRECT = {"matmul direct", "kernel direct_product", "kernel direct_gradients"}
+# A layer holds this kernel's plan, and so skips the algorithm's own forward.
+DIRECT = {"kernel direct_product", "kernel direct_gradients"}
 TILED_CONVOLUTION = {
     "convolution tiled",
     "kernel tiled_convolution",
@@ -62,6 +63,8 @@ def products():
     yield taking(EIGHT, function("linear wide", [square, square, (64, 4)], ref.linear))
     tall = small(40, 19, 4)
     yield taking(TILED, op("linalg.matmul tiled", [tall, small(19, 47, 4)], ref.matmul), "Zen 5")
+    few = op("linalg.matmul direct", [small(5, 7, 4), by_columns(7, 6)], ref.matmul)
+    yield taking(DIRECT | {"matmul direct"}, few, "Zen 5")
 
 
 def dense():
@@ -77,8 +80,7 @@ def dense():
     )
     yield taking(TILED, layer("QLinear tiled", [small(2, 32, 30, 4)], linear, 30, 31), "Zen 5")
     yield taking(DIRECT, layer("QLinear direct", [small(2, 5, 7, 4)], linear, 7, 6), "Zen 5")
-    shortcut = layer("QLinear direct, by the shortcut", [small(5, 7, 4)], linear, 7, 6)
-    yield taking(DIRECT - {"matmul direct"}, shortcut, "Zen 5")
+    yield taking(DIRECT, layer("QLinear direct, on rows", [small(5, 7, 4)], linear, 7, 6), "Zen 5")
 
 
 def convolutions():

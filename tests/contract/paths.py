@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from qtorch._kernels import KERNELS, recording
+from qtorch._kernels.plans import forget_plans
 from qtorch._ops.convolution import op as convolution
 from qtorch._ops.matmul import op as matmul
 
@@ -33,5 +34,7 @@ def paths_taken(algorithms=True):
             for name, algorithm in table.items():
                 forward = watched(f"{op} {name}", algorithm.forward)
                 patch.setitem(table, name, replace(algorithm, forward=forward))
+        forget_plans()
         yield taken
+    forget_plans()
     taken.update(f"kernel {name}" for name in kernels)

@@ -1,5 +1,5 @@
-"""Compile what ordinary calls would launch, for the GPU generation given, and print each kernel's
-use of registers and stack as a line of JSON. Triton's own launcher picks the specialisations."""
+"""Compile and launch what ordinary calls would, on a driver that runs nothing, for the GPU
+generation given. Each binary's use of registers, stack and loads is printed as a line of JSON."""
 
 import json
 import re
@@ -7,15 +7,14 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from types import SimpleNamespace
 
-import pytest
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
 
+from experiments.benchmarks import idle_driver
 from qtorch import filters, mul, nn
 from qtorch._kernels import trust
+from qtorch._kernels.cuda import launch
 from tests.stand_in_gpu import as_on_a_gpu
 
 
@@ -26,9 +25,14 @@ def maps(channels):
 def layers():
     rows = torch.zeros(64, 256, 4)
     yield nn.QLinear(256, 32, algorithm="expand_weight"), rows
+    yield nn.QLinear(256, 32, algorithm="eight"), rows
+    yield nn.QLinear(256, 32), rows[:1]
+    yield nn.QLinear(256, 32), rows[:3]
     yield nn.QWidelyLinear(256, 32), rows
     yield nn.QRotationLinear(256, 32), rows
     yield nn.QLayerNorm(256), rows
+    yield nn.QLayerNorm(2048), rows.view(8, -1, 4)
+    yield nn.QLayerNorm(8192), rows.view(2, -1, 4)
     yield nn.QRMSNorm(256), rows
     yield nn.QModReLU(256), rows
     yield nn.QMaxPool2d(3, 2, 1), maps(32)
@@ -65,32 +69,21 @@ def resources(compiled):
         file.flush()
         command = triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name
         report = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return {key: int(size) for key, size in re.findall(r"\b(REG|STACK|LOCAL):(\d+)", report)}
+    found = {key: int(size) for key, size in re.findall(r"\b(REG|STACK|LOCAL):(\d+)", report)}
+    return found | {"wide_loads": bool(re.search(r"ld\.global\S*\.v4\.b32", compiled.asm["ptx"]))}
 
 
 def main(generation):
-    seen, run = set(), triton.JITFunction.run
-
-    def compile_only(kernel, *arguments, warmup, **options):
-        compiled = run(kernel, *arguments, warmup=True, **options)
-        if compiled.hash not in seen:
-            seen.add(compiled.hash)
-            name = f"{kernel.fn.__module__}.{kernel.fn.__name__}"
-            found = {"kernel": name, "dtype": str(dtype), "bytes": len(compiled.asm["cubin"])}
-            print(json.dumps(found | resources(compiled)), flush=True)
-
-    driver = SimpleNamespace(
-        get_current_target=lambda: GPUTarget("cuda", generation, 32),
-        get_current_device=lambda: 0,
-        get_current_stream=lambda _: 0,
-    )
-    triton.runtime.driver.set_active(driver)
-    with as_on_a_gpu() as device, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(triton.JITFunction, "run", compile_only)
-        patch.setattr(trust, "admits", lambda *_: True)
-        patch.setattr(trust, "guarded", lambda _, __, load, *a, **k: load()(*a, **k))
+    idle_driver.activate(generation)
+    trust.admits = lambda *_: True
+    with as_on_a_gpu() as device:
         for dtype in (torch.float32, torch.bfloat16, torch.float64):
             make_calls(device, dtype)
+        assert not trust.FAULTS, trust.FAULTS
+    for (kernel, _, arguments, constants), compiled in launch._binaries.items():
+        name = f"{kernel.fn.__module__}.{kernel.fn.__name__}"
+        found = {"kernel": name, "dtype": str(arguments[0]), "bytes": len(compiled.asm["cubin"])}
+        print(json.dumps(found | dict(constants) | resources(compiled)))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 import sys
@@ -7,8 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from experiments.benchmarks import idle_driver
+
 ROOT = Path(__file__).parents[2]
-LAUNCHED = r"(?:launch|_by_rows)\(\s*(_\w+)"
+LAUNCHED = r"(?:prepare|\.forward|\.backward)\(\s*(_\w+)"
 
 
 def launched_kernels():
@@ -20,11 +21,11 @@ def launched_kernels():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("generation", ["80", "90"])
-def test_every_kernel_compiles_with_no_spills(generation):
+def test_every_kernel_compiles_with_no_spills(generation, tmp_path):
     run = subprocess.run(
         [sys.executable, "-m", "tests.cuda.compile_script", generation],
         cwd=ROOT,
-        env={**os.environ, "TRITON_INTERPRET": "0"},
+        env=idle_driver.build(tmp_path),
         capture_output=True,
         text=True,
         timeout=600,
@@ -33,5 +34,10 @@ def test_every_kernel_compiles_with_no_spills(generation):
     compiled = [json.loads(line) for line in run.stdout.splitlines()]
     assert {entry["kernel"] for entry in compiled} == set(launched_kernels())
     assert [entry for entry in compiled if entry["STACK"] or entry["LOCAL"]] == []
+    paired = [entry for entry in compiled if entry.get("GRAIN", 1) > 1]
+    # The real form's weight is read as it lies, and is a quarter of what that kernel writes.
+    narrow = {entry["kernel"].rpartition(".")[2] for entry in paired if not entry["wide_loads"]}
+    assert len(paired) > 15
+    assert narrow <= {"_expand"}
     # A layout that repeats a tile in every thread makes megabytes, and takes minutes to compile.
     assert max(entry["bytes"] for entry in compiled) < 200_000

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 import qtorch
 from qtorch import nn
-from qtorch._kernels.cuda import maps
+from qtorch._kernels import tiles
 from qtorch._kernels.gate import KERNELS, recording
 from qtorch.filters import QLMS, QRLS, DivergenceError
 from tests import oracles as ref
@@ -47,14 +47,34 @@ def strongest(module, x):
     return x.flatten(2, 3).gather(2, picks).view(*places.shape, 4)
 
 
+def dense(module, x):
+    return ref.linear(x, module.weight, module.bias)
+
+
 ROWS, MAPS = (21, 19, 4), (3, 5, 6, 7, 4)
-WINDOWS = {"expand_window", "fold_window"}
+WINDOWS, PLANES = {"expand_window", "fold_window"}, {"spread", "gather"}
 CASES = {
     "dense": Case(
         partial(nn.QLinear, 19, 35, algorithm="expand_weight"),
         ROWS,
-        lambda m, x: ref.linear(x, m.weight, m.bias),
-        {"expand", "fold"},
+        dense,
+        WINDOWS,
+    ),
+    "even dense": Case(partial(nn.QLinear, 70, 6), (9, 70, 4), dense, WINDOWS),
+    "eight products": Case(partial(nn.QLinear, 19, 35, algorithm="eight"), ROWS, dense, PLANES),
+    "aligned eight products": Case(
+        partial(nn.QLinear, 24, 16, algorithm="eight"), (3, 17, 24, 4), dense, PLANES
+    ),
+    "one row": Case(partial(nn.QLinear, 600, 5), (600, 4), dense, WINDOWS | {"direct_product"}),
+    "three rows": Case(partial(nn.QLinear, 19, 7), (3, 19, 4), dense, WINDOWS | {"direct_product"}),
+    "eight convolutions": Case(
+        partial(nn.QConv2d, 5, 8, 2, algorithm="eight"), MAPS, references.convolution, PLANES
+    ),
+    "convolution in 1-d": Case(
+        partial(nn.QConv1d, 6, 4, 3, 2, 1, groups=2), (2, 6, 9, 4), references.convolution, WINDOWS
+    ),
+    "convolution in 3-d": Case(
+        partial(nn.QConv3d, 2, 3, 2), (2, 2, 3, 4, 3, 4), references.convolution, WINDOWS
     ),
     "convolution": Case(partial(nn.QConv2d, 5, 3, (3, 2)), MAPS, references.convolution, WINDOWS),
     "transposed convolution": Case(
@@ -90,7 +110,7 @@ CASES = {
     ),
     "layer norm": Case(partial(nn.QLayerNorm, 19), ROWS, references.layer_norm, both("layer_norm")),
     "long layer norm": Case(
-        partial(nn.QLayerNorm, 1100), (2, 1100, 4), references.layer_norm, both("layer_norm")
+        partial(nn.QLayerNorm, 2100), (3, 2100, 4), references.layer_norm, both("layer_norm")
     ),
     "RMS norm": Case(
         partial(nn.QRMSNorm, 19, 1e-3),
@@ -123,6 +143,7 @@ CASES = {
 LAYOUTS = {
     "contiguous": lambda x: x,
     "channels last": lambda x: x.movedim(1, -2).contiguous().movedim(-2, 1),
+    "unaligned": lambda x: F.pad(x.flatten(), (1, 0))[1:].view(x.shape),
     "sliced": lambda x: torch.cat([x, x], -2)[..., : x.shape[-2], :],
     "components first": lambda x: x.movedim(-1, 0).contiguous().movedim(0, -1),
 }
@@ -168,6 +189,8 @@ def test_every_kernel_has_a_case():
     [
         (torch.float64, "contiguous"),
         (torch.float32, "channels last"),
+        (torch.bfloat16, "channels last"),
+        pytest.param(torch.float32, "unaligned", marks=pytest.mark.slow),
         pytest.param(torch.float16, "sliced", marks=pytest.mark.slow),
         pytest.param(torch.bfloat16, "components first", marks=pytest.mark.slow),
     ],
@@ -178,12 +201,10 @@ def test_layers(name, dtype, layout, trusted):
 
 
 @pytest.mark.parametrize("name", ["batch norm", "whitening", "group norm", "modReLU"])
-def test_sums_over_several_chunks_of_several_tiles(name, trusted, monkeypatch, request):
-    monkeypatch.setattr(maps, "_MOST_CHUNKS", 3)
-    maps.tiling.cache_clear()
-    request.addfinalizer(maps.tiling.cache_clear)
+def test_sums_over_several_chunks_of_several_tiles(name, trusted, monkeypatch):
+    monkeypatch.setattr(tiles, "_MOST_CHUNKS", 3)
     channels = CASES[name].shape[1]
-    shape = (2, channels, 45 if channels > 8 else 130, 2, 4)
+    shape = (2, channels, 45 if channels > 8 else 260, 2, 4)
     case = CASES[name]._replace(shape=shape)
     if name == "modReLU":
         case = case._replace(oracle=lambda m, x: mod_relu(x, m.bias[:, None, None]))

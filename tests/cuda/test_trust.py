@@ -1,15 +1,26 @@
 """A kernel serves only after it has agreed with torch's ops."""
 
+import importlib
+import inspect
+import pkgutil
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
 import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
 import qtorch
-from qtorch._kernels import trust
+from qtorch import nn
+from qtorch._kernels import cuda, trust
 from qtorch._kernels.cuda import hamilton
-from qtorch._kernels.gate import KERNELS, recording
+from qtorch._kernels.gate import recording
+from qtorch._kernels.plans import forget_plans, planning
 from qtorch.cli import main
+from qtorch.filters import QLMS
 from tests import oracles as ref
+from tests.cuda.test_kernels import CASES
 from tests.oracles import relative_error
 
 NAME = "the Hamilton product"
@@ -25,26 +36,108 @@ def multiplies_rightly(device, dtype=torch.float32):
 
 def plant(monkeypatch, name, spoil):
     right = getattr(hamilton, name)
-    monkeypatch.setattr(hamilton, name, lambda *arguments: spoil(right(*arguments)))
+
+    def planner(*example):
+        run = right(*example)
+        return lambda *arguments: spoil(run(*arguments))
+
+    monkeypatch.setattr(hamilton, name, planner)
 
 
 def refuse(_):
     raise RuntimeError("no image for this device")
 
 
+def train(layer, shape, device, dtype=torch.float32, autocast=False):
+    x = torch.randn(shape, device=device, dtype=dtype, requires_grad=True)
+    with torch.autocast(device, torch.bfloat16, enabled=autocast):
+        y = layer(x)
+    y.backward(torch.randn_like(y))
+
+
+@pytest.fixture
+def binaries(monkeypatch):
+    """Those that have been prepared outside a trial, and inside one."""
+    found, note = (set(), set()), trust.note_binary
+
+    def noted(binary):
+        found[planning.apart].add(binary)
+        note(binary)
+
+    monkeypatch.setattr(trust, "note_binary", noted)
+    return found
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning:qtorch")
-@pytest.mark.parametrize("name", trust.TRIALS)
-def test_each_trial_runs_and_passes_all_its_kernels(name, gpu):
-    backends = [backend for kernel in KERNELS.values() for backend in kernel.backends.values()]
-    paths = [backend.path for backend in backends if backend.trial == name]
-    assert paths
-    assert all(trust.admits(name, path, torch.empty(1, device=gpu)) for path in paths)
+@pytest.mark.parametrize("precision", ["float32", "float16", "autocast"])
+@pytest.mark.parametrize("name", CASES)
+def test_every_binary_that_serves_has_passed_a_trial(name, precision, gpu, binaries):
+    if precision == "float32" and gpu == "cpu":
+        pytest.skip("the interpreter is slow, and the test of the loops has this precision")
+    case, half = CASES[name], torch.float16 if precision == "float16" else torch.bfloat16
+    layer = case.build().to(gpu, half if precision == "float16" else torch.float32)
+    dtype = torch.float32 if precision == "float32" else half
+    with recording() as ran:
+        train(layer, case.shape, gpu, dtype, precision == "autocast")
+    assert case.kernels <= set(ran)
+    assert binaries[False]
+    assert binaries[False] <= binaries[True]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning:qtorch")
+def test_trials_repeat_every_loop(gpu, monkeypatch, binaries):
+    if gpu != "cpu":
+        pytest.skip("only the interpreter shows how often a loop ran")
+    longest = Counter()
+
+    def watched(*bounds):
+        caller, steps = inspect.currentframe().f_back, range(*bounds)
+        if planning.apart and not caller.f_code.co_filename.endswith("layouts.py"):
+            place = Path(caller.f_code.co_filename).name, caller.f_code.co_name, caller.f_lineno
+            longest[place] = max(longest[place], len(steps))
+        return steps
+
+    for module in pkgutil.walk_packages(cuda.__path__, f"{cuda.__name__}."):
+        monkeypatch.setattr(importlib.import_module(module.name), "range", watched, raising=False)
+    for case in CASES.values():
+        train(case.build(), case.shape, gpu)
+    multiplies_rightly(gpu)
+    QLMS(1, 1, 2)(*torch.randn(2, 3, 1, 4))
+    assert binaries[False] <= binaries[True]
+    assert {name for name, _ in trust._verdicts} == set(trust.TRIALS)
+    assert len(longest) > 25
+    assert [place for place, steps in longest.items() if steps < 2] == []
+
+
+SIZES = {
+    "dense": (partial(nn.QLinear, 6, 5), lambda n: (n, 6, 4)),
+    "eight products": (partial(nn.QLinear, 8, 5, algorithm="eight"), lambda n: (n, 8, 4)),
+    "convolution": (partial(nn.QConv2d, 2, 2, 1), lambda n: (n, 2, n % 3 + 1, 2, 4)),
+    "batch norm": (partial(nn.QBatchNorm1d, 6), lambda n: (n, 6, n + 1, 4)),
+    "group norm": (partial(nn.QGroupNorm, 2, 6), lambda n: (n % 3 + 1, 6, n, 4)),
+    "layer norm": (partial(nn.QLayerNorm, 6), lambda n: (n, 6, 4)),
+    "pooling": (partial(nn.QMaxPool2d, 2), lambda n: (1, 6, n + 1, 2, 4)),
+    "modReLU": (partial(nn.QModReLU, 6), lambda n: (n, 6, 4)),
+}
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_a_new_input_size_needs_no_new_binary(name, gpu, binaries):
+    build, shape = SIZES[name]
+    layer = build().to(gpu)
+    train(layer, shape(7), gpu)
+    known = binaries[False] | binaries[True]
+    for size in (1, 2, 16, 17, 32):
+        train(layer, shape(size), gpu)
+    assert binaries[False]
+    assert binaries[False] | binaries[True] == known
 
 
 def test_a_trial_is_held_once_for_each_dtype(gpu):
     for dtype in (torch.float32, torch.float64):
-        assert multiplies_rightly(gpu, dtype)["multiply_gradients"] == 1
+        assert multiplies_rightly(gpu, dtype)["multiply_gradients"] == 3
         assert multiplies_rightly(gpu, dtype) == {"broadcast_multiply": 1}
 
 
@@ -53,7 +146,11 @@ def test_a_trial_is_held_once_for_each_dtype(gpu):
     [
         ("multiply", lambda y: 1.001 * y, "differs from torch"),
         ("multiply", lambda y: y * torch.nan, "differs from torch"),
-        ("gradients", lambda grads: tuple(-g for g in grads), "differs from torch"),
+        (
+            "differentiate",
+            lambda grads: tuple(g if g is None else -g for g in grads),
+            "differs from torch",
+        ),
         ("multiply", refuse, "no image for this device"),
     ],
 )
@@ -70,14 +167,20 @@ def test_a_kernel_that_is_wrong_in_one_dtype_serves_the_others(gpu, monkeypatch)
     plant(monkeypatch, "multiply", lambda y: -y if y.dtype == torch.float64 else y)
     with pytest.warns(RuntimeWarning, match="float64"):
         multiplies_rightly(gpu, torch.float64)
-    assert multiplies_rightly(gpu)["broadcast_multiply"] == 2
+    assert multiplies_rightly(gpu)["broadcast_multiply"] == 4
 
 
-def test_a_kernel_that_fails_after_its_trial_is_set_aside(gpu, monkeypatch):
-    multiplies_rightly(gpu)
-    plant(monkeypatch, "multiply", refuse)
+def test_a_kernel_that_cannot_be_compiled_is_set_aside(gpu, monkeypatch):
+    monkeypatch.setattr(hamilton, "multiply", lambda p, _: refuse(p))
     with pytest.warns(RuntimeWarning, match="no image"):
         assert not multiplies_rightly(gpu)
+
+
+def test_a_trial_that_must_wait_is_held_later(gpu, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(trust, "_can_wait", lambda _: False)
+        assert not multiplies_rightly(gpu)
+    assert multiplies_rightly(gpu)
 
 
 @pytest.mark.filterwarnings("error")
@@ -108,7 +211,8 @@ def test_the_doctor_names_triton_and_fails_when_a_kernel_is_set_aside(gpu, monke
     arguments = ["doctor", "--device", gpu, "--only", "involution"]
     assert main(arguments) == 0
     assert "Triton (hamilton)" in capsys.readouterr().out
-    trust._passed.clear()
+    trust._verdicts.clear()
+    forget_plans()
     plant(monkeypatch, "multiply", torch.neg)
     assert main(arguments) == 1
     assert f"The Triton kernel for {NAME} differs" in capsys.readouterr().out

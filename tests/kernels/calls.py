@@ -79,12 +79,15 @@ CALLS = {
     "multiply": lambda: (catalog.multiply, [torch.ones(2**18, 4).double() for _ in range(2)]),
     "expand": lambda: (fixed(catalog.expand, A_TIMES_B), [randn(30, 20, 4)]),
     "fold": lambda: (fixed(catalog.fold, A_TIMES_B), [randn(120, 80)]),
-    "spread": lambda: (fixed(catalog.spread, TABLES.a), [randn(600, 4)]),
+    "spread": lambda: (fixed(catalog.spread, TABLES.a, torch.float64), [randn(600, 4)]),
     "spread_temporarily": lambda: (
         fixed(catalog.spread_temporarily, TABLES[:2]),
         [[randn(600, 4), randn(3, 4)]],
     ),
-    "gather": lambda: (fixed(catalog.gather, TABLES.result), [[randn(600) for _ in range(8)]]),
+    "gather": lambda: (
+        fixed(catalog.gather, TABLES.result, torch.float64, None),
+        [[randn(600) for _ in range(8)]],
+    ),
     "eight_product": lambda: (
         fixed(catalog.eight_product, TABLES),
         [randn(30, 20, 4), randn(9, 20, 4)],

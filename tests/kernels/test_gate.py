@@ -133,4 +133,4 @@ def test_no_kernel_runs_under_a_tracer(tracer):
 
 
 def test_small_work_is_left_to_torch():
-    assert not catalog.expand.accepts(randn(2, 2, 4), A_TIMES_B)
+    assert catalog.expand.plan(randn(2, 2, 4), A_TIMES_B) is None

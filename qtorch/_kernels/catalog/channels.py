@@ -12,16 +12,16 @@ from typing import Any, Literal
 from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel, triton
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, holds_its_values, kernel, triton
 
 _Call = Operands[tuple[Tensor, ...]]
 _Shapes = Sequence[tuple[int, ...]]
 
 
-def _backends(path: str, trial: str) -> dict[str, Backend]:
+def _backends(path: str, trial: str, on_a_gpu: str | None = None) -> dict[str, Backend]:
     return {
         "cpu": Backend(f"cpu.channels.{path}", 2**9, dtypes=WITH_BFLOAT16, mixes_dtypes=True),
-        "cuda": triton(f"channels.{path}", trial, mixes_dtypes=True),
+        "cuda": triton(f"channels.{on_a_gpu or path}", trial, mixes_dtypes=True),
     }
 
 
@@ -80,7 +80,13 @@ def batch_norm_by(
     return _describe(None, input, (weight, bias, mean, variance), _scaling_shapes(input))
 
 
-@kernel(**_backends("standardize:batch_norm_by_gradients", "batch norm by given statistics"))
+@kernel(
+    **_backends(
+        "standardize:batch_norm_by_gradients",
+        "batch norm by given statistics",
+        "standardize:batch_norm_gradients",
+    )
+)
 def batch_norm_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, others[:4], _scaling_shapes(input))
 
@@ -108,7 +114,7 @@ def whiten(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: floa
     return _describe(None, input, (weight, bias), _whitening_shapes(input)[:2])
 
 
-@kernel(**_backends("whiten:whiten_gradients", "whitening"))
+@kernel(**_backends("whiten:whiten_gradients", "whitening", "whiten:gradients"))
 def whiten_gradients(g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, (*others[:2], *statistics), _whitening_shapes(input))
 
@@ -127,7 +133,9 @@ def whiten_by(
     return _describe(None, input, (weight, bias, mean, covariance), _whitening_shapes(input))
 
 
-@kernel(**_backends("whiten:whiten_by_gradients", "whitening by given statistics"))
+@kernel(
+    **_backends("whiten:whiten_by_gradients", "whitening by given statistics", "whiten:gradients")
+)
 def whiten_by_gradients(g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any) -> _Call:
     return _describe(g, input, others[:4], _whitening_shapes(input))
 
@@ -145,5 +153,6 @@ def track_statistics(
     fit, kept = count > 1, (kept_mean, kept_variance)
     for old, new in zip(kept, (mean, variance), strict=True):
         fit = fit and old.shape == new.shape and old.is_contiguous()
+        fit = fit and holds_its_values(old) and old.data_ptr() % 16 == 0
         fit = fit and widen_dtype(old.dtype) == new.dtype
     return Operands(mean.numel() // 4, fit, (kept_mean, mean, variance), kept)

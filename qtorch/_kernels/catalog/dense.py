@@ -1,7 +1,7 @@
 """Whole matrix products and convolutions, each in one kernel.
 
-A bfloat16 ``a`` or ``input`` may meet a float32 weight and bias, which spares autocast's copies.
-The gradient of ``b`` or ``weight`` is at least float32.
+A half-precision ``a`` or ``input`` may meet a float32 weight and bias, which spares autocast's
+copies. The gradient of ``b`` or ``weight`` is at least float32.
 """
 
 from collections.abc import Sequence
@@ -12,17 +12,19 @@ from torch import Tensor
 
 from qtorch._core.eight import Planes
 from qtorch._core.table import Product
-from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel
+from qtorch._kernels.gate import WITH_BFLOAT16, Backend, Operands, kernel, triton
 
 _Gradients = tuple[Tensor | None, Tensor | None]
-_UNDER_AUTOCAST = torch.bfloat16, torch.float32
+_UNDER_AUTOCAST = (torch.bfloat16, torch.float32), (torch.float16, torch.float32)
 
 
 def _backend(path: str) -> Backend:
     return Backend(f"cpu.{path}", dtypes=WITH_BFLOAT16, mixes_dtypes=True)
 
 
-@kernel(cpu=_backend("direct:product"))
+@kernel(
+    cpu=_backend("direct:product"), cuda=triton("few_rows:product", "few rows", mixes_dtypes=True)
+)
 def direct_product(a: Tensor, b: Tensor, bias: Tensor | None, product: Product) -> Operands[Tensor]:
     """out[m, n] = Σₖ product(a[m, k], b[n, k]) + bias[n]."""
     return _product(a, b, bias)
@@ -119,7 +121,7 @@ def _is_filled(shape: torch.Size, ndim: int) -> bool:
 
 
 def _dtypes_agree(input: Tensor, weight: Tensor) -> bool:
-    return input.dtype == weight.dtype or (input.dtype, weight.dtype) == _UNDER_AUTOCAST
+    return input.dtype == weight.dtype or (input.dtype, weight.dtype) in _UNDER_AUTOCAST
 
 
 def _can_convolve(
@@ -133,8 +135,8 @@ def _can_convolve(
 
 
 def _with_bias(fit: bool, input: Tensor, weight: Tensor, bias: Tensor | None) -> Operands[Tensor]:
-    fit = fit and _dtypes_agree(input, weight)
+    fit, work = fit and _dtypes_agree(input, weight), weight.numel() // 4
     if bias is None:
-        return Operands(0, fit, (input, weight))
+        return Operands(work, fit, (input, weight))
     fit = fit and bias.shape == (weight.shape[0], 4) and bias.dtype == weight.dtype
-    return Operands(0, fit, (input, weight, bias))
+    return Operands(work, fit, (input, weight, bias))

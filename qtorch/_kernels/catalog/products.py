@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from itertools import zip_longest
 
+import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
@@ -30,7 +31,7 @@ def broadcast_multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
     return Operands(count, count > 0, (p, q))
 
 
-@kernel(cuda=triton("hamilton:gradients", "the Hamilton product", halves=False))
+@kernel(cuda=triton("hamilton:differentiate", "the Hamilton product", halves=False))
 def multiply_gradients(
     g: Tensor, p: Tensor | None, q: Tensor | None
 ) -> Operands[tuple[Tensor | None, Tensor | None]]:
@@ -40,16 +41,13 @@ def multiply_gradients(
     return Operands(count, fit and bool(given), (g, *given))
 
 
-_EXPAND, _FOLD = (triton(f"real_form:{name}", "the real form") for name in ("expand", "fold"))
-
-
-@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST, dtypes=WITH_BFLOAT16), cuda=_EXPAND)
+@kernel(cpu=Backend("cpu.real_form:expand", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def expand(b: Tensor, product: Product) -> Operands[Tensor]:
     """``(n, k, 4)`` to ``(4n, 4k)``: each entry as the matrix of a ↦ product(a, b)."""
     return Operands(b.numel() // 4, b.ndim == 3 and is_quaternion(b), (b,))
 
 
-@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST, dtypes=WITH_BFLOAT16), cuda=_FOLD)
+@kernel(cpu=Backend("cpu.real_form:fold", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
 def fold(real: Tensor, product: Product) -> Operands[Tensor]:
     """The adjoint of :func:`expand`: ``(4n, 4k)`` to ``(n, k, 4)``."""
     shape = real.shape
@@ -57,16 +55,17 @@ def fold(real: Tensor, product: Product) -> Operands[Tensor]:
     return Operands(real.numel() // 16, fit, (real,))
 
 
-@kernel(cuda=_EXPAND)
-def expand_window(weight: Tensor, product: Product) -> Operands[Tensor]:
-    """``(n, k, *window, 4)`` to ``(4n, *window, 4k)``: :func:`expand` at each place."""
-    return Operands(weight.numel() // 4, weight.ndim > 2 and is_quaternion(weight), (weight,))
+@kernel(cuda=triton("real_form:expand", "the real form"))
+def expand_window(weight: Tensor, product: Product, dtype: torch.dtype) -> Operands[Tensor]:
+    """``(n, k, *window, 4)`` to a channels-last ``(4n, 4k, *window)``, as in :func:`expand`."""
+    fit = weight.ndim > 2 and is_quaternion(weight) and _can_cast(weight, dtype)
+    return Operands(weight.numel() // 4, fit, (weight,))
 
 
-@kernel(cuda=_FOLD)
-def fold_window(real: Tensor, product: Product) -> Operands[Tensor]:
+@kernel(cuda=triton("real_form:fold", "the real form"))
+def fold_window(real: Tensor, product: Product, dtype: torch.dtype) -> Operands[Tensor]:
     """The adjoint of :func:`expand_window`."""
-    fit = real.ndim > 1 and real.shape[0] % 4 == real.shape[-1] % 4 == 0
+    fit = real.ndim > 1 and real.shape[0] % 4 == real.shape[1] % 4 == 0 and _can_cast(real, dtype)
     return Operands(real.numel() // 16, fit, (real,))
 
 
@@ -88,10 +87,13 @@ def block_form_gradients(
     return Operands(weight.numel() // 4, fit, (weight, g))
 
 
-@kernel(cpu=Backend("cpu.planes:spread", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
-def spread(q: Tensor, table: Constant) -> Operands[Tensor]:
+@kernel(
+    cpu=Backend("cpu.planes:spread", fewest=_FEWEST, dtypes=WITH_BFLOAT16),
+    cuda=triton("planes:spread", "the eight products"),
+)
+def spread(q: Tensor, table: Constant, dtype: torch.dtype) -> Operands[Tensor]:
     """``(..., 4)`` to ``(8, ...)``, by an 8×4 table."""
-    return Operands(q.numel() // 4, _can_spread(q, table), (q,))
+    return Operands(q.numel() // 4, _can_spread(q, table) and _can_cast(q, dtype), (q,))
 
 
 @kernel(cpu=Backend("cpu.planes:spread_temporarily", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
@@ -103,14 +105,24 @@ def spread_temporarily(
     return Operands(sum(map(Tensor.numel, maps)) // 4, fit, maps)
 
 
-@kernel(cpu=Backend("cpu.planes:gather", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
-def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Operands[Tensor]:
-    """``(8, ...)``, or eight tensors ``(...)``, to ``(..., 4)``, by an 8×4 table."""
+@kernel(
+    cpu=Backend("cpu.planes:gather", fewest=_FEWEST, dtypes=WITH_BFLOAT16),
+    cuda=triton("planes:gather", "the eight products", mixes_dtypes=True),
+)
+def gather(
+    planes: Tensor | Sequence[Tensor], table: Constant, dtype: torch.dtype, bias: Tensor | None
+) -> Operands[Tensor]:
+    """``(8, ..., n)``, or eight tensors, to ``(..., n, 4)`` by an 8×4 table, plus a bias."""
     if isinstance(planes, Tensor):
-        fit = planes.shape[:1] == (8,) and _is_plane_table(table)
-        return Operands(planes.numel() // 8, fit, (planes,))
-    fit = [plane.shape for plane in planes] == [planes[0].shape] * 8 and _is_plane_table(table)
-    return Operands(planes[0].numel(), fit, planes)
+        reads, shape, fit = [planes], planes.shape[1:], planes.shape[:1] == (8,)
+    else:
+        reads, shape = list(planes), planes[0].shape
+        fit = [(plane.shape, plane.dtype) for plane in planes] == [(shape, planes[0].dtype)] * 8
+    fit = fit and _is_plane_table(table) and _can_cast(reads[0], dtype)
+    if bias is not None:
+        fit = fit and bias.shape == (*shape[-1:], 4) and _can_cast(reads[0], bias.dtype)
+        reads.append(bias)
+    return Operands(shape.numel(), fit, reads)
 
 
 @kernel(cpu=Backend("cpu.eight:product", fewest=_FEWEST, dtypes=WITH_BFLOAT16))
@@ -139,6 +151,11 @@ def _broadcast_count(p: Tensor, q: Tensor) -> int:
 def _has_blocks(weight: Tensor, table: Constant) -> bool:
     fit = weight.ndim > 2 and weight.shape[:-3] in ((), (4,))
     return fit and is_quaternion(weight) and table.array.size == 256
+
+
+def _can_cast(tensor: Tensor, dtype: torch.dtype) -> bool:
+    """Only a GPU's kernels cast, and they compute in float32 unless they read float64."""
+    return tensor.dtype == dtype or not (tensor.is_cpu or torch.float64 in (tensor.dtype, dtype))
 
 
 def _is_plane_table(table: Constant) -> bool:

@@ -28,7 +28,7 @@ class AdamSettings(NamedTuple):
 
 
 # A layer with a weight this large has usually loaded Numba already, so Adam does not pay for that.
-@kernel(cpu=Backend("cpu.adam:update", fewest=2**9))
+@kernel(cached=False, cpu=Backend("cpu.adam:update", fewest=2**9))
 def adam_update(
     p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
 ) -> Operands[Literal[True]]:
@@ -44,7 +44,10 @@ _FILTER_DTYPES = (torch.float32, torch.float64, torch.bool)
 _MOST_LMS_WEIGHTS = 512
 
 
-@kernel(cpu=Backend("cpu.filters.launch:run_filter", dtypes=_FILTER_DTYPES, mixes_dtypes=True))
+@kernel(
+    cached=False,
+    cpu=Backend("cpu.filters.launch:run_filter", dtypes=_FILTER_DTYPES, mixes_dtypes=True),
+)
 def run_filter(
     owner: object,
     layout: FilterLayout,
@@ -63,7 +66,10 @@ def run_filter(
     return _filter_call(layout, rule, buffers, x, d, paired)
 
 
-@kernel(cuda=replace(triton("lms:run_lms", "QLMS", mixes_dtypes=True), dtypes=_FILTER_DTYPES))
+@kernel(
+    cached=False,
+    cuda=replace(triton("lms:run_lms", "QLMS", mixes_dtypes=True), dtypes=_FILTER_DTYPES),
+)
 def run_lms(
     owner: object,
     layout: FilterLayout,

@@ -5,6 +5,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import torch
 from torch import Tensor
 
 from qtorch._core.constant import Constant
@@ -19,8 +20,8 @@ from qtorch._kernels.cpu.threads import Parallel
 from qtorch._kernels.cpu.vectors import WIDTH, load_components, store, store_components
 
 
-def spread(q: Tensor, table: Constant) -> Tensor:
-    return spread_into(q.new_empty(8, *q.shape[:-1]), q, table)
+def spread(q: Tensor, table: Constant, dtype: torch.dtype) -> Tensor:
+    return spread_into(q.new_empty(8, *q.shape[:-1], dtype=dtype), q, table)
 
 
 def spread_into(planes: Tensor, q: Tensor, table: Constant) -> Tensor:
@@ -38,9 +39,12 @@ def spread_temporarily(
         yield list(map(spread_into, stacks, maps, tables))
 
 
-def gather(planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:
+def gather(
+    planes: Tensor | Sequence[Tensor], table: Constant, dtype: torch.dtype, bias: Tensor | None
+) -> Tensor:
     first = planes[0]
-    return gather_into(first.new_empty(*first.shape, 4), planes, table)
+    q = gather_into(first.new_empty(*first.shape, 4, dtype=dtype), planes, table)
+    return q if bias is None else q.add_(bias)
 
 
 def gather_into(q: Tensor, planes: Tensor | Sequence[Tensor], table: Constant) -> Tensor:

@@ -1,5 +1,6 @@
 """Kernels for CUDA, in Triton. They compute in at least float32, whatever they load and store.
 
-A float argument is annotated as float64, or Triton would round it to float32. An integer that is 1
-arrives as a constant, so none has a tensor's methods.
+Each function that the catalog names is a planner. It reads only its arguments' layouts, compiles,
+and returns a function of the same arguments that does no more than allocate and launch.
+A kernel's float argument is annotated as float64, or Triton would round it to float32.
 """

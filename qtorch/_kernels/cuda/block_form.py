@@ -6,7 +6,7 @@ weights, or the products of two components of its one.
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import triton
@@ -14,31 +14,44 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._kernels.cuda.launch import launch
+from qtorch._kernels.cuda.launch import Launch, prepare
+from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.quaternions import widened
 
 _BLOCK = 64
 
 
-def expand(weight: Tensor, table: Constant) -> tuple[Tensor]:
-    real = weight.new_empty(4 * weight.shape[-3], 4 * weight.shape[-2])
-    _launch(_expand, weight, table, real)
-    return (real,)
+def expand(weight: Tensor, table: Constant) -> Callable[..., tuple[Tensor]]:
+    new, entries = (
+        allocator(weight, (4 * weight.shape[-3], 4 * weight.shape[-2])),
+        table.like(weight),
+    )
+    launch = _prepare(_expand, weight, 3)
+
+    def run(weight: Tensor, _: Constant) -> tuple[Tensor]:
+        launch(weight, entries, real := new())
+        return (real,)
+
+    return reading(run, (weight, None))
 
 
 def gradients(
     g: Tensor, statistics: Sequence[Tensor], weight: Tensor, table: Constant
-) -> tuple[Tensor]:
-    grad = weight.new_empty(weight.shape)
-    _launch(_gradients, weight, table, g.contiguous(), grad)
-    return (grad,)
+) -> Callable[..., tuple[Tensor]]:
+    new, entries = allocator(weight, weight.shape), table.like(weight)
+    launch = _prepare(_gradients, weight, 4)
+
+    def run(g: Tensor, _: Any, weight: Tensor, __: Constant) -> tuple[Tensor]:
+        launch(weight, entries, g, grad := new())
+        return (grad,)
+
+    return reading(run, (g, None), (None, None), (weight, None))
 
 
-def _launch(kernel: Any, weight: Tensor, table: Constant, *others: Tensor) -> None:
+def _prepare(kernel: Any, weight: Tensor, operands: int) -> Launch:
     outputs, inputs, _ = weight.shape[-3:]
-    count, tensors = outputs * inputs, (weight.contiguous(), table.like(weight), *others)
-    options = {"ROTATION": weight.ndim == 3, "BLOCK": _BLOCK}
-    launch(kernel, -(-count // _BLOCK), *tensors, inputs, count, **options)
+    count, constants = outputs * inputs, {"ROTATION": weight.ndim == 3, "BLOCK": _BLOCK}
+    return prepare(kernel, -(-count // _BLOCK), [weight] * operands, inputs, count, **constants)
 
 
 @triton.jit

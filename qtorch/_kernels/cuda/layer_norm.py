@@ -1,12 +1,13 @@
-"""Layer and RMS norm. A program passes over its rows several times, which the cache serves.
+"""Layer and RMS norm. Each is written as several passes over a row.
 
-The backward finds each row's statistics again, and leaves them for the parameters' gradients.
+If a tile holds the ``WHOLE`` row, the compiler merges them, and reads the row once. Otherwise the
+cache serves them. The backward finds each row's statistics again.
 """
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,21 +15,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._core.numerics import next_power_of_two, widen_dtype
-from qtorch._kernels.cuda.launch import launch
-from qtorch._kernels.cuda.maps import (
-    Roles,
-    as_map,
-    inside,
-    layout_of,
-    load_tile,
-    locate,
-    store_tile,
-    tiling,
-)
+from qtorch._core.numerics import widen_dtype
+from qtorch._kernels.cuda.launch import prepare
+from qtorch._kernels.cuda.layouts import allocator, reading
+from qtorch._kernels.cuda.maps import load_tile, places, store_tile
 from qtorch._kernels.cuda.quaternions import root, widened
+from qtorch._kernels.tiles import Tiling, row_tiling
 
-_AREA = 256
+# A backward program leaves its own sums for the parameters' gradients, so those are fewer.
+_FORWARD_PROGRAMS, _BACKWARD_PROGRAMS = 2**14, 1024
 
 
 def normalize(
@@ -38,14 +33,20 @@ def normalize(
     dimensions: int,
     eps: float,
     centre: bool,
-) -> tuple[Tensor]:
-    roles = _roles(input, dimensions)
-    output = input.new_empty(input.shape) if centre else torch.empty_like(input)
-    written = output if layout_of(output, roles) else input.new_empty(input.shape)
-    gain, bias = (t if t is None else t.contiguous() for t in (gain, bias))
-    maps = *as_map(input, roles), *as_map(written, roles)
-    _by_rows(_normalize, _sizes(input, dimensions), eps, centre, *maps, gain, bias)
-    return (output if written is output else output.copy_(written),)
+) -> Callable[..., tuple[Tensor]]:
+    new, tiles = allocator(input, input.shape), _tiling(input, dimensions, _FORWARD_PROGRAMS)
+    operands = input, input, gain, bias, 0.0
+    constants = {"CENTRE": centre, **tiles.constants}
+    launch = prepare(_normalize, tiles.programs, operands, tiles.sizes, **constants)
+
+    def run(input: Tensor, gain: Any, bias: Any, _: int, eps: float, __: bool) -> tuple[Tensor]:
+        launch(input, output := new(), gain, bias, float(eps))
+        return (output,)
+
+    ready = reading(run, (input, None), (gain, None), (bias, None))
+    if centre or input.is_contiguous():
+        return ready
+    return lambda input, *others: (torch.empty_like(input).copy_(ready(input, *others)[0]),)
 
 
 def gradients(
@@ -57,141 +58,135 @@ def gradients(
     dimensions: int,
     eps: float,
     centre: bool,
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    roles, (rows, width) = _roles(input, dimensions), _sizes(input, dimensions)
-    grad, maps = input.new_empty(input.shape), (*as_map(input, roles), *as_map(g, roles))
-    means = input.new_empty(rows, 4, dtype=widen_dtype(input.dtype))
-    inverses, gains = means.new_empty(rows), None if gain is None else gain.contiguous()
-    _by_rows(
-        _gradient, (rows, width), eps, centre, *maps, *as_map(grad, roles), gains, means, inverses
+) -> Callable[..., tuple[Tensor | None, ...]]:
+    new, tiles = allocator(input, input.shape), _tiling(input, dimensions, _BACKWARD_PROGRAMS)
+    wide = widen_dtype(input.dtype)
+    new_gains, new_biases = (
+        (lambda: None) if t is None else allocator(input, (tiles.chunks, *t.shape), wide)
+        for t in (gain, bias)
     )
-    if gain is None and bias is None:
-        return grad, None, None
-    tiles = tiling(1, rows, width)
-    sums = means.new_empty(tiles.chunks, 5 * width)
-    tiles.launch(_parameter_sums, *maps, means, inverses, sums)
-    of_bias, of_gain = sums.sum(0).split([4 * width, width])
-    return (
-        grad,
-        None if gain is None else of_gain.view(gain.shape).to(gain.dtype),
-        None if bias is None else of_bias.view(bias.shape).to(bias.dtype),
-    )
+    operands = input, g, input, gain, *(None if t is None else wide for t in (gain, bias)), 0.0
+    constants = {"CENTRE": centre, **tiles.constants}
+    launch = prepare(_gradients, tiles.programs, operands, tiles.sizes, **constants)
+
+    def run(g: Tensor, _: Any, input: Tensor, gain: Any, *others: Any) -> tuple[Tensor | None, ...]:
+        grad, of_gain, of_bias = new(), new_gains(), new_biases()
+        launch(input, g, grad, gain, of_gain, of_bias, float(others[2]))
+        return (
+            grad,
+            None if of_gain is None else of_gain.sum(0),
+            None if of_bias is None else of_bias.sum(0),
+        )
+
+    return reading(run, (g, None), (None, None), (input, None), (gain, None))
 
 
-def _roles(input: Tensor, dimensions: int) -> Roles:
-    dims = tuple(range(input.ndim - 1))
-    return dims[:-dimensions][:1], dims[:-dimensions][1:], dims[-dimensions:]
-
-
-def _sizes(input: Tensor, dimensions: int) -> tuple[int, int]:
+def _tiling(input: Tensor, dimensions: int, programs: int) -> Tiling:
     *sizes, _ = input.shape
-    return math.prod(sizes[:-dimensions]), math.prod(sizes[-dimensions:])
-
-
-def _by_rows(kernel: Any, sizes: tuple[int, int], eps: float, centre: bool, *others: Any) -> None:
-    columns = min(next_power_of_two(sizes[1]), _AREA)
-    rows = _AREA // columns
-    options = {"CENTRE": centre, "ROWS": rows, "COLUMNS": columns}
-    launch(kernel, -(-sizes[0] // rows), *others, *sizes, float(eps), **options)
+    rows, width = math.prod(sizes[:-dimensions]), math.prod(sizes[-dimensions:])
+    return row_tiling(rows, width, input.dtype, programs)
 
 
 @triton.jit
 def _statistics(
-    x, layout, rows, count, width, eps,
-    CENTRE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    x, rows, live, width, eps,
+    CENTRE: tl.constexpr, CHANNELS: tl.constexpr, GRAIN: tl.constexpr, WHOLE: tl.constexpr,
 ):  # fmt: skip
     """Each row's mean ``(rows, 1, 4)``, and the inverse of its spread ``(rows, 1, 1)``."""
-    total = widened(tl.zeros((ROWS, COLUMNS, 4), x.dtype.element_ty))
-    squares = total
+    mean = widened(tl.zeros((rows.shape[0], 1, 4), x.dtype.element_ty))
+    squares = tl.zeros((rows.shape[0], 1, 1), mean.dtype)
     if CENTRE:
-        for first in range(0, width, COLUMNS):
-            columns = first + tl.arange(0, COLUMNS)
-            total += load_tile(x, layout, rows, columns, inside(rows, count, columns, width))
-    mean = tl.sum(total, 1, keep_dims=True) / width
-    for first in range(0, width, COLUMNS):
-        columns = first + tl.arange(0, COLUMNS)
-        mask = inside(rows, count, columns, width)
-        centred = tl.where(mask, load_tile(x, layout, rows, columns, mask) - mean, 0.0)
-        squares += centred * centred
-    return mean, 1 / root(_row_mean(squares, width) + tl.full((), eps, squares.dtype))
+        for channel in range(0, CHANNELS if WHOLE else width, CHANNELS):
+            at, mask = places(rows, live, channel, width, CHANNELS, GRAIN)
+            mean += tl.sum(load_tile(x, at, mask), 1, keep_dims=True)
+        mean /= width
+    for channel in range(0, CHANNELS if WHOLE else width, CHANNELS):
+        at, mask = places(rows, live, channel, width, CHANNELS, GRAIN)
+        exists = (channel + tl.arange(0, CHANNELS) < width)[None, :, None]
+        centred = tl.where(exists, load_tile(x, at, mask) - mean, 0.0)
+        squares += _row_sum(centred * centred)
+    return mean, 1 / root(squares / width / 4 + tl.full((), eps, squares.dtype))
 
 
 @triton.jit
-def _row_mean(values, width):
-    return tl.sum(tl.sum(values, 2, keep_dims=True), 1, keep_dims=True) / width / 4
+def _row_sum(values):
+    return tl.sum(tl.sum(values, 2, keep_dims=True), 1, keep_dims=True)
 
 
 @triton.jit
-def _times_gain(values, gain, columns, width):
+def _times_gain(values, gain, channel, width):
     if gain is not None:
-        values *= widened(tl.load(gain + columns, columns < width, 0.0))[None, :, None]
+        channels = channel + tl.arange(0, values.shape[1])
+        values *= widened(tl.load(gain + channels, channels < width, 0.0))[None, :, None]
     return values
 
 
 @triton.jit
 def _normalize(
-    x, x_layout, y, y_layout, gain, bias, count, width, eps: tl.float64,
-    CENTRE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    x, y, gain, bias, eps: tl.float64, sizes, CENTRE: tl.constexpr, ROWS: tl.constexpr,
+    CHANNELS: tl.constexpr, GRAIN: tl.constexpr, WHOLE: tl.constexpr,
 ):  # fmt: skip
-    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    mean, inverse = _statistics(x, x_layout, rows, count, width, eps, CENTRE, ROWS, COLUMNS)
-    for first in range(0, width, COLUMNS):
-        columns = first + tl.arange(0, COLUMNS)
-        mask = inside(rows, count, columns, width)
-        values = (load_tile(x, x_layout, rows, columns, mask) - mean) * inverse
-        values = _times_gain(values, gain, columns, width)
-        if bias is not None:
-            at = 4 * columns[None, :, None] + tl.arange(0, 4)[None, None, :]
-            values += widened(tl.load(bias + at, (columns < width)[None, :, None], 0.0))
-        store_tile(y, y_layout, rows, columns, mask, values)
-
-
-@triton.jit
-def _gradient(
-    x, x_layout, g, g_layout, grad, grad_layout, gain, means, inverses, count, width,
-    eps: tl.float64, CENTRE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-):  # fmt: skip
-    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
-    mean, inverse = _statistics(x, x_layout, rows, count, width, eps, CENTRE, ROWS, COLUMNS)
-    own = rows[:, None, None].to(tl.int64)
-    tl.store(means + 4 * own + tl.arange(0, 4)[None, None, :], mean, own < count)
-    tl.store(inverses + own, inverse, own < count)
-    total = tl.zeros((ROWS, COLUMNS, 4), mean.dtype)
-    products = total
-    for first in range(0, width, COLUMNS):
-        columns = first + tl.arange(0, COLUMNS)
-        mask = inside(rows, count, columns, width)
-        upstream = _times_gain(load_tile(g, g_layout, rows, columns, mask), gain, columns, width)
-        products += upstream * ((load_tile(x, x_layout, rows, columns, mask) - mean) * inverse)
-        if CENTRE:
-            total += upstream
-    shift, along = tl.sum(total, 1, keep_dims=True) / width, _row_mean(products, width)
-    for first in range(0, width, COLUMNS):
-        columns = first + tl.arange(0, COLUMNS)
-        mask = inside(rows, count, columns, width)
-        upstream = _times_gain(load_tile(g, g_layout, rows, columns, mask), gain, columns, width)
-        normalized = (load_tile(x, x_layout, rows, columns, mask) - mean) * inverse
-        values = (upstream - shift - normalized * along) * inverse
-        store_tile(grad, grad_layout, rows, columns, mask, values)
-
-
-@triton.jit
-def _parameter_sums(
-    x, x_layout, g, g_layout, means, inverses, sums, sizes,
-    ROWS: tl.constexpr, CHANNELS: tl.constexpr,
-):  # fmt: skip
-    _, chunk, start, stop, columns = locate(sizes, CHANNELS)
-    width, parts = sizes[3], tl.arange(0, 4)
-    of_bias = tl.zeros((ROWS, CHANNELS, 4), sums.dtype.element_ty)
-    of_gain = of_bias
-    for first in range(start, stop, ROWS):
+    count, span, _, width = sizes
+    start, one = tl.program_id(0) * span, tl.arange(0, 1)
+    for first in range(start, tl.minimum(start + span, count), ROWS):
         rows = first + tl.arange(0, ROWS)
-        mask, own = inside(rows, stop, columns, width), rows[:, None, None].to(tl.int64)
-        mean = tl.load(means + 4 * own + parts[None, None, :], own < stop, 0.0)
-        centred = load_tile(x, x_layout, rows, columns, mask) - mean
-        upstream = load_tile(g, g_layout, rows, columns, mask)
-        of_bias += upstream
-        of_gain += upstream * (centred * tl.load(inverses + own, own < stop, 0.0))
-    line, live = sums + chunk.to(tl.int64) * 5 * width, columns < width
-    tl.store(line + 4 * columns[:, None] + parts[None, :], tl.sum(of_bias, 0), live[:, None])
-    tl.store(line + 4 * width + columns, tl.sum(tl.sum(of_gain, 2), 0), live)
+        live = rows < count
+        mean, inverse = _statistics(x, rows, live, width, eps, CENTRE, CHANNELS, GRAIN, WHOLE)
+        for channel in range(0, CHANNELS if WHOLE else width, CHANNELS):
+            at, mask = places(rows, live, channel, width, CHANNELS, GRAIN)
+            values = _times_gain((load_tile(x, at, mask) - mean) * inverse, gain, channel, width)
+            if bias is not None:
+                at_bias, exists = places(one, one == 0, channel, width, CHANNELS, GRAIN)
+                values += load_tile(bias, at_bias, exists)
+            store_tile(y, at, mask, values)
+
+
+@triton.jit
+def _store_sums(gains, biases, of_gain, of_bias, channel, width, adds):
+    """Write this program's sums over a tile's rows, or add them to those that it wrote before."""
+    channels = channel + tl.arange(0, of_bias.shape[1])
+    at, exists = tl.program_id(0) * width + channels, channels < width
+    if gains is not None:
+        total = tl.sum(tl.sum(of_gain, 2), 0) + tl.load(gains + at, exists & adds, 0.0)
+        tl.store(gains + at, total, exists)
+    if biases is not None:
+        parts = biases + 4 * at[:, None] + tl.arange(0, 4)[None, :]
+        totals = tl.sum(of_bias, 0) + tl.load(parts, exists[:, None] & adds, 0.0)
+        tl.store(parts, totals, exists[:, None])
+
+
+@triton.jit
+def _gradients(
+    x, g, grad, gain, gains, biases, eps: tl.float64, sizes, CENTRE: tl.constexpr,
+    ROWS: tl.constexpr, CHANNELS: tl.constexpr, GRAIN: tl.constexpr, WHOLE: tl.constexpr,
+):  # fmt: skip
+    count, span, _, width = sizes
+    start = tl.program_id(0) * span
+    of_bias = widened(tl.zeros((ROWS, CHANNELS, 4), x.dtype.element_ty))
+    of_gain = tl.zeros((ROWS, CHANNELS, 1), of_bias.dtype)
+    for first in range(start, tl.minimum(start + span, count), ROWS):
+        rows = first + tl.arange(0, ROWS)
+        live = rows < count
+        mean, inverse = _statistics(x, rows, live, width, eps, CENTRE, CHANNELS, GRAIN, WHOLE)
+        inverse = tl.where(live[:, None, None], inverse, 0.0)  # with no eps, it would be infinite
+        shift, along = tl.zeros_like(mean), tl.zeros_like(inverse)
+        for channel in range(0, CHANNELS if WHOLE else width, CHANNELS):
+            at, mask = places(rows, live, channel, width, CHANNELS, GRAIN)
+            scaled = _times_gain(load_tile(g, at, mask), gain, channel, width)
+            along += _row_sum(scaled * ((load_tile(x, at, mask) - mean) * inverse))
+            if CENTRE:
+                shift += tl.sum(scaled, 1, keep_dims=True)
+        shift, along = shift / width, along / width / 4
+        for channel in range(0, CHANNELS if WHOLE else width, CHANNELS):
+            at, mask = places(rows, live, channel, width, CHANNELS, GRAIN)
+            upstream, normalized = load_tile(g, at, mask), (load_tile(x, at, mask) - mean) * inverse
+            scaled = _times_gain(upstream, gain, channel, width)
+            store_tile(grad, at, mask, (scaled - shift - normalized * along) * inverse)
+            products = tl.sum(upstream * normalized, 2, keep_dims=True)
+            if WHOLE:
+                of_gain += products
+                of_bias += upstream
+            else:
+                _store_sums(gains, biases, products, upstream, channel, width, first > start)
+    if WHOLE:
+        _store_sums(gains, biases, of_gain, of_bias, 0, width, False)

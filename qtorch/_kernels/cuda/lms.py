@@ -7,7 +7,8 @@ weights to every thread.
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 import triton
@@ -15,7 +16,8 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.numerics import next_power_of_two
-from qtorch._kernels.cuda.launch import ALL_REGISTERS, launch
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, prepare
+from qtorch._kernels.cuda.layouts import dense, dense_copy
 from qtorch._kernels.cuda.quaternions import product
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
@@ -26,6 +28,7 @@ from qtorch._kernels.filter_rules import (
 )
 
 _DIVERGENCE_RATIO, _LEVEL_DECAY = tl.constexpr(DIVERGENCE_RATIO), tl.constexpr(LEVEL_DECAY)
+_AHEAD = 4
 
 
 def run_lms(
@@ -37,36 +40,45 @@ def run_lms(
     d: Tensor | None,
     paired: Tensor | None,
     trajectory: bool,
-) -> tuple[Tensor, None]:
+) -> Callable[..., tuple[Tensor, None]]:
     length, copies = x.shape[-3], 4 if layout.widely_linear else 1
-    line = torch.cat([buffers["delay_line"], x], -3).contiguous()
-    output = x.new_empty(*layout.leading, length, layout.outputs, 4)
-    failures = x.new_empty(layout.streams, dtype=torch.int32)
     names = "weight", "peak", *["level"] * bool(rule.share)
-    state = {name: buffers[name].clone(memory_format=torch.contiguous_format) for name in names}
     outputs, terms = map(next_power_of_two, (layout.outputs, copies * layout.inputs * layout.taps))
-    launch(
+    kinds = buffers["weight"], buffers["peak"], buffers["level"] if rule.share else None
+    launch = prepare(
         _run,
         layout.streams,
-        line,
-        *(t if t is None else t.contiguous() for t in (d, paired)),
-        *(output, failures, state["weight"], state["peak"], state.get("level")),
+        (x, d, paired, x, torch.int32, *kinds, *[0.0] * 4),
         (length, copies, layout.outputs, layout.inputs, layout.taps),
-        *(rule.step, rule.eps, 1 - rule.step * rule.leak, rule.share),
         LARGEST=torch.finfo(x.dtype).max,
         NORMALIZED=rule.normalized,
         CONJUGATED=layout.convention == "H",
         OUTPUTS=outputs,
         TERMS=terms,
+        AHEAD=_AHEAD,
         num_warps=min(max(outputs * terms // 32, 1), 8),
         **ALL_REGISTERS,
     )
-    if (failure := int(failures.min())) < length:
-        raise FilterFailure(failure)
-    buffers["delay_line"].copy_(line[..., length:, :, :])
-    for name, value in state.items() if d is not None else ():
-        buffers[name].copy_(value)
-    return output, None
+
+    def run(*_: Any) -> tuple[Tensor, None]:  # its plans are not cached, so this is that call
+        line = torch.cat([buffers["delay_line"], x], -3).contiguous()
+        output = x.new_empty(*layout.leading, length, layout.outputs, 4)
+        failures = x.new_empty(layout.streams, dtype=torch.int32)
+        state = {name: dense_copy(buffers[name]) for name in names}
+        launch(
+            line,
+            *(t if t is None else dense(t) for t in (d, paired)),
+            *(output, failures, state["weight"], state["peak"], state.get("level")),
+            *(rule.step, rule.eps, 1 - rule.step * rule.leak, rule.share),
+        )
+        if (failure := int(failures.min())) < length:
+            raise FilterFailure(failure)
+        buffers["delay_line"].copy_(line[..., length:, :, :])
+        for name, value in state.items() if d is not None else ():
+            buffers[name].copy_(value)
+        return output, None
+
+    return run
 
 
 @triton.jit
@@ -76,12 +88,13 @@ def _double(value):
 
 @triton.jit
 def _load(first, mask):
-    return (
-        tl.load(first, mask, 0.0).to(tl.float64),
-        tl.load(first + 1, mask, 0.0).to(tl.float64),
-        tl.load(first + 2, mask, 0.0).to(tl.float64),
-        tl.load(first + 3, mask, 0.0).to(tl.float64),
-    )
+    w, x = tl.load(first, mask, 0.0), tl.load(first + 1, mask, 0.0)
+    return w, x, tl.load(first + 2, mask, 0.0), tl.load(first + 3, mask, 0.0)
+
+
+@triton.jit
+def _doubles(q):
+    return q[0].to(tl.float64), q[1].to(tl.float64), q[2].to(tl.float64), q[3].to(tl.float64)
 
 
 @triton.jit
@@ -140,10 +153,10 @@ def _updated(w, kept, rate, error, x, adapts):
 
 @triton.jit
 def _run(
-    line, d, paired, y, failures, weight, peaks, levels, sizes,
-    step: tl.float64, eps: tl.float64, kept: tl.float64, share: tl.float64,
+    line, d, paired, y, failures, weight, peaks, levels,
+    step: tl.float64, eps: tl.float64, kept: tl.float64, share: tl.float64, sizes,
     LARGEST: tl.constexpr, NORMALIZED: tl.constexpr, CONJUGATED: tl.constexpr,
-    OUTPUTS: tl.constexpr, TERMS: tl.constexpr,
+    OUTPUTS: tl.constexpr, TERMS: tl.constexpr, AHEAD: tl.constexpr,
 ):  # fmt: skip
     length, copies, outputs, inputs, taps = sizes
     stream = tl.program_id(0).to(tl.int64)
@@ -154,24 +167,26 @@ def _run(
     connection = ((stream * copies + involution) * outputs + rows) * inputs + feature
     weights = weight + 4 * (connection * taps + tap)
 
-    w = _load(weights, has_row & has_term)
+    w = _doubles(_load(weights, has_row & has_term))
     if CONJUGATED:
         w = _conjugate(w)
     peak, level, failure = tl.load(peaks + stream), _double(0), tl.full((), length, tl.int32)
     if levels is not None:
         level = tl.load(levels + stream)
-    for t in range(length):
+    # Samples are loaded some steps early, or each step would wait for memory.
+    for t in tl.range(length, num_stages=AHEAD):
         oldest = line + 4 * (stream * (length + taps - 1) + t) * inputs
-        x = _involution(_load(oldest + in_line, has_term), involution)
-        output = _row_sums(product(w, x))
         sample = 4 * ((stream * length + t) * outputs + rows)
+        x = _involution(_doubles(_load(oldest + in_line, has_term)), involution)
+        if d is not None:
+            target = _doubles(_load(d + sample, has_row))
+        output = _row_sums(product(w, x))
         _store(y + sample, output, has_row)
         fails = _overflows(output, LARGEST)
         if d is not None:
             adapts = tl.full((), 1, tl.int1)
             if paired is not None:
                 adapts = tl.load(paired + stream * length + t) != 0
-            target = _load(d + sample, has_row)
             error = (
                 target[0] - output[0],
                 target[1] - output[1],

@@ -58,18 +58,20 @@ def product(p, q):
 
 @triton.jit
 def rescaled(q):
-    """q times a power of two at which squares are safe, its modulus then, and that power."""
+    """q times a power of two at which squares are safe, its length then, that power, and |q|."""
     largest = tl.max(tl.abs(q), 2, keep_dims=True)
     if q.dtype == tl.float64:
-        scale = _into_range(largest, 2.0**-400, 2.0**400, 2.0**600)
+        scale, back = _into_range(largest, 2.0**-400, 2.0**400, 2.0**600)
     else:
-        scale = _into_range(largest, 2.0**-35, 2.0**60, 2.0**95)
+        scale, back = _into_range(largest, 2.0**-35, 2.0**60, 2.0**95)
     q = q * scale
-    return q, root(tl.sum(q * q, 2, keep_dims=True)), scale
+    length = root(tl.sum(q * q, 2, keep_dims=True))
+    return q, length, scale, length * back
 
 
 @triton.jit
 def _into_range(size, LEAST: tl.constexpr, GREATEST: tl.constexpr, FACTOR: tl.constexpr):
     up, down = tl.full((), FACTOR, size.dtype), tl.full((), 1 / FACTOR, size.dtype)
     small, large = size < tl.full((), LEAST, size.dtype), size > tl.full((), GREATEST, size.dtype)
-    return tl.where(small, up, tl.where(large, down, 1.0))
+    scale = tl.where(small, up, tl.where(large, down, 1.0))
+    return scale, tl.where(small, down, tl.where(large, up, 1.0))

@@ -1,48 +1,72 @@
 """A weight's real form, and the adjoint of that map.
 
-A weight ``(n, k, *window, 4)`` is a feature map, and so is each of the four sets of rows 4n + c of
-its real form. Entry [c, d] of a quaternion's block is its component c xor d, up to a sign.
+The weight ``(n, k, *window, 4)`` is read as it lies. Its real form is stored as rows of k blocks,
+one row for each n, component c and tap. Entry [c, d] of a block is component c xor d, up to a sign.
 """
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.table import PRODUCTS, Product
-from qtorch._kernels.cuda.maps import as_map, inside, load_tile, locate, store_tile, tiling
-from qtorch._kernels.cuda.quaternions import components, joined
+from qtorch._kernels.cuda.launch import Launch, prepare
+from qtorch._kernels.cuda.layouts import allocator, channels_last, reading
+from qtorch._kernels.cuda.maps import load_tile, places, store_tile
+from qtorch._kernels.cuda.quaternions import components, joined, widened
+from qtorch._kernels.tiles import grain
 
-# Bit 4c + d is set where entry [c, d] is negated.
-_NEGATED = {
+#: Bit 4c + d is set where entry [c, d] is negated.
+NEGATED = {
     p: sum(1 << bit for bit, sign in enumerate(p.table().sum(1).T.flat) if sign < 0)
     for p in PRODUCTS
 }
+_TILE = {"ROWS": 4, "CHANNELS": 64}
 
 
-def expand(weight: Tensor, product: Product) -> Tensor:
+def expand(weight: Tensor, product: Product, dtype: torch.dtype) -> Callable[..., Tensor]:
     n, k, *window, _ = weight.shape
-    real = weight.new_empty(4 * n, *window, 4 * k)
-    _launch(_expand, weight, real, product)
-    return real
+    new = allocator(weight, (4 * n, 4 * k, *window), dtype, _real_order(window))
+    launch = _prepare(_expand, (weight, dtype), weight.shape, dtype, product)
+
+    def run(weight: Tensor, *_: Any) -> Tensor:
+        launch(weight, real := new())
+        return real
+
+    return reading(run, (weight, None))
 
 
-def fold(real: Tensor, product: Product) -> Tensor:
-    rows, *window, columns = real.shape
-    weight = real.new_empty(rows // 4, columns // 4, *window, 4)
-    _launch(_fold, weight, real.contiguous(), product)
-    return weight
+def fold(real: Tensor, product: Product, dtype: torch.dtype) -> Callable[..., Tensor]:
+    rows, columns, *window = real.shape
+    shape = rows // 4, columns // 4, *window, 4
+    new = allocator(real, shape, dtype)
+    launch = _prepare(_fold, (real, dtype), shape, real.dtype, product)
+
+    def run(real: Tensor, *_: Any) -> Tensor:
+        launch(real, weight := new())
+        return weight
+
+    return reading(run, (real, _real_order(window)))
 
 
-def _launch(kernel: Any, weight: Tensor, real: Tensor, product: Product) -> None:
-    n, k, *window, _ = weight.shape
+def _real_order(window: Sequence[int]) -> tuple[int, ...]:
+    return channels_last(len(window) + 3)[:-1]
+
+
+def _prepare(
+    kernel: Any, operands: Any, shape: Sequence[int], dtype: torch.dtype, product: Product
+) -> Launch:
+    n, k, *window, _ = shape
     taps = math.prod(window)
-    of_real = real, (taps, 4 * taps * k, k, 1), 4 * taps * k
-    tiling(1, n * taps, k).launch(kernel, *as_map(weight), *of_real, _NEGATED[product])
+    programs = -(-n * taps // _TILE["ROWS"]) * -(-k // _TILE["CHANNELS"])
+    sizes = (n * taps, taps, k), NEGATED[product]
+    return prepare(kernel, programs, operands, *sizes, **_TILE, GRAIN=grain(k, dtype))
 
 
 @triton.jit
@@ -63,34 +87,40 @@ def _signed(q, negated, C: tl.constexpr):
 
 
 @triton.jit
+def _locate(sizes, ROWS: tl.constexpr, CHANNELS: tl.constexpr, GRAIN: tl.constexpr):
+    """A tile's offsets and mask in the weight, and in the rows of component 0 of the real form."""
+    count, taps, width = sizes
+    blocks = (width + CHANNELS - 1) // CHANNELS
+    rows = tl.program_id(0) // blocks * ROWS + tl.arange(0, ROWS)
+    channel = tl.program_id(0) % blocks * CHANNELS
+    n, tap, channels = rows // taps, rows % taps, channel + tl.arange(0, CHANNELS)
+    own = (n[:, None] * width + channels[None, :]) * taps + tap[:, None]
+    live = (rows < count)[:, None] & (channels < width)[None, :]
+    at, mask = places(
+        4 * n.to(tl.int64) * taps + tap, rows < count, channel, width, CHANNELS, GRAIN
+    )
+    in_weight = 4 * own[:, :, None] + tl.arange(0, 4)[None, None, :]
+    return in_weight, live[:, :, None], at, mask, taps * (width // GRAIN) * (4 * GRAIN)
+
+
+@triton.jit
 def _expand(
-    weight, layout, real, real_layout, row_length, negated, sizes,
-    ROWS: tl.constexpr, CHANNELS: tl.constexpr,
-):  # fmt: skip
-    _, _, start, stop, channels = locate(sizes, CHANNELS)
-    for first in range(start, stop, ROWS):
-        rows = first + tl.arange(0, ROWS)
-        mask = inside(rows, stop, channels, sizes[3])
-        q, line = load_tile(weight, layout, rows, channels, mask), real
-        for c in tl.static_range(4):
-            store_tile(
-                line, real_layout, rows, channels, mask, _signed(_exchanged(q, c), negated, c)
-            )
-            line += row_length
+    weight, real, sizes, negated, ROWS: tl.constexpr, CHANNELS: tl.constexpr, GRAIN: tl.constexpr
+):
+    in_weight, live, at, mask, step = _locate(sizes, ROWS, CHANNELS, GRAIN)
+    q = widened(tl.load(weight + in_weight, live, 0.0))
+    for c in tl.static_range(4):
+        store_tile(real, at, mask, _signed(_exchanged(q, c), negated, c))
+        real += step
 
 
 @triton.jit
 def _fold(
-    weight, layout, real, real_layout, row_length, negated, sizes,
-    ROWS: tl.constexpr, CHANNELS: tl.constexpr,
-):  # fmt: skip
-    _, _, start, stop, channels = locate(sizes, CHANNELS)
-    for first in range(start, stop, ROWS):
-        rows = first + tl.arange(0, ROWS)
-        mask, line = inside(rows, stop, channels, sizes[3]), real
-        total = _signed(load_tile(line, real_layout, rows, channels, mask), negated, 0)
-        for c in tl.static_range(1, 4):
-            line += row_length
-            q = load_tile(line, real_layout, rows, channels, mask)
-            total += _exchanged(_signed(q, negated, c), c)
-        store_tile(weight, layout, rows, channels, mask, total)
+    real, weight, sizes, negated, ROWS: tl.constexpr, CHANNELS: tl.constexpr, GRAIN: tl.constexpr
+):
+    in_weight, live, at, mask, step = _locate(sizes, ROWS, CHANNELS, GRAIN)
+    total = _signed(load_tile(real, at, mask), negated, 0)
+    for c in tl.static_range(1, 4):
+        real += step
+        total += _exchanged(_signed(load_tile(real, at, mask), negated, c), c)
+    tl.store(weight + in_weight, total, live)

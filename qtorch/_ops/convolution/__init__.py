@@ -2,3 +2,4 @@
 
 from qtorch._ops.convolution.algorithm import Geometry as Geometry
 from qtorch._ops.convolution.op import convolve as convolve
+from qtorch._ops.convolution.plan import plan_convolution as plan_convolution

@@ -10,7 +10,6 @@ from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
 from qtorch._kernels import catalog
 from qtorch._ops.algorithm import Gradients, Needs
-from qtorch._ops.bias import add_channel_bias
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.real import real_convolution, real_gradients
 from qtorch._ops.costs import Costs
@@ -35,7 +34,7 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
     with _planes((input, _PLANES.a), (weight, _PLANES.b)) as pairs:
         products = [real_convolution(x, w, None, geometry) for x, w in pairs]
-    return add_channel_bias(_gathered(products, _PLANES.result), bias)
+    return _gathered(products, _PLANES.result, bias)
 
 
 def _gradients(
@@ -59,8 +58,8 @@ def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tenso
         yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
 
 
-def _gathered(planes: list[Tensor], table: Constant) -> Tensor:
-    return gather([plane.movedim(1, -1) for plane in planes], table).movedim(-2, 1)
+def _gathered(planes: list[Tensor], table: Constant, bias: Tensor | None = None) -> Tensor:
+    return gather([plane.movedim(1, -1) for plane in planes], table, bias=bias).movedim(-2, 1)
 
 
 EIGHT = ConvolutionAlgorithm(

@@ -18,7 +18,7 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 
 
 def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    real = window_form(weight, _product(geometry)).movedim(-1, 1)
+    real = window_form(weight, product_for(geometry))
     real_bias = None if bias is None else bias.flatten()
     return as_quaternion(real_convolution(as_real(input), real, real_bias, geometry))
 
@@ -26,16 +26,16 @@ def _forward(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geome
 def _gradients(
     g: Tensor, input: Tensor, weight: Tensor, needs: Needs, geometry: Geometry
 ) -> Gradients:
-    product = _product(geometry)
-    operands = as_real(g), as_real(input), window_form(weight, product).movedim(-1, 1)
+    product = product_for(geometry)
+    operands = as_real(g), as_real(input), window_form(weight, product)
     of_input, of_real, *_ = real_gradients(*operands, needs, geometry)
     return (
         as_quaternion(of_input) if needs[0] else None,
-        fold_window(of_real.movedim(1, -1), product) if needs[1] else None,
+        fold_window(of_real, product) if needs[1] else None,
     )
 
 
-def _product(geometry: Geometry) -> Product:
+def product_for(geometry: Geometry) -> Product:
     """A transposed convolution's weight holds the transposed blocks, which are the conjugates'."""
     return _CONJUGATED if geometry.transposed else B_TIMES_A
 

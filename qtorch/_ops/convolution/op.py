@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtorch._core.compat import size_hint
 from qtorch._core.dispatch import all_static, needs_plain_ops, tracks_derivatives
 from qtorch._core.tf32 import convolutions_use_tf32
 from qtorch._kernels.catalog import expand
@@ -27,6 +28,7 @@ ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, 
 
 _WIDEST_GAPS = 8
 _FEWEST_COMPILED = 2**16
+_MANY_PLACES = 2**32
 
 
 def convolve(
@@ -39,10 +41,7 @@ def convolve(
             return convolve(padded(input, geometry.padding), weight, bias, unpadded, algorithm)
         output = convolve(input, weight, bias, unpadded, algorithm)
         return padded(output, [-size for size in geometry.padding])
-    tiles = reaches_kernel(TILED.kernel, input, weight) and _suits_tiles(
-        geometry, weight.shape[2:-1]
-    )
-    chosen = _choose(input, weight, geometry, algorithm, tiles)
+    chosen = choose(input, weight, geometry, algorithm)
     if not chosen.reads_wide_weights:
         weight, bias = narrowed(weight, bias, input.dtype)
     operands = (input, weight) if bias is None else (input, weight, bias)
@@ -71,21 +70,25 @@ def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:
     return plain and halo <= _WIDEST_GAPS
 
 
-def _choose(
-    input: Tensor, weight: Tensor, geometry: Geometry, algorithm: str, tiles: bool
+def choose(
+    input: Tensor, weight: Tensor, geometry: Geometry, algorithm: str, tiles: bool = True
 ) -> ConvolutionAlgorithm:
+    tiles = tiles and reaches_kernel(TILED.kernel, input, weight)
+    tiles = tiles and _suits_tiles(geometry, weight.shape[2:-1])
     if algorithm != "auto" and not (algorithm == "eight" and tiles):
         return ALGORITHMS[algorithm]
     rows, columns, groups = weight.shape[0], weight.shape[1], geometry.groups
     stride, positions = math.prod(geometry.stride), None
     places = input.shape[0], *input.shape[2:-1]
+    if not (all_static(*places) or input.is_cpu):
+        places = (size_hint(math.prod(places)) or _MANY_PLACES,)
     if all_static(*places):
         positions = math.prod(places) // (1 if geometry.transposed else stride)
     # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.
     moved, narrowest = rows + columns * groups * stride, min(rows // groups, columns)
-    precise = suits_planes(input) and not convolutions_use_tf32(input)
+    precise = suits_planes(input)
     sizes = Sizes(weight.numel() // 4, positions, moved, narrowest, (rows, columns), precise, tiles)
-    costs = costs_for(input)
+    costs = costs_for(input, convolutions_use_tf32(input))
     if algorithm == "eight":
         return ALGORITHMS["tiled" if TILED.applies(sizes, costs) else "eight"]
     return cheapest(ALGORITHMS.values(), sizes, costs)
@@ -131,7 +134,7 @@ def _gradients(
 ) -> Gradients:
     grads = chosen.gradients(g, input, weight, needs, geometry)
     if grads is None:
-        library = _choose(input, weight, geometry, "auto", tiles=False)
+        library = choose(input, weight, geometry, "auto", tiles=False)
         return _gradients(g, input, weight.to(input.dtype), needs, geometry, library)
     return grads
 

@@ -1,4 +1,4 @@
 """The matrix product out[..., m, n] = Σₖ product(a[..., m, k], b[..., n, k])."""
 
 from qtorch._ops.matmul.op import contract as contract
-from qtorch._ops.matmul.op import contract_if_small as contract_if_small
+from qtorch._ops.matmul.plan import plan_product as plan_product

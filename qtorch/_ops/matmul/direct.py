@@ -4,6 +4,7 @@ from torch import Tensor
 
 from qtorch._core.table import Product
 from qtorch._kernels.catalog.dense import direct_gradients, direct_product
+from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.algorithm import Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
@@ -12,13 +13,13 @@ from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.tiled import TILED
 
-# The gradients walk down columns, so a weight must fit the cache. Rows are summed one after
-# another, so too many would cost accuracy.
-_MOST_WEIGHTS_FOR_GRADIENTS, _MOST_ROWS = 2**14, 1024
+# A CPU's gradients walk down columns, so a weight must fit the cache. A GPU has no such kernel, and
+# expands a weight that takes it less time than the host's extra calls would.
+_MOST_WEIGHTS_FOR_GRADIENTS, _MOST_WEIGHTS_TO_EXPAND = 2**14, 2**20
 
 
-def _applies(sizes: Sizes, _: Costs) -> bool:
-    return sizes.repays_kernels and 0 < sizes.m <= _MOST_ROWS
+def _applies(sizes: Sizes, costs: Costs) -> bool:
+    return sizes.repays_kernels and 0 < sizes.m <= costs.most_direct_rows
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:
@@ -43,11 +44,16 @@ def _forward(
 def _gradients(
     g: Tensor, a: Tensor | None, b: Tensor | None, _: Tensor | None, product: Product
 ) -> Shared | None:
-    if b is None or b.numel() <= 4 * _MOST_WEIGHTS_FOR_GRADIENTS:
+    weights = 0 if b is None else b.numel() // 4
+    if not g.is_cpu:
+        other = EXPAND_B if weights <= _MOST_WEIGHTS_TO_EXPAND else EXPAND_A
+    elif weights <= _MOST_WEIGHTS_FOR_GRADIENTS:
         return direct_gradients(g, a, b, product)
-    other = TILED if costs_for(g).widest_tiled else EXPAND_A
+    else:
+        other = TILED if costs_for(g).widest_tiled else EXPAND_A
     assert other.gradients is not None
-    return other.gradients(g, a, b if other.reads_wide_weights else b.to(g.dtype), None, product)
+    narrow = b if b is None or other.reads_wide_weights else b.to(g.dtype)
+    return other.gradients(g, a, narrow, None, product)
 
 
 DIRECT = MatmulAlgorithm(
@@ -60,3 +66,11 @@ DIRECT = MatmulAlgorithm(
     kernel=direct_product,
     reads_wide_weights=True,
 )
+
+
+@trial("few rows")
+def _trial(draw: Draw, a: Tensor, b: Tensor, bias: Tensor | None, product: Product) -> list[Tensor]:
+    k = 1100 + a.shape[1] % 2
+    rows, weight = draw.constant(a, 6, k, 4), draw.constant(b, 5, k, 4)
+    bias = None if bias is None else 50 * draw.constant(bias, 5, 4)  # as large as the sums
+    return [_forward(part, weight, bias, product, (False, False))[0] for part in (rows[:1], rows)]

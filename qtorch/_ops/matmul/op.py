@@ -7,24 +7,23 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from qtorch._core.compat import function_of, may_be_view
+from qtorch._core.compat import function_of, may_be_view, size_hint
 from qtorch._core.dispatch import (
     all_static,
     in_forward_mode,
-    is_intercepted,
     is_plain,
     needs_plain_ops,
     tracks_derivatives,
 )
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
-from qtorch._kernels.catalog.dense import direct_product, tiled_product
+from qtorch._kernels.catalog.dense import direct_product
 from qtorch._ops.algorithm import Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes, is_transposed
 from qtorch._ops.matmul.direct import DIRECT
-from qtorch._ops.matmul.eight import EIGHT
+from qtorch._ops.matmul.eight import EIGHT, by_planes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
 from qtorch._ops.matmul.expand_out import EXPAND_OUT
@@ -34,8 +33,8 @@ from qtorch._ops.planes import suits_planes
 
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
-_NO_GRADIENTS = _BY_ROWS = (False, False)
-_MANY_ROWS = 2**32
+NO_GRADIENTS = _BY_ROWS = (False, False)
+MANY_ROWS = 2**32
 
 #: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
 #: planes, and whether there are kernels.
@@ -52,56 +51,34 @@ def contract(
     The result has the dtype of ``a``. That of ``b`` and a matrix's ``bias`` may be wider.
     """
     operands = (a, b) if bias is None else (a, b, bias)
-    layout = is_transposed(a), is_transposed(b)
-    if is_plain(*operands):
-        # Choosing anew would take a tenth of a small layer's time.
-        name = _decide_cached(algorithm, a.shape, b.shape, layout, _traits(a), True, False)
-        chosen = ALGORITHMS[name]
-        by_function = tracks_derivatives(*operands)
-    else:
-        chosen = _choose(a, b, algorithm)
-        by_function = tracks_derivatives(*operands) and not needs_plain_ops(*operands)
+    chosen = choose(a, b, algorithm)
+    if chosen.name == "eight" and not a.is_cpu:
+        return by_planes(a, b, bias, product, a.dtype)
     if not chosen.reads_wide_weights:
         b, bias = narrowed(b, bias, a.dtype)
-    if by_function:
-        return _MatrixProduct.apply(a, b, bias, (product, algorithm, chosen, layout))
+    if tracks_derivatives(*operands) and not needs_plain_ops(*operands):
+        layout = is_transposed(a), is_transposed(b)
+        return MatrixProduct.apply(a, b, bias, (product, algorithm, chosen, layout))
     if takes_operator(chosen.kernel, *operands):  # which chooses again, once it knows the rows
         return _operator(a, b, bias, *product, algorithm)
-    return chosen.forward(a, b, bias, product, _NO_GRADIENTS)[0]
+    return chosen.forward(a, b, bias, product, NO_GRADIENTS)[0]
 
 
-def contract_if_small(a: Tensor, b: Tensor, product: Product, bias: Tensor | None) -> Tensor | None:
-    """A shortcut for unchecked operands, or None unless ``"auto"`` takes the direct kernel.
-
-    Checks take much of a small product's time, so here the gate's checks replace all the others.
-    """
-    if is_intercepted() or not _takes_direct(a.shape, b.shape, costs_for(a)):
-        return None
-    fit = a.dtype == b.dtype and a.is_contiguous() and b.is_contiguous()
-    if not (fit and direct_product.accepts(a, b, bias, product)) or in_forward_mode():
-        return None
-    if torch.is_grad_enabled():
-        return _AcceptedProduct.apply(a, b, bias, (product, "auto", DIRECT, _BY_ROWS))
-    return direct_product.run_accepted(a, b, bias, product)
-
-
-@lru_cache(1024)
-def _takes_direct(a: torch.Size, b: torch.Size, costs: Costs) -> bool:
-    matrices = len(a) == len(b) == 3
-    return (
-        matrices and _decide("auto", a, b, _BY_ROWS, (costs, True, True), True, False) == "direct"
-    )
-
-
-def _choose(a: Tensor, b: Tensor, algorithm: str) -> MatmulAlgorithm:
+def choose(a: Tensor, b: Tensor, algorithm: str, rows: int | None = None) -> MatmulAlgorithm:
+    """The algorithm for these operands, or for as many ``rows`` of ``a``."""
     a_shape, (n, k), compiled = a.shape, b.shape[-3:-1], is_compiling()
     if not all_static(n, k):
         return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
     if not all_static(a_shape[-3]):
-        a_shape = torch.Size((*a_shape[:-3], _MANY_ROWS, k, 4))
+        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or MANY_ROWS
+    if rows is not None:
+        a_shape = torch.Size((*a_shape[:-3], rows, k, 4))
     layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))
-    kernels = reaches_kernel(tiled_product, a, b)
-    return ALGORITHMS[_decide(algorithm, a_shape, b.shape, layout, _traits(a), kernels, compiled)]
+    costs = costs_for(a, not a.is_cpu and products_use_tf32(a))
+    traits = costs, suits_planes(a), reaches_kernel(direct_product, a, b) and a.ndim == 3
+    # Choosing anew would take a tenth of a small product's time.
+    decide = _decide_cached if is_plain(a, b) else _decide
+    return ALGORITHMS[decide(algorithm, a_shape, b.shape, layout, traits, compiled)]
 
 
 def _decide(
@@ -110,13 +87,11 @@ def _decide(
     b: torch.Size,
     layout: tuple[bool, bool],
     traits: _Traits,
-    reaches_kernels: bool,
     compiled: bool,
 ) -> str:
     if algorithm not in ("auto", "eight"):
         return algorithm
-    costs, precise, has_kernels = traits
-    kernels = reaches_kernels and has_kernels and len(a) == 3
+    costs, precise, kernels = traits
     sizes = Sizes(a[-3], b[-3], b[-2], *layout, precise, kernels, compiled)
     if algorithm == "eight":
         return "tiled" if TILED.applies(sizes, costs) else "eight"
@@ -126,12 +101,7 @@ def _decide(
 _decide_cached = lru_cache(1024)(_decide)
 
 
-def _traits(a: Tensor) -> _Traits:
-    precise = suits_planes(a) and (a.is_cpu or not products_use_tf32(a))
-    return costs_for(a), precise, tiled_product.could_take(a)
-
-
-class _MatrixProduct(torch.autograd.Function):
+class MatrixProduct(torch.autograd.Function):
     """Y = A B. From G = 4∇_Y* f, backward gives 4∇_A* f = G Bᴴ and 4∇_B* f = Aᴴ G.
 
     Each gradient is this same Function again, with the conjugates folded into its tables, so it
@@ -141,7 +111,7 @@ class _MatrixProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, bias: Tensor | None, method: _Method) -> Tensor:
         (needs_a, needs_b, _, _), (product, _, chosen, _) = ctx.needs_input_grad, method
-        needs = (needs_a, needs_b) if a.ndim == 3 else _NO_GRADIENTS  # a batch shares no work
+        needs = (needs_a, needs_b) if a.ndim == 3 else NO_GRADIENTS  # a batch shares no work
         out, kept = chosen.forward(a, b, bias, product, needs)
         ctx.save_for_backward(a if needs_b else None, b if needs_a else None, kept)
         if in_forward_mode():
@@ -164,24 +134,13 @@ class _MatrixProduct(torch.autograd.Function):
         return contract(da, b, product, algorithm) + contract(a, db, product, algorithm, d_bias)
 
 
-class _AcceptedProduct(_MatrixProduct):
-    """The same, for a call that the direct kernel has accepted."""
-
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, bias: Tensor | None, method: _Method) -> Tensor:
-        needs = ctx.needs_input_grad
-        ctx.save_for_backward(a if needs[1] else None, b if needs[0] else None, None)
-        ctx.options = method
-        return direct_product.run_accepted(a, b, bias, method[0])
-
-
 def recorded_product(node: Any) -> tuple[Tensor | None, Product] | None:
     """The saved ``a`` and the product's form, if this op made the autograd node, and else None.
 
     ``a`` is saved only if ``b`` needs a gradient.
     """
     function = function_of(node)
-    if function is None or not issubclass(function, _MatrixProduct):
+    if function is None or not issubclass(function, MatrixProduct):
         return None
     return node.saved_tensors[0], node.options[0]
 
@@ -224,15 +183,15 @@ def _gradient(
 
 def _operator_forward(a: Tensor, b: Tensor, bias: Tensor | None, *options: Any) -> Tensor:
     *flags, algorithm = options
-    chosen = _choose(a, b, algorithm)
+    chosen = choose(a, b, algorithm)
     if not chosen.reads_wide_weights:
         b, bias = narrowed(b, bias, a.dtype)
-    return chosen.forward(a, b, bias, Product(*flags), _NO_GRADIENTS)[0]
+    return chosen.forward(a, b, bias, Product(*flags), NO_GRADIENTS)[0]
 
 
 def _operator_gradients(g: Tensor, a: Tensor, b: Tensor, needs: Needs, *options: Any) -> Gradients:
     *flags, algorithm = options
-    chosen = _choose(a, b, algorithm)
+    chosen = choose(a, b, algorithm)
     b = b if chosen.reads_wide_weights else b.to(a.dtype)
     given = a if needs[1] else None, b if needs[0] else None
     grads = _gradients(g, *given, None, Product(*flags), algorithm, chosen, _BY_ROWS)

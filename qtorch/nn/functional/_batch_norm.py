@@ -9,10 +9,12 @@ from torch import Tensor
 from qtorch._core.checks import check_quaternion
 from qtorch._core.dispatch import full_precision, is_traced
 from qtorch._core.numerics import widen, widen_dtype
+from qtorch._kernels.plans import Plans
 from qtorch._ops import whitening
 from qtorch._ops.batch_norm import standardize, standardize_by, track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.feature_maps import as_rows
+from qtorch._ops.fused import Planned
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._checks import check_per_channel
 
@@ -69,16 +71,19 @@ def batch_norm(
         tensor([[[ 2,  0,  0,  0]],
                 [[-2,  0,  0,  0]]], dtype=torch.int32)
     """
-    check_quaternion("input", input)
-    if input.ndim < 3:
-        raise ValueError(f"input must have shape (batch, channels, *, 4), got {tuple(input.shape)}")
     running = None if running_mean is None or running_var is None else (running_mean, running_var)
-    check_per_channel(input, weight, bias, running, whiten)
+    if training and running and process_group is None and not whiten:
+        plan = _PLANS.find(input, weight, bias, *running, eps)
+        if plan is not None:
+            output, mean, variance = plan[0](input, weight, bias)
+            track(running, mean, variance, plan[1], momentum)
+            return output
+    _check(input, weight, bias, running, whiten)
     if running is None and not training:
         raise ValueError("running_mean and running_var are needed unless training=True")
 
     shared = training and process_group is not None
-    count: Any = math.prod((input.shape[0], *input.shape[2:-1]))
+    count: Any = _count(input)
     if training and not shared and count == 1:
         raise ValueError(
             f"training needs more than one value per channel, "
@@ -107,3 +112,27 @@ def batch_norm(
     if running is not None and uses_batch:
         track(running, mean, variance, count, momentum)
     return output if output.dtype == input.dtype else output.to(input.dtype)
+
+
+def _check(input: Tensor, weight: Any, bias: Any, running: Any, whiten: bool) -> None:
+    check_quaternion("input", input)
+    if input.ndim < 3:
+        raise ValueError(f"input must have shape (batch, channels, *, 4), got {tuple(input.shape)}")
+    check_per_channel(input, weight, bias, running, whiten)
+
+
+def _count(input: Tensor) -> int:
+    return math.prod((input.shape[0], *input.shape[2:-1]))
+
+
+def _plan(input: Tensor, weight: Any, bias: Any, *others: Any) -> tuple[Planned, int] | None:
+    """The usual training call: its op, and the values in a channel."""
+    *running, eps = others
+    _check(input, weight, bias, running, False)
+    if weight is None or bias is None or _count(input) < 2:
+        return None
+    planned = standardize.plan(input, weight, bias, eps)
+    return None if planned is None else (planned, _count(input))
+
+
+_PLANS = Plans(_plan)

@@ -1,9 +1,13 @@
 """Normalisation of groups of channels, within a sample."""
 
+from typing import Any
+
 from torch import Tensor
 
 from qtorch._core.checks import check_count, check_quaternion
+from qtorch._kernels.plans import Plans
 from qtorch._ops.channel_affine import affine_operands
+from qtorch._ops.fused import Planned
 from qtorch._ops.group_norm import standardize_groups
 from qtorch.nn.functional._checks import check_per_channel
 
@@ -42,6 +46,24 @@ def group_norm(
         >>> y.reshape(2, -1).square().mean(1).round(decimals=3)
         tensor([1., 1.])
     """
+    if (planned := _PLANS.find(input, weight, bias, num_groups, eps)) is not None:
+        return planned(input, weight, bias)[0]
+    _check(input, weight, bias, num_groups)
+    output = standardize_groups(*affine_operands(input, weight, bias), int(num_groups), eps)[0]
+    return output if output.dtype == input.dtype else output.to(input.dtype)
+
+
+def _plan(input: Tensor, weight: Any, bias: Any, num_groups: int, eps: float) -> Planned | None:
+    _check(input, weight, bias, num_groups)
+    if weight is None or bias is None:
+        return None
+    return standardize_groups.plan(input, weight, bias, int(num_groups), eps)
+
+
+_PLANS = Plans(_plan)
+
+
+def _check(input: Tensor, weight: Tensor | None, bias: Tensor | None, num_groups: int) -> None:
     check_quaternion("input", input)
     check_count("num_groups", num_groups, 1)
     if input.ndim < 3 or input.shape[1] % num_groups:
@@ -50,5 +72,3 @@ def group_norm(
             f"num_groups={num_groups}, got {tuple(input.shape)}"
         )
     check_per_channel(input, weight, bias)
-    output = standardize_groups(*affine_operands(input, weight, bias), int(num_groups), eps)[0]
-    return output if output.dtype == input.dtype else output.to(input.dtype)

@@ -1,17 +1,23 @@
 """Dense layers."""
 
 import math
+import operator
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
-from qtorch._core.compat import any_autocast_enabled
-from qtorch._core.dispatch import autocast, autocast_enabled
+from qtorch._core.dispatch import autocast, autocast_enabled, autocast_state
 from qtorch._core.table import B_TIMES_A
+from qtorch._core.tf32 import matmul_switch_is_on
+from qtorch._kernels.plans import Plans
+from qtorch._ops.algorithm import Layer
 from qtorch._ops.bias import add_bias, narrowed
 from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
-from qtorch._ops.matmul import contract, contract_if_small
+from qtorch._ops.matmul import contract, plan_product
 from qtorch._ops.real_product import real_product, takes_onednn
 from qtorch.nn.functional._checks import check_shape
 
@@ -51,20 +57,42 @@ def linear(
         >>> qtorch.nn.functional.linear(j.view(1, 4), i.view(1, 1, 4)).round().int()
         tensor([[0, 0, 0, 1]], dtype=torch.int32)
     """
+    if (plan := _PLANS.find(input, weight, bias, algorithm)) is not None:
+        return plan(input, weight, bias)
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
-    uncast = _are_uncast(input, weight, bias)
-    if uncast and algorithm == "auto":
-        output = contract_if_small(input, weight, B_TIMES_A, bias)
-        if output is not None:
-            return output
-    if not (uncast and _pass_checks(input, weight, bias)):
-        input, weight, bias = _dense_operands(input, weight, bias)
+    name = LINEAR_ALGORITHMS[algorithm]
+    return _by_rows(
+        lambda rows, weight, bias: contract(rows, weight, B_TIMES_A, name, bias),
+        *_dense_operands(input, weight, bias),
+    )
+
+
+def _plan(input: Tensor, weight: Tensor, bias: Tensor | None, algorithm: str) -> Layer | None:
+    check_option("algorithm", algorithm, LINEAR_ALGORITHMS)
+    cast, *parameters = _dense_operands(input, weight, bias)
+    if not can_plan(input, (weight, bias), parameters):
+        return None
+    name = LINEAR_ALGORITHMS[algorithm]
+    product = plan_product(_as_rows(input.detach()), weight, bias, B_TIMES_A, name, cast.dtype)
+    return product if input.ndim == 3 else partial(_by_rows, product)
+
+
+_PLANS = Plans(_plan, lambda: (autocast_state(), matmul_switch_is_on()))
+
+
+def can_plan(input: Tensor, given: Sequence[Any], checked: Sequence[Any]) -> bool:
+    """Whether autocast left the parameters as they were, on a device whose autocast plans know."""
+    return (input.is_cpu or input.is_cuda) and all(map(operator.is_, given, checked))
+
+
+def _as_rows(input: Tensor) -> Tensor:
+    return input.reshape(math.prod(input.shape[:-2]), input.shape[-2], 4)
+
+
+def _by_rows(product: Layer, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     if input.ndim == 3:
-        return contract(input, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
-    *leading, inputs, _ = input.shape
-    rows = input.reshape(math.prod(leading), inputs, 4)
-    output = contract(rows, weight, B_TIMES_A, LINEAR_ALGORITHMS[algorithm], bias)
-    return output.view(*leading, weight.shape[0], 4)
+        return product(input, weight, bias)
+    return product(_as_rows(input), weight, bias).view(*input.shape[:-2], weight.shape[0], 4)
 
 
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -147,22 +175,6 @@ def _apply_real_matrix(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Te
     return real.unflatten(-1, (matrix.shape[0] // 4, 4))
 
 
-def _are_uncast(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    """Whether all are tensors, and autocast is off on every device."""
-    tensors = isinstance(input, Tensor) and isinstance(weight, Tensor)
-    return tensors and (bias is None or isinstance(bias, Tensor)) and not any_autocast_enabled()
-
-
-def _pass_checks(input: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    """Whether :func:`_dense_operands` would accept them. This takes a third of its time."""
-    shape, dtype, device = weight.shape, weight.dtype, weight.device
-    fit = len(shape) == 3 and shape[2] == 4 and input.shape[-2:] == shape[1:]
-    fit = fit and input.dtype == dtype and dtype.is_floating_point and input.device == device
-    if bias is None or not fit:
-        return fit
-    return bias.shape == (shape[0], 4) and bias.dtype == dtype and bias.device == device
-
-
 def _dense_operands(
     input: Tensor, weight: Tensor, bias: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -177,7 +189,7 @@ def operands(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """A layer's operands, checked against each other, with the input cast for autocast.
 
-    Under CPU autocast a float32 weight and bias are not cast, since some kernels round them while
+    Under autocast a float32 weight and bias are not cast, since some kernels round them while
     reading them, which saves a copy.
     """
     if bias is not None:
@@ -194,5 +206,7 @@ def operands(
 
 
 def _can_stay_float32(input: Tensor, *parameters: Tensor | None) -> bool:
-    cast = input.is_cpu and input.dtype != torch.float64 and autocast_enabled(input.device)
-    return cast and all(t is None or (t.is_cpu and t.dtype == torch.float32) for t in parameters)
+    cast = input.dtype != torch.float64 and autocast_enabled(input.device)
+    return cast and all(
+        t is None or (t.device == input.device and t.dtype == torch.float32) for t in parameters
+    )

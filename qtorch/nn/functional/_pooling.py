@@ -6,6 +6,9 @@ from torch import Tensor
 from torch.nn import functional as real
 
 from qtorch._core.checks import check_quaternion
+from qtorch._kernels.plans import Plans
+from qtorch._ops.average_pool import average_pool
+from qtorch._ops.fused import Planned
 from qtorch._ops.max_pool import max_pool as pool_by_modulus
 from qtorch.nn.functional._geometry import Size
 from qtorch.nn.functional._layout import check_map, componentwise
@@ -211,7 +214,7 @@ def avg_pool1d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         >>> qtorch.nn.functional.avg_pool1d(x, 2)
         tensor([[[1., 2., 0., 3.]]])
     """
-    return componentwise(lambda t: real.avg_pool1d(t, *args, **kwargs), input, 1)
+    return _average(real.avg_pool1d, input, 1, args, kwargs)
 
 
 def avg_pool2d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -233,7 +236,7 @@ def avg_pool2d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         >>> qtorch.nn.functional.avg_pool2d(x, 2)
         tensor([[[[0.2500, 0.2500, 0.2500, 0.2500]]]])
     """
-    return componentwise(lambda t: real.avg_pool2d(t, *args, **kwargs), input, 2)
+    return _average(real.avg_pool2d, input, 2, args, kwargs)
 
 
 def avg_pool3d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -256,7 +259,7 @@ def avg_pool3d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         >>> qtorch.nn.functional.avg_pool3d(x, 2).flatten()
         tensor([1., 2., 3., 4.])
     """
-    return componentwise(lambda t: real.avg_pool3d(t, *args, **kwargs), input, 3)
+    return _average(real.avg_pool3d, input, 3, args, kwargs)
 
 
 def adaptive_avg_pool1d(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -360,6 +363,12 @@ def interpolate(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return componentwise(lambda t: real.interpolate(t, *args, **kwargs), input, spatial)
 
 
+def _average(pool: Any, input: Tensor, spatial: int, args: Any, kwargs: Any) -> Tensor:
+    if (output := average_pool(input, spatial, args, kwargs)) is not None:
+        return output
+    return componentwise(lambda t: pool(t, *args, **kwargs), input, spatial)
+
+
 def _max_pool(
     spatial: int,
     input: Tensor,
@@ -370,10 +379,25 @@ def _max_pool(
     ceil_mode: bool,
     return_indices: bool,
 ) -> Any:
-    sizes = _as_sizes(kernel_size, spatial)
+    # As one tuple they are quicker to look up. 2.0 equals 2, so the size's type goes with them.
+    options = spatial, kernel_size, stride, padding, dilation, ceil_mode, type(kernel_size)
+    if not return_indices and (planned := _PLANS.find(input, options)) is not None:
+        return planned(input)[0]
+    return _pick_largest(input, spatial, return_indices, *_windows(*options[:-1]))
+
+
+def _windows(spatial: int, size: Any, stride: Any, *others: Any) -> tuple[Any, ...]:
+    (padding, dilation, ceil_mode), sizes = others, _as_sizes(size, spatial)
     steps = sizes if stride is None else _as_sizes(stride, spatial) or sizes
-    options = steps, _as_sizes(padding, spatial), _as_sizes(dilation, spatial), ceil_mode
-    return _pick_largest(input, spatial, return_indices, False, sizes, *options)
+    return False, sizes, steps, _as_sizes(padding, spatial), _as_sizes(dilation, spatial), ceil_mode
+
+
+def _plan(input: Tensor, options: Any) -> Planned | None:
+    batched = check_map(input, options[0])
+    return pool_by_modulus.plan(input, *_windows(*options[:-1])) if batched else None
+
+
+_PLANS = Plans(_plan)
 
 
 def _adaptive_max_pool(spatial: int, input: Tensor, output_size: Any, return_indices: bool) -> Any:

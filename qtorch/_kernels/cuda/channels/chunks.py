@@ -5,34 +5,17 @@
 import triton
 import triton.language as tl
 
-from qtorch._kernels.cuda.channels.passes import matrix_entries
-
-_BLOCK = tl.constexpr(128)
+from qtorch._kernels.cuda.channels.passes import BLOCK, load_factors, load_quaternions, row_of_sums
 
 
 @triton.jit
-def _parts(first, own, channel, size, sizes):
-    """Some of the entries of ``size`` channels in one set's chunks, and how many rows each has."""
-    rows, span, chunks, width = sizes
-    index = first + tl.arange(0, _BLOCK)
-    chunk = index // size
-    at = (own.to(tl.int64) * chunks + chunk) * width + channel + index % size
-    return at, tl.where(chunk < chunks, tl.minimum(span, rows - chunk * span), 0)
-
-
-@triton.jit
-def _firsts(table, at, counts):
-    return tl.load(table + 4 * at[:, None] + tl.arange(0, 4)[None, :], counts[:, None] > 0, 0.0)
-
-
-@triton.jit
-def _sum_of_seconds(table, at, counts, MATRIX: tl.constexpr):
-    if MATRIX:
-        entries = 16 * at[:, None, None] + matrix_entries()[None, :, :]
-        values = tl.load(table + entries, counts[:, None, None] > 0, 0.0)
-    else:
-        values = tl.load(table + at, counts > 0, 0.0)
-    return tl.sum(values, 0)
+def _parts(sums, first, own, channel, size, sizes, MATRIX: tl.constexpr):
+    """Some of the rows of ``size`` channels in one set's chunks, and how many values each holds."""
+    rows, span, chunks, width, _, step = sizes
+    lanes = tl.arange(0, BLOCK)
+    chunk, member = (first + lanes) // size, (first + lanes) % size
+    counts = tl.where((chunk < chunks) & (lanes < step), tl.minimum(span, rows - chunk * span), 0)
+    return row_of_sums(sums, (own * chunks + chunk) * width + channel + member, MATRIX), counts
 
 
 @triton.jit
@@ -42,31 +25,31 @@ def _zero(table, MATRIX: tl.constexpr):
 
 
 @triton.jit
-def merged_moments(means, squares, own, channel, size, sizes, MATRIX: tl.constexpr):
-    """The mean of ``size`` channels, and their covariance or its trace."""
-    total, spread = tl.zeros((4,), means.dtype.element_ty), _zero(squares, MATRIX)
-    for first in range(0, sizes[2] * size, _BLOCK):
-        at, counts = _parts(first, own, channel, size, sizes)
-        total += tl.sum(_firsts(means, at, counts) * counts[:, None], 0)
-    mean = total / (sizes[0] * size)
-    for first in range(0, sizes[2] * size, _BLOCK):
-        at, counts = _parts(first, own, channel, size, sizes)
-        apart = _firsts(means, at, counts) - mean[None, :]
-        weighted = apart * counts[:, None]
+def merged_moments(sums, own, channel, sizes, MATRIX: tl.constexpr):
+    """The mean of a group of channels, and their covariance or its trace."""
+    rows, _, chunks, _, size, step = sizes
+    total, spread = tl.zeros((4,), sums.dtype.element_ty), _zero(sums, MATRIX)
+    for first in range(0, chunks * size, step):
+        row, counts = _parts(sums, first, own, channel, size, sizes, MATRIX)
+        total += tl.sum(load_quaternions(row, counts > 0) * counts[:, None], 0)
+    mean = total / (rows * size)
+    for first in range(0, chunks * size, step):
+        row, counts = _parts(sums, first, own, channel, size, sizes, MATRIX)
+        apart = load_quaternions(row, counts > 0) - mean[None, :]
+        weighted, within = apart * counts[:, None], load_factors(row + 4, counts > 0, MATRIX)
         if MATRIX:
-            spread += tl.sum(weighted[:, :, None] * apart[:, None, :], 0)
+            spread += tl.sum(weighted[:, :, None] * apart[:, None, :] + within, 0)
         else:
-            spread += tl.sum(weighted * apart)
-        spread += _sum_of_seconds(squares, at, counts, MATRIX)
-    return mean, spread / (sizes[0] * size)
+            spread += tl.sum(tl.sum(weighted * apart, 1) + within, 0)
+    return mean, spread / (rows * size)
 
 
 @triton.jit
-def merged_sums(firsts, seconds, own, channel, sizes, MATRIX: tl.constexpr):
+def merged_sums(sums, own, channel, sizes, MATRIX: tl.constexpr):
     """One channel's Σ g and Σ g (x − mean)."""
-    total, along = tl.zeros((4,), firsts.dtype.element_ty), _zero(seconds, MATRIX)
-    for first in range(0, sizes[2], _BLOCK):
-        at, counts = _parts(first, own, channel, 1, sizes)
-        total += tl.sum(_firsts(firsts, at, counts), 0)
-        along += _sum_of_seconds(seconds, at, counts, MATRIX)
+    total, along = tl.zeros((4,), sums.dtype.element_ty), _zero(sums, MATRIX)
+    for first in range(0, sizes[2], sizes[5]):
+        row, counts = _parts(sums, first, own, channel, 1, sizes, MATRIX)
+        total += tl.sum(load_quaternions(row, counts > 0), 0)
+        along += tl.sum(load_factors(row + 4, counts > 0, MATRIX), 0)
     return total, along

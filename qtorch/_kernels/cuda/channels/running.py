@@ -2,13 +2,15 @@
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from qtorch._kernels.cuda.launch import launch
+from qtorch._kernels.cuda.launch import prepare
+from qtorch._kernels.cuda.layouts import reading
 from qtorch._kernels.cuda.quaternions import widened
 
 _BLOCK = 512
@@ -21,12 +23,17 @@ def track(
     variance: Tensor,
     count: int,
     momentum: float,
-) -> Literal[True]:
+) -> Callable[..., Literal[True]]:
     sizes = mean.numel(), variance.numel()
-    tensors = kept_mean, kept_variance, mean.contiguous(), variance.contiguous()
-    numbers = count / (count - 1), float(momentum)
-    launch(_track, -(-max(sizes) // _BLOCK), *tensors, *sizes, *numbers, BLOCK=_BLOCK)
-    return True
+    operands = kept_mean, kept_variance, mean, variance, 0.0, 0.0
+    launch = prepare(_track, -(-max(sizes) // _BLOCK), operands, *sizes, BLOCK=_BLOCK)
+
+    def run(*arguments: Any) -> Literal[True]:
+        *tensors, count, momentum = arguments
+        launch(*tensors, count / (count - 1), float(momentum))
+        return True
+
+    return reading(run, (None, None), (None, None), (mean, None), (variance, None))
 
 
 @triton.jit
@@ -42,8 +49,8 @@ def _move(kept, seen, at, size, factor, momentum):
 
 @triton.jit
 def _track(
-    kept_mean, kept_variance, mean, variance, means, variances,
-    unbiasing: tl.float64, momentum: tl.float64, BLOCK: tl.constexpr,
+    kept_mean, kept_variance, mean, variance, unbiasing: tl.float64, momentum: tl.float64,
+    means, variances, BLOCK: tl.constexpr,
 ):  # fmt: skip
     at = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     _move(kept_mean, mean, at, means, 1.0, momentum)

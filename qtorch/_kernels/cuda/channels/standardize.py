@@ -2,7 +2,7 @@
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import triton
@@ -10,100 +10,39 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._kernels.cuda.channels.chunks import merged_moments, merged_sums
-from qtorch._kernels.cuda.channels.passes import Affine, Passes, by_channel, parameter_dtype
-from qtorch._kernels.cuda.launch import launch
+from qtorch._kernels.cuda.channels.passes import BLOCK, Passes, load_quaternions, row_of_maps
 from qtorch._kernels.cuda.quaternions import root, widened
 
-_Tensors = tuple[Tensor, ...]
-_BLOCK = tl.constexpr(128)
+_Run = Callable[..., Sequence[Tensor]]
 
 
-def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> _Tensors:
-    return _measured(Passes(input), weight, bias, (input.shape[1],), eps)
+def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> _Run:
+    shapes = (input.shape[1], 4), (input.shape[1],)
+    return Passes(input).forward(_find_gains, (weight, bias), shapes, 1)
 
 
-def group_norm(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> _Tensors:
-    return _measured(Passes(input, groups), weight, bias, (len(input), groups), eps)
+def group_norm(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> _Run:
+    shapes = (len(input), groups, 4), (len(input), groups)
+    return Passes(input, groups).forward(_find_gains, (weight, bias), shapes, 1)
 
 
-def batch_norm_by(
-    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
-) -> _Tensors:
-    statistics = mean.contiguous(), variance.contiguous()
-    return (_normalized(Passes(input), weight, bias, *statistics, (None, None), eps),)
+def batch_norm_by(input: Tensor, *others: Any) -> _Run:
+    return Passes(input).forward(_find_gains, others[:4], (), 1)
 
 
-def batch_norm_gradients(
-    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
-) -> _Tensors:
-    weight, bias, eps = others
-    return _gradients(Passes(input), g, weight, bias, statistics, eps, given=False)
+def batch_norm_gradients(g: Tensor, statistics: Any, input: Tensor, *others: Any) -> _Run:
+    return Passes(input).backward(_find_slopes, g, statistics, others[:-1], 1)
 
 
-def group_norm_gradients(
-    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
-) -> _Tensors:
-    weight, bias, groups, eps = others
-    return _gradients(Passes(input, groups), g, weight, bias, statistics, eps, given=False)
-
-
-def batch_norm_by_gradients(
-    g: Tensor, _: Sequence[Tensor], input: Tensor, *others: Any
-) -> _Tensors:
-    weight, bias, *statistics, eps = others
-    return _gradients(Passes(input), g, weight, bias, statistics, eps, given=True)
-
-
-def _measured(
-    passes: Passes, weight: Tensor, bias: Tensor, groups: tuple[int, ...], eps: float
-) -> _Tensors:
-    statistics = passes.new(*groups, 4), passes.new(*groups)
-    return _normalized(passes, weight, bias, *statistics, passes.moments(), eps), *statistics
-
-
-def _normalized(
-    passes: Passes,
-    weight: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    variance: Tensor,
-    moments: Sequence[Tensor | None],
-    eps: float,
-) -> Tensor:
-    """With ``moments``, the mean and the variance are written first."""
-    gain, sizes = passes.new_factors(), (passes.size, passes.tiles.sizes)
-    tensors = mean, variance, *moments, gain, weight
-    launch(_find_gains, variance.numel(), *tensors, weight.stride(0), *sizes, float(eps))
-    return passes.mapped(mean, Affine(gain, by_channel(bias)))
-
-
-def _gradients(
-    passes: Passes,
-    g: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    statistics: Sequence[Tensor],
-    eps: float,
-    given: bool,
-) -> _Tensors:
-    (mean, variance), sets, width = map(Tensor.contiguous, statistics), passes.sets, passes.channels
-    gain, slope, offset = passes.new_factors(), passes.new_factors(), passes.new(sets, width, 4)
-    of_parameters = passes.new(sets, 5 * width)
-    tensors = variance, *passes.sums(g, mean), gain, slope, offset, of_parameters, weight
-    sizes = weight.stride(0), passes.size, passes.tiles.sizes
-    launch(_find_slopes, variance.numel(), *tensors, *sizes, float(eps), GIVEN=given)
-    grad = passes.mapped(mean, Affine(None, None, gain) if given else Affine(slope, offset, gain))
-    total = of_parameters[0] if sets == 1 else of_parameters.sum(0)
-    of_bias, of_weight = total.to(parameter_dtype(weight, bias)).split([4 * width, width])
-    of_statistics = (offset[0], slope.view(width)) if given else ()
-    return grad, of_weight.view(width, 1), of_bias.view(width, 4), *of_statistics
+def group_norm_gradients(g: Tensor, statistics: Any, input: Tensor, *others: Any) -> _Run:
+    return Passes(input, others[2]).backward(_find_slopes, g, statistics, others[:2], 1)
 
 
 @triton.jit
-def _group(size, sizes):
+def _group(sizes):
     """This program's group among all sets', its set, and its first channel."""
-    group, groups = tl.program_id(0), sizes[3] // size
-    return group.to(tl.int64), group // groups, group % groups * size
+    group, groups = tl.program_id(0), sizes[3] // sizes[4]
+    return group, group // groups, group % groups * sizes[4]
 
 
 @triton.jit
@@ -112,44 +51,57 @@ def _inverse_spread(variance, eps):
 
 
 @triton.jit
-def _find_gains(
-    mean, variances, means, squares, gains, weight, weight_step, size, sizes, eps: tl.float64
-):
-    group, own, channel = _group(size, sizes)
-    if means is None:
+def _store_quaternions(starts, live, values):
+    tl.store(starts[:, None] + tl.arange(0, 4)[None, :], values, live[:, None])
+
+
+@triton.jit
+def _find_gains(weight, bias, means, variances, sums, maps, eps: tl.float64, sizes):
+    """With ``sums``, the mean and the variance are written, and else read."""
+    group, own, channel = _group(sizes)
+    size, step, parts = sizes[4], sizes[5], tl.arange(0, 4)
+    if sums is None:
+        mean = widened(tl.load(means + 4 * group + parts))
         variance = widened(tl.load(variances + group))
     else:
-        centre, trace = merged_moments(means, squares, own, channel, size, sizes, False)
+        mean, trace = merged_moments(sums, own, channel, sizes, False)
         variance = trace / 4
-        tl.store(mean + 4 * group + tl.arange(0, 4), centre)
+        tl.store(means + 4 * group + parts, mean)
         tl.store(variances + group, variance)
     inverse = _inverse_spread(variance, eps)
-    for first in range(0, size, _BLOCK):
-        members = first + tl.arange(0, _BLOCK)
-        w = widened(tl.load(weight + (channel + members) * weight_step, members < size, 0.0))
-        tl.store(gains + group * size + members, w * inverse, members < size)
+    for first in range(0, size, step):
+        members = first + tl.arange(0, BLOCK)
+        live = members < tl.minimum(first + step, size)
+        row = row_of_maps(maps, group * size + members, False)
+        _store_quaternions(row[0], live, mean[None, :])
+        _store_quaternions(row[1], live, load_quaternions(bias + 4 * (channel + members), live))
+        tl.store(row[2], widened(tl.load(weight + channel + members, live, 0.0)) * inverse, live)
 
 
 @triton.jit
 def _find_slopes(
-    variances, firsts, seconds, gains, slopes, offsets, of_parameters, weight, weight_step,
-    size, sizes, eps: tl.float64, GIVEN: tl.constexpr,
+    weight, means, variances, sums, maps, of_weight, of_bias, of_means, of_variances,
+    eps: tl.float64, sizes,
 ):  # fmt: skip
-    """If the statistics are ``GIVEN``, the offsets and the slopes are their gradients instead."""
-    group, own, channel = _group(size, sizes)
-    inverse, parts = _inverse_spread(widened(tl.load(variances + group)), eps), tl.arange(0, 4)
-    line = of_parameters + own.to(tl.int64) * 5 * sizes[3]
+    group, own, channel = _group(sizes)
+    size, parts = sizes[4], tl.arange(0, 4)
+    inverse = _inverse_spread(widened(tl.load(variances + group)), eps)
     of_mean, of_variance = tl.zeros((4,), inverse.dtype), tl.full((), 0, inverse.dtype)
     for member in range(size):
-        total, along = merged_sums(firsts, seconds, own, channel + member, sizes, False)
-        gain = widened(tl.load(weight + (channel + member) * weight_step)) * inverse
-        tl.store(line + 4 * (channel + member) + parts, total)
-        tl.store(line + 4 * sizes[3] + channel + member, along * inverse)
-        tl.store(gains + group * size + member, gain)
+        total, along = merged_sums(sums, own, channel + member, sizes, False)
+        gain, index = widened(tl.load(weight + channel + member)) * inverse, group * size + member
+        tl.store(of_bias + 4 * index + parts, total)
+        tl.store(of_weight + index, along * inverse)
+        tl.store(row_of_maps(maps, index, False)[3], gain)
         of_mean -= gain * total
         of_variance -= gain * (along * inverse) * inverse / 2
-    if not GIVEN:
-        of_mean, of_variance = of_mean / (sizes[0] * size), of_variance / (sizes[0] * size) / 2
-    for member in range(size):
-        tl.store(offsets + 4 * (group * size + member) + parts, of_mean)
-        tl.store(slopes + group * size + member, of_variance)
+    if of_means is None:
+        mean, count = widened(tl.load(means + 4 * group + parts)), sizes[0] * size
+        for member in range(size):
+            row = row_of_maps(maps, group * size + member, False)
+            tl.store(row[0] + parts, mean)
+            tl.store(row[1] + parts, of_mean / count)
+            tl.store(row[2], of_variance / count / 2)
+    else:
+        tl.store(of_means + 4 * group + parts, of_mean)
+        tl.store(of_variances + group, of_variance)

@@ -1,0 +1,89 @@
+"""torch's average pooling of a feature map, as one Function on a GPU.
+
+Recorded op by op, the views between quaternion and real maps would cost the host more than it does.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtorch._core.compat import direct_apply, in_forward_mode
+from qtorch._core.dispatch import is_plain
+from qtorch._kernels.plans import Plans
+from qtorch._ops.feature_maps import Views, as_quaternion, as_real, views_for
+
+
+class _Plan(NamedTuple):
+    pool: Any
+    gradient: Any
+    #: All of torch's arguments after the input.
+    options: tuple[Any, ...]
+    #: Those of the input and of the output.
+    views: tuple[Views, Views]
+
+
+def average_pool(
+    input: Tensor, spatial: int, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Tensor | None:
+    """The result for torch's arguments, or None if plain ops must give it."""
+    plan = _PLANS.find(input, (spatial, args, *kwargs.items()))
+    return None if plan is None or in_forward_mode() else _apply(input, plan)
+
+
+def _options(
+    kernel_size: Any,
+    stride: Any = (),
+    padding: Any = 0,
+    ceil_mode: bool = False,
+    count_include_pad: bool = True,
+    divisor_override: int | None = None,
+) -> tuple[Any, ...]:
+    stride = () if stride is None else stride
+    return kernel_size, stride, padding, ceil_mode, count_include_pad, divisor_override
+
+
+def _plan(input: Any, call: Any) -> _Plan | None:
+    spatial, args, *kwargs = call
+    fits = isinstance(input, Tensor) and input.is_cuda and input.is_floating_point()
+    if not (fits and input.ndim == spatial + 3 and input.shape[-1] == 4 and input.numel()):
+        return None
+    real, flat, name = as_real(input.detach()), spatial == 1, f"avg_pool{max(spatial, 2)}d"
+    # On no samples, torch checks the options and gives the sizes.
+    sizes = getattr(torch.nn.functional, f"avg_pool{spatial}d")(
+        real[:0], *args, **dict(kwargs)
+    ).shape
+    options, height = _options(*args, **dict(kwargs)), (1,) * flat
+    if flat:
+        sides = [(size,) if isinstance(size, int) else size for size in options[:3]]
+        options = (
+            *((one, *s) if s else () for one, s in zip((1, 1, 0), sides, strict=True)),
+            *options[3:],
+        )
+    own, pooled = (views_for((*real.shape[:2], *height, *s[2:]), flat) for s in (real.shape, sizes))
+    gradient = getattr(torch.ops.aten, f"{name}_backward").default
+    return _Plan(getattr(torch.nn.functional, name), gradient, options, (own, pooled))
+
+
+_PLANS = Plans(_plan)
+
+
+class _AveragePool(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, input: Tensor, plan: _Plan) -> Tensor:
+        pool, _, options, (own, pooled) = ctx.plan = plan
+        ctx.save_for_backward(input)
+        # Autograd forbids in-place ops on a view that a Function returns.
+        return pooled.quaternion(pool(own.real(input), *options)).detach()
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
+        (_, gradient, options, (own, pooled)), (input,) = ctx.plan, ctx.saved_tensors
+        if not torch.is_grad_enabled() and is_plain(g):
+            return own.quaternion(gradient(pooled.real(g), own.real(input), *options)), None
+        maps = (as_real(t.unsqueeze(2) if t.ndim == 4 else t) for t in (g, input.detach()))
+        return as_quaternion(gradient(*maps, *options)).view_as(input), None
+
+
+_apply = direct_apply(_AveragePool)
