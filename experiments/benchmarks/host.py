@@ -1,7 +1,7 @@
 """What one call of a layer costs the host, beside torch's twin, on tensors too small to matter.
 
 The CUDA path runs on CPU tensors in a process of its own, through Triton's real compiler and
-launcher, on a driver that launches nothing. So it needs no GPU, and its results are meaningless.
+launcher, on a driver that launches nothing. So it needs no GPU, and no layer's output is valid.
 ``python -m experiments.benchmarks.host [WORD ...]`` times only its rows that hold one of the words.
 """
 
@@ -76,6 +76,8 @@ def _cases() -> Iterator[_Case]:
     linear = nn.Linear(16, 16)
     yield _Case("QLinear", dense(q.QLinear(4, 4), linear), _PRODUCTS)
     yield _Case("QLinear under autocast", dense(q.QLinear(4, 4), linear), _PRODUCTS, autocast=True)
+    for other in q.QWidelyLinear(4, 4), q.QRotationLinear(4, 4):
+        yield _Case(type(other).__name__, dense(other, linear), _PRODUCTS)
     for name, spatial in ("Conv1d", 1), ("Conv2d", 2), ("ConvTranspose2d", 2):
         for bias in True, False:
             ours = getattr(q, f"Q{name}")(4, 4, 3, padding=1, bias=bias)
@@ -84,8 +86,6 @@ def _cases() -> Iterator[_Case]:
                 f"Q{name}{' without bias' * (not bias)}", on_a_map(ours, real, spatial), _PRODUCTS
             )
     for twins in (
-        dense(q.QWidelyLinear(4, 4), linear),
-        dense(q.QRotationLinear(4, 4), linear),
         on_a_map(q.QBatchNorm2d(4), nn.BatchNorm2d(16)),
         on_a_map(q.QGroupNorm(2, 4), nn.GroupNorm(2, 16)),
         on_a_map(q.QInstanceNorm2d(4), nn.InstanceNorm2d(16)),

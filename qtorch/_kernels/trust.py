@@ -9,7 +9,7 @@ by torch ops in float64. The module that defines an op registers its trial.
 import os
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.util import find_spec
@@ -52,7 +52,7 @@ class Draw:
 
 
 #: Takes a :class:`Draw` and a kernel's arguments, and gives the results to compare.
-Trial = Callable[..., Sequence[Tensor]]
+Trial = Callable[..., Iterable[Tensor]]
 
 TRIALS: dict[str, Trial] = {}
 #: For each trial whose kernels were disabled, the reason.

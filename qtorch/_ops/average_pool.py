@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from qtorch._core.compat import direct_apply, in_forward_mode
 from qtorch._core.dispatch import is_plain
@@ -51,19 +52,20 @@ def _plan(input: Any, call: Any) -> _Plan | None:
         return None
     real, flat, name = as_real(input.detach()), spatial == 1, f"avg_pool{max(spatial, 2)}d"
     # On no samples, torch checks the options and gives the sizes.
-    sizes = getattr(torch.nn.functional, f"avg_pool{spatial}d")(
-        real[:0], *args, **dict(kwargs)
-    ).shape
-    options, height = _options(*args, **dict(kwargs)), (1,) * flat
+    empty = getattr(functional, f"avg_pool{spatial}d")(real[:0], *args, **dict(kwargs))
+    options = _options(*args, **dict(kwargs))
     if flat:
-        sides = [(size,) if isinstance(size, int) else size for size in options[:3]]
-        options = (
-            *((one, *s) if s else () for one, s in zip((1, 1, 0), sides, strict=True)),
-            *options[3:],
-        )
-    own, pooled = (views_for((*real.shape[:2], *height, *s[2:]), flat) for s in (real.shape, sizes))
+        options = *map(_with_height, options[:3], (1, 1, 0)), *options[3:]
+    own, pooled = (
+        views_for((*real.shape[:2], *[1] * flat, *t.shape[2:]), flat) for t in (real, empty)
+    )
     gradient = getattr(torch.ops.aten, f"{name}_backward").default
-    return _Plan(getattr(torch.nn.functional, name), gradient, options, (own, pooled))
+    return _Plan(getattr(functional, name), gradient, options, (own, pooled))
+
+
+def _with_height(size: Any, height: int) -> tuple[int, ...]:
+    sizes = size if isinstance(size, tuple) else (size,)
+    return (height, *sizes) if sizes else ()
 
 
 _PLANS = Plans(_plan)

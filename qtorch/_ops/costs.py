@@ -9,6 +9,7 @@ from torch import Tensor
 from qtorch._core.dispatch import is_fused_for_a_gpu, is_intercepted
 from qtorch._core.processor import PROCESSOR, Processor
 from qtorch._kernels import catalog
+from qtorch._kernels.gate import MOST_ON_A_GPU
 
 
 class Costs(NamedTuple):
@@ -31,6 +32,8 @@ class Costs(NamedTuple):
     convolution_channel: float
     convolution_calls: float
     narrowest_convolution: int
+    #: The most quaternions that can be moved into planes, or out of them, at that cost.
+    most_planes: float = math.inf
     #: The fixed cost that one kernel of ours saves, compared with the real form and its product.
     kernel_calls: float = 0
     #: Repacking a factor that the library multiplies by only a few columns.
@@ -54,7 +57,7 @@ class Costs(NamedTuple):
     def with_arithmetic_faster_by(self, factor: float) -> "Costs":
         """Faster arithmetic shrinks the unit, so every time grows by that factor."""
         fixed = {"narrowest_convolution", "widest_tiled", "tile_multiply", "fewest_onednn"}
-        times = self._asdict().keys() - fixed - {"most_direct_rows"}
+        times = self._asdict().keys() - fixed - {"most_direct_rows", "most_planes"}
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
 
@@ -124,10 +127,10 @@ def gpu_costs() -> dict[str, Costs]:
         planes=1600, expand=2000, convolution_channel=6000, convolution_calls=2e10
     )
     return {
-        "cuda": plain,
+        "cuda": plain._replace(most_planes=MOST_ON_A_GPU // 2),
         "cuda compiled": plain._replace(eight_calls=plain.eight_calls / 4),
         "cuda unfused": unfused,
-        "tensor cores": cores,
+        "tensor cores": cores._replace(most_planes=MOST_ON_A_GPU // 2),
         "tensor cores compiled": cores._replace(eight_calls=cores.eight_calls / 4),
         "tensor cores unfused": cores._replace(planes=math.inf, convolution_channel=math.inf),
     }

@@ -6,7 +6,7 @@ compiler can fuse them, and TF32 cannot round them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -196,15 +196,23 @@ class _RealForm(torch.autograd.Function):
         return (real_form if db.ndim == 3 else window_form)(db, ctx.product)
 
 
+def _trial_operands(draw: Draw, k: int, wide: torch.dtype, narrow: torch.dtype) -> Iterator[Any]:
+    """A weight and a real form, with and without a cast, on a width that is even if ``k`` is."""
+    width = 70 + k % 2
+    for own in dict.fromkeys((wide, narrow)):
+        yield draw.constant(own, 3, width, 3, 4), draw.constant(narrow, 12, 4 * width, 3)
+
+
 @trial("the real form")
-def _trial(draw: Draw, given: Tensor, product: Product, dtype: torch.dtype) -> list[Tensor]:
-    """Both kernels, with and without their cast, on a width that is even if the call's is."""
-    width = 70 + (given.shape[1] // (1 if given.shape[-1:] == (4,) and given.ndim > 2 else 4)) % 2
-    narrow, wide = sorted((given.dtype, dtype), key=lambda each: each.itemsize)
-    results = []
-    for own in dict.fromkeys((narrow, wide)):
-        weight, real = draw.constant(own, 3, width, 3, 4), draw.constant(narrow, 12, 4 * width, 3)
+def _trial(draw: Draw, given: Tensor, product: Product, dtype: torch.dtype) -> Iterator[Tensor]:
+    for weight, real in _trial_operands(draw, given.shape[1], given.dtype, dtype):
         form = catalog.expand_window(weight, product, real.dtype)
-        results += [_window_by_matrix(weight, product) if form is None else form]
-        results += [fold_window(real, product, weight.dtype)]
-    return results
+        yield _window_by_matrix(weight, product) if form is None else form
+
+
+@trial("the real form's gradient")
+def _trial_of_fold(
+    draw: Draw, given: Tensor, product: Product, dtype: torch.dtype
+) -> Iterator[Tensor]:
+    for weight, real in _trial_operands(draw, given.shape[1] // 4, dtype, given.dtype):
+        yield fold_window(real, product, weight.dtype)

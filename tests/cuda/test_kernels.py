@@ -11,7 +11,7 @@ from torch.nn import functional as F
 import qtorch
 from qtorch import nn
 from qtorch._kernels import tiles
-from qtorch._kernels.gate import KERNELS, recording
+from qtorch._kernels.gate import KERNELS, MOST_ON_A_GPU, recording, without_kernels
 from qtorch.filters import QLMS, QRLS, DivergenceError
 from tests import oracles as ref
 from tests.contract.layer_cases import mod_relu, rotating, widely
@@ -304,3 +304,35 @@ def test_a_filter_without_a_triton_kernel_takes_the_cpus():
         y = layer(x.cuda(), x.flip(0).cuda())
     assert (set(ran), y.device.type) == ({"run_filter"}, "cuda")
     close(y, loop(layer, x, x.flip(0))[0], 1e-8)
+
+
+@pytest.mark.cuda
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(nn.QLayerNorm, 256),
+        partial(nn.QModReLU, 256),
+        partial(nn.QGroupNorm, 4, 256),
+        partial(nn.QMaxPool1d, 2),
+    ],
+    ids=lambda build: build.func.__name__,
+)
+def test_the_last_samples_of_the_largest_operand(build, trusted):
+    if torch.cuda.mem_get_info()[0] < 2**34:
+        pytest.skip("needs 16 GiB of the GPU's memory")
+    layer = build().to(trusted)
+    x = torch.randn(MOST_ON_A_GPU // 2**14, 64, 256, 4, device=trusted, dtype=torch.bfloat16)
+    x = x.movedim(2, 1) if isinstance(layer, (nn.QGroupNorm, nn.QMaxPool1d)) else x
+    x = x.flatten(0, 1) if isinstance(layer, nn.QModReLU) else x
+
+    def last(x):
+        y = layer(x.requires_grad_())
+        return y[-2:], torch.autograd.grad(y, x, y.detach().flip(-1))[0][-2:]
+
+    with recording() as ran:
+        found = last(x)
+    with without_kernels():
+        expected = last(x.detach()[-2:])
+    assert len(ran) == 2
+    assert max(map(relative_error, found, expected)) < TOLERANCES[torch.bfloat16]

@@ -25,6 +25,7 @@ BF16 = torch.bfloat16
         (256, 8192, "expand_b"),
         (1024, 8192, "eight"),
         (2048, 8192, "eight"),
+        (2048, 2**17, "expand_b"),  # too many for the planes' kernels
         (2048, 1, "direct"),
         (2048, 4, "direct"),
         (2048, 16, "expand_a"),
@@ -32,8 +33,8 @@ BF16 = torch.bfloat16
 )
 def test_the_choice(width, rows, expected, dtype, gpu, float32_precision):
     float32_precision("tf32")
-    a, b = (torch.empty(size, width, 4, device=gpu, dtype=dtype) for size in (rows, width))
-    assert choose(a, b, "auto").name == expected
+    b = torch.empty(width, width, 4, device=gpu, dtype=dtype)
+    assert choose(b, b, "auto", rows).name == expected
 
 
 @pytest.mark.parametrize("cause", ["float16", "no kernels"])

@@ -62,7 +62,7 @@ def expand_window(weight: Tensor, product: Product, dtype: torch.dtype) -> Opera
     return Operands(weight.numel() // 4, fit, (weight,))
 
 
-@kernel(cuda=triton("real_form:fold", "the real form"))
+@kernel(cuda=triton("real_form:fold", "the real form's gradient"))
 def fold_window(real: Tensor, product: Product, dtype: torch.dtype) -> Operands[Tensor]:
     """The adjoint of :func:`expand_window`."""
     fit = real.ndim > 1 and real.shape[0] % 4 == real.shape[1] % 4 == 0 and _can_cast(real, dtype)

@@ -19,7 +19,8 @@ _PLANES = PLANES[B_TIMES_A]
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
-    return sizes.precise and sizes.narrowest >= costs.narrowest_convolution
+    fits = (sizes.positions or 0) * sizes.moved <= costs.most_planes
+    return sizes.precise and fits and sizes.narrowest >= costs.narrowest_convolution
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

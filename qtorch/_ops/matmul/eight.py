@@ -18,8 +18,8 @@ from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes, is_transposed
 from qtorch._ops.planes import gather, spread
 
 
-def _applies(sizes: Sizes, _: Costs) -> bool:
-    return sizes.precise
+def _applies(sizes: Sizes, costs: Costs) -> bool:
+    return sizes.precise and max(sizes.a, sizes.b, sizes.out) <= costs.most_planes
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

@@ -34,7 +34,7 @@ from qtorch._ops.planes import suits_planes
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
 NO_GRADIENTS = _BY_ROWS = (False, False)
-MANY_ROWS = 2**32
+_MANY_ROWS = 2**32
 
 #: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
 #: planes, and whether there are kernels.
@@ -70,7 +70,7 @@ def choose(a: Tensor, b: Tensor, algorithm: str, rows: int | None = None) -> Mat
     if not all_static(n, k):
         return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
     if not all_static(a_shape[-3]):
-        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or MANY_ROWS
+        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or _MANY_ROWS
     if rows is not None:
         a_shape = torch.Size((*a_shape[:-3], rows, k, 4))
     layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))

@@ -11,17 +11,17 @@ from qtorch._core.compat import direct_apply, in_forward_mode
 from qtorch._core.dispatch import is_plain
 from qtorch._core.table import Product
 from qtorch._core.tf32 import matmul_switch_is_on
-from qtorch._kernels import catalog
 from qtorch._kernels.catalog.dense import direct_product
 from qtorch._kernels.plans import Plans
 from qtorch._ops.algorithm import Gradients, Layer, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, is_transposed
 from qtorch._ops.matmul.eight import by_planes
-from qtorch._ops.matmul.op import MANY_ROWS, NO_GRADIENTS, MatrixProduct, choose
+from qtorch._ops.matmul.op import NO_GRADIENTS, MatrixProduct, choose
 from qtorch._ops.real_form import plan_form
 
 _apply = direct_apply(MatrixProduct)
+_LARGE_BATCH = 2**14
 _linear = torch.nn.functional.linear
 
 
@@ -85,11 +85,11 @@ def _rehearse(
     a: Tensor, b: Tensor, bias: Tensor | None, product: Product, dtype: torch.dtype
 ) -> None:
     """Compile and try what a GPU may launch for this weight, so that no later batch waits."""
-    names = {choose(a.to(dtype), b, "auto", rows).name for rows in (1, MANY_ROWS)}
+    names = {choose(a.to(dtype), b, "auto", rows).name for rows in (1, _LARGE_BATCH)}
     # The planes' binaries depend on whether a width is a multiple of 8.
     outputs, row = 8 + len(b) % 8, a.new_zeros(1, *a.shape[1:])
     weight, bias = b.detach()[:outputs], None if bias is None else bias.detach()[:outputs]
-    catalog.expand_window.plan(weight, product, dtype)
+    plan_form(weight, product, dtype)
     if "direct" in names:
         direct_product.plan(row.to(dtype), weight, bias, product)
     if "eight" in names:
