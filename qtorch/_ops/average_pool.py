@@ -1,6 +1,6 @@
-"""torch's average pooling of a feature map, as one Function on a GPU.
+"""torch's average pooling of a feature map, as one Function.
 
-Recorded op by op, the views between quaternion and real maps would cost the host more than it does.
+Recorded op by op, the views between quaternion and real maps would be most of a small call's time.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from qtorch._core.compat import direct_apply, in_forward_mode
-from qtorch._core.dispatch import is_plain
+from qtorch._core.dispatch import autocast_state, is_plain
 from qtorch._kernels.plans import Plans
 from qtorch._ops.feature_maps import Views, as_quaternion, as_real, views_for
 
@@ -47,12 +47,15 @@ def _options(
 
 def _plan(input: Any, call: Any) -> _Plan | None:
     spatial, args, *kwargs = call
-    fits = isinstance(input, Tensor) and input.is_cuda and input.is_floating_point()
+    fits = isinstance(input, Tensor) and (input.is_cpu or input.is_cuda)
+    fits = fits and input.is_floating_point()
     if not (fits and input.ndim == spatial + 3 and input.shape[-1] == 4 and input.numel()):
         return None
     real, flat, name = as_real(input.detach()), spatial == 1, f"avg_pool{max(spatial, 2)}d"
     # On no samples, torch checks the options and gives the sizes.
     empty = getattr(functional, f"avg_pool{spatial}d")(real[:0], *args, **dict(kwargs))
+    if empty.dtype != input.dtype:  # by autocast
+        return None
     options = _options(*args, **dict(kwargs))
     if flat:
         options = *map(_with_height, options[:3], (1, 1, 0)), *options[3:]
@@ -68,7 +71,7 @@ def _with_height(size: Any, height: int) -> tuple[int, ...]:
     return (height, *sizes) if sizes else ()
 
 
-_PLANS = Plans(_plan)
+_PLANS = Plans(_plan, autocast_state)
 
 
 class _AveragePool(torch.autograd.Function):

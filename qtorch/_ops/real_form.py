@@ -7,7 +7,7 @@ compiler can fuse them, and TF32 cannot round them.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +75,8 @@ def fold_window(real: Tensor, product: Product, dtype: torch.dtype | None = None
         return weight
     rows, columns, *window = real.shape
     matrix = real.movedim(1, -1).reshape(rows, math.prod(window) * columns)
-    folded = _fold_in_plain_ops(matrix, product)
+    unrecorded = real.is_cpu and is_plain(real) and not tracks_derivatives(real)
+    folded = (unrecorded_fold if unrecorded else _fold_in_plain_ops)(matrix, product)
     return folded.view(rows // 4, *window, columns // 4, 4).movedim(-2, 1)
 
 
@@ -103,7 +104,7 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
 
 
 class PlannedForm(NamedTuple):
-    """A GPU's kernels for weights of one signature."""
+    """The real form of weights of one signature, where nothing is recorded."""
 
     #: Takes the weight, and gives its form in the dtype of the product.
     expand: Callable[[Tensor], Tensor]
@@ -112,6 +113,11 @@ class PlannedForm(NamedTuple):
 
 
 def plan_form(weight: Tensor, product: Product, dtype: torch.dtype) -> PlannedForm | None:
+    if weight.is_cpu:
+        return PlannedForm(
+            lambda weight: _window_by_matrix(weight.to(dtype), product),
+            partial(fold_window, product=product),
+        )
     if (expand := catalog.expand_window.plan(weight, product, dtype)) is None:
         return None
     (n, k, *window, _), own = weight.shape, weight.dtype

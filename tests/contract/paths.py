@@ -8,6 +8,7 @@ import pytest
 from qtorch._kernels import KERNELS, recording
 from qtorch._kernels.plans import forget_plans
 from qtorch._ops.convolution import op as convolution
+from qtorch._ops.convolution import plan
 from qtorch._ops.matmul import op as matmul
 
 _OPS = {"matmul": matmul.ALGORITHMS, "convolution": convolution.ALGORITHMS}
@@ -34,6 +35,8 @@ def paths_taken(algorithms=True):
             for name, algorithm in table.items():
                 forward = watched(f"{op} {name}", algorithm.forward)
                 patch.setitem(table, name, replace(algorithm, forward=forward))
+        if algorithms:  # a layer's plan has this one's ops in a Function of its own
+            patch.setattr(plan, "_apply", watched("convolution expand_weight", plan._apply))
         forget_plans()
         yield taken
     forget_plans()

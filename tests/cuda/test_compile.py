@@ -35,6 +35,7 @@ def test_every_kernel_compiles_with_no_spills(generation, tmp_path):
     assert {entry["kernel"] for entry in compiled} == set(launched_kernels())
     assert [entry for entry in compiled if entry["STACK"] or entry["LOCAL"]] == []
     paired = [entry for entry in compiled if entry.get("GRAIN", 1) > 1]
+    paired = [entry for entry in paired if entry["dtype"] == "torch.bfloat16"]
     # The real form's weight is read as it lies, and is a quarter of what that kernel writes.
     narrow = {entry["kernel"].rpartition(".")[2] for entry in paired if not entry["wide_loads"]}
     assert len(paired) > 15

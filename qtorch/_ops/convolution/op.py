@@ -41,7 +41,16 @@ def convolve(
             return convolve(padded(input, geometry.padding), weight, bias, unpadded, algorithm)
         output = convolve(input, weight, bias, unpadded, algorithm)
         return padded(output, [-size for size in geometry.padding])
-    chosen = choose(input, weight, geometry, algorithm)
+    return convolve_by(choose(input, weight, geometry, algorithm), geometry, input, weight, bias)
+
+
+def convolve_by(
+    chosen: ConvolutionAlgorithm,
+    geometry: Geometry,
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+) -> Tensor:
     if not chosen.reads_wide_weights:
         weight, bias = narrowed(weight, bias, input.dtype)
     operands = (input, weight) if bias is None else (input, weight, bias)

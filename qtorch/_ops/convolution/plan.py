@@ -1,9 +1,11 @@
-"""A GPU's convolution by the real form, as one Function with every choice made beforehand.
+"""A layer's convolution, with every choice made once for calls of one signature.
 
-Recorded op by op, the views between quaternion and real maps would cost the host the most.
+That by the real form is one Function. Recorded op by op, the views between quaternion and real maps
+would be most of a small layer's time.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +16,8 @@ from qtorch._core.dispatch import is_plain
 from qtorch._ops.algorithm import Layer
 from qtorch._ops.convolution.algorithm import Geometry
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT, product_for
-from qtorch._ops.convolution.op import choose
+from qtorch._ops.convolution.op import choose, convolve_by
+from qtorch._ops.convolution.real import must_pad_apart, risks_weight_gradient
 from qtorch._ops.feature_maps import Views, as_rows, views_for
 from qtorch._ops.real_form import plan_form
 
@@ -39,12 +42,13 @@ def plan_convolution(
     general: Layer,
 ) -> Layer:
     """The layer for batches like this one. ``general`` serves where there is nothing to save."""
-    if input.is_cpu or not input.numel():
+    if not input.numel() or must_pad_apart(input, geometry):
         return general
     flat = input.ndim == 4
     images, window = (t.detach().unsqueeze(2) if flat else t for t in (input, weight))
-    if choose(images, window, geometry, algorithm).name != EXPAND_WEIGHT.name:
-        return general
+    chosen = choose(images, window, geometry, algorithm)
+    if chosen.name != EXPAND_WEIGHT.name or risks_weight_gradient(input, geometry):
+        return general if flat else partial(convolve_by, chosen, geometry)
     if (form := plan_form(window, product_for(geometry), input.dtype)) is None:
         return general
     views = views_for((len(images), 4 * images.shape[1], *images.shape[2:-1]), flat)

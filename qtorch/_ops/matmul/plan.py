@@ -57,7 +57,8 @@ def _bound(
     """The algorithm with its kernel's plan in hand, for those that small layers take."""
     if chosen.name == "direct" and (direct := direct_product.plan(a, b, bias, product)):
         return replace(chosen, forward=lambda a, b, bias, *_: (direct(a, b, bias, product), None))
-    if chosen.name != "expand_b" or not (form := plan_form(b, product, a.dtype)):
+    # A CPU's real products may go to oneDNN.
+    if chosen.name != "expand_b" or a.is_cpu or not (form := plan_form(b, product, a.dtype)):
         return chosen
     (m, k, _), n, (expand, fold), dtype, wide = a.shape, len(b), form, a.dtype, a.dtype != b.dtype
 

@@ -14,7 +14,6 @@ from qtorch._ops import whitening
 from qtorch._ops.batch_norm import standardize, standardize_by, track
 from qtorch._ops.channel_affine import affine_operands
 from qtorch._ops.feature_maps import as_rows
-from qtorch._ops.fused import Planned
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._checks import check_per_channel
 
@@ -125,13 +124,15 @@ def _count(input: Tensor) -> int:
     return math.prod((input.shape[0], *input.shape[2:-1]))
 
 
-def _plan(input: Tensor, weight: Any, bias: Any, *others: Any) -> tuple[Planned, int] | None:
+def _plan(input: Tensor, weight: Any, bias: Any, *others: Any) -> tuple[Any, int] | None:
     """The usual training call: its op, and the values in a channel."""
     *running, eps = others
     _check(input, weight, bias, running, False)
     if weight is None or bias is None or _count(input) < 2:
         return None
     planned = standardize.plan(input, weight, bias, eps)
+    if planned is None and input.itemsize >= 4 and not isinstance(eps, Tensor):
+        return lambda *operands: standardize.plain(*operands, eps), _count(input)
     return None if planned is None else (planned, _count(input))
 
 
