@@ -106,7 +106,7 @@ def gpu_costs() -> dict[str, Costs]:
     """With tensor cores or without, and for our kernels, a compiler's, or torch's ops alone."""
     # Fitted on an H200, where a multiply-add of a large product takes 0.04 ps in float32.
     plain = Costs(
-        planes=350,
+        planes=600,
         expand=700,
         transpose=400,
         eight_calls=1e9,
@@ -121,7 +121,11 @@ def gpu_costs() -> dict[str, Costs]:
     )
     # On tensor cores it takes 0.003 ps in bfloat16. TF32 takes twice that, on twice the bytes.
     cores = plain.with_arithmetic_faster_by(7.5)._replace(
-        direct_multiply=1, convolution_channel=3000, narrowest_convolution=256
+        planes=2200,
+        eight_calls=6e9,
+        direct_multiply=1,
+        convolution_channel=3000,
+        narrowest_convolution=256,
     )
     unfused = plain._replace(
         planes=1600, expand=2000, convolution_channel=6000, convolution_calls=2e10

@@ -105,7 +105,8 @@ class _Spread(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         with _recorded_if_traced():
-            return (_gather if is_compiling() else gather)(g, *ctx.adjoint, None), None, None
+            table, dtype = ctx.adjoint
+            return (_gather if is_compiling() else gather)(g, table, dtype, None), None, None
 
 
 class _Gather(torch.autograd.Function):
