@@ -19,21 +19,30 @@ def main() -> int:
     default = stages.SLOW if options.slow else ["timings"] if options.only else stages.USUAL
     names = options.stages or default
     if unknown := set(names) - {*stages.USUAL, *stages.SLOW}:
-        command.error(f"no stage {sorted(unknown)}: choose among {stages.USUAL + stages.SLOW}")
+        known = ", ".join(stages.USUAL + stages.SLOW)
+        command.error(f"no stage {', '.join(sorted(unknown))}: choose among {known}")
+    if options.limit <= 0:
+        command.error(f"--limit must be a positive number of seconds, got {options.limit:g}")
     for text in options.only + options.profile:
         if not any(row.is_named([text]) for row in rows(options.small, options.only)):
-            command.error(f"{text!r} matches no row that is timed. Try QLinear, norm or bf16")
+            among = " that --only keeps" * (text not in options.only and bool(options.only))
+            command.error(f"{text!r} matches no row{among}. Try QLinear, norm or bf16")
     if options.text and not options.text.is_file():
         command.error(f"{options.text} is not a file")
     if not (options.small or torch.cuda.is_available()):
         command.error(f"torch {torch.__version__} finds no CUDA GPU. --small runs on the CPU")
 
-    options.out.mkdir(parents=True, exist_ok=True)
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        command.error(f"--out cannot be made: {error}")
     timings = options.out / "timings.jsonl"
     if "timings" in names:
         timings.write_bytes(b"")
     device = (
-        "The CPU, with every size made small" if options.small else torch.cuda.get_device_name()
+        "The CPU, on tiny sizes whose speeds mean nothing"
+        if options.small
+        else torch.cuda.get_device_name()
     )
     versions = f"torch {torch.__version__}, Triton {metadata.version('triton')}"
     outcomes: list[runner.Outcome] = []

@@ -24,7 +24,7 @@ def parser() -> ArgumentParser:
     )
     add("--slow", action="store_true", help="run the last four stages by default")
     add("--small", action="store_true", help="a small version, on the CPU")
-    add("--out", type=Path, default=Path("runs/gpu-check"), metavar="DIR")
+    add("--out", type=Path, default=Path("runs/gpu-check"), metavar="DIR", help="(%(default)s)")
     add(
         "--only",
         nargs="+",

@@ -87,7 +87,7 @@ class _AveragePool(torch.autograd.Function):
         (_, gradient, options, (own, pooled)), (input,) = ctx.plan, ctx.saved_tensors
         if not torch.is_grad_enabled() and is_plain(g):
             return own.quaternion(gradient(pooled.real(g), own.real(input), *options)), None
-        maps = (as_real(t.unsqueeze(2) if t.ndim == 4 else t) for t in (g, input.detach()))
+        maps = (as_real(t.unsqueeze(2) if t.ndim == 4 else t) for t in (g, input))
         return as_quaternion(gradient(*maps, *options)).view_as(input), None
 
 

@@ -122,7 +122,7 @@ def gpu_costs() -> dict[str, Costs]:
     # On tensor cores it takes 0.003 ps in bfloat16. TF32 takes twice that, on twice the bytes.
     cores = plain.with_arithmetic_faster_by(7.5)._replace(
         planes=2200,
-        eight_calls=6e9,
+        eight_calls=1.2e10,
         direct_multiply=1,
         convolution_channel=3000,
         narrowest_convolution=256,
@@ -132,12 +132,17 @@ def gpu_costs() -> dict[str, Costs]:
     )
     return {
         "cuda": plain._replace(most_planes=MOST_ON_A_GPU // 2),
-        "cuda compiled": plain._replace(eight_calls=plain.eight_calls / 4),
+        "cuda compiled": _compiled(plain),
         "cuda unfused": unfused,
         "tensor cores": cores._replace(most_planes=MOST_ON_A_GPU // 2),
-        "tensor cores compiled": cores._replace(eight_calls=cores.eight_calls / 4),
+        "tensor cores compiled": _compiled(cores),
         "tensor cores unfused": cores._replace(planes=math.inf, convolution_channel=math.inf),
     }
+
+
+def _compiled(costs: Costs) -> Costs:
+    """A compiled graph's extra calls take the host less time."""
+    return costs._replace(eight_calls=costs.eight_calls / 4, expand_calls=costs.expand_calls / 4)
 
 
 COSTS = cpu_costs(PROCESSOR) | gpu_costs()

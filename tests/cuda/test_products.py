@@ -37,6 +37,13 @@ def test_the_choice(width, rows, expected, dtype, gpu, float32_precision):
     assert choose(b, b, "auto", rows).name == expected
 
 
+@pytest.mark.parametrize("dtype", [BF16, torch.float32], ids=str)
+def test_compiled_code_never_spreads_a_weight_for_a_few_rows(dtype):
+    for width in range(64, 4097, 32):
+        b = torch.empty(width, width, 4, device="meta", dtype=dtype)
+        assert {choose(b, b, "auto", rows).name for rows in (1, 16)} <= {"expand_a", "expand_b"}
+
+
 @pytest.mark.parametrize("cause", ["float16", "no kernels"])
 def test_the_eight_products_are_avoided(cause, gpu, monkeypatch):
     if cause == "no kernels":
@@ -121,6 +128,8 @@ def test_average_pooling(spatial, options, gpu):
         y = function(x.requires_grad_())
         (first,) = torch.autograd.grad(y.sin().sum(), x, retain_graph=True)
         (again,) = torch.autograd.grad(y.sin().sum(), x, create_graph=True)
+        (constant,) = torch.autograd.grad(y.sum(), x, create_graph=True)
+        assert not torch.autograd.grad(constant.sum(), x, retain_graph=True)[0].any()
         return y, first, *torch.autograd.grad(again.square().sum(), x)
 
     real = getattr(torch.nn, f"AvgPool{spatial}d")(*options)
