@@ -84,6 +84,7 @@ class _SecondOrder(torch.autograd.Function):
         if 0 < p < 1:
             # With the identity for values, attention returns its weights.
             identity = torch.eye(key.shape[-2], dtype=g.dtype, device=g.device)
+            identity = identity.expand(*key.shape[:-1], -1)  # enable_gqa counts its heads
             weights = _attend_plainly((query, key, identity), ctx.options | {"dropout_p": 0.0})
             output = (weights * _dropout_mask(*saved[3:])) @ value / (1 - p)
         else:

@@ -108,7 +108,7 @@ def test_pixel_shuffles_take_any_leading_dimensions(leading):
     assert shuffled.movedim(-4, -2).is_contiguous()
 
 
-def test_grouped_queries_with_dropout_have_second_derivatives(device):
+def assert_second_derivatives_of_grouped_queries_with_dropout(device):
     inputs = [randn(1, heads, 3, 2, 4).to(device).requires_grad_() for heads in (4, 2, 2)]
 
     def attend(*inputs):
@@ -116,6 +116,14 @@ def test_grouped_queries_with_dropout_have_second_derivatives(device):
         return nn.functional.scaled_dot_product_attention(*inputs, None, 0.3, True, enable_gqa=True)
 
     assert torch.autograd.gradgradcheck(attend, inputs, fast_mode=True)
+
+
+def test_grouped_queries_with_dropout_have_second_derivatives():
+    assert_second_derivatives_of_grouped_queries_with_dropout("cpu")
+
+
+def test_they_have_them_where_a_gpu_may_fuse_the_dropout(gpu):
+    assert_second_derivatives_of_grouped_queries_with_dropout(gpu)
 
 
 def grouped(query, key):
