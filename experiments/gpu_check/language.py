@@ -19,7 +19,7 @@ _BF16_TOLERANCE, _FLOAT32_TOLERANCE = 0.02, 1e-4
 def _losses(text: Tensor, small: bool, algorithm: str) -> Tensor:
     """Nats a byte at each step. The small model is float32, on the CPU."""
     width, heads, layers, batch, context, steps, rate = (
-        (8, 2, 1, 2, 16, 4, 2e-2) if small else (1024, 32, 2, 16, 512, 100, 1e-4)
+        (8, 2, 1, 2, 16, 4, 2e-2) if small else (1024, 32, 2, 16, 512, 100, 1e-5)
     )
     device = torch.device("cpu" if small else "cuda")
     torch.manual_seed(0)
@@ -31,7 +31,7 @@ def _losses(text: Tensor, small: bool, algorithm: str) -> Tensor:
         if isinstance(layer, QLinear):
             layer.algorithm = algorithm
     optimizer = torch.optim.AdamW(model.parameters(), rate, (0.9, 0.95))
-    # Without a warm-up the loss spikes, and spikes magnify rounding.
+    # Without a warm-up, or at a higher rate, the loss spikes, and spikes magnify rounding.
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 0.05, total_iters=steps // 4)
     losses = []
     for tokens in batches:

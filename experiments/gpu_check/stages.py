@@ -84,6 +84,9 @@ def _sanitizer(tool: str, shards: int, variables: list[str], flags: list[str]) -
     program = "compute-sanitizer"
     start = ["env", *variables, program, "--tool", tool, "--error-exitcode", "1"]
     start += ["--launch-timeout", "200", "--report-api-errors", "no", "--print-limit", "20", *flags]
-    tests = "tests/cuda/test_kernels.py", "-k", "test_layers"
+    chosen = "test_layers"
+    if tool == "racecheck":  # under which a half-precision product of cuBLAS's fails
+        chosen += " and not (float16 and (dense or eight or row or conv or linear or rotation))"
+    tests = "tests/cuda/test_kernels.py", "-k", chosen
     commands = [start + _pytest(*tests, f"--shard={i}/{shards}") for i in range(shards)]
     return Stage(tool, commands, needs=program)

@@ -33,6 +33,16 @@ def average_pool(
     return None if plan is None or in_forward_mode() else _apply(input, plan)
 
 
+def spoils_gradient(
+    input: Tensor, spatial: int, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> bool:
+    """With padding, torch 2.11's CUDA gradient is wrong on channels-last images and sequences."""
+    if spatial == 3 or not isinstance(input, Tensor) or not input.is_cuda:
+        return False
+    padding = args[2] if len(args) > 2 else kwargs.get("padding", 0)
+    return any(padding) if isinstance(padding, (tuple, list)) else bool(padding)
+
+
 def _options(
     kernel_size: Any,
     stride: Any = (),
@@ -54,7 +64,8 @@ def _plan(input: Any, call: Any) -> _Plan | None:
     real, flat, name = as_real(input.detach()), spatial == 1, f"avg_pool{max(spatial, 2)}d"
     # On no samples, torch checks the options and gives the sizes.
     empty = getattr(functional, f"avg_pool{spatial}d")(real[:0], *args, **dict(kwargs))
-    if empty.dtype != input.dtype:  # by autocast
+    # Autocast may widen the result.
+    if empty.dtype != input.dtype or spoils_gradient(input, spatial, args, dict(kwargs)):
         return None
     options = _options(*args, **dict(kwargs))
     if flat:

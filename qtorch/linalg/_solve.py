@@ -9,6 +9,7 @@ from torch import Tensor
 from qtorch._core.checks import check_alike, check_broadcast
 from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import in_forward_mode, is_plain, is_traced, tracks_derivatives
+from qtorch._core.numerics import rescale
 from qtorch.linalg._forms import (
     check_factorizable,
     from_columns,
@@ -48,6 +49,8 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     check_system(a, b, square=True)
     # With one dimension fewer, torch could take the right-hand side for a batch of vectors.
     a, b = same_rank(a, b)
+    if (scale := _scale_for_cuda(a)) is not None:
+        a, b = a / scale, b / scale
     return from_columns(solve_differentiably(to_complex(a), to_columns(b)))
 
 
@@ -93,7 +96,14 @@ def inv(a: Tensor) -> Tensor:
         True
     """
     check_factorizable("a", a, square=True)
+    if (scale := _scale_for_cuda(a)) is not None:
+        return from_complex(torch.linalg.inv(to_complex(a / scale))) / scale
     return from_complex(torch.linalg.inv(to_complex(a)))
+
+
+def _scale_for_cuda(a: Tensor) -> Tensor | None:
+    """A power of two for each matrix. CUDA's LU takes a pivot whose square underflows for zero."""
+    return rescale(a.flatten(-3))[1][..., None, None] if a.is_cuda and a.numel() else None
 
 
 @factorizing

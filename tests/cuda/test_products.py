@@ -136,7 +136,8 @@ def test_average_pooling(spatial, options, gpu):
     x = randn(2, *[6] * spatial, 3, 4).movedim(-2, 1)
     expected = derivatives(lambda x: torch.stack([real(c) for c in x.unbind(-1)], -1), x)
     found = derivatives(getattr(nn, f"QAvgPool{spatial}d")(*options), x.detach().to(gpu))
-    assert "AveragePool" in found[0].grad_fn.name()
+    assert ("AveragePool" in found[0].grad_fn.name()) == (len(options) == 1 or spatial == 3)
+    assert found[0].stride(1) == 4 or spatial == 3  # where torch keeps no channels-last layout
     assert max(map(relative_error, found, expected)) < 1e-12
 
 

@@ -39,7 +39,7 @@ def compare(results, direct, operands, g, tolerance):
 
 def real_form(weight):
     """``(n, k, *taps, 4)`` as ``(4n, 4k, *taps)``, from its products with 1, i, j and k."""
-    blocks = ref.mul(weight[..., None, :], torch.eye(4, dtype=weight.dtype))
+    blocks = ref.mul(weight[..., None, :], torch.eye(4).to(weight))
     return blocks.movedim(-1, 1).movedim(-1, 3).flatten(0, 1).flatten(1, 2)
 
 

@@ -1,6 +1,7 @@
 """One of the two ranks that test_ranks.py starts: ``python -m ... CHECK RANK STORE``."""
 
 import copy
+import os
 import sys
 from contextlib import nullcontext
 from datetime import timedelta
@@ -133,3 +134,4 @@ if __name__ == "__main__":
     globals()[check]()
     distributed.barrier()
     distributed.destroy_process_group()
+    os._exit(0)  # gloo's threads can abort an interpreter that is shutting down

@@ -14,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.constant import Constant
-from qtorch._kernels.cuda.launch import Launch, prepare
+from qtorch._kernels.cuda.launch import SAME_SUMS, Launch, prepare
 from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.quaternions import widened
 
@@ -51,7 +51,9 @@ def gradients(
 def _prepare(kernel: Any, weight: Tensor, operands: int) -> Launch:
     outputs, inputs, _ = weight.shape[-3:]
     count, constants = outputs * inputs, {"ROTATION": weight.ndim == 3, "BLOCK": _BLOCK}
-    return prepare(kernel, -(-count // _BLOCK), [weight] * operands, inputs, count, **constants)
+    return prepare(
+        kernel, -(-count // _BLOCK), [weight] * operands, inputs, count, **constants | SAME_SUMS
+    )
 
 
 @triton.jit

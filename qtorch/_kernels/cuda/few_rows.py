@@ -23,8 +23,8 @@ from qtorch._kernels.tiles import grain
 
 #: For one row and for more. Each row needs sums of its own, which leave room for fewer weights.
 _TILES = (
-    {"ROWS": 1, "OUTPUTS": 4, "CHANNELS": 512, "STAGES": 1, "num_warps": 8},
-    {"ROWS": 4, "OUTPUTS": 2, "CHANNELS": 128, "STAGES": 1, "num_warps": 2},
+    {"ROWS": 1, "OUTPUTS": 4, "CHANNELS": 128, "STAGES": 4, "num_warps": 2},
+    {"ROWS": 4, "OUTPUTS": 2, "CHANNELS": 64, "STAGES": 4, "num_warps": 1},
 )
 
 

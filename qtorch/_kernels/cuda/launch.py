@@ -13,6 +13,10 @@ from qtorch._kernels import trust
 #: float64, in order to fit more programs at once.
 ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
+#: For sums of products across threads. Fused with its addition, a product leaves each thread's copy
+#: of the sum rounded differently, and they then race to store it.
+SAME_SUMS = {"enable_fp_fusion": False}
+
 #: Takes the operands of :func:`prepare`: tensors at multiples of 16 bytes, floats and Nones.
 Launch = Callable[..., None]
 

@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.cuda.launch import prepare
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, prepare
 from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.maps import load_tile, places, store_tile
 from qtorch._kernels.cuda.quaternions import root, widened
@@ -67,6 +67,7 @@ def gradients(
     )
     operands = input, g, input, gain, *(None if t is None else wide for t in (gain, bias)), 0.0
     constants = {"CENTRE": centre, **tiles.constants}
+    constants |= ALL_REGISTERS if constants["CHANNELS"] > 1024 else {}
     launch = prepare(_gradients, tiles.programs, operands, tiles.sizes, **constants)
 
     def run(g: Tensor, _: Any, input: Tensor, gain: Any, *others: Any) -> tuple[Tensor | None, ...]:

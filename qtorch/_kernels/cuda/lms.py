@@ -28,7 +28,7 @@ from qtorch._kernels.filter_rules import (
 )
 
 _DIVERGENCE_RATIO, _LEVEL_DECAY = tl.constexpr(DIVERGENCE_RATIO), tl.constexpr(LEVEL_DECAY)
-_AHEAD = 4
+_AHEAD = 3
 
 
 def run_lms(

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional as real
 
 from qtorch._core.checks import check_quaternion
 from qtorch._kernels.plans import Plans
-from qtorch._ops.average_pool import average_pool
+from qtorch._ops.average_pool import average_pool, spoils_gradient
 from qtorch._ops.fused import Planned
 from qtorch._ops.max_pool import max_pool as pool_by_modulus
 from qtorch.nn.functional._geometry import Size
@@ -366,7 +367,14 @@ def interpolate(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
 def _average(pool: Any, input: Tensor, spatial: int, args: Any, kwargs: Any) -> Tensor:
     if (output := average_pool(input, spatial, args, kwargs)) is not None:
         return output
-    return componentwise(lambda t: pool(t, *args, **kwargs), input, spatial)
+    if not spoils_gradient(input, spatial, args, kwargs):
+        return componentwise(lambda t: pool(t, *args, **kwargs), input, spatial)
+
+    def channels_first(maps: Tensor) -> Tensor:
+        pooled = pool(maps.clone(memory_format=torch.contiguous_format), *args, **kwargs)
+        return pooled.movedim(1, -1).contiguous().movedim(-1, 1)
+
+    return componentwise(channels_first, input, spatial)
 
 
 def _max_pool(

@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.cuda.launch import ALL_REGISTERS, Launch, prepare
+from qtorch._kernels.cuda.launch import ALL_REGISTERS, SAME_SUMS, Launch, prepare
 from qtorch._kernels.cuda.layouts import allocator, channels_last, reading
 from qtorch._kernels.cuda.maps import load_tile, locate, places, store_tile
 from qtorch._kernels.cuda.quaternions import widened
@@ -131,6 +131,7 @@ class Passes:
 
     def _prepare(self, kernel: Any, *operands: Any, size: int = 0, **constants: Any) -> Launch:
         programs, sizes, tile = self._tiles
+        constants |= SAME_SUMS if self._matrices else {}
         numbers = (sizes, size) if size else (sizes,)
         return prepare(
             kernel, programs, operands, *numbers, **tile, MATRIX=self._matrices, **constants
