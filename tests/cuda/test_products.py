@@ -56,10 +56,12 @@ def test_the_eight_products_are_avoided(cause, gpu, monkeypatch):
 @pytest.mark.parametrize("values", ["centred", "after a ReLU", "far from zero"])
 @pytest.mark.parametrize("function", ["linear", "conv2d"])
 def test_the_eight_products_are_within_twice_the_direct_error(
-    function, values, precision, trusted, float32_precision
+    function, values, precision, trusted, float32_precision, monkeypatch
 ):
     if trusted == "cpu":
-        pytest.skip("Triton's interpreter rounds to bfloat16 towards zero")
+        # The interpreter rounds towards zero. The pointwise ops round as the kernels do on a GPU.
+        monkeypatch.setenv("QTORCH_DISABLE_TRITON", "1")
+        monkeypatch.setattr("qtorch._ops.planes.is_fused_for_a_gpu", lambda _: True)
     float32_precision("tf32")
 
     def trained(function, dtype, autocast):
