@@ -70,7 +70,9 @@ def resources(compiled):
         command = triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name
         report = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     found = {key: int(size) for key, size in re.findall(r"\b(REG|STACK|LOCAL):(\d+)", report)}
-    return found | {"wide_loads": bool(re.search(r"ld\.global\S*\.v4\.b32", compiled.asm["ptx"]))}
+    # A pipelined loop copies its operands to shared memory, and says how many bytes.
+    wide = r"ld\.global\S*\.v4\.b32|cp\.async\S* \[.*\], (0x10|16)\b"
+    return found | {"wide_loads": bool(re.search(wide, compiled.asm["ptx"]))}
 
 
 def main(generation):
