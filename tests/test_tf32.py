@@ -22,7 +22,7 @@ from qtorch._core.tf32 import (
     switched,
     without_tf32,
 )
-from qtorch._doctor import precisions
+from qtorch._doctor.precisions import FLOAT32
 from qtorch.filters import QLMS
 from qtorch.optim import QuaternionCG, QuaternionNewton
 from tests import oracles as ref
@@ -243,7 +243,7 @@ def test_the_last_thread_to_leave_puts_the_switches_back(rounding):
 
 @pytest.mark.parametrize("allowed", [False, True])
 def test_the_doctor_sets_all_three_switches(allowed, rounding):
-    with precisions.tf32(allowed):
+    with FLOAT32._replace(tf32=allowed).switches():
         assert [value == "tf32" for value in read(OPS)] == [allowed] * 3
         assert read(OLD[:2]) == [allowed] * 2
     assert read() == rounding

@@ -29,7 +29,7 @@ from experiments.benchmarks import (
     widths,
 )
 from experiments.benchmarks.timing import Row
-from qtorch._doctor.precisions import tf32
+from qtorch._core.tf32 import switched
 
 _DATA_FLAGS = {
     "rotations": "graphs",
@@ -106,7 +106,7 @@ def main() -> None:
     left_out = ("host", "reading", "forecast") if on_gpu else ()
     for name in options.suites or [name for name in suites if name not in (*left_out, *lacking)]:
         torch.manual_seed(0)
-        with tf32(False):  # which cuDNN would take by default
+        with switched(False):  # which cuDNN would take by default
             rows = list(suites[name]())
         if on_gpu and name != "host":  # the targets were set for a CPU
             rows = [row._replace(target=None) for row in rows]

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch._dynamo import config as dynamo
 
 from experiments.gpu_check.rows import Row, Side, rows
-from qtorch._doctor.precisions import tf32
+from qtorch._core.tf32 import switched
 from qtorch._doctor.timing import Work, interleaved, seconds
 from qtorch._kernels import recording, trust
 from qtorch._kernels.gate import without_kernels
@@ -71,7 +71,7 @@ def _running(label: str, small: bool) -> Iterator[Row]:
     torch.set_autocast_cache_enabled(False)  # which a CUDA graph must not draw on
     dynamo.recompile_limit = 256  # all rows enter by the same forward
     # The CPU's kernels would take minutes to compile.
-    with tf32(row.precision != "float32"), without_kernels() if small else nullcontext():
+    with switched(row.precision != "float32"), without_kernels() if small else nullcontext():
         yield row
     gc.collect()
     if not small:

@@ -22,7 +22,7 @@ class Precision(NamedTuple):
         return self.dtype.itemsize == 2 or self.autocast is not None
 
     def switches(self) -> AbstractContextManager[None]:
-        return tf32(self.tf32)
+        return switched(self.tf32)
 
     def autocasting(self, device: torch.device) -> AbstractContextManager[object]:
         return torch.autocast(device.type, self.autocast) if self.autocast else nullcontext()
@@ -46,8 +46,3 @@ def precisions_of(device: torch.device) -> list[Precision]:
             found.insert(1, _TF32)
     half = found[-1]
     return [*found, Precision("autocast", torch.float32, half.tolerance, autocast=half.dtype)]
-
-
-def tf32(allowed: bool) -> AbstractContextManager[None]:
-    """Let a GPU round float32 products, convolutions and recurrent layers to TF32, or forbid it."""
-    return switched(allowed)

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def channels_last(ndim: int) -> tuple[int, ...]:
+    """A map's dimensions from the outermost in memory to the innermost."""
+    return 0, *range(2, ndim - 1), 1, ndim - 1
+
+
 def stored(feature_map: Tensor) -> Tensor:
     """The map as a contiguous ``(batch, *spatial, channels, 4)``, copied only if it must be."""
     return feature_map.movedim(1, -2).contiguous()
@@ -13,5 +18,5 @@ def stored(feature_map: Tensor) -> Tensor:
 
 def new_map(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
     """An empty channels-last map. It is not a view, so in-place ops on it stay cheap."""
-    order = 0, *range(2, len(shape) - 1), 1, len(shape) - 1
+    order = channels_last(len(shape))
     return torch.empty_permuted(shape, order, dtype=dtype or like.dtype, device=like.device)

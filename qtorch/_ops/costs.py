@@ -57,7 +57,8 @@ class Costs(NamedTuple):
     def with_arithmetic_faster_by(self, factor: float) -> "Costs":
         """Faster arithmetic shrinks the unit, so every time grows by that factor."""
         fixed = {"narrowest_convolution", "widest_tiled", "tile_multiply", "fewest_onednn"}
-        times = self._asdict().keys() - fixed - {"most_direct_rows", "most_planes"}
+        fixed |= {"most_direct_rows", "most_planes"}
+        times = self._asdict().keys() - fixed
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
 

@@ -70,7 +70,8 @@ def _launcher(
     )
     driver = triton.runtime.driver.active
     stream, current = driver.get_current_stream, driver.get_current_device
-    tensors = [place for place, kind in enumerate(kinds, 9) if isinstance(kind, torch.dtype)]
+    first = 4 + len(handles)  # after the grid and the stream
+    tensors = [place for place, kind in enumerate(kinds, first) if isinstance(kind, torch.dtype)]
 
     def launch(*operands: Any) -> None:
         values: list[Any] = [programs, 1, 1, stream(index), *handles, *operands, *fixed]

@@ -11,11 +11,6 @@ from torch import Tensor
 Order = Sequence[int] | None
 
 
-def channels_last(ndim: int) -> tuple[int, ...]:
-    """The order of a feature map ``(batch, channels, *spatial, 4)``."""
-    return 0, *range(2, ndim - 1), 1, ndim - 1
-
-
 def dense_strides(shape: Sequence[int], order: Order = None) -> tuple[int, ...]:
     strides, step = [0] * len(shape), 1
     for dim in reversed(order or range(len(shape))):

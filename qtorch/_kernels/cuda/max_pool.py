@@ -17,9 +17,10 @@ from torch import Tensor
 
 from qtorch._kernels.cuda.division import divided, divisor
 from qtorch._kernels.cuda.launch import ALL_REGISTERS, prepare
-from qtorch._kernels.cuda.layouts import allocator, channels_last, reading
+from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.maps import load_tile, locate, places, store_tile
 from qtorch._kernels.cuda.quaternions import rescaled, widened
+from qtorch._kernels.maps import channels_last
 from qtorch._kernels.tiles import tiling
 from qtorch._kernels.windows import OUTPUTS, SIZE, STRIDE, plan_windows
 

@@ -17,9 +17,10 @@ from torch import Tensor
 
 from qtorch._core.table import PRODUCTS, Product
 from qtorch._kernels.cuda.launch import Launch, prepare
-from qtorch._kernels.cuda.layouts import allocator, channels_last, reading
+from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.maps import load_tile, places, store_tile
 from qtorch._kernels.cuda.quaternions import components, joined, widened
+from qtorch._kernels.maps import channels_last
 from qtorch._kernels.tiles import grain
 
 #: Bit 4c + d is set where entry [c, d] is negated.

@@ -125,7 +125,7 @@ class _Convolution(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         needs, (input, weight) = ctx.needs_input_grad, ctx.saved_tensors
         grads = _gradients(g, input, weight, needs[:2], ctx.geometry, ctx.chosen)
-        return *grads, _bias_gradient(g) if needs[2] else None, None, None
+        return *grads, bias_gradient(g) if needs[2] else None, None, None
 
     @staticmethod
     def jvp(ctx: Any, d_input: Tensor, d_weight: Tensor, d_bias: Tensor | None, *_: None) -> Tensor:
@@ -148,7 +148,7 @@ def _gradients(
     return grads
 
 
-def _bias_gradient(g: Tensor) -> Tensor:
+def bias_gradient(g: Tensor) -> Tensor:
     return as_rows(g).sum(0)
 
 
@@ -176,6 +176,6 @@ _operator = binary_operator(
     _operator_forward,
     _operator_gradients,
     _shape,
-    _bias_gradient,
+    bias_gradient,
     stored=channels_last,
 )

@@ -16,9 +16,9 @@ from qtorch._core.dispatch import is_plain
 from qtorch._ops.algorithm import Layer
 from qtorch._ops.convolution.algorithm import Geometry
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT, product_for
-from qtorch._ops.convolution.op import choose, convolve_by
+from qtorch._ops.convolution.op import bias_gradient, choose, convolve_by
 from qtorch._ops.convolution.real import must_pad_apart, risks_weight_gradient
-from qtorch._ops.feature_maps import Views, as_rows, views_for
+from qtorch._ops.feature_maps import Views, views_for
 from qtorch._ops.real_form import plan_form
 
 _convolution_backward = torch.ops.aten.convolution_backward.default
@@ -34,12 +34,7 @@ class _Plan(NamedTuple):
 
 
 def plan_convolution(
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    geometry: Geometry,
-    algorithm: str,
-    general: Layer,
+    input: Tensor, weight: Tensor, geometry: Geometry, algorithm: str, general: Layer
 ) -> Layer:
     """The layer for batches like this one. ``general`` serves where there is nothing to save."""
     if not input.numel() or must_pad_apart(input, geometry):
@@ -87,7 +82,7 @@ class _Convolution(torch.autograd.Function):
             upstream, images, window = (t.unsqueeze(2) if flat else t for t in operands)
             grads = EXPAND_WEIGHT.gradients(upstream, images, window, needs[:2], geometry) or ()
             squeezed = (t.squeeze(2) if flat and t is not None else t for t in grads)
-            return *squeezed, as_rows(g).sum(0) if needs[2] else None, None
+            return *squeezed, bias_gradient(g) if needs[2] else None, None
         sizes = (4 * g.shape[1],) if needs[2] else None
         of_input, of_weight, of_bias = _convolution_backward(
             as_real(g), views.real(input), real, sizes, *geometry, needs

@@ -139,8 +139,7 @@ def recorded_product(node: Any) -> tuple[Tensor | None, Product] | None:
 
     ``a`` is saved only if ``b`` needs a gradient.
     """
-    function = function_of(node)
-    if function is None or not issubclass(function, MatrixProduct):
+    if function_of(node) is not MatrixProduct:
         return None
     return node.saved_tensors[0], node.options[0]
 

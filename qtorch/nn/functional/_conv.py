@@ -97,7 +97,7 @@ def _plan(input: Tensor, weight: Tensor, bias: Tensor | None, options: Any) -> L
     if margins or input.ndim < weight.ndim:
         layer: Layer = partial(_arranged, general, margins, mode)
     else:
-        layer = plan_convolution(cast, weight, bias, geometry, algorithm, general)
+        layer = plan_convolution(cast, weight, geometry, algorithm, general)
     return layer if cast is input else lambda input, *others: layer(input.to(dtype), *others)
 
 

@@ -17,9 +17,10 @@ from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.cuda.launch import ALL_REGISTERS, SAME_SUMS, Launch, prepare
-from qtorch._kernels.cuda.layouts import allocator, channels_last, reading
+from qtorch._kernels.cuda.layouts import allocator, reading
 from qtorch._kernels.cuda.maps import load_tile, locate, places, store_tile
 from qtorch._kernels.cuda.quaternions import widened
+from qtorch._kernels.maps import channels_last
 from qtorch._kernels.tiles import grain, loop_step, tiling
 
 #: How many rows of ``sums`` the small kernels add up at a time.
