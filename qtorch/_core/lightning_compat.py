@@ -3,7 +3,6 @@
 Importing this module loads neither, so their objects are recognised by their attributes.
 """
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -18,34 +17,6 @@ if TYPE_CHECKING:
     from pytorch_lightning.cli import LightningCLI
 
 _METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
-
-
-class NamesItsTrainer:
-    """Raises a helpful error when the object is given to the ``lightning`` package's Trainer.
-
-    That package is a copy of ``pytorch_lightning`` with classes of its own, so its Trainer would
-    say only that a module is no LightningModule. It calls no hook first, but ``isinstance`` asks
-    for ``__class__`` before it gives up.
-    """
-
-    @property
-    def __class__(self) -> type:
-        caller = sys._getframe(1) if sys._getframe().f_back else None
-        if (
-            caller is not None
-            and caller.f_code.co_name in ("_maybe_unwrap_optimized", "is_overridden")
-            and caller.f_globals.get("__name__", "").startswith("lightning.pytorch.")
-        ):
-            raise TypeError(
-                f"{type(self).__name__} is built on pytorch_lightning, and this Trainer is from "
-                "the lightning package: write `import pytorch_lightning as L` in place of "
-                "`import lightning as L`"
-            )
-        return type(self)
-
-    @__class__.setter
-    def __class__(self, kind: type) -> None:
-        vars(object)["__class__"].__set__(self, kind)
 
 
 def metric_state_names(module: nn.Module) -> tuple[str, ...]:

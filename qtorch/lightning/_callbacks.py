@@ -4,13 +4,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from qtorch._core.lightning_compat import NamesItsTrainer
 from qtorch.optim import QuaternionNewton
 
 _LOGGED = ("damping", "gradient_norm", "solver_iterations", "trials", "accepted")
 
 
-class NewtonMonitor(NamesItsTrainer, pl.Callback):
+class NewtonMonitor(pl.Callback):
     """A callback that logs what each step of :class:`~qtorch.optim.QuaternionNewton` did.
 
     After each training batch it logs these fields of the optimizer's ``last_step``:

@@ -9,11 +9,11 @@ from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 from torch.nn.utils.prune import custom_from_mask
 
-from qtorch._core.lightning_compat import NamesItsTrainer, parameters_to_prune
+from qtorch._core.lightning_compat import parameters_to_prune
 from qtorch.nn.utils import global_prune, prune
 
 
-class QuaternionPruning(NamesItsTrainer, ModelPruning):
+class QuaternionPruning(ModelPruning):
     """A callback that prunes the quaternions of smallest modulus during training.
 
     It is Lightning's ``ModelPruning("l1_unstructured")``, except that a quaternion's four

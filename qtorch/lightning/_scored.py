@@ -10,14 +10,14 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
-from qtorch._core.lightning_compat import NamesItsTrainer, attached_trainer
+from qtorch._core.lightning_compat import attached_trainer
 from qtorch._core.numerics import widen
 from qtorch.filters import AdaptiveFilter
 
 _STAGES = ("train", "val", "test")
 
 
-class ScoredModule(NamesItsTrainer, pl.LightningModule):
+class ScoredModule(pl.LightningModule):
     """Logs torchmetrics metrics as ``train_<name>``, ``val_<name>`` and ``test_<name>``."""
 
     def __init__(self, metrics: Mapping[str, Metric]) -> None:
