@@ -13,7 +13,7 @@ from qtorch._core.compat import direct_apply
 from qtorch._core.dispatch import all_static, full_precision, in_forward_mode
 from qtorch._kernels.gate import Kernel
 from qtorch._kernels.plans import Plans
-from qtorch._ops.operator import takes_operator
+from qtorch._ops.operator import register, takes_operator
 
 #: The output, then the statistics that its gradients need. Those carry no derivative.
 Results = tuple[Tensor, ...]
@@ -176,6 +176,11 @@ def fused_operator(
         with torch.no_grad():
             return _by_autograd(op, g, leaves, arguments[op.operands :], statistics)
 
+    def recorded_gradients(g: Tensor, statistics: list[Tensor], *arguments: Any) -> list[Any]:
+        operands = arguments[: op.operands]
+        grads = _by_autograd(op, g, operands, arguments[op.operands :], statistics)
+        return [grad for grad, t in zip(grads, operands, strict=True) if t is not None]
+
     def allocate_gradients(g: Tensor, _: list[Tensor], *arguments: Any) -> list[Tensor]:
         return laid_out(
             [t if t is None else t.new_empty(t.shape) for t in arguments[: op.operands]]
@@ -188,24 +193,16 @@ def fused_operator(
     def backward(ctx: Any, upstream: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
         g, saved, options = upstream[0], ctx.saved_tensors, ctx.options
         operands, statistics = saved[: op.operands], list(saved[op.operands :])
-        grads: list[Tensor | None] = [None] * op.operands
-        if g is not None and torch.is_grad_enabled():
-            grads = _by_autograd(op, g, operands, options, statistics)
-        elif g is not None:
-            found = iter(gradients_operator(g, statistics, *operands, *options))
-            grads = [None if t is None else next(found) for t in operands]
-        return *grads, *[None] * len(options)
+        if g is None:
+            return (None,) * (op.operands + len(options))
+        found = iter(gradients_of(g, statistics, *operands, *options))
+        return *(None if t is None else next(found) for t in operands), *[None] * len(options)
 
-    operator = torch.library.custom_op(
-        f"qtorch::{name}", run, mutates_args=(), schema=f"({schema}) -> Tensor[]"
-    )
-    gradients_operator = torch.library.custom_op(
-        f"qtorch::{name}_gradients",
+    gradients_of = register(
+        f"{name}_gradients",
+        f"(Tensor g, Tensor[] statistics, {schema}) -> Tensor[]",
         run_gradients,
-        mutates_args=(),
-        schema=f"(Tensor g, Tensor[] statistics, {schema}) -> Tensor[]",
+        allocate_gradients,
+        recorded=recorded_gradients,
     )
-    operator.register_fake(allocate)
-    operator.register_autograd(backward, setup_context=save)
-    gradients_operator.register_fake(allocate_gradients)
-    return operator
+    return register(name, f"({schema}) -> Tensor[]", run, allocate, save=save, backward=backward)

@@ -6,7 +6,7 @@ have no rules.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,47 @@ from qtorch._core.compat import in_forward_mode, in_func_transform, is_exporting
 from qtorch._core.dispatch import full_precision, is_intercepted
 from qtorch._kernels.gate import Kernel
 from qtorch._ops.algorithm import Gradients
+
+_Result = TypeVar("_Result")
+
+
+def register(
+    name: str,
+    schema: str,
+    run: Callable[..., _Result],
+    allocate: Callable[..., _Result],
+    *,
+    save: Callable[..., None] | None = None,
+    backward: Callable[..., Any] | None = None,
+    recorded: Callable[..., _Result] | None = None,
+    batched: Callable[..., Any] | None = None,
+    tags: Sequence[torch.Tag] = (),
+) -> Callable[..., _Result]:
+    """Register ``qtorch::<name>``, and return the function that calls it.
+
+    Args:
+        name: the operator's name.
+        schema: its arguments and results. It changes none of the arguments.
+        run: computes the results, unseen by a compiler.
+        allocate: gives results of the same shapes, dtypes and strides, for a compiler to trace.
+        save: takes ``(ctx, inputs, output)``, and keeps what ``backward`` needs.
+        backward: is traced, so it must use plain ops, or a second operator for the gradients.
+        recorded: for such a second operator, the same function in differentiable ops. It serves
+            instead while the backward builds a graph, for higher derivatives.
+        batched: the rule for ``vmap``.
+        tags: torch's tags for the operator.
+    """
+    operator = torch.library.custom_op(
+        f"qtorch::{name}", run, mutates_args=(), schema=schema, tags=tags
+    )
+    operator.register_fake(allocate)
+    if backward is not None:
+        operator.register_autograd(backward, setup_context=save)
+    if batched is not None:
+        operator.register_vmap(batched)
+    if recorded is None:
+        return operator
+    return lambda *arguments: (recorded if torch.is_grad_enabled() else operator)(*arguments)
 
 
 def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
@@ -45,7 +86,7 @@ def binary_operator(
     bias_gradient: Callable[[Tensor], Tensor],
     stored: Callable[[Tensor], Tensor] = Tensor.contiguous,
 ) -> Callable[..., Tensor]:
-    """Register ``qtorch::<name>`` and ``qtorch::<name>_gradients``, and return the first.
+    """The operator of a product with a bias. That of its gradients is ``<name>_gradients``.
 
     Args:
         name: the operator's name.
@@ -80,8 +121,9 @@ def binary_operator(
 
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         needs = list(ctx.needs_input_grad[:2])
-        compute = run_gradients if torch.is_grad_enabled() else gradients_operator
-        grads = iter(compute(g, *ctx.saved_tensors, needs, *ctx.settings) if any(needs) else ())
+        grads = iter(
+            gradients_of(g, *ctx.saved_tensors, needs, *ctx.settings) if any(needs) else ()
+        )
         grad_bias = bias_gradient(g) if ctx.needs_input_grad[2] else None
         return (
             *(next(grads) if need else None for need in needs),
@@ -89,19 +131,12 @@ def binary_operator(
             *[None] * len(ctx.settings),
         )
 
-    operator = torch.library.custom_op(
-        f"qtorch::{name}",
-        run,
-        mutates_args=(),
-        schema=f"(Tensor a, Tensor b, Tensor? bias{options}) -> Tensor",
-    )
-    gradients_operator = torch.library.custom_op(
-        f"qtorch::{name}_gradients",
+    gradients_of = register(
+        f"{name}_gradients",
+        f"(Tensor g, Tensor a, Tensor b, bool[] needs{options}) -> Tensor[]",
         run_gradients,
-        mutates_args=(),
-        schema=f"(Tensor g, Tensor a, Tensor b, bool[] needs{options}) -> Tensor[]",
+        allocate_gradients,
+        recorded=run_gradients,
     )
-    operator.register_fake(allocate)
-    operator.register_autograd(backward, setup_context=save)
-    gradients_operator.register_fake(allocate_gradients)
-    return operator
+    schema = f"(Tensor a, Tensor b, Tensor? bias{options}) -> Tensor"
+    return register(name, schema, run, allocate, save=save, backward=backward)

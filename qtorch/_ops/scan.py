@@ -1,6 +1,6 @@
 """Running Hamilton products along the first dimension. Nothing divides, so zeros are no trouble."""
 
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from qtorch._core.compat import (
 )
 from qtorch._core.dispatch import all_static
 from qtorch._ops.hamilton import multiply
+from qtorch._ops.operator import register
 
 #: A graph for any length has this many rounds at most, so it serves 2³² quaternions in a row.
 _MOST_ROUNDS = 32
@@ -58,37 +59,30 @@ def _by_doubling(q: Tensor) -> Tensor:
     return q
 
 
-# A compiler would unroll the rounds, and start again for each length.
+def _gradient(g: Tensor, q: Tensor, create_graph: bool) -> Tensor:
+    return torch.autograd.grad(_by_pairs(q), q, g, create_graph=create_graph)[0]
 
 
-@torch.library.custom_op("qtorch::cumprod", mutates_args=())
-def _operator(q: Tensor) -> Tensor:
-    return _by_pairs(q.detach()).contiguous()
-
-
-@torch.library.custom_op("qtorch::cumprod_gradient", mutates_args=())
-def _gradient_operator(g: Tensor, q: Tensor) -> Tensor:
+def _run_gradient(g: Tensor, q: Tensor) -> Tensor:
     def compute() -> Tensor:
         return _gradient(g, q.detach().requires_grad_(), create_graph=False)
 
     return with_autograd(compute, q.device).clone(memory_format=torch.contiguous_format)
 
 
-def _gradient(g: Tensor, q: Tensor, create_graph: bool) -> Tensor:
-    return torch.autograd.grad(_by_pairs(q), q, g, create_graph=create_graph)[0]
-
-
-def _save(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs)
-
-
-def _backward(ctx: Any, g: Tensor) -> Tensor:
-    (q,) = ctx.saved_tensors
-    if torch.is_grad_enabled():
-        return _gradient(g, q, create_graph=True)
-    return _gradient_operator(g, q)
-
-
-_operator.register_fake(lambda q: q.new_empty(q.shape))
-_operator.register_autograd(_backward, setup_context=_save)
-_gradient_operator.register_fake(lambda g, q: q.new_empty(q.shape))
+_gradient_operator = register(
+    "cumprod_gradient",
+    "(Tensor g, Tensor q) -> Tensor",
+    _run_gradient,
+    lambda g, q: q.new_empty(q.shape),
+    recorded=partial(_gradient, create_graph=True),
+)
+# A compiler would unroll the rounds, and start again for each length.
+_operator = register(
+    "cumprod",
+    "(Tensor q) -> Tensor",
+    lambda q: _by_pairs(q.detach()).contiguous(),
+    lambda q: q.new_empty(q.shape),
+    save=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+    backward=lambda ctx, g: _gradient_operator(g, *ctx.saved_tensors),
+)

@@ -16,6 +16,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from qtorch._core.compat import with_autograd
 from qtorch._core.dispatch import full_precision
+from qtorch._ops.operator import register
 from qtorch._ops.recurrence.fused import fused
 from qtorch._ops.recurrence.stack import Stack, layer_by_layer
 
@@ -117,6 +118,20 @@ def _run_gradients(
         return _owned(torch.autograd.grad(recording.results, leaves, grads))
 
 
+def _recorded_gradients(
+    grads: list[Tensor],
+    ticket: Tensor,
+    tensors: list[Tensor],
+    batch_sizes: Tensor | None,
+    needs: list[bool],
+    *options: Any,
+) -> list[Tensor]:
+    """For higher derivatives, which the recording's leaves would cut."""
+    tensors = [tensor.view_as(tensor) for tensor in tensors]  # a tensor may be passed twice
+    results = _results(tensors, batch_sizes, *options)
+    return list(torch.autograd.grad(results, _needed(tensors, needs), grads, create_graph=True))
+
+
 def _allocate_gradients(
     grads: Any, ticket: Any, tensors: list[Tensor], batch_sizes: Any, needs: list[bool], *_: Any
 ) -> list[Tensor]:
@@ -130,15 +145,8 @@ def _save(ctx: Any, inputs: Sequence[Any], output: list[Tensor]) -> None:
 
 def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     ticket, batch_sizes, *tensors = ctx.saved_tensors
-    needs, grads = list(ctx.needs_input_grad[0]), grads[:-1]
-    found: Sequence[Tensor]
-    if torch.is_grad_enabled():  # for higher derivatives, which the recording's leaves would cut
-        tensors = [tensor.view_as(tensor) for tensor in tensors]  # a tensor may be passed twice
-        results = _results(tensors, batch_sizes, *ctx.options)
-        found = torch.autograd.grad(results, _needed(tensors, needs), grads, create_graph=True)
-    else:
-        found = _gradients_operator(grads, ticket, tensors, batch_sizes, needs, *ctx.options)
-    given = iter(found)
+    needs = list(ctx.needs_input_grad[0])
+    given = iter(_gradients_operator(grads[:-1], ticket, tensors, batch_sizes, needs, *ctx.options))
     return [next(given) if need else None for need in needs], None, None, None, None, None
 
 
@@ -148,16 +156,20 @@ _ARGUMENTS = (
 # A CUDA graph would replay the kernels without the Python that keeps the recordings.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
 
-_operator = torch.library.custom_op(
-    "qtorch::recurrence", _run, mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor[]", tags=_TAGS
-)
-_gradients_operator = torch.library.custom_op(
-    "qtorch::recurrence_gradients",
-    _run_gradients,
-    mutates_args=(),
-    schema=f"(Tensor[] grads, Tensor ticket, {_ARGUMENTS}) -> Tensor[]",
+_operator = register(
+    "recurrence",
+    f"({_ARGUMENTS}) -> Tensor[]",
+    _run,
+    _allocate,
+    save=_save,
+    backward=_backward,
     tags=_TAGS,
 )
-_operator.register_fake(_allocate)
-_operator.register_autograd(_backward, setup_context=_save)
-_gradients_operator.register_fake(_allocate_gradients)
+_gradients_operator = register(
+    "recurrence_gradients",
+    f"(Tensor[] grads, Tensor ticket, {_ARGUMENTS}) -> Tensor[]",
+    _run_gradients,
+    _allocate_gradients,
+    recorded=_recorded_gradients,
+    tags=_TAGS,
+)
