@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from qtorch._core.checks import check_count, check_quaternion, leading_dim
 from qtorch.nn import functional
 from qtorch.nn._base import Device, parameter
+from qtorch.nn._docs import shared_doc
 
 
 class QModReLU(nn.Module):
@@ -99,70 +100,39 @@ class QDropout(nn.Dropout):
         return functional.dropout(input, self.p, self.training, self.inplace)
 
 
+_channel_dropout_doc = shared_doc("""
+Dropout of whole channels of {map}s: the twin of {twin}.
+
+In training, each channel of each sample becomes zero with probability p, at all its positions and
+in all four components. The others are scaled by 1 / (1 − p).
+
+Args:
+    p: the probability that a channel is dropped.
+    inplace: whether to overwrite the input.
+
+Shape:
+    - input and output: ``(batch, channels, {sizes}, 4)``, or without the batch
+
+Example:
+    >>> y = qtorch.nn.{name}(0.5)(torch.ones(100, {twos}, 4))
+    >>> y.flatten(1).mean(1).unique()  # each channel is all zeros or all twos
+    tensor([0., 2.])
+""")
+
+
+@_channel_dropout_doc
 class QDropout1d(nn.Dropout1d):
-    """Dropout of whole channels of sequences: the twin of :class:`torch.nn.Dropout1d`.
-
-    In training, each channel of each sample becomes zero with probability p, at all its positions
-    and in all four components. The others are scaled by 1 / (1 − p).
-
-    Args:
-        p: the probability that a channel is dropped.
-        inplace: whether to overwrite the input.
-
-    Shape:
-        - input and output: ``(batch, channels, L, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.QDropout1d(0.5)(torch.ones(1, 100, 3, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
-        tensor([0., 2.])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout1d(input, self.p, self.training, self.inplace)
 
 
+@_channel_dropout_doc
 class QDropout2d(nn.Dropout2d):
-    """Dropout of whole channels of images: the twin of :class:`torch.nn.Dropout2d`.
-
-    In training, each channel of each sample becomes zero with probability p, at all its positions
-    and in all four components. The others are scaled by 1 / (1 − p).
-
-    Args:
-        p: the probability that a channel is dropped.
-        inplace: whether to overwrite the input.
-
-    Shape:
-        - input and output: ``(batch, channels, H, W, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.QDropout2d(0.5)(torch.ones(1, 100, 3, 3, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
-        tensor([0., 2.])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout2d(input, self.p, self.training, self.inplace)
 
 
+@_channel_dropout_doc
 class QDropout3d(nn.Dropout3d):
-    """Dropout of whole channels of volumes: the twin of :class:`torch.nn.Dropout3d`.
-
-    In training, each channel of each sample becomes zero with probability p, at all its positions
-    and in all four components. The others are scaled by 1 / (1 − p).
-
-    Args:
-        p: the probability that a channel is dropped.
-        inplace: whether to overwrite the input.
-
-    Shape:
-        - input and output: ``(batch, channels, D, H, W, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.QDropout3d(0.5)(torch.ones(1, 100, 3, 3, 3, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # each channel is all zeros or all twos
-        tensor([0., 2.])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.dropout3d(input, self.p, self.training, self.inplace)

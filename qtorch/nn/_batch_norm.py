@@ -10,6 +10,7 @@ from qtorch._core.compat import RecognisedBatchNorm
 from qtorch._core.numerics import widen_dtype
 from qtorch.nn import functional
 from qtorch.nn._base import Device
+from qtorch.nn._docs import shared_doc
 from qtorch.nn._norm_base import TrackingNorm
 
 
@@ -73,107 +74,65 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
         return f"{super().extra_repr()}, whiten={self.whiten}{shared}"
 
 
+_batch_norm_doc = shared_doc("""
+Batch normalisation of {map}s: the twin of {twin}.
+
+Each channel has a quaternion mean m and one real variance v, over the batch and all positions::
+
+    v = mean(|x − m|²) / 4
+    y = weight · (x − m) / √(v + eps) + bias
+
+The four components share v and the real gain ``weight``, so the scaling changes no direction. As in
+torch, evaluation mode uses running averages of m and of the unbiased v.
+
+With ``whiten=True`` the components are also decorrelated, as in Gaudet and Maida (2018). Here C is
+their 4×4 covariance, L is a Cholesky factor, and ``weight`` is a real 4×4 matrix::
+
+    L Lᵀ = C + (eps + δ) I
+    y = weight · L⁻¹ (x − m) + bias
+
+The small δ keeps the result finite when C is singular, as it is for grey images or for input with
+no real part. It is 32 machine epsilons times the trace of C. In float32, that damps the directions
+whose variance is below about 10⁻⁴ of the trace. The other arguments are torch's.
+
+Args:
+    num_features: the number of quaternion channels.
+    bias: whether an affine layer learns a bias as well as a gain.
+    whiten: whether to decorrelate the four components too.
+    synchronize: whether distributed training takes the statistics over the batches of all its
+        processes, which may differ in size. torch's ``SyncBatchNorm.convert_sync_batchnorm`` and
+        Lightning's ``sync_batchnorm=True`` switch this on.
+    process_group: the processes that share them, by default all. It needs ``synchronize=True``.
+
+Shape:
+    - input and output: ``(batch, num_features, {sizes}, 4)``. :class:`QBatchNorm1d` also takes
+      plain features, ``(batch, num_features, 4)``
+    - ``bias`` and ``running_mean``: ``(num_features, 4)``
+    - ``weight``: ``(num_features, 1)``; ``running_var``: ``(num_features,)``
+    - ``weight`` and ``running_var`` with ``whiten=True``: ``(num_features, 4, 4)``
+
+Example:
+    The variances of the components keep their ratios and average 1, unless they are whitened:
+
+    >>> axes = torch.diag(torch.tensor([3.0, 1, 1, 1]))
+    >>> x = torch.cat([axes, -axes]).view(-1, 1, {twos}, 4)  # ±3, ±i, ±j and ±k
+    >>> for norm in qtorch.nn.{name}(1), qtorch.nn.{name}(1, whiten=True):
+    ...     print(norm(x).detach().square().reshape(8, 4).mean(0).round(decimals=2))
+    tensor([3.0000, 0.3300, 0.3300, 0.3300])
+    tensor([1., 1., 1., 1.])
+""")
+
+
+@_batch_norm_doc
 class QBatchNorm1d(QuaternionBatchNorm):
-    """Batch normalisation of features or sequences: the twin of :class:`torch.nn.BatchNorm1d`.
-
-    Each channel is centred and scaled by its statistics over the batch and, if there is one, the
-    length. :class:`QBatchNorm2d` gives the formulas. The other arguments are torch's.
-
-    Args:
-        num_features: the number of quaternion channels.
-        bias: whether an affine layer learns a bias as well as a gain.
-        whiten: whether to decorrelate the four components too.
-        synchronize: whether distributed training shares the statistics among its processes.
-        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
-
-    Shape:
-        - input and output: ``(batch, num_features, 4)`` or ``(batch, num_features, L, 4)``
-
-    Example:
-        The batch 5 + i, 5 − i has a mean of 5, and its components an average variance of 1/4:
-
-        >>> x = torch.tensor([[[5.0, 1, 0, 0]], [[5, -1, 0, 0]]])
-        >>> qtorch.nn.QBatchNorm1d(1)(x).round().int().tolist()
-        [[[0, 2, 0, 0]], [[0, -2, 0, 0]]]
-    """
-
     _spatial_names: ClassVar = {3: "", 4: "L, "}
 
 
+@_batch_norm_doc
 class QBatchNorm2d(QuaternionBatchNorm):
-    """Batch normalisation of images: the twin of :class:`torch.nn.BatchNorm2d`.
-
-    Each channel has a quaternion mean m and one real variance v, over the batch and all positions::
-
-        v = mean(|x − m|²) / 4
-        y = weight · (x − m) / √(v + eps) + bias
-
-    The four components share v and the real gain ``weight``, so the scaling changes no direction.
-    As in torch, evaluation mode uses running averages of m and of the unbiased v.
-
-    With ``whiten=True`` the components are also decorrelated, as in Gaudet and Maida (2018). Here C
-    is their 4×4 covariance, L is a Cholesky factor, and ``weight`` is a real 4×4 matrix::
-
-        L Lᵀ = C + (eps + δ) I
-        y = weight · L⁻¹ (x − m) + bias
-
-    The small δ keeps the result finite when C is singular, as it is for grey images or for input
-    with no real part. It is 32 machine epsilons times the trace of C. In float32, that damps the
-    directions whose variance is below about 10⁻⁴ of the trace.
-
-    The other arguments are torch's.
-
-    Args:
-        num_features: the number of quaternion channels.
-        bias: whether an affine layer learns a bias as well as a gain.
-        whiten: whether to decorrelate the four components too.
-        synchronize: whether distributed training takes the statistics over the batches of all its
-            processes, which may differ in size. torch's ``SyncBatchNorm.convert_sync_batchnorm``
-            and Lightning's ``sync_batchnorm=True`` switch this on.
-        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
-
-    Shape:
-        - input and output: ``(batch, num_features, H, W, 4)``
-        - ``bias`` and ``running_mean``: ``(num_features, 4)``
-        - ``weight``: ``(num_features, 1)``; ``running_var``: ``(num_features,)``
-        - ``weight`` and ``running_var`` with ``whiten=True``: ``(num_features, 4, 4)``
-
-    Example:
-        The variances of the components keep their ratios and average 1, unless they are whitened:
-
-        >>> axes = torch.diag(torch.tensor([3.0, 1, 1, 1]))
-        >>> x = torch.stack([axes, -axes]).view(2, 1, 2, 2, 4)  # ±3, ±i, ±j and ±k
-        >>> plain, whitening = qtorch.nn.QBatchNorm2d(1), qtorch.nn.QBatchNorm2d(1, whiten=True)
-        >>> plain(x).detach().square().mean((0, 1, 2, 3)).round(decimals=2)
-        tensor([3.0000, 0.3300, 0.3300, 0.3300])
-        >>> whitening(x).detach().square().mean((0, 1, 2, 3)).round(decimals=2)
-        tensor([1., 1., 1., 1.])
-    """
-
     _spatial_names: ClassVar = {5: "H, W, "}
 
 
+@_batch_norm_doc
 class QBatchNorm3d(QuaternionBatchNorm):
-    """Batch normalisation of volumes: the twin of :class:`torch.nn.BatchNorm3d`.
-
-    Each channel is centred and scaled by its statistics over the batch, depth, height and width.
-    :class:`QBatchNorm2d` gives the formulas. The other arguments are torch's.
-
-    Args:
-        num_features: the number of quaternion channels.
-        bias: whether an affine layer learns a bias as well as a gain.
-        whiten: whether to decorrelate the four components too.
-        synchronize: whether distributed training shares the statistics among its processes.
-        process_group: the processes that share them, by default all. It needs ``synchronize=True``.
-
-    Shape:
-        - input and output: ``(batch, num_features, D, H, W, 4)``
-
-    Example:
-        >>> norm = qtorch.nn.QBatchNorm3d(1, momentum=0.5)
-        >>> _ = norm(torch.tensor([2.0, 4, 6, 8]).repeat(2, 1, 3, 3, 3, 1))
-        >>> norm.running_mean  # halfway from zero to the batch's mean
-        tensor([[1., 2., 3., 4.]])
-    """
-
     _spatial_names: ClassVar = {6: "D, H, W, "}

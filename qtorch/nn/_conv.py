@@ -9,7 +9,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_count, check_option
 from qtorch.nn._base import Device, WeightedLayer
-from qtorch.nn.functional._conv import CONV_ALGORITHMS, convolution
+from qtorch.nn._docs import shared_doc
+from qtorch.nn.functional._conv_plan import CONV_ALGORITHMS, convolution
 from qtorch.nn.functional._geometry import Size, padding_amounts, per_dimension
 from qtorch.nn.functional._layout import check_map
 
@@ -190,196 +191,104 @@ class _ConvTranspose(_ConvBase):
         return extra
 
 
+_conv_doc = shared_doc("""
+A convolution of {map}s by quaternion weights: the twin of {twin}.
+
+Each weight multiplies its input from the left, by the Hamilton product ⊗. With the default stride,
+padding, dilation and groups::
+
+    y[o, p] = Σ_c Σ_k weight[o, c, k] ⊗ x[c, p + k] + bias[o]
+
+where o and c are output and input channels, p is a position, and k an offset in the kernel.
+
+The output is stored with the channels next to the components ("channels last"), which the next
+layer reads without a copy. So flatten it with :class:`QFlatten` or ``reshape``, not with ``view``.
+The other arguments are torch's.
+
+Args:
+    in_channels, out_channels: the numbers of quaternion channels.
+    groups: the number of independent groups of channels. A quaternion's four components always
+        stay in one group.
+    algorithm: ``"eight"`` combines eight real convolutions, where the definition has sixteen.
+        ``"expand_weight"`` writes each weight as a real 4×4 matrix, for one real convolution.
+        ``"auto"`` chooses by shape and device. They agree up to rounding.
+
+Shape:
+    - input: ``(batch, in_channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, out_channels, {out_sizes}, 4)``, sized as in torch
+    - ``weight``: ``(out_channels, in_channels / groups, *kernel_size, 4)``
+    - ``bias``: ``(out_channels, 4)``
+
+Example:
+    >>> one, i, j, k = torch.eye(4)
+    >>> conv = qtorch.nn.{name}(1, 1, kernel_size=2)
+    >>> conv.weight.data[:] = i
+    >>> conv(j.repeat(1, {twos}, 1)).detach().flatten()  # {count} times i j = k
+    tensor([0., 0., 0., {count}.])
+""")
+
+
+@_conv_doc
 class QConv1d(_Conv):
-    """A convolution of sequences by quaternion weights: the twin of :class:`torch.nn.Conv1d`.
-
-    With the default stride, padding, dilation and groups::
-
-        y[o, t] = Σ_c Σ_s weight[o, c, s] ⊗ x[c, t + s] + bias[o]
-
-    where o and c are output and input channels, t is a position, and s an offset in the kernel. See
-    :class:`QConv2d` for the algorithms and the output's storage. The other arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        groups: the number of independent groups of channels.
-        algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``.
-
-    Shape:
-        - input: ``(batch, in_channels, L, 4)``, or without the batch
-        - output: ``(batch, out_channels, L_out, 4)``, with torch's ``L_out``
-        - ``weight``: ``(out_channels, in_channels / groups, *kernel_size, 4)``
-
-    Example:
-        >>> one, i, j, k = torch.eye(4)
-        >>> conv = qtorch.nn.QConv1d(1, 1, kernel_size=2)
-        >>> conv.weight.data[:] = torch.stack([one, i])
-        >>> conv(torch.stack([one, j, i])[None]).detach()  # 1 + i j, then j + i i
-        tensor([[[ 1.,  0.,  0.,  1.],
-                 [-1.,  0.,  1.,  0.]]])
-    """
-
     _spatial = 1
 
 
+@_conv_doc
 class QConv2d(_Conv):
-    """A convolution of images by quaternion weights: the twin of :class:`torch.nn.Conv2d`.
-
-    Each weight multiplies its input from the left, by the Hamilton product ⊗. With the default
-    stride, padding, dilation and groups::
-
-        y[o, h, w] = Σ_c Σ_(r, s) weight[o, c, r, s] ⊗ x[c, h + r, w + s] + bias[o]
-
-    where o and c are output and input channels, (h, w) is a pixel, and (r, s) an offset in the
-    kernel.
-
-    The output is stored with the channels next to the components ("channels last"), which the next
-    layer reads without a copy. So flatten it with :class:`QFlatten` or ``reshape``, not with
-    ``view``. The other arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        groups: the number of independent groups of channels. A quaternion's four components always
-            stay in one group.
-        algorithm: ``"eight"`` combines eight real convolutions, where the definition has sixteen.
-            ``"expand_weight"`` writes each weight as a real 4×4 matrix, for one real convolution.
-            ``"auto"`` chooses by shape and device. They agree up to rounding.
-
-    Shape:
-        - input: ``(batch, in_channels, H, W, 4)``, or without the batch
-        - output: ``(batch, out_channels, H_out, W_out, 4)``, with torch's ``H_out`` and ``W_out``
-        - ``weight``: ``(out_channels, in_channels / groups, *kernel_size, 4)``
-        - ``bias``: ``(out_channels, 4)``
-
-    Example:
-        >>> one, i, j, k = torch.eye(4)
-        >>> conv = qtorch.nn.QConv2d(1, 1, kernel_size=3)
-        >>> conv.weight.data[:] = i
-        >>> conv(j.repeat(1, 3, 3, 1)).detach()  # nine times i j = k
-        tensor([[[[0., 0., 0., 9.]]]])
-        >>> qtorch.nn.QConv2d(1, 6, 3, padding="same")(torch.randn(2, 1, 8, 8, 4)).shape
-        torch.Size([2, 6, 8, 8, 4])
-    """
-
     _spatial = 2
 
 
+@_conv_doc
 class QConv3d(_Conv):
-    """A convolution of volumes by quaternion weights: the twin of :class:`torch.nn.Conv3d`.
-
-    It is :class:`QConv2d` with a kernel that slides over depth, height and width. The other
-    arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        groups: the number of independent groups of channels.
-        algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``, as in :class:`QConv2d`.
-
-    Shape:
-        - input: ``(batch, in_channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, out_channels, D_out, H_out, W_out, 4)``, with torch's sizes
-        - ``weight``: ``(out_channels, in_channels / groups, *kernel_size, 4)``
-
-    Example:
-        >>> one, i, j, k = torch.eye(4)
-        >>> conv = qtorch.nn.QConv3d(1, 1, kernel_size=2)
-        >>> conv.weight.data[:] = j
-        >>> conv(i.repeat(1, 2, 2, 2, 1)).detach()  # eight times j i = −k
-        tensor([[[[[ 0.,  0.,  0., -8.]]]]])
-    """
-
     _spatial = 3
 
 
+_transposed_doc = shared_doc("""
+A transposed convolution of {map}s: the twin of {twin}.
+
+Each input spreads over a window of the output, so a stride enlarges the {map}. With the default
+groups, y starts as the bias and gains::
+
+    y[o, p · stride + k · dilation − padding] += weight[c, o, k] ⊗ x[c, p]
+
+for all input channels c, output channels o, positions p and offsets k in the kernel. The weight
+multiplies from the left and is not conjugated, so this is the adjoint of a :class:`QConv{d}` with
+the conjugate weight. The output is stored channels last, as that layer's is.
+
+With a stride, several output sizes fit one input. ``layer(input, output_size)`` picks one, given as
+the spatial size, or as a whole shape with or without its trailing 4. The other arguments are
+torch's.
+
+Args:
+    in_channels, out_channels: the numbers of quaternion channels.
+    padding_mode: only ``"zeros"``, as in torch.
+    algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``, as in :class:`QConv{d}`.
+
+Shape:
+    - input: ``(batch, in_channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, out_channels, {out_sizes}, 4)``, sized as in torch
+    - ``weight``: ``(in_channels, out_channels / groups, *kernel_size, 4)``
+    - ``bias``: ``(out_channels, 4)``
+
+Example:
+    >>> one, i, j, k = torch.eye(4)
+    >>> up = qtorch.nn.{name}(1, 1, kernel_size=1, stride=2)
+    >>> up.weight.data[:] = i
+    >>> up(j.repeat(1, {row}, 1)).detach()[..., 3].flatten()  # i j = k, at every other position
+    tensor([1., 0., 1., 0., 1.])
+""")
+
+
+@_transposed_doc
 class QConvTranspose1d(_ConvTranspose):
-    """A transposed convolution of sequences: the twin of :class:`torch.nn.ConvTranspose1d`.
-
-    The input x[c, t] of channel c at position t adds weight[c, o, s] ⊗ x[c, t] to output channel o
-    at position t · stride + s · dilation − padding, for each offset s in the kernel. See
-    :class:`QConvTranspose2d`. The other arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``, as in :class:`QConv2d`.
-
-    Shape:
-        - input: ``(batch, in_channels, L, 4)``, or without the batch
-        - output: ``(batch, out_channels, L_out, 4)``, with torch's ``L_out``
-        - ``weight``: ``(in_channels, out_channels / groups, *kernel_size, 4)``
-
-    Example:
-        >>> one, i, j, k = torch.eye(4)
-        >>> up = qtorch.nn.QConvTranspose1d(1, 1, kernel_size=2, stride=2)
-        >>> up.weight.data[:] = torch.stack([i, j])
-        >>> up(torch.stack([one, k])[None]).detach()  # i and j, then i k = −j and j k = i
-        tensor([[[ 0.,  1.,  0.,  0.],
-                 [ 0.,  0.,  1.,  0.],
-                 [ 0.,  0., -1.,  0.],
-                 [ 0.,  1.,  0.,  0.]]])
-    """
-
     _spatial = 1
 
 
+@_transposed_doc
 class QConvTranspose2d(_ConvTranspose):
-    """A transposed convolution of images: the twin of :class:`torch.nn.ConvTranspose2d`.
-
-    Each input pixel spreads over a window of the output, so a stride enlarges the image. With the
-    default groups, y starts as the bias and gains::
-
-        y[o, p · stride + s · dilation − padding] += weight[c, o, s] ⊗ x[c, p]
-
-    for all input channels c, output channels o, pixels p and offsets s in the kernel. The weight
-    multiplies from the left and is not conjugated, so this is the adjoint of a :class:`QConv2d`
-    with the conjugate weight. The output is stored channels last, as that layer's is.
-
-    With a stride, several output sizes fit one input. ``layer(input, output_size)`` picks one,
-    given as the spatial size, or as a whole shape with or without its trailing 4. The other
-    arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        padding_mode: only ``"zeros"``, as in torch.
-        algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``, as in :class:`QConv2d`.
-
-    Shape:
-        - input: ``(batch, in_channels, H, W, 4)``, or without the batch
-        - output: ``(batch, out_channels, H_out, W_out, 4)``, with torch's ``H_out`` and ``W_out``
-        - ``weight``: ``(in_channels, out_channels / groups, *kernel_size, 4)``
-        - ``bias``: ``(out_channels, 4)``
-
-    Example:
-        >>> conv, transposed = qtorch.nn.QConv2d(2, 3, 3), qtorch.nn.QConvTranspose2d(3, 2, 3)
-        >>> transposed.weight.data[:] = qtorch.conj(conv.weight.data)
-        >>> x, y = torch.randn(2, 5, 5, 4), torch.randn(3, 3, 3, 4)
-        >>> torch.allclose((conv(x) * y).sum(), (x * transposed(y)).sum(), atol=1e-4)
-        True
-    """
-
     _spatial = 2
 
 
+@_transposed_doc
 class QConvTranspose3d(_ConvTranspose):
-    """A transposed convolution of volumes: the twin of :class:`torch.nn.ConvTranspose3d`.
-
-    It is :class:`QConvTranspose2d` with each input spread over a window in depth, height and width.
-    The other arguments are torch's.
-
-    Args:
-        in_channels, out_channels: the numbers of quaternion channels.
-        algorithm: ``"auto"``, ``"eight"`` or ``"expand_weight"``, as in :class:`QConv2d`.
-
-    Shape:
-        - input: ``(batch, in_channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, out_channels, D_out, H_out, W_out, 4)``, with torch's sizes
-        - ``weight``: ``(in_channels, out_channels / groups, *kernel_size, 4)``
-
-    Example:
-        >>> up, x = qtorch.nn.QConvTranspose3d(2, 1, 3, stride=2), torch.randn(2, 3, 3, 3, 4)
-        >>> up(x).shape
-        torch.Size([1, 7, 7, 7, 4])
-        >>> up(x, output_size=(8, 8, 7)).shape
-        torch.Size([1, 8, 8, 7, 4])
-    """
-
     _spatial = 3

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from qtorch.nn import functional
+from qtorch.nn._docs import shared_doc
 
 
 class Padding(nn.Module):
@@ -18,279 +19,112 @@ class Padding(nn.Module):
         return functional.pad(input, self.padding, self._mode)
 
 
+_PADDING = """
+Pads {map}s {how}: the twin of {twin}.
+
+{detail}
+The trailing 4 is never padded, whereas torch's layer would take it for a spatial dimension.
+
+Args:
+    padding: the number of positions to add on every side, or one for each side, as
+        ``({sides})``. {limit}
+
+Shape:
+    - input: ``(batch, channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, channels, {out_sizes}, 4)``, larger by the padding
+
+Example:
+    >>> x = torch.tensor([1.0, 2, 3]).view(1, {row}, 1) * torch.ones(4)
+    >>> qtorch.nn.{name}(({first_pair}))(x)[..., 0].flatten()
+    tensor([{result}])
+"""
+_zero_doc = shared_doc(
+    _PADDING,
+    how="with zeros",
+    detail="Each new position holds the zero quaternion.",
+    limit="Negative numbers crop.",
+    result="0., 0., 1., 2., 3., 0.",
+)
+_reflection_doc = shared_doc(
+    _PADDING,
+    how="by reflection",
+    detail="The new positions mirror those inside each edge, without repeating the edge itself.",
+    limit="Each must be below the size that it pads.",
+    result="3., 2., 1., 2., 3., 2.",
+)
+_replication_doc = shared_doc(
+    _PADDING,
+    how="by repeating their edges",
+    detail="Each new position holds the nearest quaternion of the input.",
+    limit="Negative numbers crop.",
+    result="1., 1., 1., 2., 3., 3.",
+)
+_circular_doc = shared_doc(
+    _PADDING,
+    how="by wrapping around",
+    detail="The new positions continue from the opposite edge, as if the input were periodic.",
+    limit="None may exceed the size that it pads.",
+    result="2., 3., 1., 2., 3., 1.",
+)
+
+
+@_zero_doc
 class QZeroPad1d(Padding, nn.ZeroPad1d):
-    """Pads sequences with zeros: the twin of :class:`torch.nn.ZeroPad1d`.
-
-    Each new position holds the zero quaternion. The trailing 4 is never padded, whereas torch's
-    layer would take it for the length.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right)``.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1) * torch.ones(4)
-        >>> qtorch.nn.QZeroPad1d((2, 1))(x)[..., 0].flatten()
-        tensor([0., 0., 1., 2., 3., 0.])
-    """
-
     _mode = "constant"
 
 
+@_zero_doc
 class QZeroPad2d(Padding, nn.ZeroPad2d):
-    """Pads images with zeros: the twin of :class:`torch.nn.ZeroPad2d`.
-
-    Each new position holds the zero quaternion. The trailing 4 is never padded, whereas torch's
-    layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom)``.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QZeroPad2d((0, 0, 1, 0))(x)[..., 0].flatten()
-        tensor([0., 1., 2., 3.])
-    """
-
     _mode = "constant"
 
 
+@_zero_doc
 class QZeroPad3d(Padding, nn.ZeroPad3d):
-    """Pads volumes with zeros: the twin of :class:`torch.nn.ZeroPad3d`.
-
-    Each new position holds the zero quaternion. The trailing 4 is never padded, whereas torch's
-    layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom, front, back)``.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QZeroPad3d((0, 0, 0, 0, 0, 2))(x)[..., 0].flatten()
-        tensor([1., 2., 3., 0., 0.])
-    """
-
     _mode = "constant"
 
 
+@_reflection_doc
 class QReflectionPad1d(Padding, nn.ReflectionPad1d):
-    """Pads sequences by reflection: the twin of :class:`torch.nn.ReflectionPad1d`.
-
-    The new positions mirror the quaternions inside each edge, without repeating the edge itself.
-    The trailing 4 is never padded, whereas torch's layer would take it for the length.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right)``. Each must be below the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1) * torch.ones(4)
-        >>> qtorch.nn.QReflectionPad1d((2, 1))(x)[..., 0].flatten()
-        tensor([3., 2., 1., 2., 3., 2.])
-    """
-
     _mode = "reflect"
 
 
+@_reflection_doc
 class QReflectionPad2d(Padding, nn.ReflectionPad2d):
-    """Pads images by reflection: the twin of :class:`torch.nn.ReflectionPad2d`.
-
-    The new positions mirror the quaternions inside each edge, without repeating the edge itself.
-    The trailing 4 is never padded, whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom)``. Each must be below the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QReflectionPad2d((0, 0, 1, 0))(x)[..., 0].flatten()
-        tensor([2., 1., 2., 3.])
-    """
-
     _mode = "reflect"
 
 
+@_reflection_doc
 class QReflectionPad3d(Padding, nn.ReflectionPad3d):
-    """Pads volumes by reflection: the twin of :class:`torch.nn.ReflectionPad3d`.
-
-    The new positions mirror the quaternions inside each edge, without repeating the edge itself.
-    The trailing 4 is never padded, whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom, front, back)``. Each must be below the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QReflectionPad3d((0, 0, 0, 0, 0, 2))(x)[..., 0].flatten()
-        tensor([1., 2., 3., 2., 1.])
-    """
-
     _mode = "reflect"
 
 
+@_replication_doc
 class QReplicationPad1d(Padding, nn.ReplicationPad1d):
-    """Pads sequences by repeating their edges: the twin of :class:`torch.nn.ReplicationPad1d`.
-
-    Each new position holds the nearest quaternion of the input. The trailing 4 is never padded,
-    whereas torch's layer would take it for the length.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right)``.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1) * torch.ones(4)
-        >>> qtorch.nn.QReplicationPad1d((2, 1))(x)[..., 0].flatten()
-        tensor([1., 1., 1., 2., 3., 3.])
-    """
-
     _mode = "replicate"
 
 
+@_replication_doc
 class QReplicationPad2d(Padding, nn.ReplicationPad2d):
-    """Pads images by repeating their edges: the twin of :class:`torch.nn.ReplicationPad2d`.
-
-    Each new position holds the nearest quaternion of the input. The trailing 4 is never padded,
-    whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom)``.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QReplicationPad2d((0, 0, 1, 0))(x)[..., 0].flatten()
-        tensor([1., 1., 2., 3.])
-    """
-
     _mode = "replicate"
 
 
+@_replication_doc
 class QReplicationPad3d(Padding, nn.ReplicationPad3d):
-    """Pads volumes by repeating their edges: the twin of :class:`torch.nn.ReplicationPad3d`.
-
-    Each new position holds the nearest quaternion of the input. The trailing 4 is never padded,
-    whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom, front, back)``.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QReplicationPad3d((0, 0, 0, 0, 0, 2))(x)[..., 0].flatten()
-        tensor([1., 2., 3., 3., 3.])
-    """
-
     _mode = "replicate"
 
 
+@_circular_doc
 class QCircularPad1d(Padding, nn.CircularPad1d):
-    """Pads sequences by wrapping around: the twin of :class:`torch.nn.CircularPad1d`.
-
-    The new positions continue from the opposite edge, as if the sequence were periodic. The
-    trailing 4 is never padded, whereas torch's layer would take it for the length.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right)``. None may exceed the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1) * torch.ones(4)
-        >>> qtorch.nn.QCircularPad1d((2, 1))(x)[..., 0].flatten()
-        tensor([2., 3., 1., 2., 3., 1.])
-    """
-
     _mode = "circular"
 
 
+@_circular_doc
 class QCircularPad2d(Padding, nn.CircularPad2d):
-    """Pads images by wrapping around: the twin of :class:`torch.nn.CircularPad2d`.
-
-    The new positions continue from the opposite edge, as if the image were periodic. The trailing 4
-    is never padded, whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom)``. None may exceed the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QCircularPad2d((0, 0, 1, 0))(x)[..., 0].flatten()
-        tensor([3., 1., 2., 3.])
-    """
-
     _mode = "circular"
 
 
+@_circular_doc
 class QCircularPad3d(Padding, nn.CircularPad3d):
-    """Pads volumes by wrapping around: the twin of :class:`torch.nn.CircularPad3d`.
-
-    The new positions continue from the opposite edge, as if the volume were periodic. The trailing
-    4 is never padded, whereas torch's layer would take it for the width.
-
-    Args:
-        padding: the number of positions to add on every side, or one for each side, as
-            ``(left, right, top, bottom, front, back)``. None may exceed the size that it pads.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, larger by the padding
-
-    Example:
-        >>> x = torch.tensor([1.0, 2, 3]).view(1, 3, 1, 1, 1) * torch.ones(4)
-        >>> qtorch.nn.QCircularPad3d((0, 0, 0, 0, 0, 2))(x)[..., 0].flatten()
-        tensor([1., 2., 3., 1., 2.])
-    """
-
     _mode = "circular"
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_quaternion, leading_dim
 from qtorch.nn import functional
+from qtorch.nn._docs import shared_doc
 from qtorch.nn.functional._layout import componentwise
 
 
@@ -27,301 +28,162 @@ def _max_pool_options(pool: Any) -> tuple[Any, ...]:
     )
 
 
+_max_doc = shared_doc("""
+Max pooling of {map}s by modulus: the twin of {twin}.
+
+Each window gives its whole quaternion of largest modulus. A maximum of each component would instead
+mix parts of different quaternions. Where moduli are equal but for rounding, as among unit
+quaternions, rounding decides, so devices can differ. The other arguments are torch's.
+
+Args:
+    kernel_size: the size of a window.
+    stride: the step between windows, by default ``kernel_size``.
+    return_indices: whether to return the chosen positions too, as torch numbers them. There is one
+        for each output quaternion, so they have no trailing 4.
+
+Shape:
+    - input: ``(batch, channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, channels, {out_sizes}, 4)``, sized as in torch
+
+Example:
+    >>> x = torch.ones(1, {twos}, 4)
+    >>> x[0, {origin}] = torch.tensor([0.0, -3, 0, 0])  # of modulus 3, where the others have 2
+    >>> qtorch.nn.{name}(2)(x).flatten()
+    tensor([ 0., -3.,  0.,  0.])
+""")
+
+
+@_max_doc
 class QMaxPool1d(nn.MaxPool1d):
-    """Max pooling of sequences by modulus: the twin of :class:`torch.nn.MaxPool1d`.
-
-    Each window along the length gives its whole quaternion of largest modulus, as in
-    :class:`QMaxPool2d`. The other arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QMaxPool1d(2)(x.view(1, 4, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[ 0., -4.,  0.,  0.],
-                 [ 1.,  1.,  1.,  1.]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.max_pool1d(input, *_max_pool_options(self))
 
 
+@_max_doc
 class QMaxPool2d(nn.MaxPool2d):
-    """Max pooling of images by modulus: the twin of :class:`torch.nn.MaxPool2d`.
-
-    Each window gives its whole quaternion of largest modulus. A maximum of each component would
-    instead mix parts of different quaternions. Where moduli are equal but for rounding, as among
-    unit quaternions, rounding decides, so devices can differ. The other arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QMaxPool2d(2)(x.view(1, 2, 2, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[[ 0., -4.,  0.,  0.]]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.max_pool2d(input, *_max_pool_options(self))
 
 
+@_max_doc
 class QMaxPool3d(nn.MaxPool3d):
-    """Max pooling of volumes by modulus: the twin of :class:`torch.nn.MaxPool3d`.
-
-    Each window along depth, height and width gives its whole quaternion of largest modulus, as in
-    :class:`QMaxPool2d`. The other arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QMaxPool3d((2, 1, 2))(x.view(1, 2, 1, 2, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[[[ 0., -4.,  0.,  0.]]]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.max_pool3d(input, *_max_pool_options(self))
 
 
+_adaptive_max_doc = shared_doc("""
+Max pooling of {map}s to a set size: the twin of {twin}.
+
+The windows are chosen to give ``output_size``, whatever the size of the {map}. Each gives its
+whole quaternion of largest modulus.
+
+Args:
+    output_size: the output's {axes}, as in torch.
+    return_indices: as in :class:`QMaxPool{d}`.
+
+Shape:
+    - input: ``(batch, channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, channels, {out_sizes}, 4)``, as ``output_size`` says
+
+Example:
+    >>> x = torch.ones(1, {twos}, 4)
+    >>> x[0, {origin}] = torch.tensor([0.0, -3, 0, 0])  # of modulus 3, where the others have 2
+    >>> qtorch.nn.{name}(1)(x).flatten()
+    tensor([ 0., -3.,  0.,  0.])
+""")
+
+
+@_adaptive_max_doc
 class QAdaptiveMaxPool1d(nn.AdaptiveMaxPool1d):
-    """Max pooling of sequences to a set size: the twin of :class:`torch.nn.AdaptiveMaxPool1d`.
-
-    The windows are chosen to give ``output_size``, whatever the size of the sequence. Each gives
-    its whole quaternion of largest modulus, as in :class:`QMaxPool2d`.
-
-    Args:
-        output_size: the output's length.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QAdaptiveMaxPool1d(2)(x.view(1, 4, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[ 0., -4.,  0.,  0.],
-                 [ 1.,  1.,  1.,  1.]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.adaptive_max_pool1d(input, self.output_size, self.return_indices)
 
 
+@_adaptive_max_doc
 class QAdaptiveMaxPool2d(nn.AdaptiveMaxPool2d):
-    """Max pooling of images to a set size: the twin of :class:`torch.nn.AdaptiveMaxPool2d`.
-
-    The windows are chosen to give ``output_size``, whatever the size of the image. Each gives its
-    whole quaternion of largest modulus, as in :class:`QMaxPool2d`.
-
-    Args:
-        output_size: the output's height and width, or one number for both. None keeps a size.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QAdaptiveMaxPool2d(1)(x.view(1, 2, 2, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[[ 0., -4.,  0.,  0.]]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.adaptive_max_pool2d(input, self.output_size, self.return_indices)
 
 
+@_adaptive_max_doc
 class QAdaptiveMaxPool3d(nn.AdaptiveMaxPool3d):
-    """Max pooling of volumes to a set size: the twin of :class:`torch.nn.AdaptiveMaxPool3d`.
-
-    The windows are chosen to give ``output_size``, whatever the size of the volume. Each gives its
-    whole quaternion of largest modulus, as in :class:`QMaxPool2d`.
-
-    Args:
-        output_size: the output's depth, height and width, or one number for all. None keeps a size.
-        return_indices: whether to return the chosen positions too, as torch numbers them. There is
-            one for each output quaternion, so they have no trailing 4.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 1, 1, 1], [0, 0, 1, 0]])
-        >>> qtorch.nn.QAdaptiveMaxPool3d(1)(x.view(1, 2, 1, 2, 4))  # the moduli are 3, 4, 2 and 1
-        tensor([[[[[ 0., -4.,  0.,  0.]]]]])
-    """
-
     def forward(self, input: Tensor) -> Any:
         return functional.adaptive_max_pool3d(input, self.output_size, self.return_indices)
 
 
+_average_doc = shared_doc("""
+Average pooling of {map}s: the twin of {twin}.
+
+Each window gives the mean of its quaternions, component by component. The arguments are torch's.
+
+Args:
+    kernel_size: the size of a window.
+    stride: the step between windows, by default ``kernel_size``.
+
+Shape:
+    - input: ``(batch, channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, channels, {out_sizes}, 4)``, sized as in torch
+
+Example:
+    >>> x = torch.zeros(1, {twos}, 4)
+    >>> x[0, {origin}] = {count} * torch.tensor([1.0, 2, 3, 4])
+    >>> qtorch.nn.{name}(2)(x).flatten()
+    tensor([1., 2., 3., 4.])
+""")
+
+
+@_average_doc
 class QAvgPool1d(nn.AvgPool1d):
-    """Average pooling of sequences: the twin of :class:`torch.nn.AvgPool1d`.
-
-    Each window gives the mean of its quaternions, which is the mean of each component. The other
-    arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAvgPool1d(2)(x.view(1, 4, 4))
-        tensor([[[ 1.5000, -2.0000,  0.0000,  0.0000],
-                 [ 0.5000,  0.0000,  2.0000,  2.0000]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.avg_pool1d(input, *_average_options(self))
 
 
+@_average_doc
 class QAvgPool2d(nn.AvgPool2d):
-    """Average pooling of images: the twin of :class:`torch.nn.AvgPool2d`.
-
-    Each window gives the mean of its quaternions, which is the mean of each component. The other
-    arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAvgPool2d(2)(x.view(1, 2, 2, 4))
-        tensor([[[[ 1., -1.,  1.,  1.]]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.avg_pool2d(input, *_average_options(self), self.divisor_override)
 
 
+@_average_doc
 class QAvgPool3d(nn.AvgPool3d):
-    """Average pooling of volumes: the twin of :class:`torch.nn.AvgPool3d`.
-
-    Each window gives the mean of its quaternions, which is the mean of each component. The other
-    arguments are torch's.
-
-    Args:
-        kernel_size: the size of a window.
-        stride: the step between windows, by default ``kernel_size``.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, sized as in torch
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAvgPool3d((2, 1, 2))(x.view(1, 2, 1, 2, 4))
-        tensor([[[[[ 1., -1.,  1.,  1.]]]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return functional.avg_pool3d(input, *_average_options(self), self.divisor_override)
 
 
+_adaptive_average_doc = shared_doc("""
+Average pooling of {map}s to a set size: the twin of {twin}.
+
+The windows are chosen to give ``output_size``, and each gives the mean of its quaternions.
+
+Args:
+    output_size: the output's {axes}, as in torch. A size of 1 averages the whole {map}.
+
+Shape:
+    - input: ``(batch, channels, {sizes}, 4)``, or without the batch
+    - output: ``(batch, channels, {out_sizes}, 4)``, as ``output_size`` says
+
+Example:
+    >>> x = torch.zeros(1, {twos}, 4)
+    >>> x[0, {origin}] = {count} * torch.tensor([1.0, 2, 3, 4])
+    >>> qtorch.nn.{name}(1)(x).flatten()
+    tensor([1., 2., 3., 4.])
+""")
+
+
+@_adaptive_average_doc
 class QAdaptiveAvgPool1d(nn.AdaptiveAvgPool1d):
-    """Average pooling of sequences to a set size: the twin of :class:`torch.nn.AdaptiveAvgPool1d`.
-
-    The windows are chosen to give ``output_size``, and each gives the mean of its quaternions. A
-    size of 1 averages the whole sequence.
-
-    Args:
-        output_size: the output's length.
-
-    Shape:
-        - input: ``(batch, channels, L, 4)``, or without the batch
-        - output: ``(batch, channels, L_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAdaptiveAvgPool1d(2)(x.view(1, 4, 4))
-        tensor([[[ 1.5000, -2.0000,  0.0000,  0.0000],
-                 [ 0.5000,  0.0000,  2.0000,  2.0000]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return componentwise(super().forward, input, 1)
 
 
+@_adaptive_average_doc
 class QAdaptiveAvgPool2d(nn.AdaptiveAvgPool2d):
-    """Average pooling of images to a set size: the twin of :class:`torch.nn.AdaptiveAvgPool2d`.
-
-    The windows are chosen to give ``output_size``, and each gives the mean of its quaternions. A
-    size of 1 averages the whole image.
-
-    Args:
-        output_size: the output's height and width, or one number for both. None keeps a size.
-
-    Shape:
-        - input: ``(batch, channels, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, H_out, W_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAdaptiveAvgPool2d(1)(x.view(1, 2, 2, 4))
-        tensor([[[[ 1., -1.,  1.,  1.]]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return componentwise(super().forward, input, 2)
 
 
+@_adaptive_average_doc
 class QAdaptiveAvgPool3d(nn.AdaptiveAvgPool3d):
-    """Average pooling of volumes to a set size: the twin of :class:`torch.nn.AdaptiveAvgPool3d`.
-
-    The windows are chosen to give ``output_size``, and each gives the mean of its quaternions. A
-    size of 1 averages the whole volume.
-
-    Args:
-        output_size: the output's depth, height and width, or one number for all. None keeps a size.
-
-    Shape:
-        - input: ``(batch, channels, D, H, W, 4)``, or without the batch
-        - output: ``(batch, channels, D_out, H_out, W_out, 4)``, as ``output_size`` says
-
-    Example:
-        >>> x = torch.tensor([[3.0, 0, 0, 0], [0, -4, 0, 0], [1, 0, 2, 0], [0, 0, 2, 4]])
-        >>> qtorch.nn.QAdaptiveAvgPool3d(1)(x.view(1, 2, 1, 2, 4))
-        tensor([[[[[ 1., -1.,  1.,  1.]]]]])
-    """
-
     def forward(self, input: Tensor) -> Tensor:
         return componentwise(super().forward, input, 3)
 

@@ -9,6 +9,7 @@ from qtorch._core.checks import check_quaternion, check_range
 from qtorch._ops.feature_maps import to_components
 from qtorch._ops.mod_relu import mod_relu as shift_moduli
 from qtorch.algebra._elementary import real_factor
+from qtorch.nn._docs import shared_doc
 from qtorch.nn.functional._layout import check_map
 
 
@@ -64,74 +65,45 @@ def dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool 
     return _drop(input, 0, p, training, inplace)
 
 
+_channel_dropout_doc = shared_doc("""
+Drop whole channels of {map}s: the twin of {twin}.
+
+It is the function of :class:`qtorch.nn.QDropout{d}`.
+
+Args:
+    input: the {map}s.
+    p, training, inplace: as in :func:`dropout`.
+
+Shape:
+    - input and output: ``(batch, channels, {sizes}, 4)``, or without the batch
+
+Example:
+    >>> y = qtorch.nn.functional.{name}(torch.ones(50, {twos}, 4))
+    >>> y.flatten(1).mean(1).unique()  # a channel is all 0 or all 2
+    tensor([0., 2.])
+""")
+
+
+@_channel_dropout_doc
 def dropout1d(
     input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
 ) -> Tensor:
-    """Drop whole channels of sequences: the twin of :func:`torch.nn.functional.dropout1d`.
-
-    Each channel of each sample is zeroed at all times with probability p, in all four
-    components. The other channels are scaled by 1 / (1 − p).
-
-    Args:
-        input: the sequences.
-        p, training, inplace: as in :func:`dropout`.
-
-    Shape:
-        - input and output: ``(batch, channels, L, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.functional.dropout1d(torch.ones(1, 50, 5, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # a channel is all 0 or all 2
-        tensor([0., 2.])
-    """
     check_map(input, 1)
     return _drop(input, 1, p, training, inplace)
 
 
+@_channel_dropout_doc
 def dropout2d(
     input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
 ) -> Tensor:
-    """Drop whole channels of images: the twin of :func:`torch.nn.functional.dropout2d`.
-
-    Each channel of each sample is zeroed at all pixels with probability p, in all four
-    components. The other channels are scaled by 1 / (1 − p).
-
-    Args:
-        input: the images.
-        p, training, inplace: as in :func:`dropout`.
-
-    Shape:
-        - input and output: ``(batch, channels, H, W, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.functional.dropout2d(torch.ones(1, 50, 3, 3, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # a channel is all 0 or all 2
-        tensor([0., 2.])
-    """
     check_map(input, 2)
     return _drop(input, 2, p, training, inplace)
 
 
+@_channel_dropout_doc
 def dropout3d(
     input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
 ) -> Tensor:
-    """Drop whole channels of volumes: the twin of :func:`torch.nn.functional.dropout3d`.
-
-    Each channel of each sample is zeroed throughout the volume with probability p, in all four
-    components. The other channels are scaled by 1 / (1 − p).
-
-    Args:
-        input: the volumes.
-        p, training, inplace: as in :func:`dropout`.
-
-    Shape:
-        - input and output: ``(batch, channels, D, H, W, 4)``, or without the batch
-
-    Example:
-        >>> y = qtorch.nn.functional.dropout3d(torch.ones(1, 50, 2, 2, 2, 4))
-        >>> y[0].flatten(1).mean(1).unique()  # a channel is all 0 or all 2
-        tensor([0., 2.])
-    """
     check_map(input, 3)
     return _drop(input, 3, p, training, inplace)
 
