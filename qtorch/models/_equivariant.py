@@ -91,6 +91,8 @@ def _check_series(input: Tensor, channels: int, total_stride: int) -> None:
 
     That norm would refuse it too, but only after the earlier ones had updated their statistics.
     """
+    if isinstance(input, torch.fx.Proxy):  # to_real is tracing
+        return
     check_shape("input", input, "batch", channels, "time")
     fewest = total_stride + 1 if input.shape[0] == 1 else 1
     if input.shape[2] < fewest:

@@ -174,6 +174,8 @@ def _evaluating(model: nn.Module) -> Iterator[None]:
 
 
 def _check_tokens(name: str, tokens: Tensor, context: int | None = None) -> None:
+    if isinstance(tokens, torch.fx.Proxy):  # to_real is tracing
+        return
     check_indices(name, tokens)
     if tokens.ndim != 2 or tokens.shape[1] == 0:
         raise ValueError(
