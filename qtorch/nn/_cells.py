@@ -11,6 +11,7 @@ from qtorch._core.checks import check_alike, check_count, check_option, check_qu
 from qtorch._core.dispatch import autocast
 from qtorch.nn import functional, init
 from qtorch.nn._base import Device, parameter
+from qtorch.nn._docs import shared_doc
 from qtorch.nn.functional._checks import check_shape
 
 #: How many blocks of hidden_size rows a weight has, for each of torch's modes.
@@ -125,6 +126,20 @@ class _Cell(Recurrent):
         return run_cell(self.mode, (self.input_size, self.hidden_size), *projections, input, hx)
 
 
+_cell_doc = shared_doc(
+    args="""
+Args:
+    input_size, hidden_size: the numbers of quaternions in x and in the state.
+""",
+    shape="""
+Shape:
+    - input: ``(batch, input_size, 4)``, or without the batch
+    - each state: ``(batch, hidden_size, 4)``, likewise
+""",
+)
+
+
+@_cell_doc
 class QRNNCell(_Cell):
     """One step of a plain recurrent neural network (RNN): the twin of :class:`torch.nn.RNNCell`.
 
@@ -135,14 +150,10 @@ class QRNNCell(_Cell):
     Each ⊗ is the product of :class:`QLinear`, and f acts on each component. :class:`QRNN` runs a
     whole sequence. The other arguments are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in h.
+    {args}
         nonlinearity: f, ``"tanh"`` or ``"relu"``.
 
-    Shape:
-        - input: ``(batch, input_size, 4)``, or without the batch
-        - state: ``(batch, hidden_size, 4)``, likewise
+    {shape}
 
     Example:
         >>> one, i, j, k = torch.eye(4)
@@ -167,19 +178,16 @@ class QRNNCell(_Cell):
         self.mode, self.nonlinearity = rnn_mode(nonlinearity), nonlinearity
 
 
+@_cell_doc
 class QLSTMCell(_Cell):
     """One step of a long short-term memory (LSTM): the twin of :class:`torch.nn.LSTMCell`.
 
     ``cell(x, (h, c))`` returns the next hidden state h and cell state c, by the equations of
     :class:`QLSTM`. Both are zero if they are left out. The other arguments are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in h and in c.
+    {args}
 
-    Shape:
-        - input: ``(batch, input_size, 4)``, or without the batch
-        - h and c: ``(batch, hidden_size, 4)``, likewise
+    {shape}
 
     Example:
         Biases start at zero, so with x and h at zero the forget gate is 1/2 and nothing is added:
@@ -193,19 +201,16 @@ class QLSTMCell(_Cell):
     _default_mode = "LSTM"
 
 
+@_cell_doc
 class QGRUCell(_Cell):
     """One step of a gated recurrent unit (GRU): the twin of :class:`torch.nn.GRUCell`.
 
     ``cell(x, h)`` returns the next state, by the equations of :class:`QGRU`. The state h is zero if
     it is left out. The other arguments are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in h.
+    {args}
 
-    Shape:
-        - input: ``(batch, input_size, 4)``, or without the batch
-        - state: ``(batch, hidden_size, 4)``, likewise
+    {shape}
 
     Example:
         With x and the recurrent weights at zero, the update gate is 1/2 and the candidate is 0:

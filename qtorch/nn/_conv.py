@@ -53,15 +53,16 @@ class _ConvBase(WeightedLayer):
         in_channels: int,
         out_channels: int,
         kernel_size: Size,
-        stride: Size,
-        padding: Size | str,
-        dilation: Size,
-        groups: int,
-        bias: bool,
-        padding_mode: str,
-        device: Device,
-        dtype: torch.dtype | None,
-        algorithm: str,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        algorithm: str = "auto",
     ) -> None:
         check_option("algorithm", algorithm, CONV_ALGORITHMS)
         check_channels(in_channels, out_channels, groups)
@@ -109,27 +110,6 @@ class _ConvBase(WeightedLayer):
 class _Conv(_ConvBase):
     transposed = False
 
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: Size,
-        stride: Size = 1,
-        padding: Size | str = 0,
-        dilation: Size = 1,
-        groups: int = 1,
-        bias: bool = True,
-        padding_mode: str = "zeros",
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-        *,
-        algorithm: str = "auto",
-    ) -> None:
-        geometry = kernel_size, stride, padding, dilation, groups
-        super().__init__(
-            in_channels, out_channels, *geometry, bias, padding_mode, device, dtype, algorithm
-        )
-
     def forward(self, input: Tensor) -> Tensor:
         return self._convolve(input, None)
 
@@ -154,10 +134,8 @@ class _ConvTranspose(_ConvBase):
         *,
         algorithm: str = "auto",
     ) -> None:
-        geometry = kernel_size, stride, padding, dilation, groups
-        super().__init__(
-            in_channels, out_channels, *geometry, bias, padding_mode, device, dtype, algorithm
-        )
+        options = kernel_size, stride, padding, dilation, groups, bias, padding_mode, device, dtype
+        super().__init__(in_channels, out_channels, *options, algorithm=algorithm)
         self.output_padding = per_dimension("output_padding", output_padding, self._spatial, 0)
 
     def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:

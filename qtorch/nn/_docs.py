@@ -1,6 +1,7 @@
 """One docstring for a family of layers or functions, such as the 1d, 2d and 3d forms of one."""
 
 from collections.abc import Callable
+from inspect import cleandoc
 from typing import Any, TypeVar
 
 _Named = TypeVar("_Named", bound=Callable[..., Any])
@@ -21,11 +22,12 @@ _BY_DIMENSION = {
 }
 
 
-def shared_doc(template: str, **fields: str) -> Callable[[_Named], _Named]:
+def shared_doc(template: str | None = None, **fields: str) -> Callable[[_Named], _Named]:
     """A decorator that sets ``__doc__`` to ``template``, filled in by :meth:`str.format`.
 
     The fields are those given, the decorated object's ``name``, a citation of its ``twin`` in
-    torch, and those of ``_BY_DIMENSION`` if its name ends in 1d, 2d or 3d.
+    torch, and those of ``_BY_DIMENSION`` if its name ends in 1d, 2d or 3d. Where a family shares
+    only some sections, leave ``template`` out: each member's own docstring is then filled in.
     """
 
     def document(named: _Named) -> _Named:
@@ -33,10 +35,10 @@ def shared_doc(template: str, **fields: str) -> Callable[[_Named], _Named]:
         twin = f":func:`torch.nn.functional.{name}`"
         if isinstance(named, type):
             twin = f":class:`torch.nn.{name.removeprefix('Q')}`"
-        known = {"name": name, "twin": twin}
+        known = {"name": name, "twin": twin} | {key: text.strip() for key, text in fields.items()}
         if name.endswith(_BY_DIMENSION["d"]):
             known |= {field: texts[int(name[-2]) - 1] for field, texts in _BY_DIMENSION.items()}
-        named.__doc__ = template.format(**known, **fields).strip()
+        named.__doc__ = cleandoc(template or named.__doc__ or "").format(**known)
         return named
 
     return document

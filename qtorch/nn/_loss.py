@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_option
 from qtorch.nn import functional
+from qtorch.nn._docs import shared_doc
 from qtorch.nn.functional._loss import REDUCTIONS
 
 
@@ -14,18 +15,26 @@ class _Loss(nn.Module):
         self.reduction = reduction
 
 
+_loss_doc = shared_doc(
+    sections="""
+Args:
+    reduction: ``"mean"`` or ``"sum"`` of the terms, or ``"none"`` to return them all.
+
+Shape:
+    - input and target: ``(*, 4)``, the same for both
+    - output: a scalar, or ``(*)`` with ``reduction="none"``
+""",
+)
+
+
+@_loss_doc
 class QMSELoss(_Loss):
     """The mean squared error of quaternions: the twin of :class:`torch.nn.MSELoss`.
 
     Each quaternion gives one term, |input − target|². The mean is over quaternions rather than
     components, so it is 4 times torch's.
 
-    Args:
-        reduction: ``"mean"`` or ``"sum"`` of the terms, or ``"none"`` to return them all.
-
-    Shape:
-        - input and target: ``(*, 4)``, the same for both
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         >>> input, target = torch.ones(3, 4), torch.zeros(3, 4)
@@ -37,18 +46,14 @@ class QMSELoss(_Loss):
         return functional.mse_loss(input, target, self.reduction)
 
 
+@_loss_doc
 class QL1Loss(_Loss):
     """The mean modulus of the errors: the twin of :class:`torch.nn.L1Loss`.
 
     Each quaternion gives one term, |input − target|. This is the error's Euclidean length, not the
     sum of its components' absolute values. The gradient is zero where input and target are equal.
 
-    Args:
-        reduction: ``"mean"`` or ``"sum"`` of the terms, or ``"none"`` to return them all.
-
-    Shape:
-        - input and target: ``(*, 4)``, the same for both
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         >>> qtorch.nn.QL1Loss()(torch.tensor([0.0, 3, 4, 0]), torch.zeros(4))
@@ -59,6 +64,7 @@ class QL1Loss(_Loss):
         return functional.l1_loss(input, target, self.reduction)
 
 
+@_loss_doc
 class QRotationLoss(_Loss):
     """A smooth distance between the rotations that two quaternions represent.
 
@@ -70,12 +76,7 @@ class QRotationLoss(_Loss):
     their components. It runs from 0 to 1, and is the same for q and −q, which are the same
     rotation. A zero quaternion is not a rotation, and has a loss of 1.
 
-    Args:
-        reduction: ``"mean"`` or ``"sum"`` of the terms, or ``"none"`` to return them all.
-
-    Shape:
-        - input and target: ``(*, 4)``, the same for both
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         >>> one, i, j, k = torch.eye(4)

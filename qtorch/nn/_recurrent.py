@@ -13,6 +13,7 @@ from qtorch._ops.real_form import real_form
 from qtorch._ops.recurrence.stack import Stack
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._cells import GATES, Recurrent, initial_state, rnn_mode
+from qtorch.nn._docs import shared_doc
 from qtorch.nn._recurrence import run
 from qtorch.nn.functional._checks import check_shape
 
@@ -157,6 +158,22 @@ def _reordered(state: list[Tensor], order: Tensor | None) -> list[Tensor]:
     return state if order is None else [part.index_select(1, order) for part in state]
 
 
+_layers_doc = shared_doc(
+    args="""
+Args:
+    input_size, hidden_size: the numbers of quaternions in x and in the state.
+    dropout: the probability that a component, not a whole quaternion, is dropped between layers.
+""",
+    shape="""
+Shape:
+    - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
+    - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
+    - each state: ``(directions · num_layers, batch, hidden_size, 4)``
+""",
+)
+
+
+@_layers_doc
 class QRNN(_Layers):
     """A plain recurrent neural network (RNN) of quaternions: the twin of :class:`torch.nn.RNN`.
 
@@ -168,17 +185,10 @@ class QRNN(_Layers):
     starts from the state ``hx``, by default zero. It returns the last layer's h at every step, and
     every layer's final h. Parameters have torch's names, and the other arguments are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in h.
+    {args}
         nonlinearity: f, ``"tanh"`` or ``"relu"``.
-        dropout: the probability that a component, not a whole quaternion, is dropped between
-            layers.
 
-    Shape:
-        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
-        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
-        - state: ``(directions · num_layers, batch, hidden_size, 4)``
+    {shape}
 
     Example:
         >>> one, i, j, k = torch.eye(4)
@@ -210,6 +220,7 @@ class QRNN(_Layers):
         self.nonlinearity = nonlinearity
 
 
+@_layers_doc
 class QLSTM(_Layers):
     """A long short-term memory (LSTM) of quaternions: the twin of :class:`torch.nn.LSTM`.
 
@@ -227,18 +238,11 @@ class QLSTM(_Layers):
     at every step, and every layer's final ``(h, c)``. Parameters have torch's names and gate order,
     and the other arguments are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in c, and in h unless it is projected.
-        dropout: the probability that a component, not a whole quaternion, is dropped between
-            layers.
+    {args}
         proj_size: if above 0, a further weight projects h to this many quaternions. It must be
             below ``hidden_size``, and takes its place in the shapes of h and the output.
 
-    Shape:
-        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
-        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
-        - h and c: ``(directions · num_layers, batch, hidden_size, 4)``
+    {shape}
 
     Example:
         >>> output, (h, c) = qtorch.nn.QLSTM(3, 5, bidirectional=True)(torch.randn(7, 2, 3, 4))
@@ -265,6 +269,7 @@ class QLSTM(_Layers):
         super().__init__("LSTM", input_size, hidden_size, *options, proj_size, device, dtype)
 
 
+@_layers_doc
 class QGRU(_Layers):
     """A gated recurrent unit (GRU) network of quaternions: the twin of :class:`torch.nn.GRU`.
 
@@ -280,16 +285,9 @@ class QGRU(_Layers):
     called like :class:`QRNN`. Parameters have torch's names and gate order, and the other arguments
     are torch's.
 
-    Args:
-        input_size: the number of quaternions in x.
-        hidden_size: the number of quaternions in h.
-        dropout: the probability that a component, not a whole quaternion, is dropped between
-            layers.
+    {args}
 
-    Shape:
-        - input: ``(L, batch, input_size, 4)``, or batch first, unbatched or a ``PackedSequence``
-        - output: ``(L, batch, directions · hidden_size, 4)``, arranged like the input
-        - state: ``(directions · num_layers, batch, hidden_size, 4)``
+    {shape}
 
     Example:
         Passing the state on continues a sequence where it stopped:

@@ -8,24 +8,32 @@ from qtorch._core.dispatch import autocast_enabled
 from qtorch._core.numerics import direction, length, squared_length, widen
 from qtorch._core.squares import mark_squares
 from qtorch.algebra._product import conj, mul
+from qtorch.nn._docs import shared_doc
 
 REDUCTIONS = ("mean", "sum", "none")
 
 
+_loss_doc = shared_doc(
+    sections="""
+Args:
+    input, target: the predictions and the true values.
+    reduction: ``"mean"`` or ``"sum"`` of the terms, or ``"none"`` to return them all.
+
+Shape:
+    - input and target: ``(*, 4)``, the same for both
+    - output: a scalar, or ``(*)`` with ``reduction="none"``
+""",
+)
+
+
+@_loss_doc
 def mse_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     """The mean squared error: the twin of :func:`torch.nn.functional.mse_loss`.
 
     Each quaternion contributes its squared modulus |input − target|². The mean is over quaternions
     rather than components, so it is 4 times torch's on the same tensors.
 
-    Args:
-        input: the predictions.
-        target: the true values.
-        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
-
-    Shape:
-        - input and target: ``(*, 4)``, of the same shape
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         >>> input, target = torch.tensor([[0.0, 3, 4, 0], [1, 0, 0, 0]]), torch.zeros(2, 4)
@@ -37,20 +45,14 @@ def mse_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     return _reduce(mark_squares(squared_length(errors), lambda: errors), input, target, reduction)
 
 
+@_loss_doc
 def l1_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     """The mean modulus of the error: the twin of :func:`torch.nn.functional.l1_loss`.
 
     Each quaternion contributes |input − target|, the Euclidean length of its error, rather than the
     sum of its components' absolute values. The gradient is zero where the two are equal.
 
-    Args:
-        input: the predictions.
-        target: the true values.
-        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
-
-    Shape:
-        - input and target: ``(*, 4)``, of the same shape
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         >>> input, target = torch.tensor([[0.0, 3, 4, 0], [1, 0, 0, 0]]), torch.zeros(2, 4)
@@ -61,6 +63,7 @@ def l1_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     return _reduce(length(widen(input) - target), input, target, reduction)
 
 
+@_loss_doc
 def rotation_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     """A loss on the angle between two rotations, from 0 when they agree to 1 at a half turn.
 
@@ -73,14 +76,7 @@ def rotation_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Ten
     at θ = 0. Scales do not matter, and q and −q are the same rotation. A zero quaternion has a loss
     of 1.
 
-    Args:
-        input: the predicted rotations.
-        target: the true rotations.
-        reduction: ``"mean"`` or ``"sum"`` over the quaternions, or ``"none"`` for a term for each.
-
-    Shape:
-        - input and target: ``(*, 4)``, of the same shape
-        - output: a scalar, or ``(*)`` with ``reduction="none"``
+    {sections}
 
     Example:
         The identity, against itself negated, a quarter turn and a half turn:
