@@ -181,13 +181,13 @@ class _Comparison:
         }
         return Report(
             source,
-            Winner(self.setup, best, list(leads)),
+            Winner(self.setup, best, list(leads), network.state()),
             values,
             known,
             {name: each[: len(signal)] for name, each in forecasts.items()},
             {name: method.settings for name, method in methods.items()},
             list(outlooks),
-            network,
+            network.kept_step,
             losses,
             facts,
         )

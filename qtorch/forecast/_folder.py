@@ -2,20 +2,19 @@
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import torch
 
 from qtorch._core.files import all_or_nothing, check_out
-from qtorch.forecast._network import Network
+from qtorch.forecast._legacy import CHECKPOINT, winner_of_checkpoint
 from qtorch.forecast._plot import plot_forecast
 from qtorch.forecast._progress import Advance, stage, unreported
 from qtorch.forecast._report import Report
-from qtorch.forecast._winner import Lead, Setup, Winner
-from qtorch.lightning import Forecaster
-from qtorch.lightning._quiet import quiet_lightning, quiet_trainer
+from qtorch.forecast._winner import Winner
 
 _RESULTS = _PLOT, _PREDICTIONS, _FUTURE, _METRICS = (
     "forecast.png",
@@ -23,26 +22,26 @@ _RESULTS = _PLOT, _PREDICTIONS, _FUTURE, _METRICS = (
     "future.csv",
     "metrics.json",
 )
-_MODELS = _MODEL, _CHECKPOINT = "model.pt", "network.ckpt"
-# A folder of version 1 has no model.pt.
+_MODEL = "model.pt"
 _FORMAT_VERSION = 2
 _ROWS_AT_ONCE = 5000
 
 
 def check_folder(folder: Path, with_model: bool) -> tuple[str, ...]:
     """Require that a run's files can go there, and return their names."""
-    if not with_model and any((folder / name).exists() for name in _MODELS):
+    if not with_model and any((folder / name).exists() for name in (_MODEL, CHECKPOINT)):
         raise FileExistsError(
             f"{folder} holds a model and its own results: write these to another folder"
         )
-    check_out(folder, names := _RESULTS + _MODELS * with_model)
+    check_out(folder, names := _RESULTS + (_MODEL,) * with_model)
     return names
 
 
 def write_results(report: Report, out: Path, progress: bool) -> list[Path]:
     names = check_folder(out, with_model=report.is_comparison)
     rows = len(report.values) - report.first_scored
-    with all_or_nothing(out, names) as folder, stage("Writing", rows, progress) as advance:
+    replaced = (*names, CHECKPOINT) if _holds_an_old_run(out) else names
+    with all_or_nothing(out, replaced) as folder, stage("Writing", rows, progress) as advance:
         plot_forecast(folder / _PLOT, report)
         starts = range(0, rows, _ROWS_AT_ONCE)
         parts = (report.predictions(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
@@ -51,11 +50,10 @@ def write_results(report: Report, out: Path, progress: bool) -> list[Path]:
         _write_table(folder / _PREDICTIONS, parts, encoding, advance)
         _write_table(folder / _FUTURE, [report.future], encoding, unreported)
         (folder / _METRICS).write_text(json.dumps(report.metrics(), indent=2) + "\n")
-        if report.network is not None:
+        if report.is_comparison:
             torch.save(
                 {"format_version": _FORMAT_VERSION, **report.winner.stored()}, folder / _MODEL
             )
-            _write_checkpoint(folder / _CHECKPOINT, report.network, report.winner.setup)
     return [out / name for name in names]
 
 
@@ -68,28 +66,34 @@ def _write_table(
             advance(len(part))
 
 
-def _write_checkpoint(path: Path, network: Network, setup: Setup) -> None:
-    with torch.random.fork_rng(devices=[]), quiet_lightning():
-        sizes = setup.taps, network.hidden, setup.horizon
-        model = Forecaster(
-            setup.channels, setup.mean, setup.scale, *sizes, sensor_sizes=setup.sensor_sizes
-        )
-        model.network.load_state_dict(network.network.state_dict())
-        trainer = quiet_trainer(accelerator="cpu", devices=1)
-        trainer.strategy.connect(model)
-        trainer.save_checkpoint(path, weights_only=True)
-
-
 def read_winner(folder: Path) -> Winner:
-    file = next((folder / name for name in _MODELS if (folder / name).is_file()), None)
-    if file is None:
+    files = [file for file in (folder / _MODEL, folder / CHECKPOINT) if file.is_file()]
+    if not files:
         problem = f"holds no {_MODEL}" if folder.is_dir() else "is no folder"
         raise FileNotFoundError(f"{folder} {problem}: give the folder that a comparison wrote")
+    winner = _read(files[0])
+    if winner.network is None:
+        with suppress(OSError, ValueError):  # the best method does not need it
+            return replace(winner, network=_read(folder / CHECKPOINT).network)
+    return winner
+
+
+def _holds_an_old_run(folder: Path) -> bool:
+    """Whether an earlier release wrote its checkpoint, which a new run would leave stale."""
+    with suppress(OSError, ValueError):
+        _read(folder / CHECKPOINT)
+        if (folder / _MODEL).exists():
+            return _read(folder / _MODEL).network is None
+        return (folder / _METRICS).exists()
+    return False
+
+
+def _read(file: Path) -> Winner:
     try:
         stored = torch.load(file, "cpu", weights_only=True)
         version = stored.get("hyper_parameters", stored)["format_version"]
         if version <= _FORMAT_VERSION:
-            return Winner.restored(stored) if file.name == _MODEL else _from_checkpoint(stored)
+            return Winner.restored(stored) if file.name == _MODEL else winner_of_checkpoint(stored)
     except PermissionError:
         raise
     except Exception as error:  # torch raises many kinds for a damaged file
@@ -97,17 +101,4 @@ def read_winner(folder: Path) -> Winner:
     raise ValueError(
         f"{file} has format version {version}, and this qtorch reads up to {_FORMAT_VERSION}: "
         "upgrade qtorch"
-    )
-
-
-def _from_checkpoint(stored: dict[str, Any]) -> Winner:
-    """The network as the winner, for a folder of format version 1, which holds nothing else."""
-    with torch.random.fork_rng(devices=[]):
-        model = Forecaster(**stored["hyper_parameters"])
-    model.load_state_dict(stored["state_dict"])
-    sizes = model.taps, model.horizon
-    setup = Setup(model.channels, model.sensor_sizes, model.mean, model.scale, *sizes, [])
-    no_errors = torch.empty(0, len(model.channels), dtype=torch.float64)
-    return Winner(
-        setup, "network", [Lead(model.horizon, Network(*sizes, model.network).state(), no_errors)]
     )

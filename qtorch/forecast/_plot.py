@@ -39,8 +39,8 @@ def plot_forecast(path: Path, report: Report) -> None:
         panels = right.subplots(3 if report.is_comparison else 2)
         _plot_gains(panels[0], report)
         _plot_errors(panels[1], report)
-        if report.network is not None:
-            _plot_training(panels[2], report.losses, report.network.kept_step)
+        if report.is_comparison:
+            _plot_training(panels[2], report.losses, report.kept_step)
         figure.savefig(path, dpi=110)
 
 

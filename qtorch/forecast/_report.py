@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qtorch.data._sensors import distinct
 from qtorch.forecast._band import LEVEL
-from qtorch.forecast._network import Losses, Network
+from qtorch.forecast._network import Losses
 from qtorch.forecast._winner import Outlook, Winner
 
 
@@ -28,14 +28,14 @@ class Report:
     settings: dict[str, str]
     outlooks: list[Outlook]
     #: Only a comparison has the remaining fields. Applying a stored model leaves them empty.
-    network: Network | None = None
+    kept_step: int = 0
     losses: Losses = field(default_factory=list)
     #: Further entries for metrics.json.
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_comparison(self) -> bool:
-        return self.network is not None
+        return bool(self.losses)
 
     @property
     def names(self) -> list[str]:

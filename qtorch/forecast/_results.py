@@ -1,11 +1,13 @@
 """The results of a forecast, and the model that a comparison keeps."""
 
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from qtorch.data._options import as_reading
 from qtorch.data._sensors import Columns
@@ -16,6 +18,7 @@ from qtorch.forecast._progress import stage
 from qtorch.forecast._report import Report
 from qtorch.forecast._summary import summary
 from qtorch.forecast._winner import RECENT_ROWS, Winner, look_ahead
+from qtorch.lightning import Forecaster
 
 
 class Forecast:
@@ -88,8 +91,7 @@ class Forecast:
         """Write the files that ``qtorch forecast`` writes. On failure, the folder stays as it was.
 
         They are ``forecast.png``, ``predictions.csv``, ``future.csv`` and ``metrics.json``. A
-        comparison also writes ``model.pt``, for :func:`load`, and ``network.ckpt``, for
-        :class:`~qtorch.lightning.Forecaster`.
+        comparison also writes ``model.pt``, for :func:`load`.
 
         Args:
             folder: where to write. It is created if need be, and earlier results are replaced.
@@ -141,6 +143,26 @@ class Model:
         self._winner, self.method = winner, winner.name
         self.channels = tuple(winner.setup.channels)
         self.taps, self.horizon = winner.setup.taps, winner.setup.horizon
+
+    @cached_property
+    def network(self) -> Forecaster:
+        """The comparison's trained network, whether or not it won, to train further or to export.
+
+        It is a :class:`~qtorch.lightning.Forecaster`, and changing it does not change this model.
+        """
+        setup, state = self._winner.setup, self._winner.network
+        if state is None:
+            raise FileNotFoundError(
+                "release 0.2.0 kept the network in network.ckpt, which this model's folder lacked: "
+                "restore that file, or compare afresh"
+            )
+        sizes = setup.taps, state["hidden"], setup.horizon
+        with torch.random.fork_rng(devices=[]):
+            module = Forecaster(
+                setup.channels, setup.mean, setup.scale, *sizes, sensor_sizes=setup.sensor_sizes
+            )
+        module.network.load_state_dict(state["weights"])
+        return module
 
     def forecast(
         self,
@@ -195,7 +217,7 @@ class Model:
         last_value = setup.of_channels(LastValue(setup.taps, setup.horizon).run(signal))
         forecasts = {"last_value": last_value[:rows], winner.name: run[:rows]}
         settings = {"last_value": "", winner.name: method.settings}
-        adapted = Winner(setup, winner.name, [lead for lead, _ in found])
+        adapted = replace(winner, leads=[lead for lead, _ in found])
         values, outlooks = setup.of_channels(sensors.samples), [outlook for _, outlook in found]
         return Forecast(Report(source, adapted, values, first, forecasts, settings, outlooks))
 

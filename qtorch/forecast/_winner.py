@@ -87,6 +87,8 @@ class Winner:
     name: str
     #: In rising order, up to the horizon.
     leads: list[Lead]
+    #: The network's state at the horizon, whether or not it won. Release 0.2.0 stored it apart.
+    network: dict[str, Any] | None
 
     def method(self, lead: Lead) -> Method:
         sensors = len(self.setup.sensor_sizes)
@@ -94,12 +96,17 @@ class Winner:
 
     def stored(self) -> dict[str, Any]:
         leads = [lead._asdict() for lead in self.leads]
-        return {"setup": asdict(self.setup), "name": self.name, "leads": leads}
+        return {
+            "setup": asdict(self.setup),
+            "name": self.name,
+            "leads": leads,
+            "network": self.network,
+        }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Winner":
         leads = [Lead(**lead) for lead in stored["leads"]]
-        winner = cls(Setup(**stored["setup"]), stored["name"], leads)
+        winner = cls(Setup(**stored["setup"]), stored["name"], leads, stored.get("network"))
         winner.method(leads[-1])  # fails now if it is damaged
         return winner
 

@@ -13,8 +13,8 @@ from qtorch.lightning._supervised import QuaternionRegressor
 from qtorch.lightning._trained import OptimizerCallable
 from qtorch.nn import QLinear, QWidelyLinear
 
-# A checkpoint of one sensor stays at version 1, so that any release opens it.
-_FORMAT_VERSION, _SENSORS_VERSION = 1, 2
+# Version 1 has one sensor, and no sensor_sizes.
+_FORMAT_VERSION = 2
 
 
 class ForecastNetwork(nn.Module):
@@ -79,8 +79,9 @@ class Forecaster(QuaternionRegressor):
     units. It computes in float64. Moving it to a device without float64, as a Trainer does on a
     Mac, casts it to float32.
 
-    Its checkpoint holds only tensors and plain values, including these arguments, so
-    ``Forecaster.load_from_checkpoint(path)`` needs nothing else.
+    A comparison's own is ``qtorch.forecast.load(folder).network``. A checkpoint holds only tensors
+    and plain values, including these arguments, so ``Forecaster.load_from_checkpoint(path)`` needs
+    nothing else.
 
     Args:
         channels: the names of the columns, three or four for each sensor.
@@ -118,14 +119,14 @@ class Forecaster(QuaternionRegressor):
         taps: int = 8,
         hidden: int = 2,
         horizon: int = 1,
-        format_version: int = _FORMAT_VERSION,
+        format_version: int = 1,
         optimizer: OptimizerCallable | None = None,
         sensor_sizes: Sequence[int] | None = None,
     ) -> None:
-        if format_version > _SENSORS_VERSION:
+        if format_version > _FORMAT_VERSION:
             raise ValueError(
                 f"this checkpoint has format version {format_version}, and this qtorch reads up to "
-                f"{_SENSORS_VERSION}: upgrade qtorch"
+                f"{_FORMAT_VERSION}: upgrade qtorch"
             )
         sizes = [len(channels)] if sensor_sizes is None else list(sensor_sizes)
         if sum(sizes) != len(channels) or max(sizes) > 4:
@@ -137,19 +138,13 @@ class Forecaster(QuaternionRegressor):
         self.sensor_sizes = sizes
         self.channels, self.taps, self.horizon = list(channels), taps, horizon
         self.mean, self.scale = [float(v) for v in mean], [float(v) for v in scale]
-        plain: dict[str, Any] = {"channels": self.channels, "mean": self.mean, "scale": self.scale}
-        plain |= {
-            "taps": taps,
-            "hidden": hidden,
-            "horizon": horizon,
-            "format_version": _FORMAT_VERSION,
-        }
-        if len(sizes) > 1:
-            plain |= {"sensor_sizes": sizes, "format_version": _SENSORS_VERSION}
-        self.save_hyperparameters(plain)
+        plain = ("channels", "mean", "scale", "taps", "horizon", "sensor_sizes")
+        stored = {name: getattr(self, name) for name in plain}
+        self.save_hyperparameters(stored | {"hidden": hidden, "format_version": _FORMAT_VERSION})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"sensor_sizes": [len(state["channels"])]} | state)  # as in 0.1.0
+        # A pickle of 0.1.0 has one sensor.
+        super().__setstate__({"sensor_sizes": [len(state["channels"])]} | state)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As :meth:`torch.nn.Module.to`, but in float32 on a device that has no float64."""

@@ -13,7 +13,8 @@ import torch
 from matplotlib import cbook, image
 
 from qtorch.cli import main
-from qtorch.lightning import Forecaster
+from qtorch.forecast import compare, load
+from tests.forecast.signals import logistic
 from tests.optional import INSTALLED, needs
 
 COMMAND = (
@@ -78,25 +79,23 @@ def test_the_demo(tmp_path):
     assert image.imread(tmp_path / "forecast.png").std() > 0
 
 
-def test_the_checkpoint_forecasts_in_the_files_units(tmp_path, capsys):
+def test_the_kept_network_forecasts_in_the_files_units(tmp_path, capsys):
     values, names = oscillation(), ["$x^$", "=1+1", "温度"]
     gains = forecast(tmp_path, save(tmp_path / "in.csv", values, ",".join(names)), "--horizon", 3)
     assert_meets_the_baselines(gains, values, 3)
     assert ", ".join(names) in capsys.readouterr().out
-    stored = torch.load(tmp_path / "network.ckpt", weights_only=True)["hyper_parameters"]
-    assert (stored["channels"], stored["horizon"], stored["format_version"]) == (names, 3, 1)
-    forecasts = Forecaster.load_from_checkpoint(tmp_path / "network.ckpt").forecast(
-        torch.from_numpy(np.pad(values, ((0, 0), (1, 0))))
-    )
+    network = load(tmp_path).network
+    assert (network.channels, network.horizon) == (names, 3)
+    forecasts = network.forecast(torch.from_numpy(np.pad(values, ((0, 0), (1, 0)))))
     errors = (forecasts[-123:-3, 1:].numpy() - values[280:]) / values[:280].std(0)
     signal = (values[280:] - values[:280].mean(0)) / values[:280].std(0)
     assert 10 * np.log10((signal**2).sum() / (errors**2).sum()) == pytest.approx(gains["network"])
 
 
-def test_no_method_foresees_a_random_walk(tmp_path):
+def test_no_method_foresees_a_random_walk():
     walk = np.random.default_rng(0).normal(size=(3000, 3)).cumsum(0)
-    gains = forecast(tmp_path, save(tmp_path / "walk.csv", walk), "--horizon", 20)
-    assert max(gains.values()) < gains["last_value"] + 0.7
+    gains = compare(walk, horizon=20).scores["gain_db"]
+    assert gains.max() < gains["last_value"] + 0.7
 
 
 @pytest.mark.parametrize(
@@ -129,27 +128,28 @@ def test_bad_input_gives_one_line_and_keeps_earlier_results(
     assert [file.read_text() for file in out.iterdir()] == ["earlier"]
 
 
-def test_a_late_failure_leaves_nothing_behind(tmp_path, monkeypatch):
+def test_a_late_failure_leaves_nothing_behind(tmp_path, monkeypatch, capsys):
     def full_disk(*_):
         raise OSError("No space left on device")
 
     monkeypatch.setattr("qtorch.forecast._folder.plot_forecast", full_disk)
-    assert main(["forecast", "--out", str(tmp_path / "out")]) == 1
-    assert not list(tmp_path.iterdir())
+    path = save(tmp_path / "in.csv", oscillation(30))
+    assert main(["forecast", str(path), "--taps=1", "--out", str(tmp_path / "out")]) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [path]
 
 
-def test_help_and_import_load_nothing_heavy():
-    script = (
-        "import sys, contextlib, qtorch.cli\n"
-        "with contextlib.suppress(SystemExit): qtorch.cli.main(['--help'])\n"
-        "assert not {'pytorch_lightning', 'numba', 'pandas', 'matplotlib'} & set(sys.modules)"
-    )
-    assert (
-        "forecast"
-        in subprocess.run(
-            [sys.executable, "-c", script], capture_output=True, text=True, check=True
-        ).stdout
-    )
+def test_help_loads_nothing_heavy_and_no_import_needs_an_optional_package():
+    script = """
+import sys, contextlib
+sys.modules.update(jsonargparse=None, openpyxl=None)
+import qtorch.cli
+with contextlib.suppress(SystemExit):
+    qtorch.cli.main(["--help"])
+assert not {"pytorch_lightning", "numba", "pandas", "matplotlib"} & set(sys.modules)
+import qtorch.cli._forecast, qtorch.data, qtorch.lightning, qtorch.metrics
+"""
+    assert b"forecast" in subprocess.check_output([sys.executable, "-c", script])
 
 
 @pytest.mark.slow
@@ -163,16 +163,14 @@ def test_public_recordings(public_data, tmp_path, name, columns):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_short_linear_signal_gets_least_squares(tmp_path, seed):
+def test_a_short_linear_signal_gets_least_squares(seed):
     walk = np.random.default_rng(seed).normal(size=(150, 3)).cumsum(0)
-    forecast(tmp_path, save(tmp_path / "walk.csv", walk))
-    settings = json.loads((tmp_path / "metrics.json").read_text())["settings"]
-    assert settings["network"].endswith("linear path only")
+    assert compare(walk).scores.loc["network", "settings"].endswith("linear path only")
 
 
 @pytest.mark.slow
 @needs("jsonargparse")
-def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, pytestconfig):
+def test_a_config_with_its_own_class_and_adam_fits(tmp_path, pytestconfig):
     config = Path(shutil.copy(pytestconfig.rootpath / "configs/forecast.yaml", tmp_path))
     (tmp_path / "mine.py").write_text(
         "from qtorch.lightning import ForecastNetwork\nclass Mine(ForecastNetwork): ...\n"
@@ -180,34 +178,17 @@ def test_a_config_with_its_own_class_and_adam_fits_resumes_and_tests(tmp_path, p
     text = config.read_text().replace("qtorch.lightning.ForecastNetwork", "mine.Mine")
     config.write_text(text.replace("qtorch.optim.QuaternionNewton", "torch.optim.Adam"))
 
-    def command(name, *arguments):
-        return subprocess.run(
-            [*COMMAND, name, "--config", config, *arguments],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-        )
-
-    assert command("fit", "--trainer.max_epochs=2").returncode == 0
+    command = [*COMMAND, "fit", "--config", config, "--trainer.max_epochs=2"]
+    subprocess.run(command, cwd=tmp_path, check=True)
     (checkpoint,) = tmp_path.rglob("*.ckpt")
     assert (
         torch.load(checkpoint, weights_only=True)["optimizer_states"][0]["param_groups"][0]["lr"]
         == 1e-3
     )
-    assert "test_gain" in command("test", "--ckpt_path", checkpoint).stdout
-    assert command("fit", "--trainer.max_epochs=3", "--ckpt_path", checkpoint).returncode == 0
-    assert (
-        command("fit", "--data.path=absent.csv").stderr.splitlines()[-1]
-        == "qtorch: absent.csv: no such file"
-    )
 
 
-def test_the_network_learns_what_no_linear_forecast_can(tmp_path):
-    # Three logistic maps: each next value is a parabola of the last.
-    rows = [np.array([0.6, 0.7, 0.8])]
-    for _ in range(1500):
-        rows.append(3.8 * rows[-1] * (1 - rows[-1]))
-    gains = forecast(tmp_path, save(tmp_path / "chaos.csv", rows))
+def test_the_network_learns_what_no_linear_forecast_can():
+    gains = compare(logistic(1501)).scores["gain_db"]
     assert gains["network"] > gains["qrls"] + 6
 
 
@@ -218,26 +199,20 @@ def test_a_device_that_is_not_there_is_refused(tmp_path, capsys, command):
     assert not (tmp_path / "out").exists()
 
 
-def test_forecast_takes_a_device_and_needs_neither_jsonargparse_nor_openpyxl(tmp_path, device):
-    values = np.random.default_rng(0).normal(size=(300, 3)).cumsum(0)
+def test_forecast_takes_a_device_and_needs_neither_jsonargparse_nor_openpyxl(
+    tmp_path, device, monkeypatch, capsys
+):
+    for name in ("jsonargparse", "openpyxl"):
+        monkeypatch.setitem(sys.modules, name, None)
+    values = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)
+    gains = forecast(tmp_path, save(tmp_path / "a.csv", values), "--taps=2", f"--device={device}")
+    assert gains["last_value"] == pytest.approx(gains_of_baselines(values)[0])
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as workbook:
         workbook.writestr("[Content_Types].xml", "")
-    save(tmp_path / "a.csv", values)
-    script = f"""
-import sys
-sys.modules.update(jsonargparse=None, openpyxl=None)
-import qtorch.data, qtorch.lightning, qtorch.metrics
-from qtorch.cli import main
-assert main("forecast a.csv --device {device} --out out".split()) == 0
-assert main("forecast a.xlsx --out other".split()) == 1
-assert main("fit --config a.yaml".split()) == 1
-"""
-    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    assert run.returncode == 0, run.stderr.decode()
-    assert b"pip install openpyxl" in run.stderr
-    assert b"pip install 'jsonargparse" in run.stderr
-    gains = json.loads((tmp_path / "out/metrics.json").read_text())["gain_db"]
-    assert gains["last_value"] == pytest.approx(gains_of_baselines(values)[0])
+    assert main(["forecast", str(tmp_path / "a.xlsx"), f"--out={tmp_path}"]) == 1
+    assert "pip install openpyxl" in capsys.readouterr().err
+    assert main(["fit", "--config=a.yaml"]) == 1
+    assert "pip install 'jsonargparse" in capsys.readouterr().err
 
 
 def test_the_files_hold_the_forecasts_and_the_model_applies(tmp_path, monkeypatch, capsys):

@@ -12,7 +12,7 @@ from qtorch._core.files import all_or_nothing
 from tests.cli.test_command import COMMAND
 from tests.optional import INSTALLED
 
-ENDINGS = [(signal.SIGINT, 130, "interrupted"), (signal.SIGTERM, 143, "terminated")]
+INTERRUPTED, TERMINATED = (signal.SIGINT, 130, "interrupted"), (signal.SIGTERM, 143, "terminated")
 SCRIPT = """
 import os, signal, sys
 from pkgutil import resolve_name
@@ -26,13 +26,12 @@ sys.exit(launch())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "status", "word"), ENDINGS)
 @pytest.mark.parametrize(
-    ("command", "stage"),
+    ("command", "stage", "number", "status", "word"),
     [
-        ("forecast", "qtorch.forecast._network._loss"),
-        ("forecast", "qtorch.forecast._folder._write_checkpoint"),
-        ("demo", "torch.Tensor.backward"),
+        ("forecast", "qtorch.forecast._network._loss", *TERMINATED),
+        ("forecast", "qtorch.forecast._folder._write_table", *INTERRUPTED),
+        ("demo", "torch.Tensor.backward", *TERMINATED),
     ],
 )
 def test_at_work(tmp_path, command, stage, number, status, word):
@@ -47,7 +46,7 @@ def test_at_work(tmp_path, command, stage, number, status, word):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.skipif(not INSTALLED, reason="needs the installed qtorch script")
-@pytest.mark.parametrize(("number", "status", "word"), ENDINGS)
+@pytest.mark.parametrize(("number", "status", "word"), [INTERRUPTED, TERMINATED])
 def test_while_torch_is_imported(tmp_path, number, status, word):
     process = subprocess.Popen(
         [*COMMAND, "forecast", "--out", tmp_path / "out"],

@@ -10,13 +10,15 @@ from qtorch.forecast._band import band
 from qtorch.forecast._filters import CANDIDATES
 from qtorch.lightning import Forecaster
 from tests.forecast.signals import drifting, least_squares, logistic, named, part, resonance
+from tests.lightning.helpers import loader, trainer
 
 VALUES = resonance(1000)
 
 
 @pytest.fixture(autouse=True)
-def _few_newton_steps(monkeypatch):
+def _few_newton_steps_and_no_plot(monkeypatch):
     monkeypatch.setattr("qtorch.forecast._network.MAX_STEPS", 3)
+    monkeypatch.setattr("qtorch.forecast._folder.plot_forecast", lambda *_: None)
 
 
 def only(monkeypatch, name):
@@ -200,11 +202,24 @@ def test_one_sensor_forecasts_another(tmp_path):
     assert part(result.predictions, "network") == pytest.approx(expected)
     assert (result.scores.loc[["wl_qlms", "qrls"], "rmse ax"] < 2.5).all()
     result.save(tmp_path)
-    network = Forecaster.load_from_checkpoint(tmp_path / "network.ckpt")
+    network = load(tmp_path).network
     samples = torch.from_numpy(np.insert(values, 4, 0, 1)).view(-1, 2, 4)
     forecasts = network.forecast(samples).flatten(1)[278:-1].numpy()
     assert forecasts == pytest.approx(np.insert(expected, 4, 0, 1))
     assert load(tmp_path).forecast(samples).future.shape == (1, 24)
+
+
+def test_the_network_trains_further_apart_from_its_model(tmp_path, monkeypatch):
+    only(monkeypatch, "network")
+    model, run = compare(VALUES[:100], taps=2).model, trainer()
+    before, x = model.forecast(VALUES[:50]).future, torch.randn(8, 2, 4).double()
+    untrained = model.network(x)
+    run.fit(model.network, loader(x, x[:, :1]))
+    run.save_checkpoint(tmp_path / "own.ckpt")
+    trained = Forecaster.load_from_checkpoint(tmp_path / "own.ckpt")(x)
+    assert torch.equal(trained, model.network(x))
+    assert (trained - x[:, :1]).norm() < (untrained - x[:, :1]).norm()
+    assert model.forecast(VALUES[:50]).future.equals(before)
 
 
 def test_a_long_recording_says_that_it_was_tuned_on_a_part(monkeypatch):

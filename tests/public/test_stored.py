@@ -4,8 +4,7 @@ Newton and CG need only carry on downhill.
 """
 
 import json
-import tempfile
-from pathlib import Path
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -159,10 +158,46 @@ def test_a_folder_with_only_the_network_gives_the_gain_that_it_reports():
     assert gain == pytest.approx(report["gain_db"][best])
 
 
-def test_configs_build(release, tmp_path):
-    configs = sorted(release.glob("*.yaml"))
-    assert configs
-    for config in configs:
-        write = WRITERS.get(config.stem) if release != FIRST else None  # sizes come from the data
-        data = write and write(Path(tempfile.mkdtemp(dir=tmp_path)))
-        assert Study(config, data, 1, tmp_path).build({}, 0).model.state_dict()
+@pytest.fixture(scope="module")
+def comparison():
+    return forecast.compare(WAVES, taps=1)
+
+
+def test_a_folder_gives_its_network_until_a_new_run_replaces_all(release, comparison, tmp_path):
+    folder = shutil.copytree(release / "forecast", tmp_path / "run")
+    if release.name in ("0.1.0", "0.2.0"):
+        stored = Forecaster.load_from_checkpoint(folder / "network.ckpt")
+        close(forecast.load(folder).network.forecast(wave(9, 4)), stored.forecast(wave(9, 4)), 0)
+    before = {*folder.iterdir()} - {folder / "network.ckpt"}
+    assert before | {*comparison.save(folder)} == {*folder.iterdir()}
+    assert not (folder / "network.ckpt").exists()
+    assert forecast.load(folder).network.taps == 1
+
+
+def test_a_users_own_network_ckpt_is_neither_removed_nor_read(comparison, tmp_path):
+    own = shutil.copy(FIRST / "forecaster.ckpt", tmp_path / "network.ckpt")
+    for _ in range(2):  # into a folder with no results, and then with this release's
+        comparison.save(tmp_path)
+        assert own.read_bytes() == (FIRST / "forecaster.ckpt").read_bytes()
+        assert forecast.load(tmp_path).network.taps == 1
+
+
+def test_a_model_of_0_2_0_loads_without_its_network(tmp_path):
+    shutil.copy(RELEASES / "0.2.0/forecast/model.pt", tmp_path)
+    model = forecast.load(tmp_path)
+    assert model.method == "least_squares"
+    with pytest.raises(FileNotFoundError, match="restore that file"):
+        _ = model.network
+
+
+def changed_configs():
+    """The stored configs that differ from today's, which ``test_configs.py`` runs."""
+    today = {config.read_bytes() for config in (ROOT / "configs").glob("*.yaml")}
+    return [path for path in sorted(RELEASES.glob("*/*.yaml")) if path.read_bytes() not in today]
+
+
+@pytest.mark.parametrize("config", changed_configs(), ids=lambda p: f"{p.stem}-{p.parent.name}")
+def test_configs_build(config, tmp_path):
+    write = config.parent != FIRST and WRITERS.get(config.stem)  # sizes come from the data
+    data = write(tmp_path) if write else None
+    assert Study(config, data, 1, tmp_path).build({}, 0).model.state_dict()

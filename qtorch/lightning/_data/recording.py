@@ -115,9 +115,7 @@ class RecordingDataModule(StatefulDataModule):
                 f"{source}: the checkpoint was trained on {trained} channels, "
                 f"{self._restored['channels']}, but this recording has {len(channels)}"
             )
-        if len(sizes) > 1 and (grouped := self._remember("sensor_sizes", list(sizes))) != list(
-            sizes
-        ):
+        if (grouped := self._remember("sensor_sizes", list(sizes))) != list(sizes):
             raise ValueError(
                 f"{source}: the checkpoint's sensors have {grouped} columns, but these have "
                 f"{list(sizes)}"
