@@ -113,19 +113,17 @@ class AdaptiveFilterModule(ScoredModule):
         count_step(self.trainer)  # or no checkpoint would be saved
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_copy("val", batch, batch_idx, dataloader_idx)
+        self._score_copy("val", batch, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_copy("test", batch, batch_idx, dataloader_idx)
+        self._score_copy("test", batch, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._run(self._copies[dataloader_idx], *_signals(batch, needs_d=False))
 
-    def _score_copy(self, stage: str, batch: Any, batch_idx: int, loader: int) -> None:
-        # A subclass's predict_step may not take a loader's index.
-        index = (loader,) if loader else ()
-        y = self.predict_step(batch, batch_idx, *index)
-        self._score(stage, loader, y, _signals(batch)[1])
+    def _score_copy(self, stage: str, batch: Any, loader: int) -> None:
+        x, d = _signals(batch)
+        self._score(stage, loader, self._run(self._copies[loader], x, d), d)
 
     def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:
         y: Tensor = filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
@@ -148,7 +146,9 @@ def _signals(batch: Any, needs_d: bool = True) -> Any:
     """(x, d), or x alone."""
     items = [batch] if isinstance(batch, Tensor) else batch
     if isinstance(batch, Mapping):
-        items = [batch[key] for key in ("x", "d") if key in batch and "x" in batch]
+        # Without d, another entry may be meant for it, and the filter would not adapt.
+        keys = ("x", "d") if len(batch) > 1 else ("x",)
+        items = [batch[key] for key in keys] if batch.keys() >= {*keys} else []
     if not 1 + needs_d <= len(items) <= 2:
         got = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"{len(items)} items"
         raise ValueError(f"a filter's batch must be (x, d), or a dict of x and d, got {got}")

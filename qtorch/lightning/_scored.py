@@ -29,8 +29,7 @@ class ScoredModule(pl.LightningModule):
         self._further: dict[tuple[str, str, int], Any] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0's pickles lack this, and what the subclasses give a default in the class.
-        super().__setstate__({"_further": {}} | state)
+        super().__setstate__({"_further": {}} | state)  # which pickles of 0.1.0 lack
 
     def _score(self, stage: str, loader: int, preds: Tensor, target: Tensor, *more: Any) -> None:
         metrics = self._of_loader("_metrics", stage, loader)

@@ -8,15 +8,10 @@ from torchmetrics import Metric
 from torchmetrics.classification import MulticlassAccuracy
 
 from qtorch._core.checks import check_count
+from qtorch._core.lightning_compat import attached_trainer
 from qtorch._core.numerics import widen
-from qtorch.lightning._batches import (
-    Call,
-    call_of,
-    names_its_inputs,
-    needs_one_input,
-    split_batch,
-    without_target,
-)
+from qtorch.lightning._batches import Arguments, Forward, drop_target, is_nested, split_target
+from qtorch.lightning._data.base import TensorDataModule
 from qtorch.lightning._scored import _MeanLoss  # noqa: F401 (release 0.1.0's pickles look here)
 from qtorch.lightning._trained import LRSchedulerCallable, OptimizerCallable, TrainedModule
 from qtorch.metrics import PredictionGain, QuaternionMSE
@@ -25,10 +20,6 @@ from qtorch.optim import QuaternionNewton
 
 
 class _Supervised(TrainedModule):
-    _target_key: str | None = None
-    #: Tells a prediction's (input, mask) from (input, target), once labelled batches were seen.
-    _inputs_in_a_batch: int | None = None
-
     def __init__(
         self,
         network: nn.Module,
@@ -40,6 +31,13 @@ class _Supervised(TrainedModule):
     ) -> None:
         super().__init__(network, metrics, optimizer or QuaternionNewton, **schedule)
         self.loss, self._target_key = loss, target_key
+        self.inputs_in_a_batch: int | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of 0.1.0 lack these, and those of 0.2.0 have the count under a private name.
+        count = state.pop("_inputs_in_a_batch", 1)
+        added = {"_warmup": None, "_target_key": None, "_class_dim": 1, "inputs_in_a_batch": count}
+        super().__setstate__(added | state)
 
     def forward(self, input: Any, *args: Any, **kwargs: Any) -> Tensor:
         args, kwargs = self._cast(((input, *args), kwargs))
@@ -56,38 +54,45 @@ class _Supervised(TrainedModule):
         return self._step("test", batch, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        inputs = without_target(batch, self._receiver(), self._target_key, self._inputs_in_a_batch)
-        return self._call(self._call_of(inputs, batch))
+        forward = self._receiver()
+        inputs = drop_target(batch, self._target_key, forward, self._count_of_inputs())
+        args, kwargs = self._arguments(inputs, forward)
+        output: Tensor = self(*args, **kwargs)
+        return output
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (self._inputs_in_a_batch or 1) > 1:
-            checkpoint["inputs_in_a_batch"] = self._inputs_in_a_batch
+        checkpoint["inputs_in_a_batch"] = self.inputs_in_a_batch
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._inputs_in_a_batch = checkpoint.get("inputs_in_a_batch", self._inputs_in_a_batch)
+        if self.inputs_in_a_batch is None:  # earlier releases stored no count of 1
+            self.inputs_in_a_batch = checkpoint.get("inputs_in_a_batch", 1)
 
-    def _receiver(self) -> nn.Module:
-        """The module whose ``forward`` says what a batch's inputs are."""
-        return self if names_its_inputs(self) else self.network
+    def _count_of_inputs(self) -> int | None:
+        data = getattr(attached_trainer(self), "datamodule", None)
+        if self.inputs_in_a_batch is None and isinstance(data, TensorDataModule):
+            return max(len(data.splits["train"]) - 1, 1) if "train" in data.splits else None
+        return self.inputs_in_a_batch
 
-    def _call_of(self, inputs: tuple[Any, ...], batch: Any) -> Call:
-        receiver = self._receiver()
-        whole = receiver is self and not isinstance(batch, Mapping) and len(inputs) == 1
-        # A subclass's forward(input) takes a pair's first item apart in its own way.
-        return Call(inputs, {}) if whole and needs_one_input(self) else call_of(inputs, receiver)
+    def _receiver(self) -> Forward:
+        """A subclass's own ``forward``, or the network's if that one passes ``*args`` on."""
+        own = Forward(self)
+        return Forward(self.network) if own.var_args else own
 
-    def _call(self, call: Call) -> Tensor:
-        output: Tensor = self(*call.args, **call.kwargs)
-        return output
+    def _arguments(self, inputs: Any, forward: Forward) -> Arguments:
+        if is_nested(inputs):
+            keeps_it_whole = forward.module is self or len(inputs[0]) > 1
+            if forward.has_room_for(2) or not keeps_it_whole:
+                inputs = inputs[0]
+        return forward.bind(inputs)
 
     def _for_scoring(self, output: Tensor) -> Tensor:
         return output
 
     def _step(self, stage: str, batch: Any, loader: int = 0) -> Tensor:
-        inputs, target = split_batch(batch, self._target_key)
-        call = self._call_of(inputs, batch)
-        self._inputs_in_a_batch = len(call.args) + len(call.kwargs)
-        preds, target = self._for_scoring(self._call(call)), self._cast(target)
+        inputs, target = split_target(batch, self._target_key)
+        args, kwargs = self._arguments(inputs, self._receiver())
+        self.inputs_in_a_batch = len(args) + len(kwargs)
+        preds, target = self._for_scoring(self(*args, **kwargs)), self._cast(target)
         # Widen for our loss, whose squares overflow float16. A user's may hold float16 weights.
         loss = self.loss(widen(preds) if self.loss is functional.mse_loss else preds, target)
         self._log_loss(stage, loader, loss, len(target))
@@ -104,7 +109,8 @@ class QuaternionRegressor(_Supervised):
 
     A batch is ``(x, y)``, ``(x, mask, y)``, ``((x, mask), y)`` or a dict. All but the target goes
     to the network: a tuple's items in order, and a dict's by the names of the network's arguments.
-    Floats are cast to the network's dtype.
+    Floats are cast to the network's dtype. To predict, the target may be left out. See
+    :doc:`/lightning` for the whole rule.
 
     Args:
         network: any module whose output has the target's shape.
@@ -124,6 +130,8 @@ class QuaternionRegressor(_Supervised):
 
     Attributes:
         lr: if set, as Lightning's ``Tuner.lr_find`` does, it replaces the optimizer's own rate.
+        inputs_in_a_batch: how many inputs a batch has, which tells ``(x, mask)`` from ``(x, y)`` in
+            prediction. Each batch that is scored sets it, and checkpoints keep it.
 
     Shape:
         - input: whatever the network takes
@@ -208,8 +216,6 @@ class QuaternionClassifier(_Supervised):
         >>> trainer.callback_metrics["val_accuracy"].item()
         1.0
     """
-
-    _class_dim = 1
 
     def __init__(
         self,

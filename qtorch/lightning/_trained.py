@@ -23,7 +23,6 @@ class TrainedModule(ScoredModule):
     # from loading with weights_only=True.
 
     lr: float | None = None
-    _warmup: float | None = None
 
     def __init__(
         self,

@@ -59,11 +59,45 @@ def test_every_input_of_a_batch_reaches_the_network(form):
     assert torch.allclose(run.predict(module, batches)[0], y.float(), atol=1e-3)
 
 
-def test_a_prediction_never_takes_a_target_for_an_optional_input():
-    x, y = torch.randn(2, 6, 3, 4)
-    with pytest.warns(UserWarning, match="only the first 1 of the batch's 3"):
-        (outputs,) = trainer().predict(QuaternionRegressor(Masked()), loader(x, y, torch.arange(6)))
-    assert torch.equal(outputs, 2 * x)
+@pytest.mark.parametrize("labelled", [False, True])
+def test_a_prediction_asks_whether_an_item_is_an_optional_input(labelled):
+    x, mask, y = torch.randn(3, 6, 3, 4)
+    module, batches = QuaternionRegressor(Masked()), loader(x, mask, *[y] * labelled)
+    with pytest.raises(ValueError, match=r"inputs_in_a_batch = \d if the last is a target"):
+        trainer().predict(module, batches)
+    module.inputs_in_a_batch = 2
+    assert torch.equal(trainer().predict(module, batches)[0], 2 * x * mask)
+
+
+@pytest.mark.parametrize("inputs", [1, 2])
+def test_a_checkpoint_knows_how_many_items_are_inputs(inputs, tmp_path):
+    x, second, y = torch.randn(3, 6, 3, 4)
+    run, path = trainer(), tmp_path / "a.ckpt"
+    run.validate(QuaternionRegressor(Masked()), loader(*[x, second][:inputs], y), verbose=False)
+    run.save_checkpoint(path)
+    module = QuaternionRegressor.load_from_checkpoint(path, network=Masked())
+    assert torch.equal(run.predict(module, loader(x, second))[0], 2 * x * second ** (inputs - 1))
+
+
+def test_so_does_a_data_module():
+    data = RecordingDataModule(taps=1)
+    (outputs,) = trainer().predict(QuaternionRegressor(Masked()), data)
+    assert torch.equal(outputs, 2 * data.splits["test"][0].float())
+
+
+@pytest.mark.parametrize("stage", ["fit", "predict"])
+def test_an_entry_that_may_be_meant_for_an_argument_is_not_dropped(stage):
+    x = torch.randn(3, 4)
+    rows = DataLoader([{"x": x, "attention_mask": [x], "y": x}])
+    with pytest.raises(ValueError, match=r"\['attention_mask'\]: rename each to one of \['mask'\]"):
+        getattr(trainer(), stage)(QuaternionRegressor(Masked()), rows)
+
+
+def test_an_entry_is_no_input_once_every_argument_has_one():
+    x, mask = torch.randn(2, 1, 3, 4)
+    with pytest.warns(UserWarning, match=r"no argument for the batch's \['row'\]"):
+        outputs = QuaternionRegressor(Masked()).predict_step({"x": x, "mask": mask, "row": x}, 0)
+    assert torch.equal(outputs, 2 * x * mask)
 
 
 class TakesAPair(QuaternionRegressor):
@@ -110,6 +144,7 @@ def test_a_subclass_gets_what_its_own_forward_asks_for(kind, form):
         ({"x": 0.0, "truth": 0.0}, r"\['x', 'truth'\].*target_key"),
         ({"x": 0.0, "y": 0.0, "label": 0.0}, "choose by target_key"),
         ((0.0, 0.0, 0.0, 0.0), "3 inputs .* Masked takes 2"),
+        ({"a": 0.0, "b": 0.0, "y": 0.0}, "call the first input 'signal'"),
         (0.0, "a batch must be"),
     ],
 )
@@ -140,6 +175,8 @@ def test_a_filter_takes_dicts_and_two_loaders():
     for n, scale in enumerate((1, 3)):
         expected = squared_error(0, scale * x)
         assert scores[n][f"val_mse/dataloader_idx_{n}"] == pytest.approx(expected, rel=1e-4)
+    with pytest.raises(ValueError, match=r"a dict of x and d, got the keys \['x', 'y'\]"):
+        trainer().predict(module, DataLoader([{"x": x[0], "y": x[0]}]))
 
 
 def test_a_checkpoint_keeps_the_recordings_scale(tmp_path):
@@ -156,13 +193,21 @@ def test_a_checkpoint_keeps_the_recordings_scale(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_other_lightning_package_is_told_what_to_import(tmp_path):
-    script = (  # in its own process, because that import takes over this package's log
-        "import lightning, qtorch.lightning as ours, qtorch.nn;"
-        "lightning.Trainer().fit(ours.QuaternionRegressor(qtorch.nn.QLinear(1, 1)), [])"
-    )
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    assert b"import pytorch_lightning" in done.stderr.splitlines()[-1]
+def test_the_other_lightning_package_refuses_as_the_manual_says(tmp_path):
+    script = """
+import lightning, pytest, qtorch.lightning as ours, qtorch.nn
+class Theirs(lightning.LightningModule):
+    def predict_step(self, batch): ...
+run, data = lightning.Trainer(accelerator="cpu", logger=False), ours.RecordingDataModule()
+with pytest.raises(TypeError, match="`model` must be a `LightningModule`"):
+    run.fit(ours.QuaternionRegressor(qtorch.nn.QLinear(1, 1)), [])
+with pytest.raises(TypeError, match="An invalid dataloader was passed"):
+    run.predict(Theirs(), data)
+with pytest.raises(TypeError, match="import pytorch_lightning as L"):
+    run.predict(Theirs(), datamodule=data)
+"""
+    # In its own process, because that import takes over this package's log.
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_lr_find_sets_the_rate_that_training_uses(tmp_path):

@@ -83,6 +83,16 @@ class TensorDataModule(pl.LightningDataModule):
         #: The (input, target) of "train", "val" and "test", after ``setup``.
         self.splits: Splits = _NotSetUp()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # That package's Trainer attaches itself, and then fails with "Expected a parent".
+        if name == "trainer" and type(value).__module__.startswith("lightning."):
+            raise TypeError(
+                f"{type(self).__name__} is built on pytorch_lightning, and this Trainer is from "
+                "the lightning package: write `import pytorch_lightning as L` in place of "
+                "`import lightning as L`"
+            )
+        super().__setattr__(name, value)
+
     def load(self) -> dict[str, Any]:
         """Read or make the data. ``setup`` calls this once, and keeps the result as ``splits``.
 
