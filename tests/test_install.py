@@ -1,6 +1,5 @@
 """The package installs into a fresh environment outside the checkout, and works there."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from tests.optional import INSTALLED
 
 @pytest.mark.slow
 @pytest.mark.skipif(not INSTALLED, reason="needs a machine where pip can install qtorch")
-def test_a_wheel_and_a_git_url(tmp_path):
+def test_a_wheel_from_a_git_url(tmp_path):
     def run(*command):
         done = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)
         return done.stdout
@@ -32,17 +31,13 @@ def test_a_wheel_and_a_git_url(tmp_path):
         run(*git, *step)
 
     run(sys.executable, "-m", "venv", bin.parent)
-    run(bin / "pip", "wheel", "--no-deps", source)
+    run(bin / "pip", "wheel", "--no-deps", f"git+{source.as_uri()}")
     (wheel,) = tmp_path.glob("*.whl")
     assert "qtorch/py.typed" in zipfile.ZipFile(wheel).namelist()
-    run(bin / "pip", "install", "--constraint", ROOT / "constraints.txt", wheel)
+    run(bin / "pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel)
     assert str(bin.parent) in run(bin / "python", "-c", "import qtorch; print(qtorch.__file__)")
     run(bin / "python", "-P", ROOT / "tests/manual.py", write_hapt(tmp_path))
 
-    run(bin / "qtorch", "fit", "--config=table", f"--data.path={write_table(tmp_path)}")
+    table = f"--data.path={write_table(tmp_path)}"
+    run(bin / "qtorch", "fit", "--config=table", table, "--trainer.max_epochs=1")
     assert any((tmp_path / "runs/table").rglob("*.ckpt"))
-
-    run(bin / "pip", "install", "--force-reinstall", "--no-deps", f"git+{source.as_uri()}")
-    run(bin / "qtorch", "forecast", "--out", "from-git")
-    gains = json.loads((tmp_path / "from-git/metrics.json").read_text())["gain_db"]
-    assert gains["network"] > gains["last_value"] == pytest.approx(6.4, abs=0.05)

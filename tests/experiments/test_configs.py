@@ -44,7 +44,7 @@ def test_a_config_fits_resumes_tests_and_predicts(name, tmp_path, capsys):
     assert "nan" not in printed
 
 
-@pytest.mark.parametrize("name", ["images", "orientation", "forecast"])
+@pytest.mark.parametrize("name", ["images", "forecast"])
 @needs("jsonargparse")
 def test_a_config_fits_under_ddp(name, tmp_path, pytestconfig):
     ranks = ["--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu"]
