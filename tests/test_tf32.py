@@ -17,11 +17,10 @@ from qtorch import calculus, linalg, nn
 from qtorch._core.tf32 import (
     beyond_tf32,
     convolutions_use_tf32,
-    matmul_switch_is_on,
+    could_be_rounded,
     products_use_tf32,
-    switched,
-    without_tf32,
 )
+from qtorch._core.tf32_switches import switched, without_tf32
 from qtorch._doctor.precisions import FLOAT32
 from qtorch.filters import QLMS
 from qtorch.optim import QuaternionCG, QuaternionNewton
@@ -128,7 +127,7 @@ def test_only_some_gpus_round(hip, properties, products, convolutions, monkeypat
     assert (beyond_tf32(x) is not x) == products
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     assert convolutions_use_tf32(x) == products
-    assert without_tf32(matmul_switch_is_on, [x]) != products
+    assert could_be_rounded(x) == products
     ask.assert_called_once_with(1)
 
 
@@ -223,7 +222,7 @@ def test_a_step_starts_again_if_the_old_switch_cannot_be_read(rounding):
 
 
 def test_the_last_thread_to_leave_puts_the_switches_back(rounding):
-    inside, overlap, x = threading.Event(), threading.Event(), torch.zeros(1)
+    inside, overlap = threading.Event(), threading.Event()
 
     def first():
         inside.set()
@@ -235,9 +234,9 @@ def test_the_last_thread_to_leave_puts_the_switches_back(rounding):
         return read(OPS)
 
     with ThreadPoolExecutor(1) as pool:
-        earlier = pool.submit(without_tf32, first, [x])
+        earlier = pool.submit(without_tf32, first)
         assert inside.wait(60)
-        assert "tf32" not in without_tf32(second, [x])
+        assert "tf32" not in without_tf32(second)
     assert read() == rounding
 
 

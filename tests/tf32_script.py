@@ -8,7 +8,7 @@ import multiprocessing
 
 import torch
 
-from qtorch._core.tf32 import switched, without_tf32
+from qtorch._core.tf32_switches import switched, without_tf32
 
 SETTINGS = [
     "None",
@@ -41,7 +41,6 @@ OLD = [
 OTHERS = [f"backends.{of}fp32_precision" for of in ("", "cudnn.", "mkldnn.", "mkldnn.matmul.")]
 NAMES = {name: getattr(torch, name) for name in dir(torch) if "matmul_precision" in name}
 NAMES["backends"] = torch.backends
-ON_A_GPU = [torch.empty(1, device="meta")]
 
 
 def read(getters=(*OPS, *OLD, *OTHERS)):
@@ -55,12 +54,12 @@ def read(getters=(*OPS, *OLD, *OTHERS)):
 
 
 def step():
-    assert "tf32" not in without_tf32(lambda: read(OPS), ON_A_GPU)
+    assert "tf32" not in without_tf32(lambda: read(OPS))
 
 
 def step_that_reads_the_old_switches():
     working = [getter for getter in OLD if read([getter]) != ["raises"]]
-    without_tf32(lambda: [eval(getter, NAMES) for getter in working], ON_A_GPU)
+    without_tf32(lambda: [eval(getter, NAMES) for getter in working])
 
 
 def doctor():

@@ -21,9 +21,16 @@ _METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
 
 def metric_state_names(module: nn.Module) -> tuple[str, ...]:
     """The attributes that updating a torchmetrics metric changes. Other modules have none."""
-    if not hasattr(module, "_update_count"):
+    if "_update_count" not in vars(module):
         return ()
     return *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
+
+
+def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:
+    """The module whose training step Lightning's closure runs, and its strategy's wrapper."""
+    modules = [value for value in _bound_values(closure) if isinstance(value, nn.Module)]
+    trainers = filter(None, map(attached_trainer, modules))
+    return modules + [trainer.model for trainer in trainers if trainer.model is not None]
 
 
 def skips_backward(closure: Callable[[], Any]) -> bool:

@@ -2,24 +2,34 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_range
-from qtorch._core.tf32 import without_tf32
+from qtorch._core.lightning_compat import unlogged
+from qtorch._core.tf32 import could_be_rounded
+from qtorch._core.tf32_switches import without_tf32
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
+from qtorch.optim._closure.switches import eager_and_quiet, math_attention
 from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._state import SearchState
 from qtorch.optim._vector import ParameterVector, shape_of_unknowns
 
 # The state belongs to no one parameter.
 _STATE_KEY = "search"
+_IN_PLACE = (
+    "The closure runs several times a step. If its loss uses a tensor that each call changes in "
+    "place, use a clone() of it there, or make it a buffer of a module that the closure calls."
+)
 
+Modules = nn.Module | Iterable[nn.Module] | None
 _State = TypeVar("_State", bound=SearchState)
 
 
@@ -30,6 +40,19 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
     _second_order: ClassVar[bool]
     #: The options that all groups must share, as one search serves them all.
     _shared_options: ClassVar[tuple[str, ...]]
+    _named_modules: tuple[nn.Module, ...] = ()
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], modules: Modules) -> None:
+        several = isinstance(modules, Iterable) and not isinstance(modules, nn.Module | Tensor)
+        named: tuple[Any, ...] = () if modules is None else (*modules,) if several else (modules,)  # type: ignore[misc]
+        for module in named:
+            if not isinstance(module, nn.Module):
+                raise TypeError(f"modules must hold nn.Modules, got {type(module).__name__}")
+        super().__init__(params, defaults)
+        self._named_modules = named
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_named_modules": self._named_modules}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -51,17 +74,23 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         parameters = [p for group in self.param_groups for p in group["params"]]
         check_parameters_unsharded(parameters)
         # In TF32 a loss has three or four digits, too few to tell whether a step lowers it.
-        return without_tf32(lambda: self._iterate(closure, parameters), parameters)
+        if any(map(could_be_rounded, parameters)):
+            return without_tf32(lambda: self._iterate(closure, parameters))
+        return self._iterate(closure, parameters)
 
     def _iterate(self, closure: Callable[[], Any], parameters: list[Tensor]) -> Any:
         runner = Closure(closure, parameters, self._second_order, self._needs_terms())
         rescaled = self._normalize_units()  # weights may have been loaded or cast since
         try:
-            with runner.settings():
-                loss = runner.run()
+            # For the whole step, since a checkpoint reruns its part for each derivative.
+            with eager_and_quiet, math_attention if self._second_order else nullcontext():
+                loss = runner.run(self._named_modules)
                 if loss is not None and (vector := ParameterVector(self.param_groups)).size:
-                    self._descend(runner, loss, vector)
-        except BaseException:
+                    with unlogged(closure, runner.modules):
+                        self._descend(runner, loss, vector)
+        except BaseException as error:
+            if "modified by an inplace operation" in str(error):
+                error.add_note(_IN_PLACE)
             runner.abandon()
             for p, values in rescaled.items():
                 p.copy_(values)
@@ -72,7 +101,9 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
 
     def _descend(self, runner: Closure, loss: Tensor, vector: ParameterVector) -> None:
         differentiable = self._second_order and runner.terms is None
-        objective = Objective(runner, loss, vector, differentiable=differentiable)
+        objective = Objective(
+            runner, runner.differentiable(loss), vector, differentiable=differentiable
+        )
         stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
         state = self._state_type.from_stored(stored, objective.origin, vector.layout)
         try:

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from qtorch.optim._base import ClosureOptimizer
+from qtorch.optim._base import ClosureOptimizer, Modules
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._settings import LineSearchSettings
 from qtorch.optim._state import ConjugateGradientsState
@@ -36,6 +36,8 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         weight_decay: adds ½ ``weight_decay`` times the parameters' squared norm to the loss.
         unit: keep each quaternion at modulus 1, by steps q ← q exp(v) with v a pure quaternion.
             A group may set it too.
+        modules: modules that the closure uses without calling them, as for
+            :class:`QuaternionNewton`.
 
     Example:
         Solve a ⊗ q = b for a = 2i and b = 2k, whose solution is j:
@@ -59,9 +61,15 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     _shared_options = ()
 
     def __init__(
-        self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, unit: bool = False
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        weight_decay: float = 0.0,
+        unit: bool = False,
+        modules: Modules = None,
     ) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "unit": unit})
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "unit": unit}, modules)
 
     def _search(self, objective: Objective, state: ConjugateGradientsState) -> Tensor | None:
         gradient, lr = objective.gradient, objective.vector.setting("lr")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_count, check_option, check_range
-from qtorch.optim._base import ClosureOptimizer
+from qtorch.optim._base import ClosureOptimizer, Modules
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.blocks import block_misfits
 from qtorch.optim._curvature.gauss_newton import GaussNewton
@@ -102,6 +102,8 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         unit: keep each quaternion at modulus 1, by steps q ← q exp(v) with v a pure quaternion,
             which has three unknowns. A group may set it too. Quaternions of another modulus are
             normalised, and a zero is refused.
+        modules: modules with state that the closure uses without calling them, as by
+            ``metric.update(...)``. Their state then advances once a step, like a called module's.
 
     Attributes:
         last_step: None before the first step, and then a named tuple about the latest one.
@@ -158,11 +160,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         stochastic: bool | str = "auto",
         curvature: str = "hessian",
         unit: bool = False,
+        modules: Modules = None,
     ) -> None:
         options = {"mode": mode, "block": block, "solver": solver, "damping": damping}
         limits = {"weight_decay": weight_decay, "max_cg_iterations": max_cg_iterations}
         problem = {"stochastic": stochastic, "curvature": curvature, "unit": unit}
-        super().__init__(params, {"lr": lr, **options, **limits, **problem})
+        super().__init__(params, {"lr": lr, **options, **limits, **problem}, modules)
         if small := [g["lr"] for g in self.param_groups if 0 < g["lr"] < _FIRST_ORDER_LR]:
             warnings.warn(
                 f"lr={small[0]} looks like a first-order optimizer's, such as Adam's. Here lr is "

@@ -6,7 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins import MixedPrecision
-from torchmetrics import SumMetric
+from torchmetrics import CatMetric
 
 from qtorch import nn
 from qtorch.lightning import NewtonMonitor
@@ -21,7 +21,7 @@ class Plain(pl.LightningModule):
         super().__init__()
         self.network = nn.QLinear(2, 2) if network is None else network
         self.options = options
-        self.seen = SumMetric()
+        self.seen = CatMetric()
 
     def training_step(self, batch, index):
         loss = (self.network(batch[0]) - batch[0].flip(-2)).square().mean()
@@ -63,7 +63,7 @@ def test_manual_optimization(x):
     module.automatic_optimization = False
     trainer(max_epochs=8).fit(module, loader(x))
     assert_solved(module, x)
-    assert module.seen.compute() == 8 * len(x)
+    assert module.seen.compute().tolist() == [len(x)] * 8
 
 
 def test_logs_metrics_outputs_and_buffers_count_the_first_call_only(x):
@@ -83,7 +83,7 @@ def test_logs_metrics_outputs_and_buffers_count_the_first_call_only(x):
     expected, logged = (twin(x) - x.flip(-2)).square().mean(), fit.callback_metrics
     close([logged["loss_step"], logged["loss_epoch"], module.output], [expected] * 3, 1e-6)
     close(list(module.network.buffers()), list(twin.buffers()), 1e-6)
-    assert module.seen.compute() == len(x)
+    assert module.seen.compute().sum() == len(x)
     assert all(torch.equal(state, states[0]) for state in states)
     assert logged["newton/accepted"] == 1
     assert logged["newton/trials"] == len(states) - 1 > 0
@@ -133,6 +133,7 @@ def test_a_skipped_batch(x):
     assert_solved(module, x)
 
 
+@pytest.mark.filterwarnings("error:.*global hooks")
 def test_a_compiled_model(x):
     module = Plain(torch.compile(nn.QLinear(2, 2), backend="aot_eager"), damping=0.0)
     trainer().fit(module, loader(x))

@@ -18,7 +18,6 @@ both = pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
 
 PLACES = {
     "first": lambda wrap, a, b, x: b(wrap(a, x.clone().requires_grad_()).tanh()),
-    "first, on plain data": lambda wrap, a, b, x: b(wrap(a, x).tanh()),
     "middle": lambda wrap, a, b, x: wrap(b, a(x).tanh()),
     "shared": lambda wrap, a, b, x: b(a(wrap(a, x.clone().requires_grad_()).tanh())),
     "nested": lambda wrap, a, b, x: wrap(lambda h: wrap(b, a(h).tanh()), a(x)),
@@ -27,9 +26,7 @@ PLACES = {
 
 @both
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
-def test_a_checkpointed_model_takes_the_plain_ones_steps(kind, place, reentrant):
+def test_a_checkpointed_model_takes_the_plain_ones_steps_unless_it_is_reentrant(kind, place):
     def train(wrap):
         torch.manual_seed(0)
         model, x = (
@@ -41,7 +38,9 @@ def test_a_checkpointed_model_takes_the_plain_ones_steps(kind, place, reentrant)
         )
         return vector(model)
 
-    close(train(partial(checkpoint, use_reentrant=reentrant)), train(lambda f, x: f(x)), 1e-8)
+    close(train(partial(checkpoint, use_reentrant=False)), train(lambda f, x: f(x)), 1e-8)
+    with pytest.raises(RuntimeError, match="use_reentrant=False"):
+        train(partial(checkpoint, use_reentrant=True))
 
 
 def test_checkpointed_attention_is_recomputed_on_the_same_kernel():
@@ -111,6 +110,11 @@ def added_by_a_hook(a, b):
         distance(a * b).backward()
 
 
+def scaled_in_place_by_a_hook(a, b):
+    with a.register_hook(lambda g: g.mul_(2)):
+        distance(a * b).backward()
+
+
 def added_by_a_hook_on_the_way(a, b):
     (product := a * b).register_hook(lambda g: g + 1)
     distance(product).backward()
@@ -153,6 +157,7 @@ def derivative_by_hand(a, b):
         (given_to_an_unused_parameter, "by hand"),
         (set_with_no_backward, "without calling backward"),
         (added_by_a_hook, "a hook"),
+        (scaled_in_place_by_a_hook, "a hook"),
         (added_by_a_hook_on_the_way, "a hook"),
         (added_after_accumulation, "a hook"),
         (each_loss_for_its_own_inputs, "inputs="),

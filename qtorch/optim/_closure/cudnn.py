@@ -1,7 +1,6 @@
-"""Keeping recurrent layers off cuDNN, whose kernels for them have no double backward."""
+"""Recognising recurrent layers, whose cuDNN kernels have no double backward."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,16 +15,6 @@ RECURRENT_FUNCTIONS = frozenset(
     + _OPERATORS
     + [overload for operator in _OPERATORS for overload in (operator.input, operator.data)]
 )
-
-
-@contextmanager
-def without_cudnn() -> Iterator[None]:
-    """Unlike ``torch.backends.cudnn.flags``, this leaves cuDNN's other settings as they are."""
-    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.enabled = enabled
 
 
 def used_cudnn_recurrence(loss: Tensor, parameters: Sequence[Tensor]) -> bool:

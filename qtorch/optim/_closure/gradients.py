@@ -1,158 +1,151 @@
 """Making sure that the gradients which a closure leaves are those of its loss.
 
 The optimizer differentiates the loss itself. It would miss anything else that reaches ``.grad``,
-and stop where that is not zero. Comparing the two gradients would not do, as near a minimum both
-are rounding error. So this follows what autograd hands to each parameter.
+and stop where that is not zero. The graph's gradient is read from the closure's own backward pass:
+near a minimum, that of a second pass could differ from it in every digit.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from qtorch._core.compat import change_detector, gradient_hooks
+from qtorch._core.compat import change_detector
 from qtorch.optim._closure.graph import graph_nodes
-from qtorch.optim._closure.interception import Backward
 
 _Hook = Callable[[Tensor], Tensor | None]
+_Sums = dict[Tensor, Tensor]
+
 _IGNORED = "This optimizer differentiates the loss itself and would ignore that"
+_NOT_ZERO = (
+    "the gradients were not zero when the closure called backward(). Either it forgets "
+    "optimizer.zero_grad(), or gradient accumulation is on (accumulate_grad_batches), whose "
+    "earlier batches this optimizer cannot see. Use a larger batch, or call backward() on every "
+    "part within one closure"
+)
+_NOT_THE_GRAPHS = (
+    "a parameter's gradient is not that of the loss's graph: a hook changed it, or a reentrant "
+    f"checkpoint added to it. {_IGNORED}. Give checkpoint use_reentrant=False. A hook may only "
+    "zero entries: put any penalty or weight into the loss"
+)
+_CHANGED = (
+    "the gradients were changed after backward() computed them: by gradient clipping "
+    f"(gradient_clip_val), unscaling, a hook, or by hand. {_IGNORED}. Put any penalty into the "
+    "loss, and turn clipping off: it bounds its own steps. If DistributedDataParallel averaged "
+    "them, give the optimizer modules=[the_wrapper]"
+)
 
 
-class GradientAudit:
+class GradientCheck:
     """Follows some parameters' gradients through one call of a closure."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self._trained = [p for p in dict.fromkeys(parameters) if p.requires_grad]
-        self._has_run = False
-        #: What each ``.grad`` should hold, if not zeros.
-        self._expected: dict[Tensor, Tensor] = {}
+        self._trained = dict.fromkeys(p for p in parameters if p.requires_grad)
+        self._found = [p.grad for p in self._trained]
+        #: What each ``.grad`` should hold, if not zeros. None until the first ``backward()``.
+        self._expected: _Sums | None = None
         #: The parameters that some ``backward(inputs=...)`` left out.
         self._left_out: list[Tensor] = []
-        self._watch_gradients()
+        self._in_backward = False
+        self._was_written: list[Callable[[], bool]] = []
 
-    @contextmanager
-    def backward(self, call: Backward, *, averaged: bool) -> Iterator[None]:
-        """Surround one ``backward()``, after which DDP has ``averaged`` the gradients, or not."""
-        if self._has_run:
-            self._check_untouched()
-        elif _any([p.grad.any() for p in self._trained if p.grad is not None]):
-            raise RuntimeError(
-                "the gradients were not zero when the closure called backward(). Either it "
-                "forgets optimizer.zero_grad(), or gradient accumulation is on "
-                "(accumulate_grad_batches), whose earlier batches this optimizer cannot see. Use a "
-                "larger batch, or call backward() on every part within one closure"
-            )
-        received: dict[Tensor, list[Tensor]] = {p: [] for p in self._trained}
-        with ExitStack() as undo:
-            for tensor in dict.fromkeys([*self._trained, *call.hooked]):
-                hooks = gradient_hooks(tensor)
-                for key, hook in list(hooks.items()):
-                    hooks[key] = partial(_call_checked, hook)
-                    undo.callback(_put_back, hooks, key, hook)
-            for p, parts in received.items():
-                undo.enter_context(p.register_hook(partial(_receive, parts)))
-            yield
-        leaves = {getattr(node, "variable", None) for node in graph_nodes(*call.roots)}
-        leaves.update(call.roots)
-        for p, parts in received.items():
-            if len(parts) > (p in leaves):
-                raise RuntimeError(
-                    f"a parameter of shape {tuple(p.shape)} got a gradient from a backward pass "
-                    "inside backward(), as from reentrant checkpointing or a hook, so it is "
-                    "missing from the loss's graph. Use torch.utils.checkpoint with "
-                    "use_reentrant=False, or a first-order optimizer"
-                )
-            # torch 2.9 also loses the hooks of what a Function saves inside a checkpoint.
-            unseen = not parts and p in leaves
-            if call.restricted and unseen:
-                self._left_out.append(p)
-            if (averaged or unseen) and p.grad is not None:
-                self._expected[p] = p.grad.detach().clone()
-            elif parts:
-                self._expected[p] = (
-                    self._expected[p] + parts[0] if p in self._expected else parts[0]
-                )
-        self._has_run = True
-        self._watch_gradients()
+    def backward(
+        self, roots: Sequence[Tensor], weights: Any, averaged: bool, **options: Any
+    ) -> None:
+        """Run one ``backward()``, after which DDP has ``averaged`` the gradients, or not."""
+        self._compare(_NOT_ZERO if self._expected is None else _CHANGED)
+        expected = self._expected = self._expected or {}
+        # What the graph's nodes send to each parameter, and what arrives after its hooks.
+        sent: _Sums = {}
+        arrived: _Sums = {}
+        handles, reached = [p.register_hook(partial(_add, arrived, p)) for p in self._trained], []
+        try:
+            for node in graph_nodes(*roots):
+                for place, (source, _) in enumerate(node.next_functions):
+                    if (p := getattr(source, "variable", None)) is not None and p in self._trained:
+                        handles.append(node.register_hook(partial(_add_output, sent, p, place)))
+                        reached.append(p)
+            self._in_backward = True
+            torch.autograd.backward(roots, weights, **options)
+        finally:
+            self._in_backward = False
+            for handle in handles:
+                handle.remove()
+        _refuse_unequal([(g, sent.get(p)) for p, g in arrived.items()], _NOT_THE_GRAPHS, True)
+        # torch 2.9 loses the hooks of what a Function saves inside a checkpoint.
+        unseen = [p for p in reached if p not in arrived]
+        if options.get("inputs") is not None:
+            self._left_out += unseen
+        for p, gradient in arrived.items():
+            expected[p] = expected[p] + gradient if p in expected else gradient
+        for p in self._trained if averaged else unseen:
+            if p.grad is not None:
+                expected[p] = p.grad.detach().clone()
+        self._was_written = [change_detector(p.grad) for p in expected if p.grad is not None]
+
+    def checked(self, hook: _Hook) -> _Hook:
+        """A hook on a tensor within the graph, held to the same rule as a parameter's."""
+
+        def call(gradient: Tensor) -> Tensor | None:
+            if not self._in_backward or gradient is None:
+                return hook(gradient)
+            before, result = gradient.detach().clone(), hook(gradient)
+            after = gradient if result is None else result
+            _refuse_unequal([(after, before)], _NOT_THE_GRAPHS, True)
+            return result
+
+        return call
 
     def finish(self) -> None:
         """Check the gradients once the closure has returned."""
-        if self._has_run:
-            self._check_untouched()
-        elif _any([p.grad.any() for p in self._touched() if p.grad is not None]):
-            raise RuntimeError(
+        if self._expected is not None:
+            self._compare(_CHANGED)
+            self._expected.clear()
+        else:
+            pairs = zip(self._trained, self._found, strict=True)
+            _refuse_unequal(
+                [(p.grad, None) for p, found in pairs if p.grad is not found],
                 f"the closure set gradients without calling backward(). {_IGNORED}. Call "
-                "loss.backward(), on the closure's own thread"
+                "loss.backward(), on the closure's own thread",
             )
-        self._expected.clear()
         if any(p.grad is not None for p in self._left_out):
             raise RuntimeError(
                 "backward(inputs=...) left out a parameter that the loss depends on, and that has "
                 f"a gradient. {_IGNORED}. Drop inputs, or give the parameter its own optimizer"
             )
 
-    def _watch_gradients(self) -> None:
-        self._watched = [
-            (p, p.grad, None if p.grad is None else change_detector(p.grad)) for p in self._trained
-        ]
-
-    def _touched(self) -> list[Tensor]:
-        return [
-            p for p, grad, changed in self._watched if p.grad is not grad or (changed and changed())
-        ]
-
-    def _check_untouched(self) -> None:
-        # Changes through .data, or by a hook during backward(), show only in the values.
-        if self._touched() or _any([self._is_unexpected(p) for p in self._trained]):
-            raise RuntimeError(
-                "the gradients were changed after backward() computed them: by gradient clipping "
-                f"(gradient_clip_val), unscaling, a hook, or by hand. {_IGNORED}. Put any penalty "
-                "into the loss, and turn clipping off: it bounds its own steps"
-            )
-
-    def _is_unexpected(self, p: Tensor) -> Tensor | bool:
-        if p.grad is None:
-            return p in self._expected
-        if p.grad.is_sparse:  # which is refused later
-            return False
-        if p not in self._expected:
-            return p.grad.any()
-        if p.is_cpu and torch.equal(p.grad, self._expected[p]):  # quicker, with no device to await
-            return False
-        return (p.grad - self._expected[p]).abs().gt(0).any()
+    def _compare(self, message: str) -> None:
+        if any(was_written() for was_written in self._was_written):
+            raise RuntimeError(message)  # clipping, even before it first changes a value
+        expected = self._expected or {}
+        _refuse_unequal([(p.grad, expected.get(p)) for p in self._trained], message)
 
 
-def _receive(parts: list[Tensor], gradient: Tensor | None) -> None:
+def _add(sums: _Sums, p: Tensor, gradient: Tensor | None) -> None:
     if gradient is not None:
-        parts.append(gradient.detach().clone())
+        sums[p] = sums[p] + gradient.detach() if p in sums else gradient.detach().clone()
 
 
-def _call_checked(hook: _Hook, gradient: Tensor) -> Tensor | None:
-    """A hook may look, or hold entries still by zeroing their gradient."""
-    if gradient is None or gradient.is_sparse:
-        return hook(gradient)
-    before = gradient.detach().clone()
-    result = hook(gradient)
-    after = gradient if result is None else result
-    if (((after - before).abs() > 0) & (after != 0)).any():
-        raise RuntimeError(
-            "a hook changed a gradient, which is then not that of the loss that this optimizer "
-            "lowers. A hook may only zero entries: put any penalty or weight into the loss, or "
-            "use a first-order optimizer"
-        )
-    return result
+def _add_output(sums: _Sums, p: Tensor, place: int, outputs: Sequence[Tensor], _: object) -> None:
+    _add(sums, p, outputs[place])
 
 
-def _put_back(hooks: dict[int, _Hook], key: int, hook: _Hook) -> None:
-    if key in hooks:  # a hook can remove itself
-        hooks[key] = hook
-
-
-def _any(flags: Sequence[Tensor | bool]) -> bool:
-    """With one wait for the device."""
-    tensors = [flag.to_dense() for flag in flags if isinstance(flag, Tensor)]
-    if any(flag is True for flag in flags):
-        return True
-    return bool(tensors) and bool(torch.stack([t.to(tensors[0].device) for t in tensors]).any())
+def _refuse_unequal(
+    pairs: Iterable[tuple[Tensor | None, Tensor | None]], message: str, or_zero: bool = False
+) -> None:
+    """Raise unless each found gradient is the wanted one. None stands for zeros."""
+    flags = []
+    for found, wanted in pairs:
+        if found is None or wanted is None:
+            if (other := wanted if found is None else found) is not None:
+                flags.append(other.any().to_dense())
+        # Sparse ones are refused later. On a GPU, torch.equal would wait once for each pair.
+        elif not (found.is_sparse or wanted.is_sparse or (found.is_cpu and found.equal(wanted))):
+            # Several devices may add their parts in another order.
+            rounding = 4 * torch.finfo(wanted.dtype).eps * wanted.abs()
+            differs = (found - wanted).abs() > rounding
+            flags.append((differs & (found != 0) if or_zero else differs).any())
+    if flags and torch.stack([flag.to(flags[0].device) for flag in flags]).any():
+        raise RuntimeError(message)

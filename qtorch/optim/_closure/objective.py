@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qtorch.optim._closure.loaded import loaded_classes
+from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.terms import Term, Terms
 from qtorch.optim._vector import ParameterVector, dot, norm
@@ -52,7 +53,7 @@ class Objective:
         self, closure: Closure, loss: Tensor, vector: ParameterVector, *, differentiable: bool
     ) -> None:
         self.vector, self.loss, self._closure = vector, loss, closure
-        self.ranks, self.activations = closure.ranks(), closure.activations
+        self.ranks, self.activations = Ranks(closure.modules), closure.operands.activations
         self._decay = vector.setting("weight_decay", on_sphere=0)
         self.terms: Sequence[Term] = closure.terms or []
         self._decays = isinstance(self._decay, Tensor) or self._decay != 0
@@ -62,7 +63,7 @@ class Objective:
         #: The relative rounding error of the loss.
         self.eps = max(torch.finfo(t.dtype).eps for t in (loss, *vector.parameters))
         #: The same for the least precise dtype in the loss's graph, as under autocast.
-        self.coarsest_eps = max([self.eps, *(torch.finfo(dtype).eps for dtype in closure.dtypes)])
+        self.coarsest_eps = max([self.eps, *(torch.finfo(d).eps for d in closure.operands.dtypes)])
 
         with torch.enable_grad():
             #: This rank's gradient of the loss alone, for each parameter.
@@ -94,7 +95,7 @@ class Objective:
         """Evaluate the objective a step away."""
         self.trials += 1
         point, self._record.error = self.destination(step), None
-        if not point.isfinite().all():
+        if not (math.isfinite(point.sum()) or point.isfinite().all()):  # the sum is quicker
             return Trial(step, math.inf, lambda: step * math.nan)
         self.vector.write(point)
         terms = None if self._closure.terms is None else Terms()
@@ -187,7 +188,9 @@ class Objective:
         return abs(dot(self.probe(step).gradient(), step) - slope) < 0.1 * -slope
 
     def _value(self, loss: Tensor, point: Tensor) -> float:
-        value = float(self.ranks.mean(loss.detach().to(point.device).to(torch.float64, copy=True)))
+        if self.ranks.distributed:
+            loss = self.ranks.mean(loss.detach().to(point.device).to(torch.float64, copy=True))
+        value = loss.item()
         if self._decays:
             value += float((self._decay * point.double().square()).sum()) / 2
         return value if math.isfinite(value) else math.inf

@@ -1,14 +1,10 @@
 """Agreement between the processes that train one model."""
 
-import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, distributed, nn
-from torch.distributed.algorithms.join import Join, Joinable
 from torch.nn.parallel import DistributedDataParallel
-
-from qtorch._core.compat import may_be_joined
 
 
 class Ranks:
@@ -19,8 +15,8 @@ class Ranks:
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        self._wrappers = [m for m in modules if isinstance(m, DistributedDataParallel)]
-        self._group = self._wrappers[0].process_group if self._wrappers else None
+        groups = (m.process_group for m in modules if isinstance(m, DistributedDataParallel))
+        self._group = next(groups, None)
 
     @property
     def distributed(self) -> bool:
@@ -29,25 +25,6 @@ class Ranks:
     @property
     def count(self) -> int:
         return 1 if self._group is None else distributed.get_world_size(self._group)
-
-    def check_none_joined(self, count: Tensor | None) -> None:
-        """Refuse a step that some rank would sit out in ``join()``, which mirrors only DDP's calls.
-
-        Args:
-            count: the closure's first asynchronous sum over ranks. Under ``join()``, that is DDP's
-                count of the ranks that still have batches.
-        """
-        joinable: list[Joinable] = [w for w in self._wrappers if may_be_joined(w)]
-        if not joinable or count is None or int(count) == self.count:
-            return
-        # Release the ranks that wait in join(). Join changes the warning filters, so guard them.
-        with warnings.catch_warnings(), Join(joinable):
-            pass
-        raise RuntimeError(
-            "another rank has run out of batches under DistributedDataParallel.join(), and "
-            "QuaternionNewton and QuaternionCG need every rank in every step. Give the ranks equal "
-            "numbers of batches, as DistributedSampler does, or use a first-order optimizer"
-        )
 
     def mean(self, local: Tensor) -> Tensor:
         """The mean over ranks. It may overwrite ``local``."""

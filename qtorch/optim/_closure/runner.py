@@ -1,23 +1,27 @@
 """Running a training closure once for real, and then again as often as a step needs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from qtorch._core.lightning_compat import skips_backward, unlogged
+from qtorch._core.compat import own_buffers
+from qtorch._core.lightning_compat import bound_modules, skips_backward
 from qtorch._core.squares import reporting_squares
-from qtorch.optim._closure.cudnn import used_cudnn_recurrence, without_cudnn
-from qtorch.optim._closure.gradients import GradientAudit
-from qtorch.optim._closure.interception import Backward, Interception
-from qtorch.optim._closure.overrides import checkpoints_with_graphs, reporting_modules
+from qtorch.optim._closure.cudnn import used_cudnn_recurrence
+from qtorch.optim._closure.gradients import GradientCheck
+from qtorch.optim._closure.interception import Interception
+from qtorch.optim._closure.join import leave_join, some_rank_has_joined
+from qtorch.optim._closure.module_hooks import listening
+from qtorch.optim._closure.operands import Operands
 from qtorch.optim._closure.ranks import Ranks
+from qtorch.optim._closure.sharding import check_module_unsharded
 from qtorch.optim._closure.snapshot import Snapshot
+from qtorch.optim._closure.switches import without_cudnn
 from qtorch.optim._closure.terms import Terms
-from qtorch.optim._closure.writes import Writes
 
 
 class Closure:
@@ -35,108 +39,132 @@ class Closure:
         function: Callable[[], Any],
         parameters: Sequence[Tensor],
         twice_differentiable: bool,
-        records_terms: bool = False,
+        records_terms: bool,
     ) -> None:
         self._function, self._params = function, parameters
         self._twice_differentiable = twice_differentiable
-        self._needs_cudnn_off = self._has_rerun = False
-        self._before = self._after = Snapshot(p.device for p in parameters)
-        self._audit = GradientAudit(parameters)
+        self._needs_cudnn_off = self._has_rerun = self._lacks_a_rank = self._in_doubt = False
+        self._snapshot = Snapshot({p.device for p in parameters})
+        self._check = GradientCheck(parameters)
         self._gradients: list[Tensor | None] = []
-        #: What the first run gave ``backward()`` to weight its roots.
+        #: The modules that were named or called, with their children.
+        self.modules = self._snapshot.modules.values()
+        #: What the first run computed and used, and the weights that it gave ``backward()``.
+        self.operands = Operands(parameters, self._snapshot)
         self.weights: list[Tensor] = []
         self.returned: Any = None
         #: The convex terms of the loss that :meth:`run` returned, if they are recorded.
         self.terms = Terms() if records_terms else None
-        self.activations = 0
-        self.dtypes: set[torch.dtype] = set()
 
-    @contextmanager
-    def settings(self) -> Iterator[None]:
-        """What a whole step runs under, since a checkpoint reruns its part for each derivative."""
-        with ExitStack() as settings:
-            # Compiled graphs have no double backward, and would recompile under the interception.
-            settings.enter_context(torch.compiler.set_stance("force_eager"))
-            settings.enter_context(checkpoints_with_graphs())
-            if self._twice_differentiable:
-                settings.enter_context(sdpa_kernel(SDPBackend.MATH))
-            yield
-
-    def ranks(self) -> Ranks:
-        """The processes that share the model, which the first run reveals."""
-        return Ranks(self._before.modules.values())
-
-    def run(self) -> Tensor | None:
+    def run(self, named: Iterable[nn.Module]) -> Tensor | None:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
-        writes = Writes(self._before, self._params)
-        interception = Interception(
-            self._perform_backward, self._twice_differentiable, writes, self.terms
+        for module in (*named, *bound_modules(self._function)):
+            self.on_call(module)
+        mode = Interception(
+            self._backward,
+            self._twice_differentiable,
+            self.terms,
+            self.operands,
+            self._check.checked,
         )
-        with reporting_modules(self._before.before_reading):
-            self.returned, loss = self._call(interception, self.terms)
-        self.activations, self.weights = interception.activations, interception.weights
-        self.dtypes = interception.dtypes
+        try:
+            with listening(self):
+                self.returned = self._call(mode, self.terms)
+        finally:
+            self._in_doubt = self.operands.save_changed()
+            self._snapshot.end_first_call()
+        loss, self.weights, self._gradients = (
+            mode.loss,
+            mode.weights,
+            [p.grad for p in self._params],
+        )
+        if self._lacks_a_rank:
+            raise leave_join(self.modules)
         if loss is None and self.returned is not None and not skips_backward(self._function):
             raise RuntimeError("the closure returned a loss without calling backward() on it")
-        self._audit.finish()
-        self._after, self._gradients = self._before.again(), [p.grad for p in self._params]
-        if loss is None:
-            return None
-        self.ranks().check_none_joined(interception.rank_count)
-        if self._twice_differentiable and used_cudnn_recurrence(loss, self._params):
-            self._needs_cudnn_off = True
-            loss, self._has_rerun = self.rerun(self.terms), False
+        self._check.finish()
+        if loss is not None and self._twice_differentiable:
+            self._needs_cudnn_off = used_cudnn_recurrence(loss, self._params)
         return loss
+
+    def differentiable(self, loss: Tensor) -> Tensor:
+        """The first run's loss, computed again if its graph has no double backward."""
+        if not self._needs_cudnn_off:
+            return loss
+        again, self._has_rerun = self.rerun(self.terms), False
+        return loss if again is None else again
 
     def rerun(self, terms: Terms | None = None) -> Tensor | None:
         """The loss at the present parameters, from the first run's buffers and random numbers."""
         self._has_rerun = True
-        self._before.restore()
+        self._snapshot.rewind_for_trial()
         # Take the first run's gradients away, or zero_grad could clear them in place.
-        self._set_gradients([None] * len(self._params))
-        with unlogged(self._function, self._before.modules.values()):
-            # Hooks that follow backward() may read the gradients, so they get the first run's.
-            interception = Interception(
-                lambda _: self._set_gradients(self._gradients),
-                self._twice_differentiable,
-                terms=terms,
-            )
-            loss = self._call(interception, terms)[1]
-        weights = interception.weights
+        for p in self._params:
+            p.grad = None
+        operands = Operands(self._params, Snapshot(())) if self._in_doubt else None
+        # Hooks that follow backward() may read the gradients, so they get the first run's.
+        mode = Interception(self._restore_gradients, self._twice_differentiable, terms, operands)
+        generators = self._snapshot.rewind_generators()
+        try:
+            with without_cudnn if self._needs_cudnn_off else nullcontext():
+                self._call(mode, terms)
+        finally:
+            for restore in generators:
+                restore()
+        if operands is not None:
+            operands.check_independent_of(self.operands)
+            self._in_doubt = False
+        weights = mode.weights
         same = len(weights) == len(self.weights) and all(map(torch.equal, weights, self.weights))
-        if loss is not None and not same:
+        if mode.loss is not None and not same:
             raise RuntimeError(
                 "the gradient that the closure passes to backward() depends on the parameters, so "
                 "there is no loss to lower. Call backward() on the loss itself, with no detach() "
                 "on the way, or use a first-order optimizer"
             )
-        return loss
+        return mode.loss
 
     def undo_reruns(self) -> None:
         """Put back what the first run left, which its graph may hold."""
         if self._has_rerun:
-            self._after.restore()
+            self._snapshot.advance()
             self._has_rerun = False
 
     def finish(self) -> None:
         """Leave all as the first run left it. Even with no rerun, checkpoints may have run."""
-        self._after.restore()
-        self._set_gradients(self._gradients)
+        self._snapshot.advance()
+        self._restore_gradients()
 
     def abandon(self) -> None:
         """Leave buffers and random state as they were before the step."""
-        self._before.restore()
+        self._snapshot.rewind()
+        self._snapshot.rewind_generators()
 
-    def _call(self, interception: Interception, terms: Terms | None) -> tuple[Any, Tensor | None]:
-        with torch.enable_grad(), without_cudnn() if self._needs_cudnn_off else nullcontext():
-            with interception, reporting_squares(None if terms is None else terms.add_squares):
-                returned = self._function()
-            return returned, interception.loss()
+    def on_call(self, module: nn.Module) -> None:
+        if id(module) in self._snapshot.modules:
+            return
+        check_module_unsharded(module)
+        self._snapshot.add_module(module)
+        if isinstance(module, DistributedDataParallel) and not self._lacks_a_rank:
+            self._lacks_a_rank = some_rank_has_joined(module)
+        for child in module.children():
+            self.on_call(child)
 
-    def _perform_backward(self, call: Backward) -> None:
-        with self._audit.backward(call, averaged=self.ranks().distributed):
-            call.perform()
+    def on_assignment(self, module: nn.Module, name: str, value: Any) -> None:
+        if name in own_buffers(module):
+            self.on_call(module)
+            self._snapshot.add_replaced_buffer(module, name)
+        elif isinstance(value, nn.Parameter):  # which no function mode sees being made
+            self.operands.ignore(value)
 
-    def _set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
-        for p, gradient in zip(self._params, gradients, strict=True):
+    def _call(self, mode: Interception, terms: Terms | None) -> Any:
+        squares = nullcontext() if terms is None else reporting_squares(terms.add_squares)
+        with torch.enable_grad(), squares, mode:
+            return self._function()
+
+    def _backward(self, roots: Sequence[Tensor], weights: Any, **options: Any) -> None:
+        self._check.backward(roots, weights, Ranks(self.modules).distributed, **options)
+
+    def _restore_gradients(self, *_: object, **__: object) -> None:
+        for p, gradient in zip(self._params, self._gradients, strict=True):
             p.grad = gradient

@@ -3,121 +3,133 @@
 import copy
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.compat import own_buffers, set_buffer, version_restorer
+from qtorch._core.compat import own_buffers, set_buffer
 from qtorch._core.lightning_compat import metric_state_names
-from qtorch.optim._closure.sharding import check_module_unsharded
 
 _Restore = Callable[[], object]
-#: Reads some state, and returns a function that puts it back.
-_Save = Callable[[], _Restore]
 
 
 class Snapshot:
-    """The random state, and each module, tensor and generator as it is when first added."""
+    """Modules, tensors and generators, as they were before and after a closure's first call."""
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self.modules: dict[int, nn.Module] = {}
-        self._saves: dict[Hashable, _Save] = {}
-        self._restores: list[_Restore] = []
-        self._visited: dict[int, nn.Module] = {}
-        self._add("cpu", partial(_save_generator, torch.default_generator))
+        self.tensors: dict[int, Tensor | None] = {}
+        self._before: list[_Restore] = []
+        self._after: list[_Restore] = []
+        #: By module and name, the buffers that the first call replaced, and all that it left.
+        self._replaced: dict[tuple[int, str], Tensor | None] = {}
+        self._buffers: dict[tuple[int, str], Tensor | None] = {}
+        #: How to read and to set each generator, and its first state.
+        self._random: dict[Hashable, tuple[Callable[[], Tensor], Callable[..., Any], Tensor]] = {}
+        self.add_generator(torch.default_generator)
         for device in devices:
             if device.type not in ("cpu", "meta"):
-                self._add(device, partial(_save_device_random, device))
+                backend = torch.get_device_module(device)
+                read = partial(backend.get_rng_state, device)
+                self._random[device] = read, partial(backend.set_rng_state, device=device), read()
 
-    def before_reading(self, module: nn.Module, attribute: str) -> None:
-        if id(module) not in self._visited:
-            self._add_module(module)
-        elif attribute == "forward" and id(module) in self.modules:
-            self._add_buffers(module)  # functional_call may have lent it others
+    def add_module(self, module: nn.Module) -> None:
+        """Add its own buffers, tensor attributes and metric states."""
+        self.modules[id(module)] = module
+        self._before.append(_save_attributes(module))
+        self._add_buffers(module)
 
-    def add_tensor(self, tensor: Tensor) -> None:
-        if id(tensor) not in self._saves and not nn.parameter.is_lazy(tensor):
-            self._add(id(tensor), partial(_save_values, tensor))
+    def add_replaced_buffer(self, module: nn.Module, name: str) -> None:
+        # Comparing afterwards would mistake the buffers that functional_call lends for its own.
+        self._replaced.setdefault((id(module), name), own_buffers(module)[name])
+
+    def add_tensor(self, tensor: Tensor, memory: Tensor, values: Tensor) -> None:
+        """Add the ``values`` that a tensor's ``memory`` held before all that was added so far."""
+        self.tensors[id(tensor)] = tensor
+        self._before.insert(0, partial(_put_values, tensor, memory, values))
 
     def add_generator(self, generator: torch.Generator) -> None:
-        self._add(id(generator), partial(_save_generator, generator))
+        if id(generator) not in self._random:
+            saved = generator.get_state, generator.set_state, generator.get_state()
+            self._random[id(generator)] = saved
 
-    def again(self) -> "Snapshot":
-        """A snapshot of the same things as they are now."""
-        later = copy.copy(self)
-        later._saves, later._restores = {}, []
-        for key, save in self._saves.items():
-            later._add(key, save)
-        for module in self.modules.values():  # which may have new buffers
-            later._add_buffers(module)
-        return later
+    def end_first_call(self) -> None:
+        for key, module in self.modules.items():
+            self._after.append(_save_attributes(module))
+            self._add_buffers(module)  # it may have new ones
+            self._buffers.update({(key, name): b for name, b in own_buffers(module).items()})
+        self._after += [_save_values(t) for t in self.tensors.values() if can_copy(t)]
+        # Other threads share torch's generators, so leave alone those that the call did not use.
+        self._random = {k: r for k, r in self._random.items() if not torch.equal(r[0](), r[2])}
 
-    def restore(self) -> None:
-        # Tensors can share memory, and then the one added first holds its earliest values.
-        for restore in reversed(self._restores):
-            restore()
+    def rewind(self) -> None:
+        """Go back to before the first call, but for the generators."""
+        self._restore(self._before, self._buffers | self._replaced)
 
-    def _add_module(self, module: nn.Module) -> None:
-        """Add the buffers, tensor attributes and metric states of a module and its children."""
-        if id(module) in self._visited:
-            return
-        self._visited[id(module)] = module
-        if "training" not in vars(module) and not isinstance(module, torch.jit.ScriptModule):
-            return  # the closure is building it, and will build another at its next call
-        check_module_unsharded(module)
-        self.modules[id(module)] = module
-        self._add_buffers(module)
-        self._add(id(module), partial(_save_members, module))
-        for child in module.children():
-            self._add_module(child)
+    def rewind_for_trial(self) -> None:
+        # Writes to an alias do not count as changes to the buffer that the first graph holds.
+        buffers = (self._buffers | self._replaced).items()
+        aliases = {key: b.data if can_copy(b) and not b.requires_grad else b for key, b in buffers}
+        self._restore(self._before, aliases)
+
+    def advance(self) -> None:
+        """Go to after the first call, but for the generators."""
+        self._restore(self._after, self._buffers)
+
+    def rewind_generators(self) -> list[_Restore]:
+        """Returns what brings each one back to its present state."""
+        present: list[_Restore] = []
+        for read, write, first in self._random.values():
+            present.append(partial(write, read()))
+            write(first)
+        return present
 
     def _add_buffers(self, module: nn.Module) -> None:
-        # All of them, as our filters' kernels write theirs with no torch op that could be seen.
         for buffer in own_buffers(module).values():
-            if buffer is not None:
-                self.add_tensor(buffer)
+            if id(buffer) not in self.tensors and not nn.parameter.is_lazy(buffer):
+                self.tensors[id(buffer)] = buffer
+                if can_copy(buffer):
+                    self._before.append(_save_values(buffer))
 
-    def _add(self, key: Hashable, save: _Save) -> None:
-        if key not in self._saves:
-            self._saves[key] = save
-            self._restores.append(save())
+    def _restore(self, restores: list[_Restore], buffers: dict[tuple[int, str], Any]) -> None:
+        # Tensors can share memory, and then the one added first holds its earliest values.
+        for restore in reversed(restores):
+            restore()
+        for (key, name), buffer in buffers.items():
+            set_buffer(self.modules[key], name, buffer)
 
 
-def _save_generator(generator: torch.Generator) -> _Restore:
-    return partial(generator.set_state, generator.get_state())
-
-
-def _save_device_random(device: torch.device) -> _Restore:
-    backend = torch.get_device_module(device)
-    return partial(backend.set_rng_state, backend.get_rng_state(device), device)
+def can_copy(tensor: Tensor | None) -> TypeGuard[Tensor]:
+    """Whether it has values that can change, and that outlive any ``torch.func`` transform."""
+    if tensor is None or nn.parameter.is_lazy(tensor):
+        return False
+    return torch.func.debug_unwrap(tensor) is tensor and not tensor.is_inference()
 
 
 def _save_values(tensor: Tensor) -> _Restore:
+    memory = tensor.detach()
+    return partial(_put_values, tensor, memory, memory.clone())
+
+
+def _put_values(tensor: Tensor, memory: Tensor, values: Tensor) -> None:
     # Writing through .data is unseen by autograd, whose graph may hold the tensor.
-    memory, values, restore_version = tensor.data, tensor.data.clone(), version_restorer(tensor)
-
-    def restore() -> None:
-        if memory.layout == torch.strided and 0 not in memory.stride():
-            tensor.data = memory.copy_(values)
-        else:  # a sparse or an expanded tensor cannot be written in place
-            tensor.data = memory if memory.layout == torch.strided else values.clone()
-        restore_version()
-
-    return restore
+    if memory.layout == torch.strided and 0 not in memory.stride():
+        tensor.data = memory.data.copy_(values)
+    else:  # a sparse or an expanded tensor cannot be written in place
+        tensor.data = memory if memory.layout == torch.strided else values.clone()
 
 
-def _save_members(module: nn.Module) -> _Restore:
+def _save_attributes(module: nn.Module) -> _Restore:
     """Which tensor each name stands for. A metric also has lists and counts."""
-    attributes, buffers = vars(module), dict(own_buffers(module).items())
-    held = {name: value for name, value in attributes.items() if _holds_tensors(value)}
-    metric = {name: _unshared(attributes.get(name)) for name in metric_state_names(module)}
+    attributes = vars(module)
+    saved = attributes.copy()
+    metric = {name: _unshared(saved.get(name)) for name in metric_state_names(module)}
 
     def restore() -> None:
-        for name, buffer in buffers.items():
-            set_buffer(module, name, buffer)
-        for name, value in held.items():
-            if _holds_tensors(attributes.get(name, "deleted")):
+        for name, value in saved.items():
+            now = attributes.get(name, value)
+            if now is not value and _holds_tensors(now) and _holds_tensors(value):
                 attributes[name] = value
         for name, value in metric.items():
             attributes[name] = _unshared(value)
