@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar, TypeVarTuple
 
 import torch
 from torch import Tensor
@@ -17,12 +17,11 @@ from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, is_intercepte
 from qtorch._kernels import trust
 from qtorch._kernels.plans import Plans, forget_plans
 
-_Arguments = ParamSpec("_Arguments")
+_Arguments = TypeVarTuple("_Arguments")
 _Result = TypeVar("_Result")
 
 
-#: The dtypes of the kernels that compute in at least float32, whatever they load and store.
-WITH_BFLOAT16 = (torch.float32, torch.float64, torch.bfloat16)
+_FULL = (torch.float32, torch.float64)
 
 #: The quaternions in any one operand of a Triton kernel, which counts their components in 32 bits.
 MOST_ON_A_GPU = 2**28
@@ -49,23 +48,16 @@ class Backend:
     #: ``"module:function"`` below ``qtorch._kernels``. It is imported on first use.
     path: str
     #: The fewest quaternions on which it beats torch ops.
-    fewest: int = 0
-    dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
+    fewest: int
+    #: A kernel that loads and stores a half type computes in float32.
+    dtypes: tuple[torch.dtype, ...]
     #: Whether the operands' dtypes may differ from one another.
-    mixes_dtypes: bool = False
-    #: For a GPU, the trial in :mod:`.trust` that it must pass first. Its function is then a
-    #: planner, which compiles for a call's layout, and returns a function of the same arguments.
-    trial: str | None = None
-    #: How many leading arguments the trial is not handed, as the forward kernel lacks them.
-    skips: int = 0
+    mixes_dtypes: bool
+    #: Whether it must first pass a trial, as a GPU's must: see :mod:`.trust`. Its function is then
+    #: a planner, which compiles for a call's layout, and returns a function of the same arguments.
+    tried: bool
 
-    def plan(self, arguments: Sequence[Any]) -> Callable[..., Any] | None:
-        if self.trial is None:
-            return self._load()
-        call = arguments[self.skips :]
-        return trust.trusted_plan(self.trial, lambda: self._load()(*arguments), call)
-
-    def _load(self) -> Callable[..., Any]:
+    def load(self) -> Callable[..., Any]:
         return getattr(*self._place)
 
     @cached_property
@@ -74,32 +66,46 @@ class Backend:
         return importlib.import_module(f"qtorch._kernels.{module}"), name
 
 
-def triton(path: str, trial: str, *, halves: bool = True, mixes_dtypes: bool = False) -> Backend:
-    """The backend for a planner below ``qtorch._kernels.cuda``, which must pass ``trial``.
+def numba(
+    path: str, *, fewest: int = 2**9, halves: bool = True, mixes_dtypes: bool = False
+) -> Backend:
+    """The backend for a function below ``qtorch._kernels.cpu``.
 
-    One whose name ends in ``gradients`` takes two arguments, and then its forward kernel's.
+    Work below the default ``fewest`` does not repay the half second that loading Numba takes.
     """
-    dtypes = (*WITH_BFLOAT16, torch.float16) if halves else (torch.float32, torch.float64)
-    return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, trial, 2 * path.endswith("gradients"))
+    dtypes = (*_FULL, torch.bfloat16) if halves else _FULL
+    return Backend(f"cpu.{path}", fewest, dtypes, mixes_dtypes, tried=False)
 
 
-class Kernel(Generic[_Arguments, _Result]):
+def triton(path: str, *, halves: bool = True, mixes_dtypes: bool = False) -> Backend:
+    """The backend for a planner below ``qtorch._kernels.cuda``."""
+    dtypes = (*_FULL, torch.bfloat16, torch.float16) if halves else _FULL
+    return Backend(f"cuda.{path}", 1, dtypes, mixes_dtypes, tried=True)
+
+
+class Kernel(Generic[*_Arguments, _Result]):
     """A function of tensors that returns None where the caller must use torch ops instead."""
+
+    #: The name of its trial, which its op's sample sets.
+    trial: str
+    #: How many leading arguments the trial is not handed, as the op's forward kernel lacks them.
+    skips = 0
 
     def __init__(
         self,
-        describe: Callable[_Arguments, Operands[_Result]],
+        name: str,
+        describe: Callable[[*_Arguments], Operands[_Result]],
         backends: dict[str, Backend],
         cached: bool,
     ) -> None:
-        self.name, self.__doc__ = describe.__name__, describe.__doc__
+        self.name, self.__doc__ = name, describe.__doc__
         self.backends, self._cached = backends, cached
         self._describe: Callable[..., Operands[_Result]] = describe
         #: From a call's arguments to the function that runs it, or None. That serves every call of
         #: the same signature in which no derivative is recorded, as in a Function's forward.
         self.plan = Plans(self._plan).find if cached else self._plan
 
-    def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result | None:
+    def __call__(self, *args: *_Arguments) -> _Result | None:
         if self._cached and not (torch.is_grad_enabled() or in_forward_mode()):
             run = self.plan(*args)
         elif is_intercepted() or _is_differentiated(call := self._describe(*args)):
@@ -116,7 +122,8 @@ class Kernel(Generic[_Arguments, _Result]):
     ) -> Callable[..., _Result] | None:
         if (backend := self._backend_for(call)) is None:
             return None
-        if (function := backend.plan(arguments)) is None:
+        function = self._trusted_plan(backend, arguments) if backend.tried else backend.load()
+        if function is None:
             return None
         if not (call.writes or _recordings):
             return function
@@ -135,12 +142,18 @@ class Kernel(Generic[_Arguments, _Result]):
 
         return run
 
+    def _trusted_plan(
+        self, backend: Backend, arguments: Sequence[Any]
+    ) -> Callable[..., _Result] | None:
+        call = arguments[self.skips :]
+        return trust.trusted_plan(self.trial, lambda: backend.load()(*arguments), call)
+
     def could_take(self, operand: Tensor) -> bool:
         """Whether a backend takes this operand's type, dtype and device. Trace it only on a CPU."""
         backend = self.backends.get("cpu" if operand.is_cpu else operand.device.type)
         if backend is None or type(operand) not in ORDINARY_TYPES:
             return False
-        return operand.dtype in backend.dtypes and (backend.trial is None or trust.is_available())
+        return operand.dtype in backend.dtypes and (not backend.tried or trust.is_available())
 
     def _backend_for(self, operands: Operands[_Result]) -> Backend | None:
         if not operands.fit:
@@ -159,7 +172,7 @@ class Kernel(Generic[_Arguments, _Result]):
                 or not holds_its_values(tensor)
             ):
                 return None
-        if backend.trial is None:
+        if not backend.tried:
             return backend
         sizes = [t.numel() // 4 for t in operands.reads]
         return backend if max(operands.quaternions, *sizes) <= MOST_ON_A_GPU else None
@@ -179,6 +192,11 @@ def is_quaternion(tensor: Tensor) -> bool:
     return tensor.ndim > 0 and tensor.shape[-1] == 4
 
 
+def can_cast(tensor: Tensor, dtype: torch.dtype) -> bool:
+    """Only a GPU's kernels cast, and they compute in float32 unless they read float64."""
+    return tensor.dtype == dtype or not (tensor.is_cpu or torch.float64 in (tensor.dtype, dtype))
+
+
 def holds_its_values(tensor: Tensor) -> bool:
     try:
         # FSDP frees a tensor's storage but leaves its shape as it was.
@@ -188,22 +206,26 @@ def holds_its_values(tensor: Tensor) -> bool:
     return allocated and not tensor.is_neg()
 
 
+AnyKernel = Kernel[*tuple[Any, ...], Any]
+
 #: Every kernel, by name.
-KERNELS: dict[str, Kernel[..., Any]] = {}
+KERNELS: dict[str, AnyKernel] = {}
 
 
 def kernel(
-    *, cpu: Backend | None = None, cuda: Backend | None = None, cached: Any = True
-) -> Callable[[Callable[_Arguments, Operands[_Result]]], Kernel[_Arguments, _Result]]:
+    name: str, *, cpu: Backend | None = None, cuda: Backend | None = None, cached: bool = True
+) -> Callable[[Callable[[*_Arguments], Operands[_Result]]], Kernel[*_Arguments, _Result]]:
     """Make a kernel of a function that describes its calls, with a backend for each device type.
 
     Its plans are ``cached``, unless its arguments differ at every call or have no signature.
     """
 
-    backends = {name: given for name, given in (("cpu", cpu), ("cuda", cuda)) if given}
+    backends = {device: given for device, given in (("cpu", cpu), ("cuda", cuda)) if given}
 
-    def register(describe: Callable[_Arguments, Operands[_Result]]) -> Kernel[_Arguments, _Result]:
-        KERNELS[describe.__name__] = made = Kernel(describe, backends, cached)
+    def register(
+        describe: Callable[[*_Arguments], Operands[_Result]],
+    ) -> Kernel[*_Arguments, _Result]:
+        KERNELS[name] = made = Kernel(name, describe, backends, cached)
         return made
 
     return register

@@ -20,3 +20,11 @@ def new_map(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None
     """An empty channels-last map. It is not a view, so in-place ops on it stay cheap."""
     order = channels_last(len(shape))
     return torch.empty_permuted(shape, order, dtype=dtype or like.dtype, device=like.device)
+
+
+def output_extent(
+    input: Sequence[int], weight: Sequence[int], padding: Sequence[int], dilation: Sequence[int]
+) -> list[int]:
+    """A convolution's spatial sizes, from its operands' shapes."""
+    axes = zip(input[2:-1], weight[2:-1], padding, dilation, strict=True)
+    return [size + 2 * margin - gap * (taps - 1) for size, taps, margin, gap in axes]

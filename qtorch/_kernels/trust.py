@@ -1,9 +1,9 @@
 """A GPU's binary is used only after it has passed a trial on that device.
 
 Sizes reach a kernel as plain arguments, so its binary depends only on dtypes, options and the shape
-of a tile. A trial is handed the call that needs a new binary. It makes a small one like it, of
-random operands and with every loop repeated, and runs that forward and backward, by the kernels and
-by torch ops in float64. The module that defines an op registers its trial.
+of a tile. A trial is handed the call that needs a new binary. It makes small ones like it, of
+random operands and with every loop repeated, and runs them forward and backward, by the kernels and
+by torch ops in float64. Each op's sample supplies its trial.
 """
 
 import os
@@ -34,25 +34,17 @@ class Draw:
     def __init__(self, device: torch.device, coarsest: torch.dtype, exact: bool) -> None:
         self._device, self._coarsest, self._exact = device, coarsest, exact
         self._generator = torch.Generator("cpu").manual_seed(0)
-        self.leaves: list[Tensor] = []
 
-    def __call__(self, like: Any, *shape: int) -> Any:
-        """An operand whose gradient is compared. ``like`` is a tensor, a dtype, or None."""
-        if like is None:
-            return None
-        self.leaves.append(self.constant(like, *shape).requires_grad_())
-        return self.leaves[-1]
-
-    def constant(self, like: Tensor | torch.dtype, *shape: int) -> Tensor:
+    def __call__(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         values = torch.randn(shape, generator=self._generator, dtype=torch.float32, device="cpu")
-        return values.to(self._coarsest).to(self._device, self.dtype(like))
+        return values.to(self._coarsest).to(self._device, self.dtype(dtype))
 
-    def dtype(self, like: Tensor | torch.dtype) -> torch.dtype:
-        return torch.float64 if self._exact else getattr(like, "dtype", like)  # type: ignore[arg-type]
+    def dtype(self, wanted: torch.dtype) -> torch.dtype:
+        return torch.float64 if self._exact else wanted
 
 
 #: Takes a :class:`Draw` and a kernel's arguments, and gives the results to compare.
-Trial = Callable[..., Iterable[Tensor]]
+Trial = Callable[[Draw, Sequence[Any]], Iterable[Tensor]]
 
 TRIALS: dict[str, Trial] = {}
 #: For each trial whose kernels were disabled, the reason.
@@ -70,10 +62,6 @@ class _Running(threading.local):
 
 
 _running = _Running()
-
-
-def trial(name: str) -> Callable[[Trial], Trial]:
-    return lambda function: TRIALS.setdefault(name, function)
 
 
 @cache
@@ -167,11 +155,7 @@ def _compare(
         _running.name, draw = "" if exact else name, Draw(device, coarsest, exact)
         # A GPU's backward would otherwise run on another thread, outside the trial.
         with torch.autograd.set_multithreading_enabled(False):
-            results = list(TRIALS[name](draw, *call))
-            if outputs := [t for t in results if t.grad_fn is not None]:
-                upstream = [draw.constant(t, *t.shape) for t in outputs]
-                results += torch.autograd.grad(outputs, draw.leaves, upstream)
-        runs.append([t.detach().cpu().double() for t in results])
+            runs.append([t.detach().cpu().double() for t in TRIALS[name](draw, call)])
     pairs = [(a, b) for a, b in zip(*runs, strict=True) if b.numel()]
     # The operands are near 1, so a result that cancels to nothing is held to that scale.
     errors = [(a - b).abs().max() / b.abs().max().clamp(min=0.1) for a, b in pairs]

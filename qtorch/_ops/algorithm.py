@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from qtorch._kernels.gate import Kernel
+from qtorch._kernels.gate import AnyKernel
 from qtorch._ops.costs import Costs
 
 _Sizes = TypeVar("_Sizes")
@@ -18,6 +18,9 @@ Needs = tuple[bool, bool]
 Gradients = tuple[Tensor | None, Tensor | None]
 #: From the input, the weight and the bias to the output.
 Layer = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+#: Stands for a dynamic number of rows or places, when a compiler has no example of it.
+UNKNOWN_SIZE = 2**32
 
 
 def _always(*_: object) -> bool:
@@ -34,7 +37,7 @@ class Algorithm(Generic[_Sizes]):
     #: Whether ``"auto"`` may choose it. A pinned algorithm is not asked.
     applies: Callable[[_Sizes, Costs], bool] = _always
     #: A kernel that it depends on. Where that can run, a compiled graph calls the op's operator.
-    kernel: Kernel[..., Any] | None = None
+    kernel: AnyKernel | None = None
     #: Whether it takes a float32 weight and bias beside a narrower input, as autocast leaves them.
     reads_wide_weights: bool = False
 

@@ -1,6 +1,7 @@
 """Batch normalisation by one variance for each quaternion."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,12 +13,17 @@ from qtorch._core.dispatch import (
     needs_plain_ops,
     tracks_derivatives,
 )
-from qtorch._core.numerics import widen
-from qtorch._kernels.catalog import channels
-from qtorch._kernels.trust import Draw, trial
-from qtorch._ops.channel_affine import map_centred, trial_operands, with_operator
+from qtorch._core.numerics import widen, widen_dtype
+from qtorch._kernels.gate import (
+    Operands,
+    holds_its_values,
+    kernel,
+    triton,
+)
+from qtorch._ops.channel_affine import channel_norm, map_centred, sample_operands, trial_operands
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
-from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.fused import Results
+from qtorch._ops.samples import Call, Sample, constant, declare, variable
 
 
 def _gain(variance: Tensor, weight: Tensor, eps: float) -> Tensor:
@@ -44,26 +50,46 @@ def _by_torch(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Result
     return map_centred(input, centred, _gain(variance, weight, eps), bias), mean, variance
 
 
+def _shapes(n: int, *_: Any) -> Sequence[tuple[int, ...]]:
+    return (n, 1), (n, 4), (n, 4), (n,)
+
+
 #: From ``(input, weight, bias, eps)`` to the output, and the batch's mean and variance.
-standardize = with_operator(
-    FusedOp(
-        operands=3,
-        plain=_by_torch,
-        forward=channels.batch_norm,
-        gradients=channels.batch_norm_gradients,
-    ),
-    "float eps",
+standardize = channel_norm(
+    "standardize:batch_norm",
+    "batch_norm_gradients",
+    operands=3,
+    plain=_by_torch,
+    shapes=_shapes,
+    schema="float eps",
 )
 #: From ``(input, weight, bias, mean, variance, eps)`` to the output alone.
-standardize_by = with_operator(
-    FusedOp(
-        operands=5,
-        plain=_plain_by,
-        forward=channels.batch_norm_by,
-        gradients=channels.batch_norm_by_gradients,
-    ),
-    "Tensor mean, Tensor variance, float eps",
+standardize_by = channel_norm(
+    "standardize:batch_norm_by",
+    "batch_norm_gradients",
+    operands=5,
+    plain=_plain_by,
+    shapes=_shapes,
+    schema="Tensor mean, Tensor variance, float eps",
 )
+
+
+@kernel("track_statistics", cuda=triton("channels.running:track", mixes_dtypes=True))
+def _track(
+    kept_mean: Tensor,
+    kept_variance: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    count: int,
+    momentum: float,
+) -> Operands[Literal[True]]:
+    """Move running statistics in place, towards ``count`` rows' mean and unbiased variance."""
+    fit, kept = count > 1, (kept_mean, kept_variance)
+    for old, new in zip(kept, (mean, variance), strict=True):
+        fit = fit and old.shape == new.shape and old.is_contiguous()
+        fit = fit and holds_its_values(old) and old.data_ptr() % 16 == 0
+        fit = fit and widen_dtype(old.dtype) == new.dtype
+    return Operands(mean.numel() // 4, fit, (kept_mean, mean, variance), kept)
 
 
 def track(
@@ -75,7 +101,7 @@ def track(
         momentum = momentum.detach().to(mean.dtype)
     elif not (mean.is_cpu or tracks_derivatives(*running, mean, variance)):
         call = *running, mean, variance, count, momentum
-        if (run := channels.track_statistics.plan(*call)) is not None:
+        if (run := _track.plan(*call)) is not None:
             run(*call)
             return
     if (
@@ -142,22 +168,35 @@ def _plain_gradients(g: Tensor, rows: Tensor, weight: Tensor, eps: float) -> tup
     return grad_rows, grad_weight, grad_bias
 
 
-@trial("batch norm")
-def _trial(draw: Draw, *call: Any) -> Results:
-    output, mean, variance = standardize(*trial_operands(draw, *call[:3]), 0.1)
-    return output, mean.detach(), variance.detach()
+def _trial(*call: Any) -> Iterator[Call]:
+    yield *trial_operands(*call[:3])[1], 0.1
 
 
-@trial("batch norm by given statistics")
-def _trial_by(draw: Draw, *call: Any) -> Results:
-    operands = trial_operands(draw, *call[:3])
-    width = len(operands[2])
-    return standardize_by(*operands, draw(call[3], width, 4), draw(call[4], width).exp(), 0.1)
+def _trial_by(*call: Any) -> Iterator[Call]:
+    width, operands = trial_operands(*call[:3])
+    variance = variable(width, like=call[4], then=torch.exp)
+    yield *operands, variable(width, 4, like=call[3]), variance, 0.1
 
 
-@trial("running statistics")
-def _trial_of_tracking(draw: Draw, *call: Any) -> Results:
+def _tracked(kept_mean: Tensor, kept_variance: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    running = kept_mean.clone(), kept_variance.clone()
+    track(running, mean, variance, 3, 0.25)
+    return torch.column_stack(running)
+
+
+def _trial_of_tracking(*call: Any) -> Iterator[Call]:
     shapes = [(150, 4), (150,)] * 2
-    mean, variance, *seen = (draw.constant(t, *s) for t, s in zip(call[:4], shapes, strict=True))
-    track((mean, variance), seen[0], seen[1], 3, 0.25)
-    return mean, variance
+    yield [constant(*shape, like=like) for shape, like in zip(shapes, call[:4], strict=True)]
+
+
+# Statistics are at least float32, whatever the layer's dtype.
+_MEAN, _VARIANCE = variable(3, 4, then=widen), variable(3, then=lambda v: widen(v).exp())
+_TRACKING = constant(3, 4), constant(3), constant(3, 4, then=widen), constant(3, then=widen)
+
+standardize.declare_sample("batch norm", (*sample_operands(18, 1), 0.1), trial=_trial)
+standardize_by.declare_sample(
+    "batch norm by given statistics",
+    (*sample_operands(3, 1), _MEAN, _VARIANCE, 0.1),
+    trial=_trial_by,
+)
+declare(Sample("running statistics", _tracked, [_track], [_TRACKING], _trial_of_tracking))

@@ -1,6 +1,7 @@
-"""What the norms over feature maps share: operands, operators, and the affine map at their end."""
+"""What the norms over feature maps share: operands, kernels, and the affine map at their end."""
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,10 +9,18 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._core.numerics import widen, widen_dtype
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._kernels.tiles import trial_sizes
-from qtorch._kernels.trust import Draw
 from qtorch._ops.feature_maps import channels_last, rows_like, to_components
-from qtorch._ops.fused import FusedOp, fused_operator
+from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.samples import Call, variable
+
+_Shapes = Sequence[tuple[int, ...]]
 
 
 def affine_operands(
@@ -47,16 +56,85 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
     return rows_like(input, output).to(input.dtype)
 
 
-def with_operator(op: FusedOp, schema: str) -> FusedOp:
-    """The op with an operator for compiled graphs. ``schema`` declares what follows the bias."""
-    schema = f"Tensor input, Tensor weight, Tensor bias, {schema}"
-    operator = fused_operator(op, op.forward.name, schema, channels_last)
-    return replace(op, operator=operator, fewest_compiled=2**14)
+def channel_norm(
+    path: str,
+    gpu_gradients: str,
+    *,
+    operands: int,
+    plain: Callable[..., Results],
+    shapes: Callable[..., _Shapes],
+    schema: str,
+) -> FusedOp:
+    """A norm of ``(batch, channels, *spatial, 4)``, with its two kernels and its operator.
+
+    Maps may have any layout, and new ones are channels-last. Other tensors have the map's dtype, or
+    float32 beside a half type, though a GPU also reads them in half types.
+
+    Args:
+        path: ``"module:function"`` in either device's ``channels``. It names the kernel too.
+        gpu_gradients: the function in that module for a GPU's gradients.
+        operands: 3, or 5 if the mean and the spread are given, and so have gradients.
+        plain: the op in plain ops.
+        shapes: from the number of channels, the map and the options, to the shapes of the weight,
+            the bias, the mean and the spread.
+        schema: that of the arguments after the bias.
+    """
+    (module, name), count = path.split(":"), operands - 1
+
+    @kernel(
+        name,
+        cpu=numba(f"channels.{path}", mixes_dtypes=True),
+        cuda=triton(f"channels.{path}", mixes_dtypes=True),
+    )
+    def forward(input: Tensor, *others: Any) -> Operands[Results]:
+        given, expected = others[:count], shapes(_channels(input), input, *others[count:])
+        return Operands(input.numel() // 4, _fit(input, given, expected[:count]), (input, *given))
+
+    @kernel(
+        f"{name}_gradients",
+        cpu=numba(f"channels.{path}_gradients", mixes_dtypes=True),
+        cuda=triton(f"channels.{module}:{gpu_gradients}", mixes_dtypes=True),
+    )
+    def gradients(g: Tensor, statistics: Results, input: Tensor, *others: Any) -> Operands[Results]:
+        given = *others[:count], *statistics
+        fit = _fit(input, given, shapes(_channels(input), input, *others[count:]))
+        fit = fit and g.shape == input.shape and g.dtype == input.dtype
+        return Operands(input.numel() // 4, fit, (input, g, *given))
+
+    return FusedOp(
+        operands=operands,
+        plain=plain,
+        forward=forward,
+        gradients=gradients,
+        schema=f"Tensor input, Tensor weight, Tensor bias, {schema}",
+        stored=channels_last,
+        fewest_compiled=2**14,
+    )
 
 
-def trial_operands(draw: Draw, input: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, ...]:
-    """Operands like these, with two samples of several chunks each."""
+def _channels(input: Tensor) -> int:
+    """A map's number of channels. Anything else gives -1, which no operand's size equals."""
+    shape = input.shape
+    return shape[1] if len(shape) > 2 and shape[-1] == 4 else -1
+
+
+def _fit(input: Tensor, others: Sequence[Tensor], shapes: _Shapes) -> bool:
+    dtype, fit = widen_dtype(input.dtype), len(others) == len(shapes)
+    for tensor, shape in zip(others, shapes, strict=False):
+        own = tensor.dtype if input.is_cpu else widen_dtype(tensor.dtype)
+        fit = fit and tensor.shape == shape and own == dtype
+    return fit
+
+
+def sample_operands(width: int, *gain: int) -> Call:
+    """A map that is just large enough for a CPU's kernels, a weight and a bias."""
+    return variable(3, width, 4, -(-45 // width), 4), variable(width, *gain), variable(width, 4)
+
+
+def trial_operands(input: Tensor, weight: Tensor, bias: Tensor) -> tuple[int, Call]:
+    """A width, and operands of it like these, with two samples of several chunks each."""
     rows, width = trial_sizes(input.shape[1])
     # Whitening's tiles are smaller.
-    maps = draw(input, 2, width, rows // (4 if weight.ndim == 3 else 1), 4)
-    return maps, draw(weight, width, *weight.shape[1:]), draw(bias, width, 4)
+    maps = variable(2, width, rows // (4 if weight.ndim == 3 else 1), 4, like=input)
+    gain = variable(width, *weight.shape[1:], like=weight)
+    return width, (maps, gain, variable(width, 4, like=bias))

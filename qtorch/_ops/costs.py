@@ -8,8 +8,8 @@ from torch import Tensor
 
 from qtorch._core.dispatch import is_fused_for_a_gpu, is_intercepted
 from qtorch._core.processor import PROCESSOR, Processor
-from qtorch._kernels import catalog
 from qtorch._kernels.gate import MOST_ON_A_GPU
+from qtorch._ops.planes import spread_kernel
 
 
 class Costs(NamedTuple):
@@ -156,7 +156,7 @@ def costs_for(operand: Tensor, tf32: bool = False) -> Costs:
     name = "tensor cores" if tf32 or operand.dtype.itemsize == 2 else "cuda"
     if is_fused_for_a_gpu(operand):
         return COSTS[f"{name} compiled"]
-    by_kernels = not is_intercepted() and catalog.spread.could_take(operand)
+    by_kernels = not is_intercepted() and spread_kernel.could_take(operand)
     return COSTS[name if by_kernels else f"{name} unfused"]
 
 

@@ -1,6 +1,6 @@
 """Ops whose forward and backward are one kernel each, with plain torch ops for all the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +11,10 @@ from torch.compiler import is_compiling
 
 from qtorch._core.compat import direct_apply
 from qtorch._core.dispatch import all_static, full_precision, in_forward_mode
-from qtorch._kernels.gate import Kernel
+from qtorch._kernels.gate import AnyKernel
 from qtorch._kernels.plans import Plans
 from qtorch._ops.operator import register, takes_operator
+from qtorch._ops.samples import Call, Sample, declare
 
 #: The output, then the statistics that its gradients need. Those carry no derivative.
 Results = tuple[Tensor, ...]
@@ -27,31 +28,44 @@ class FusedOp:
     operands: int
     #: The op in differentiable torch ops. It also gives every derivative beyond the first.
     plain: Callable[..., Results]
-    forward: Kernel[..., Any]
+    forward: AnyKernel
     #: From ``(g, statistics, *operands, *options)`` to a gradient for each operand, or its None.
-    gradients: Kernel[..., Any]
-    #: From :func:`fused_operator`, for ops on which the kernels beat the compiler's own code.
-    operator: Callable[..., Sequence[Tensor]] | None = None
+    gradients: AnyKernel
+    #: That of the operands and options, if the kernels beat the compiler's own code. The op then
+    #: has an operator named after ``forward``, and ``plain`` must give the kernel's statistics in
+    #: the same shapes and dtypes.
+    schema: str | None = None
+    #: Puts an operator's output, and the first operand's gradient, into the kernels' memory layout.
+    stored: Callable[[Tensor], Tensor] = Tensor.contiguous
     #: If the first operand is known to hold fewer quaternions, the compiler's own code is faster.
     fewest_compiled: int = 0
     #: For an op whose statistics are choices, such as max pooling's places: its output from
     #: ``(*statistics, *operands)``, in plain ops. ``plain`` might choose otherwise at a near tie.
     as_chosen: Callable[..., Tensor] | None = None
     _plans: "Plans[Planned]" = field(init=False)
+    _operator: Callable[..., Sequence[Tensor]] = field(init=False)
 
     def __call__(self, *arguments: Any) -> Results:
         if is_compiling():
             tensors = [t for t in arguments[: self.operands] if t is not None]
             size = tensors[0].numel()
             small = all_static(size) and size < 4 * self.fewest_compiled
-            if self.operator is not None and not small and takes_operator(self.forward, *tensors):
-                return tuple(self.operator(*arguments))
+            if self.schema is not None and not small and takes_operator(self.forward, *tensors):
+                return tuple(self._operator(*arguments))
         elif (planned := self._plans.find(*arguments)) is not None:
             return planned(*arguments[: self.operands])
         return self.plain(*arguments)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_plans", Plans(self.plan))
+        if self.schema is not None:
+            object.__setattr__(self, "_operator", _register(self))
+        self.gradients.skips = 2  # g and the statistics
+
+    def declare_sample(
+        self, name: str, *calls: Call, trial: Callable[..., Iterable[Call]] | None = None
+    ) -> None:
+        declare(Sample(name, self, (self.forward, self.gradients), calls, trial))
 
     def plan(self, *arguments: Any) -> "Planned | None":
         """The op with these options, as a function of operands like these, if a kernel takes it."""
@@ -133,20 +147,9 @@ class _Fused(torch.autograd.Function):
 _apply_fused = direct_apply(_Fused)
 
 
-def fused_operator(
-    op: FusedOp,
-    name: str,
-    schema: str,
-    stored: Callable[[Tensor], Tensor] = Tensor.contiguous,
-) -> Callable[..., Sequence[Tensor]]:
-    """Register ``qtorch::<name>`` and ``qtorch::<name>_gradients``, and return the first.
-
-    Args:
-        op: its plain ops must give the kernel's statistics, in the same shapes and dtypes.
-        name: the operator's name.
-        schema: that of the operands and options.
-        stored: puts the output and the first operand's gradient into the kernels' memory layout.
-    """
+def _register(op: FusedOp) -> Callable[..., Sequence[Tensor]]:
+    """The op's operator. That of its gradients is ``<name>_gradients``."""
+    name, schema, stored = op.forward.name, op.schema, op.stored
 
     def laid_out(tensors: Sequence[Tensor | None]) -> list[Tensor]:
         first, *others = (t for t in tensors if t is not None)

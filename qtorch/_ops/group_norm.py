@@ -1,17 +1,17 @@
 """Normalisation of each sample's groups of channels."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qtorch._core.numerics import widen
-from qtorch._kernels.catalog import channels
-from qtorch._kernels.trust import Draw, trial
-from qtorch._ops.channel_affine import trial_operands, with_operator
+from qtorch._ops.channel_affine import channel_norm, sample_operands, trial_operands
 from qtorch._ops.feature_maps import rows_like, to_components
-from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.fused import Results
+from qtorch._ops.samples import Call
 
 
 def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float) -> Results:
@@ -27,20 +27,26 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, groups: int, eps: float)
     return output.to(input.dtype), mean.view(batch, groups, 4), variance.view(batch, groups)
 
 
+def _shapes(n: int, input: Tensor, groups: int, _: float) -> Sequence[tuple[int, ...]]:
+    each = *input.shape[:1], groups
+    n = n if groups > 0 and n % groups == 0 else -1
+    return (n, 1), (n, 4), (*each, 4), each
+
+
 #: From ``(input, weight, bias, groups, eps)`` to the output, and each group's mean and variance.
-standardize_groups = with_operator(
-    FusedOp(
-        operands=3,
-        plain=_plain,
-        forward=channels.group_norm,
-        gradients=channels.group_norm_gradients,
-    ),
-    "int groups, float eps",
+standardize_groups = channel_norm(
+    "standardize:group_norm",
+    "group_norm_gradients",
+    operands=3,
+    plain=_plain,
+    shapes=_shapes,
+    schema="int groups, float eps",
 )
 
 
-@trial("group norm")
-def _trial(draw: Draw, *call: Any) -> Results:
-    input, *others = trial_operands(draw, *call[:3])
-    output, mean, variance = standardize_groups(input, *others, max(input.shape[1] // 3, 1), 0.1)
-    return output, mean.detach(), variance.detach()
+def _trial(*call: Any) -> Iterator[Call]:
+    width, operands = trial_operands(*call[:3])
+    yield *operands, max(width // 3, 1), 0.1
+
+
+standardize_groups.declare_sample("group norm", (*sample_operands(18, 1), 2, 0.1), trial=_trial)

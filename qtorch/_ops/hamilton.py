@@ -3,7 +3,8 @@
 It has no registered operator, because a compiler fuses the real ops into a faster loop than ours.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -12,9 +13,15 @@ from torch import Tensor
 from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
 from qtorch._core.table import TABLE
-from qtorch._kernels import catalog
-from qtorch._kernels.trust import Draw, trial
+from qtorch._kernels.gate import (
+    Operands,
+    is_quaternion,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._ops.algorithm import Gradients
+from qtorch._ops.samples import Call, Sample, constant, declare, variable
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
 _TERMS = tuple(
@@ -54,8 +61,40 @@ def as_complex_pairs(q: Tensor) -> Tensor:
     return torch.complex(pairs[..., 0], pairs[..., 1])
 
 
+@kernel("multiply", cpu=numba("hamilton:multiply", fewest=2**12, halves=False))
+def _multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
+    """The Hamilton products of two contiguous ``(..., 4)`` of one shape."""
+    fit = p.shape == q.shape and is_quaternion(p) and p.is_contiguous() and q.is_contiguous()
+    return Operands(p.numel() // 4, fit, (p, q))
+
+
+@kernel("broadcast_multiply", cuda=triton("hamilton:multiply", halves=False))
+def _broadcast_multiply(p: Tensor, q: Tensor) -> Operands[Tensor]:
+    """The Hamilton products of two ``(..., 4)`` that broadcast, in any layout."""
+    count = _broadcast_count(p, q)
+    return Operands(count, count > 0, (p, q))
+
+
+@kernel("multiply_gradients", cuda=triton("hamilton:differentiate", halves=False))
+def _multiply_gradients(
+    g: Tensor, p: Tensor | None, q: Tensor | None
+) -> Operands[tuple[Tensor | None, Tensor | None]]:
+    """g q* if ``q`` is given, and p* g if ``p`` is. Both have the shape of ``g``."""
+    given, count = [t for t in (p, q) if t is not None], g.numel() // 4
+    fit = all(t.ndim <= g.ndim and _broadcast_count(g, t) == count for t in given)
+    return Operands(count, fit and bool(given), (g, *given))
+
+
+def _broadcast_count(p: Tensor, q: Tensor) -> int:
+    """The quaternions in a result, or 0 if the operands do not broadcast."""
+    count = int(is_quaternion(p) and is_quaternion(q))
+    for a, b in zip_longest(p.shape[-2::-1], q.shape[-2::-1], fillvalue=1):
+        count *= b if a == 1 else a if b in (1, a) else 0
+    return count
+
+
 def _eagerly(p: Tensor, q: Tensor) -> Tensor:
-    product = catalog.multiply(p, q) if p.is_cpu else catalog.broadcast_multiply(p, q)
+    product = _multiply(p, q) if p.is_cpu else _broadcast_multiply(p, q)
     if product is not None:
         return product
     return _by_components(p, q) if is_intercepted() else _by_complex_pairs(p, q)
@@ -88,7 +127,7 @@ class _HamiltonProduct(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> Gradients:
         p, q = ctx.saved_tensors
         # Autograd itself sums a gradient over the dimensions that were broadcast.
-        if not g.is_cpu and (grads := catalog.multiply_gradients(g, p, q)):
+        if not g.is_cpu and (grads := _multiply_gradients(g, p, q)):
             return grads
         signs = CONJUGATE.like(g)
         grad_p = None if q is None else multiply(g, q * signs)
@@ -101,7 +140,17 @@ class _HamiltonProduct(torch.autograd.Function):
         return multiply(dp, q) + multiply(p, dq)
 
 
-@trial("the Hamilton product")
-def _trial(draw: Draw, like: Tensor, *_: Any) -> list[Tensor]:
-    p, q = draw(like, 2, 1, 5, 1, 4), draw(like, 3, 1, 19, 4)
-    return [multiply(p, q), multiply(p, q.detach()), multiply(p.detach(), q)]
+def _trial(like: Tensor, *_: Any) -> Iterator[Call]:
+    for p, q in (variable, variable), (variable, constant), (constant, variable):
+        yield p(2, 1, 5, 1, 4, like=like), q(3, 1, 19, 4, like=like)
+
+
+declare(
+    Sample(
+        "the Hamilton product",
+        multiply,
+        [_multiply, _broadcast_multiply, _multiply_gradients],
+        [[variable(4100, 4)] * 2],
+        _trial,
+    )
+)

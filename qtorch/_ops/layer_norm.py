@@ -4,7 +4,7 @@ The higher derivatives of torch's layer norm are replaced here. Its own are fini
 the third on, and so is any derivative of its forward mode.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -17,11 +17,16 @@ from qtorch._core.dispatch import (
     tracks_derivatives,
 )
 from qtorch._core.numerics import widen
-from qtorch._kernels.catalog import layer_norm as kernels
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._kernels.tiles import trial_row_sizes
-from qtorch._kernels.trust import Draw, trial
 from qtorch._ops.feature_maps import to_components
-from qtorch._ops.fused import FusedOp, Results, fused_operator
+from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.samples import Call, variable
 
 
 def _by_torch(
@@ -99,21 +104,77 @@ class _FusedScaling(torch.autograd.Function):
         )
 
 
-_EAGER = FusedOp(
-    operands=3, plain=_by_torch, forward=kernels.layer_norm, gradients=kernels.layer_norm_gradients
+@kernel(
+    "layer_norm",
+    cpu=numba("layer_norm:normalize", mixes_dtypes=True),
+    cuda=triton("layer_norm:normalize", mixes_dtypes=True),
 )
-_SCHEMA = "Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, bool centre"
+def _forward(
+    input: Tensor, gain: Tensor | None, bias: Tensor | None, dimensions: int, *_: Any
+) -> Operands[tuple[Tensor]]:
+    """Scale to unit power over the last ``dimensions`` before the 4, after centring if asked.
+
+    The gain is real, with a trailing 1. Without centring, the result keeps the input's layout.
+    """
+    fit, reads = _check(input, gain, bias, dimensions)
+    return Operands(input.numel() // 4, fit, reads)
+
+
+@kernel(
+    "layer_norm_gradients",
+    cpu=numba("layer_norm:gradients", mixes_dtypes=True),
+    cuda=triton("layer_norm:gradients", mixes_dtypes=True),
+)
+def _gradients(
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *others: Any
+) -> Operands[tuple[Tensor, Tensor | None, Tensor | None]]:
+    fit, reads = _check(input, *others[:3])
+    fit = fit and g.shape == input.shape and g.dtype == input.dtype
+    return Operands(input.numel() // 4, fit, (*reads, g))
+
+
+def _check(
+    input: Tensor, gain: Tensor | None, bias: Tensor | None, dimensions: int
+) -> tuple[bool, list[Tensor]]:
+    """Whether the operands fit one another, and those that are given."""
+    shape, double, given = tuple(input.shape), input.dtype is torch.float64, [input]
+    fit = 0 < dimensions < len(shape) and shape[-1] == 4
+    if gain is not None:
+        fit = fit and gain.shape == (*shape[-dimensions - 1 : -1], 1)
+        fit = fit and (gain.dtype is torch.float64) == double
+        given.append(gain)
+    if bias is not None:
+        fit = fit and bias.shape == shape[-dimensions - 1 :]
+        fit = fit and (bias.dtype is torch.float64) == double
+        given.append(bias)
+    return fit, given
+
 
 #: From ``(input, gain, bias, dimensions, eps, centre)`` to the output alone.
-layer_norm = replace(
-    _EAGER, operator=fused_operator(_EAGER, "layer_norm", _SCHEMA), fewest_compiled=2**9
+layer_norm = FusedOp(
+    operands=3,
+    plain=_by_torch,
+    forward=_forward,
+    gradients=_gradients,
+    schema="Tensor input, Tensor? gain, Tensor? bias, int dimensions, float eps, bool centre",
+    fewest_compiled=2**9,
 )
 
 
-@trial("layer and RMS norm")
 def _trial(
-    draw: Draw, input: Tensor, gain: Any, bias: Any, dimensions: int, _: float, centre: bool
-) -> Results:
+    input: Tensor, gain: Any, bias: Any, dimensions: int, _: float, centre: bool
+) -> Iterator[Call]:
     rows, width = trial_row_sizes(input.shape[-dimensions - 1 : -1].numel())
-    operands = draw(input, rows, width, 4), draw(gain, width, 1), draw(bias, width, 4)
-    return layer_norm(*operands, 1, 0.1, centre)
+    affine = variable(width, 1, like=gain), variable(width, 4, like=bias)
+    yield variable(rows, width, 4, like=input), *affine, 1, 0.1, centre
+
+
+layer_norm.declare_sample(
+    "layer and RMS norm",
+    *(
+        (variable(3, width, 4), variable(width, 1), variable(width, 4), 1, 0.1, True)
+        for width in (200, 2048, 8192)  # a tile holds several rows, one, or part of one
+    ),
+    (variable(3, 200, 4), variable(200, 1), None, 1, 0.1, False),
+    trial=_trial,
+)

@@ -1,7 +1,7 @@
 """Max pooling by modulus, of a batch of feature maps."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -9,12 +9,18 @@ from torch import Tensor
 
 from qtorch._core.dispatch import all_static
 from qtorch._core.numerics import length
-from qtorch._kernels.catalog import max_pool as kernels
+from qtorch._kernels.gate import (
+    Operands,
+    is_quaternion,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._kernels.tiles import trial_sizes
-from qtorch._kernels.trust import Draw, trial
-from qtorch._kernels.windows import find_maxima
+from qtorch._kernels.windows import find_maxima, plan_windows
 from qtorch._ops.feature_maps import channels_last
-from qtorch._ops.fused import FusedOp, Results, fused_operator
+from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.samples import Call, variable
 
 
 def _by_torch(input: Tensor, *windows: Any) -> Results:
@@ -51,30 +57,67 @@ def _picked(places: Tensor, input: Tensor) -> Tensor:
     return stored.flatten(1, -3).gather(1, picks).view(*places.shape, 4).movedim(-2, 1)
 
 
-_EAGER = FusedOp(
-    operands=1,
-    plain=_by_torch,
-    forward=kernels.max_pool,
-    gradients=kernels.max_pool_gradients,
-    as_chosen=_picked,
-)
-_SCHEMA = (
-    "Tensor input, bool adaptive, SymInt[] sizes, SymInt[] stride, SymInt[] padding, "
-    "SymInt[] dilation, bool ceil_mode"
-)
+@kernel("max_pool", cpu=numba("max_pool:pool"), cuda=triton("max_pool:pool"))
+def _forward(input: Tensor, *windows: Any) -> Operands[tuple[Tensor, Tensor]]:
+    """The pooled map, channels-last, and the maxima's places as ``(batch, *spatial, channels)``."""
+    sizes = _output_sizes(input, windows)
+    return Operands(_work(input, sizes), sizes is not None, (input,))
+
+
+@kernel("max_pool_gradients", cpu=numba("max_pool:gradients"), cuda=triton("max_pool:gradients"))
+def _gradients(
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, *windows: Any
+) -> Operands[tuple[Tensor]]:
+    """The input's gradient, stored channels-last, from the places."""
+    (places,), sizes, shape = statistics, _output_sizes(input, windows), input.shape
+    fit = (
+        sizes is not None
+        and g.shape == (shape[0], shape[1], *sizes, 4)
+        and places.shape == (shape[0], *sizes, shape[1])
+        and places.dtype == torch.int64
+        and places.device == input.device
+    )
+    return Operands(_work(input, sizes), fit, (g, input))
+
+
+def _output_sizes(input: Tensor, windows: Sequence[Any]) -> tuple[int, ...] | None:
+    if not (is_quaternion(input) and input.ndim == len(windows[1]) + 3):
+        return None
+    plan = plan_windows(input, windows)
+    return None if plan is None else plan.output_sizes
+
+
+def _work(input: Tensor, sizes: Sequence[int] | None) -> int:
+    """Padding and adaptive windows can give more outputs than there are inputs."""
+    return max(input.numel() // 4, math.prod((*input.shape[:2], *(sizes or ()))))
+
 
 #: From the input and the options of ``find_maxima`` to the output and the maxima's places.
-max_pool = replace(
-    _EAGER,
-    operator=fused_operator(_EAGER, "max_pool", _SCHEMA, channels_last),
+max_pool = FusedOp(
+    operands=1,
+    plain=_by_torch,
+    forward=_forward,
+    gradients=_gradients,
+    as_chosen=_picked,
+    schema="Tensor input, bool adaptive, SymInt[] sizes, SymInt[] stride, SymInt[] padding, "
+    "SymInt[] dilation, bool ceil_mode",
+    stored=channels_last,
     fewest_compiled=2**13,
 )
 
 
-@trial("max pooling")
-def _trial(draw: Draw, input: Tensor, adaptive: bool, *_: Any) -> Results:
+def _trial(input: Tensor, adaptive: bool, *_: Any) -> Iterator[Call]:
     rows, width = trial_sizes(input.shape[1])
-    maps = draw(input, -(-rows // 120), width, 4, 5, 6, 4)
+    maps = variable(-(-rows // 120), width, 4, 5, 6, 4, like=input)
     if adaptive:
-        return max_pool(maps, True, (3, 4, 4), (1,), (0,), (1,), False)
-    return max_pool(maps, False, (2, 3, 2), (1, 2, 1), (0, 1, 0), (1, 1, 2), False)
+        yield maps, True, (3, 4, 4), (1,), (0,), (1,), False
+    else:
+        yield maps, False, (2, 3, 2), (1, 2, 1), (0, 1, 0), (1, 1, 2), False
+
+
+max_pool.declare_sample(
+    "max pooling",
+    (variable(2, 18, 16, 16, 4), False, (3, 3), (2, 2), (1, 1), (1, 1), False),
+    (variable(2, 3, 16, 16, 4), True, (3, 3), (1,), (0,), (1,), False),
+    trial=_trial,
+)

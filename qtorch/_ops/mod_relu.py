@@ -1,15 +1,22 @@
 """modReLU, for a real bias ``(..., 1)`` that broadcasts with the input."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from qtorch._core.numerics import direction, length
-from qtorch._kernels.catalog import mod_relu as kernels
+from qtorch._kernels.gate import (
+    Operands,
+    is_quaternion,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._kernels.tiles import bias_period, trial_sizes
-from qtorch._kernels.trust import Draw, trial
-from qtorch._ops.fused import FusedOp, Results, fused_operator
+from qtorch._ops.fused import FusedOp, Results
 from qtorch._ops.operator import takes_operator
+from qtorch._ops.samples import Call, variable
 
 
 def _by_torch(input: Tensor, bias: Tensor) -> Results:
@@ -17,24 +24,66 @@ def _by_torch(input: Tensor, bias: Tensor) -> Results:
     return ((shifted * (length(input.detach()) + bias >= 0)).to(input.dtype),)
 
 
-_EAGER = FusedOp(
-    operands=2, plain=_by_torch, forward=kernels.mod_relu, gradients=kernels.mod_relu_gradients
+@kernel(
+    "mod_relu",
+    cpu=numba("mod_relu:activate", mixes_dtypes=True),
+    cuda=triton("mod_relu:activate", mixes_dtypes=True),
 )
-_OPERATOR = fused_operator(_EAGER, "mod_relu", "Tensor input, Tensor bias")
-_FUSED = replace(_EAGER, operator=_OPERATOR, fewest_compiled=2**12)
+def _forward(input: Tensor, bias: Tensor) -> Operands[tuple[Tensor]]:
+    """relu(|q| + b) q / |q|. Results keep the order of the input's dimensions in memory."""
+    return Operands(input.numel() // 4, _fit(input, bias), (input, bias))
+
+
+@kernel(
+    "mod_relu_gradients",
+    cpu=numba("mod_relu:gradients", mixes_dtypes=True),
+    cuda=triton("mod_relu:gradients", mixes_dtypes=True),
+)
+def _gradients(
+    g: Tensor, statistics: Sequence[Tensor], input: Tensor, bias: Tensor
+) -> Operands[tuple[Tensor, Tensor]]:
+    fit = _fit(input, bias) and g.shape == input.shape and g.dtype == input.dtype
+    return Operands(input.numel() // 4, fit, (input, bias, g))
+
+
+def _fit(input: Tensor, bias: Tensor) -> bool:
+    if not (is_quaternion(input) and 0 < bias.ndim <= input.ndim and bias.shape[-1] == 1):
+        return False
+    for size, wanted in zip(reversed(bias.shape), reversed(input.shape), strict=False):
+        if size != 1 and size != wanted:
+            return False
+    return (bias.dtype is torch.float64) == (input.dtype is torch.float64)
+
+
+_FUSED = FusedOp(
+    operands=2,
+    plain=_by_torch,
+    forward=_forward,
+    gradients=_gradients,
+    schema="Tensor input, Tensor bias",
+    fewest_compiled=2**12,
+)
 
 
 def mod_relu(input: Tensor, bias: Tensor) -> Tensor:
     is_map = input.ndim > 3 and input.ndim >= bias.ndim
-    if is_map and takes_operator(kernels.mod_relu, input, bias) and input.stride(1) == 4:
+    if is_map and takes_operator(_forward, input, bias) and input.stride(1) == 4:
         # The operator's results are contiguous, so it gets a channels-last map as it is stored.
         bias = bias.reshape(*[1] * (input.ndim - bias.ndim), *bias.shape)
         return _FUSED(input.movedim(1, -2), bias.movedim(1, -2))[0].movedim(-2, 1)
     return _FUSED(input, bias)[0]
 
 
-@trial("modReLU")
-def _trial(draw: Draw, input: Tensor, bias: Tensor) -> Results:
+def _negative(bias: Tensor) -> Tensor:
+    # The factor is exact, so every dtype puts each quaternion on the same side of the kink.
+    return -2 * bias.abs()
+
+
+def _trial(input: Tensor, bias: Tensor) -> Iterator[Call]:
     rows, width = trial_sizes(bias_period(input, bias)[1].numel())
-    # The factor is exact, so both runs put each quaternion on the same side of the kink.
-    return (mod_relu(draw(input, rows, width, 4), -2 * draw(bias, width, 1).abs()),)
+    yield variable(rows, width, 4, like=input), variable(width, 1, like=bias, then=_negative)
+
+
+_FUSED.declare_sample(
+    "modReLU", (variable(230, 18, 4), variable(18, 1, then=_negative)), trial=_trial
+)

@@ -14,7 +14,7 @@ from torch.compiler import is_compiling
 
 from qtorch._core.compat import in_forward_mode, in_func_transform, is_exporting
 from qtorch._core.dispatch import full_precision, is_intercepted
-from qtorch._kernels.gate import Kernel
+from qtorch._kernels.gate import AnyKernel
 from qtorch._ops.algorithm import Gradients
 
 _Result = TypeVar("_Result")
@@ -59,7 +59,7 @@ def register(
     return lambda *arguments: (recorded if torch.is_grad_enabled() else operator)(*arguments)
 
 
-def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
+def takes_operator(kernel: AnyKernel | None, *operands: Tensor) -> bool:
     """Whether a graph is being compiled in which the op's operator could run this kernel.
 
     For a GPU the compiler writes Triton of its own, and fuses it with the ops around.
@@ -70,7 +70,7 @@ def takes_operator(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
     return not plain_ops_needed and all(kernel.could_take(t) for t in operands)
 
 
-def reaches_kernel(kernel: Kernel[..., Any] | None, *operands: Tensor) -> bool:
+def reaches_kernel(kernel: AnyKernel | None, *operands: Tensor) -> bool:
     """Whether this kernel could run, eagerly or in an operator. The gate has the last word."""
     if kernel is None or is_intercepted():
         return takes_operator(kernel, *operands)

@@ -3,7 +3,7 @@
 Each map is the other's adjoint. Where a compiler can fuse them, they are pointwise ops.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -16,10 +16,48 @@ from qtorch._core.dispatch import in_forward_mode, is_fused_for_a_gpu, tracks_de
 from qtorch._core.eight import PLANES
 from qtorch._core.numerics import widen
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels import catalog
-from qtorch._kernels.gate import Kernel
-from qtorch._kernels.trust import Draw, trial
+from qtorch._kernels.gate import (
+    AnyKernel,
+    Operands,
+    can_cast,
+    is_quaternion,
+    kernel,
+    numba,
+    triton,
+)
 from qtorch._ops.bias import add_bias
+from qtorch._ops.samples import Call, Sample, constant, declare
+
+
+@kernel("spread", cpu=numba("planes:spread"), cuda=triton("planes:spread"))
+def spread_kernel(q: Tensor, table: Constant, dtype: torch.dtype) -> Operands[Tensor]:
+    """``(..., 4)`` to ``(8, ...)``, by an 8×4 table."""
+    return Operands(q.numel() // 4, can_spread(q, table) and can_cast(q, dtype), (q,))
+
+
+@kernel("gather", cpu=numba("planes:gather"), cuda=triton("planes:gather", mixes_dtypes=True))
+def _gather_kernel(
+    planes: Tensor | Sequence[Tensor], table: Constant, dtype: torch.dtype, bias: Tensor | None
+) -> Operands[Tensor]:
+    """``(8, ..., n)``, or eight tensors, to ``(..., n, 4)`` by an 8×4 table, plus a bias."""
+    if isinstance(planes, Tensor):
+        reads, shape, fit = [planes], planes.shape[1:], planes.shape[:1] == (8,)
+    else:
+        reads, shape = list(planes), planes[0].shape
+        fit = [(plane.shape, plane.dtype) for plane in planes] == [(shape, planes[0].dtype)] * 8
+    fit = fit and is_plane_table(table) and can_cast(reads[0], dtype)
+    if bias is not None:
+        fit = fit and bias.shape == (*shape[-1:], 4) and can_cast(reads[0], bias.dtype)
+        reads.append(bias)
+    return Operands(shape.numel(), fit, reads)
+
+
+def is_plane_table(table: Constant) -> bool:
+    return table.array.shape == (8, 4)
+
+
+def can_spread(q: Tensor, table: Constant) -> bool:
+    return is_quaternion(q) and q.numel() > 0 and is_plane_table(table)
 
 
 def suits_planes(operand: Tensor) -> bool:
@@ -30,7 +68,7 @@ def suits_planes(operand: Tensor) -> bool:
 def spread(q: Tensor, table: Constant, dtype: torch.dtype | None = None) -> Tensor:
     """``(..., 4)`` to ``(8, ...)``, which is rounded to ``dtype`` only after the sums."""
     call = q, table, dtype or q.dtype
-    return _Spread.apply(*call) if _takes_function(catalog.spread, call, q) else _spread(*call)
+    return _Spread.apply(*call) if _takes_function(spread_kernel, call, q) else _spread(*call)
 
 
 def gather(
@@ -43,12 +81,12 @@ def gather(
     if not isinstance(planes, Tensor):
         return _gather(planes, table, dtype or planes[0].dtype, bias)
     call = planes, table, dtype or planes.dtype, bias
-    by_function = _takes_function(catalog.gather, call, planes, planes if bias is None else bias)
+    by_function = _takes_function(_gather_kernel, call, planes, planes if bias is None else bias)
     return _Gather.apply(*call) if by_function else _gather(*call)
 
 
 def _spread(q: Tensor, table: Constant, dtype: torch.dtype) -> Tensor:
-    if (planes := catalog.spread(q, table, dtype)) is not None:
+    if (planes := spread_kernel(q, table, dtype)) is not None:
         return planes
     if not is_fused_for_a_gpu(q):
         wide = q if q.is_cpu else widen(q)
@@ -65,7 +103,7 @@ def _spread(q: Tensor, table: Constant, dtype: torch.dtype) -> Tensor:
 def _gather(
     planes: Tensor | Sequence[Tensor], table: Constant, dtype: torch.dtype, bias: Tensor | None
 ) -> Tensor:
-    if (q := catalog.gather(planes, table, dtype, bias)) is not None:
+    if (q := _gather_kernel(planes, table, dtype, bias)) is not None:
         return q
     if is_fused_for_a_gpu(planes[0]):
         each = planes.unbind() if isinstance(planes, Tensor) else planes
@@ -79,7 +117,7 @@ def _gather(
     return add_bias(q, bias).to(dtype)
 
 
-def _takes_function(kernel: Kernel[..., Any], call: Sequence[Any], *operands: Tensor) -> bool:
+def _takes_function(own: AnyKernel, call: Sequence[Any], *operands: Tensor) -> bool:
     """Whether the gradient should be the adjoint map, which is faster than autograd's own.
 
     A CPU's kernels run inside the whole product's Function, which keeps no planes.
@@ -88,7 +126,7 @@ def _takes_function(kernel: Kernel[..., Any], call: Sequence[Any], *operands: Te
         return False
     if is_compiling():
         return not (is_exporting() or in_func_transform())
-    return kernel.plan(*call) is not None
+    return own.plan(*call) is not None
 
 
 def _recorded_if_traced() -> torch.set_grad_enabled:
@@ -122,11 +160,30 @@ class _Gather(torch.autograd.Function):
             return of_planes, None, None, g.sum_to_size(g.shape[-2:]) if ctx.biased else None
 
 
-@trial("the eight products")
-def _trial(draw: Draw, given: Any, _: Constant, dtype: torch.dtype, *bias: Any) -> list[Tensor]:
-    """The call's kernel, and by its gradient the other, on a width that is aligned alike."""
-    table, like = PLANES[B_TIMES_A].result, given[0] if bias else given[..., 0]
+def _there_and_back(
+    q: Tensor, bias: Tensor | None, dtype: torch.dtype | None = None
+) -> tuple[Tensor, Tensor]:
+    tables = PLANES[B_TIMES_A]
+    planes = spread(q, tables.a, dtype)
+    return gather(planes, tables.result, q.dtype, bias), planes
+
+
+def _trial(given: Any, _: Constant, dtype: torch.dtype, *bias: Any) -> Iterator[Call]:
+    """The call's kernel and its adjoint, on a width that is aligned alike."""
+    like = given[0] if bias else given[..., 0]
     width = 24 if like.ndim and like.shape[-1] % 8 == 0 else 23
-    if not bias:
-        return [spread(draw(like, 50, width, 4), table, draw.dtype(dtype))]
-    return [gather(draw(like, 8, 50, width), table, draw.dtype(dtype), draw(bias[0], width, 4))]
+    if bias:
+        yield constant(50, width, 4, like=dtype), constant(width, 4, like=bias[0]), like.dtype
+    else:
+        yield constant(50, width, 4, like=like), None, dtype
+
+
+declare(
+    Sample(
+        "the eight products",
+        _there_and_back,
+        [spread_kernel, _gather_kernel],
+        [(constant(22, 24, 4), bias) for bias in (constant(24, 4), None)],
+        _trial,
+    )
+)

@@ -18,9 +18,16 @@ from torch.compiler import is_compiling
 from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import widen
-from qtorch._core.table import PRODUCTS, Product
-from qtorch._kernels import catalog
-from qtorch._kernels.trust import Draw, trial
+from qtorch._core.table import B_TIMES_A, PRODUCTS, Product
+from qtorch._kernels.gate import (
+    Operands,
+    can_cast,
+    is_quaternion,
+    kernel,
+    numba,
+    triton,
+)
+from qtorch._ops.samples import Call, Sample, constant, declare, variable
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
 # Row c of a quaternion's block is its components c xor d, times these.
@@ -31,13 +38,41 @@ _FLIPS = ((), (-1,), (-2,), (-2, -1))
 _LOOKUP_LIMIT = 2**9
 
 
+@kernel("expand", cpu=numba("real_form:expand"))
+def expand_kernel(b: Tensor, product: Product) -> Operands[Tensor]:
+    """``(n, k, 4)`` to ``(4n, 4k)``: each entry as the matrix of a ↦ product(a, b)."""
+    return Operands(b.numel() // 4, b.ndim == 3 and is_quaternion(b), (b,))
+
+
+@kernel("fold", cpu=numba("real_form:fold"))
+def _fold(real: Tensor, product: Product) -> Operands[Tensor]:
+    """The adjoint of :func:`expand_kernel`: ``(4n, 4k)`` to ``(n, k, 4)``."""
+    shape = real.shape
+    fit = len(shape) == 2 and shape[0] % 4 == shape[1] % 4 == 0
+    return Operands(real.numel() // 16, fit, (real,))
+
+
+@kernel("expand_window", cuda=triton("real_form:expand"))
+def _expand_window(weight: Tensor, product: Product, dtype: torch.dtype) -> Operands[Tensor]:
+    """``(n, k, *window, 4)`` to a channels-last ``(4n, 4k, *window)``, place by place."""
+    fit = weight.ndim > 2 and is_quaternion(weight) and can_cast(weight, dtype)
+    return Operands(weight.numel() // 4, fit, (weight,))
+
+
+@kernel("fold_window", cuda=triton("real_form:fold"))
+def _fold_window(real: Tensor, product: Product, dtype: torch.dtype) -> Operands[Tensor]:
+    """The adjoint of :func:`_expand_window`."""
+    fit = real.ndim > 1 and real.shape[0] % 4 == real.shape[1] % 4 == 0 and can_cast(real, dtype)
+    return Operands(real.numel() // 16, fit, (real,))
+
+
 def real_form(b: Tensor, product: Product) -> Tensor:
     """``(..., n, k, 4)`` to ``(..., 4n, 4k)``: each entry as the matrix of a ↦ product(a, b)."""
     if b.ndim > 3 or is_traced():
         return _in_plain_ops(b, product)
     if not tracks_derivatives(b):
         return unrecorded_form(b, product)
-    by_kernel = catalog.expand.plan(b, product) if b.is_cpu else _has_kernel(b, product)
+    by_kernel = expand_kernel.plan(b, product) if b.is_cpu else _has_kernel(b, product)
     return _RealForm.apply(b, product) if by_kernel else _in_plain_ops(b, product)
 
 
@@ -45,17 +80,12 @@ def window_form(weight: Tensor, product: Product) -> Tensor:
     """``(n, k, *window, 4)`` to a channels-last ``(4n, 4k, *window)``, place by place."""
     if not weight.is_cpu and _has_kernel(weight, product):
         by_function = tracks_derivatives(weight)
-        return (_RealForm.apply if by_function else _unrecorded_window)(weight, product)
+        return (_RealForm.apply if by_function else unrecorded_form)(weight, product)
     return _window_by_matrix(weight, product)
 
 
 def _has_kernel(weight: Tensor, product: Product) -> bool:
-    return catalog.expand_window.plan(weight, product, weight.dtype) is not None
-
-
-def _unrecorded_window(weight: Tensor, product: Product) -> Tensor:
-    real = catalog.expand_window(weight, product, weight.dtype)
-    return _window_by_matrix(weight, product) if real is None else real
+    return _expand_window.plan(weight, product, weight.dtype) is not None
 
 
 def _window_by_matrix(weight: Tensor, product: Product) -> Tensor:
@@ -71,7 +101,7 @@ def _window_by_matrix(weight: Tensor, product: Product) -> Tensor:
 
 def fold_window(real: Tensor, product: Product, dtype: torch.dtype | None = None) -> Tensor:
     """The adjoint of :func:`window_form`. A kernel writes it in ``dtype``, which saves a cast."""
-    if (weight := catalog.fold_window(real, product, dtype or real.dtype)) is not None:
+    if (weight := _fold_window(real, product, dtype or real.dtype)) is not None:
         return weight
     rows, columns, *window = real.shape
     matrix = real.movedim(1, -1).reshape(rows, math.prod(window) * columns)
@@ -81,13 +111,15 @@ def fold_window(real: Tensor, product: Product, dtype: torch.dtype | None = None
 
 
 def unrecorded_form(b: Tensor, product: Product) -> Tensor:
-    """:func:`real_form` of one matrix, where autograd is not recording."""
-    n, k, _ = b.shape
+    """:func:`real_form` of one matrix, or a GPU's :func:`window_form`, with autograd off."""
+    n, k, *window, _ = b.shape
     if _takes_lookup(b, n * k):
         lookup = _lookup(n, k, 1, product, b.dtype)
         return b.take(lookup.sources).mul_(lookup.signs).view(4 * n, 4 * k)
-    real = catalog.expand(b, product) if b.is_cpu else catalog.expand_window(b, product, b.dtype)
-    return _in_plain_ops(b, product) if real is None else real
+    real = expand_kernel(b, product) if b.is_cpu else _expand_window(b, product, b.dtype)
+    if real is None:
+        return (_window_by_matrix if window else _in_plain_ops)(b, product)
+    return real
 
 
 def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
@@ -99,7 +131,7 @@ def unrecorded_fold(real: Tensor, product: Product) -> Tensor:
     if _takes_lookup(real, n * k):
         lookup = _lookup(n, k, 1, product, real.dtype)
         return real.take(lookup.copies).mul_(lookup.copy_signs).sum(0)
-    folded = catalog.fold(real, product)
+    folded = _fold(real, product)
     return _fold_in_plain_ops(real, product) if folded is None else folded
 
 
@@ -118,16 +150,16 @@ def plan_form(weight: Tensor, product: Product, dtype: torch.dtype) -> PlannedFo
             lambda weight: _window_by_matrix(weight.to(dtype), product),
             partial(fold_window, product=product),
         )
-    if (expand := catalog.expand_window.plan(weight, product, dtype)) is None:
+    if (expand := _expand_window.plan(weight, product, dtype)) is None:
         return None
     (n, k, *window, _), own = weight.shape, weight.dtype
     like = weight.new_empty(4 * n, *window, 4 * k, dtype=dtype).movedim(-1, 1)
-    kernel, strides = catalog.fold_window.plan(like, product, own), like.stride()
+    planned, strides = _fold_window.plan(like, product, own), like.stride()
 
     def fold(real: Tensor) -> Tensor:
-        if kernel is None or real.dtype is not dtype or real.stride() != strides:
+        if planned is None or real.dtype is not dtype or real.stride() != strides:
             return fold_window(real, product, own)
-        return kernel(real, product, own)
+        return planned(real, product, own)
 
     return PlannedForm(lambda weight: expand(weight, product, dtype), fold)
 
@@ -188,7 +220,7 @@ class _RealForm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, b: Tensor, product: Product) -> Tensor:
         ctx.product = product
-        return unrecorded_form(b, product) if b.ndim == 3 else _unrecorded_window(b, product)
+        return unrecorded_form(b, product)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
@@ -202,23 +234,39 @@ class _RealForm(torch.autograd.Function):
         return (real_form if db.ndim == 3 else window_form)(db, ctx.product)
 
 
-def _trial_operands(draw: Draw, k: int, wide: torch.dtype, narrow: torch.dtype) -> Iterator[Any]:
-    """A weight and a real form, with and without a cast, on a width that is even if ``k`` is."""
-    width = 70 + k % 2
-    for own in dict.fromkeys((wide, narrow)):
-        yield draw.constant(own, 3, width, 3, 4), draw.constant(narrow, 12, 4 * width, 3)
+def _cast_form(weight: Tensor, product: Product, dtype: torch.dtype | None = None) -> Tensor:
+    form = _expand_window(weight, product, dtype or weight.dtype)
+    return window_form(weight, product) if form is None else form
 
 
-@trial("the real form")
-def _trial(draw: Draw, given: Tensor, product: Product, dtype: torch.dtype) -> Iterator[Tensor]:
-    for weight, real in _trial_operands(draw, given.shape[1], given.dtype, dtype):
-        form = catalog.expand_window(weight, product, real.dtype)
-        yield _window_by_matrix(weight, product) if form is None else form
+# Both trials run with and without a cast, on a width that is even if the call's is.
 
 
-@trial("the real form's gradient")
-def _trial_of_fold(
-    draw: Draw, given: Tensor, product: Product, dtype: torch.dtype
-) -> Iterator[Tensor]:
-    for weight, real in _trial_operands(draw, given.shape[1] // 4, dtype, given.dtype):
-        yield fold_window(real, product, weight.dtype)
+def _trial(weight: Tensor, product: Product, dtype: torch.dtype) -> Iterator[Call]:
+    for own in dict.fromkeys((weight.dtype, dtype)):
+        yield constant(3, 70 + weight.shape[1] % 2, 3, 4, like=own), product, dtype
+
+
+def _trial_of_fold(real: Tensor, product: Product, dtype: torch.dtype) -> Iterator[Call]:
+    for own in dict.fromkeys((dtype, real.dtype)):
+        yield constant(12, 280 + real.shape[1] % 8, 3, like=real), product, own
+
+
+declare(
+    Sample(
+        "the real form",
+        _cast_form,
+        [expand_kernel, _expand_window],
+        [(variable(20, 26, 4), B_TIMES_A)],
+        _trial,
+    )
+)
+declare(
+    Sample(
+        "the real form's gradient",
+        fold_window,
+        [_fold, _fold_window],
+        [(constant(80, 104), B_TIMES_A)],
+        _trial_of_fold,
+    )
+)

@@ -1,5 +1,6 @@
 """Batch normalisation by each quaternion's 4×4 covariance."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -8,11 +9,10 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch._kernels.catalog import channels
-from qtorch._kernels.trust import Draw, trial
-from qtorch._ops.channel_affine import map_centred, trial_operands, with_operator
+from qtorch._ops.channel_affine import channel_norm, map_centred, sample_operands, trial_operands
 from qtorch._ops.feature_maps import as_rows
-from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.fused import Results
+from qtorch._ops.samples import Call, variable
 
 # A singular covariance comes out indefinite by about this many roundings of its trace.
 _ROUNDINGS = 32
@@ -68,30 +68,48 @@ def _plain_by(
     return (map_centred(input, as_rows(input) - mean, gain, bias),)
 
 
-_whiten = with_operator(
-    FusedOp(operands=3, plain=_plain, forward=channels.whiten, gradients=channels.whiten_gradients),
-    "float eps, float jitter",
+def _shapes(n: int, *_: Any) -> Sequence[tuple[int, ...]]:
+    return (n, 4, 4), (n, 4), (n, 4), (n, 4, 4)
+
+
+# ``eps``, and ``jitter`` times its trace, are added to a covariance's diagonal.
+_whiten = channel_norm(
+    "whiten:whiten",
+    "gradients",
+    operands=3,
+    plain=_plain,
+    shapes=_shapes,
+    schema="float eps, float jitter",
 )
-_whiten_by = with_operator(
-    FusedOp(
-        operands=5,
-        plain=_plain_by,
-        forward=channels.whiten_by,
-        gradients=channels.whiten_by_gradients,
-    ),
-    "Tensor mean, Tensor covariance, float eps, float jitter",
+_whiten_by = channel_norm(
+    "whiten:whiten_by",
+    "gradients",
+    operands=5,
+    plain=_plain_by,
+    shapes=_shapes,
+    schema="Tensor mean, Tensor covariance, float eps, float jitter",
 )
 
 
-@trial("whitening")
-def _trial(draw: Draw, *call: Any) -> Results:
-    output, mean, covariance = _whiten(*trial_operands(draw, *call[:3]), 0.1, 0.01)
-    return output, mean.detach(), covariance.detach()
+def _covariance(samples: Tensor) -> Tensor:
+    return (samples.unsqueeze(-1) * samples.unsqueeze(-2)).mean(1)
 
 
-@trial("whitening by given statistics")
-def _trial_by(draw: Draw, *call: Any) -> Results:
-    operands = trial_operands(draw, *call[:3])
-    mean, samples = draw(call[3], len(operands[2]), 4), draw(call[4], len(operands[2]), 9, 4)
-    covariance = (samples.unsqueeze(-1) * samples.unsqueeze(-2)).mean(1)
-    return _whiten_by(*operands, mean, covariance, 0.1, 0.01)
+def _trial(*call: Any) -> Iterator[Call]:
+    yield *trial_operands(*call[:3])[1], 0.1, 0.01
+
+
+def _trial_by(*call: Any) -> Iterator[Call]:
+    width, operands = trial_operands(*call[:3])
+    covariance = variable(width, 9, 4, like=call[4], then=_covariance)
+    yield *operands, variable(width, 4, like=call[3]), covariance, 0.1, 0.01
+
+
+_STATISTICS = variable(3, 4, then=widen), variable(3, 9, 4, then=lambda s: _covariance(widen(s)))
+
+_whiten.declare_sample("whitening", (*sample_operands(18, 4, 4), 0.1, 0.01), trial=_trial)
+_whiten_by.declare_sample(
+    "whitening by given statistics",
+    (*sample_operands(3, 4, 4), *_STATISTICS, 0.1, 0.01),
+    trial=_trial_by,
+)

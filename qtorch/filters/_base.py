@@ -17,8 +17,8 @@ from qtorch._core.compat import (
 from qtorch._core.devices import as_float64, float64_device
 from qtorch._core.dispatch import autocast_enabled
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch._kernels import catalog
 from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, has_tensor_settings
+from qtorch._ops.filters import run_filter, run_lms
 from qtorch.filters import _torch_path
 from qtorch.filters._checks import check_state, checked_signals
 from qtorch.filters._nonfinite import finite_samples, nonfinite_error, without_gaps
@@ -324,7 +324,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
                 and (d is None or type(d) is Tensor)
                 and (self._watch is None or d is None or is_brief_silence(x))
             ):
-                result = catalog.run_filter(self, self._layout(), rule, buffers, x, d, None, trace)
+                result = run_filter(self, self._layout(), rule, buffers, x, d, None, trace)
                 if result is not None:
                     return result
             given, layout = x, self._layout()
@@ -349,7 +349,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         if self._watch is not None and d is not None and not is_brief_silence(x):
             self._watch_size(self._watch, x, d, rule)
         setup = self._layout(), rule, buffers
-        kernel = catalog.run_filter if x.is_cpu else catalog.run_lms
+        kernel = run_filter if x.is_cpu else run_lms
         result = None if has_tensor_settings(rule) else kernel(self, *setup, x, d, paired, trace)
         if result is None:
             check_state(*setup)

@@ -1,6 +1,6 @@
 """The quaternion least mean square filter."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 from qtorch._core.checks import check_option
 from qtorch._core.tf32 import beyond_tf32
 from qtorch._kernels.filter_rules import NO_LEVEL, FilterLayout, LMSRule
-from qtorch._kernels.trust import Draw, trial
+from qtorch._ops.filters import run_filter, run_lms
+from qtorch._ops.samples import Call, Sample, constant, declare
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
@@ -186,30 +187,48 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
     return (survival[:, 1:] @ terms.flatten(2)).view_as(updates).to(dtype)
 
 
-@trial("QLMS")
-def _trial(draw: Draw, _: object, layout: FilterLayout, rule: LMSRule, *call: Any) -> list[Tensor]:
-    """A filter of the call's kind and size, on a few short streams."""
-    (_, like, targets, paired, _), sizes = call, (layout.inputs, layout.outputs, layout.taps)
-    x, d = (draw.constant(like, 2, 6, size, 4) for size in sizes[:2])
-    step, tracks = (
-        0.5 if rule.normalized else 0.02 / (layout.inputs * layout.taps),
-        bool(rule.share),
-    )
-    layer = QLMS(
-        *sizes,
+def _filtered(x: Tensor, d: Tensor | None, weight: Tensor, options: dict[str, Any]) -> list[Tensor]:
+    """The output and the state, from these weights. A filter that skips gaps is given one."""
+    outputs, inputs, taps = weight.shape[-4:-1]
+    layer = QLMS(inputs, outputs, taps, streams=len(x), device=x.device, dtype=x.dtype, **options)
+    layer.weight.copy_(weight / 8)
+    if d is not None and layer.nonfinite == "skip":
+        d = d.clone()
+        d[0, 2] = torch.nan
+    y = layer._filter(dict(layer.named_buffers()), x, d, False)[0]
+    return [y, layer.weight, layer.delay_line, layer.peak]
+
+
+def _call(
+    shape: tuple[int, ...], like: Any = torch.float32, adapts: bool = True, **options: Any
+) -> Call:
+    """Two short streams, for weights of this shape."""
+    outputs, inputs, _, _ = shape[-4:]
+    x, d = (constant(2, 6, size, 4, like=like) for size in (inputs, outputs))
+    options |= {"leak": 0.1, "widely_linear": len(shape) == 5}
+    return x, d if adapts else None, constant(2, *shape, like=like), options
+
+
+def _trial(_: object, layout: FilterLayout, rule: LMSRule, *call: Any) -> Iterator[Call]:
+    (_, x, d, paired, _), tracks = call, bool(rule.share)
+    step = 0.5 if rule.normalized else 0.02 / (layout.inputs * layout.taps)
+    yield _call(
+        layout.weight_shape,
+        like=x,
+        adapts=d is not None,
         step="auto" if tracks and not rule.normalized else step,
         eps="auto" if tracks and rule.normalized else 1e-8,
         normalized=rule.normalized,
-        leak=0.1,
-        widely_linear=layout.widely_linear,
         convention=layout.convention,
         nonfinite="raise" if paired is None else "skip",
-        streams=2,
-        device=x.device,
-        dtype=x.dtype,
     )
-    layer.weight.copy_(draw.constant(like, *layer.weight.shape) / 8)
-    if paired is not None:
-        d[0, 2] = torch.nan
-    y = layer._filter(dict(layer.named_buffers()), x, None if targets is None else d, False)[0]
-    return [y, layer.weight, layer.delay_line, layer.peak]
+
+
+_CALLS = [
+    _call((4, 4, 4, 8, 4), step="auto", nonfinite="skip"),
+    _call((1, 1, 8, 4), step=0.001),
+    # The most weights that a GPU's kernel holds, in two shapes.
+    _call((8, 64, 1, 4), step=0.001),
+    _call((1, 1, 512, 4), step=0.5, normalized=True, convention="H"),
+]
+declare(Sample("QLMS", _filtered, [run_filter, run_lms], _CALLS, _trial))

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from qtorch._core.devices import has_float64
 from qtorch._core.dispatch import is_plain, tracks_derivatives
-from qtorch._kernels import catalog
 from qtorch._kernels.filter_rules import FilterLayout, Rule, has_tensor_settings
+from qtorch._ops.filters import run_lms
 from qtorch.filters._torch_path import store
 
 _Result = tuple[Tensor, Tensor | None]
@@ -31,7 +31,7 @@ def suits_the_cpu(
     tensors = [t for t in (x, d, *buffers.values()) if t is not None]
     if has_tensor_settings(rule) or tracks_derivatives(*tensors) or not is_plain(*tensors):
         return False
-    return catalog.run_lms.plan(None, layout, rule, buffers, x, d, None, trace) is None
+    return run_lms.plan(None, layout, rule, buffers, x, d, None, trace) is None
 
 
 def on_the_cpu(

@@ -46,7 +46,7 @@ def run_filter(
     paired: Tensor | None,
     trace: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """As :func:`qtorch._kernels.catalog.run_filter`."""
+    """As :func:`qtorch._ops.filters.run_filter`."""
     single = not layout.leading
     settings: dict[str, Any] = {
         name: value.to(x.device)

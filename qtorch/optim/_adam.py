@@ -12,7 +12,8 @@ from torch.optim.optimizer import ParamsT
 from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.catalog import AdamSettings, adam_update
+from qtorch._ops.adam import AdamSettings, adam_update
+from qtorch._ops.samples import Sample, constant, declare
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._groups import is_quaternion, is_unit
@@ -313,3 +314,15 @@ def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
             f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(value.shape)}, "
             "which belongs to another parameter. Load a matching state, or build a new optimizer"
         )
+
+
+def _stepped(start: Tensor, gradients: Tensor) -> Tensor:
+    p = start.detach().clone()
+    optimizer = QuaternionAdam([p], lr=0.1)
+    for gradient in gradients:
+        p.grad = gradient
+        optimizer.step()
+    return p
+
+
+declare(Sample("Adam", _stepped, [adam_update], [(constant(520, 4), constant(2, 520, 4))]))

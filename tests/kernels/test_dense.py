@@ -5,8 +5,10 @@ import torch
 
 from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.catalog import dense
 from qtorch._kernels.cpu.scratch import scratch
+from qtorch._ops.convolution.tiled import tiled_convolution, tiled_convolution_gradients
+from qtorch._ops.matmul.direct import direct_gradients, direct_product
+from qtorch._ops.matmul.tiled import tiled_gradients, tiled_product
 from tests import oracles as ref
 from tests.kernels.toy_kernels import using_threads
 from tests.oracles import randn, relative_error
@@ -61,7 +63,7 @@ def test_matrix_products(m, n, k, stored, precision):
     narrow, wide, tolerance = PRECISIONS[precision]
     a, g = stored(randn(m, k, 4).to(narrow)), stored(randn(m, n, 4).to(narrow))
     b, bias, planes = stored(randn(n, k, 4).to(wide)), randn(n, 4).to(wide), PLANES[B_TIMES_A]
-    results = dense.tiled_product(a, b, bias, planes), *dense.tiled_gradients(g, a, b, planes)
+    results = tiled_product(a, b, bias, planes), *tiled_gradients(g, a, b, planes)
     assert [t.dtype for t in results] == [narrow, narrow, wide]
     compare(results, direct_linear, (a, b, bias), g, tolerance)
 
@@ -73,8 +75,8 @@ def test_direct_products(m, n, k, stored, precision):
     narrow, wide, tolerance = PRECISIONS[precision]
     a, g = stored(randn(m, k, 4).to(narrow)), stored(randn(m, n, 4).to(narrow))
     b, bias = stored(randn(n, k, 4).to(wide)), randn(n, 4).to(wide)
-    *grads, grad_bias = dense.direct_gradients(g, a, b, B_TIMES_A)
-    results = dense.direct_product(a, b, bias, B_TIMES_A), *grads
+    *grads, grad_bias = direct_gradients(g, a, b, B_TIMES_A)
+    results = direct_product(a, b, bias, B_TIMES_A), *grads
     compare(results, direct_linear, (a, b, bias), g, tolerance)
     assert relative_error(grad_bias.double(), g.double().sum(0)) < tolerance
 
@@ -102,8 +104,8 @@ def test_convolutions(shape, outputs, taps, padding, dilation, precision):
     narrow, wide, tolerance = PRECISIONS[precision]
     x, bias = randn(*shape, 4).to(narrow), randn(outputs, 4).to(wide)
     weight = randn(outputs, shape[1], *taps, 4).to(wide)
-    out = dense.tiled_convolution(x, weight, bias, padding, dilation)
+    out = tiled_convolution(x, weight, bias, padding, dilation)
     g = randn(*out.shape).to(narrow)
-    grads = dense.tiled_convolution_gradients(g, x, weight, (True, True), padding, dilation)
+    grads = tiled_convolution_gradients(g, x, weight, (True, True), padding, dilation)
     assert out.movedim(1, -2).is_contiguous()
     compare((out, *grads), direct, (x, weight, bias), g, tolerance)

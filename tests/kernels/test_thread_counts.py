@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import qtorch
-from qtorch._kernels import catalog, recording
+from qtorch._kernels import recording
+from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch.filters import DivergenceError
 from qtorch.optim import QuaternionAdam
 from tests import oracles as ref
@@ -62,8 +63,8 @@ def test_adam(count, dtype, tolerance):
 def test_adam_writes_nothing_past_its_tensors(count):
     wholes = [torch.ones(count + 16, width) for width in (4, 4, 1)]
     p, mean, square = (whole[:count] for whole in wholes)
-    settings = catalog.AdamSettings(0.5, 0.5, 1, 0, -1)
-    assert catalog.adam_update(p, torch.zeros(count, 4), mean, square, settings)
+    settings = AdamSettings(0.5, 0.5, 1, 0, -1)
+    assert adam_update(p, torch.zeros(count, 4), mean, square, settings)
     assert all((whole[:count] < 1).all() and (whole[count:] == 1).all() for whole in wholes)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from qtorch._core.eight import PLANES
 from qtorch._core.table import PRODUCTS
-from qtorch._kernels.catalog.dense import stacked_product
+from qtorch._ops.matmul.tiled import stacked_product
 from qtorch.optim import QuaternionAdam, QuaternionMuon, QuaternionSOAP
 from qtorch.optim._kronecker import guard
 from qtorch.optim._kronecker import optimizer as shared

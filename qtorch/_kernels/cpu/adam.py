@@ -2,11 +2,11 @@
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
+from collections.abc import Sequence
 from typing import Literal
 
 from torch import Tensor
 
-from qtorch._kernels.catalog import AdamSettings
 from qtorch._kernels.cpu import quaternions
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.threads import Parallel
@@ -19,7 +19,7 @@ _first, _second, _third, _fourth = (
 
 
 def update(
-    p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
+    p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: Sequence[float]
 ) -> Literal[True]:
     count, tensors = square.numel(), (p, grad.contiguous(), mean, square)
     _update(-(-count // WIDTH), 13 * WIDTH, *tensors, count, *map(float, settings))

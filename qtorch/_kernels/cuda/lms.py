@@ -88,13 +88,10 @@ def _double(value):
 
 @triton.jit
 def _load(first, mask):
+    """Quaternions in float64."""
     w, x = tl.load(first, mask, 0.0), tl.load(first + 1, mask, 0.0)
-    return w, x, tl.load(first + 2, mask, 0.0), tl.load(first + 3, mask, 0.0)
-
-
-@triton.jit
-def _doubles(q):
-    return q[0].to(tl.float64), q[1].to(tl.float64), q[2].to(tl.float64), q[3].to(tl.float64)
+    y, z = tl.load(first + 2, mask, 0.0), tl.load(first + 3, mask, 0.0)
+    return w.to(tl.float64), x.to(tl.float64), y.to(tl.float64), z.to(tl.float64)
 
 
 @triton.jit
@@ -167,7 +164,7 @@ def _run(
     connection = ((stream * copies + involution) * outputs + rows) * inputs + feature
     weights = weight + 4 * (connection * taps + tap)
 
-    w = _doubles(_load(weights, has_row & has_term))
+    w = _load(weights, has_row & has_term)
     if CONJUGATED:
         w = _conjugate(w)
     peak, level, failure = tl.load(peaks + stream), _double(0), tl.full((), length, tl.int32)
@@ -177,9 +174,9 @@ def _run(
     for t in tl.range(length, num_stages=AHEAD):
         oldest = line + 4 * (stream * (length + taps - 1) + t) * inputs
         sample = 4 * ((stream * length + t) * outputs + rows)
-        x = _involution(_doubles(_load(oldest + in_line, has_term)), involution)
+        x = _involution(_load(oldest + in_line, has_term), involution)
         if d is not None:
-            target = _doubles(_load(d + sample, has_row))
+            target = _load(d + sample, has_row)
         output = _row_sums(product(w, x))
         _store(y + sample, output, has_row)
         fails = _overflows(output, LARGEST)

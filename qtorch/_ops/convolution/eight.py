@@ -1,21 +1,34 @@
 """Eight real convolutions, of the planes of :mod:`qtorch._core.eight`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels import catalog
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    numba,
+)
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.real import real_convolution, real_gradients
 from qtorch._ops.costs import Costs
-from qtorch._ops.planes import gather, spread
+from qtorch._ops.planes import can_spread, gather, spread
 
 _PLANES = PLANES[B_TIMES_A]
+
+
+@kernel("spread_temporarily", cpu=numba("planes:spread_temporarily"))
+def spread_temporarily(
+    maps: Sequence[Tensor], tables: Sequence[Constant]
+) -> Operands[AbstractContextManager[list[Tensor]]]:
+    """:func:`spread` of each map, in scratch memory that lasts until the ``with`` block ends."""
+    fit = len(maps) == len(tables) and all(map(can_spread, maps, tables))
+    return Operands(sum(map(Tensor.numel, maps)) // 4, fit, maps)
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
@@ -54,7 +67,7 @@ def _gradients(
 def _planes(*operands: tuple[Tensor, Constant]) -> Iterator[Iterator[tuple[Tensor, ...]]]:
     """The operands' channels-last planes, zipped. They last only until the block ends."""
     maps, tables = [q.movedim(1, -2) for q, _ in operands], [table for _, table in operands]
-    borrowed = catalog.spread_temporarily(maps, tables)
+    borrowed = spread_temporarily(maps, tables)
     with borrowed or nullcontext(list(map(spread, maps, tables))) as stacks:
         yield zip(*(planes.movedim(-1, 2).unbind() for planes in stacks), strict=True)
 
@@ -69,5 +82,5 @@ EIGHT = ConvolutionAlgorithm(
     cost=_cost,
     forward=_forward,
     gradients=_gradients,
-    kernel=catalog.spread_temporarily,
+    kernel=spread_temporarily,
 )

@@ -10,9 +10,8 @@ from torch import Tensor
 from qtorch._core.compat import size_hint
 from qtorch._core.dispatch import all_static, needs_plain_ops, tracks_derivatives
 from qtorch._core.tf32 import convolutions_use_tf32
-from qtorch._kernels.catalog import expand
-from qtorch._kernels.gate import Kernel
-from qtorch._ops.algorithm import Gradients, Needs, cheapest
+from qtorch._kernels.gate import AnyKernel
+from qtorch._ops.algorithm import UNKNOWN_SIZE, Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.eight import EIGHT
@@ -23,12 +22,12 @@ from qtorch._ops.costs import costs_for
 from qtorch._ops.feature_maps import as_rows, channels_last, padded
 from qtorch._ops.operator import binary_operator, reaches_kernel, takes_operator
 from qtorch._ops.planes import suits_planes
+from qtorch._ops.real_form import expand_kernel
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in (EXPAND_WEIGHT, EIGHT, TILED)}
 
 _WIDEST_GAPS = 8
 _FEWEST_COMPILED = 2**16
-_MANY_PLACES = 2**32
 
 
 def convolve(
@@ -63,13 +62,13 @@ def convolve_by(
     return chosen.forward(input, weight, bias, geometry)
 
 
-def _large_maps_kernel(input: Tensor) -> Kernel[..., Any] | None:
+def _large_maps_kernel(input: Tensor) -> AnyKernel | None:
     """The real form's kernel, so that a large map takes the operator, or None for a small map.
 
     Outside the operator, a compiler would copy the map in order to view it as real.
     """
     size = input.numel()
-    return None if all_static(size) and size < _FEWEST_COMPILED else expand
+    return None if all_static(size) and size < _FEWEST_COMPILED else expand_kernel
 
 
 def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:
@@ -90,7 +89,7 @@ def choose(
     stride, positions = math.prod(geometry.stride), None
     places = input.shape[0], *input.shape[2:-1]
     if not (all_static(*places) or input.is_cpu):
-        places = (size_hint(math.prod(places)) or _MANY_PLACES,)
+        places = (size_hint(math.prod(places)) or UNKNOWN_SIZE,)
     if all_static(*places):
         positions = math.prod(places) // (1 if geometry.transposed else stride)
     # The weight's rows face the coarse side of a strided convolution, and its columns the fine one.

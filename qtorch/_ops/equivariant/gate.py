@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from qtorch._kernels.catalog import equivariant as kernels
+from qtorch._ops.equivariant.kernels import op_on_parts
 from qtorch._ops.equivariant.parts import smooth_length
-from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.fused import Results
+from qtorch._ops.samples import variable
 
 
 def _plain(parts: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
@@ -18,9 +19,5 @@ def _plain(parts: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Results:
 
 
 #: From ``(parts, weight, bias, eps)`` to the output and the sigmoids.
-gate = FusedOp(
-    operands=3,
-    plain=_plain,
-    forward=kernels.equivariant_gate,
-    gradients=kernels.equivariant_gate_gradients,
-)
+gate = op_on_parts("gate:activate", _plain, lambda rows, n: [(n,), (n,), (rows, n)])
+gate.declare_sample("equivariant gate", (variable(30, 4, 19), variable(19), variable(19), 0.1))

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtorch._kernels.catalog import equivariant as kernels
+from qtorch._ops.equivariant.kernels import op_on_parts
 from qtorch._ops.equivariant.parts import by_component, on_real_part
-from qtorch._ops.fused import FusedOp, Results
+from qtorch._ops.fused import Results
+from qtorch._ops.samples import variable
 from qtorch._ops.shared_moments import shared_moments
 
 
@@ -42,9 +43,5 @@ def _plain(parts: Tensor, gain: Tensor, shift: Tensor, eps: float) -> Results:
 
 
 #: From ``(parts, gain, shift, eps)`` to the output, and then the batch's three statistics.
-normalize = FusedOp(
-    operands=3,
-    plain=_plain,
-    forward=kernels.equivariant_norm,
-    gradients=kernels.equivariant_norm_gradients,
-)
+normalize = op_on_parts("norm:normalize", _plain, lambda _, n: [(4, n)] * 2 + [(n,)] * 3)
+normalize.declare_sample("equivariant norm", (variable(30, 4, 19), *[variable(4, 19)] * 2, 0.1))

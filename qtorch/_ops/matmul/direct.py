@@ -3,11 +3,19 @@
 from torch import Tensor
 
 from qtorch._core.table import Product
-from qtorch._kernels.catalog.dense import direct_gradients, direct_product
-from qtorch._kernels.trust import Draw, trial
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    triton,
+)
 from qtorch._ops.algorithm import Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
+from qtorch._ops.dense import (
+    at_any_size,
+    gradient_operands,
+    product_operands,
+)
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
@@ -16,6 +24,24 @@ from qtorch._ops.matmul.tiled import TILED
 # A CPU's gradients walk down columns, so a weight must fit the cache. A GPU has no such kernel, and
 # expands a weight that takes it less time than the host's extra calls would.
 _MOST_WEIGHTS_FOR_GRADIENTS, _MOST_WEIGHTS_TO_EXPAND = 2**14, 2**20
+
+
+@kernel(
+    "direct_product",
+    cpu=at_any_size("direct:product"),
+    cuda=triton("few_rows:product", mixes_dtypes=True),
+)
+def direct_product(a: Tensor, b: Tensor, bias: Tensor | None, product: Product) -> Operands[Tensor]:
+    """out[m, n] = Σₖ product(a[m, k], b[n, k]) + bias[n]."""
+    return product_operands(a, b, bias)
+
+
+@kernel("direct_gradients", cpu=at_any_size("direct:gradients"))
+def direct_gradients(
+    g: Tensor, a: Tensor | None, b: Tensor | None, product: Product
+) -> Operands[tuple[Tensor | None, Tensor | None, Tensor]]:
+    """The gradient of ``a`` if ``b`` is given, that of ``b`` if ``a`` is, and the bias's."""
+    return gradient_operands(g, a, b)
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
@@ -66,11 +92,3 @@ DIRECT = MatmulAlgorithm(
     kernel=direct_product,
     reads_wide_weights=True,
 )
-
-
-@trial("few rows")
-def _trial(draw: Draw, a: Tensor, b: Tensor, bias: Tensor | None, product: Product) -> list[Tensor]:
-    k = 1100 + a.shape[1] % 2
-    rows, weight = draw.constant(a, 6, k, 4), draw.constant(b, 5, k, 4)
-    bias = None if bias is None else 50 * draw.constant(bias, 5, 4)  # as large as the sums
-    return [_forward(part, weight, bias, product, (False, False))[0] for part in (rows[:1], rows)]

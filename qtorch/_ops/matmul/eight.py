@@ -10,12 +10,39 @@ from qtorch._core.constant import Constant
 from qtorch._core.dispatch import in_forward_mode, is_plain, tracks_derivatives
 from qtorch._core.eight import PLANES, Planes
 from qtorch._core.table import Product
-from qtorch._kernels import catalog
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    numba,
+)
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes, is_transposed
-from qtorch._ops.planes import gather, spread
+from qtorch._ops.planes import gather, is_plane_table, spread
+
+
+@kernel("eight_product", cpu=numba("eight:product"))
+def eight_product(a: Tensor, b: Tensor, planes: Planes) -> Operands[Tensor]:
+    """out[m, n] = Σₖ a[m, k] b[n, k] by eight real products, for a contiguous ``a``."""
+    return Operands((a.numel() + b.numel()) // 4, _can_multiply(a, b, planes), (a, b))
+
+
+@kernel("eight_gradients", cpu=numba("eight:gradients"))
+def eight_gradients(
+    g: Tensor, a: Tensor, b: Tensor, planes: Planes
+) -> Operands[tuple[Tensor, Tensor]]:
+    """The gradients of both factors of :func:`eight_product`, from that of its result."""
+    fit = _can_multiply(a, b, planes) and g.shape == (a.shape[0], b.shape[0], 4)
+    return Operands((a.numel() + b.numel()) // 4, fit, (g, a, b))
+
+
+def _can_multiply(a: Tensor, b: Tensor, planes: Planes) -> bool:
+    a_shape, b_shape = a.shape, b.shape
+    matrices = len(a_shape) == 3 == len(b_shape) and a_shape[2] == 4 == b_shape[2]
+    filled = 0 not in a_shape and 0 not in b_shape
+    fit = matrices and filled and a_shape[1] == b_shape[1] and a.is_contiguous()
+    return fit and all(map(is_plane_table, planes))
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
@@ -31,7 +58,7 @@ def _cost(sizes: Sizes, costs: Costs) -> float:
 def _forward(
     a: Tensor, b: Tensor, bias: Tensor | None, product: Product, _: Needs
 ) -> tuple[Tensor, None]:
-    out = catalog.eight_product(a, b, PLANES[product])
+    out = eight_product(a, b, PLANES[product])
     return by_planes(a, b, bias, product, a.dtype) if out is None else add_bias(out, bias), None
 
 
@@ -100,7 +127,7 @@ def _spread(matrix: Tensor, table: Constant, dtype: torch.dtype) -> Tensor:
 def _gradients(
     g: Tensor, a: Tensor | None, b: Tensor | None, _: Tensor | None, product: Product
 ) -> Gradients | None:
-    return None if a is None or b is None else catalog.eight_gradients(g, a, b, PLANES[product])
+    return None if a is None or b is None else eight_gradients(g, a, b, PLANES[product])
 
 
 EIGHT = MatmulAlgorithm(
@@ -110,5 +137,5 @@ EIGHT = MatmulAlgorithm(
     forward=_forward,
     gradients=_gradients,
     for_gradients=("eight", "eight"),
-    kernel=catalog.eight_product,
+    kernel=eight_product,
 )

@@ -17,12 +17,11 @@ from qtorch._core.dispatch import (
 )
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
-from qtorch._kernels.catalog.dense import direct_product
-from qtorch._ops.algorithm import Gradients, Needs, cheapest
+from qtorch._ops.algorithm import UNKNOWN_SIZE, Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes, is_transposed
-from qtorch._ops.matmul.direct import DIRECT
+from qtorch._ops.matmul.direct import DIRECT, direct_product
 from qtorch._ops.matmul.eight import EIGHT, by_planes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B
@@ -34,7 +33,6 @@ from qtorch._ops.planes import suits_planes
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
 NO_GRADIENTS = _BY_ROWS = (False, False)
-_MANY_ROWS = 2**32
 
 #: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
 #: planes, and whether there are kernels.
@@ -70,7 +68,7 @@ def choose(a: Tensor, b: Tensor, algorithm: str, rows: int | None = None) -> Mat
     if not all_static(n, k):
         return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
     if not all_static(a_shape[-3]):
-        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or _MANY_ROWS
+        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or UNKNOWN_SIZE
     if rows is not None:
         a_shape = torch.Size((*a_shape[:-3], rows, k, 4))
     layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))

@@ -11,11 +11,11 @@ from qtorch._core.compat import direct_apply, in_forward_mode
 from qtorch._core.dispatch import is_plain
 from qtorch._core.table import Product
 from qtorch._core.tf32 import matmul_switch_is_on
-from qtorch._kernels.catalog.dense import direct_product
 from qtorch._kernels.plans import Plans
 from qtorch._ops.algorithm import Gradients, Layer, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, is_transposed
+from qtorch._ops.matmul.direct import direct_product
 from qtorch._ops.matmul.eight import by_planes
 from qtorch._ops.matmul.op import NO_GRADIENTS, MatrixProduct, choose
 from qtorch._ops.real_form import plan_form

@@ -2,14 +2,45 @@
 
 from torch import Tensor
 
-from qtorch._core.eight import PLANES
+from qtorch._core.eight import PLANES, Planes
 from qtorch._core.table import Product
-from qtorch._kernels.catalog.dense import tiled_gradients, tiled_product
+from qtorch._kernels.gate import (
+    Operands,
+    kernel,
+    numba,
+)
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, tiles_cost
+from qtorch._ops.dense import (
+    at_any_size,
+    gradient_operands,
+    is_filled,
+    product_operands,
+)
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 from qtorch._ops.matmul.expand_b import EXPAND_B
+
+
+@kernel("tiled_product", cpu=at_any_size("tiled.matrices:product"))
+def tiled_product(a: Tensor, b: Tensor, bias: Tensor | None, planes: Planes) -> Operands[Tensor]:
+    """out[m, n] = Σₖ a[m, k] b[n, k] + bias[n], for the product of these planes."""
+    return product_operands(a, b, bias)
+
+
+@kernel("tiled_gradients", cpu=at_any_size("tiled.matrices:gradients"))
+def tiled_gradients(
+    g: Tensor, a: Tensor | None, b: Tensor | None, planes: Planes
+) -> Operands[Gradients]:
+    """The gradient of ``a`` if ``b`` is given, and that of ``b`` if ``a`` is."""
+    return gradient_operands(g, a, b)
+
+
+@kernel("stacked_product", cpu=numba("tiled.matrices:stacked_product", fewest=2**12, halves=False))
+def stacked_product(a: Tensor, b: Tensor, planes: Planes) -> Operands[Tensor]:
+    """:func:`tiled_product` of each pair of matrices in two stacks."""
+    fit = is_filled(a.shape, 4) and is_filled(b.shape, 4) and a.shape[::2] == b.shape[::2]
+    return Operands(a.numel() // 4 * b.shape[1] if fit else 0, fit, (a, b))
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:

@@ -14,7 +14,7 @@ from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen_dtype
-from qtorch._kernels.catalog import AdamSettings, adam_update
+from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._closure.sharding import any_sharded

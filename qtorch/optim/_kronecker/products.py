@@ -5,8 +5,8 @@ from torch import Tensor
 
 from qtorch._core.eight import PLANES
 from qtorch._core.table import Product
-from qtorch._kernels.catalog.dense import stacked_product
 from qtorch._ops.matmul.op import contract
+from qtorch._ops.matmul.tiled import stacked_product
 
 
 def multiply(a: Tensor, b: Tensor, *, adjoint_a: bool = False, adjoint_b: bool = False) -> Tensor:

@@ -9,11 +9,10 @@ from torch import Tensor
 from qtorch._core.eight import PLANES
 from qtorch._core.numerics import widen_dtype
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.catalog.dense import output_extent
 from qtorch._kernels.cpu.tiled.boxes import Window, four_axes
 from qtorch._kernels.cpu.tiled.taps import sum_over_places
 from qtorch._kernels.cpu.tiled.windows import correlate
-from qtorch._kernels.maps import new_map, stored
+from qtorch._kernels.maps import new_map, output_extent, stored
 
 _OF_INPUT, _OF_WEIGHT, _OF_OUTPUT = PLANES[B_TIMES_A]
 

@@ -162,6 +162,11 @@ def load_quaternions(starts, live):
 
 
 @triton.jit
+def store_quaternions(starts, live, values):
+    tl.store(starts[:, None] + tl.arange(0, 4)[None, :], values, live[:, None])
+
+
+@triton.jit
 def load_factors(starts, live, MATRIX: tl.constexpr):
     if MATRIX:
         entries = starts[:, None, None] + matrix_entries()[None, :, :]
@@ -181,7 +186,7 @@ def _products(a, b, MATRIX: tl.constexpr):
 def _store_sums(sums, first, second, chunk, channel, width, MATRIX: tl.constexpr):
     channels = channel + tl.arange(0, first.shape[0])
     row, live = row_of_sums(sums, chunk * width + channels, MATRIX), channels < width
-    tl.store(row[:, None] + tl.arange(0, 4)[None, :], first, live[:, None])
+    store_quaternions(row, live, first)
     if MATRIX:
         tl.store(row[:, None, None] + 4 + matrix_entries()[None, :, :], second, live[:, None, None])
     else:

@@ -10,7 +10,13 @@ import triton.language as tl
 from torch import Tensor
 
 from qtorch._kernels.cuda.channels.chunks import merged_moments, merged_sums
-from qtorch._kernels.cuda.channels.passes import BLOCK, Passes, load_quaternions, row_of_maps
+from qtorch._kernels.cuda.channels.passes import (
+    BLOCK,
+    Passes,
+    load_quaternions,
+    row_of_maps,
+    store_quaternions,
+)
 from qtorch._kernels.cuda.quaternions import root, widened
 
 _Run = Callable[..., Sequence[Tensor]]
@@ -51,11 +57,6 @@ def _inverse_spread(variance, eps):
 
 
 @triton.jit
-def _store_quaternions(starts, live, values):
-    tl.store(starts[:, None] + tl.arange(0, 4)[None, :], values, live[:, None])
-
-
-@triton.jit
 def _find_gains(weight, bias, means, variances, sums, maps, eps: tl.float64, sizes):
     """With ``sums``, the mean and the variance are written, and else read."""
     group, own, channel = _group(sizes)
@@ -73,8 +74,8 @@ def _find_gains(weight, bias, means, variances, sums, maps, eps: tl.float64, siz
         members = first + tl.arange(0, BLOCK)
         live = members < tl.minimum(first + step, size)
         row = row_of_maps(maps, group * size + members, False)
-        _store_quaternions(row[0], live, mean[None, :])
-        _store_quaternions(row[1], live, load_quaternions(bias + 4 * (channel + members), live))
+        store_quaternions(row[0], live, mean[None, :])
+        store_quaternions(row[1], live, load_quaternions(bias + 4 * (channel + members), live))
         tl.store(row[2], widened(tl.load(weight + channel + members, live, 0.0)) * inverse, live)
 
 

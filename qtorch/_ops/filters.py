@@ -1,53 +1,25 @@
-"""The kernels that change state in place: Adam's and the filters'."""
+"""The kernels of the adaptive filters. Their plain formulas and sample are the filters' own."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from qtorch._core.numerics import next_power_of_two
 from qtorch._kernels.filter_rules import FilterLayout, LMSRule, Rule, state_shapes
-from qtorch._kernels.gate import Backend, Operands, is_quaternion, kernel, triton
+from qtorch._kernels.gate import Backend, Operands, kernel, numba, triton
 
-
-class AdamSettings(NamedTuple):
-    """The numbers of one step. Each weight is the new value's share of a moving average."""
-
-    mean_weight: float
-    square_weight: float
-    #: The bias correction of the second moment's root.
-    correction: float
-    eps: float
-    #: Minus the learning rate, over the bias correction of the mean.
-    rate: float
-    #: The gradient's share in the step, beside the mean's. Nesterov's momentum has one.
-    lookahead: float = 0
-
-
-# A layer with a weight this large has usually loaded Numba already, so Adam does not pay for that.
-@kernel(cached=False, cpu=Backend("cpu.adam:update", fewest=2**9))
-def adam_update(
-    p: Tensor, grad: Tensor, mean: Tensor, square: Tensor, settings: AdamSettings
-) -> Operands[Literal[True]]:
-    """Move ``p`` and its moments in place. ``square`` has one entry for each quaternion."""
-    shape, written = p.shape, (p, mean, square)
-    fit = is_quaternion(p) and grad.shape == mean.shape == shape
-    fit = fit and square.shape == (*shape[:-1], 1) and all(map(Tensor.is_contiguous, written))
-    return Operands(square.numel(), fit, (grad,), written)
-
-
-_FILTER_DTYPES = (torch.float32, torch.float64, torch.bool)
 # A stream's weights, with both sides padded to powers of two, must fit a program's registers.
 _MOST_LMS_WEIGHTS = 512
 
 
-@kernel(
-    cached=False,
-    cpu=Backend("cpu.filters.launch:run_filter", dtypes=_FILTER_DTYPES, mixes_dtypes=True),
-)
+def _with_masks(backend: Backend) -> Backend:
+    return replace(backend, dtypes=(torch.float32, torch.float64, torch.bool), mixes_dtypes=True)
+
+
+@kernel("run_filter", cpu=_with_masks(numba("filters.launch:run_filter", fewest=0)), cached=False)
 def run_filter(
     owner: object,
     layout: FilterLayout,
@@ -66,10 +38,7 @@ def run_filter(
     return _filter_call(layout, rule, buffers, x, d, paired)
 
 
-@kernel(
-    cached=False,
-    cuda=replace(triton("lms:run_lms", "QLMS", mixes_dtypes=True), dtypes=_FILTER_DTYPES),
-)
+@kernel("run_lms", cuda=_with_masks(triton("lms:run_lms")), cached=False)
 def run_lms(
     owner: object,
     layout: FilterLayout,
