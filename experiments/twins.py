@@ -1,10 +1,11 @@
-"""Parts from which one class builds either a quaternion network or its real twin."""
+"""Parts of the small comparisons' networks, whose configs give widths in real channels."""
 
 from typing import Any
 
 from torch import Tensor, nn
 
 import qtorch
+from qtorch.models._twins import twin_layer
 
 
 class Family:
@@ -15,11 +16,10 @@ class Family:
 
     def __call__(self, name: str, *channels: int, **options: Any) -> nn.Module:
         """The layer that ``torch.nn`` calls ``name``, or its twin in ``qtorch.nn``."""
-        if not self.quaternion:
-            return getattr(nn, name)(*channels, **options)
-        if any(count % 4 for count in channels):
+        if self.quaternion and any(count % 4 for count in channels):
             raise ValueError(f"a quaternion layer needs widths that 4 divides, got {channels}")
-        return getattr(qtorch.nn, f"Q{name}")(*(count // 4 for count in channels), **options)
+        sizes = (count / 4 for count in channels)
+        return twin_layer(name, *sizes, quaternion=self.quaternion, **options)
 
     def entry(self, vectors: int, dim: int = 1) -> tuple[nn.Module, int]:
         """The first layer for pure quaternions along ``dim``, and the channels that it gives."""

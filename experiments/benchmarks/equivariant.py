@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import torch
 
-from experiments.benchmarks.layers import training
 from experiments.benchmarks.timing import Row, compare
+from qtorch._doctor.twins import training
 from qtorch.models import EquivariantClassifier
 
 

@@ -20,11 +20,10 @@ import torch
 from torch import nn
 
 from experiments.benchmarks import idle_driver
-from experiments.benchmarks.layers import inference, training
 from experiments.benchmarks.timing import Row, single
-from experiments.benchmarks.twins import Autocast, Twins, Use
 from qtorch import nn as q
 from qtorch._doctor.timing import Work
+from qtorch._doctor.twins import Autocast, Twins, Use, both, inference, training
 from qtorch._kernels import recording, trust
 
 #: The most that ours may take, in times the twin's.
@@ -73,34 +72,34 @@ def _cases() -> Iterator[_Case]:
     def on_a_map(ours: nn.Module, real: nn.Module, spatial: int = 2) -> Twins:
         return Twins(ours, real, (1, 4, *[2] * spatial), is_map=True)
 
-    linear = nn.Linear(16, 16)
-    yield _Case("QLinear", dense(q.QLinear(4, 4), linear), _PRODUCTS)
-    yield _Case("QLinear under autocast", dense(q.QLinear(4, 4), linear), _PRODUCTS, autocast=True)
+    plain, linear = both("Linear", 4, 4)
+    yield _Case("QLinear", dense(plain, linear), _PRODUCTS)
+    yield _Case("QLinear under autocast", dense(plain, linear), _PRODUCTS, autocast=True)
     for other in q.QWidelyLinear(4, 4), q.QRotationLinear(4, 4):
         yield _Case(type(other).__name__, dense(other, linear), _PRODUCTS)
     for name, spatial in ("Conv1d", 1), ("Conv2d", 2), ("ConvTranspose2d", 2):
         for bias in True, False:
-            ours = getattr(q, f"Q{name}")(4, 4, 3, padding=1, bias=bias)
-            real = getattr(nn, name)(16, 16, 3, padding=1, bias=bias)
+            ours, real = both(name, 4, 4, kernel_size=3, padding=1, bias=bias)
             yield _Case(
                 f"Q{name}{' without bias' * (not bias)}", on_a_map(ours, real, spatial), _PRODUCTS
             )
+    window = {"kernel_size": 3, "stride": 1, "padding": 1}
     for twins in (
-        on_a_map(q.QBatchNorm2d(4), nn.BatchNorm2d(16)),
-        on_a_map(q.QGroupNorm(2, 4), nn.GroupNorm(2, 16)),
-        on_a_map(q.QInstanceNorm2d(4), nn.InstanceNorm2d(16)),
-        dense(q.QLayerNorm(4), nn.LayerNorm(16)),
-        on_a_map(q.QMaxPool2d(3, 1, 1), nn.MaxPool2d(3, 1, 1)),
+        on_a_map(*both("BatchNorm2d", 4)),
+        on_a_map(*both("GroupNorm", num_groups=2, num_channels=4)),
+        on_a_map(*both("InstanceNorm2d", 4)),
+        dense(*both("LayerNorm", 4)),
+        on_a_map(*both("MaxPool2d", **window)),
     ):
         yield _Case(type(twins.ours).__name__, twins, _OTHERS)
     # torch's RMS norm is one op on a GPU, as its layer norm is, but several on CPU tensors.
     rms = dense(q.QRMSNorm(4), nn.LayerNorm(16, bias=False))
     yield _Case("QRMSNorm, against LayerNorm", rms, _OTHERS)
-    average = on_a_map(q.QAvgPool2d(3, 1, 1), nn.AvgPool2d(3, 1, 1))
+    average = on_a_map(*both("AvgPool2d", **window))
     yield _Case("QAvgPool2d", average, _OTHERS, has_kernels=False)
     # Like ours, and unlike ReLU, PReLU has a parameter for each feature.
     yield _Case("QModReLU, against PReLU", dense(q.QModReLU(4), nn.PReLU(16)), _OTHERS)
-    one_row = dense(q.QLinear(4, 4), linear, rows=1)
+    one_row = dense(plain, linear, rows=1)
     yield _Case("QLinear, inference on one row", one_row, _OTHERS, inference)
 
 
@@ -108,11 +107,8 @@ def _works(case: _Case) -> tuple[Work, Work]:
     """Ours and the twin's, each a stack of copies of its layer."""
     stack = Autocast if case.autocast else nn.Sequential
     ours, real = (stack(*(copy.deepcopy(layer) for _ in range(_DEPTH))) for layer in case.twins[:2])
-    batch, channels, *sides = case.twins.shape
-    stored = torch.randn(batch, *sides, channels, 4)
-    if len(sides) == 2:
-        real = real.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return case.use(ours, stored.movedim(-2, 1)), case.use(real, stored.flatten(-2).movedim(-1, 1))
+    sides = case.twins._replace(ours=ours, real=real).on(torch.device("cpu"))
+    return case.use(*sides[0]), case.use(*sides[1])
 
 
 def _row(name: str, ours: Work, real: Work, target: float | None, note: str = "") -> Row:

@@ -12,25 +12,11 @@ from torch import Tensor, nn
 
 import qtorch
 from experiments.benchmarks.timing import Row, compare, peer
-from qtorch._doctor.timing import Work
+from qtorch._doctor.twins import both, twin_inputs
+from qtorch._doctor.twins import inference as inference
+from qtorch._doctor.twins import training as training
 
 _SPEECHBRAIN = "speechbrain.nnet.quaternion_networks"
-
-
-def training(layer: nn.Module, x: Tensor) -> Work:
-    """Forward and backward, with the input's gradient."""
-
-    def forward() -> Tensor:
-        output = layer(x)
-        return output[0] if isinstance(output, tuple) else output
-
-    x = x.detach().requires_grad_()
-    leaves, upstream = [x, *layer.parameters()], torch.randn_like(forward())
-    return lambda: torch.autograd.grad(forward(), leaves, upstream)
-
-
-def inference(layer: nn.Module, x: Tensor) -> Work:
-    return torch.no_grad()(lambda: layer(x))
 
 
 class _ExpandedWeight(nn.Module):
@@ -81,7 +67,7 @@ def _linear(
     peer_target: float | None,
 ) -> list[Row]:
     use = training if trains else inference
-    layer = qtorch.nn.QLinear(width, width, device=device)
+    layer, real = both("Linear", width, width, device=device)
     x = torch.randn(batch, width, 4, device=device)
     blocks, theirs = qtorch.to_blocks(x, 1), None
     if module := peer(f"{_SPEECHBRAIN}.q_linear"):
@@ -92,7 +78,7 @@ def _linear(
         )
         theirs = use(other, blocks)
     others = {
-        "nn.Linear": (use(nn.Linear(4 * width, 4 * width, device=device), blocks), target),
+        "nn.Linear": (use(real, blocks), target),
         "expanded weight": (use(*expanded(layer, x)), None),
         "SpeechBrain": (theirs, peer_target),
     }
@@ -100,10 +86,8 @@ def _linear(
 
 
 def _convolution(device: torch.device, channels: int, side: int, target: float) -> list[Row]:
-    layer = qtorch.nn.QConv2d(channels, channels, 3, padding=1, device=device)
-    # Stored as another layer would leave it.
-    x = torch.randn(32, side, side, channels, 4, device=device).movedim(-2, 1)
-    real = nn.Conv2d(4 * channels, 4 * channels, 3, padding=1, device=device)
+    layer, real = both("Conv2d", channels, channels, kernel_size=3, padding=1, device=device)
+    x, _ = twin_inputs((32, channels, side, side), True, device=device)
     image = torch.randn(32, 4 * channels, side, side, device=device)
     last: Any = {"memory_format": torch.channels_last}
     others = {
@@ -125,13 +109,9 @@ def _lstm(device: torch.device) -> list[Row]:
     x, theirs = torch.randn(16, 100, 256, device=device), None
     if module := peer(f"{_SPEECHBRAIN}.q_RNN"):
         theirs = training(module.QLSTM(64, input_shape=x.shape).to(device), x)
-    others = {
-        "nn.LSTM": (training(nn.LSTM(256, 256, batch_first=True, device=device), x), 0.9),
-        "SpeechBrain": (theirs, 5.0),
-    }
-    ours = training(
-        qtorch.nn.QLSTM(64, 64, batch_first=True, device=device), x.view(16, 100, 64, 4)
-    )
+    layer, real = both("LSTM", 64, 64, batch_first=True, device=device)
+    others = {"nn.LSTM": (training(real, x), 0.9), "SpeechBrain": (theirs, 5.0)}
+    ours = training(layer, x.view(16, 100, 64, 4))
     return compare("QLSTM 64→64, 100 steps, batch 16, training", ours, others)
 
 

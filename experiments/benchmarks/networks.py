@@ -11,6 +11,7 @@ from torch import Tensor, nn
 import qtorch
 from experiments.benchmarks.timing import Row, compare, peak_bytes, single
 from qtorch._doctor.timing import Work
+from qtorch.models._twins import twin_layer
 
 
 class _Residual(nn.Sequential):
@@ -20,44 +21,30 @@ class _Residual(nn.Sequential):
 
 def residual_network(quaternion: bool) -> nn.Module:
     """Two stages of two blocks, 256 and 512 real channels wide, for 16×16 images."""
-    per = 1 if quaternion else 4
+    layer = partial(twin_layer, quaternion=quaternion)
 
-    def unit(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
-        convolution, norm = (
-            (qtorch.nn.QConv2d, qtorch.nn.QBatchNorm2d)
-            if quaternion
-            else (nn.Conv2d, nn.BatchNorm2d)
-        )
-        return [convolution(inputs, outputs * per, 3, stride, 1, bias=False), norm(outputs * per)]
+    def unit(inputs: float, outputs: int, stride: int = 1) -> list[nn.Module]:
+        options: dict[str, Any] = {"kernel_size": 3, "stride": stride, "padding": 1, "bias": False}
+        return [layer("Conv2d", inputs, outputs, **options), layer("BatchNorm2d", outputs)]
 
-    def stage(inputs: int, width: int, stride: int) -> list[nn.Module]:
+    def stage(inputs: float, width: int, stride: int) -> list[nn.Module]:
         blocks = [
-            _Residual(*unit(width * per, width), nn.ReLU(True), *unit(width * per, width))
-            for _ in range(2)
+            _Residual(*unit(width, width), nn.ReLU(True), *unit(width, width)) for _ in range(2)
         ]
         return [*unit(inputs, width, stride), nn.ReLU(True), *blocks]
 
-    body = [*stage(1 if quaternion else 3, 64, 1), *stage(64 * per, 128, 2)]
-    if quaternion:
-        body = [qtorch.nn.QFromRGB(), *body, qtorch.nn.QAdaptiveAvgPool2d(1)]
-    return nn.Sequential(
-        *body,
-        nn.Identity() if quaternion else nn.AdaptiveAvgPool2d(1),
-        nn.Flatten(),
-        nn.Linear(512, 10),
-    )
+    entry = [qtorch.nn.QFromRGB()] if quaternion else []
+    body = *stage(3 / 4, 64, 1), *stage(64, 128, 2), layer("AdaptiveAvgPool2d", output_size=1)
+    return nn.Sequential(*entry, *body, nn.Flatten(), nn.Linear(512, 10))
 
 
 def encoder(quaternion: bool) -> nn.Module:
     """Two layers, 1024 real features wide with 8 heads, for 64 tokens."""
-    if quaternion:
-        layer = qtorch.nn.QTransformerEncoderLayer(256, 8, 1024, batch_first=True)
-        body = [qtorch.nn.QFromReal(), qtorch.nn.QTransformerEncoder(layer, 2)]
-    else:
-        body = [
-            nn.TransformerEncoder(nn.TransformerEncoderLayer(1024, 8, 4096, batch_first=True), 2)
-        ]
-    return nn.Sequential(*body, nn.Flatten(), nn.Linear(64 * 1024, 10))
+    layer = partial(twin_layer, quaternion=quaternion)
+    block = layer("TransformerEncoderLayer", 256, nhead=8, dim_feedforward=1024, batch_first=True)
+    entry = [qtorch.nn.QFromReal()] if quaternion else []
+    body = layer("TransformerEncoder", encoder_layer=block, num_layers=2)
+    return nn.Sequential(*entry, body, nn.Flatten(), nn.Linear(64 * 1024, 10))
 
 
 def step(model: nn.Module, x: Tensor, **options: Any) -> Work:

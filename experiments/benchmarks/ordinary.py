@@ -1,16 +1,17 @@
 """Layers and networks of ordinary sizes against their torch twins, in each of three modes."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from experiments.benchmarks import twins
-from experiments.benchmarks.layers import inference, training
 from experiments.benchmarks.timing import Row, compare
 from qtorch import nn as q
 from qtorch._doctor.timing import Work
+from qtorch._doctor.twins import Twins, Use, both, inference, training
 
 #: A target for each mode. None measures without one, and modes beyond the tuple are left out.
 _Targets = tuple[float | None, ...]
@@ -29,11 +30,11 @@ def run(device: torch.device) -> Iterator[Row]:
             yield from compare(f"{work}, {mode}", ours, others, _ROUNDS)
 
 
-def _works() -> Iterator[tuple[str, twins.Twins, _Targets, twins.Use]]:
+def _works() -> Iterator[tuple[str, Twins, _Targets, Use]]:
     yield "Small CNN", twins.cnn(16), (1.15, 0.95, 1.1), training
     yield "Small transformer", twins.transformer(32, 24), (1.05, 0.9, 1), training
     yield "Wide transformer", twins.transformer(128, 16), (1.7, 1.1, 1.5), training
-    dense: list[tuple[int, int, _Targets, twins.Use]] = [
+    dense: list[tuple[int, int, _Targets, Use]] = [
         (512, 1024, (1.8, 1.4, 1.8), training),  # or 3 in float32, where oneDNN is twice MKL
         (64, 1024, (1.4, 0.9, None), training),
         (32, 256, (0.9, None, None), training),
@@ -43,13 +44,14 @@ def _works() -> Iterator[tuple[str, twins.Twins, _Targets, twins.Use]]:
     for width, batch, targets, use in dense:
         work = f"QLinear {width}→{width}, batch {batch}, {use.__name__}"
         yield work, twins.linear(width, batch), targets, use
-    maps, tokens = twins.on_a_map, twins.on_tokens
+    maps = partial(Twins, shape=(32, 16, 32, 32), is_map=True, follows_a_product=True)
+    tokens = partial(Twins, shape=(2048, 64), follows_a_product=True)
     between = {
-        "QBatchNorm2d": maps(q.QBatchNorm2d(16), nn.BatchNorm2d(64)),
-        "QGroupNorm": maps(q.QGroupNorm(4, 16), nn.GroupNorm(4, 64)),
-        "QMaxPool2d": maps(q.QMaxPool2d(2), nn.MaxPool2d(2)),
-        "QLayerNorm": tokens(q.QLayerNorm(64), nn.LayerNorm(256)),
-        "QRMSNorm": tokens(q.QRMSNorm(64), nn.RMSNorm(256)),
+        "QBatchNorm2d": maps(*both("BatchNorm2d", 16)),
+        "QGroupNorm": maps(*both("GroupNorm", num_groups=4, num_channels=16)),
+        "QMaxPool2d": maps(*both("MaxPool2d", kernel_size=2)),
+        "QLayerNorm": tokens(*both("LayerNorm", 64)),
+        "QRMSNorm": tokens(*both("RMSNorm", 64)),
     }
     for work, pair in between.items():
         yield work, pair, _BETWEEN_PRODUCTS, training
@@ -58,7 +60,7 @@ def _works() -> Iterator[tuple[str, twins.Twins, _Targets, twins.Use]]:
     yield "QModReLU, against GELU", tokens(q.QModReLU(64), nn.GELU()), (0.6, None), training
 
 
-def _on_onednn(pair: twins.Twins, use: twins.Use) -> Work | None:
+def _on_onednn(pair: Twins, use: Use) -> Work | None:
     """The real layer with all three products on oneDNN, which torch's own does not take."""
     if not torch.backends.mkldnn.is_available():
         return None

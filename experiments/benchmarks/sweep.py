@@ -8,8 +8,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 import qtorch
-from experiments.benchmarks.layers import expanded, training
+from experiments.benchmarks.layers import expanded
 from experiments.benchmarks.timing import Row, compare, single
+from qtorch._doctor.twins import training
 
 _GRIDS = {
     "QLinear": ((4, 16, 48, 96, 192, 384, 768), (1, 4, 16, 64, 256, 1024)),

@@ -8,10 +8,10 @@ import torch
 from matplotlib.figure import Figure
 
 from experiments.benchmarks import twins
-from experiments.benchmarks.layers import training
 from experiments.benchmarks.timing import Row, compare
+from qtorch._doctor.twins import Twins, training
 
-_NETWORKS: dict[str, tuple[Callable[[int], twins.Twins], tuple[int, ...], str]] = {
+_NETWORKS: dict[str, tuple[Callable[[int], Twins], tuple[int, ...], str]] = {
     "CNN": (twins.cnn, (4, 8, 16, 32, 64), "channels of the first layer"),
     "Transformer layer": (
         partial(twins.transformer, sequences=16),

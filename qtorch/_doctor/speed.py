@@ -3,16 +3,16 @@
 import copy
 import statistics
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import qtorch
 from qtorch._doctor.precisions import Precision
 from qtorch._doctor.timing import Work, interleaved
+from qtorch._doctor.twins import Twins, both, training
 from qtorch._kernels.gate import without_kernels
 
 _ROUNDS = 3
@@ -22,8 +22,7 @@ class Race(NamedTuple):
     """A layer and its torch twin, to time against each other."""
 
     name: str
-    ours: Callable[[], nn.Module]
-    real: Callable[[], nn.Module]
+    layers: Callable[[], tuple[nn.Module, nn.Module]]
     #: The quaternion input's, without the trailing 4. Both layers get feature maps channels-last.
     shape: tuple[int, ...]
     #: Whether it multiplies matrices. Under autocast the others get half-precision input.
@@ -44,56 +43,32 @@ def races_for(device: torch.device) -> Iterator[Race]:
         width, rows, maps = (1024, 4096, (128, 64, 32, 32))
     channels, tokens = maps[1], (4 * rows, width // 4)
 
-    def race(name: str, shape: tuple[int, ...], ours: Any, real: Any, **options: Any) -> Race:
-        layers = partial(getattr(qtorch.nn, f"Q{name}"), *ours), partial(getattr(nn, name), *real)
-        return Race(f"nn.Q{name}", *layers, shape, **options)
+    def race(name: str, shape: tuple[int, ...], *sizes: int, **options: Any) -> Race:
+        multiplies = name in ("Linear", "Conv2d")
+        return Race(f"nn.Q{name}", partial(both, name, *sizes, **options), shape, multiplies)
 
-    yield race("Linear", (rows, width), [width] * 2, [4 * width] * 2, multiplies=True)
-    yield race("Conv2d", maps, [channels] * 2 + [3], [4 * channels] * 2 + [3], multiplies=True)
-    yield race("BatchNorm2d", maps, [channels], [4 * channels])
-    yield race("GroupNorm", maps, [8, channels], [8, 4 * channels])
-    yield race("MaxPool2d", maps, [2], [2])
-    yield race("LayerNorm", tokens, [width // 4], [width])
-    yield race("RMSNorm", tokens, [width // 4], [width])
-    yield Race("nn.QModReLU", partial(qtorch.nn.QModReLU, width // 4), nn.GELU, tokens)
+    yield race("Linear", (rows, width), width, width)
+    yield race("Conv2d", maps, channels, channels, kernel_size=3)
+    yield race("BatchNorm2d", maps, channels)
+    yield race("GroupNorm", maps, num_groups=8, num_channels=channels)
+    yield race("MaxPool2d", maps, kernel_size=2)
+    yield race("LayerNorm", tokens, tokens[1])
+    yield race("RMSNorm", tokens, tokens[1])
+    yield Race("nn.QModReLU", lambda: (qtorch.nn.QModReLU(tokens[1]), nn.GELU()), tokens)
 
 
 def measure(race: Race, device: torch.device, precision: Precision) -> Speed:
-    batch, channels, *sides = race.shape
-    stored = torch.randn(batch, *sides, channels, 4, device=device)
-    if precision.autocast and not race.multiplies:
-        stored = stored.to(precision.autocast)
-    x, ours, real = stored.movedim(-2, 1), race.ours().to(device), race.real().to(device)
-    if sides:
-        real = real.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    twins = Twins(*race.layers(), race.shape, len(race.shape) > 2, not race.multiplies)
+    (ours, x), real = twins.on(device, precision.autocast)
     with precision.switches():
-        contenders = {
-            "real": _training(real, stored.flatten(-2).movedim(-1, 1), precision),
-            "ours": _training(ours, x, precision),
-            "plain": _training(copy.deepcopy(ours), x, precision, without_kernels),
-        }
+        contenders = {"real": training(*real), "ours": training(ours, x)}
+        contenders["plain"] = partial(_without_kernels, training(copy.deepcopy(ours), x))
         times = interleaved(contenders, _ROUNDS)
     twin = times.pop("real")
     ratios = ([a / b for a, b in zip(twin, own, strict=True)] for own in times.values())
     return Speed(*map(statistics.median, ratios))
 
 
-def _training(
-    layer: nn.Module,
-    x: Tensor,
-    precision: Precision,
-    context: Callable[[], AbstractContextManager[None]] = nullcontext,
-) -> Work:
-    leaves = [x.detach().requires_grad_(), *layer.parameters()]
-
-    def forward() -> Tensor:
-        with precision.autocasting(x.device):
-            return layer(leaves[0])
-
-    upstream = torch.randn_like(forward())
-
-    def work() -> None:
-        with context():
-            torch.autograd.grad(forward(), leaves, upstream)
-
-    return work
+def _without_kernels(work: Work) -> None:
+    with without_kernels():
+        work()

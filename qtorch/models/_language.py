@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +12,6 @@ from torch import Tensor, nn
 from qtorch._core.checks import check_below, check_count, check_indices, check_range
 from qtorch._core.numerics import widen
 from qtorch.models._twins import TwinModel
-from qtorch.nn import QEmbedding
 
 
 class QLanguageModel(TwinModel):
@@ -68,17 +69,12 @@ class QLanguageModel(TwinModel):
         if d_model % nhead:
             raise ValueError(f"d_model must be a multiple of nhead={nhead}, got {d_model}")
         self.vocab_size, self.context = vocab_size, context
-        embedding, scale = (QEmbedding, 1) if quaternion else (nn.Embedding, 4)
-        self.token_embedding = embedding(vocab_size, scale * d_model)
-        self.position_embedding = embedding(context, scale * d_model)
+        embedding = partial(self._layer, "Embedding", embedding_dim=d_model)
+        self.token_embedding: Any = embedding(num_embeddings=vocab_size)
+        self.position_embedding: Any = embedding(num_embeddings=context)
         self.dropout = self._layer("Dropout", p=dropout)
-        options = {
-            "dropout": dropout,
-            "activation": "gelu",
-            "batch_first": True,
-            "norm_first": True,
-        }
-        options |= {"nhead": nhead, "dim_feedforward": scale * hidden}
+        options: dict[str, Any] = {"nhead": nhead, "dim_feedforward": hidden, "dropout": dropout}
+        options |= {"activation": "gelu", "batch_first": True, "norm_first": True}
         self.layers = nn.ModuleList(
             self._layer("TransformerEncoderLayer", d_model, **options) for _ in range(num_layers)
         )

@@ -9,6 +9,23 @@ import qtorch.nn
 from qtorch._core.checks import check_option
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+#: The keyword arguments that count features, in layers where other arguments come before them.
+_WIDTHS = {"dim_feedforward", "embedding_dim", "num_channels"}
+
+
+def twin_layer(name: str, *sizes: float, quaternion: bool, **options: Any) -> nn.Module:
+    """The quaternion twin of the layer that torch calls ``name``, or torch's at its real width.
+
+    ``sizes``, and the options in ``_WIDTHS``, count quaternions. A colour's 3/4 is three real
+    channels, or one quaternion. The models, the doctor and the experiments all build twins by this.
+    """
+
+    def width(size: float) -> int:
+        return math.ceil(size) if quaternion else round(4 * size)
+
+    kind = getattr(qtorch.nn, f"Q{name}") if quaternion else getattr(nn, name)
+    options |= {key: width(options[key]) for key in _WIDTHS & options.keys()}
+    return kind(*map(width, sizes), **options)
 
 
 class TwinModel(nn.Module):
@@ -30,13 +47,7 @@ class TwinModel(nn.Module):
             _match_quaternion_start(module)
 
     def _layer(self, name: str, *sizes: float, **options: Any) -> nn.Module:
-        """The layer that torch calls ``name``, or its quaternion twin.
-
-        ``sizes`` count quaternions. A colour's 3/4 is three real channels, or one quaternion.
-        """
-        if self.quaternion:
-            return getattr(qtorch.nn, f"Q{name}")(*map(math.ceil, sizes), **options)
-        return getattr(nn, name)(*(round(4 * size) for size in sizes), **options)
+        return twin_layer(name, *sizes, quaternion=self.quaternion, **options)
 
     def _from_real(self, dim: int) -> nn.Module:
         return qtorch.nn.QFromReal(dim) if self.quaternion else nn.Identity()
