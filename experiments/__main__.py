@@ -32,8 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--config", type=Path, metavar="FILE", help="default: configs/NAME.yaml")
     add("--seeds", type=_count, metavar="N")
     add("--steps", type=_count, metavar="N", help="stop each run early, for a quick look")
+    add("--trials", type=_count, metavar="N", help="try at most N learning rates for each network")
     add("--out", type=Path, metavar="DIR", help="default: runs/comparisons/NAME")
-    add("--resume", action="store_true", help="keep a benchmark's runs that are in DIR already")
+    add("--resume", action="store_true", help="keep the runs that are in DIR already")
     options = parser.parse_args(arguments)
     try:
         _compare(options)
@@ -50,7 +51,7 @@ def _count(text: str) -> int:
 
 
 def _compare(options: argparse.Namespace) -> None:
-    from experiments.contest import RECORD
+    from experiments.record import RECORD
     from experiments.study import CONFIGS, Study
     from qtorch.lightning._quiet import quiet_lightning
 
@@ -64,7 +65,9 @@ def _compare(options: argparse.Namespace) -> None:
     elif record.exists() and not unfinished.exists():
         shutil.copy(record, unfinished)
     with tempfile.TemporaryDirectory() as folder:  # so that a failed run replaces nothing
-        study = Study(config, options.data, seeds, Path(folder), options.steps, unfinished)
+        study = Study(
+            config, options.data, seeds, Path(folder), options.steps, unfinished, options.trials
+        )
         with quiet_lightning():
             table, figure = importlib.import_module(f"experiments.{name}").compare(study)
         (study.out / f"{name}.md").write_text(table, encoding="utf-8")

@@ -132,13 +132,13 @@ class SeriesNetwork(nn.Sequential):
 
 def compare(study: Study) -> Report:
     entries = {
-        name: study.enter(name, settings, (1e-3, 3e-3, 1e-2), {"data.val_fraction": 0.3})
+        name: study.enter(name, settings, {"data.val_fraction": 0.3}, keep=True)
         for name, settings in study.twins().items()
     }
     rows = [[name, *entry.row("test_accuracy", 1, 100)] for name, entry in entries.items()]
     figure, axes = panels(1, 1, 7, 3)
     for name, entry in entries.items():
-        scores = [100 * run.scores["test_accuracy"] for run in entry.runs]
+        scores = [100 * value for value in entry.values("test_accuracy")]
         axes.plot(scores, [name] * len(scores), "o", alpha=0.6)
     if any(Path(entries["quaternion"].runs[0].data.path).expanduser().glob("RacketSports_*")):
         rows += [[name, "", "", f"{score}"] for name, score in _PUBLISHED.items()]

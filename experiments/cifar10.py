@@ -4,7 +4,7 @@ With the default config, all take bfloat16 autocast on a processor that has inst
 A config of your own keeps its precision.
 """
 
-from experiments.contest import COSTS, Contest
+from experiments.record import COSTS
 from experiments.report import Report, draw_against_weights, markdown, panels
 from experiments.study import CONFIGS, Study
 from qtorch._core.processor import PROCESSOR
@@ -19,20 +19,20 @@ def choose_precision(study: Study) -> str:
 
 
 def compare(study: Study) -> Report:
-    contest = Contest(study, {"trainer.max_epochs": 1})
     precision = choose_precision(study)
     networks = {
         name: {**each, "trainer.precision": precision}
         for name, each in study.twins("widths").items()
     }
     epochs = study.settled({}, 0)["trainer"]["max_epochs"]
-    short = {name: contest.enter(f"{name}; short", each) for name, each in networks.items()}
+    trial = {"trainer.max_epochs": 1}
+    short = {name: study.enter(f"{name}; short", each, trial) for name, each in networks.items()}
     runs = [(epochs, name, each) for name, each in short.items()]
     for name in ("quaternion", "real, same size"):
         # Equal time, so the faster network gets more epochs.
         many = max(round(epochs * _LONG_SECONDS / max(short[name].seconds, 1)), 1)
         settings = {**networks[name], "trainer.max_epochs": many}
-        runs.append((many, name, contest.repeat(f"{name}; long", settings, short[name].rate, 1)))
+        runs.append((many, name, study.repeat(f"{name}; long", settings, short[name].rate, 1)))
     figure, axes = panels(1, 1, width=5)
     draw_against_weights(axes, short, "test_accuracy", 100)
     axes.set_ylabel("test accuracy of the short runs, %")

@@ -7,7 +7,7 @@ from torchmetrics.image import PeakSignalNoiseRatio
 import qtorch
 from experiments import sources
 from experiments.report import Report, markdown, panels
-from experiments.study import Study, spread
+from experiments.study import Study
 from experiments.twins import Family
 from qtorch.data._images import image_files
 from qtorch.lightning import TensorDataModule
@@ -92,16 +92,8 @@ class ColourPSNR(PeakSignalNoiseRatio):
 
 
 def compare(study: Study) -> Report:
-    rates = (1e-3, 3e-3, 1e-2)
-    entries = {name: study.enter(name, settings, rates) for name, settings in study.twins().items()}
-    rows = [
-        [
-            name,
-            *entry.row("test_psnr", 1),
-            spread((r.history["val_psnr"][-1] for r in entry.runs), ".1f"),
-        ]
-        for name, entry in entries.items()
-    ]
+    entries = {name: study.enter(name, each, keep=True) for name, each in study.twins().items()}
+    rows = [[name, *e.row("test_psnr", 1), e.score("val_psnr", 1)] for name, e in entries.items()]
     images = entries["quaternion"].runs[0].data.splits["test"][0]
     grey = qtorch.from_rgb(_greyed(qtorch.to_rgb(images)))
     rows.append(["the test images in grey", "", "", f"{float(ColourPSNR()(grey, images)):.1f}", ""])

@@ -64,8 +64,7 @@ class CopyNetwork(nn.Module):
 
 
 def compare(study: Study) -> Report:
-    rates = (3e-3, 1e-2, 3e-2)
-    entries = {name: study.enter(name, settings, rates) for name, settings in study.twins().items()}
+    entries = {name: study.enter(name, each, keep=True) for name, each in study.twins().items()}
     rows = [[name, *entry.row("test_loss", 3)] for name, entry in entries.items()]
     memoryless = entries["quaternion"].runs[0].data.memoryless_loss()
     rows.append(["no memory", "", "", f"{memoryless:.3f}"])

@@ -3,9 +3,10 @@
 import numpy as np
 import torch
 
+from experiments.record import spread
 from experiments.report import Report, markdown, panels
 from experiments.sources import required
-from experiments.study import Settings, Study, spread
+from experiments.study import Settings, Study
 from qtorch import forecast
 from qtorch.metrics import PredictionGain
 
@@ -48,7 +49,7 @@ def compare(study: Study) -> Report:
 
 
 def _gains(study: Study, name: str, settings: Settings) -> dict[str, list[float]]:
-    runs = study.enter(name, settings).runs
+    runs = study.repeat(name, settings, keep=True).runs
     data = runs[0].data
     windows, targets = data.splits["test"]
 

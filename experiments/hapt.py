@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
-from experiments.contest import COSTS, VALIDATE_LAST, Contender, Contest
+from experiments.record import COSTS, Entry
 from experiments.report import Report, draw_against_weights, markdown, panels
-from experiments.study import Settings, Study
+from experiments.study import VALIDATE_LAST, Settings, Study
 from qtorch.lightning import HAPTDataModule
 from qtorch.models import EquivariantClassifier
 
@@ -81,12 +81,13 @@ def variants(study: Study) -> dict[str, Settings]:
 
 
 def compare(study: Study) -> Report:
-    contest = Contest(study, {"data.val_fraction": 0.2, **VALIDATE_LAST})
+    trial = {"data.val_fraction": 0.2, **VALIDATE_LAST}
     figure, (top, bottom) = panels(2, 2, height=7)
     rows, networks, entered = [], variants(study), {}
     for share, fraction, row in (("all", 1.0, top), ("a tenth", 0.1, bottom)):
+        part = {"data.train_fraction": fraction}
         entered[share] = {
-            name: contest.enter(f"{name}; {share}", {**settings, "data.train_fraction": fraction})
+            name: study.enter(f"{name}; {share}", {**settings, **part}, trial)
             for name, settings in networks.items()
         }
         for name, each in entered[share].items():
@@ -97,20 +98,20 @@ def compare(study: Study) -> Report:
             axes.set(title=f"{share} of the data, tested {test}", ylabel="test accuracy, %")
     figure.legend(*top[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     table = markdown(["training data", "network", *COSTS, *_SCORES], rows)
-    return Report(f"{table}\n{_with_offsets(contest, networks, entered['all'])}", figure)
+    return Report(f"{table}\n{_with_offsets(study, networks, entered['all'])}", figure)
 
 
 def _with_offsets(
-    contest: Contest, networks: Mapping[str, Settings], entered: Mapping[str, Contender]
+    study: Study, networks: Mapping[str, Settings], entered: Mapping[str, Entry]
 ) -> str:
     """How much of the invariant networks' accuracy rests on this one phone's calibration."""
-    arguments = contest.study.settled({}, 0)["data"]["init_args"]
+    arguments = study.settled({}, 0)["data"]["init_args"]
     places, rows = {"offsets in the test": False, "in training too": True}, []
     for name in ("equivariant", "CNN on invariants, same width"):
         rows.append([name])
         for place, in_training in places.items():
             data = {"class_path": f"{__name__}.Miscalibrated", "init_args": arguments}
             settings = {**networks[name], "data": data, "data.in_training": in_training}
-            found = contest.repeat(f"{name}; {place}", settings, entered[name].rate)
+            found = study.repeat(f"{name}; {place}", settings, entered[name].rate)
             rows[-1].append(found.score(_SCORES["turned"], 1, 100))
     return markdown(["network", *places], rows)

@@ -85,10 +85,11 @@ def compare(study: Study) -> Report:
     }
     entries = {}
     for kind, settings in study.twins().items():
-        entries[f"{kind}, Adam"] = study.enter(f"{kind}, Adam", settings, (3e-3, 1e-2, 3e-2, 0.1))
-        entries[f"{kind}, Newton"] = study.enter(f"{kind}, Newton", {**settings, **newton})
+        entries[f"{kind}, Adam"] = study.enter(f"{kind}, Adam", settings, keep=True)
+        changes = {**settings, **newton}
+        entries[f"{kind}, Newton"] = study.repeat(f"{kind}, Newton", changes, keep=True)
     rows = [
-        [name, *entry.row("test_accuracy", 1, 100), f"{entry.seconds_a_run:.0f}"]
+        [name, *entry.row("test_accuracy", 1, 100), f"{entry.seconds:.0f}"]
         for name, entry in entries.items()
     ]
     figure, axes = panels(1, 1)

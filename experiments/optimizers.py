@@ -15,8 +15,9 @@ from torch import nn
 
 import qtorch
 from experiments.approximation import draw_errors
+from experiments.record import spread
 from experiments.report import Report, markdown, panels
-from experiments.study import Settings, Study, spread
+from experiments.study import Settings, Study
 
 _SECONDS, _TOLERANCE = 2.0, 1e-8
 _RATES = (0.003, 0.01, 0.03, 0.1, 0.3)

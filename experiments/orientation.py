@@ -102,8 +102,7 @@ def integrate(start: Tensor, turning: Tensor, rate: float) -> Tensor:
 
 
 def compare(study: Study) -> Report:
-    rates = (3e-3, 1e-2, 3e-2)
-    entries = {name: study.enter(name, settings, rates) for name, settings in study.twins().items()}
+    entries = {name: study.enter(name, each, keep=True) for name, each in study.twins().items()}
     rows = [[name, *entry.row("test_angle", 1, _DEGREES)] for name, entry in entries.items()]
     data = entries["quaternion"].runs[0].data
     sensors, (truth,) = data.splits["test"]

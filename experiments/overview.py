@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.contest import RECORD, contenders
+from experiments.record import RECORD, entries
 from experiments.report import draw_against_weights, panels
 
 #: The title, the end of the names that are drawn, the metric, its factor and its label.
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     figure, _ = panels(1, len(names), width=4.2 * len(names), height=4.6)
     for axes, name in zip(figure.axes, names, strict=True):
         title, ending, metric, factor, label = _PANELS[name]
-        found = contenders(options.folder / name / RECORD)
+        found = entries(options.folder / name / RECORD)
         drawn = {key: each for key, each in found.items() if key.endswith(ending)}
         draw_against_weights(axes, drawn, metric, factor)
         axes.set(title=title, ylabel=f"test {label}")

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from experiments.contest import Contender
-from experiments.study import Entry
+from experiments.record import Entry
 
 
 class Report(NamedTuple):
@@ -41,18 +40,18 @@ def draw_curves(axes: Any, entries: Mapping[str, Entry], metric: str, factor: fl
 
 
 def draw_against_weights(
-    axes: Any, entered: Mapping[str, Contender], metric: str, factor: float = 1
+    axes: Any, entered: Mapping[str, Entry], metric: str, factor: float = 1
 ) -> None:
     """A line for each kind, which is a name up to any comma, with bars that span the seeds."""
-    kinds: dict[str, list[Contender]] = {}
-    for name, contender in entered.items():
-        kinds.setdefault(re.split("[,;]", name)[0], []).append(contender)
+    kinds: dict[str, list[Entry]] = {}
+    for name, entry in entered.items():
+        kinds.setdefault(re.split("[,;]", name)[0], []).append(entry)
     for kind, members in kinds.items():
-        members.sort(key=lambda contender: contender.weights)
-        values = factor * np.array([contender.values(metric) for contender in members])
+        members.sort(key=lambda entry: entry.weights)
+        values = factor * np.array([entry.values(metric) for entry in members])
         mean = values.mean(1)
         bars = np.abs([values.min(1) - mean, values.max(1) - mean])
-        weights = [contender.weights for contender in members]
+        weights = [entry.weights for entry in members]
         axes.errorbar(weights, mean, bars, marker="o", capsize=3, label=kind)
     axes.set(xscale="log", xlabel="weights")
     axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))

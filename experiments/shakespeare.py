@@ -1,6 +1,6 @@
 """A character transformer and its real twins, under AdamW and under our optimizers."""
 
-from experiments.contest import COSTS, Contest
+from experiments.record import COSTS
 from experiments.report import Report, draw_against_weights, markdown, panels
 from experiments.study import Study
 
@@ -12,7 +12,7 @@ _OPTIMIZERS = {
 
 
 def compare(study: Study) -> Report:
-    contest, networks = Contest(study, {}), study.twins("d_model")
+    networks = study.twins("d_model")
     half = study.network_arguments({})["d_model"] // 2
     networks["quaternion, half the width"] = {"model.network.d_model": half}
     optimizer = study.settled({}, 0)["model"]["init_args"]["optimizer"]
@@ -21,7 +21,7 @@ def compare(study: Study) -> Report:
     for axes, (method, path) in zip(columns, _OPTIMIZERS.items(), strict=True):
         common = {"model.optimizer": optimizer | {"class_path": path}}
         entered = {
-            name: contest.enter(f"{name}; {method}", common | dict(settings))
+            name: study.enter(f"{name}; {method}", common | dict(settings))
             for name, settings in networks.items()
         }
         for name, each in entered.items():

@@ -1,26 +1,28 @@
-"""Training the variants of one config over several seeds, with the same tuning for each."""
+"""Training the variants of one config: each is tuned alike, then tested over several seeds."""
 
 import copy
+import hashlib
+import json
 import math
 import os
 import pkgutil
 import re
-import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
-from unittest.mock import patch
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import yaml
 from torch import nn
 
+from experiments.record import RECORD, TUNING_SEED, Entry, Result, Run, append, read
 from qtorch.cli._trainer import Command
 from qtorch.lightning._quiet import QUIET
 
@@ -28,31 +30,12 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 
 #: Changes to a config, by dotted paths that leave out ``init_args``.
 Settings = Mapping[str, Any]
+#: For a config whose many validations would only slow a comparison.
+VALIDATE_LAST = {"trainer.check_val_every_n_epoch": sys.maxsize}
 
-
-class Run(NamedTuple):
-    model: Any
-    data: Any
-    #: Each logged ``val_`` metric after each epoch, and ``step``, the steps taken by then.
-    history: dict[str, list[float]]
-    #: Each logged ``test_`` metric.
-    scores: Mapping[str, float]
-    #: The time in training steps and their batches, except the first, which may compile kernels.
-    seconds: float
-
-
-class Entry(NamedTuple):
-    """One variant's runs, at the learning rate that was chosen for it."""
-
-    rate: float | None
-    runs: list[Run]
-    seconds_a_run: float
-
-    def row(self, metric: str, digits: int, factor: float = 1) -> list[str]:
-        """Its weights, its learning rate and its score."""
-        weights = count_weights(self.runs[0].model)
-        score = spread([factor * run.scores[metric] for run in self.runs], f".{digits}f")
-        return [f"{weights:,}", "" if self.rate is None else f"{self.rate:g}", score]
+_RATE = "model.optimizer.lr"
+# How often a rate at which training diverges is halved before giving up.
+_MOST_HALVINGS = 8
 
 
 @dataclass
@@ -63,8 +46,10 @@ class Study:
     out: Path
     #: A cap on each run's steps, for a quick look.
     steps: int | None = None
-    #: Where a benchmark notes each run as it ends, and finds those that have.
+    #: Where each run is noted as it ends, and where those that have ended are found.
     record: Path = Path(os.devnull)
+    #: A cap on the runs that choose each learning rate.
+    trials: int | None = None
 
     def settled(self, settings: Settings, seed: int) -> dict[str, Any]:
         """The config with these changes."""
@@ -115,11 +100,12 @@ class Study:
         """The config's model, data and trainer, ready to run quietly."""
         config = self.settled(settings, seed)
         config["trainer"] |= QUIET
-        with patch.object(sys, "argv", sys.argv[:1]):
+        with warnings.catch_warnings():  # the command line is ours, and Lightning does not read it
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             return Command(save_config_callback=None, args=config, run=False)
 
     def train(self, settings: Settings, seed: int, test: bool = True) -> Run:
-        """Fit, and test the checkpoint that the config keeps."""
+        """Fit, and test the last step, or the best if the config's checkpoint watches a metric."""
         with tempfile.TemporaryDirectory() as folder:
             cli = self.build({**settings, "trainer.default_root_dir": folder}, seed)
             trainer: Any = cli.trainer
@@ -127,35 +113,78 @@ class Study:
             trainer.fit(cli.model, cli.datamodule)
             if history.values["step"][-1:] != [trainer.global_step] and trainer.enable_validation:
                 trainer.validate(cli.model, cli.datamodule, verbose=False)
-            kept = trainer.checkpoint_callback and trainer.checkpoint_callback.best_model_path
-            loaders = trainer.test(cli.model, cli.datamodule, kept or None, False) if test else []
-        scores = {name: value for loader in loaders for name, value in loader.items()}
+            scores = {key: values[-1] for key, values in history.values.items() if key != "step"}
+            keeper, best = trainer.checkpoint_callback, None
+            if keeper and keeper.best_model_score is not None:
+                best = keeper.best_model_path
+                scores[keeper.monitor] = float(keeper.best_model_score)
+            for loader in trainer.test(cli.model, cli.datamodule, best, False) if test else ():
+                scores |= loader
         return Run(cli.model.cpu().eval(), cli.datamodule, history.values, scores, history.seconds)
 
     def enter(
         self,
         name: str,
         settings: Settings,
-        rates: Sequence[float] = (),
-        tuning: Settings | None = None,
+        trial: Settings | None = None,
+        goal: str = "val_loss",
+        keep: bool = False,
     ) -> Entry:
-        """Choose among ``rates`` by the validation loss, and run every seed at the best.
+        """Search for the best learning rate, starting from the config's, and :meth:`repeat` at it.
 
-        The trials take a seed that is not scored, and the further changes in ``tuning``.
+        ``trial`` is what differs in the runs that choose it, which never see the test data.
+        ``goal`` is their validation metric. It is lowered if it is a loss, else raised.
         """
+        losses: dict[float, float] = {}
 
-        def validation_loss(rate: float) -> float:
-            trial = {**settings, **(tuning or {}), "model.optimizer.lr": rate}
-            losses = self.train(trial, self.seeds, test=False).history["val_loss"]
-            return min(filter(math.isfinite, losses), default=math.inf)
+        def loss(rate: float) -> float:
+            if rate not in losses and len(losses) != self.trials:
+                changes = {**settings, **(trial or {}), _RATE: rate}
+                value = self._run(name, changes, TUNING_SEED)[0].scores[goal]
+                value = value if goal == "val_loss" else -value
+                losses[rate] = math.inf if math.isnan(value) else value
+            return losses.get(rate, math.inf)
 
-        rate = min(rates, key=validation_loss, default=None)
-        settings = settings if rate is None else {**settings, "model.optimizer.lr": rate}
+        first = _rate_in(self.settled(settings, 0))
+        if first is None:
+            raise ValueError(f"the optimizer of {name} needs an lr in {self.config}, to tune from")
+        return self.repeat(name, settings, best_rate(loss, first), keep=keep)
+
+    def repeat(
+        self,
+        name: str,
+        settings: Settings,
+        rate: float | None = None,
+        seeds: int | None = None,
+        keep: bool = False,
+    ) -> Entry:
+        """Run at a rate, by default the config's, over ``seeds`` seeds, by default all.
+
+        ``keep`` keeps the models and their curves, which no record holds, so it always trains.
+        """
+        settings = settings if rate is None else {**settings, _RATE: rate}
         self.save_config(name, settings)
-        start = time.perf_counter()
-        runs = [self.train(settings, seed) for seed in range(self.seeds)]
-        print(f"Trained: {name}", flush=True)
-        return Entry(rate, runs, (time.perf_counter() - start) / self.seeds)
+        found = [self._run(name, settings, seed, keep) for seed in range(seeds or self.seeds)]
+        return Entry([result for result, _ in found], tuple(run for _, run in found if run))
+
+    def _run(
+        self, name: str, settings: Settings, seed: int, keep: bool = False
+    ) -> tuple[Result, Run | None]:
+        if not self.settled(settings, seed)["trainer"].get(
+            "callbacks"
+        ):  # so no checkpoint is tested
+            settings = {**settings, "trainer.enable_checkpointing": False}
+        config, run = self.settled(settings, seed), None
+        digest = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:12]
+        result = {result.config: result for result in read(self.record)}.get(digest)
+        if keep or result is None:
+            run = self.train(settings, seed, test=seed != TUNING_SEED)
+            scores = {key: round(value, 5) for key, value in run.scores.items()}
+            costs = _rate_in(config), count_weights(run.model), round(run.seconds, 1)
+            append(self.record, result := Result(name, seed, *costs, scores, digest))
+            print(f"{name}: seed {seed}, rate {result.rate}, {run.seconds:.0f} s", flush=True)
+        append(self.out / RECORD, result := result._replace(name=name))
+        return result, run if keep else None
 
     def save_config(self, name: str, settings: Settings) -> None:
         """Keep a variant as a file for ``qtorch fit``."""
@@ -187,9 +216,20 @@ def count_weights(model: nn.Module) -> int:
     return sum(p.numel() for p in model.parameters())
 
 
-def spread(values: Iterable[float], form: str) -> str:
-    """The mean ± the standard deviation over seeds."""
-    values = list(values)
-    mean = f"{statistics.fmean(values):{form}}"
-    varies = len(set(values)) > 1 and all(map(math.isfinite, values))
-    return f"{mean} ± {statistics.stdev(values):{form}}" if varies else mean
+def best_rate(loss: Callable[[float], float], rate: float) -> float:
+    """Double or halve ``rate`` until it beats both neighbours. ``loss`` should be cached."""
+    lowest = rate / 2**_MOST_HALVINGS
+    while loss(rate) == math.inf:
+        if rate <= lowest:
+            raise ValueError("training diverged at every learning rate that was tried")
+        rate /= 2
+    for factor in (2, 0.5):
+        while loss(factor * rate) < loss(rate):
+            rate *= factor
+    return rate
+
+
+def _rate_in(config: Mapping[str, Any]) -> float | None:
+    optimizer = config["model"]["init_args"].get("optimizer") or {}
+    rate = optimizer.get("init_args", {}).get("lr")
+    return None if rate is None else float(rate)

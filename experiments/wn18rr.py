@@ -1,8 +1,8 @@
 """Link prediction by quaternion, complex and real embeddings of one size."""
 
-from experiments.contest import COSTS, VALIDATE_LAST, Contest
+from experiments.record import COSTS
 from experiments.report import Report, markdown, panels
-from experiments.study import Study
+from experiments.study import VALIDATE_LAST, Study
 
 _ALGEBRAS = {"QuatE": "quaternion", "ComplEx": "complex", "DistMult": "real"}
 _SCORES = {"MRR": "test_mrr", **{f"hits at {k}": f"test_hits_at_{k}" for k in (1, 3, 10)}}
@@ -10,10 +10,10 @@ _SCORES = {"MRR": "test_mrr", **{f"hits at {k}": f"test_hits_at_{k}" for k in (1
 
 def compare(study: Study) -> Report:
     epochs = study.settled({}, 0)["trainer"]["max_epochs"]
-    contest = Contest(study, {"trainer.max_epochs": max(epochs // 3, 1)}, "val_mrr")
+    trial = {"trainer.max_epochs": max(epochs // 3, 1)}
     entered = {
-        name: contest.enter(name, {"model.network.algebra": algebra, **VALIDATE_LAST})
-        for name, algebra in _ALGEBRAS.items()
+        name: study.enter(name, {"model.network.algebra": kind} | VALIDATE_LAST, trial, "val_mrr")
+        for name, kind in _ALGEBRAS.items()
     }
     figure, columns = panels(1, len(_SCORES), width=12, height=3)
     for axes, (title, metric) in zip(columns, _SCORES.items(), strict=True):

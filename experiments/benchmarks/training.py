@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from experiments.benchmarks.jobs import Job
 from experiments.benchmarks.timing import Row
-from experiments.tuning import best_rate
+from experiments.study import best_rate
 from qtorch._doctor.timing import seconds
 from qtorch.optim import QuaternionMuon, QuaternionSOAP, param_groups
 

@@ -1,4 +1,4 @@
-"""The benchmarks' harness: equal tuning, twins, records and the chart."""
+"""The comparisons' harness: equal tuning, twins, records and the chart."""
 
 import math
 from types import SimpleNamespace
@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 import qtorch
 from experiments import cifar10, overview
-from experiments.contest import RECORD, Contest, contenders
 from experiments.hapt import InvariantsNetwork
-from experiments.study import CONFIGS, Run, Study, count_weights
-from experiments.tuning import best_rate
+from experiments.record import RECORD, Run, entries
+from experiments.study import CONFIGS, Study, best_rate, count_weights
 from tests.experiments.samples import write_text
+from tests.manual import ROOT
 
 
 @pytest.mark.parametrize("best", [1 / 64, 0.5, 1, 32])
@@ -36,36 +36,59 @@ class Scripted(Study):
     def train(self, settings, seed, test=True):
         rate = settings["model.optimizer.lr"]
         self.calls.append((rate, seed, test))
-        history = {"step": [1], "val_loss": [abs(math.log(rate / 0.04))]}
-        scores = {"test_loss": rate + seed, "test_accuracy": 0.5} if test else {}
-        return Run(torch.nn.Linear(2, 3), None, history, scores, 7.0)
+        scores = {"val_loss": abs(math.log(rate / 0.04))}
+        scores |= {"test_loss": rate + seed, "test_accuracy": 0.5} if test else {}
+        return Run(torch.nn.Linear(2, 3), None, {}, scores, 7.0)
 
 
-def scripted(out, record):
+def scripted(out, record, trials=None):
     out.mkdir(parents=True)
-    study = Scripted(CONFIGS / "hapt.yaml", None, 2, out, record=record)
+    study = Scripted(CONFIGS / "hapt.yaml", None, 2, out, record=record, trials=trials)
     study.calls = []
     return study
 
 
 def test_a_rate_is_chosen_without_the_test_data_or_a_scored_seed(tmp_path):
     study = scripted(tmp_path / "out", tmp_path / "record")
-    found = Contest(study, {}).enter("net", {})
+    found = study.enter("net", {})
     assert [(rate, seed) for rate, seed, test in study.calls if test] == [(0.04, 0), (0.04, 1)]
     assert not {seed for _, seed, test in study.calls if not test} & {0, 1}
     assert found.costs() == ["9", "0.04", "7"]
     assert found.score("test_loss", 2) == "0.54 ± 0.71"
-    assert contenders(study.out / RECORD) == {"net": found}
+    assert entries(study.out / RECORD) == {"net": found}
 
 
 def test_a_resumed_benchmark_runs_only_what_changed(tmp_path):
     first, second = (scripted(tmp_path / name, tmp_path / "record") for name in "ab")
-    earlier = Contest(first, {}).enter("net", {})
-    contest = Contest(second, {})
-    assert contest.enter("net", {}) == earlier
+    earlier = first.enter("net", {})
+    assert second.enter("net", {}) == earlier
     assert second.calls == []
-    contest.repeat("longer", {"trainer.max_steps": 5}, 0.04)
+    second.repeat("longer", {"trainer.max_steps": 5}, 0.04)
     assert len(second.calls) == 2
+    assert len(second.enter("net", {}, keep=True).runs) == 2  # which no record can supply
+    assert second.calls[2:] == [(0.04, 0, True), (0.04, 1, True)]
+
+
+@pytest.mark.parametrize(("trials", "rate"), [(1, 0.01), (2, 0.02)])
+def test_the_search_stops_at_a_cap_on_its_trials(trials, rate, tmp_path):
+    study = scripted(tmp_path / "out", tmp_path / "record", trials)
+    assert study.enter("net", {}).rate == rate
+    assert len(study.calls) == trials + 2
+
+
+@pytest.mark.parametrize("name", ["hapt", "cifar10", "shakespeare", "wn18rr"])
+def test_the_published_tables_are_those_of_the_records(name):
+    metrics = {
+        "hapt": [("test_accuracy/turned", 1, 100)],
+        "cifar10": [("test_accuracy", 1, 100)],
+        "shakespeare": [("val_loss", 3), ("test_loss", 3)],
+        "wn18rr": [("test_mrr", 3), ("test_hits_at_10", 3)],
+    }
+    lines = (ROOT / "docs/experiments.md").read_text("utf-8").splitlines()
+    for label, entry in entries(ROOT / "experiments/records" / name / RECORD).items():
+        cells = [label.partition(";")[0], *(entry.score(*metric) for metric in metrics[name])]
+        cells += [] if label.endswith(("in the test", "in training too")) else entry.costs()
+        assert any(all(f"| {cell} |" in line for cell in cells) for line in lines), label
 
 
 @pytest.mark.parametrize("own", ["32-true", "64-true"])
@@ -82,7 +105,7 @@ def test_the_overview_draws_the_records_that_there_are(tmp_path, capsys):
     with pytest.raises(SystemExit):
         overview.main([str(tmp_path), f"--out={picture}"])
     assert "no finished comparison" in capsys.readouterr().err
-    Contest(scripted(tmp_path / "cifar10", tmp_path / "record"), {}).enter("net; short", {})
+    scripted(tmp_path / "cifar10", tmp_path / "record").enter("net; short", {})
     overview.main([str(tmp_path), f"--out={picture}"])
     assert picture.read_bytes().startswith(b"\x89PNG")
 
