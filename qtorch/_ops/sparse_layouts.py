@@ -1,5 +1,6 @@
-"""Taking torch's sparse tensors apart, so that their values keep every derivative."""
+"""Taking torch's sparse tensors apart, so that their values' derivatives are right or refused."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,7 +49,7 @@ def _coordinate_parts(matrix: Tensor) -> tuple[Pattern, Tensor]:
         matrix = matrix.coalesce()
         indices, values = matrix.indices(), matrix.values().clone()
         if values.requires_grad:
-            _keep_higher_derivatives(matrix, values)
+            values.register_hook(partial(_refuse_higher_derivatives, matrix.grad_fn))
     else:
         indices, values = sparse_entries(matrix)
     return Pattern(torch.sparse_coo, indices[0], indices[1], *matrix.shape), values
@@ -81,46 +82,33 @@ class _CscToCoo(torch.autograd.Function):
         return g
 
 
-def _keep_higher_derivatives(matrix: Tensor, values: Tensor) -> None:
-    """Work around torch's sparse constructors, whose gradient of the values has no derivative.
+def _refuse_higher_derivatives(source: Node | None, grad: Tensor) -> None:
+    """torch's sparse constructors detach their values' gradient, so a Hessian would be wrong."""
+    if _is_differentiable(grad) and _follows_a_constructor(source):
+        raise NotImplementedError(
+            "torch's sparse constructors lose the second derivatives of their values: give "
+            "sparse_mm the matrix as (indices, values, shape)"
+        )
 
-    That of ``sparse_coo_tensor`` is detached, so a Hessian would be silently wrong. A backward pass
-    that records a graph therefore swaps it, at each constructor upstream, for an attached equal.
-    """
-    source = matrix.grad_fn
 
-    def before_backward(_: Tensor) -> None:
-        waiting, seen = [source] if torch.is_grad_enabled() else [], set()
-        while waiting:
-            node = waiting.pop()
-            if node is None or node in seen:
-                continue
-            seen.add(node)
+def _is_differentiable(grad: Tensor) -> bool:
+    """``torch.func.grad`` always records its own level, so there only an outer one counts."""
+    if debug_unwrap(grad) is grad:
+        return grad.requires_grad
+    while (outer := debug_unwrap(grad, recurse=False)) is not grad:
+        if outer.requires_grad:
+            return True
+        grad = outer
+    return False
+
+
+def _follows_a_constructor(source: Node | None) -> bool:
+    waiting, seen = [source], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
             if node.name().startswith(_CONSTRUCTORS):
-                _reattach_once(node)
-            else:
-                waiting += [earlier for earlier, _ in node.next_functions]
-
-    values.register_hook(before_backward)
-
-
-def _reattach_once(constructor: Node) -> None:
-    def reattach(results: Any, grads: Any) -> tuple[Tensor] | None:
-        handle.remove()
-        (grad,) = grads
-        if results[0] is None or not grad.requires_grad:
-            return None
-        dense = grad.layout == torch.strided
-        grad = grad if dense else grad.to_sparse_coo().coalesce()
-        entries = grad if dense else grad.values()
-        # The node only selects entries. Given their numbers, it tells which, or 0 for none.
-        probe = torch.arange(entries.numel(), dtype=torch.float64, device=grad.device) + 1
-        probe = probe.view(entries.shape)
-        if not dense:
-            probe = torch.sparse_coo_tensor(
-                grad.indices(), probe, grad.shape, is_coalesced=True, check_invariants=False
-            )
-        selected = constructor(probe).long()  # type: ignore[operator]
-        return (torch.nn.functional.pad(entries.flatten(), (1, 0))[selected],)
-
-    handle = constructor.register_hook(reattach)
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False

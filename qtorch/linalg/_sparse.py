@@ -27,7 +27,8 @@ def sparse_mm(matrix: Tensor | tuple[Tensor, Tensor, Sequence[int]], q: Tensor) 
             row (CSR) or compressed column (CSC) layout. Or the tuple ``(indices, values, (m, n))``
             that :func:`torch.sparse_coo_tensor` takes, whose entries may be unsorted or repeated.
             Prefer the tuple for learned values and under ``torch.compile``, because torch's sparse
-            tensors have no forward-mode derivatives and break a compiled graph.
+            tensors break a compiled graph, have no forward mode, and lose the second derivatives of
+            the values that they were constructed from, so asking for those raises.
         q: the features that belong to each of the matrix's n columns.
 
     Shape:

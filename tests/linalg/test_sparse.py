@@ -53,13 +53,19 @@ SPARSE = {
     "coo to csc": lambda values: coo(values).to_sparse_csc(),
 }
 FORMS = SPARSE | {"tuple": lambda values: (EDGES.to(values.device).int(), values, (3, 4))}
+FORMS["from dense"] = lambda values: dense(values).to_sparse()
+FORMS["csr from dense"] = lambda values: dense(values).to_sparse_csr()
 LAYOUTS = ["coo", "csr", "csc"]
 
 
-def derivatives(product, values, q):
+def derivatives(product, values, q, twice_in_values=True):
     """The value, and the gradient and a Hessian product of a loss on a product."""
     inputs = values.detach().requires_grad_(), q.detach().requires_grad_()
     y = product(*inputs)
+    if not twice_in_values:  # all but the derivatives of the values' gradient
+        of_values = torch.autograd.grad(y.sin().sum(), inputs[0], retain_graph=True)
+        (of_q,) = torch.autograd.grad(y.sin().sum(), inputs[1], create_graph=True)
+        return y, *of_values, of_q, *torch.autograd.grad(of_q.sin().sum(), inputs)
     first = torch.autograd.grad(y.sin().sum(), inputs, create_graph=True)
     return y, *first, *torch.autograd.grad(sum(g.sin().sum() for g in first), inputs)
 
@@ -75,9 +81,17 @@ def test_values_and_two_derivatives(form, dtype, tolerance, device):
         return product
 
     values, q = randn(5) / 2, randn(2, 4, 4).transpose(0, 1)
-    found = derivatives(twice(sparse_mm, FORMS[form]), *(t.to(device, dtype) for t in (values, q)))
-    for got, wanted in zip(found, derivatives(twice(by_einsum, dense), values, q), strict=True):
+    inputs, whole = [t.to(device, dtype) for t in (values, q)], form not in SPARSE
+    found = derivatives(twice(sparse_mm, FORMS[form]), *inputs, whole)
+    expected = derivatives(twice(by_einsum, dense), values, q, whole)
+    for got, wanted in zip(found, expected, strict=True):
         close(got, wanted, tolerance)
+
+
+@pytest.mark.parametrize("form", SPARSE)
+def test_second_derivatives_through_a_constructor_are_refused(form):
+    with pytest.raises(NotImplementedError, match=r"\(indices, values, shape\)"):
+        derivatives(lambda values, q: sparse_mm(SPARSE[form](values), q), randn(5), randn(4, 4))
 
 
 @pytest.mark.parametrize("form", LAYOUTS)
@@ -105,7 +119,8 @@ def test_a_graph_too_large_for_anything_dense(form):
 
     inputs = randn(n), randn(n, 4)
     close(
-        derivatives(product, *inputs), derivatives(lambda v, q: v[:, None] * q.roll(1, 0), *inputs)
+        derivatives(product, *inputs, form == "tuple"),
+        derivatives(lambda v, q: v[:, None] * q.roll(1, 0), *inputs, form == "tuple"),
     )
 
 
@@ -140,17 +155,14 @@ def test_checkpointing(form, selective):
     close(*(torch.autograd.grad(z.sin().sum(), q) for z in (y, dense(values) @ q)))
 
 
-def test_nested_func_gradients_of_coo_values():
+def test_func_gives_one_gradient_of_coo_values_and_refuses_two():
     values, q = randn(5), randn(4, 4)
-
-    def second(f):
-        return grad(lambda v: grad(lambda v: f(v).sin().sum())(v).sin().sum())(values)
-
-    if torch.__version__ < "2.10":
+    first = grad(lambda v: sparse_mm(coo(v), q).sin().sum())
+    if torch.__version__ >= "2.10":
+        close(first(values), grad(lambda v: (dense(v) @ q).sin().sum())(values))
+    for twice in (grad(lambda v: first(v).sum()), lambda v: first(v.requires_grad_())):
         with pytest.raises(NotImplementedError, match=r"\(indices, values, shape\)"):
-            second(lambda v: sparse_mm(coo(v), q))
-        return
-    close(second(lambda v: sparse_mm(coo(v), q)), second(lambda v: dense(v) @ q))
+            twice(values)
 
 
 @pytest.mark.parametrize("form", [*LAYOUTS, "tuple"])
@@ -245,8 +257,7 @@ def test_one_graph_serves_graphs_of_any_size():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["tuple", *LAYOUTS])
-def test_newton_trains_edge_weights_and_a_layer(form):
+def test_newton_trains_edge_weights_and_a_layer():
     x, teacher = randn(4, 6, 2, 4), qtorch.nn.QLinear(2, 1, dtype=torch.float64)
     layer = qtorch.nn.QLinear(2, 1, dtype=torch.float64)
     values = torch.ones(5, 1, dtype=torch.float64, requires_grad=True)
@@ -255,7 +266,7 @@ def test_newton_trains_edge_weights_and_a_layer(form):
 
     def closure():
         optimizer.zero_grad()
-        loss = (sparse_mm(FORMS[form](values[:, 0]), layer(x)).tanh() - target).square().mean()
+        loss = (sparse_mm((EDGES, values[:, 0], (3, 4)), layer(x)).tanh() - target).square().mean()
         loss.backward()
         return loss
 
