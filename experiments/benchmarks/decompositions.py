@@ -1,9 +1,10 @@
-"""Cholesky and the SVD against torch on the real 4n×4n form, and against quatica."""
+"""Decompositions against torch on the real 4n×4n or the complex 2n×2n form, and against quatica."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from experiments.benchmarks.timing import Row, compare, peer
 from qtorch import linalg
@@ -34,3 +35,22 @@ def run(device: torch.device) -> Iterator[Row]:
         )
         if theirs is not None:
             yield from compare(work, ours, {"quatica": (theirs, None)}, rounds=2)
+    for name, matrix, function, by_torch in (
+        ("matrix_function", definite, partial(linalg.matrix_function, f=torch.sqrt), _root),
+        ("polar", a, linalg.polar, _polar),
+    ):
+        ours, other = partial(function, matrix), partial(by_torch, matrix)
+        torch.testing.assert_close(ours(), other())
+        yield from compare(
+            f"linalg.{name}, n = {n}, float64", ours, {"complex form": (other, None)}, rounds=5
+        )
+
+
+def _root(a: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(linalg.to_complex(a))
+    return linalg.from_complex(vectors * values.sqrt() @ vectors.mH)
+
+
+def _polar(a: Tensor) -> tuple[Tensor, Tensor]:
+    u, values, vh = torch.linalg.svd(linalg.to_complex(a), full_matrices=False)
+    return linalg.from_complex(u @ vh), linalg.from_complex(vh.mH * values @ vh)

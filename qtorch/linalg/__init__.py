@@ -9,7 +9,9 @@ from qtorch.linalg._eigh import eigh
 from qtorch.linalg._forms import eye, from_complex, from_real, to_complex, to_real
 from qtorch.linalg._lstsq import lstsq, pinv
 from qtorch.linalg._matmul import adjoint, matmul
+from qtorch.linalg._matrix_function import matrix_function
 from qtorch.linalg._norms import matrix_norm, vector_norm
+from qtorch.linalg._polar import polar
 from qtorch.linalg._qr import qr
 from qtorch.linalg._solve import cholesky, inv, solve
 from qtorch.linalg._sparse import sparse_mm
@@ -25,8 +27,10 @@ __all__ = [
     "inv",
     "lstsq",
     "matmul",
+    "matrix_function",
     "matrix_norm",
     "pinv",
+    "polar",
     "qr",
     "solve",
     "sparse_mm",

@@ -1,4 +1,4 @@
-"""Registers QR, the SVD and the eigendecomposition as operators with derivatives of their own.
+"""Registers the matrix decompositions as operators with derivatives of their own.
 
 Each checks and repairs LAPACK's factors of the complex form. That branches on data, so compilers
 and vmap must see it as one opaque operator. torch's derivatives cannot be reused: every value of
@@ -14,6 +14,7 @@ from torch import Tensor
 from qtorch._core.compat import nested_forward_mode, with_lazy_conjugation
 from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
 from qtorch._core.tf32 import beyond_tf32
+from qtorch._ops.operator import register
 
 Factors = Sequence[Tensor]
 #: The factors' gradients, with None for a factor that was not used.
@@ -65,10 +66,8 @@ def decomposition(
         with full_precision(factors[0].device):
             return gradient(factors, grads), None
 
-    operator = torch.library.custom_op(f"qtorch::{name}", run, mutates_args=())
-    operator.register_fake(allocate)
-    operator.register_vmap(batched)
-    operator.register_autograd(backward, setup_context=save)
+    schema = "(Tensor a, bool flag) -> Tensor[]"
+    operator = register(name, schema, run, allocate, save=save, backward=backward, batched=batched)
 
     # An operator's own autograd serves compilers, but has no forward mode and no torch.func.
     class Decomposition(torch.autograd.Function):

@@ -17,8 +17,8 @@ from qtorch.linalg._forms import (
 )
 from qtorch.linalg._gaps import DIFFERENCES, divide_change, divide_gradients
 from qtorch.linalg._matmul import adjoint, matmul
-from qtorch.linalg._pairing import mix_ties, pair_up
-from qtorch.linalg._parts import hermitian_part, real_diagonal
+from qtorch.linalg._pairing import pair_up
+from qtorch.linalg._parts import hermitian_part, real_diagonal, scale_columns, skew_part
 
 
 class EighResult(NamedTuple):
@@ -37,8 +37,9 @@ def eigh(a: Tensor, UPLO: str = "L") -> EighResult:
 
     An eigenvector stays one when it is multiplied by a unit quaternion on its right, so gradients
     are valid only for functions that do not depend on that factor. The eigenvectors of a repeated
-    eigenvalue are an arbitrary basis of its eigenspace, and a derivative that cannot be found from
-    them is NaN. As in torch, derivatives are for changes that keep A Hermitian.
+    eigenvalue are an arbitrary basis of its eigenspace, and derivatives through them are NaN. For
+    V f(λ) Vᴴ, use :func:`matrix_function`, whose derivatives are right there too. As in torch,
+    derivatives are for changes that keep A Hermitian.
 
     Args:
         a: the matrices, in float32 or float64. They are assumed to be Hermitian, without a check.
@@ -70,7 +71,7 @@ def eigh(a: Tensor, UPLO: str = "L") -> EighResult:
 def _compute(a: Tensor, upper: bool) -> Factors:
     doubled, vectors = complex_factors.eigh(to_complex(with_real_diagonal(a)), upper)
     values = doubled[..., ::2]
-    return values, *mix_ties(pair_up([vectors]), values)
+    return values, *pair_up([vectors])
 
 
 def _differential(factors: Factors, da: Tensor) -> Factors:
@@ -82,9 +83,9 @@ def _differential(factors: Factors, da: Tensor) -> Factors:
 def _gradient(factors: Factors, grads: Grads) -> Tensor:
     (values, vectors), (grad_values, grad_vectors) = factors, with_zeros(grads, factors)
     if grads[1] is None or values.shape[-1] == 0:
-        return matmul(vectors * grad_values[..., None, :, None], adjoint(vectors))
-    turn = matmul(adjoint(vectors), grad_vectors)
-    (p,) = divide_gradients(turn, [], values, grad_values, [grad_vectors])
+        return matmul(scale_columns(vectors, grad_values), adjoint(vectors))
+    turn = skew_part(matmul(adjoint(vectors), grad_vectors))
+    (p,) = divide_gradients([(turn, DIFFERENCES)], values, grad_values, [grad_vectors])
     p = p + from_real_entries(torch.diag_embed(grad_values))
     return matmul(vectors, matmul(p, adjoint(vectors)))
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_matrix, check_option, check_quaternion, leading_dim
 from qtorch._core.numerics import length
-from qtorch.linalg._svd import svdvals
+from qtorch.linalg._polar import nuclear_norm
+from qtorch.linalg._svd import singular_value
 
 
 def vector_norm(
@@ -90,9 +91,9 @@ def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -
     if ord == "fro" or a.shape[-3] == 0 or a.shape[-2] == 0:
         norm = vector_norm(a, 2, (-2, -1))
     elif ord == "nuc":
-        norm = svdvals(a).sum(-1)
+        norm = nuclear_norm(a)
     elif ord in (2, -2):
-        norm = svdvals(a)[..., 0 if ord == 2 else -1]
+        norm = singular_value(a, 0 if ord == 2 else -1)
     else:
         norm = torch.linalg.matrix_norm(length(a).squeeze(-1), ord).to(a.dtype)
     return norm[..., None, None] if keepdim else norm

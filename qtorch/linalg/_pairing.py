@@ -19,8 +19,6 @@ _ATTEMPTS = 8
 # Orthonormalising magnifies the errors of LAPACK's vectors by about 1 / the least Cholesky pivot.
 _GOOD_PIVOT = 0.5
 _NEARLY_ORTHONORMAL = 0.99
-# Values within this many roundings of each other are tied.
-_TIE_ROUNDINGS = 64
 
 
 def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
@@ -43,48 +41,6 @@ def pair_up(bases: Sequence[Tensor]) -> list[Tensor]:
     if (best_pivot < _NEARLY_ORTHONORMAL).any():  # Cholesky QR squares the condition number
         best = [_orthonormalize(vectors)[0] for vectors in best]
     return best
-
-
-def mix_ties(bases: Sequence[Tensor], values: Tensor) -> Sequence[Tensor]:
-    """Turn the vectors of tied values a little, in a fixed generic direction.
-
-    Any basis of their space is equally valid. But the backward pass sees only the diagonal of the
-    gradient in that basis (see ``_gaps._limit_at_ties``). LAPACK's basis often lies along the axes,
-    where a non-zero gradient can have a zero diagonal, and would be mistaken for zero.
-
-    Two bases are the U and V of an SVD. Their vectors for zero values are turned independently.
-    """
-    k, eps = values.shape[-1], torch.finfo(values.dtype).eps
-    close = values.diff().abs() <= _TIE_ROUNDINGS * eps * values[..., 1:].abs()
-    null = (values == 0) & (len(bases) == 2)
-    affected = close.any(-1) | null.any(-1)
-    if not affected.any():
-        return bases
-    turn = _small_generic(k, k, 0, values) * mixed_pairs(values).unsqueeze(-1)
-    mixed = []
-    for seed, basis in enumerate(bases, 1):
-        rows, columns = basis.shape[-3:-1]
-        # Null vectors come last, so orthonormalising in order takes them back to the null space.
-        free = torch.nn.functional.pad(null, (0, columns - k))[..., None, :, None]
-        step = from_columns(to_complex(basis[..., :k, :]) @ to_columns(turn))
-        step = torch.nn.functional.pad(step, (0, 0, 0, columns - k))
-        moved = basis + torch.where(free, _small_generic(rows, columns, seed, values), step)
-        mixed.append(torch.where(affected[..., None, None, None], _orthonormalize(moved)[0], basis))
-    return mixed
-
-
-def mixed_pairs(values: Tensor) -> Tensor:
-    """The pairs ``(..., k, k)`` of values whose vectors :func:`mix_ties` turns into each other."""
-    column, eps = values.unsqueeze(-1), torch.finfo(values.dtype).eps
-    itself = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
-    return ((column - values.unsqueeze(-2)).abs() <= _TIE_ROUNDINGS * eps * column.abs()) & ~itself
-
-
-def _small_generic(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:
-    """A fixed matrix of norm below about a half."""
-    generator = torch.Generator("cpu").manual_seed(seed)
-    draws = torch.rand(rows, columns, 4, dtype=torch.float32, device="cpu", generator=generator)
-    return ((draws - 0.5) / (3 * math.sqrt(rows))).to(like)
 
 
 def _pair_up_separated(basis: Tensor) -> Tensor | None:

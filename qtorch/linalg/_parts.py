@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from qtorch._core.numerics import nan_beyond
 from qtorch.linalg._matmul import adjoint, matmul
 
 
@@ -18,9 +19,20 @@ def skew_part(a: Tensor) -> Tensor:
     return (a - adjoint(a)) / 2
 
 
+def scale_columns(a: Tensor, factors: Tensor) -> Tensor:
+    return a * factors[..., None, :, None]
+
+
 def orthogonal_part(basis: Tensor, vectors: Tensor) -> Tensor:
     """The part of ``vectors`` that is orthogonal to the columns of ``basis``."""
     return vectors - matmul(basis, matmul(adjoint(basis), vectors))
+
+
+def nan_above(order: int, a: Tensor, where: Tensor | None = None) -> Tensor:
+    """Zeros ``(..., 1, 1, 1)`` whose higher derivatives in these matrices, or in all, are NaN."""
+    total = (a - a.detach()).sum((-3, -2, -1))
+    where = torch.ones_like(total, dtype=torch.bool) if where is None else where
+    return nan_beyond(order, total, where)[..., None, None, None]
 
 
 def first_columns(a: Tensor, count: int) -> Tensor:

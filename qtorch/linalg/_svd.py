@@ -1,5 +1,6 @@
 """The singular value decomposition."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from qtorch.linalg._decomposition import Factors, Grads, decomposition, with_zer
 from qtorch.linalg._forms import check_factorizable, from_real_entries, to_complex
 from qtorch.linalg._gaps import DIFFERENCES, SUMS, VALUES, divide_change, divide_gradients
 from qtorch.linalg._matmul import adjoint, matmul
-from qtorch.linalg._pairing import mix_ties, pair_up
+from qtorch.linalg._pairing import pair_up
 from qtorch.linalg._parts import (
     extend_differential,
     first_columns,
@@ -19,6 +20,7 @@ from qtorch.linalg._parts import (
     hermitian_part,
     orthogonal_part,
     real_diagonal,
+    scale_columns,
     skew_part,
 )
 
@@ -41,7 +43,8 @@ def svd(a: Tensor, full_matrices: bool = True) -> SVDResult:
     Matching columns of U and V may both be multiplied by one unit quaternion on their right, so
     gradients are valid only for functions that do not depend on that factor. The vectors of
     repeated or zero values, and those beyond the first k, are an arbitrary basis of their space.
-    A derivative that cannot be found at repeated or zero values is NaN.
+    Derivatives through the vectors of repeated values are NaN. For U Vᴴ, use :func:`polar`, whose
+    derivatives are right there too.
 
     Args:
         a: the matrices, in float32 or float64.
@@ -90,10 +93,17 @@ def svdvals(a: Tensor) -> Tensor:
     return svd(a, full_matrices=False).S
 
 
-def _compute(a: Tensor, full: bool) -> Factors:
+@factorizing
+def singular_value(a: Tensor, index: int) -> Tensor:
+    """One of :func:`svdvals`. Ties among the others never touch its second derivatives."""
+    check_factorizable("a", a)
+    return _one_value(a, False)[1][..., index]
+
+
+def compute_svd(a: Tensor, full: bool) -> Factors:
     u, doubled, vh = complex_factors.svd(to_complex(a), full)
     values = doubled[..., ::2]
-    left, right = mix_ties(pair_up([u, vh.mH]), values)
+    left, right = pair_up([u, vh.mH])
     return left, values, right
 
 
@@ -119,25 +129,29 @@ def _differential(factors: Factors, da: Tensor) -> Factors:
     return extend_differential(full_u, du), real_diagonal(p), extend_differential(full_v, dv)
 
 
-def _gradient(factors: Factors, grads: Grads) -> Tensor:
+def _gradient(factors: Factors, grads: Grads, one_value: bool = False) -> Tensor:
     full_u, values, full_v = factors
     k = values.shape[-1]
     u, v = first_columns(full_u, k), first_columns(full_v, k)
     grad_u, grad_values, grad_v = with_zeros(grads, factors)
     if (grads[0] is None and grads[2] is None) or k == 0:
-        return matmul(u * grad_values[..., None, :, None], adjoint(v))
+        return matmul(scale_columns(u, grad_values), adjoint(v))
     grad_u, grad_v = fold_gradient(full_u, grad_u, k), fold_gradient(full_v, grad_v, k)
     turn_u, turn_v = matmul(adjoint(u), grad_u), matmul(adjoint(v), grad_v)
-    terms = [(skew_part(turn_u - turn_v), SUMS)]
-    tall, wide = u.shape[-3] > k, v.shape[-3] > k
+    terms = [(skew_part(turn_u + turn_v), DIFFERENCES), (skew_part(turn_u - turn_v), SUMS)]
+    has_u, has_v = grads[0] is not None, grads[2] is not None
+    tall, wide = has_u and u.shape[-3] > k, has_v and v.shape[-3] > k
     if tall or wide:
         terms.append((orthogonal_part(u, grad_u) if tall else orthogonal_part(v, grad_v), VALUES))
     together, apart, *beyond = divide_gradients(
-        turn_u + turn_v, terms, values, grad_values, [grad_u, grad_v]
+        terms, values, grad_values, [grad_u] * has_u + [grad_v] * has_v, one_value
     )
     left = matmul(u, together + apart + from_real_entries(torch.diag_embed(grad_values)))
     grad = matmul(left + beyond[0] if tall else left, adjoint(v))
     return grad + matmul(u, adjoint(beyond[0])) if wide else grad
 
 
-_svd = decomposition("svd", _compute, _shapes, _differential, _gradient)
+_svd = decomposition("svd", compute_svd, _shapes, _differential, _gradient)
+_one_value = decomposition(
+    "singular_value", compute_svd, _shapes, _differential, partial(_gradient, one_value=True)
+)

@@ -1,25 +1,15 @@
 """The factors are true quaternion factors also where the complex form's are not."""
 
 import math
+from functools import cache
 
 import pytest
 import torch
 
 from qtorch import linalg
 from tests import oracles as ref
+from tests.linalg.matrices import diagonal, unitary
 from tests.oracles import close, randn, relative_error
-
-
-def unitary(n):
-    skew = randn(n, n, 4)
-    return ref.from_real_form(torch.linalg.matrix_exp(ref.real_form(skew - ref.adjoint(skew))))
-
-
-def diagonal(values, m, n):
-    matrix = torch.zeros(*values.shape[:-1], m, n, dtype=torch.float64)
-    matrix.diagonal(dim1=-2, dim2=-1).copy_(values)
-    return ref.scalar(matrix)
-
 
 SPECTRA = {
     "generic": lambda k: 1 + torch.rand(k).double(),
@@ -36,6 +26,7 @@ sized = pytest.mark.parametrize(("dtype", "scale"), SIZES)
 shaped = pytest.mark.parametrize(("m", "n"), [(1, 1), (2, 2), (7, 4), (3, 8), (24, 24)])
 
 
+@cache
 def batch_of(spectrum, m, n, hermitian=False):
     values = SPECTRA[spectrum](min(m, n))
     left = torch.stack([ref.eye(m), *(unitary(m) for _ in range(7))])
@@ -99,6 +90,7 @@ def test_eigh(spectrum, dtype, scale, n, device):
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
 def test_qr(spectrum, dtype, scale, m, n, mode, device):
     a, values = batch_of(spectrum, m, n)
+    a = a.clone()
     a[1, :, 0] = 0
     a[2, :, 1:2] = ref.mul(a[2, :, :1], randn(4) / 2)
     for part in (a, a[3:]):
@@ -239,22 +231,3 @@ def test_cholesky_reads_one_triangle_and_the_real_diagonal(upper, tracked):
     given = (a + (ref.adjoint(unread) if upper else unread)).requires_grad_(tracked)
     expected = ref.from_real_form(torch.linalg.cholesky(ref.real_form(a), upper=upper))
     close(linalg.cholesky(given, upper=upper), expected)
-
-
-def test_float32_whitening_of_too_few_samples_keeps_its_gradient():
-    """The null eigenvalues differ only by rounding, but the function is steep enough to tell."""
-
-    def whitened(x):
-        values, vectors = linalg.eigh(linalg.matmul(x, linalg.adjoint(x)) / 64)
-        weighted = vectors * (values + 1e-3).rsqrt()[:, None]
-        return linalg.matmul(weighted, linalg.matmul(linalg.adjoint(vectors), x))
-
-    def by_real_form(x):
-        form = ref.real_form(x)
-        values, vectors = torch.linalg.eigh(form.mT @ form / 64)
-        return ref.from_real_form(form @ (vectors * (values + 1e-3).rsqrt() @ vectors.mT))
-
-    x, weights, step = randn(16, 8, 4), randn(16, 8, 4), 1e-5 * randn(16, 8, 4)
-    gradient = torch.func.grad(lambda x: (whitened(x) * weights).sum())(x.float())
-    change = ((by_real_form(x + step) - by_real_form(x - step)) * weights).sum() / 2
-    assert relative_error((gradient * step).sum(), change) < 1e-2
