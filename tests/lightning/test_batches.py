@@ -22,6 +22,7 @@ from qtorch.lightning import (
 )
 from qtorch.models import QuatE
 from qtorch.nn import QLinear
+from qtorch.optim import QuaternionNewton
 from tests.lightning.helpers import loader, trainer
 
 
@@ -267,3 +268,10 @@ def test_links_are_ranked_without_the_other_true_ones():
     (scores,) = trainer().test(module, loader(known[:10], batch_size=4), verbose=False)
     assert scores["test_mrr"] == pytest.approx((1 / ranks).mean())
     assert scores["test_hits_at_3"] == pytest.approx((ranks <= 3).mean())
+
+
+def test_links_log_one_loss_a_newton_step_though_no_module_is_called():
+    model, ring = QuatE(3, 1, 2), torch.tensor([[0, 0, 1], [1, 0, 2], [2, 0, 0]])
+    run, before = trainer(), model.loss(ring, n3=0.1).item()
+    run.fit(LinkPredictor(model, QuaternionNewton), loader(ring))
+    assert model.loss(ring, n3=0.1) < run.callback_metrics["train_loss"] == pytest.approx(before)

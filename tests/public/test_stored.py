@@ -64,6 +64,7 @@ def test_this_version_is_stored_and_cited():
     assert citation["version"] == qtorch.__version__
 
 
+@pytest.mark.parametrize("release", LATER, ids=lambda folder: folder.name)
 def test_its_signatures_still_fit(release):
     assert all_breaks(json.loads((release / "signatures.json").read_text()), signatures()) == {}
 
