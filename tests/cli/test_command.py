@@ -146,7 +146,7 @@ sys.modules.update(jsonargparse=None, openpyxl=None)
 import qtorch.cli
 with contextlib.suppress(SystemExit):
     qtorch.cli.main(["--help"])
-assert not {"pytorch_lightning", "numba", "pandas", "matplotlib"} & set(sys.modules)
+assert not {"pytorch_lightning", "torchmetrics", "numba", "pandas", "matplotlib"} & set(sys.modules)
 import qtorch.cli._forecast, qtorch.data, qtorch.lightning, qtorch.metrics
 """
     assert b"forecast" in subprocess.check_output([sys.executable, "-c", script])

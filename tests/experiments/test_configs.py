@@ -58,7 +58,9 @@ def test_a_config_fits_under_ddp(name, tmp_path, pytestconfig):
 def test_a_comparison_writes_its_table_plot_and_configs(name, tmp_path):
     data = ["--data", str(WRITERS[name](tmp_path))] if name in WRITERS else []
     out = tmp_path / "out"
-    assert compare([name, *data, "--steps=2", "--seeds=2", f"--out={out}"]) == 0
+    # All share the search for a rate and the spread over seeds, so one small one runs those.
+    effort = ["--seeds=2"] if name == "activity" else ["--seeds=1", "--trials=1"]
+    assert compare([name, *data, "--steps=2", *effort, f"--out={out}"]) == 0
     table = (out / f"{name}.md").read_text("utf-8")
     assert re.search(r"\| \d+\.\d+", table)
     assert "nan" not in table
