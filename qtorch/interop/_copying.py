@@ -1,17 +1,18 @@
 """Copying a model, and finding its layers by name."""
 
 import copy
-from collections import defaultdict
+import pickle
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from functools import update_wrapper
-from types import CellType, FunctionType, MethodType
+from types import BuiltinMethodType, FunctionType, MethodType
 from typing import Any, TypeVar
+from weakref import WeakSet, ref
 
 import torch
 from torch import Tensor, nn
 
-from qtorch.interop._references import parts, reachable
+from qtorch.interop._references import reachable
+from qtorch.interop._shared_functions import UsesOriginalError, guarded, rehearse
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -24,55 +25,43 @@ def check_model(model: nn.Module) -> None:
 
 
 def copied(model: _Module) -> _Module:
-    """A deep copy whose hooks and lambdas refer to the copy, where ``deepcopy``'s would not."""
-    attributes = [value for module in model.modules() for value in vars(module).values()]
-    held = list(reachable(attributes))
-    containers = (value for value in attributes if isinstance(value, (list, dict)))
-    owned = [*model.modules(), *model.parameters(), *model.buffers(), *containers]
-    moving = _leading_to(owned, held)
+    """A deep copy, which raises rather than use the original through a function that they share."""
+    held, originals = list(reachable([model], attributes=True)), WeakSet(model.modules())
+    guards = {id(f): guarded(f, originals) for f in held if _is_local_function(f)}
     # A result with a graph, such as a pruned weight, cannot be copied as it is.
-    memo: dict[int, Any] = {
-        id(value): value.detach().clone()
-        for value in held
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
-
-    def moved(value: Any) -> Any:
-        if isinstance(value, MethodType):  # deepcopy would copy its object but not its function
-            return MethodType(moved(value.__func__), moved(value.__self__))
-        return copy.deepcopy(value, memo) if id(value) in moving else value
-
-    # The model's copy needs the functions' copies and they need it, so they are filled in last.
-    cells = [value for value in held if isinstance(value, CellType) and id(value) in moving]
-    functions = [f for f in held if isinstance(f, FunctionType) and id(f) in moving]
-    memo |= {id(cell): CellType() for cell in cells}
-    for function in functions:
-        closure = tuple(map(moved, function.__closure__ or ()))
-        memo[id(function)] = FunctionType(function.__code__, function.__globals__, closure=closure)
-    result = copy.deepcopy(model, memo)
-    for cell in cells:
-        moved(cell).cell_contents = moved(cell.cell_contents)
-    for function in functions:
-        twin: Any = update_wrapper(moved(function), function, updated=())
-        twin.__defaults__ = tuple(map(moved, function.__defaults__ or ()))
-        twin.__kwdefaults__ = {k: moved(v) for k, v in (function.__kwdefaults__ or {}).items()}
-        twin.__dict__ = {name: moved(value) for name, value in vars(function).items()}
-    for own in map(vars, result.modules()):
-        own |= {name: moved(value) for name, value in own.items() if isinstance(value, MethodType)}
+    detached = {id(t): t.detach().clone() for t in held if isinstance(t, Tensor) and not t.is_leaf}
+    result = copy.deepcopy(model, guards | detached)
+    if _referring_to(model, held):  # though the copy may have dropped them, as Module.compile's
+        for value in _referring_to(model, reachable([result], attributes=True)):
+            raise UsesOriginalError(getattr(value, "__qualname__", "a weak reference"))
+    if not guards:
+        return result
+    states = [vars(module) for module in result.modules()]
+    # deepcopy binds a method to the copy, but does not look its function up in the memo.
+    for table in (value for value in reachable(states) if isinstance(value, dict)):
+        for key, value in dict.items(table):
+            if isinstance(value, MethodType) and id(value.__func__) in guards:
+                table[key] = MethodType(guards[id(value.__func__)], value.__self__)
+    called = (value for state in states for key, value in state.items() if "_hooks" not in key)
+    if {*map(id, guards.values())} & {*map(id, reachable(called))}:
+        rehearse(copy.deepcopy(result))
     return result
 
 
-def _leading_to(targets: list[Any], values: list[Any]) -> set[int]:
-    """The ids of the targets, and of the values from which one can be reached."""
-    holders = defaultdict(list)
-    for value in values:
-        for part in parts(value):
-            holders[id(part)].append(id(value))
-    pending, found = [*map(id, targets)], set()
-    for key in pending:
-        found.add(key)
-        pending += holders.pop(key, [])
-    return found
+def _is_local_function(value: Any) -> bool:
+    """Whether it is a function with no importable name, and so may have captured variables."""
+    try:
+        return isinstance(value, FunctionType) and not pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError):
+        return True
+
+
+def _referring_to(model: nn.Module, values: Iterable[Any]) -> list[Any]:
+    """Those that ``deepcopy`` shares and that hold a part of the model, as in a default."""
+    shared = [f for f in values if isinstance(f, (FunctionType, BuiltinMethodType, ref))]
+    lists = (v for m in model.modules() for v in vars(m).values() if isinstance(v, (list, dict)))
+    owned = {*map(id, (*model.modules(), *model.parameters(), *model.buffers(), *lists))}
+    return [f for f in shared if not owned.isdisjoint(map(id, reachable([f], attributes=True)))]
 
 
 def kept_modules(model: nn.Module, keep: str | Iterable[str]) -> set[nn.Module]:

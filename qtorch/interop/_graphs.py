@@ -1,17 +1,21 @@
 """Code of ours as :mod:`torch.fx` graphs, which run, pickle and script without qtorch."""
 
-import copy
 from collections.abc import Callable
-from types import FunctionType, UnionType
+from types import UnionType
 from typing import Any, Union, get_args
 
 import torch
 from torch import Tensor, fx, nn
 
-_SIZES = {
-    *("in_features", "out_features", "in_channels", "out_channels", "num_features"),
-    *("num_embeddings", "embedding_dim", "embed_dim", "num_heads", "d_model"),
-    *("input_size", "hidden_size", "num_layers", "bidirectional", "batch_first"),
+from qtorch.nn.functional._checks import check_shape
+
+#: The settings of our layers that count quaternions.
+WIDTHS = {
+    *("in_features", "out_features", "in_channels", "out_channels", "num_features", "num_channels"),
+    *("embedding_dim", "embed_dim", "kdim", "vdim", "input_size", "hidden_size", "proj_size"),
+}
+_SIZES = WIDTHS | {
+    *("num_embeddings", "num_heads", "d_model", "num_layers", "bidirectional", "batch_first")
 }
 
 
@@ -55,26 +59,40 @@ def graph(formula: Callable[..., Any], *, sized: bool = False, **members: Any) -
     return _traced(holder, "Reshaped" if list(members) == ["layer"] else "Formula")
 
 
+def quaternion_dim(dim: int) -> int:
+    """An index that does not count the trailing 4, as one that does."""
+    return dim - 1 if dim < 0 else dim
+
+
+def to_channels(x: Tensor, channels: int) -> Tensor:
+    """Merge the trailing 4 into the channels, at that index of the real result."""
+    return x.movedim(quaternion_dim(channels), -2).flatten(-2).movedim(-1, channels)
+
+
+def from_channels(x: Tensor, channels: int) -> Tensor:
+    return x.movedim(channels, -1).unflatten(-1, (-1, 4)).movedim(-2, quaternion_dim(channels))
+
+
+def on_channels(layer: nn.Module, channels: int) -> nn.Module:
+    """A real layer that takes each component for a channel."""
+    return graph(
+        lambda m, x: from_channels(m.layer(to_channels(x, channels)), channels), layer=layer
+    )
+
+
 def traced_container(module: nn.Module) -> nn.Module:
     """Its ``forward`` as a graph that calls its children, without our checks of arguments."""
-    forward: Any = type(module).forward
-    checks = [name for name in forward.__code__.co_names if name.lstrip("_").startswith("check_")]
-    names = forward.__globals__ | dict.fromkeys(checks, lambda *_, **__: None)
-    unchecked = FunctionType(
-        forward.__code__, names, None, forward.__defaults__, forward.__closure__
-    )
-    unchecked.__annotations__ = forward.__annotations__
-    stand_in = copy.copy(module)
-    stand_in.__class__ = type(type(module).__name__, (type(module),), {"forward": unchecked})
     try:
-        return _traced(stand_in, type(module).__name__.removeprefix("Q"))
+        return _traced(module, type(module).__name__.removeprefix("Q"))
     except (TypeError, RuntimeError, fx.proxy.TraceError) as error:
         raise NoRealFormError("it computes with quaternions itself") from error
 
 
 def _traced(module: nn.Module, name: str) -> nn.Module:
     with torch.no_grad():
-        nodes = _Tracer().trace(module)
+        nodes = _Tracer(autowrap_functions=(check_shape,)).trace(module)
+    for node in nodes.find_nodes(op="call_function", target=check_shape):
+        nodes.erase_node(node)
     # A pickle would name the class of a graph's tracer, so the nodes go into a graph with none.
     plain = fx.Graph()
     plain.output(plain.graph_copy(nodes, {}))
@@ -84,7 +102,7 @@ def _traced(module: nn.Module, name: str) -> nn.Module:
     return fx.GraphModule(module, plain, name)
 
 
-def become(module: nn.Module, replacement: nn.Module) -> None:
+def replace_module_in_place(module: nn.Module, replacement: nn.Module) -> None:
     """Turn a module into its replacement. It keeps its sizes, which its parent may read."""
     sizes = {name: value for name, value in vars(module).items() if name in _SIZES}
     module.__class__, module.__dict__ = type(replacement), sizes | vars(replacement)

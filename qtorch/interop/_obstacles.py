@@ -23,9 +23,10 @@ def obstacles(model: nn.Module) -> dict[nn.Module, str | None]:
     for path, module in model.named_modules():
         for name, value in module.named_parameters(path, False, remove_duplicate=False):
             holders[_memory(value)].append(name)
-        # A list or a lambda would go on holding the real weight.
+        # A list or a partial would go on holding the real weight.
         for name, attribute in sorted(attributes_but_parameters(module).items()):
-            for value in reachable([attribute]):
+            is_empty = isinstance(attribute, (dict, set)) and not attribute
+            for value in () if is_empty else reachable([attribute]):
                 if isinstance(value, nn.Parameter):
                     holders[_memory(value)].append(f"{path}.{name}".lstrip("."))
     return {

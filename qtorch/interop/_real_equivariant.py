@@ -6,35 +6,28 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._ops.equivariant.product import plain_product
-from qtorch.interop._graphs import NoRealFormError, graph
-from qtorch.interop._real_layout import quaternion_dim
+from qtorch.interop._graphs import NoRealFormError, graph, quaternion_dim
+from qtorch.interop._real_weights import twin_of
 from qtorch.nn.equivariant._product import FLOOR
 
 
-def _two_twins(layer: Any, kind: Any, *sizes: Any, **options: Any) -> dict[str, Any]:
-    twins = {}
+def mixing(layer: Any) -> nn.Module:
+    """A dense layer or a convolution, as two of torch's."""
+    is_conv = hasattr(layer, "kernel_size")
+    names = ("in_channels", "out_channels") if is_conv else ("in_features", "out_features")
+    sizes, twins = {name: getattr(layer, name) for name in names}, {}
     for part, bias in (("real", layer.bias), ("vector", None)):
-        twin = twins[part] = kind(*sizes, bias=bias is not None, device="meta", **options)
+        twin = twin_of(layer, nn.Conv1d if is_conv else nn.Linear, bias=bias is not None, **sizes)
         for name, value in (("weight", getattr(layer, f"{part}_weight")), ("bias", bias)):
             if value is not None:
                 setattr(twin, name, nn.Parameter(value.squeeze(-1), value.requires_grad))
-    return twins
+        twins[part] = twin
 
+    def formula(m: Any, x: Tensor) -> Tensor:
+        vector = [m.vector(x.select(-1, component)) for component in (1, 2, 3)]
+        return torch.stack([m.real(x.select(-1, 0)), *vector], -1)
 
-def _mixed(m: Any, x: Tensor) -> Tensor:
-    vector = [m.vector(x.select(-1, component)) for component in (1, 2, 3)]
-    return torch.stack([m.real(x.select(-1, 0)), *vector], -1)
-
-
-def linear(layer: Any) -> nn.Module:
-    return graph(_mixed, **_two_twins(layer, nn.Linear, layer.in_features, layer.out_features))
-
-
-def convolution(layer: Any) -> nn.Module:
-    sizes = layer.in_channels, layer.out_channels, layer.kernel_size
-    window = layer.stride, layer.padding, layer.dilation, layer.groups
-    twins = _two_twins(layer, nn.Conv1d, *sizes, *window, padding_mode=layer.padding_mode)
-    return graph(_mixed, **twins)
+    return graph(formula, sized=False, **twins)
 
 
 def product(layer: Any) -> nn.Module:

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qtorch.interop._graphs import NoRealFormError, graph
-from qtorch.interop._real_layout import from_channels, on_channels, to_channels
-from qtorch.interop._real_weights import filled
+from qtorch.interop._graphs import NoRealFormError, from_channels, graph, on_channels, to_channels
+from qtorch.interop._real_weights import filled, twin_of
 from qtorch.nn import QRMSNorm, functional
 
 
@@ -19,27 +18,22 @@ def _for_each_component(gain: Tensor) -> Tensor:
     return gain.reshape(-1).repeat_interleave(4)
 
 
-def _with_affine(twin: nn.Module, layer: Any) -> nn.Module:
-    """Older versions of torch have no norm over channels with a gain and no bias."""
+def _channel_twin(layer: Any, kind: type, **given: Any) -> Any:
+    # Older versions of torch have no norm over channels with a gain and no bias.
     if layer.weight is not None and layer.bias is None:
         layer.bias = nn.Parameter(layer.weight.new_zeros(len(layer.weight), 4), False)
-    return filled(twin, layer, _for_each_component)
+    return filled(twin_of(layer, kind, **given), layer, _for_each_component)
 
 
 def trailing_norm(layer: Any) -> nn.Module:
     """torch's layer norm is ours on values whose quaternion mean is zero."""
-    shape, affine = [*layer.normalized_shape, 4], layer.elementwise_affine
-    if isinstance(layer, QRMSNorm):
-        twin: nn.Module = nn.RMSNorm(shape, layer.eps, affine, device="meta")
-    else:
-        twin = nn.LayerNorm(shape, layer.eps, affine, layer.bias is not None, device="meta")
+    shape, is_rms = [*layer.normalized_shape, 4], isinstance(layer, QRMSNorm)
+    twin = twin_of(layer, nn.RMSNorm if is_rms else nn.LayerNorm, normalized_shape=shape)
     for name, _ in list(twin.named_parameters()):
         value = getattr(layer, name)
         setattr(twin, name, nn.Parameter(value.expand(shape).contiguous(), value.requires_grad))
-    if isinstance(layer, QRMSNorm):
-        return twin
     dims = list(range(-len(shape), -1))
-    return graph(lambda m, x: m.layer(x - x.mean(dims, True)), layer=twin)
+    return twin if is_rms else graph(lambda m, x: m.layer(x - x.mean(dims, True)), layer=twin)
 
 
 def _by_groups(twin: Any, x: Tensor, groups: int) -> Tensor:
@@ -48,12 +42,13 @@ def _by_groups(twin: Any, x: Tensor, groups: int) -> Tensor:
     return from_channels(twin(to_channels(centred, 1)), 1)
 
 
-def _group_twin(layer: Any, groups: int, channels: int) -> nn.Module:
-    return _with_affine(nn.GroupNorm(groups, 4 * channels, layer.eps, layer.affine, "meta"), layer)
+def _group_for_each_channel(layer: Any) -> nn.Module:
+    count = layer.num_features
+    return _channel_twin(layer, nn.GroupNorm, num_groups=count, num_channels=4 * count)
 
 
 def group_norm(layer: Any) -> nn.Module:
-    twin = _group_twin(layer, layer.num_groups, layer.num_channels)
+    twin = _channel_twin(layer, nn.GroupNorm)
     return graph(lambda m, x: _by_groups(m.layer, x, layer.num_groups), layer=twin)
 
 
@@ -67,7 +62,7 @@ def batch_norm(spatial: int, layer: Any) -> nn.Module:
         lambda m, x: (
             _by_groups(m.layer, x.transpose(0, 1).unsqueeze(0), count).squeeze(0).transpose(0, 1)
         ),
-        layer=_group_twin(layer, count, count),
+        layer=_group_for_each_channel(layer),
     )
 
 
@@ -80,16 +75,16 @@ def instance_norm(spatial: int, layer: Any) -> nn.Module:
         batch = x.unsqueeze(0).flatten(0, -3 - spatial)  # whether or not it had one
         return _by_groups(m.layer, batch, count).reshape_as(x)
 
-    return graph(formula, layer=_group_twin(layer, count, count))
+    return graph(formula, layer=_group_for_each_channel(layer))
 
 
 def _tracking(kind: Any, layer: Any) -> nn.Module:
-    twin = kind(4 * layer.num_features, layer.eps, layer.momentum, layer.affine, True, "meta")
+    twin = _channel_twin(layer, kind, track_running_stats=True)
     twin.running_mean = layer.running_mean.flatten()
     twin.running_var = _for_each_component(layer.running_var)
     twin.num_batches_tracked = layer.num_batches_tracked
     twin.track_running_stats = layer.track_running_stats
-    return _with_affine(twin, layer)
+    return twin
 
 
 def _whitening(layer: Any) -> nn.Module:

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qtorch.interop._graphs import graph
-from qtorch.interop._real_layout import on_channels, quaternion_dim
+from qtorch.interop._graphs import graph, on_channels, quaternion_dim
 
 
 def _torch_twin(layer: nn.Module) -> Any:

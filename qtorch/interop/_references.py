@@ -1,41 +1,39 @@
-"""What a module refers to through its containers and functions, besides its children."""
+"""What a module refers to, besides its children."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from functools import partial
-from types import CellType, FunctionType, MethodType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 from typing import Any
+from weakref import ref
+
+_SCALARS = {type(None), bool, int, float, str}
 
 
-def parts(value: Any) -> list[Any]:
-    """What a container or a function holds. Other objects, modules among them, are not entered."""
-    match value:
-        case list() | tuple() | set():
-            return [*value]
-        case dict():
-            return [*dict.values(value)]  # a subclass may compute its values
-        case partial():
-            return [value.func, value.args, value.keywords, vars(value)]
-        case MethodType():
-            return [value.__self__, value.__func__]
-        case FunctionType():
-            return [
-                *(value.__closure__ or ()),
-                value.__defaults__,
-                value.__kwdefaults__,
-                vars(value),
-            ]
-        case CellType():
-            with suppress(ValueError):  # the variable has no value yet
-                return [value.cell_contents]
-    return []
+def reachable(values: Iterable[Any], *, attributes: bool = False) -> Iterator[Any]:
+    """The values and what their containers and callables hold, each once, but no scalars.
 
-
-def reachable(values: Iterable[Any]) -> Iterator[Any]:
-    """The values, their :func:`parts`, the parts of those and so on, each once."""
+    With ``attributes``, other objects are entered too. A function's closure never is.
+    """
     pending, seen = list(values), set()
     for value in pending:
-        if id(value) not in seen:
-            seen.add(id(value))
-            pending += parts(value)
-            yield value
+        if type(value) in _SCALARS or id(value) in seen:
+            continue
+        seen.add(id(value))
+        yield value
+        match value:
+            case dict():
+                pending += dict.values(value)  # a subclass may compute its values
+            case list() | tuple() | set():
+                pending += value
+            case partial():
+                pending += value.func, value.args, value.keywords
+            case MethodType():
+                pending += value.__self__, value.__func__
+            case BuiltinMethodType():
+                pending.append(value.__self__)
+            case FunctionType():
+                pending += value.__defaults__, value.__kwdefaults__
+            case ref() if attributes:
+                pending.append(value())
+        if attributes and not isinstance(value, (type, ModuleType)):
+            pending.append(getattr(value, "__dict__", None))

@@ -9,7 +9,6 @@ from qtorch.interop._converted import PREFIX, Converted
 from qtorch.interop._copying import check_model
 from qtorch.interop._kinds import Convolution
 from qtorch.interop._obstacles import REASON, obstacles
-from qtorch.interop._view_calls import caller_of_view
 
 
 def conversion_table(model: nn.Module) -> str:
@@ -64,7 +63,12 @@ def conversion_table(model: nn.Module) -> str:
         "  ".join(f"{text:{side}{n}}" for text, side, n in zip(row, "<<>><", widths, strict=True))
         for row in rows
     ]
-    return "\n".join([*map(str.rstrip, lines), *_layout_note(model)])
+    if any(isinstance(m, Convolution) and not m.channels_last for m in model.modules()):
+        lines.append(
+            "Convolutions keep torch's layout. If no code calls view on their output, "
+            "channels_last=True is faster."
+        )
+    return "\n".join(map(str.rstrip, lines))
 
 
 def _own_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -78,15 +82,3 @@ def _own_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 def _count(value: nn.Parameter) -> int:
     return 0 if is_lazy(value) else value.numel()
-
-
-def _layout_note(model: nn.Module) -> list[str]:
-    has_torch_layout = any(
-        isinstance(m, Convolution) and not m.channels_last for m in model.modules()
-    )
-    if not (has_torch_layout and (caller := caller_of_view(model))):
-        return []
-    return [
-        f"Convolutions keep torch's layout, as {caller} calls view. "
-        "With reshape there, or with channels_last=True if it does no harm, they run faster."
-    ]

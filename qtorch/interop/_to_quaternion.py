@@ -7,12 +7,12 @@ from typing import TypeVar
 from torch import nn
 
 from qtorch._core.checks import check_option
+from qtorch._core.compat import has_forward_hooks
 from qtorch.interop._converted import Converted, convert
 from qtorch.interop._copying import check_model, copied, kept_modules
 from qtorch.interop._kinds import Convolution, kind_of
 from qtorch.interop._obstacles import REASON, obstacles
 from qtorch.interop._table import conversion_table
-from qtorch.interop._view_calls import caller_of_view
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -53,13 +53,15 @@ def to_quaternion(
             which is the better start for a model that has not been trained.
         channels_last: whether convolutions always store their output channels-last, which is
             fastest. If False they lay it out as torch's do, so that ``Tensor.view`` works on it.
-            The default is True unless the model's code calls ``view``.
+            The default is False if the model has a ``forward`` or a hook of its own, and True if it
+            is made of torch's and qtorch's modules alone, as an ``nn.Sequential`` can be.
 
     Returns:
         The converted copy. A warning says so if no layer could be converted.
 
     Raises:
-        ValueError: if an entry of ``keep`` matches nothing.
+        ValueError: if an entry of ``keep`` matches nothing, or a lambda or hook of the model refers
+            to the model itself, which its copy would then run.
 
     Example:
         The nearest quaternion's real part is the mean of the block's diagonal:
@@ -78,7 +80,7 @@ def to_quaternion(
     kept, reasons = kept_modules(model, keep), obstacles(model)
     result = copied(model)
     if channels_last is None:
-        channels_last = caller_of_view(model) is None
+        channels_last = not any(map(_runs_own_code, model.modules()))
     for name, original in model.named_modules():
         if original not in reasons:
             continue
@@ -95,6 +97,12 @@ def to_quaternion(
     if not any(isinstance(module, Converted) for module in result.modules()):
         warnings.warn(f"no layer was converted:\n{conversion_table(result)}", stacklevel=2)
     return result
+
+
+def _runs_own_code(module: nn.Module) -> bool:
+    """Whether code that is neither torch's nor ours, and so may call ``view``, sees its tensors."""
+    is_known = str(type(module).forward.__module__).startswith(("torch.nn.", "qtorch."))
+    return not is_known or "forward" in vars(module) or has_forward_hooks(module)
 
 
 def _leave_fused_inference(module: nn.Module) -> None:

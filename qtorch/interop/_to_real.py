@@ -15,11 +15,11 @@ from qtorch.interop import _real_equivariant as equivariant
 from qtorch.interop import _real_norms as norms
 from qtorch.interop import _real_shapes as shapes
 from qtorch.interop import _real_weights as weighted
-from qtorch.interop import _wrappers
 from qtorch.interop._converted import Converted, restore
 from qtorch.interop._copying import check_model, copied, describe, kept_modules
-from qtorch.interop._graphs import NoRealFormError, become, traced_container
+from qtorch.interop._graphs import NoRealFormError, replace_module_in_place, traced_container
 from qtorch.interop._obstacles import REASON
+from qtorch.interop._wrappers import packaged
 
 _Builder = Callable[[Any], nn.Module]
 
@@ -38,6 +38,7 @@ def _of_rank(n: int) -> dict[str, _Builder]:
     }
 
 
+#: A model, or a layer that only calls other layers, is traced and needs no entry.
 _LAYERS: dict[type, _Builder] = {
     **{getattr(ours, f"Q{k}{n}d"): b for n in (1, 2, 3) for k, b in _of_rank(n).items()},
     **dict.fromkeys((ours.QLinear, ours.QWidelyLinear, ours.QRotationLinear), weighted.dense),
@@ -57,17 +58,14 @@ _LAYERS: dict[type, _Builder] = {
     ours.QToReal: shapes.to_real,
     ours.QFromRGB: shapes.from_rgb,
     ours.QToRGB: shapes.to_rgb,
-    ours.equivariant.Linear: equivariant.linear,
-    ours.equivariant.Conv1d: equivariant.convolution,
+    ours.equivariant.Linear: equivariant.mixing,
+    ours.equivariant.Conv1d: equivariant.mixing,
     ours.equivariant.Gate: equivariant.gate,
     ours.equivariant.Norm: equivariant.norm,
     ours.equivariant.Invariants: equivariant.invariants,
     # These keep their quaternion children, which are rewritten after them.
-    ours.QTransformerEncoder: lambda m: weighted.independent(_wrappers.Encoder(m.layers, m.norm)),
-    ours.QTransformerDecoder: lambda m: weighted.independent(_wrappers.Decoder(m.layers, m.norm)),
-    ours.QTransformerEncoderLayer: traced_container,
-    ours.QTransformerDecoderLayer: traced_container,
-    ours.QTransformer: traced_container,
+    ours.QTransformerEncoder: lambda m: packaged().Encoder(m.layers, m.norm),
+    ours.QTransformerDecoder: lambda m: packaged().Decoder(m.layers, m.norm),
     ours.equivariant.Product: equivariant.product,
 }
 
@@ -153,8 +151,9 @@ class _Rewriter:
         if isinstance(module, Converted):
             restore(module)
             return
-        is_model = base.__module__.startswith("qtorch.models.")
-        build = _LAYERS.get(base, traced_container if is_model else None)
+        package = base.__module__.split(".")[1]
+        is_container = package == "models" or (package == "nn" and [*module.children()])
+        build = _LAYERS.get(base, traced_container if is_container else None)
         if build is None:
             raise NoRealFormError("torch has no layer that computes the same")
         if type(module).forward is not base.forward or "forward" in vars(module):
@@ -166,7 +165,7 @@ class _Rewriter:
             new.training = new.training if new in old else module.training
         if module.training and getattr(module, "running_mean", None) is not None:
             self.training_norms.append(describe(name, module))
-        become(module, replacement)
+        replace_module_in_place(module, replacement)
 
 
 def _make_permanent(layer: nn.Module) -> None:

@@ -1,30 +1,56 @@
 """Wrappers that give torch's sequence layers a trailing 4, and that need only torch.
 
-An fx graph cannot hold them, as they branch on optional arguments. So they are pickled as a graph
-is, with their source: this file must import nothing from qtorch, and TorchScript must compile it.
+An fx graph cannot hold them, as they branch on optional arguments. So a pickle carries this file
+as a :mod:`torch.package`: it must import nothing from qtorch, and TorchScript must compile it.
 """
 
-import inspect
+import copy
+import io
 import linecache
-import sys
+from functools import cache
+from operator import methodcaller
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
+from torch.package import PackageExporter, PackageImporter
 
-_REVIVE = "exec(compile(SOURCE, FILE, 'exec'), globals()) or object.__new__(globals()[NAME])"
 
-if "SOURCE" in globals():  # revived from a pickle, so TorchScript has no file to read
-    _source, _file = globals()["SOURCE"], globals()["FILE"]
-    linecache.cache[_file] = len(_source), None, _source.splitlines(keepends=True), _file
+class _Deferred:
+    """Is unpickled as ``function(*arguments)``."""
+
+    def __init__(self, function: Any, *arguments: Any) -> None:
+        self.call = function, arguments
+
+    def __reduce__(self) -> Any:
+        return self.call
+
+
+@cache
+def _package() -> _Deferred:
+    with PackageExporter(archive := io.BytesIO()) as exporter:
+        exporter.extern("**")
+        exporter.save_source_string("wrappers", "".join(linecache.getlines(__file__, globals())))
+    importer = _Deferred(PackageImporter, _Deferred(io.BytesIO, archive.getvalue()))
+    return _Deferred(methodcaller("import_module", "wrappers"), importer)
+
+
+@cache
+def packaged() -> Any:
+    """This module as unpickling gives it, so that its classes are no longer qtorch's."""
+    return copy.deepcopy(_package())
 
 
 class Wrapper(nn.Module):
     def __reduce__(self) -> Any:
-        source = globals().get("SOURCE") or inspect.getsource(sys.modules[__name__])
-        names = {"SOURCE": source, "FILE": f"<wrappers {hash(source)}>", "__name__": "wrappers"}
-        return eval, (_REVIVE, names | {"NAME": type(self).__name__}), dict(vars(self))
+        kind = _Deferred(getattr, _package(), type(self).__name__)
+        return object.__new__, (kind,), dict(vars(self))
+
+    def __copy__(self) -> "Wrapper":
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
 
 def grouped(real: Tensor) -> Tensor:
@@ -65,7 +91,7 @@ class LSTM(Recurrent):
         return self._out(output), (grouped(final[0]), grouped(final[1]))
 
 
-class Cell(Recurrent):
+class RecurrentCell(Recurrent):
     def forward(self, input: Tensor, hx: Tensor | None = None) -> Tensor:  # type: ignore[override]
         return grouped(self.layer(input.flatten(-2), None if hx is None else hx.flatten(-2)))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
+from torch import Tensor, fx
 
 from qtorch._core.checks import check_count, check_real
 
@@ -19,6 +19,8 @@ def check_counts(
 
 
 def check_images(name: str, value: Tensor, channels: int) -> None:
+    if isinstance(value, fx.Proxy):  # to_real is tracing
+        return
     check_real(name, value)
     if value.ndim != 4 or value.shape[1] != channels:
         raise ValueError(

@@ -3,7 +3,6 @@
 import copy
 import io
 from functools import partial
-from types import MethodType
 
 import pytest
 import torch
@@ -259,29 +258,32 @@ def test_a_cnn_copies_no_feature_map(channels_last):
     assert from_contiguous.is_contiguous() == (channels_last is False)
 
 
-def flattened(x):
-    return x.view(len(x), -1)
-
-
-class Viewing(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.conv = nn.Conv2d(4, 8, 2)
-
+class Viewing(nn.Sequential):
     def forward(self, x):
-        return self.features(x)
-
-    def features(self, x):
-        return flattened(self.conv(x))
+        return self[0](x).view(len(x), -1)
 
 
-def test_a_forward_that_calls_view_gets_torchs_layout():
-    real, x = Viewing(), torch.randn(2, 4, 5, 5)
+def viewing_by_a_hook(conv):
+    conv.register_forward_hook(lambda _, __, output: output.view(len(output), -1))
+    return conv
+
+
+def viewing_by_a_patch(conv):
+    block = nn.Sequential(conv)
+    block.forward = partial(Viewing.forward, block)
+    return block
+
+
+@pytest.mark.parametrize("viewing", [Viewing, viewing_by_a_hook, viewing_by_a_patch])
+def test_a_models_own_code_gets_torchs_layout(viewing):
+    real, x = viewing(nn.Conv2d(4, 8, 2)), torch.randn(2, 4, 5, 5)
     model = to_quaternion(real)
     close(model(x), with_weights_of(model, real)(x), 1e-5)
-    assert "flattened calls view" in conversion_table(model)
+    assert "channels_last=True is faster" in conversion_table(model)
+    fast = to_quaternion(real, channels_last=True)
+    assert "channels_last" not in conversion_table(fast)
     with pytest.raises(RuntimeError, match="reshape"):
-        to_quaternion(real, channels_last=True)(x)
+        fast(x)
 
 
 @pytest.mark.parametrize("rows", [1, 3, 64, 600])
@@ -303,76 +305,8 @@ def test_an_encoder_layer_calls_its_children_in_evaluation_and_so_can_be_quantiz
     close(torch.ao.quantization.quantize_dynamic(to_real(model))(x), twin(x), 0.02)
 
 
-class Closing(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.conv, self.features = nn.Conv1d(4, 4, 1), {}
-        self.conv.register_forward_hook(lambda _, __, output: self.features.update(conv=output))
-        self.steps = [lambda x: self.conv(x).relu().view(-1)]
-
-    def forward(self, x):
-        return self.steps[0](x).sum() + self.features["conv"].sum()
-
-
-def test_hooks_and_lambdas_reach_the_copy():
-    real, x = Closing(), torch.randn(2, 4, 3)
-    model = to_quaternion(real)
-    output = nn.functional.conv1d(
-        x, real_weight(model.conv, model.conv.quaternion_weight), real.conv.bias
-    )
-    close(model(x), output.relu().sum() + output.sum(), 1e-5)
-    assert not real.features
-
-
-def closing_over(inner):
-    return lambda x: inner(x)
-
-
-def patched(block):
-    old = block.forward
-    return MethodType(lambda self, x: old(x), block)
-
-
-#: Ways to replace a block's ``forward`` by one that does the same.
-WRAPPINGS = {
-    "compiled": lambda block: torch.compile(block.forward, backend="eager"),
-    "decorated": lambda block: torch.enable_grad()(
-        torch.autocast("cpu", None, False)(block.forward)
-    ),
-    "method": lambda block: closing_over(block.forward),
-    "nested": lambda block: closing_over(partial(closing_over(block.forward))),
-    "patched": patched,
-    "patched twice": lambda block: closing_over(patched(block)),
-    "default": lambda block: lambda x, inner=block.forward: inner(x),
-    "keyword default": lambda block: lambda x, *, inner=block.forward: inner(x),
-    "list": lambda block: (lambda layers: lambda x: layers[0](x))(list(block)),
-}
-
-
-@pytest.mark.parametrize("wrapping", WRAPPINGS)
-def test_a_wrapped_forward_runs_the_copy(wrapping):
-    real, x = nn.Sequential(nn.Linear(8, 4)).double(), randn(3, 8)
-    real.forward = WRAPPINGS[wrapping](real)
-    before = real(x)
-    model = to_quaternion(real)
-    back = to_real(model)
-    weight = real_weight(real[0], model[0].quaternion_weight)
-    expected = nn.functional.linear(x, weight, real[0].bias)
-    close(model(x), expected)
-    nn.init.zeros_(model[0].bias)
-    close(back(x), expected)
-    close(real(x), before)
-
-
-def test_a_hook_still_reports_to_a_list_outside_the_model():
-    real, sizes = nn.Linear(8, 4), []
-    real.register_forward_hook(lambda *_: sizes.append(real.out_features))
-    to_quaternion(real)(torch.ones(8))
-    assert sizes == [4]
-
-
 @pytest.mark.parametrize(
-    "holding", [lambda w: [w], lambda w: {"decoder": (w,)}, lambda w: lambda x: x @ w]
+    "holding", [lambda w: [w], lambda w: {"decoder": (w,)}, lambda w: partial(torch.mm, w)]
 )
 def test_a_weight_that_is_also_held_unregistered_counts_as_tied(holding):
     real = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))

@@ -1,9 +1,13 @@
 """Every layer's real form equals its oracle, and serves torch's tools without qtorch."""
 
 import copy
+import json
+import pickle
 import re
 import subprocess
 import sys
+from operator import attrgetter
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 import qtorch
 from qtorch import nn
 from qtorch.interop import to_quaternion, to_real
+from qtorch.interop._to_real import _LAYERS
 from tests.contract.cases import flat
 from tests.contract.modules import LAYERS
 from tests.nn import references
@@ -20,8 +25,19 @@ from tests.oracles import close, randn
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is in training mode")
 
+RELEASED = json.loads(
+    (Path(__file__).parents[1] / "public/releases/0.2.0/signatures.json").read_text()
+)
+
+
+def is_promised(case):
+    """A later layer need have no real form, and is tested here once it has one."""
+    name = case.name.split()[0]
+    return name in RELEASED or name.startswith("models.") or attrgetter(name)(qtorch) in _LAYERS
+
+
 NO_FORM = r"Loss|whitening|causal|QuatE|equivariant.Norm$"
-MODULES = [case for case in LAYERS if case.module]
+MODULES = [case for case in LAYERS if case.module and is_promised(case)]
 WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
 
 
@@ -152,6 +168,15 @@ def test_options_and_optional_arguments(layer, arguments, options):
     close(*(tree_leaves(m(*arguments, **options)) for m in (to_real(layer), layer)))
 
 
+def test_a_wrapper_is_copied_and_pickled_again_after_loading():
+    layer, x = nn.QLSTM(2, 3), torch.randn(5, 2, 2, 4)
+    real = to_real(layer)
+    assert copy.copy(real).layer is real.layer
+    for _ in range(2):
+        real = pickle.loads(pickle.dumps(real))
+        close(real(x), layer(x), 1e-5)
+
+
 def test_dropout_still_drops_whole_channels_and_follows_the_mode():
     real, x = to_real(nn.QDropout1d(0.5)), torch.ones(8, 8, 3, 4)
     dropped = real(x).flatten(2)
@@ -193,7 +218,10 @@ class Listing(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.dense, self.gru = nn.QLinear(2, 3), nn.QGRU(3, 2)
-        self.steps = [self.dense, lambda x: self.gru(x, x.new_ones(1, self.gru.hidden_size, 4))[0]]
+        self.steps = [self.dense, self.recur]
+
+    def recur(self, x):
+        return self.gru(x, x.new_ones(1, self.gru.hidden_size, 4))[0]
 
     def forward(self, x):
         return self.steps[1](self.steps[0](x.view(-1, self.dense.in_features, 4)))

@@ -101,6 +101,14 @@ def test_trains_saves_and_reloads(name, tmp_path):
             close(twin.eval()(**inputs)["logits"], expected, 1e-4)
 
 
+def test_hooks_that_hugging_face_installed_serve_the_copy():
+    real, inputs = bert().double().eval(), batch("BERT") | {"output_hidden_states": True}
+    real.enable_input_require_grads()
+    real(**inputs)
+    model = to_quaternion(real)
+    close(*(m(**inputs).hidden_states for m in (model, with_weights_of(model, real))))
+
+
 def test_gpt2_generates_as_its_real_form():
     real = gpt2().double()
     model = to_quaternion(real, weights="fresh").eval()
