@@ -170,9 +170,8 @@ class Study:
     def _run(
         self, name: str, settings: Settings, seed: int, keep: bool = False
     ) -> tuple[Result, Run | None]:
-        if not self.settled(settings, seed)["trainer"].get(
-            "callbacks"
-        ):  # so no checkpoint is tested
+        # Only a callback of the config's own can choose a checkpoint to test.
+        if not self.settled(settings, seed)["trainer"].get("callbacks"):
             settings = {**settings, "trainer.enable_checkpointing": False}
         config, run = self.settled(settings, seed), None
         digest = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:12]

@@ -29,10 +29,8 @@ def run(folder, *chosen):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "names", [stages.USUAL, ("doctor", "slow")], ids=["first stage", "second stage"]
-)
-def test_the_small_version(names, tmp_path):
+def test_the_small_version(tmp_path):
+    names = *stages.USUAL, "doctor"  # made small, "slow" has the commands of two usual stages
     pytest.importorskip("triton")
     done = subprocess.run(
         [sys.executable, "-m", "experiments.gpu_check", *names, "--small", f"--out={tmp_path}"],
@@ -44,7 +42,7 @@ def test_the_small_version(names, tmp_path):
     assert done.stdout.endswith((tmp_path / "report.md").read_text())
     assert all(f"- {name}: passed" in done.stdout for name in names)
     assert "not run" not in done.stdout
-    assert len(list(tmp_path.iterdir())) <= 8
+    assert len(list(tmp_path.iterdir())) <= 9
 
 
 def test_the_small_version_builds_every_work():

@@ -1,6 +1,7 @@
 """Run by test_batch_norm.py: three ranks that share statistics must match one process."""
 
 import copy
+import importlib
 import sys
 from datetime import timedelta
 from functools import partial
@@ -12,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from qtorch import nn
 from qtorch.optim import QuaternionCG, QuaternionNewton
 from tests.nn import references as layers
+from tests.nn.test_equivariant_layers import check_shared_statistics
 from tests.optim.helpers import run
 from tests.oracles import close, randn
 
@@ -72,6 +74,8 @@ def main(rank, folder):
     for whiten in (False, True):
         for sizes in ([4, 4, 4], [7, 0, 1], [300, 0, 5]):  # the last takes kernels on one rank
             check_derivatives(rank, sizes, whiten)
+    for sizes in ([5, 1, 2], [0, 4, 0]):
+        check_shared_statistics(rank, sizes)
     check_too_few_values(rank)
     check_large_mean(rank)
     check_training(rank, partial(torch.optim.SGD, lr=0.1))
@@ -90,4 +94,6 @@ def main(rank, folder):
 
 
 if __name__ == "__main__":
-    torch.multiprocessing.spawn(main, (sys.argv[1],), RANKS)
+    importlib.import_module("torch._dynamo")  # once, for the forked ranks to share
+    method = "fork" if sys.platform == "linux" else "spawn"
+    torch.multiprocessing.start_processes(main, (sys.argv[1],), RANKS, start_method=method)

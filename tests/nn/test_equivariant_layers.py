@@ -1,8 +1,6 @@
 """The equivariant layers' options, statistics, storage and refusals."""
 
 import copy
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -171,29 +169,20 @@ def test_convert_sync_batchnorm_gives_our_layer_with_the_same_state():
     close(shared(x).transpose(1, 2), oracles.norm(norm, x.transpose(1, 2)))
 
 
-@pytest.mark.slow
-def test_ranks_that_share_statistics_match_one_process(tmp_path, pytestconfig):
-    command = [sys.executable, "-m", "tests.nn.test_equivariant_layers", str(tmp_path)]
-    subprocess.run(command, cwd=pytestconfig.rootpath, check=True, timeout=300)
-
-
-def run_rank(rank, folder):
-    torch.manual_seed(0)
-    torch.distributed.init_process_group("gloo", f"file://{folder}/ranks", world_size=2, rank=rank)
-    for sizes in ([5, 1], [0, 4]):
-        alone, whole = perturbed(eq.Norm(3)), (randn(sum(sizes), 3, 4) + 3).requires_grad_()
-        shared = torch.nn.SyncBatchNorm.convert_sync_batchnorm(copy.deepcopy(alone))
-        own = whole.detach().split(sizes)[rank].requires_grad_()
-        got, wanted = (
-            [y, *torch.autograd.grad(y.sin().sum(), x)]
-            for y, x in ((shared(own), own), (oracles.norm(alone, whole), whole))
-        )
-        close(got, [t.split(sizes)[rank] for t in wanted])
-        alone(whole)
-        shared(own[:0])  # too few values to track
-        alone.num_batches_tracked += 1
-        close(shared.state_dict(), alone.state_dict())
-    torch.distributed.destroy_process_group()
+def check_shared_statistics(rank, sizes):
+    """Each rank of shared_statistics_script.py calls this."""
+    alone, whole = perturbed(eq.Norm(3)), (randn(sum(sizes), 3, 4) + 3).requires_grad_()
+    shared = torch.nn.SyncBatchNorm.convert_sync_batchnorm(copy.deepcopy(alone))
+    own = whole.detach().split(sizes)[rank].requires_grad_()
+    got, wanted = (
+        [y, *torch.autograd.grad(y.sin().sum(), x)]
+        for y, x in ((shared(own), own), (oracles.norm(alone, whole), whole))
+    )
+    close(got, [t.split(sizes)[rank] for t in wanted])
+    alone(whole)
+    shared(own[:0])  # too few values to track
+    alone.num_batches_tracked += 1
+    close(shared.state_dict(), alone.state_dict())
 
 
 @pytest.mark.parametrize(
@@ -240,7 +229,3 @@ def test_bad_input_is_refused_and_changes_nothing(build, x, error, message):
     with pytest.raises(error, match=message):
         module(x)
     close(module.state_dict(), state, 0)
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.spawn(run_rank, (sys.argv[1],), 2)

@@ -15,7 +15,12 @@ from tests.processors import choose_as
 
 def linear(algorithm, rows=70, inputs=67, outputs=75):
     layer = nn.QLinear(inputs, outputs, algorithm=algorithm)
-    return layer, randn(rows, inputs, 4), lambda x: ref.linear(x, layer.weight, layer.bias)
+
+    def definition(x):  # as one real product, since sixteen large sums would take seconds
+        matrix = torch.einsum("oia,abc->iboc", layer.weight, ref.TABLE)
+        return torch.tensordot(x, matrix) + layer.bias
+
+    return layer, randn(rows, inputs, 4), definition
 
 
 def convolution(kind, channels, *spatial, **options):

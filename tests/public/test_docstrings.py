@@ -2,11 +2,13 @@
 
 import doctest
 import inspect
+import re
 from functools import cache
 
 import pytest
 from torch import Tensor
 
+from qtorch.nn._docs import shared_doc
 from tests.public.docstrings import argument_faults, faults, own_methods
 from tests.public.surface import public_names
 
@@ -26,6 +28,20 @@ def test_a_public_name_is_documented(name):
         found += [f"{method} {fault}" for fault in argument_faults(function)]
     assert not found, "; ".join(found)
     assert value.__doc__ in collected_docstrings(inspect.getmodule(value)), "the example never runs"
+
+
+def test_a_shared_docstring_is_filled_in_for_its_own_name():
+    for name, value in PUBLIC.items():
+        if name.startswith("nn."):
+            assert not re.search(r"^ *\{\w+\}$", value.__doc__, re.M), name
+        if found := re.fullmatch(r"nn\.(functional\.)?Q?(\w+([123])d)", name):
+            assert f"`torch.nn.{found[1] or ''}{found[2]}`" in value.__doc__.partition("\n")[0]
+            sizes = {"1": "L", "2": "H, W", "3": "D, H, W"}[found[3]]
+            assert re.search(rf"(channels|features), {sizes}, 4\)", value.__doc__), name
+
+
+def test_sections_are_shared_where_python_has_stripped_the_docstrings():
+    assert shared_doc(args="Args:")(lambda: None).__doc__ == ""  # as under -OO
 
 
 WHOLE = """The twin of :func:`torch.nn.functional.dropout`.
