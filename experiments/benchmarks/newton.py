@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import qtorch
+from experiments.benchmarks.small_problems import step_costs
 from experiments.benchmarks.timing import Row, compare, peak_bytes, peer, single
 from experiments.problems import Problem, classic_problems, nist_problems
 from qtorch._doctor.timing import seconds
@@ -60,6 +61,7 @@ def run(device: torch.device, nist: Path | None) -> Iterator[Row]:
     warnings.filterwarnings("ignore", module="torchmin")
     if torchmin := peer("torchmin"):
         yield from _hessians(torchmin, device)
+    yield from step_costs(device)
     yield from _time_to_converge(torchmin, device)
     yield from _matrix_free(device)
     yield from _adam(device)

@@ -1,14 +1,16 @@
-"""Five small problems that are fitted on all their data at once, in float64."""
+"""Small problems that are fitted on all their data at once, and what the smallest steps cost."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 import qtorch
+from experiments.benchmarks.timing import Row, compare
 from qtorch.models import QMLP
+from qtorch.optim import QuaternionNewton, sum_of_squares
 
 Function = Callable[[Tensor], Tensor]
 #: The derivative of a function that maps each number of a column to a row.
@@ -127,3 +129,57 @@ def build(
     torch.manual_seed(seed)
     model, inputs, targets = PROBLEMS[name](derive)
     return SmallProblem(model.to(device, torch.float64), inputs.to(device), targets.to(device))
+
+
+_STEPS = 5
+
+
+def step_costs(device: torch.device) -> Iterator[Row]:
+    """The first dense steps with under ten unknowns, beside as many iterations of LBFGS."""
+    torch.manual_seed(0)
+    t = torch.linspace(0, 4, 40, dtype=torch.float64, device=device)
+    y = 2.5 * (-1.3 * t).exp() + 0.5 + 0.02 * (9 * t).sin()
+    x = torch.randn(30, 4, dtype=torch.float64, device=device)
+    images = qtorch.mul(t.new_tensor([0.5, 0.5, -0.5, 0.5]), x) + 0.1 * torch.randn_like(x)
+
+    def turned(q: Tensor) -> Tensor:
+        return qtorch.mul(q, x).tanh() - images.tanh()
+
+    fits: dict[str, tuple[Function, list[float], bool]] = {
+        "3 reals": (lambda b: b[0] * (-b[1] * t).exp() + b[2] - y, [1, 0.5, 0], False),
+        "a quaternion": (turned, [1, 0, 0, 0], False),
+        "a unit quaternion": (turned, [1, 0, 0, 0], True),
+    }
+    for name, (residuals, values, unit) in fits.items():
+        p = t.new_tensor(values).requires_grad_()
+        lbfgs = torch.optim.LBFGS(
+            [p], max_iter=_STEPS, max_eval=2 * _STEPS, tolerance_grad=0, tolerance_change=0
+        )
+        others = {"as many LBFGS iterations": (_from_the_start(lbfgs, residuals, 1), None)}
+        for curvature in ("hessian", "gauss_newton"):
+            newton = QuaternionNewton(
+                [t.new_tensor(values).requires_grad_()], curvature=curvature, unit=unit
+            )
+            ours = _from_the_start(newton, residuals, _STEPS)
+            yield from compare(f"{_STEPS} dense steps, {curvature}, {name}", ours, others)
+
+
+def _from_the_start(
+    optimizer: torch.optim.Optimizer, residuals: Function, steps: int
+) -> Callable[[], None]:
+    (p,) = optimizer.param_groups[0]["params"]
+    start = p.detach().clone()
+
+    def closure() -> Any:
+        optimizer.zero_grad()
+        loss = sum_of_squares(residuals(p))
+        torch.autograd.backward(loss)
+        return loss
+
+    def work() -> None:
+        p.detach().copy_(start)
+        optimizer.state.clear()
+        for _ in range(steps):
+            optimizer.step(closure)
+
+    return work

@@ -87,11 +87,6 @@ class FullBatchSettings:
     #: The most doublings of a good step along a valley. 0 makes none.
     doublings: int = 4
 
-    #: A step that lowers an indefinite loss by less than this share of it is slow enough to try
-    #: the saddle-free step. With 0, only a step that stalls is.
-    slow_fall: float = 0.01
-    #: The saddle-free step starts from this share of the ordinary step's λ. inf never takes it.
-    saddle_free_damping: float = 0.01
     #: The cg iterations that look for negative curvature where there is no matrix.
     saddle_iterations: int = 100
     #: The most lengths tried along negative curvature. 0 tries none.
@@ -144,9 +139,6 @@ class MiniBatchSettings:
     #: How many changes of the loss are remembered. Each unchanged loss cancels one, and full steps
     #: resume when none is left. With 1, two batches whose losses agree by chance are enough.
     remembered_changes: int = 10
-    #: The shares of the first step that may be taken back, once the second batch shows that it
-    #: was fitted to one batch alone. With none, it stands.
-    retreats: tuple[float, ...] = (1.0, 0.9, 0.75, 0.5)
     #: The weight of the past in the averaged gradient. 0 takes each batch's own.
     momentum: float = 0.8
     #: If the averaged step raises the batch's loss, the batch's own gradient is tried, from this
@@ -166,16 +158,13 @@ class MiniBatchSettings:
     #: The rate is halved after this many batches, so that under pure noise λ grows like a power
     #: of time, as averaging needs. inf keeps the rate.
     settling_batches: float = 30
-    #: The most that log λ falls and rises in a step, in units of the rate. A bend in the path
-    #: looks like an overshoot, so it rises more slowly. inf lifts a limit.
-    fastest_fall: float = 3.0
-    fastest_rise: float = 1.0
+    #: The most that log λ changes in a step, in units of the rate.
+    fastest_change: float = 1.0
 
     #: D is averaged over about this many batches. 1 takes each batch's own.
     scaling_memory: int = 100
-    #: A batch says little about an entry that it barely touches, so these shares of the mean of D
-    #: over its parameter, and over the model, are added to each entry. 0 adds nothing.
-    parameter_share: float = 0.25
+    #: A batch says little about an entry that it barely touches, so this share of the mean of D
+    #: over the model is added to each entry. 0 adds nothing.
     model_share: float = 0.02
 
 

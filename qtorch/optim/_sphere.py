@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qtorch._core.constant import Constant
 from qtorch._core.numerics import direction, squared_length, widen
+from qtorch._core.table import Product
 from qtorch.algebra._product import conj, mul
 from qtorch.optim._groups import is_unit
 
@@ -19,21 +20,33 @@ from qtorch.optim._groups import is_unit
 _ADAM_GAIN = math.sqrt(4 / 3)
 _PURE_FOR_ADAM = Constant([0, *[_ADAM_GAIN] * 3])
 
+# Up to this many components, the number of ops sets the time of a product on a CPU.
+_FEW_COMPONENTS = 512
+_TABLES = {c: Constant(Product(conjugate_a=c).table()) for c in (False, True)}
+
+
+def _times(p: Tensor, q: Tensor, conjugate: bool = False) -> Tensor:
+    """p q, or p* q, where q is the larger."""
+    if q.numel() > _FEW_COMPONENTS or not q.is_cpu or q.dtype.itemsize < 4:  # mul widens those
+        return mul(conj(p) if conjugate else p, q)
+    pairs = p.unsqueeze(-1) * q.unsqueeze(-2)
+    return (pairs.unsqueeze(-1) * _TABLES[conjugate].like(pairs)).sum((-3, -2))
+
 
 def in_own_frame(q: Tensor, gradient: Tensor) -> Tensor:
     """q* G. Its vector part is the gradient by v, and its real part the slope along q."""
-    return mul(conj(q), gradient)
+    return _times(q, gradient, conjugate=True)
 
 
 def displacement(q: Tensor, v: Tensor) -> Tensor:
     """q v for ``v`` of shape ``(..., 3)``: the change of q, to first order."""
-    return mul(q, torch.nn.functional.pad(v, (1, 0)))
+    return _times(q, torch.nn.functional.pad(v, (1, 0)))
 
 
 def moved(q: Tensor, v: Tensor) -> Tensor:
     """q exp(v) for ``v`` of shape ``(..., 3)``, of modulus 1 however often it is repeated."""
     angle = torch.linalg.vector_norm(v, dim=-1, keepdim=True)
-    turned = mul(q, torch.cat([angle.cos(), torch.sinc(angle / math.pi) * v], -1))
+    turned = _times(q, torch.cat([angle.cos(), torch.sinc(angle / math.pi) * v], -1))
     return turned / torch.linalg.vector_norm(turned, dim=-1, keepdim=True)
 
 

@@ -1,8 +1,9 @@
 """What the closure optimizers carry from one step to the next."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import Field, dataclass, field, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +17,9 @@ class SearchState:
     change. Tensors have a last dimension over the unknowns, and are never updated in place.
     """
 
+    #: What earlier releases stored, and no step reads.
+    retired_keys: ClassVar[tuple[str, ...]] = ()
+
     #: For each parameter that last moved, its place among the optimizer's, and then its shape.
     layout: list[list[int]] | None = None
 
@@ -24,7 +28,7 @@ class SearchState:
         cls, stored: Mapping[str, Any], like: Tensor, layout: list[list[int]] | None = None
     ) -> Self:
         """Read a stored state, less its vectors if other parameters move now."""
-        values = {f.name: stored[_key(f)] for f in fields(cls) if _key(f) in stored}
+        values = {name: stored[key] for name, key in cls._keys().items() if key in stored}
         same = layout is None or values.get("layout", layout) == layout
         values["layout"] = layout or values.get("layout")
         fitting: dict[str, Any] = {
@@ -37,9 +41,10 @@ class SearchState:
     @classmethod
     def check_stored(cls, stored: Mapping[str, Any], shapes: Sequence[torch.Size]) -> None:
         """Refuse what this class did not store for parameters of these shapes."""
-        kinds = {_key(f): str(f.type) for f in fields(cls)}
-        with_rows = {_key(f) for f in fields(cls) if f.metadata.get("rows")}
-        if unknown := sorted(stored.keys() - kinds.keys()):
+        keys = cls._keys()
+        kinds = {keys[f.name]: str(f.type) for f in fields(cls)}
+        with_rows = {keys[f.name] for f in fields(cls) if f.metadata.get("rows")}
+        if unknown := sorted(stored.keys() - {*kinds, *cls.retired_keys}):
             raise ValueError(f"it holds {unknown}, so it is another optimizer's")
         layout = stored.get("layout")
         if layout is not None and not isinstance(layout, list):
@@ -50,6 +55,8 @@ class SearchState:
                     f"its parameter {index} has shape {tuple(shape)}, so it is another model's"
                 )
         for key, value in stored.items():
+            if key in cls.retired_keys:
+                continue
             if "Tensor" in kinds[key]:
                 if (
                     not isinstance(value, Tensor)
@@ -60,9 +67,15 @@ class SearchState:
             elif key != "layout" and not isinstance(value, (int, float)):
                 raise ValueError(f"its {key} must be a number, got {type(value).__name__}")
 
+    @classmethod
+    @cache
+    def _keys(cls) -> dict[str, str]:
+        """The key under which each field is stored."""
+        return {member.name: member.metadata.get("key", member.name) for member in fields(cls)}
+
     def to_stored(self) -> dict[str, Any]:
-        values = {_key(f): getattr(self, f.name) for f in fields(self)}
-        return {key: value for key, value in values.items() if value is not None}
+        names = self._keys().items()
+        return {key: value for name, key in names if (value := getattr(self, name)) is not None}
 
 
 def _fits(size: int, layout: list[list[int]] | None, shapes: Sequence[torch.Size]) -> bool:
@@ -76,12 +89,10 @@ def _fits(size: int, layout: list[list[int]] | None, shapes: Sequence[torch.Size
     return bool(totals >> size & 1)
 
 
-def _key(member: Field[Any]) -> str:
-    return member.metadata.get("key", member.name)
-
-
 @dataclass(slots=True)
 class NewtonState(SearchState):
+    retired_keys = ("first_step",)
+
     steps: int = 0
     #: The objective where the last step ended.
     value: float | None = None
@@ -108,8 +119,6 @@ class NewtonState(SearchState):
 
     #: Recent steps that started from a changed loss, less those that did not.
     changes: int = 0
-    #: The very first step, until the second has had the chance to take it back.
-    first_step: Tensor | None = None
     #: The number of mini-batch steps, and their λ.
     batches: int = 0
     batch_damping: float | None = None

@@ -47,6 +47,10 @@ class ParameterVector:
         #: How many of the leading entries are components of quaternions.
         self.quaternion_size = sum(p.numel() for p, g in members if _is_free_quaternion(p, g))
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters), torch.float32)
+        self._device = float64_device(members[0][0].device) if members else None
+        self._is_uniform = all(
+            (p.device, p.dtype) == (self._device, self.dtype) for p, _ in members
+        )
         for p in self.parameters:
             if p.is_complex() or (p.grad is not None and p.grad.is_sparse):
                 raise TypeError(
@@ -54,14 +58,17 @@ class ParameterVector:
                     "torch.view_as_real, and build embeddings with sparse=False"
                 )
 
-    def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
-        """Join the parameters' gradients into one, with respect to the unknowns. None is zeros."""
+    def flatten(self, gradients: Sequence[Tensor | None], stack: Sequence[int] = ()) -> Tensor:
+        """Join the parameters' gradients into one, with respect to the unknowns.
+
+        None is zeros. ``stack`` is the shape of any leading dimensions.
+        """
         parts = []
         for (p, shape), g in zip(self._with_shapes(), gradients, strict=True):
             if g is not None and p in self.units:
                 g = _sphere.in_own_frame(widen(p.detach()), widen(g))[..., 1:]
-            parts.append(p.new_zeros(shape) if g is None else g)
-        return self._join(parts)
+            parts.append(p.new_zeros((*stack, *shape)) if g is None else g)
+        return self._join(parts, stack)
 
     def split(self, change: Tensor) -> list[Tensor]:
         """The adjoint of :meth:`flatten`: each parameter's change to first order, in its dtype."""
@@ -87,8 +94,8 @@ class ParameterVector:
         torch.clear_autocast_cache()
 
     def rounded(self, point: Tensor) -> Tensor:
-        """The point with each part rounded to its parameter's dtype."""
-        if all(p.dtype == point.dtype for p in self.parameters):
+        """A point of this vector's dtype, with each part rounded to its parameter's."""
+        if self._is_uniform:
             return point
         return self._join([part.to(p.dtype) for p, part in self._parts(point)])
 
@@ -122,12 +129,15 @@ class ParameterVector:
         return zip(self.parameters, self._shapes, strict=True)
 
     def _parts(self, vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        pairs = zip(self._with_shapes(), vector.split(self.sizes), strict=True)
-        return ((p, part.view(shape)) for (p, shape), part in pairs)
+        parts = vector.split_with_sizes(self.sizes, -1) if len(self.sizes) > 1 else [vector]
+        stack, members = vector.shape[:-1], zip(self.parameters, self._shapes, parts, strict=True)
+        return ((p, part.view((*stack, *shape))) for p, shape, part in members)
 
-    def _join(self, parts: Sequence[Tensor]) -> Tensor:
-        device = float64_device(self.parameters[0].device)
-        return torch.cat([part.reshape(-1).to(device).to(self.dtype) for part in parts])
+    def _join(self, parts: Sequence[Tensor], stack: Sequence[int] = ()) -> Tensor:
+        flat = [part.reshape(*stack, size) for part, size in zip(parts, self.sizes, strict=True)]
+        if not self._is_uniform:  # moved first, as a part's device may lack the dtype
+            flat = [part.to(self._device).to(self.dtype) for part in flat]
+        return torch.cat(flat, -1)
 
 
 def shape_of_unknowns(p: Tensor, group: dict[str, Any]) -> torch.Size:
@@ -138,10 +148,17 @@ def _is_free_quaternion(p: Tensor, group: dict[str, Any]) -> bool:
     return is_quaternion(p, group) and not is_unit(p, group)
 
 
+def concatenated(parts: Sequence[Tensor]) -> Tensor:
+    """:func:`torch.cat`, without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
 def dot(a: Tensor, b: Tensor) -> float:
-    dtype = torch.promote_types(a.dtype, b.dtype)
-    product = float(torch.dot(a.to(dtype), b.to(dtype)))
-    if dtype == torch.float64 or 1e-25 < abs(product) < math.inf:
+    if a.dtype != b.dtype:
+        dtype = torch.promote_types(a.dtype, b.dtype)
+        a, b = a.to(dtype), b.to(dtype)
+    product = a.dot(b).item()
+    if a.dtype == torch.float64 or 1e-25 < abs(product) < math.inf:
         return product
     return float(torch.dot(a.double(), b.double()))  # its terms may have left float32's range
 

@@ -54,8 +54,6 @@ RULES = {
     "valley-correction": Rule(DENSE, "full_batch", {"corrections": 0}),
     "valley-extension": Rule(DENSE, "full_batch", {"doublings": 0}),
     "ordinary-steps": Rule(DENSE, "full_batch", {"ordinary_steps": 0}),
-    "saddle-free": Rule(DENSE, "full_batch", {"saddle_free_damping": math.inf}),
-    "slow-progress": Rule(DENSE, "full_batch", {"slow_fall": 0}),
     "saddle-descent": Rule(FULL, "full_batch", {"saddle_trials": 0}),
     "idle": Rule(FULL, "full_batch", {"idle_roundings": 0}),
     "idle-majority": Rule(("corners",), "full_batch", {"idle_majority": 1}),
@@ -65,16 +63,13 @@ RULES = {
     "secants": Rule(("fits",), "gauss_newton", {"secants": 0}),
     "mini-batch-mode": Rule(BATCHES, "mini_batch", {"remembered_changes": 0}),
     "remembered-changes": Rule(("corners", *BATCHES), "mini_batch", {"remembered_changes": 1}),
-    "retreat": Rule(BATCHES, "mini_batch", {"retreats": ()}),
     "momentum": Rule(BATCHES, "mini_batch", {"momentum": 0}),
     "fallback": Rule(("corners", *BATCHES), "mini_batch", {"fallback_damping": math.inf}),
     "batch-damping": Rule(BATCHES, "mini_batch", {"rate": 0}),
     "trail": Rule(BATCHES, "mini_batch", {"trail_decay": 0}),
     "required-slope": Rule(BATCHES, "mini_batch", {"required_slope": 0}),
     "settling": Rule(BATCHES, "mini_batch", {"settling_batches": math.inf}),
-    "slow-rise": Rule(BATCHES, "mini_batch", {"fastest_rise": 3}),
     "averaged-scaling": Rule(BATCHES, "mini_batch", {"scaling_memory": 1}),
-    "parameter-share": Rule(BATCHES, "mini_batch", {"parameter_share": 0}),
     "model-share": Rule(BATCHES, "mini_batch", {"model_share": 0}),
 }
 
@@ -95,9 +90,9 @@ class Counted(QuaternionNewton):
         curvature = super()._curvature(objective, state)
         product = curvature.product
 
-        def counted(v):
-            self._work.update(products=1)
-            return product(v)
+        def counted(v, *nonzero):
+            self._work.update(products=int(v.ndim == 1))
+            return product(v, *nonzero)
 
         curvature.product = counted
         return curvature
@@ -300,7 +295,7 @@ def summary(results, baseline):
     """The outcomes, and the work of the runs that succeed both with and without the rule."""
     shared = [name for name in results if results[name][0] and baseline[name][0]]
     ours, usual = (sum((r[name][1] for name in shared), Counter()) for r in (results, baseline))
-    work = ", ".join(f"{ours[k]} {k} (×{ours[k] / usual[k]:.2f})" for k in usual)
+    work = ", ".join(f"{ours[k]} {k} (×{ours[k] / usual[k]:.2f})" for k in +usual)
     if all(isinstance(outcome, bool) for outcome, _ in results.values()):
         solved = sum(outcome for outcome, _ in results.values())
         changed = [

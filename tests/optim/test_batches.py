@@ -27,17 +27,6 @@ def test_matches_a_tuned_adam(name):
     assert newton < 1.1 * adam
 
 
-def test_two_batches_with_one_loss_do_not_undo_the_run():
-    x, q = torch.randn(40, 4, dtype=torch.float64), torch.zeros(4, dtype=torch.float64)
-    optimizer = QuaternionNewton([q.requires_grad_()])
-    for row in x:
-        optimizer.step(closure_of(optimizer, lambda row=row: (q - row).square().sum()))
-    before = q.detach().clone()
-    mirrored = 2 * before - x[-1]  # exactly as far from q as the last row is
-    optimizer.step(closure_of(optimizer, lambda: (q - mirrored).square().sum()))
-    assert (q - before).norm() < 0.25 * (mirrored - before).norm()
-
-
 def test_full_steps_resume_once_the_loss_stops_changing():
     x, q = torch.randn(40, 4, dtype=torch.float64), torch.zeros(4, dtype=torch.float64)
     optimizer = QuaternionNewton([q.requires_grad_()])

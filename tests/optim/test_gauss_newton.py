@@ -15,7 +15,7 @@ from experiments.problems import classic_problems, nist_problems
 from qtorch import models, nn
 from qtorch.lightning import QuaternionRegressor
 from qtorch.optim import QuaternionNewton, sum_of_squares
-from qtorch.optim._curvature import gauss_newton
+from qtorch.optim._curvature import gauss_newton, operator
 from qtorch.optim._curvature.jacobian import Jacobian
 from tests import oracles as ref
 from tests.lightning.helpers import loader, trainer
@@ -240,6 +240,14 @@ class Sine(torch.autograd.Function):
     @once_differentiable
     def backward(ctx, g):
         return g * ctx.saved_tensors[0].cos()
+
+
+@pytest.mark.parametrize("function", [torch.sin, Sine.apply])
+@pytest.mark.parametrize("cheap", [0, 2**30])
+def test_the_jacobian_by_rows_and_by_columns_if_those_are_right(function, cheap, monkeypatch):
+    monkeypatch.setattr(operator, "_FEW_ACTIVATIONS", cheap)
+    model = Function(lambda x, f: function(f(x)) + f(x), nn.QLinear(1, 1).double())
+    assert_textbook(model, randn(30, 1, 4), losses(30)["ours"])
 
 
 def test_a_once_differentiable_function_works_with_a_matrix_and_is_named_without():

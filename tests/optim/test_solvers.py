@@ -10,6 +10,8 @@ from torch.overrides import TorchFunctionMode
 
 from qtorch.optim import QuaternionNewton
 from qtorch.optim._curvature.operator import Curvature
+from qtorch.optim._settings import SolverSettings
+from qtorch.optim._solvers.equilibration import matrix_scaling
 from qtorch.optim._solvers.memory import available_memory
 from tests import oracles as ref
 from tests.optim.helpers import closure_of, run
@@ -22,7 +24,7 @@ class Given(Curvature):
         self.given = matrix
 
     def _local_product(self, v, nonzero):
-        return self.given @ v
+        return v @ self.given
 
 
 def newton_with(matrix, params, **options):
@@ -50,6 +52,17 @@ def test_solves_with_a_curvature_that_is_not_the_hessian(options):
     gradient = (start.cos() + 0.2 * start).flatten()
     step = np.linalg.solve(matrix.numpy() + 0.7 * np.eye(12), -gradient.numpy())
     close(q, start + torch.from_numpy(step).view(3, 4), 1e-8)
+
+
+@pytest.mark.parametrize("size", [5, 70])  # in NumPy, and in torch
+def test_the_scaling_gives_rows_one_length_in_any_units_and_a_zero_row_zero(size, device):
+    units = torch.logspace(-10, 10, size, dtype=torch.float64)
+    matrix = randn(size, size)
+    matrix = torch.block_diag(units[:, None] * (matrix + matrix.T) * units, units.new_zeros(1))
+    scaling = matrix_scaling(matrix.abs().to(device), SolverSettings(dense_rounds=60)).cpu()
+    root = scaling[:-1].rsqrt()
+    close((root[:, None] * matrix[:-1, :-1] * root).norm(dim=1), torch.ones(size), 1e-6)
+    assert scaling[-1] == 0
 
 
 class Reads(TorchFunctionMode):

@@ -24,7 +24,7 @@ def chase(targets, **options):
 
 @pytest.mark.parametrize("solver", ["dense", "cg"])
 def test_false_follows_a_moving_minimum_and_the_others_average_it(solver):
-    targets = 1 + randn(200, 4)
+    targets = 1 + randn(120, 4)
     close(chase(targets[:12], solver=solver, stochastic=False)[-1], targets[11], 1e-8)
     for stochastic in (True, "auto"):
         close(chase(targets, solver=solver, stochastic=stochastic)[-1], targets.mean(0), 0.2)

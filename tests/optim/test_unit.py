@@ -114,7 +114,14 @@ def test_averages_rotations_on_a_ring_in_a_few_steps(name):
     measured = turned(ref.mul(ref.conj(truth[first]), truth[second]), 0.01 * randn(50, 3))
     q = turned(truth, 0.15 * randn(40, 3)).requires_grad_()
     optimizer = KINDS[name]([q], unit=True)
-    run(optimizer, lambda: nn.functional.rotation_loss(ref.mul(q[first], measured), q[second]), 12)
+
+    def loss():
+        return nn.functional.rotation_loss(ref.mul(q[first], measured), q[second])
+
+    for _ in range(12):
+        run(optimizer, loss, 1)
+        if optimizer.last_step.gradient_norm < 1e-9:
+            break
     assert optimizer.last_step.gradient_norm < 1e-9
     close(q.norm(dim=-1), torch.ones(40), 1e-15)
 

@@ -35,7 +35,7 @@ def block_misfits(curvature: Curvature) -> dict[str, float]:
     size = curvature.vector.quaternion_size
     probes = random_signs(curvature.like, 2, seed=0)
     probes[:, size:] = 0
-    exact = curvature.products(probes)[:, :size]
+    exact = curvature.product(probes)[:, :size]
     misfits = {}
     for block in HERMITIAN_BLOCKS:
         seen = torch.stack([block_product(curvature, block, v)[:size] for v in probes])

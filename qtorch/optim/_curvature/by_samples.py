@@ -9,6 +9,7 @@ Nothing says that samples are independent, as under a batch norm they are not. S
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torch.autograd.graph import GradientEdge
 from qtorch._core.dispatch import full_precision
 from qtorch.optim._curvature.dense_layers import DenseLayer
 from qtorch.optim._curvature.operator import Curvature
+from qtorch.optim._vector import concatenated
 
 
 def jacobian_by_samples(
@@ -29,7 +31,7 @@ def jacobian_by_samples(
     """The part of the Jacobian that passes through the layers' weights and biases.
 
     Args:
-        curvature: gives the unknowns, and batches the passes.
+        curvature: gives the unknowns, and runs the passes.
         residuals: a vector, with its graph.
         sizes: how many of them each term has.
         widths: into how many classes each term's are dealt, in turn.
@@ -46,17 +48,14 @@ def jacobian_by_samples(
         firsts, strides = [*firsts, *range(start, start + width)], [*strides, *[width] * width]
     first, stride = torch.tensor([firsts, strides], device=device)
 
-    def output_gradients(u: Tensor) -> Tensor:
-        parts = torch.autograd.grad(residuals, [each.output for each in layers], u, True)
-        return torch.cat([part.flatten().to(device, vector.dtype) for part in parts])
-
+    backward, outputs = curvature.backward, [layer.output for layer in layers]
+    batches = probes.flatten(0, 1).split(curvature.batch)
+    passes: list[Any] = [backward([residuals], outputs, [u], stacked=True) for u in batches]
     with full_precision(device):
-        batches = probes.flatten(0, 1).split(curvature.batch)
-        passes = torch.cat([curvature.for_each(output_gradients, batch) for batch in batches])
-        parts = passes.split([layer.shape.numel() for layer in layers], 1)
         totals: dict[GradientEdge, Tensor] = {}
-        for layer, part in zip(layers, parts, strict=True):
-            plain, numbered = part.unflatten(1, (layer.shape[0], -1)).transpose(0, 1).chunk(2, 1)
+        for layer, *parts in zip(layers, *passes, strict=True):
+            part = concatenated(parts).to(device, vector.dtype)
+            plain, numbered = part.flatten(2).transpose(0, 1).chunk(2, 1)
             owners = (first + stride * _ratios(numbered, plain)).clamp_(0, count - 1).flatten()
             for edge, shares in layer.shares(plain.unflatten(2, layer.shape[1:])):
                 shares = shares.flatten(0, 1)
@@ -64,14 +63,9 @@ def jacobian_by_samples(
                     totals[edge] = shares.new_zeros(count, *shares.shape[1:])
                 totals[edge].index_add_(0, owners, shares)
 
-        def to_unknowns(*gradients: Tensor) -> Tensor:
-            """An operand may be a view, a cast or any function of the parameters."""
-            parameters = vector.parameters
-            return vector.flatten(
-                torch.autograd.grad(list(totals), parameters, gradients, True, allow_unused=True)
-            )
-
-        return curvature.for_each(to_unknowns, *totals.values())
+    # An operand may be a view, a cast or any function of the parameters.
+    gradients = backward(list(totals), vector.parameters, list(totals.values()), stacked=True)
+    return vector.flatten(gradients, (count,))
 
 
 def _ratios(multiples: Tensor, vectors: Tensor) -> Tensor:

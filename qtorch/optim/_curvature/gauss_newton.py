@@ -62,7 +62,9 @@ class GaussNewton(Curvature):
 def _gram(jacobian: Tensor) -> Tensor:
     """JᵀJ. Its lower triangle, in strips, takes little over half the work."""
     size = jacobian.shape[1]
-    matrix, width = jacobian.new_empty(size, size), max(size // 6, 64)
+    if size <= (width := max(size // 6, 64)):
+        return jacobian.T @ jacobian
+    matrix = jacobian.new_empty(size, size)
     for start in range(0, size, width):
         strip = jacobian[:, start:].T @ jacobian[:, start : start + width]
         matrix[start:, start : start + width], matrix[start : start + width, start:] = (

@@ -94,5 +94,5 @@ class Hessian(Curvature):
                 f"the loss is only once differentiable: {str(error).rstrip('.')}. "
                 "Replace that op, or use a first-order optimizer"
             ) from error
-        product = self.vector.flatten(parts)
+        product = self.vector.flatten(parts, v.shape[:-1])
         return product if self._radial is None else product - self._radial * v

@@ -1,18 +1,19 @@
 """The Jacobian of some residuals by the unknowns: its products, and the matrix itself."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import full_precision
+from qtorch.optim._curvature.backward import Gradients
 from qtorch.optim._curvature.by_samples import jacobian_by_samples
 from qtorch.optim._curvature.dense_layers import DenseLayer, find_dense_layers
 from qtorch.optim._curvature.matrices import unit_vectors
 from qtorch.optim._curvature.operator import Curvature, checked_finite
-from qtorch.optim._vector import dot, norm, random_signs
+from qtorch.optim._vector import concatenated, dot, norm, random_signs
 
 #: The most entries of a Jacobian that is stored, or of a temporary on the way to it.
 MOST_ENTRIES = 2**26
@@ -27,7 +28,7 @@ class Jacobian:
     """The Jacobian J of this rank's residuals.
 
     Args:
-        curvature: gives the unknowns, and batches the passes through the graph.
+        curvature: gives the unknowns, and runs the passes through the graph.
         terms: each term's residuals, with their graph.
         eps: the relative rounding error of the coarsest value in that graph.
         failed_widths: how many of the ways to sort residuals into samples need not be tried again.
@@ -41,46 +42,41 @@ class Jacobian:
         self.failed_widths = failed_widths
         with torch.enable_grad():
             flat = [term.flatten().to(curvature.like.device) for term in terms]
-            self._residuals = torch.cat(flat) if flat else curvature.like.new_zeros(0)
-        self.rows = len(self._residuals)
+            self._residuals = concatenated(flat) if flat else curvature.like.new_zeros(0)
+        self.rows = self._residuals.numel()
 
     def transposed_product(self, u: Tensor) -> Tensor:
-        """Jᵀ u."""
-        return self._vector.flatten(self._gradients(u))
+        """Jᵀ u, or that of each row of u."""
+        parameters = self._vector.parameters
+        parts: Gradients = [None] * len(parameters)
+        if self._residuals.requires_grad:
+            parts = self._curvature.backward([self._residuals], parameters, [u], stacked=u.ndim > 1)
+        return self._vector.flatten(parts, u.shape[:-1])
 
     def product(self, v: Tensor, nonzero: range) -> Tensor:
-        """J v, as the derivative by u of (Jᵀu)·v. It needs :attr:`has_products`."""
+        """J v, or that of each row of v: the derivative by u of (Jᵀu)·v. See ``has_products``."""
         u, parts = self._transposed
         (image,) = self._curvature.pulled_back(parts, [u], v, nonzero)
-        return torch.zeros_like(u) if image is None else image
+        return u.new_zeros(*v.shape[:-1], self.rows) if image is None else image
 
     @cached_property
     def has_products(self) -> bool:
         """Whether :meth:`product` is right, as it is unless some backward records no graph."""
-        u, parts = self._transposed
-        image = checked_finite(self._vector.flatten(parts).detach())
-        v = image.sign()  # so that no two parts that are dropped can cancel
-        try:
-            forward = self.product(v, range(len(v)))
-        except RuntimeError:
-            return False
-        error = abs(dot(u.detach(), forward) - dot(image, v))
-        return error <= self._tolerance * (dot(image, v) + norm(forward))
+        return self._is_right(lambda v: self.product(v, range(len(v))))
 
     @cached_property
     def matrix(self) -> Tensor:
         """J in float64, by whichever way takes the fewest passes through the graph."""
         matrix = self._by_samples()
         if matrix is None:
-            tall = self.rows > self._vector.size and self.has_products
-            matrix = self._columns(0, self._vector.size) if tall else self._by_rows()
-        return checked_finite(matrix).double()
+            matrix = self._by_columns()
+        return checked_finite(self._by_rows() if matrix is None else matrix).double()
 
     @property
     def expected_passes(self) -> int:
         """About how many passes through the graph :attr:`matrix` takes."""
         plain = min(self.rows, self._vector.size)
-        if self.failed_widths >= len(_SAMPLE_WIDTHS) or plain <= _SETUP_PASSES:
+        if self.failed_widths >= len(_SAMPLE_WIDTHS) or plain <= _SETUP_PASSES + 2:
             return plain
         (layers, _, rest), classes = self._layout, sum(self._widths())
         if not layers or classes * max(layer.entries for layer in layers) > MOST_ENTRIES:
@@ -129,31 +125,49 @@ class Jacobian:
         ]
         return bool(within) and bool(torch.stack(within).all())
 
+    def _by_columns(self) -> Tensor | None:
+        """J from its products, if those are quicker than its rows, and prove right."""
+        if self.rows <= max(self._vector.size, self._curvature.cheap_batch):
+            return None
+        try:
+            matrix = self._columns(0, self._vector.size)
+        except RuntimeError:
+            return None
+        return matrix if self._is_right(lambda v: (matrix * v).sum(1)) else None
+
     def _columns(self, start: int, stop: int) -> Tensor:
         batches = unit_vectors(self._curvature, start, stop)
-        each = self._curvature.for_each
-        return torch.cat([each(partial(self.product, nonzero=at), v) for at, v in batches]).T
+        return concatenated([self.product(v, nonzero) for nonzero, v in batches]).T
 
     def _by_rows(self) -> Tensor:
-        rows, batch = [self._curvature.like.new_zeros(0, self._vector.size)], self._curvature.batch
+        rows, batch = [], self._curvature.batch
         for first in range(0, self.rows, batch):
             probes = self._residuals.new_zeros(min(batch, self.rows - first), self.rows)
             probes.diagonal(first).fill_(1)
-            rows.append(self._curvature.for_each(self.transposed_product, probes))
-        return torch.cat(rows)
+            rows.append(self.transposed_product(probes))
+        return concatenated(rows) if rows else self._curvature.like.new_zeros(0, self._vector.size)
+
+    def _is_right(self, product: Callable[[Tensor], Tensor]) -> bool:
+        """Whether a product with J agrees with autograd's product with Jᵀ."""
+        u, parts = self._transposed
+        image = checked_finite(self._vector.flatten(parts).detach())
+        v = image.sign()  # so that no two parts that are dropped can cancel
+        try:
+            forward, expected = product(v), dot(image, v)
+        except RuntimeError:
+            return False
+        error = abs(dot(u.detach(), forward) - expected)
+        return error <= self._tolerance * (expected + norm(forward))
 
     @cached_property
-    def _transposed(self) -> tuple[Tensor, Sequence[Tensor | None]]:
+    def _transposed(self) -> tuple[Tensor, Gradients]:
         """Some u, and Jᵀu with its graph."""
         u = random_signs(self._residuals, 1, seed=0)[0].requires_grad_()
-        with torch.enable_grad():
-            return u, self._gradients(u, create_graph=True)
-
-    def _gradients(self, u: Tensor, create_graph: bool = False) -> Sequence[Tensor | None]:
         parameters = self._vector.parameters
-        if not self._residuals.requires_grad:
-            return [None] * len(parameters)
-        with full_precision(u.device):
-            return torch.autograd.grad(
-                self._residuals, parameters, u, True, create_graph, allow_unused=True
-            )
+        parts: Gradients = [None] * len(parameters)
+        if self._residuals.requires_grad:
+            with torch.enable_grad(), full_precision(u.device):
+                parts = torch.autograd.grad(
+                    self._residuals, parameters, u, create_graph=True, allow_unused=True
+                )
+        return u, parts

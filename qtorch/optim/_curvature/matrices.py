@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qtorch.calculus._blocks import block_of
 from qtorch.optim._curvature.operator import Curvature, checked_finite
+from qtorch.optim._vector import concatenated
 
 # A batch of rows within one parameter differentiates only that one's gradient, which pays for
 # parameters of this many entries.
@@ -16,10 +17,13 @@ _WORTH_OWN_BATCHES = 32
 
 def dense_matrix(curvature: Curvature, start: int = 0) -> Tensor:
     """The real matrix of the entries from ``start`` on."""
+    size = curvature.vector.size
     if curvature.matrix is not None:
         return curvature.matrix[start:, start:]
-    rows = [batch[:, start:] for batch in _rows(curvature, start, curvature.vector.size)]
-    matrix = torch.cat(rows) if rows else curvature.like.new_zeros(0, 0, dtype=torch.float64)
+    rows = [batch[:, start:] if start else batch for batch in _rows(curvature, start, size)]
+    if not rows:
+        return curvature.like.new_zeros(0, 0, dtype=torch.float64)
+    matrix = concatenated(rows)
     return (matrix + matrix.T).div_(2)
 
 
@@ -51,4 +55,4 @@ def _rows(curvature: Curvature, start: int, stop: int, multiple: int = 1) -> Ite
         yield from [matrix[start:stop]] if start < stop else []
         return
     for rows, probes in unit_vectors(curvature, start, stop, multiple):
-        yield checked_finite(curvature.products(probes, rows)).double()
+        yield checked_finite(curvature.product(probes, rows)).double()

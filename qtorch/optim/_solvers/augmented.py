@@ -36,7 +36,7 @@ class AugmentedSolver(DenseSolver):
             return None
 
         def through_augmented(rhs: Tensor) -> Tensor:
-            g = torch.nn.functional.pad(scale * rhs, (0, spare)).view(n, 4) / 4
+            g = torch.nn.functional.pad(scale * rhs.double(), (0, spare)).view(n, 4) / 4
             return scale * from_columns(solve(to_columns(augment(g).unsqueeze(1)))).flatten()[:size]
 
         return through_augmented

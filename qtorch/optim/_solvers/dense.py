@@ -20,10 +20,7 @@ class DenseSolver(Solver):
     def __init__(self, curvature: Curvature, settings: SolverSettings) -> None:
         super().__init__(curvature)
         check_memory(curvature, self.bytes_per_entry)
-        self._matrix = self._inverted = dense_matrix(curvature)
-        self._settings = settings
-        #: Whether some shift has failed to make the matrix definite.
-        self.met_indefinite = False
+        self._matrix, self._settings = dense_matrix(curvature), settings
 
     def scaling(self) -> Tensor:
         if self.curvature.semidefinite:
@@ -31,21 +28,18 @@ class DenseSolver(Solver):
         return matrix_scaling(self._matrix.abs(), self._settings)
 
     def product(self, v: Tensor) -> Tensor:
-        return self._matrix @ v.double()
+        return self._matrix.mv(v.double())
 
     def invert(self, shift: Tensor, *, definite: bool) -> Inverse | None:
         self.iterations += 1
-        solve = self._factorize(shifted(self._inverted, shift), definite)
-        self.met_indefinite |= solve is None
-        return None if solve is None else lambda rhs: solve(rhs.double())
+        return self._factorize(shifted(self._matrix, shift), definite)
 
-    def flip_negative_curvature(self, scaling: Tensor) -> Tensor | None:
-        """Invert |H| in place of H from now on. Returns the most negative direction, if any."""
-        roots = scaling.sqrt() * scaling.sqrt()[:, None]
-        values, vectors = torch.linalg.eigh(self._matrix / roots)
-        self._inverted = (vectors * values.abs()) @ vectors.T * roots
-        return vectors[:, 0] * scaling.rsqrt() if values[0] < 0 else None
+    def most_negative_direction(self, scaling: Tensor) -> Tensor | None:
+        """That of the matrix as ``scaling`` equilibrates it, unless no curvature is negative."""
+        root = scaling.rsqrt()
+        values, vectors = torch.linalg.eigh(root[:, None] * self._matrix * root)
+        return root * vectors[:, 0] if values[0].item() < 0 else None
 
     def _factorize(self, matrix: Tensor, definite: bool) -> Inverse | None:
         solve = factorize(matrix, definite)
-        return None if solve is None else lambda rhs: solve(rhs[:, None])[:, 0]
+        return None if solve is None else lambda rhs: solve(rhs.double().unsqueeze(1)).squeeze(1)

@@ -5,8 +5,12 @@ parameter's units. A zero row gets 0.
 """
 
 import math
+import sys
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,17 +18,30 @@ from qtorch.optim._curvature.operator import checked_finite
 from qtorch.optim._settings import SolverSettings
 from qtorch.optim._vector import random_signs
 
+# Up to this size the number of ops sets the time, and NumPy's cost a fifth of torch's.
+_FEW_ROWS = 64
+_TINY = sys.float_info.min
+
 
 def matrix_scaling(moduli: Tensor, settings: SolverSettings) -> Tensor:
     """D, from the moduli of H's entries."""
-    if not len(moduli):
+    if not (size := moduli.shape[0]):
         return moduli.diagonal()
-    largest = moduli.max().clamp(min=1)  # so that the squares cannot overflow
+    if size > _FEW_ROWS:
+        return _equilibrated(torch, moduli, settings.dense_rounds)
+    with np.errstate(all="ignore"):
+        scaling = _equilibrated(np, moduli.cpu().numpy(), settings.dense_rounds)
+    return torch.from_numpy(scaling).to(moduli.device)
+
+
+def _equilibrated(library: ModuleType, moduli: Any, rounds: int) -> Any:
+    """The same in NumPy and in torch."""
+    largest = max(float(moduli.max()), 1)  # so that the squares cannot overflow
     relative = moduli / largest
-    squares, diagonal = relative.square(), relative.diagonal()
-    scaling = torch.where(diagonal > 1e-100, diagonal, relative.amax(1))
-    for _ in range(settings.dense_rounds):
-        scaling = _rebalanced(scaling, (squares @ reciprocal(scaling)).sqrt())
+    squares, diagonal = relative * relative, relative.diagonal()
+    scaling = library.where(diagonal > 1e-100, diagonal, library.amax(relative, 1))
+    for _ in range(rounds):
+        scaling = library.sqrt(scaling) * library.sqrt(squares @ (1 / (scaling + _TINY)))
     return largest * scaling
 
 
@@ -49,10 +66,8 @@ def probed_scaling(
         root, lengths = reciprocal(scaling).sqrt_(), torch.zeros_like(scaling)
         for index in range(probes):
             signs = random_signs(scaling, 1, seed * settings.probes + index)[0]
-            lengths.hypot_(
-                checked_finite(product(signs.mul_(root)))
-            )  # their squares could overflow
-        return _rebalanced(scaling, lengths.div_(math.sqrt(probes)))
+            lengths.hypot_(checked_finite(product(signs.mul_(root))))  # squares could overflow
+        return torch.where(scaling > 0, scaling, 1).sqrt() * lengths.div_(math.sqrt(probes))
 
     if earlier is not None and settings.tracking_probes:
         earlier = earlier.to(like)
@@ -67,7 +82,3 @@ def probed_scaling(
 def reciprocal(scaling: Tensor) -> Tensor:
     """1 / D, with 1 where D vanishes."""
     return torch.where(scaling > torch.finfo(scaling.dtype).tiny, 1 / scaling, 1)
-
-
-def _rebalanced(scaling: Tensor, row_lengths: Tensor) -> Tensor:
-    return torch.where(scaling > 0, scaling, 1).sqrt() * row_lengths

@@ -15,9 +15,12 @@ def shifted(matrix: Tensor, shift: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Inverse | None:
     """The inverse of a positive definite matrix, and None for any other."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.item():
+        return None
     # A singular matrix can pass by rounding, with a pivot that is all rounding error.
-    floor = len(matrix) * torch.finfo(matrix.dtype).eps * matrix.diagonal().real
-    if failed or (factor.diagonal().real.square() <= floor).any():
+    floor = matrix.shape[0] * torch.finfo(matrix.dtype).eps
+    pairs = zip(factor.diagonal().tolist(), matrix.diagonal().tolist(), strict=True)
+    if any(pivot.real * pivot.real <= floor * entry.real for pivot, entry in pairs):
         return None
 
     def solve(rhs: Tensor) -> Tensor:

@@ -52,12 +52,12 @@ def damped_search(
         path = None
     was_indefinite, may_relax = False, rule.relaxation < 1
     while damping < rule.most and objective.gradient_norm > 0:
-        inverse = solver.invert(damping * scaling, definite=True)
+        shift = damping * scaling
+        inverse = solver.invert(shift, definite=True)
         if inverse is None or was_indefinite:
             was_indefinite, may_relax = inverse is None, False
             damping *= rule.growth if was_indefinite else rule.definite_margin
             continue
-        shift = damping * scaling
         if path and (step := path.direction(inverse, damping)) is not None:
             predicted = (dot(step, shift * step) - dot(objective.gradient, step)) / 2
         else:
@@ -91,15 +91,15 @@ def _proposal(
     rule: DampingSettings,
 ) -> tuple[Tensor, float]:
     """The step to try, and the decrease that the whole quadratic model predicts for it."""
-    step = lr * newton
+    step = newton if isinstance(lr, float) and lr == 1 else lr * newton
     slope, curvature = dot(objective.gradient, step), dot(step, solver.product(step))
-    length = 1.0
     if solver.block is not None:
         damped_curvature = curvature + dot(step, shift * step)
         if damped_curvature > 0 and slope < 0:
             largest_lr = float(lr.max() if isinstance(lr, Tensor) else lr)
             length = min(-slope / damped_curvature * largest_lr, rule.longest_block_step)
-    return length * step, -length * slope - length**2 * curvature / 2
+            step, slope, curvature = length * step, length * slope, length**2 * curvature
+    return step, -slope - curvature / 2
 
 
 def _damping_factor(ratio: float, rule: DampingSettings) -> float:

@@ -18,7 +18,6 @@ def full_batch_step(
     take_step = _gauss_newton_step if solver.curvature.semidefinite else _newton_step
     outcome = take_step(objective, solver, damping, state, settings)
     state.damping = outcome.next_damping
-    state.first_step = outcome.trial.step if outcome.trial and state.steps == 0 else None
     return outcome
 
 
@@ -30,11 +29,11 @@ def _newton_step(
     settings: NewtonSettings,
 ) -> Outcome:
     """A damped step, or where that barely helps, one that uses negative curvature."""
-    scaling = pinned_scaling(objective, solver, settings.full_batch)
-    allow_long_steps = state.steps >= settings.full_batch.ordinary_steps
-    path = ValleyPath(objective, scaling, settings.full_batch, extend=allow_long_steps)
+    scaling = pinned_scaling(objective, solver, solver.scaling(), settings.full_batch)
+    extend = state.steps >= settings.full_batch.ordinary_steps
+    path = ValleyPath(objective, scaling, settings.full_batch, extend=extend)
     outcome = damped_search(objective, solver, scaling, damping, settings, path)
-    return escape_saddle(objective, solver, scaling, outcome, settings, when_slow=allow_long_steps)
+    return escape_saddle(objective, solver, scaling, outcome, settings)
 
 
 def _gauss_newton_step(

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from qtorch.optim._closure.objective import Objective, Trial
+from qtorch.optim._closure.objective import Objective
 from qtorch.optim._settings import MiniBatchSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
 from qtorch.optim._state import NewtonState
@@ -37,14 +37,11 @@ def mini_batch_step(
 ) -> Outcome:
     """A step from the averaged gradient, or if that would raise this batch's loss, from its own."""
     rule, gradient = settings.mini_batch, objective.gradient
-    if (trial := _retreat(objective, state, rule)) is not None:
-        assert state.damping is not None  # the first step set it
-        return Outcome(trial, state.damping, state.damping)
     if not state.batches:  # D is raised towards its mean over the whole model
         warn_if_units_differ(objective, 1.0, "use stochastic=False, on all the data")
     state.batches, state.pending_step = state.batches + 1, None
     damping = state.batch_damping = _next_damping(gradient, state, rule)
-    state.scaling = _averaged_scaling(solver.scaling(), objective.vector.sizes, state, rule)
+    state.scaling = _averaged_scaling(solver.scaling(), state, rule)
     scaling = positive_scaling(state.scaling, gradient)
     momentum = torch.zeros_like(gradient) if state.momentum is None else state.momentum.to(gradient)
     momentum = state.momentum = momentum.lerp(gradient, 1 - rule.momentum)
@@ -62,16 +59,6 @@ def mini_batch_step(
     return outcome
 
 
-def _retreat(objective: Objective, state: NewtonState, rule: MiniBatchSettings) -> Trial | None:
-    """Take back the very first step, made for one batch alone, if that lowers the second's loss."""
-    step, state.first_step = state.first_step, None
-    if step is None:
-        return None
-    trials = (objective.trial(-share * step) for share in rule.retreats)
-    best = min(trials, key=lambda trial: trial.value, default=None)
-    return best if best is not None and best.value < objective.value else None
-
-
 def _next_damping(gradient: Tensor, state: NewtonState, rule: MiniBatchSettings) -> float:
     """Lower λ while new batches slope down along the trail, and raise it when they slope up."""
     damping = rule.first_damping if state.batch_damping is None else state.batch_damping
@@ -79,7 +66,7 @@ def _next_damping(gradient: Tensor, state: NewtonState, rule: MiniBatchSettings)
         return damping
     excess = dot(gradient, state.trail) / state.slope - rule.required_slope
     rate = rule.rate / (1 + state.batches / rule.settling_batches)
-    return damping * math.exp(-rate * max(min(excess, rule.fastest_fall), -rule.fastest_rise))
+    return damping * math.exp(-rate * max(min(excess, rule.fastest_change), -rule.fastest_change))
 
 
 def _extend_trail(step: Tensor, gradient: Tensor, state: NewtonState, decay: float) -> None:
@@ -88,11 +75,8 @@ def _extend_trail(step: Tensor, gradient: Tensor, state: NewtonState, decay: flo
     state.slope = decay * (slope if state.slope is None else state.slope) + (1 - decay) * slope
 
 
-def _averaged_scaling(
-    scaling: Tensor, sizes: list[int], state: NewtonState, rule: MiniBatchSettings
-) -> Tensor:
-    """D averaged over batches, and raised towards its parameter's and the model's mean."""
+def _averaged_scaling(scaling: Tensor, state: NewtonState, rule: MiniBatchSettings) -> Tensor:
+    """D averaged over batches, and raised towards its mean over the model."""
     earlier = scaling if state.mean_scaling is None else state.mean_scaling.to(scaling)
     mean = state.mean_scaling = earlier.lerp(scaling, 1 / min(state.batches, rule.scaling_memory))
-    parts = [part + rule.parameter_share * part.mean() for part in mean.split(sizes)]
-    return torch.cat(parts).add_(rule.model_share * mean.mean())
+    return mean + rule.model_share * mean.mean()

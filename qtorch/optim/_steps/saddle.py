@@ -1,4 +1,4 @@
-"""Leaving a saddle point, or the plateau around one."""
+"""Leaving a saddle point."""
 
 import math
 
@@ -10,8 +10,7 @@ from qtorch.optim._settings import FullBatchSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
 from qtorch.optim._solvers.dense import DenseSolver
 from qtorch.optim._solvers.matrix_free import MatrixFreeSolver
-from qtorch.optim._steps.damping import Outcome, damped_search, first_damping
-from qtorch.optim._steps.valley import ValleyPath
+from qtorch.optim._steps.damping import Outcome, first_damping
 from qtorch.optim._vector import dot
 
 
@@ -21,38 +20,19 @@ def escape_saddle(
     scaling: Tensor,
     outcome: Outcome,
     settings: NewtonSettings,
-    *,
-    when_slow: bool,
 ) -> Outcome:
-    """The outcome itself, or if it barely helps, a better step that uses negative curvature.
-
-    It acts when progress has stalled, and with ``when_slow`` already when progress is slow.
-    """
+    """The outcome itself, or if progress has stalled, a better step along negative curvature."""
     rule = settings.full_batch
     reached = objective.value if outcome.trial is None else outcome.trial.value
-    fall, size = objective.value - reached, abs(objective.value)
-    stalled = fall <= objective.eps**0.5 * size
-    slow = when_slow and fall <= rule.slow_fall * size
-    if isinstance(solver, DenseSolver) and (stalled or (slow and solver.met_indefinite)):
-        direction = solver.flip_negative_curvature(scaling)
-        if direction is None:
-            return outcome
-        # A λ that outweighs the negative curvature also stops all progress along flat directions.
-        # The saddle-free step, which solves with |H|, needs no such λ.
-        damping = outcome.damping * rule.saddle_free_damping
-        path = ValleyPath(objective, scaling, rule, extend=False)
-        free = damped_search(objective, solver, scaling, damping, settings, path).trial
-        if free is not None and free.value < reached:
-            outcome, reached = outcome._replace(trial=free), free.value
-    elif stalled:  # search the whole matrix, as a block can be definite where that is not
+    if objective.value - reached > objective.eps**0.5 * abs(objective.value):
+        return outcome
+    if isinstance(solver, DenseSolver):
+        direction = solver.most_negative_direction(scaling)
+    else:  # search the whole matrix, as a block can be definite where that is not
         direction = MatrixFreeSolver(
             solver.curvature, None, scaling.to(objective.origin), 0, rule.saddle_iterations
         ).negative_direction()
-    else:
-        return outcome
-    if direction is None or not stalled:
-        return outcome
-    trial = _descend(objective, solver.curvature, direction, rule)
+    trial = None if direction is None else _descend(objective, solver.curvature, direction, rule)
     if trial is None or trial.value >= reached:
         return outcome
     return Outcome(trial, outcome.damping, first_damping(solver, settings.damping))

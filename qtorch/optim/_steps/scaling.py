@@ -12,24 +12,32 @@ from qtorch.optim._state import NewtonState
 def positive_scaling(scaling: Tensor, gradient: Tensor) -> Tensor:
     """Where the loss is linear, let the gradient set the scale."""
     fallback = torch.where(gradient == 0, 1, gradient.abs()).to(scaling)
-    negligible = 1e-150 if scaling.dtype == torch.float64 else 1e-30
-    return torch.where(scaling > negligible, scaling, fallback)
+    return torch.where(scaling > _negligible(scaling), scaling, fallback)
 
 
-def pinned_scaling(objective: Objective, solver: Solver, rule: FullBatchSettings) -> Tensor:
-    """A positive scaling that holds still the idle entries, on which the loss does not depend.
+def _negligible(scaling: Tensor) -> float:
+    return 1e-150 if scaling.dtype == torch.float64 else 1e-30
 
-    For those, such as a bias before a batch norm, gradient and curvature are both rounding error,
-    and their quotient is a huge random step.
+
+def pinned_scaling(
+    objective: Objective, solver: Solver, scaling: Tensor, rule: FullBatchSettings
+) -> Tensor:
+    """The scaling made positive, and so large that it holds still any entry that is idle.
+
+    The loss does not depend on those, such as a bias before a batch norm. Their gradient and
+    curvature are both rounding error, and the quotient is a huge random step.
     """
-    scaling, gradient = solver.scaling(), objective.gradient
-    loss_scale = abs(objective.value) + float((scaling * objective.origin.square()).mean())
-    reach = objective.origin.abs().clamp_(min=1)
+    gradient = objective.gradient
     level = min(rule.idle_roundings * objective.eps, rule.idle_share)
     # In a half type, a single rounding is already above that level.
     rounding = min(rule.idle_roundings, 1) * objective.coarsest_eps
+    least = max(level / 100, rounding**2) * scaling.sum().item() / scaling.numel()
+    if scaling.min().item() > max(least, _negligible(scaling)):
+        return scaling
+    loss_scale = abs(objective.value) + float((scaling * objective.origin.square()).mean())
+    reach = objective.origin.abs().clamp_(min=1)
     candidates = (scaling * reach + gradient.abs()) * reach < max(level, rounding) * loss_scale
-    candidates &= scaling < max(level / 100, rounding**2) * scaling.mean()
+    candidates &= scaling < least
     candidates &= (scaling != 0) | (gradient != 0)
     scaling = positive_scaling(scaling, gradient)
     if not candidates.any():
@@ -50,11 +58,12 @@ def evened_scaling(
     JᵀJ's own diagonal is tiny for a saturated neuron, and would hardly damp it, although the
     neuron's response is far from linear.
     """
-    own, pinned = solver.scaling(), pinned_scaling(objective, solver, settings.full_batch)
+    own = solver.scaling()
+    pinned = pinned_scaling(objective, solver, own, settings.full_batch)
     peak = own if state.peak_scaling is None else torch.maximum(own, state.peak_scaling.to(own))
     state.peak_scaling = peak
     even = (settings.gauss_newton.widest_ratio * peak).clamp_(max=own.mean())
-    return torch.where(pinned > own, torch.maximum(pinned, even), even)
+    return even if pinned is own else torch.where(pinned > own, torch.maximum(pinned, even), even)
 
 
 def _gradient_is_mispredicted(
