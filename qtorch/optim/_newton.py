@@ -69,9 +69,9 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
         Δq = −H_qq*⁻¹ ∇_q* f
 
     The closure is that of :class:`torch.optim.LBFGS`, so the optimizer works unchanged under
-    Lightning and ``DistributedDataParallel``. Buffers, metrics and dropout advance once a step,
-    although the closure runs several times. A step that raises an exception changes nothing.
-    On a GPU, TF32 is off for the length of a step.
+    Lightning and ``DistributedDataParallel``. Although it runs several times, dropout and the
+    buffers and metrics of the modules that it calls advance once a step. A step that raises an
+    exception changes nothing. On a GPU, TF32 is off for the length of a step.
 
     Args:
         params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken

@@ -4,6 +4,7 @@ import math
 import sys
 from functools import partial
 
+import pytorch_lightning as pl
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
@@ -31,6 +32,24 @@ class Uneven(TensorDataModule):
         return {"test": (values, 0 * values)}
 
 
+class Manual(pl.LightningModule):
+    """Its closure runs inside the wrapper's forward pass, and so never calls the wrapper."""
+
+    def __init__(self, network):
+        super().__init__()
+        self.network, self.automatic_optimization = network, False
+
+    def training_step(self, batch, index):
+        def closure():
+            self.zero_grad()
+            self.manual_backward((self.network(batch[0]) - batch[1]).square().mean())
+
+        self.optimizers().step(closure=closure)
+
+    def configure_optimizers(self):
+        return QuaternionNewton(self.parameters())
+
+
 def results(devices):
     found = {}
     for name, optimizer in OPTIMIZERS.items():
@@ -53,6 +72,10 @@ def results(devices):
             2,
         )
         found[name].append(vector(network))
+
+    fit = trainer(max_epochs=2, devices=devices, strategy="ddp" if devices > 1 else "auto")
+    fit.fit(Manual(network), loader(x, y))
+    found["manual"] = vector(network)
 
     # Batch norm gives one process's result only if the ranks share its statistics.
     torch.manual_seed(0)

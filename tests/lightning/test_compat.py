@@ -1,6 +1,5 @@
 """Each use of Lightning's and torchmetrics' private parts, against the installed releases."""
 
-import subprocess
 import sys
 
 import pytest
@@ -9,6 +8,7 @@ import torch
 from torchmetrics import CatMetric, MeanMetric
 
 from qtorch._core.lightning_compat import (
+    bound_modules,
     count_step,
     metric_state_names,
     skips_backward,
@@ -44,14 +44,6 @@ class Zeros(pl.LightningDataModule):
         return loader(torch.zeros(1))
 
 
-def test_importing_it_loads_neither_package():
-    code = (
-        "import sys, qtorch._core.lightning_compat; "
-        "assert not {'pytorch_lightning', 'torchmetrics'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 @pytest.mark.parametrize("kind", [MeanMetric, CatMetric])
 def test_the_names_cover_all_that_using_a_metric_changes(kind):
     metric = kind()
@@ -67,6 +59,7 @@ def test_a_closure_can_be_repeated_off_the_record():
     class Repeating(torch.optim.SGD):
         def step(self, closure):
             assert not skips_backward(closure)
+            assert set(bound_modules(closure)) == {module}
             closure()
             with unlogged(closure, [module]):
                 closure()

@@ -1,4 +1,4 @@
-"""One of the two ranks that test_ranks.py starts: ``python -m ... CHECK RANK STORE``."""
+"""One of the two ranks that test_ranks.py starts: ``python -m ... RANK STORE``."""
 
 import copy
 import os
@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from itertools import product
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -68,9 +69,9 @@ def sharded_models_are_refused():
 def one_rank_short_of_memory_stops_both():
     model, x = network()
     wrapped, before = DistributedDataParallel(model), vector(model)
-    if distributed.get_rank() == 1:
-        memory.available_memory = lambda device: 1000
-    with pytest.raises(torch.OutOfMemoryError, match="Use solver='cg'"):
+    short = patch.object(memory, "available_memory", lambda device: 1000)
+    refused = pytest.raises(torch.OutOfMemoryError, match="Use solver='cg'")
+    with short if distributed.get_rank() == 1 else nullcontext(), refused:
         run(QuaternionNewton(wrapped.parameters()), lambda: wrapped(x).square().mean(), 1)
     assert torch.equal(vector(model), before)
 
@@ -119,6 +120,20 @@ def ranks_step_as_one_process_on_all_the_data():
             assert torch.equal(*replicas)
 
 
+def a_wrapper_that_is_not_called_must_be_named():
+    (model, x), (twin, _) = network(), network()
+    wrapped, own = DistributedDataParallel(model), x.chunk(2)[distributed.get_rank()]
+
+    def loss():
+        return wrapped.forward(own).cosh().mean()
+
+    with pytest.raises(RuntimeError, match=r"modules=\[the_wrapper"):
+        run(QuaternionCG(model.parameters()), loss, 1)
+    run(QuaternionCG(model.parameters(), modules=wrapped), loss, 2)
+    run(QuaternionCG(twin.parameters()), lambda: twin(x).cosh().mean(), 2)
+    close(vector(model), vector(twin), 1e-8)
+
+
 def muon_and_soap_refuse_shards():
     model = fully_shard(network()[0], mesh=init_device_mesh("cpu", (2,)))
     for kind in (QuaternionMuon, QuaternionSOAP):
@@ -127,11 +142,16 @@ def muon_and_soap_refuse_shards():
 
 
 if __name__ == "__main__":
-    check, rank, store = sys.argv[1:]
+    rank, store = sys.argv[1:]
     distributed.init_process_group(
         "gloo", f"file://{store}", timedelta(seconds=120), world_size=2, rank=int(rank)
     )
-    globals()[check]()
+    sharded_models_are_refused()
+    one_rank_short_of_memory_stops_both()
+    uneven_batches_under_join_are_named()
+    ranks_step_as_one_process_on_all_the_data()
+    a_wrapper_that_is_not_called_must_be_named()
+    muon_and_soap_refuse_shards()
     distributed.barrier()
     distributed.destroy_process_group()
     os._exit(0)  # gloo's threads can abort an interpreter that is shutting down

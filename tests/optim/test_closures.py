@@ -1,6 +1,7 @@
 """Whatever a closure does, a step works or says why not, and its side effects count once."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -84,6 +85,21 @@ def test_several_and_weighted_backward_calls_add_up():
 
     optimizer.step(closure)
     close(q, [2.0] * 4)
+
+
+@pytest.mark.parametrize(
+    "kind", [QuaternionCG, partial(QuaternionNewton, curvature="gauss_newton")]
+)
+def test_zeroing_the_gradients_in_place_changes_no_step(kind):
+    def trained(set_to_none):
+        q = torch.arange(1.0, 5, dtype=torch.float64, requires_grad=True)
+        optimizer = kind([q])
+        for _ in range(3):
+            optimizer.zero_grad(set_to_none)
+            optimizer.step(lambda: qtorch.optim.sum_of_squares(q**3 - 2).backward())
+        return q
+
+    close(trained(False), trained(True), 0)
 
 
 def test_a_shared_weight():

@@ -233,17 +233,24 @@ def test_state_that_cannot_be_put_back_is_refused(build):
 
 
 def test_a_changing_tensor_that_the_graph_holds_is_named():
-    q, scale = randn(4).requires_grad_(), torch.ones(4, dtype=torch.float64)
-    optimizer = QuaternionCG([q])
+    q, scale = torch.ones(4, requires_grad=True), torch.ones(4)
+    with pytest.raises(RuntimeError, match=r"inplace operation(.|\n)*make it a buffer"):
+        run(QuaternionNewton([q], solver="cg"), lambda: (q * scale.mul_(1.01)).cosh().sum(), 30)
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacfwd, torch.func.jacrev])
+def test_state_that_is_first_met_inside_a_transform(transform):
+    norm, total, q = REAL_NORM().double().eval(), torch.zeros(2), randn(1, 2).requires_grad_()
 
     def loss():
-        value = (q * scale).cosh().sum()
-        q.register_post_accumulate_grad_hook(lambda _: (scale.mul_(2), None)[1])
-        return value
+        slopes = transform(lambda v: (norm(v) + total).sin().sum())(q)
+        total.add_(1)
+        return slopes.square().sum()
 
-    with pytest.raises(RuntimeError, match=r"inplace operation(.|\n)*make it a buffer"):
-        run(optimizer, loss, 1)
-    close(scale, [1] * 4, 0)
+    optimizer = QuaternionNewton([q], stochastic=False)
+    optimizer.step(closure_of(optimizer, loss))
+    assert optimizer.last_step.accepted
+    close([total, norm.running_var], [torch.ones(2)] * 2, 0)
 
 
 @pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])

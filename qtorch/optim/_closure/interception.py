@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from qtorch.optim._closure.cudnn import RECURRENT_FUNCTIONS
+from qtorch.optim._closure.kernels import RECURRENT_FUNCTIONS, without_cudnn
 from qtorch.optim._closure.operands import Operands
-from qtorch.optim._closure.switches import without_cudnn
 from qtorch.optim._closure.terms import KNOWN_LOSSES, Terms
 
 _BACKWARD = (Tensor.backward, torch.autograd.backward)

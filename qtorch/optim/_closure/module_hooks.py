@@ -1,55 +1,53 @@
 """Finding the modules that a closure uses, by torch's global hooks."""
 
+import re
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Protocol
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from torch import nn
 from torch.nn.modules import module as hooks
 
 from qtorch._core.shared_context import SharedContext
 
-
-class Listener(Protocol):
-    def on_call(self, module: nn.Module) -> None: ...
-    def on_assignment(self, module: nn.Module, name: str, value: Any) -> None: ...
-
-
-class _Thread(threading.local):
-    listeners: tuple[Listener, ...] = ()
+# torch warns that a compiled module's wrapper calls global hooks too, which does no harm here.
+_IGNORE = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
+_thread = threading.local()
 
 
-_thread = _Thread()
-
-
-def _report_call(module: nn.Module, _: object) -> None:
-    for listener in _thread.listeners:
-        listener.on_call(module)
-
-
-def _report_assignment(module: nn.Module, name: str, value: Any) -> None:
-    for listener in _thread.listeners:
-        listener.on_assignment(module, name, value)
+def _report(module: Any, inputs_or_name: Any, value: Any = None) -> None:
+    for listener in getattr(_thread, "listeners", ()):
+        listener(module, inputs_or_name if isinstance(inputs_or_name, str) else None, value)
 
 
 @contextmanager
 def _registered() -> Iterator[None]:
-    with (
-        hooks.register_module_forward_pre_hook(_report_call),
-        hooks.register_module_buffer_registration_hook(_report_assignment),
-        hooks.register_module_parameter_registration_hook(_report_assignment),
-    ):
-        yield
+    # catch_warnings would make Python forget which warnings it has already shown.
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE)
+    try:
+        with (
+            hooks.register_module_forward_pre_hook(_report),
+            hooks.register_module_buffer_registration_hook(_report),
+            hooks.register_module_parameter_registration_hook(_report),
+        ):
+            yield
+    finally:
+        with suppress(ValueError):  # the closure may have reset the filters
+            filters.remove(_IGNORE)
 
 
 _hooks = SharedContext(_registered)
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    """Report before this thread calls a module, or sets a buffer or a parameter of one."""
-    outer = _thread.listeners
+def listening(listener: Callable[[Any, str | None, Any], None]) -> Iterator[None]:
+    """Report each module before this thread calls it, or sets a buffer or a parameter of it.
+
+    The listener also gets the name and the value that are being set, or None for a call.
+    """
+    outer = getattr(_thread, "listeners", ())
     try:
         _thread.listeners = (*outer, listener)
         with _hooks:

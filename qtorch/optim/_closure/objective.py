@@ -65,14 +65,11 @@ class Objective:
         #: The same for the least precise dtype in the loss's graph, as under autocast.
         self.coarsest_eps = max([self.eps, *(torch.finfo(d).eps for d in closure.operands.dtypes)])
 
-        with torch.enable_grad():
-            #: This rank's gradient of the loss alone, for each parameter.
+        #: This rank's gradient of the loss alone, for each parameter.
+        self.local_gradients: Sequence[Tensor | None] = [p.grad for p in vector.parameters]
+        if differentiable or self.ranks.distributed:
             self.local_gradients = torch.autograd.grad(
-                loss,
-                vector.parameters,
-                retain_graph=True,
-                create_graph=differentiable,
-                allow_unused=True,
+                loss, vector.parameters, None, True, differentiable, allow_unused=True
             )
         self.value = self._value(loss, self.origin)
         self.gradient = self.total(vector.flatten(self.local_gradients).detach(), self.origin)

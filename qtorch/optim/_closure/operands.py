@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.compat import change_detector, may_be_view
+from qtorch._core.compat import change_detector, may_be_view, outside_transforms
 from qtorch.optim._closure.snapshot import Snapshot, can_copy
 
 # Larger tensors are mostly data or frozen weights, and too costly to copy at every step.
@@ -95,9 +95,12 @@ def _as_found(tensor: Tensor) -> _Older | None:
     plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
     if not (plain and tensor.is_leaf and can_copy(tensor)) or tensor.is_nested or tensor.is_meta:
         return None
-    memory = tensor.detach()
-    values = memory.clone() if memory.numel() <= _MOST_COPIED else None
-    return _Older(weakref.ref(tensor), memory, values, change_detector(memory))
+
+    def save(memory: Tensor) -> _Older:
+        values = memory.clone() if memory.numel() <= _MOST_COPIED else None
+        return _Older(weakref.ref(tensor), memory, values, change_detector(memory))
+
+    return outside_transforms(save, tensor)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

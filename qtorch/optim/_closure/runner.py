@@ -11,16 +11,15 @@ from torch.nn.parallel import DistributedDataParallel
 from qtorch._core.compat import own_buffers
 from qtorch._core.lightning_compat import bound_modules, skips_backward
 from qtorch._core.squares import reporting_squares
-from qtorch.optim._closure.cudnn import used_cudnn_recurrence
 from qtorch.optim._closure.gradients import GradientCheck
 from qtorch.optim._closure.interception import Interception
 from qtorch.optim._closure.join import leave_join, some_rank_has_joined
+from qtorch.optim._closure.kernels import used_cudnn_recurrence, without_cudnn
 from qtorch.optim._closure.module_hooks import listening
 from qtorch.optim._closure.operands import Operands
 from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.sharding import check_module_unsharded
 from qtorch.optim._closure.snapshot import Snapshot
-from qtorch.optim._closure.switches import without_cudnn
 from qtorch.optim._closure.terms import Terms
 
 
@@ -59,7 +58,7 @@ class Closure:
     def run(self, named: Iterable[nn.Module]) -> Tensor | None:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
         for module in (*named, *bound_modules(self._function)):
-            self.on_call(module)
+            self._add_module(module)
         mode = Interception(
             self._backward,
             self._twice_differentiable,
@@ -68,7 +67,7 @@ class Closure:
             self._check.checked,
         )
         try:
-            with listening(self):
+            with listening(self._on_use):
                 self.returned = self._call(mode, self.terms)
         finally:
             self._in_doubt = self.operands.save_changed()
@@ -140,7 +139,7 @@ class Closure:
         self._snapshot.rewind()
         self._snapshot.rewind_generators()
 
-    def on_call(self, module: nn.Module) -> None:
+    def _add_module(self, module: nn.Module) -> None:
         if id(module) in self._snapshot.modules:
             return
         check_module_unsharded(module)
@@ -148,11 +147,13 @@ class Closure:
         if isinstance(module, DistributedDataParallel) and not self._lacks_a_rank:
             self._lacks_a_rank = some_rank_has_joined(module)
         for child in module.children():
-            self.on_call(child)
+            self._add_module(child)
 
-    def on_assignment(self, module: nn.Module, name: str, value: Any) -> None:
-        if name in own_buffers(module):
-            self.on_call(module)
+    def _on_use(self, module: nn.Module, name: str | None, value: Any) -> None:
+        if name is None:
+            self._add_module(module)
+        elif name in own_buffers(module):
+            self._add_module(module)
             self._snapshot.add_replaced_buffer(module, name)
         elif isinstance(value, nn.Parameter):  # which no function mode sees being made
             self.operands.ignore(value)

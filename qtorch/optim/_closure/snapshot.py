@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.compat import own_buffers, set_buffer
+from qtorch._core.compat import outside_transforms, own_buffers, set_buffer
 from qtorch._core.lightning_compat import metric_state_names
 
 _Restore = Callable[[], object]
@@ -108,8 +108,7 @@ def can_copy(tensor: Tensor | None) -> TypeGuard[Tensor]:
 
 
 def _save_values(tensor: Tensor) -> _Restore:
-    memory = tensor.detach()
-    return partial(_put_values, tensor, memory, memory.clone())
+    return outside_transforms(lambda own: partial(_put_values, tensor, own, own.clone()), tensor)
 
 
 def _put_values(tensor: Tensor, memory: Tensor, values: Tensor) -> None:
