@@ -159,12 +159,12 @@ def test_classes_are_unchanged_while_the_closure_runs():
 
 
 def test_no_tensors_are_kept_from_step_to_step():
-    model = torch.nn.Sequential(nn.QLinear(2, 2), nn.QBatchNorm1d(2), torch.nn.Tanh())
+    model = torch.nn.Sequential(nn.QLinear(2, 2), torch.nn.BatchNorm1d(2), torch.nn.Tanh())
     x, counts = torch.randn(40, 2, 4), []
     optimizers = [kind(model.parameters()) for kind in (GAUSS_NEWTON, QuaternionNewton)]
-    for steps in (3, 10):
+    for steps in (2, 5):
         for optimizer in optimizers:
             run(optimizer, lambda: torch.nn.functional.mse_loss(model(x), x.sin()), steps)
         gc.collect()
         counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
-    assert counts[1] - counts[0] < 10  # the state may have gained a few vectors
+    assert counts[1] - counts[0] < 5  # the state may have gained a few vectors

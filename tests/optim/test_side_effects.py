@@ -250,7 +250,7 @@ def test_state_that_is_first_met_inside_a_transform(transform):
     optimizer = QuaternionNewton([q], stochastic=False)
     optimizer.step(closure_of(optimizer, loss))
     assert optimizer.last_step.accepted
-    close([total, norm.running_var], [torch.ones(2)] * 2, 0)
+    assert total.tolist() == norm.running_var.tolist() == [1, 1]
 
 
 @pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
