@@ -12,6 +12,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import torchmetrics
+from torch import is_tensor
 from torch.nn.modules import module as hooks
 from torch.utils import checkpoint
 
@@ -166,5 +167,7 @@ def test_no_tensors_are_kept_from_step_to_step():
         for optimizer in optimizers:
             run(optimizer, lambda: torch.nn.functional.mse_loss(model(x), x.sin()), steps)
         gc.collect()
-        counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
-    assert counts[1] - counts[0] < 5  # the state may have gained a few vectors
+        live = sum(type(each) is torch.Tensor for each in gc.get_objects())
+        stored = {id(v) for o in optimizers for v in o.state["search"].values() if is_tensor(v)}
+        counts.append(live - len(stored))
+    assert counts[1] <= counts[0]

@@ -59,30 +59,22 @@ class Closure:
         """The real evaluation. Returns the loss with its graph, or None for a skipped batch."""
         for module in (*named, *bound_modules(self._function)):
             self._add_module(module)
-        mode = Interception(
-            self._backward,
-            self._twice_differentiable,
-            self.terms,
-            self.operands,
-            self._check.checked,
-        )
+        twice = self._twice_differentiable
+        mode = Interception(self._backward, twice, self.terms, self.operands, self._check.checked)
         try:
             with listening(self._on_use):
                 self.returned = self._call(mode, self.terms)
         finally:
             self._in_doubt = self.operands.save_changed()
             self._snapshot.end_first_call()
-        loss, self.weights, self._gradients = (
-            mode.loss,
-            mode.weights,
-            [p.grad for p in self._params],
-        )
+        loss, self.weights = mode.loss, mode.weights
+        self._gradients = [p.grad for p in self._params]
         if self._lacks_a_rank:
             raise leave_join(self.modules)
         if loss is None and self.returned is not None and not skips_backward(self._function):
             raise RuntimeError("the closure returned a loss without calling backward() on it")
         self._check.finish()
-        if loss is not None and self._twice_differentiable:
+        if loss is not None and twice:
             self._needs_cudnn_off = used_cudnn_recurrence(loss, self._params)
         return loss
 
