@@ -154,10 +154,14 @@ def results(function, layer, x, upstream):
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], upstream)
 
 
-def assert_follows_its_oracle(case, device, dtype, layout="contiguous"):
-    layer, x = case.build(), randn(*case.shape).to(dtype)
+def perturbed(layer):
     for parameter in layer.parameters():
         parameter.data.add_(0.2 * torch.randn_like(parameter))
+    return layer
+
+
+def assert_follows_its_oracle(case, device, dtype, layout="contiguous"):
+    layer, x = perturbed(case.build()), randn(*case.shape).to(dtype)
     exact = copy.deepcopy(layer.to(dtype)).double()
     upstream = torch.randn_like(case.oracle(exact, x.double())).to(dtype)
     expected = results(partial(case.oracle, exact), exact, x.double().clone(), upstream.double())
@@ -187,7 +191,8 @@ def test_every_kernel_has_a_case():
 @pytest.mark.parametrize(
     ("dtype", "layout"),
     [
-        (torch.float64, "contiguous"),
+        # test_plans.py has this one too, but a GPU's sanitizers run only these.
+        pytest.param(torch.float64, "contiguous", marks=pytest.mark.cuda),
         (torch.float32, "channels last"),
         (torch.bfloat16, "channels last"),
         pytest.param(torch.float32, "unaligned", marks=pytest.mark.slow),

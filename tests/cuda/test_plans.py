@@ -12,30 +12,35 @@ from qtorch._kernels import gate, plans
 from qtorch._kernels.cuda import division
 from qtorch._kernels.gate import recording
 from tests import oracles as ref
-from tests.cuda.test_kernels import CASES, LAYOUTS, results
+from tests.cuda.test_kernels import CASES, LAYOUTS, perturbed, results
 from tests.oracles import randn, relative_error
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_one_layer_under_changing_layouts_and_modes(name, trusted):
     case = CASES[name]
-    layer, x = case.build().double(), randn(*case.shape)
+    layer, x = perturbed(case.build()).double(), randn(*case.shape)
     upstream = torch.randn_like(case.oracle(layer, x))
     expected = results(partial(case.oracle, layer), layer, x.clone(), upstream)
     layer, x, upstream = layer.to(trusted), x.to(trusted), upstream.to(trusted)
-    with torch.inference_mode():  # so the plan is made here
-        assert relative_error(layer(x), expected[0]) < 1e-12
     # This hook hands the backward other strides than the forward saw.
     relaid = torch.autograd.graph.saved_tensors_hooks(torch.detach, LAYOUTS["components first"])
-    with relaid:
-        found = results(layer, layer, x.clone(), LAYOUTS["sliced"](upstream))
-    assert max(map(relative_error, found, expected)) < 1e-12
-    assert not found[0].is_inference()
+    with recording() as ran:
+        with torch.inference_mode():  # so the plan is made here
+            assert relative_error(layer(x), expected[0]) < 1e-12
+        with relaid:
+            found = results(layer, layer, x.clone(), LAYOUTS["sliced"](upstream))
+        assert set(ran) == case.kernels
+        assert max(map(relative_error, found, expected)) < 1e-12
+        assert not found[0].is_inference()
 
-    held = [weakref.ref(t) for t in (x, upstream, *found, *layer.parameters(), *layer.buffers())]
-    del layer, x, upstream, found, expected
-    gc.collect()
-    assert [reference() for reference in held] == [None] * len(held)
+        # Inside the block, since its end drops the plans.
+        held = list(map(weakref.ref, (x, upstream, *found, *layer.parameters(), *layer.buffers())))
+        del layer, x, upstream, found, expected
+        for generation in range(3):  # a full collection takes longer than all the rest
+            if any(reference() is not None for reference in held):
+                gc.collect(generation)
+        assert [reference() for reference in held] == [None] * len(held)
 
 
 def test_a_plan_follows_autocast(trusted):

@@ -97,10 +97,11 @@ def test_training_spreads_each_operand_once_and_keeps_only_planes(trusted):
     assert [(*t.shape, t.dtype) for t in saved] == [(8, 5, 8, BF16), (8, 16, 8, BF16)]
 
 
+_CONVOLUTIONS = [name for name in CASES if "convolution" in name]
+#: One case for each route. The others differ only in a kernel's tiles.
 PRODUCTS = {
-    name: case
-    for name, case in CASES.items()
-    if any(map(name.__contains__, ("dense", "eight", "row", "convolution")))
+    name: CASES[name]
+    for name in ("dense", "even dense", "eight products", "three rows", *_CONVOLUTIONS)
 }
 
 
@@ -221,8 +222,12 @@ def test_export_and_the_meta_device_choose_alike(strict, rows, products):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("autocast", [False, True])
-@pytest.mark.parametrize("name", PRODUCTS)
+@pytest.mark.parametrize(
+    ("name", "autocast"),
+    [(name, False) for name in PRODUCTS]
+    # Casts depend on the algorithm, and not on a convolution's geometry.
+    + [(name, True) for name in ("dense", "eight products", "eight convolutions", "convolution")],
+)
 def test_compiled_training_follows_the_oracle(name, autocast, gpu, float32_precision):
     float32_precision("ieee")
     case = PRODUCTS[name]

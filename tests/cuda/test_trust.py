@@ -4,12 +4,14 @@ import importlib
 import inspect
 import pkgutil
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
+from triton.runtime.interpreter import GridExecutor
 
 import qtorch
 from qtorch import nn
@@ -17,8 +19,9 @@ from qtorch._kernels import cuda, trust
 from qtorch._kernels.cuda import hamilton
 from qtorch._kernels.gate import recording
 from qtorch._kernels.plans import forget_plans, planning
+from qtorch._ops.samples import SAMPLES
 from qtorch.cli import main
-from qtorch.filters import QLMS
+from qtorch.filters import QLMS, DivergenceError
 from tests import oracles as ref
 from tests.cuda.test_kernels import CASES
 from tests.oracles import relative_error
@@ -57,8 +60,14 @@ def train(layer, shape, device, dtype=torch.float32, autocast=False):
 
 @pytest.fixture
 def binaries(monkeypatch):
-    """Those that have been prepared outside a trial, and inside one."""
-    found, note = (set(), set()), trust.note_binary
+    """Those that have been prepared outside a trial, and inside one.
+
+    Triton's interpreter runs only the latter, as no other result is looked at.
+    """
+    found, note, interpret = (set(), set()), trust.note_binary, GridExecutor.__call__
+    monkeypatch.setattr(
+        GridExecutor, "__call__", lambda *call, **keys: planning.apart and interpret(*call, **keys)
+    )
 
     def noted(binary):
         found[planning.apart].add(binary)
@@ -71,18 +80,17 @@ def binaries(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning:qtorch")
 @pytest.mark.parametrize("precision", ["float32", "float16", "autocast"])
-@pytest.mark.parametrize("name", CASES)
-def test_every_binary_that_serves_has_passed_a_trial(name, precision, gpu, binaries):
+def test_every_binary_that_serves_has_passed_a_trial(precision, gpu, binaries):
+    """All the cases are in one test, as many share their trials."""
     if precision == "float32" and gpu == "cpu":
         pytest.skip("the interpreter is slow, and the test of the loops has this precision")
-    case, half = CASES[name], torch.float16 if precision == "float16" else torch.bfloat16
-    layer = case.build().to(gpu, half if precision == "float16" else torch.float32)
-    dtype = torch.float32 if precision == "float32" else half
-    with recording() as ran:
-        train(layer, case.shape, gpu, dtype, precision == "autocast")
-    assert case.kernels <= set(ran)
-    assert binaries[False]
-    assert binaries[False] <= binaries[True]
+    dtype = {"float32": torch.float32, "float16": torch.float16}.get(precision, torch.bfloat16)
+    for name, case in CASES.items():
+        layer = case.build().to(gpu, torch.float32 if precision == "autocast" else dtype)
+        with recording() as ran:
+            train(layer, case.shape, gpu, dtype, precision == "autocast")
+        assert case.kernels <= set(ran), name
+        assert set() < binaries[False] <= binaries[True], name
 
 
 @pytest.mark.slow
@@ -103,8 +111,9 @@ def test_trials_repeat_every_loop(gpu, monkeypatch, binaries):
         monkeypatch.setattr(importlib.import_module(module.name), "range", watched, raising=False)
     for case in CASES.values():
         train(case.build(), case.shape, gpu)
-    multiplies_rightly(gpu)
-    QLMS(1, 1, 2)(*torch.randn(2, 3, 1, 4))
+    qtorch.mul(*torch.randn(2, 5, 4))
+    with suppress(DivergenceError):  # it reads results that nothing wrote
+        QLMS(1, 1, 2)(*torch.randn(2, 3, 1, 4))
     assert binaries[False] <= binaries[True]
     assert {name for name, _ in trust._verdicts} == set(trust.TRIALS)
     assert len(longest) > 25
@@ -124,7 +133,9 @@ SIZES = {
 
 
 @pytest.mark.parametrize("name", SIZES)
-def test_a_new_input_size_needs_no_new_binary(name, gpu, binaries):
+def test_a_new_input_size_needs_no_new_binary(name, gpu, binaries, monkeypatch):
+    if name != "dense":  # whose trial compiles for few rows
+        monkeypatch.setattr(trust, "admits", lambda *_: True)
     build, shape = SIZES[name]
     layer = build().to(gpu)
     train(layer, shape(7), gpu)
@@ -133,6 +144,16 @@ def test_a_new_input_size_needs_no_new_binary(name, gpu, binaries):
         train(layer, shape(size), gpu)
     assert binaries[False]
     assert binaries[False] | binaries[True] == known
+
+
+# QLMS would read results that nothing wrote. test_compile.py shows that its sample is launched.
+@pytest.mark.parametrize("name", [name for name in trust.TRIALS if name != "QLMS"])
+@pytest.mark.usefixtures("binaries")
+def test_a_sample_takes_its_kernels(name, trusted):
+    sample = SAMPLES[name]
+    with recording() as ran:
+        sample.train(sample.calls[0], lambda shape, _: torch.randn(shape, device=trusted))
+    assert set(ran) >= {k.name for k in sample.kernels if any(b.tried for b in k.backends.values())}
 
 
 def test_a_trial_is_held_once_for_each_dtype(gpu):

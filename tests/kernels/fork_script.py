@@ -1,12 +1,12 @@
 """Runs kernels in forked children of a process that has used torch's threads.
 
-The arguments are how to fork, the module that the parent imports, and the children's threads.
+The parent forks before it imports qtorch, after that, and after it has run kernels itself.
 """
 
 import importlib
 import os
 import signal
-import sys
+import traceback
 
 import torch
 from torch.utils.data import DataLoader
@@ -33,31 +33,47 @@ def run_kernels(threads):
     return 1
 
 
-def main(how, imported, threads):
+def by_loader(threads):
+    loader = DataLoader(
+        [threads] * 2,
+        batch_size=None,
+        collate_fn=run_kernels,
+        num_workers=2,
+        multiprocessing_context="fork",
+    )
+    assert list(loader) == [1, 1]
+
+
+def by_fork(threads):
+    if child := os.fork():
+        assert os.waitpid(child, 0)[1] == 0
+        return
+    try:
+        run_kernels(threads)
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)
+    os._exit(0)
+
+
+def main():
     torch.set_num_threads(2)
     torch.ones(2**20).sin()
-    importlib.import_module(imported)
-    if imported.startswith("qtorch._kernels"):
-        run_kernels(0)
-    if how == "loader":
-        loader = DataLoader(
-            [threads] * 2,
-            batch_size=None,
-            collate_fn=run_kernels,
-            num_workers=2,
-            multiprocessing_context="fork",
-        )
-        assert list(loader) == [1, 1]
-    elif child := os.fork():
-        assert os.waitpid(child, 0)[1] == 0
-    else:
-        run_kernels(threads)
-        return
-    if imported.startswith("qtorch._kernels"):
-        from tests.kernels.toy_kernels import visited
+    by_fork(3)
 
-        assert len(visited(2, 2**20)[1]) == 2, "the parent lost its threads"
+    importlib.import_module("qtorch")
+    by_fork(0)
+    by_loader(3)
+
+    run_kernels(0)
+    signal.alarm(0)
+    for threads in (0, 3):
+        by_fork(threads)
+        by_loader(threads)
+    from tests.kernels.toy_kernels import visited
+
+    assert len(visited(2, 2**20)[1]) == 2, "the parent lost its threads"
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    main()

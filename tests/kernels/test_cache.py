@@ -14,13 +14,13 @@ pytestmark = pytest.mark.slow
 
 # Prints the real part of i·i, and whether the kernel came from the cache.
 SCRIPT = """
-import sys, torch, qtorch
-from qtorch._kernels.cpu.hamilton import _multiply
+import sys, torch
+from qtorch._kernels.cpu.hamilton import _multiply, multiply
 if len(sys.argv) > 1:  # no file may grow past this size, as on a full disk
     import resource
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
-i = torch.tensor([0.0, 1, 0, 0]).repeat(2**18, 1)
-real = int(qtorch.mul(i, i)[0, 0])
+i = torch.tensor([0.0, 1, 0, 0])
+real = int(multiply(i, i)[0])
 ((*_, compiled),) = _multiply._variants.values()
 print(real, "cached" if compiled.cache_hits else "compiled")
 """
@@ -29,7 +29,9 @@ print(real, "cached" if compiled.cache_hits else "compiled")
 @pytest.fixture
 def square_of_i(tmp_path):
     source, ignored = Path(qtorch.__file__).parent, shutil.ignore_patterns("__pycache__")
-    shutil.copytree(source, tmp_path / "qtorch", ignore=ignored)
+    for package in ("_core", "_kernels"):  # the rest would only take time to import
+        shutil.copytree(source / package, tmp_path / "qtorch" / package, ignore=ignored)
+    (tmp_path / "qtorch/__init__.py").touch()
     settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "OMP_NUM_THREADS": "1"}
 
     def run(*arguments):

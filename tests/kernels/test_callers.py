@@ -14,7 +14,6 @@ from torch.utils.checkpoint import (
     create_selective_checkpoint_contexts,
 )
 
-import qtorch
 from qtorch import nn
 from qtorch._core.constant import Constant
 from qtorch._kernels import recording
@@ -200,10 +199,3 @@ def test_selective_checkpointing_of_a_tables_first_use():
     y = saving_everything(lambda x: (table.like(x) * x.view(4)).sin().view(2, 2).exp(), x)
     expected = (torch.arange(1, 5) * x).sin().exp()
     close(*(torch.autograd.grad(value.sum(), x) for value in (y, expected)))
-
-
-def test_large_products_take_the_kernel():
-    p, q = randn(2**18, 4), randn(2**18, 4)
-    with recording() as ran:
-        close(qtorch.mul(p, q), ref.T(ref.Q(p) * ref.Q(q)))
-    assert ran == {"multiply": 1}

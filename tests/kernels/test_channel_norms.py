@@ -205,35 +205,34 @@ def test_a_norm_without_parameters(kind):
 
 @pytest.mark.slow
 @every_kind
-@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
-def test_opcheck(kind, dtype):
-    name, wide = KINDS[kind], torch.promote_types(dtype, torch.float32)
+@pytest.mark.parametrize(("batch", "dtype"), [(2, torch.float64), (30, torch.bfloat16)], ids=str)
+def test_opcheck_below_and_above_the_kernels_fewest(kind, batch, dtype):
+    name, x = KINDS[kind], randn(batch, 6, 5, 4).to(dtype)
     operator, gradients = (getattr(torch.ops.qtorch, n) for n in (name, f"{name}_gradients"))
-    for batch in (2, 30):  # below and above the kernels' fewest
-        x = randn(batch, 6, 5, 4).to(dtype)
-        norm = make(kind, x.shape).to(wide)
-        given = [norm.running_mean, norm.running_var] if "frozen" in kind else []
-        operands = [t.detach() for t in (x, norm.weight, norm.bias, *given)]
-        options = [2, 1e-5] if kind == "group" else [1e-5, 1e-6] if norm.whiten else [1e-5]
-        output, *statistics = operator(*operands, *options)
-        torch.library.opcheck(gradients, (output.sin(), statistics, *operands, *options))
-        torch.library.opcheck(operator, (*(t.requires_grad_() for t in operands), *options))
+    norm = make(kind, x.shape).to(torch.promote_types(dtype, torch.float32))
+    given = [norm.running_mean, norm.running_var] if "frozen" in kind else []
+    operands = [t.detach() for t in (x, norm.weight, norm.bias, *given)]
+    options = [2, 1e-5] if kind == "group" else [1e-5, 1e-6] if norm.whiten else [1e-5]
+    output, *statistics = operator(*operands, *options)
+    torch.library.opcheck(gradients, (output.sin(), statistics, *operands, *options))
+    torch.library.opcheck(operator, (*(t.requires_grad_() for t in operands), *options))
 
 
 @pytest.mark.slow
-@every_kind
 @pytest.mark.parametrize(
-    ("batch", "dynamic", "takes_kernels"),
-    [(8, False, False), (128, False, True), (8, True, True), (2, True, False)],
+    ("kind", "dynamic", "large", "small"),
+    # The size from which a static graph takes the operator is the same for every kind.
+    [("batch", False, 128, 8), *((kind, True, 8, 2) for kind in KINDS)],
 )
-def test_a_compiled_norm_takes_the_kernels_unless_it_is_small(kind, batch, dynamic, takes_kernels):
+def test_a_compiled_norm_takes_the_kernels_unless_it_is_small(kind, dynamic, large, small):
     torch.compiler.reset()
-    x = randn(batch, 6, 25, 4)
-    norm, eager = make(kind, x.shape, 2), make(kind, x.shape, 2)
+    norm, eager = (make(kind, (large, 6, 25, 4), 2) for _ in range(2))
     compiled = torch.compile(norm, fullgraph=True, dynamic=dynamic, backend="aot_eager")
-    with recording() as ran:
-        results = train(lambda _, x: compiled(x), norm, x, x.sin())
-    assert set(ran) == ({KINDS[kind], f"{KINDS[kind]}_gradients"} if takes_kernels else set())
-    close(results, train(oracle, eager, x, x.sin()), 1e-9)
-    eager(x)
-    close(norm.state_dict(), eager.state_dict())
+    for batch, kernels in (large, {KINDS[kind], f"{KINDS[kind]}_gradients"}), (small, set()):
+        x = randn(batch, 6, 25, 4)
+        with recording() as ran:
+            results = train(lambda _, x: compiled(x), norm, x, x.sin())
+        assert set(ran) == kernels
+        close(results, train(oracle, eager, x, x.sin()), 1e-9)
+        eager(x)
+        close(norm.state_dict(), eager.state_dict())

@@ -124,20 +124,6 @@ def test_parts_are_even_and_cover_the_items(parts, items):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
-@pytest.mark.parametrize(
-    ("how", "parents_import", "childs_threads"),
-    [
-        ("loader", "qtorch._kernels.cpu.threads", 0),
-        ("loader", "qtorch._kernels.cpu.threads", 3),
-        ("loader", "qtorch", 3),
-        ("fork", "qtorch._kernels.cpu.threads", 0),
-        ("fork", "qtorch._kernels.cpu.threads", 3),
-        ("fork", "qtorch", 0),
-        ("fork", "torch", 3),
-    ],
-)
-def test_kernels_run_in_a_forked_child(how, parents_import, childs_threads):
-    script = ["-m", "tests.kernels.fork_script", how, parents_import, str(childs_threads)]
-    subprocess.run(
-        [sys.executable, *script], cwd=Path(__file__).parents[2], check=True, timeout=300
-    )
+def test_kernels_run_in_a_forked_child():
+    command = [sys.executable, "-m", "tests.kernels.fork_script"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=600)
