@@ -129,7 +129,8 @@ class _Cell(Recurrent):
 _cell_doc = shared_doc(
     args="""
 Args:
-    input_size, hidden_size: the numbers of quaternions in x and in the state.
+    input_size: the number of quaternions in x.
+    hidden_size: the number of quaternions in the state.
 """,
     shape="""
 Shape:

@@ -161,7 +161,8 @@ def _reordered(state: list[Tensor], order: Tensor | None) -> list[Tensor]:
 _layers_doc = shared_doc(
     args="""
 Args:
-    input_size, hidden_size: the numbers of quaternions in x and in the state.
+    input_size: the number of quaternions in x.
+    hidden_size: the number of quaternions in the state.
     dropout: the probability that a component, not a whole quaternion, is dropped between layers.
 """,
     shape="""
