@@ -16,6 +16,7 @@ from qtorch._core.tf32 import could_be_rounded
 from qtorch._core.tf32_switches import without_tf32
 from qtorch.optim._closure.kernels import force_eager, math_attention
 from qtorch.optim._closure.objective import Objective
+from qtorch.optim._closure.quiet import quiet
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
 from qtorch.optim._loading import CheckedOptimizer
@@ -83,7 +84,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         rescaled = self._normalize_units()  # weights may have been loaded or cast since
         try:
             # For the whole step, since a checkpoint reruns its part for each derivative.
-            with force_eager, math_attention if self._second_order else nullcontext():
+            with quiet, force_eager, math_attention if self._second_order else nullcontext():
                 loss = runner.run(self._named_modules)
                 if loss is not None and (vector := ParameterVector(self.param_groups)).size:
                     with unlogged(closure, runner.modules):

@@ -1,18 +1,14 @@
 """Finding the modules that a closure uses, by torch's global hooks."""
 
-import re
 import threading
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from torch.nn.modules import module as hooks
 
 from qtorch._core.shared_context import SharedContext
 
-# torch warns that a compiled module's wrapper calls global hooks too, which does no harm here.
-_IGNORE = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
 _thread = threading.local()
 
 
@@ -23,19 +19,12 @@ def _report(module: Any, inputs_or_name: Any, value: Any = None) -> None:
 
 @contextmanager
 def _registered() -> Iterator[None]:
-    # catch_warnings would make Python forget which warnings it has already shown.
-    filters: Any = warnings.filters
-    filters.insert(0, _IGNORE)
-    try:
-        with (
-            hooks.register_module_forward_pre_hook(_report),
-            hooks.register_module_buffer_registration_hook(_report),
-            hooks.register_module_parameter_registration_hook(_report),
-        ):
-            yield
-    finally:
-        with suppress(ValueError):  # the closure may have reset the filters
-            filters.remove(_IGNORE)
+    with (
+        hooks.register_module_forward_pre_hook(_report),
+        hooks.register_module_buffer_registration_hook(_report),
+        hooks.register_module_parameter_registration_hook(_report),
+    ):
+        yield
 
 
 _hooks = SharedContext(_registered)
