@@ -14,9 +14,11 @@ from tests.manual import ROOT
 @pytest.mark.skipif(not PROCESSOR.avx512, reason="the other tests already run without AVX-512")
 def test_the_kernels_compiled_for_avx2(tmp_path):
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
-    files = [f"tests/kernels/test_{name}.py" for name in ("dense", "vectors")]
+    # Only the tiles and the vectors read the processor's features.
+    dense = "tests/kernels/test_dense.py::test_"
+    tests = f"{dense}matrix_products", f"{dense}convolutions", "tests/kernels/test_vectors.py"
     subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files],
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
         cwd=ROOT,
         env={**os.environ, **target, "NUMBA_CACHE_DIR": str(tmp_path)},
         check=True,
