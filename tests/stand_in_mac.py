@@ -17,7 +17,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 aten = torch.ops.aten
 # MPS lacks adaptive 3-d max pooling. The others have kernels there that the CPU cannot mimic.
-_LEFT_OUT = re.compile(r"adaptive_?max_?pool3d|avg_?pool3d|LSTM$|GRU$", re.IGNORECASE)
+_LEFT_OUT = re.compile(r"adaptive_?max_?pool3d|avg_?pool3d|LSTM\b|GRU\b", re.IGNORECASE)
 _TAKE_CPU_TENSORS = (aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_)
 _refused_in_backward = []
 
@@ -104,6 +104,12 @@ def _on_cpu(value):
     return value.held if isinstance(value, OnMac) else value
 
 
+def _is_needed(case):
+    """A row that another stands for calls other ops of torch's only if its rank differs."""
+    repeats = case.like and (case.takes or not re.search(r"Q\w+[13]d|avg_pool", case.name))
+    return not (repeats or _LEFT_OUT.search(case.name))
+
+
 def register():
     _setup_privateuseone_for_python_backend("mac")
     torch.mac.get_rng_state = lambda *_: torch.get_rng_state()
@@ -120,9 +126,9 @@ if __name__ == "__main__":
     register()
     from qtorch.cli import _doctor, main
 
-    precisions, checks = _doctor.precisions_of, _doctor.checks_for
+    precisions = _doctor.precisions_of
     _doctor.precisions_of = lambda device: precisions(device)[:2]  # it has no autocast
-    _doctor.checks_for = lambda device: [c for c in checks(device) if not _LEFT_OUT.search(c.name)]
+    _doctor.CASES = list(filter(_is_needed, _doctor.CASES))
     _doctor.races_for = lambda device: []
     status = main()
     sys.exit("\n".join(set(_refused_in_backward)) or status)

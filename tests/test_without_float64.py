@@ -5,10 +5,13 @@ from pathlib import Path
 import pytest
 from torch.utils import backend_registration
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="this torch cannot define a device in Python",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+        reason="this torch cannot define a device in Python",
+    ),
+]
 
 
 def python(*arguments):
@@ -18,34 +21,16 @@ def python(*arguments):
     return run.stdout
 
 
-@pytest.mark.slow
-def test_every_op_layer_filter_optimizer_and_metric_is_right_there():
-    assert "All passed" in python("-m", "tests.stand_in_mac", "doctor", "--device", "mac")
+def test_the_doctor_passes_there_without_the_test_packages():
+    blocked = "pytest", "hypothesis", "quaternion", "roma", "jsonargparse", "openpyxl", "tests"
+    script = f"import runpy, sys; sys.modules.update(dict.fromkeys({blocked}));"
+    script += "runpy.run_path('tests/stand_in_mac.py', run_name='__main__')"
+    assert "All passed" in python("-c", script, "doctor", "--device", "mac")
 
 
-def test_the_stand_in_refuses_what_mps_does():
+def test_it_refuses_what_mps_does_but_a_trainer_fits_and_scores_there():
     script = """
 import pytest, torch
-from tests.stand_in_mac import register
-register()
-x = torch.ones(3, 2).to("mac")
-with pytest.raises(TypeError, match="float64"):
-    x.double()
-with pytest.raises(TypeError, match="float64"):
-    x.to("cpu", torch.float64)
-with pytest.raises(NotImplementedError):
-    torch.batch_norm_update_stats(x, None, None, 0.1)
-with pytest.raises(RuntimeError, match="two devices"):
-    x + torch.ones(2)
-print((x + x).sum().item())
-"""
-    assert float(python("-c", script)) == 12
-
-
-@pytest.mark.slow
-def test_a_trainer_fits_and_scores_there():
-    script = """
-import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from qtorch.filters import QRLS
@@ -58,6 +43,17 @@ class Mac(CPUAccelerator):
         pass
 
 register()
+x = torch.ones(3, 2).to("mac")
+assert (x + x).sum() == 12
+with pytest.raises(TypeError, match="float64"):
+    x.double()
+with pytest.raises(TypeError, match="float64"):
+    x.to("cpu", torch.float64)
+with pytest.raises(NotImplementedError):
+    torch.batch_norm_update_stats(x, None, None, 0.1)
+with pytest.raises(RuntimeError, match="two devices"):
+    x + torch.ones(2)
+
 for model, data, epochs in (
     (Forecaster("abcd", [0] * 4, [1] * 4, hidden=0), RecordingDataModule(), 10),
     (AdaptiveFilterModule(QRLS(1, 1, 8)), RecordingDataModule(taps=1), 1),

@@ -10,10 +10,10 @@ from torch import nn
 
 import qtorch
 from experiments.benchmarks import networks
-from experiments.benchmarks.layers import inference, training
-from experiments.benchmarks.twins import Autocast
 from qtorch._doctor.timing import Work
+from qtorch._doctor.twins import Autocast, inference, training, twin_inputs
 from qtorch.filters import QLMS
+from qtorch.models._twins import twin_layer
 
 CORES = len(os.sched_getaffinity(0))
 MODES = ("eager", "graph", "compiled")
@@ -41,11 +41,8 @@ class Side(NamedTuple):
     def input(self, shape: Sequence[int], follows_a_product: bool = True) -> torch.Tensor:
         """Quaternions or their real twin. Four sizes make a map, which is stored channels-last."""
         dtype = torch.bfloat16 if self.bf16 and follows_a_product else torch.float32
-        is_map = len(shape) == 4
-        stored = (shape[0], *shape[2:], shape[1]) if is_map else shape
-        x = torch.randn(*stored, 4, device=self.device, dtype=dtype)
-        x = x if self.ours else x.flatten(-2)
-        return x.movedim(3, 1) if is_map else x
+        ours, real = twin_inputs(shape, len(shape) == 4, device=self.device, dtype=dtype)
+        return ours if self.ours else real
 
 
 class Row(NamedTuple):
@@ -86,7 +83,7 @@ def _every_row(shrink: int) -> Iterator[Row]:
 
     def dense(width: int) -> tuple[str, Callable[[Side], Work]]:
         n = width // shrink
-        build = _layer("Linear", (8192 // shrink, n), (n, n), (4 * n, 4 * n))
+        build = _layer("Linear", (8192 // shrink, n), n, n)
         return f"QLinear {width}, 8,192 rows", build
 
     yield from both(*dense(1024), (1.15, 1.3))
@@ -99,15 +96,15 @@ def _every_row(shrink: int) -> Iterator[Row]:
         yield from both(f"{name}, batch 256, with Adam", build, (0.9, 1.0), is_long=True)
 
     maps, tokens, level = (128 // shrink, 64, 32, 32), (32768 // shrink, 256), (0.9, 0.9)
-    yield from both("QBatchNorm2d", _layer("BatchNorm2d", maps, [64], [256]), level)
+    yield from both("QBatchNorm2d", _layer("BatchNorm2d", maps, 64), level)
     whitening = partial(qtorch.nn.QBatchNorm2d, 64, whiten=True), partial(nn.BatchNorm2d, 256)
     yield from both("QBatchNorm2d, whitening", partial(_train, *whitening, maps))
-    yield from both("QGroupNorm", _layer("GroupNorm", maps, (8, 64), (8, 256)), level)
-    instance = _layer("InstanceNorm2d", maps, [64], [256], affine=True)
+    yield from both("QGroupNorm", _layer("GroupNorm", maps, num_groups=8, num_channels=64), level)
+    instance = _layer("InstanceNorm2d", maps, 64, affine=True)
     yield from both("QInstanceNorm2d", instance, level)
-    yield from both("QLayerNorm", _layer("LayerNorm", tokens, [256], [1024]), level)
-    yield from both("QRMSNorm", _layer("RMSNorm", tokens, [256], [1024]), level)
-    yield from both("QMaxPool2d", _layer("MaxPool2d", maps, [2], [2]), level)
+    yield from both("QLayerNorm", _layer("LayerNorm", tokens, 256), level)
+    yield from both("QRMSNorm", _layer("RMSNorm", tokens, 256), level)
+    yield from both("QMaxPool2d", _layer("MaxPool2d", maps, kernel_size=2), level)
     mod_relu = partial(_train, partial(qtorch.nn.QModReLU, 256), nn.GELU, tokens)
     yield from both("QModReLU, against GELU", mod_relu, level)
 
@@ -121,18 +118,16 @@ def _every_row(shrink: int) -> Iterator[Row]:
     for channels, side in ((64, 32), (256, 16)):
         n = channels // shrink
         shape = 128 // shrink, n, side, side
-        convolution = _layer("Conv2d", shape, (n, n, 3), (4 * n, 4 * n, 3), padding=1)
+        convolution = _layer("Conv2d", shape, n, n, kernel_size=3, padding=1)
         yield from both(f"QConv2d 3×3, {channels} channels, 128×{side}×{side}", convolution)
     n = 256 // shrink
-    lstm = _layer("LSTM", (100, 64 // shrink, n), (n, n), (4 * n, 4 * n))
+    lstm = _layer("LSTM", (100, 64 // shrink, n), n, n)
     yield from both("QLSTM 256, 100 steps, batch 64", lstm, modes=MODES[:1], is_long=True)
 
 
-def _layer(
-    name: str, shape: Sequence[int], ours: Sequence[int], real: Sequence[int], **options: Any
-) -> Callable[[Side], Work]:
-    layer, twin = getattr(qtorch.nn, f"Q{name}"), getattr(nn, name)
-    return partial(_train, partial(layer, *ours, **options), partial(twin, *real, **options), shape)
+def _layer(name: str, shape: Sequence[int], *sizes: int, **options: Any) -> Callable[[Side], Work]:
+    layer = partial(twin_layer, name, *sizes, **options)
+    return partial(_train, partial(layer, quaternion=True), partial(layer, quaternion=False), shape)
 
 
 def _train(ours: Any, real: Any, shape: Sequence[int], side: Side) -> Work:
@@ -141,9 +136,9 @@ def _train(ours: Any, real: Any, shape: Sequence[int], side: Side) -> Work:
 
 def _transformer(width: int, length: int, side: Side) -> Work:
     """Heads have 128 real features. There is no dropout, which would flatter ours."""
-    kind = qtorch.nn.QTransformerEncoderLayer if side.ours else nn.TransformerEncoderLayer
-    features, heads = width if side.ours else 4 * width, max(width // 32, 1)
-    layer = side.make(lambda: kind(features, heads, 4 * features, 0.0, batch_first=True))
+    build = partial(twin_layer, "TransformerEncoderLayer", width, dropout=0.0, batch_first=True)
+    heads, hidden = max(width // 32, 1), 4 * width
+    layer = side.make(partial(build, quaternion=side.ours, nhead=heads, dim_feedforward=hidden))
     return training(side.in_mode(layer), side.input((16, length, width), follows_a_product=False))
 
 
@@ -154,8 +149,8 @@ def _step(network: Callable[[bool], nn.Module], shape: Sequence[int], side: Side
 
 
 def _one_row(width: int, side: Side) -> Work:
-    kind, features = (qtorch.nn.QLinear, width) if side.ours else (nn.Linear, 4 * width)
-    chain = side.make(lambda: nn.Sequential(*(kind(features, features) for _ in range(CHAIN))))
+    layer = partial(twin_layer, "Linear", width, width, quaternion=side.ours)
+    chain = side.make(lambda: nn.Sequential(*(layer() for _ in range(CHAIN))))
     x = side.input((1, width))
     # Autocast would spend the whole call on casting the weights.
     return inference(side.wrap(chain.to(x.dtype)), x)

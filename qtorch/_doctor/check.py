@@ -1,19 +1,16 @@
-"""One check, and how it is run and judged."""
+"""How a row of the table of cases is run on a device, and judged."""
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from qtorch._cases.case import Case
 from qtorch._doctor.precisions import EXACT, Precision
 from qtorch._kernels.gate import recording, without_kernels
-
-#: A shape to draw a standard normal tensor at, or a function that makes a tensor.
-Input = tuple[int, ...] | Callable[[], Tensor]
 
 _STAGES = ("values", "gradients", "second derivatives")
 # Errors are relative to a tensor's size, but to no less than this share of the largest tensor in
@@ -21,25 +18,6 @@ _STAGES = ("values", "gradients", "second derivatives")
 _FLOORS = (1e-12, 0.05, 0.05)
 _MAX_TOLERANCE = 0.25
 _LIBRARIES = {"cpu": "Numba", "cuda": "Triton"}
-
-
-@dataclass(frozen=True)
-class Check:
-    #: The public name below ``qtorch``, then any variant after a space.
-    name: str
-    #: Makes the function or the module.
-    build: Callable[[], Callable[..., Any]]
-    inputs: Sequence[Input]
-    #: Whether to check first and second derivatives too.
-    derivatives: bool = True
-    #: Whether it runs in the half precisions and under autocast.
-    halves: bool = True
-    #: How many times the usual tolerance it gets, for a computation that magnifies rounding.
-    slack: float = 1.0
-
-
-def of_function(name: str, function: Callable[..., Any], *inputs: Input, **options: Any) -> Check:
-    return Check(name, lambda: function, inputs, **options)
 
 
 class Outcome(NamedTuple):
@@ -50,30 +28,31 @@ class Outcome(NamedTuple):
     faults: list[str]
 
 
-def examine(check: Check, device: torch.device, precisions: Sequence[Precision]) -> Outcome:
+def examine(case: Case, device: torch.device, precisions: Sequence[Precision]) -> Outcome:
     """Compare each precision on the device with torch ops on the CPU in float64."""
     errors: dict[str, float | None] = {}
     faults, backend = [], ""
     with warnings.catch_warnings(action="ignore"):
         try:
             with without_kernels():
-                subject = _Subject(check)
+                subject = _Subject(case)
                 expected = subject.run(torch.device("cpu"), EXACT)
         except Exception as error:
             return Outcome({}, "", [f"the reference: {_summary(error)}"])
         for precision in precisions:
-            if precision.is_half and not check.halves:
+            if precision.is_half and not case.has_half(device):
                 continue
             try:
-                found = subject.run(device, precision)
+                with recording(by_path=True) as kernels:
+                    found = subject.run(device, precision)
                 stages = list(map(_error, found, expected, _FLOORS))
-                backend = backend or subject.backend(device, precision)
+                backend = backend or _backend(kernels)
             except Exception as error:
                 errors[precision.name] = None
                 faults.append(f"{precision.name}: {_summary(error)}")
                 continue
             errors[precision.name] = max(stages)
-            limit = min(precision.tolerance * check.slack, _MAX_TOLERANCE)
+            limit = min(precision.tolerance * case.slack, _MAX_TOLERANCE)
             faults += [
                 f"{precision.name}: {stage} differ by {error:.1e}, above {limit:.0e}"
                 for stage, error in zip(_STAGES, stages, strict=False)
@@ -83,19 +62,15 @@ def examine(check: Check, device: torch.device, precisions: Sequence[Precision])
 
 
 class _Subject:
-    """A check's function and inputs, with values that every precision holds exactly."""
+    """A row's function and inputs, with values that every precision holds exactly."""
 
-    def __init__(self, check: Check) -> None:
-        self._derivatives = check.derivatives
+    def __init__(self, case: Case) -> None:
+        self._derivatives = case.differentiable
         torch.manual_seed(0)
-        self._inputs = [_rounded(x() if callable(x) else torch.randn(x)) for x in check.inputs]
-        self._function = check.build()
-        if isinstance(self._function, nn.Module):
-            with torch.no_grad():
-                for parameter in self._function.parameters():  # so that no bias is zero
-                    parameter.add_(0.03 * torch.randn_like(parameter))
-                for tensor in self._function.state_dict().values():
-                    tensor.copy_(_rounded(tensor))
+        self._function, inputs = case.build(torch.float32)
+        self._inputs = [_rounded(x) for x in inputs]
+        for tensor in self._function.state_dict().values() if case.module else ():
+            tensor.copy_(_rounded(tensor))
 
     def run(self, device: torch.device, precision: Precision) -> list[list[Tensor]]:
         """The results of each of the stages."""
@@ -104,16 +79,6 @@ class _Subject:
             if self._derivatives:
                 stages.append(self._second_order(device, precision))
         return [[t.detach().cpu().double() for t in stage if t.numel()] for stage in stages]
-
-    def backend(self, device: torch.device, precision: Precision) -> str:
-        with precision.switches(), recording(by_path=True) as paths:
-            self._first_order(device, precision)
-        modules: dict[str, set[str]] = {}
-        for path in paths:
-            package, module, *_ = path.partition(":")[0].split(".")
-            modules.setdefault(_LIBRARIES[package], set()).add(module)
-        parts = [f"{library} ({', '.join(sorted(names))})" for library, names in modules.items()]
-        return ", ".join(parts) or "torch"
 
     def _first_order(self, device: torch.device, precision: Precision) -> list[list[Tensor]]:
         function = self._placed(device, precision)
@@ -153,6 +118,15 @@ class _Subject:
             leaves += function.parameters()
         with precision.autocasting(device):
             return _tensors(function(*inputs)), leaves
+
+
+def _backend(paths: Iterable[str]) -> str:
+    modules: dict[str, set[str]] = {}
+    for path in paths:
+        package, module, *_ = path.partition(":")[0].split(".")
+        modules.setdefault(_LIBRARIES[package], set()).add(module)
+    parts = [f"{library} ({', '.join(sorted(names))})" for library, names in modules.items()]
+    return ", ".join(parts) or "torch"
 
 
 def _gradients(

@@ -11,8 +11,9 @@ from importlib import metadata
 import torch
 
 from qtorch import __version__
-from qtorch._doctor.catalog import checks_for
-from qtorch._doctor.check import Check, examine
+from qtorch._cases import CASES
+from qtorch._cases.case import Case
+from qtorch._doctor.check import examine
 from qtorch._doctor.precisions import Precision, precisions_of
 from qtorch._doctor.speed import Race, measure, races_for
 from qtorch._kernels import trust
@@ -24,7 +25,7 @@ _NAME_WIDTH, _CELL_WIDTH = 50, 10
 def doctor(options: Namespace) -> int:
     """Print the report, and return 1 if anything failed."""
     start, device = time.perf_counter(), read_device(options.device or _default_device())
-    checks, races = checks_for(device), list(races_for(device))
+    checks, races = CASES, list(races_for(device))
     if options.only:
         for text in options.only:
             if not any(_is_named(check, [text]) for check in checks):
@@ -49,7 +50,7 @@ def _default_device() -> str:
     return "cpu" if accelerator is None else accelerator.type
 
 
-def _is_named(item: Check | Race, texts: Sequence[str]) -> bool:
+def _is_named(item: Case | Race, texts: Sequence[str]) -> bool:
     return any(text.lower() in item.name.lower() for text in texts)
 
 
@@ -81,7 +82,7 @@ def _version(package: str) -> str:
 
 
 def _run_checks(
-    checks: Sequence[Check], device: torch.device, precisions: Sequence[Precision]
+    checks: Sequence[Case], device: torch.device, precisions: Sequence[Precision]
 ) -> list[str]:
     print("\nThe largest error of values, gradients and second derivatives, as a share of the")
     print("largest entry, against torch ops on the CPU in float64. A dash: not offered.")

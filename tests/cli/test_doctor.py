@@ -6,38 +6,25 @@ import pytest
 import torch
 
 import qtorch
-from qtorch._doctor.catalog import checks_for
-from qtorch._doctor.check import examine, of_function
+from qtorch._cases.case import Case
+from qtorch._doctor.check import examine
 from qtorch._doctor.precisions import FLOAT32, precisions_of
 from qtorch._kernels import KERNELS
 from qtorch.cli import main
-from tests.public.surface import public_names
 
 CPU = torch.device("cpu")
-#: Names that compute nothing of their own on a device.
-UNCHECKED = re.compile(
-    r"^(cli|data|forecast|interop|lightning|nn\.init)\.|check_ghr|AdaptiveFilter|DivergenceError"
-    r"|KnownTriples|param_groups|sum_of_squares|prune|fuse_batch_norm"
-)
 
 
 def doctor(*names):
     return main(["doctor", "--device", "cpu", "--only", *names])
 
 
-def test_every_public_name_has_a_check():
-    wanted = {name for name, _ in public_names() if not UNCHECKED.search(name)}
-    assert {check.name.split()[0] for check in checks_for(CPU)} == wanted
-
-
 @pytest.mark.slow
-def test_the_whole_command_passes_without_the_test_packages():
-    blocked = "pytest", "hypothesis", "quaternion", "roma", "jsonargparse", "openpyxl", "tests"
-    script = f"import sys; sys.modules.update(dict.fromkeys({blocked}));"
-    script += "from qtorch.cli import main; sys.exit(main(['doctor']))"
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
-    assert re.search(rf"All passed on \S+ Checks: {len(checks_for(CPU))},", run.stdout)
+def test_every_race_is_run(monkeypatch, capsys):
+    """The contract runs the checks."""
+    monkeypatch.setattr("qtorch.cli._doctor.CASES", [])
+    assert main(["doctor"]) == 0
+    assert len(re.findall(r"^nn.Q\w+, input .* \[", capsys.readouterr().out, re.MULTILINE)) == 8
 
 
 def test_the_report_gives_versions_back_ends_and_speeds(capsys):
@@ -46,7 +33,7 @@ def test_the_report_gives_versions_back_ends_and_speeds(capsys):
     assert report.isascii()
     assert f"torch {torch.__version__}" in report
     assert re.search(r"^conj .* torch$", report, re.MULTILINE)
-    assert re.search(r"^nn.QModReLU .* Numba \(mod_relu\)$", report, re.MULTILINE)
+    assert re.search(r"^nn.QModReLU at size .* Numba \(mod_relu\)$", report, re.MULTILINE)
     assert re.search(r"^nn.QModReLU, input .* \d+\.\d\d \[", report, re.MULTILINE)
 
 
@@ -64,9 +51,9 @@ def test_a_planted_wrong_kernel_fails_it(kernel, stage, monkeypatch, capsys):
         return results
 
     monkeypatch.setattr(module, name, wrong)
-    assert doctor("functional.mod_relu") == 1
+    assert doctor("kernels: modReLU") == 1
     report = capsys.readouterr().out
-    assert f"nn.functional.mod_relu, in float32: {stage} differ" in report
+    assert f"kernels: modReLU, in float32: {stage} differ" in report
     assert "All passed" not in report
 
 
@@ -99,7 +86,7 @@ class Square(torch.autograd.Function):
 
 def test_a_wrong_second_derivative_is_found_in_every_precision():
     precisions = precisions_of(CPU)
-    faults = examine(of_function("square", Square.apply, (9, 4)), CPU, precisions).faults
+    faults = examine(Case("square", lambda: Square.apply, [(9, 4)]), CPU, precisions).faults
     assert [fault.split(" differ")[0] for fault in faults] == [
         f"{precision.name}: second derivatives" for precision in precisions
     ]
@@ -107,7 +94,7 @@ def test_a_wrong_second_derivative_is_found_in_every_precision():
 
 @pytest.mark.parametrize("spoil", [lambda x: x * torch.nan, lambda x: x[:1]])
 def test_a_nan_or_another_shape_is_a_mismatch(spoil):
-    check = of_function("f", lambda x: x if x.itemsize == 8 else spoil(x), lambda: torch.ones(3))
+    check = Case("f", lambda: lambda x: x if x.itemsize == 8 else spoil(x), [lambda: torch.ones(3)])
     assert "values differ by inf" in examine(check, CPU, [FLOAT32]).faults[0]
 
 

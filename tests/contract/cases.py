@@ -1,49 +1,57 @@
-"""What one public op or module must supply to be held to the contract."""
+"""The rows of ``qtorch._cases`` that each clause runs on, and ways to call them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
+import pytest
 import torch
+from torch.func import functional_call
 from torch.utils._pytree import tree_leaves
 
-from tests.oracles import randn
+from qtorch._cases import CASES, LAYERS, OPS
+
+BY_NAME = {case.name: case for case in CASES}
+#: Filters, optimizers and metrics hold state, and have clauses of their own instead.
+DIFFERENTIABLE = [case for case in OPS + LAYERS if case.differentiable]
+SMALL = [case for case in DIFFERENTIABLE if not case.takes]
+#: Those that get the costly clauses. Every other names, in ``like``, one that runs its code.
+DISTINCT = [case for case in DIFFERENTIABLE if not case.like]
+OP_NAMES = {case.name.split()[0] for case in OPS if case.differentiable}
 
 
-@dataclass
-class Case:
-    #: The public name below ``qtorch``, then any variant after a space.
-    name: str
-    #: The op, or with ``module`` a function that builds the module.
-    target: Callable
-    #: For each input, a shape to draw it at, or a function that makes it.
-    inputs: list
-    #: The expected result from the inputs, after the module if there is one.
-    oracle: Callable
-    module: bool = False
-    #: Clauses that do not apply, each with its reason.
-    exempt: dict = field(default_factory=dict)
-    #: The algorithms and kernels that training takes at this size, on a CPU.
-    takes: frozenset = frozenset()
-    #: The processor of tests/processors.py that chooses those, or None for this machine's.
-    processor: str | None = None
-    #: For a module, the dimensions of its inputs that may take any size, such as batch and length.
-    free: tuple = (0,)
-
-    def build(self, dtype=torch.float64, device="cpu"):
-        """The op or module, and its inputs. Their values depend on the seed alone."""
-        inputs = [make() if callable(make) else randn(*make) for make in self.inputs]
-        inputs = [x.to(device, dtype if x.is_floating_point() else x.dtype) for x in inputs]
-        if not self.module:
-            return self.target, inputs
-        module = self.target().double()
-        with torch.no_grad():  # so that no bias is zero and no gain is one
-            for parameter in module.parameters():
-                parameter.add_(0.2 * torch.randn_like(parameter))
-        return module.to(device, dtype), inputs
+def each(cases, clause=None):
+    """Run a test on those of the cases that are not exempt from the clause."""
+    chosen = [case for case in cases if clause not in case.exempt]
+    return pytest.mark.parametrize("case", chosen, ids=lambda case: case.name)
 
 
 def flat(result):
     return torch.cat([leaf.reshape(-1) for leaf in tree_leaves(result) if leaf is not None])
 
 
-NO_HALF = {"half": "LAPACK has no half precision, so torch.linalg has none"}
+class Wrapper(torch.nn.Module):
+    def __init__(self, target):
+        super().__init__()
+        self.target = target
+
+    def forward(self, *inputs):
+        return flat(self.target(*inputs))
+
+
+def pure_function(case, dtype=torch.float64, device="cpu"):
+    """The case as a flat function of its float inputs and parameters, and their values."""
+    torch.manual_seed(0)
+    target, inputs = case.build(dtype, device)
+    parameters = dict(target.named_parameters()) if case.module else {}
+    floats = [x for x in inputs if x.is_floating_point()]
+
+    def function(*values):
+        given = iter(values)
+        arguments = tuple(next(given) if x.is_floating_point() else x for x in inputs)
+        if not case.module:
+            return flat(target(*arguments))
+        buffers = {name: buffer.clone() for name, buffer in target.named_buffers()}
+        return flat(
+            functional_call(target, (dict(zip(parameters, given, strict=True)), buffers), arguments)
+        )
+
+    return function, tuple(
+        value.detach().requires_grad_() for value in (*floats, *parameters.values())
+    )

@@ -4,7 +4,7 @@ from tests.processors import choose_as
 
 
 @pytest.fixture(autouse=True)
-def _as_the_cases_processor(request, monkeypatch):
+def _as_the_cases_processor(request):
     case = getattr(request.node, "callspec", None) and request.node.callspec.params.get("case")
-    if getattr(case, "processor", None):
-        choose_as(case.processor, monkeypatch)
+    if getattr(case, "takes", None):
+        choose_as(case.processor, request.getfixturevalue("monkeypatch"))

@@ -1,8 +1,11 @@
-"""All the contract's cases for modules and their functional forms."""
+from qtorch import _cases
+from tests.contract.oracles import expected
 
-from tests.contract import layer_cases
-from tests.contract.converted_cases import CONVERTED
-from tests.contract.equivariant_cases import EQUIVARIANT
-from tests.contract.model_cases import MODELS
 
-LAYERS = [*layer_cases.LAYERS, *EQUIVARIANT, *MODELS, *CONVERTED]
+class _Row(_cases.case.Case):
+    def oracle(self, module, *inputs):
+        return expected(self, module, inputs)
+
+
+LAYERS = [_Row(**vars(c)) for c in _cases.LAYERS if c.differentiable and not c.takes]
+LAYERS = [c for c in LAYERS if "saving every op" not in c.exempt]

@@ -1,48 +1,15 @@
 """What every metric in ``qtorch.metrics`` promises."""
 
-import numpy as np
 import pytest
 import torch
-from scipy.spatial.transform import Rotation
-from scipy.stats import rankdata
-from torch.nn.functional import one_hot
 from torchmetrics import Metric, MetricCollection
 
 from qtorch import metrics
 from tests.contract.casts import CASTS, default_dtype
+from tests.contract.oracles.learners import ERRORS, RANKINGS, angle, over_ranks  # noqa: F401
 from tests.devices import OneDevice
-from tests.oracles import Q, close, randn
+from tests.oracles import close, randn
 
-
-def angle(p, q):
-    p, q = (Rotation.from_quat(t.detach().double().numpy(), scalar_first=True) for t in (p, q))
-    return (p.inv() * q).magnitude().mean()
-
-
-def possible_ranks(scores, target, known=None):
-    """For each row, every rank that the true answer takes in some order of its ties."""
-    kept = torch.ones_like(scores, dtype=torch.bool) if known is None else ~known
-    scores = np.where(kept | one_hot(target, scores.shape[1]).bool(), -scores.double(), np.nan)
-    best, worst = (rankdata(scores, how, axis=1, nan_policy="omit") for how in ("min", "max"))
-    return [np.arange(best[place], worst[place] + 1) for place in enumerate(target.tolist())]
-
-
-def over_ranks(value):
-    return lambda *batch: np.mean([value(ranks).mean() for ranks in possible_ranks(*batch)])
-
-
-ERRORS = {
-    "QuaternionMSE": lambda p, q: np.mean(np.abs(Q(p) - Q(q)) ** 2),
-    "PredictionGain": lambda p, q: (
-        10 * np.log10(np.sum(np.abs(Q(q)) ** 2) / np.sum(np.abs(Q(p) - Q(q)) ** 2))
-    ),
-    "GeodesicError": angle,
-}
-RANKINGS = {
-    "MeanReciprocalRank": over_ranks(lambda ranks: 1 / ranks),
-    "HitsAtK": over_ranks(lambda ranks: ranks <= 10),
-    "MeanRank": over_ranks(lambda ranks: ranks),
-}
 ORACLES = ERRORS | RANKINGS
 NAMES = [name for name in metrics.__all__ if issubclass(getattr(metrics, name), Metric)]
 every_metric = pytest.mark.parametrize("name", NAMES)

@@ -14,9 +14,10 @@ from torch.autograd import forward_ad
 
 import qtorch
 from qtorch import calculus, linalg
+from qtorch._cases.calculus import bowl
+from qtorch._cases.linalg import hermitian
 from tests import oracles as ref
-from tests.contract.cases import flat
-from tests.contract.op_cases import OP_NAMES, bowl, hermitian
+from tests.contract.cases import OP_NAMES, flat
 
 #: Ops with no special points, and why.
 REGULAR = {
@@ -24,10 +25,8 @@ REGULAR = {
         to_rgb linalg.matmul linalg.adjoint linalg.to_real linalg.from_real linalg.to_complex
         linalg.from_complex calculus.augment calculus.deaugment linalg.sparse_mm""",
     "is a polynomial in sines and cosines": "from_euler",
-    "takes no tensor": "random_rotation linalg.eye calculus.augmentation_matrix",
     "is as smooth as the user's function": """calculus.grad calculus.jacobian calculus.hessian
         calculus.augmented_hessian calculus.hvp calculus.taylor autograd.GHRFunction""",
-    "returns no tensor": "autograd.check_ghr",
 }
 
 # A mode lists its derivatives from the innermost: R is reverse and F is forward.

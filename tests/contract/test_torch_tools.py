@@ -1,35 +1,21 @@
 """torch's own tools treat every layer as they treat its twin."""
 
 import copy
-import re
-from functools import cache, partial
+from functools import partial
 
 import pytest
 import torch
-from torch.autograd import forward_ad
-from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrizations, parametrize, prune
 from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint
 
-from tests.contract.cases import flat
-from tests.contract.fast_cases import FAST
-from tests.contract.modules import LAYERS
+from tests.contract.cases import DIFFERENTIABLE, DISTINCT, Wrapper, each, flat
 from tests.contract.settings import global_settings
-from tests.contract.test_contract import Wrapper, pure_function
-from tests.oracles import close, randn
+from tests.oracles import close
 
-MODULES = [case for case in LAYERS if case.module]
-AT_SIZE = [case for case in FAST if case.module]
-WEIGHTED = [case for case in MODULES if list(case.target().parameters())]
-# In torch 2.9 and 2.11, its own pooling fixes a side's parity too.
-OLDER_TORCH = torch.__version__ < "2.13"
-POOLS = re.compile(r"Q(Max|Avg)Pool|QResNet")
-RESIZABLE = [c for c in MODULES if not (OLDER_TORCH and POOLS.search(c.name))]
-
-
-def each(cases):
-    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+MODULES = [case for case in DISTINCT if case.module]
+_WITH_PARAMETERS = [c for c in DIFFERENTIABLE if c.module and list(c.make().parameters())]
+WEIGHTED = [case for case in _WITH_PARAMETERS if not case.takes]
 
 
 def trained(run, module, inputs):
@@ -64,10 +50,10 @@ def test_a_memory_format_changes_nothing_but_what_came_with_it(case, layout):
     assert all(p.is_contiguous() and p.grad.dtype == torch.float64 for p in parameters)
 
 
-@each([case for case in WEIGHTED if "utils" not in case.name and "meta" not in case.exempt])
+@each([case for case in WEIGHTED if "utils" not in case.name], "meta")
 def test_starts_from_the_meta_device(case):
     with torch.device("meta"):
-        module = case.target()
+        module = case.make()
     for tensor in module.to_empty(device="cpu").state_dict().values():
         tensor.fill_(77)
     # A transformer has no reset_parameters in torch either, so FSDP calls each submodule's.
@@ -84,7 +70,7 @@ class Doubled(torch.nn.Module):
         return 2 * tensor
 
 
-@each(WEIGHTED + AT_SIZE)
+@each([case for case in _WITH_PARAMETERS if not case.like])
 def test_parametrizations_are_used_once_a_call_and_get_their_gradients(case):
     module, inputs = case.build()
     expected, _ = trained(module, module, inputs)
@@ -137,7 +123,7 @@ def test_weights_are_averaged_and_pass_through_a_vector(case):
     close(flat(averaged(*inputs)), flat(second(*inputs)))
 
 
-@each(MODULES + AT_SIZE)
+@each(MODULES)
 def test_checkpointing_gives_the_same_gradients(case):
     """The selective kind, on ops too, is in tests/kernels/test_callers.py."""
     module, inputs = case.build()
@@ -147,105 +133,7 @@ def test_checkpointing_gives_the_same_gradients(case):
         close(trained(run, module, inputs), expected)
 
 
-TRACERS = {
-    "jit": lambda module, inputs: torch.jit.trace(module, tuple(inputs)),
-    "make_fx": lambda module, inputs: make_fx(module)(*inputs),
-    "pre-dispatch": lambda module, inputs: make_fx(module, pre_dispatch=True)(*inputs),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
-@pytest.mark.parametrize("tracer", TRACERS)
-@each(MODULES + AT_SIZE)
-def test_a_trace_holds_for_other_inputs(case, tracer):
-    module, inputs = case.build()
-    traced, others = TRACERS[tracer](Wrapper(module), inputs), case.build()[1]
-    close(traced(*others), flat(module(*others)))
-
-
-def resized(case, inputs, by):
-    """Inputs whose free dimensions are larger, each by its own amount."""
-    results = []
-    for x in inputs:
-        shape = [n + by + 2 * d if d in case.free else n for d, n in enumerate(x.shape)]
-        results.append(randn(*shape) if x.is_floating_point() else torch.randint(4, shape))
-    return results
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @each(MODULES)
-def test_a_jit_trace_holds_for_other_sizes(case):
-    module, inputs = case.build()
-    traced, others = TRACERS["jit"](Wrapper(module), inputs), resized(case, inputs, 3)
-    close(traced(*others), flat(module(*others)))
-
-
-@pytest.mark.slow
-@each(RESIZABLE)
-def test_exports_with_a_dynamic_batch_and_length(case):
-    module, inputs = case.build()
-    # Named sizes must hold over their whole range. Inputs of one size there share the name.
-    size = cache(lambda dim, n: torch.export.Dim(f"size_{dim}_{n}", min=4, max=999))
-    free = tuple({dim: size(dim, x.shape[dim]) for dim in case.free} for x in inputs)
-    # Older ones cannot prove such guards as min(4n, 8n) == 4n.
-    if "named sizes" in case.exempt or OLDER_TORCH:
-        free = tuple(dict.fromkeys(case.free, torch.export.Dim.DYNAMIC) for _ in inputs)
-    example = tuple(resized(case, inputs, 4))
-    program = torch.export.export(Wrapper(module), example, dynamic_shapes=(free,))
-    # torch 2.9 cannot write guards for a forward that takes *inputs.
-    exported = program.module(check_guards=torch.__version__ >= "2.10")
-    others = resized(case, inputs, 7)
-    close(exported(*others), flat(module(*others)))
-
-
-@pytest.mark.slow
-@each([case for case in RESIZABLE if "compile" not in case.exempt])
-def test_one_compiled_graph_serves_every_batch_and_length(case):
-    torch.compiler.reset()
-    module, inputs = case.build()
-    compiled = torch.compile(Wrapper(module), fullgraph=True, dynamic=True, backend="eager")
-    for by, stance in ((8, "default"), (11, "fail_on_recompile")):
-        others = resized(case, inputs, by)
-        with torch.compiler.set_stance(stance):
-            close(compiled(*others), flat(module(*others)))
-
-
-@each(LAYERS)
-def test_higher_derivatives_are_right_or_refused(case):
-    function, values = pure_function(case)
-    directions = [torch.randn_like(value) for value in values]
-
-    def along(t):
-        return function(*(v.detach() + t * d for v, d in zip(values, directions, strict=True)))
-
-    def derivatives(at, order):
-        t = torch.tensor(at, dtype=torch.float64, requires_grad=True)
-        found = [along(t).sin().sum()]
-        for _ in range(order):
-            found += torch.autograd.grad(found[-1], t, create_graph=True)
-        return found
-
-    *_, second, third = derivatives(0.0, 3)
-    close(third, (derivatives(1e-6, 2)[-1] - derivatives(-1e-6, 2)[-1]) / 2e-6, 1e-5)
-    t = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    with forward_ad.dual_level():
-        output = along(forward_ad.make_dual(t, torch.ones_like(t))).sin().sum()
-        slope = forward_ad.unpack_dual(output).tangent
-    if (
-        "ttention" in case.name
-        or "Transformer" in case.name
-        or "reverse over forward" in case.exempt
-    ):
-        # torch's softmax refuses a backward pass through its forward mode.
-        with pytest.raises(RuntimeError, match="inplace operation"):
-            torch.autograd.grad(slope, t)
-    else:
-        close(torch.autograd.grad(slope, t)[0], second, 1e-7)
-
-
-@each(MODULES + AT_SIZE)
 def test_training_leaves_global_settings_and_the_inputs_storage_alone(case):
     module, inputs = case.build(torch.float32)
     trained(module, module, inputs)  # imports may add warning filters of their own

@@ -3,24 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 import torch
 
 import qtorch
 from qtorch import calculus, linalg
+from qtorch._cases.calculus import bend, bowl
+from qtorch._cases.linalg import hermitian
 from tests import oracles as ref
-from tests.contract.cases import flat
-from tests.contract.op_cases import (
-    ALGEBRA,
-    CALCULUS,
-    LINALG,
-    OP_NAMES,
-    bend,
-    bowl,
-    definite,
-    hermitian,
-)
+from tests.contract.cases import BY_NAME, OP_NAMES, flat
 from tests.oracles import randn, relative_error
 
 #: Ops that have no degree, and why.
@@ -28,17 +21,13 @@ WITHOUT_UNITS = {
     "exp": "its argument is a pure number",
     "from_rotvec": "its argument is an angle",
     "from_euler": "its arguments are angles",
-    "random_rotation": "takes no tensor",
-    "linalg.eye": "takes no tensor",
-    "calculus.augmentation_matrix": "takes no tensor",
-    "autograd.check_ghr": "warns, naming atol, where it could not fail: tests/test_autograd.py",
 }
 
 PROPORTIONAL = """conj abs real imag pure from_xyzw to_xyzw from_blocks to_blocks from_rgb to_rgb
     linalg.adjoint linalg.to_real linalg.from_real linalg.to_complex linalg.from_complex
     linalg.svdvals calculus.augment calculus.deaugment"""
 
-#: For cases of op_cases.py, the result's degree in each input, or None if that has no units.
+#: For rows of the table, the result's degree in each input, or None if that has no units.
 DEGREES = {
     "mul": (1, 1),
     "inv": (-1,),
@@ -77,9 +66,13 @@ class Law:
     degree: float
 
 
-def law(name, degree, function, shape=(3, 3, 4)):
-    make = shape if callable(shape) else lambda: randn(*shape)
-    return Law(name, function, make, degree)
+def first_input(name):
+    return BY_NAME[name.split()[0]].build()[1][0]
+
+
+def law(name, degree, function, make=None):
+    """For a call that is not the row's own. Unless ``make`` gives one, the input is the row's."""
+    return Law(name, function, make or partial(first_input, name), degree)
 
 
 def from_case(case, index, degree):
@@ -89,7 +82,7 @@ def from_case(case, index, degree):
 
     def function(x, _):
         others = [other.to(x) if other.is_floating_point() else other for other in inputs()]
-        return case.target(*others[:index], x, *others[index + 1 :])
+        return case.make()(*others[:index], x, *others[index + 1 :])
 
     return Law(f"{case.name} in input {index}", function, lambda: inputs()[index], degree)
 
@@ -117,24 +110,23 @@ def in_units(f, unit):
 
 
 METHODS = ("exact", "augmented", "schur", "approximate")
-PAIR = (2, 4)
 LAWS = [
     *(
-        from_case(case, index, degree)
-        for case in ALGEBRA + LINALG + CALCULUS
-        for index, degree in enumerate(DEGREES.get(case.name, ()))
+        from_case(BY_NAME[name], index, degree)
+        for name, degrees in DEGREES.items()
+        for index, degree in enumerate(degrees)
         if degree is not None
     ),
     law("log", 0, lambda q, s: qtorch.log(q) - math.log(s) * ref.unit("1").to(q)),
     *(law(f"pow {t}", t, lambda q, _, t=t: qtorch.pow(q, t)) for t in (0.3, 2.0, -1.5)),
-    law("cumprod", 3, lambda q, _: qtorch.cumprod(q, 0)[-1]),
+    law("cumprod", 3, lambda q, _: qtorch.cumprod(q[:, :3], 1)[:, -1]),
     law("to_polar modulus", 1, lambda q, _: qtorch.to_polar(q).modulus),
     law("to_polar axis and angle", 0, lambda q, _: qtorch.to_polar(q)[1:]),
     law(
         "from_rotation_matrix far off",
         0,
         lambda m, _: qtorch.from_rotation_matrix(m @ m),
-        (5, 3, 3),
+        partial(randn, 5, 3, 3),
     ),
     *(
         law(f"linalg.vector_norm {p}", 1, lambda x, _, p=p: linalg.vector_norm(x, p))
@@ -144,33 +136,31 @@ LAWS = [
         law(f"linalg.matrix_norm {p}", 1, lambda a, _, p=p: linalg.matrix_norm(a, p))
         for p in ("fro", "nuc", 1, -1, 2, -2, math.inf)
     ),
-    law("linalg.qr Q", 0, lambda a, _: linalg.qr(a).Q, (4, 3, 4)),
-    law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R, (4, 3, 4)),
+    law("linalg.qr Q", 0, lambda a, _: linalg.qr(a).Q),
+    law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R),
     law("linalg.eigh values", 1, lambda a, _: linalg.eigh(hermitian(a)).eigenvalues),
-    law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1]), definite),
-    law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U), (4, 2, 4)),
-    law("linalg.svd all factors", 1, lambda a, _: rebuilt(a), (2, 4, 4)),
+    law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1])),
+    law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U)),
+    law("linalg.svd all factors", 1, lambda a, _: rebuilt(ref.adjoint(a))),
     law("linalg.pinv at deficient rank", -1, lambda a, _: linalg.pinv(a), rank_two),
     law("linalg.pinv with atol", -1, lambda a, s: linalg.pinv(a, atol=s / 100), rank_two),
     law("linalg.lstsq at deficient rank", -1, lambda a, _: fit(a).solution, rank_two),
-    law("linalg.lstsq with rcond", -1, lambda a, _: fit(a, rcond=0.6).solution, (4, 3, 4)),
+    law("linalg.lstsq with rcond", -1, lambda a, _: fit(a, rcond=0.6).solution),
     law("linalg.lstsq residuals", 0, lambda a, _: fit(a).residuals, rank_two),
-    law("calculus.grad", 0, lambda q, s: calculus.grad(in_units(bowl, s))(q), PAIR),
-    law("calculus.jacobian", 0, lambda q, s: calculus.jacobian(in_units(bend, s))(q), PAIR),
-    law("calculus.hessian", -1, lambda q, s: calculus.hessian(in_units(bowl, s))(q), PAIR),
+    law("calculus.grad", 0, lambda q, s: calculus.grad(in_units(bowl, s))(q)),
+    law("calculus.jacobian", 0, lambda q, s: calculus.jacobian(in_units(bend, s))(q)),
+    law("calculus.hessian", -1, lambda q, s: calculus.hessian(in_units(bowl, s))(q)),
     law(
         "calculus.augmented_hessian",
         -1,
         lambda q, s: calculus.augmented_hessian(in_units(bowl, s))(q),
-        PAIR,
     ),
-    law("calculus.taylor", 1, lambda q, s: calculus.taylor(in_units(bowl, s), q)(q), PAIR),
+    law("calculus.taylor", 1, lambda q, s: calculus.taylor(in_units(bowl, s), q)(q)),
     *(
         law(
             f"calculus.newton_step {method}",
             1,
             lambda q, s, m=method: calculus.newton_step(in_units(bowl, s), q, method=m),
-            PAIR,
         )
         for method in METHODS
     ),
@@ -178,7 +168,6 @@ LAWS = [
         "calculus.approximation_bound",
         0,
         lambda q, s: calculus.approximation_bound(in_units(bowl, s), q),
-        PAIR,
     ),
 ]
 
@@ -214,7 +203,7 @@ def test_values_and_derivatives_scale_with_the_input(law):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("scale", [1e-30, 1e-10, 1e10, 1e30])
 def test_newton_steps_ignore_the_units_of_the_cost(method, scale):
-    q = randn(*PAIR)
+    q = first_input("calculus.newton_step")
     step = calculus.newton_step(lambda q: bowl(q) * scale, q.float(), method=method)
     assert relative_error(step, calculus.newton_step(bowl, q, method=method)) < 1e-4
 

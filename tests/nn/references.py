@@ -197,3 +197,17 @@ def stack(module, x, *arguments, **options):
 
 def instance_norm(layer, x):
     return per_channel(x, normalized(x, tuple(range(2, x.ndim - 1))), layer)
+
+
+def widely(x, weight, bias):
+    terms = (ref.linear(ref.turned(x, mu), w) for mu, w in zip("1ijk", weight, strict=True))
+    return sum(terms) + bias
+
+
+def rotating(x, weight, bias):
+    return ref.mul(weight, x.unsqueeze(-3), ref.conj(weight)).sum(-2) + bias
+
+
+def mod_relu(x, bias):
+    modulus = x.norm(dim=-1, keepdim=True)
+    return (modulus + bias).relu() * x / modulus

@@ -1,0 +1,22 @@
+"""The sample that each fast op declares, which its trial on a GPU runs too."""
+
+from collections.abc import Iterator
+
+import torch
+
+from qtorch._cases.case import Case
+from qtorch._ops.samples import SAMPLES, Sample
+
+
+def _row(sample: Sample) -> Case:
+    exempt = {} if sample.differentiable else {"derivatives": "it runs only without autograd"}
+    if not any(torch.bfloat16 in b.dtypes for k in sample.kernels for b in k.backends.values()):
+        exempt["half"] = "its callers widen their operands"
+    takes = {f"kernel {name}" for name in sample.takes("cpu")}
+    return Case(
+        f"kernels: {sample.name}", lambda: sample, sample.shapes, exempt=exempt, takes=takes
+    )
+
+
+def rows() -> Iterator[Case]:
+    return map(_row, SAMPLES.values())
