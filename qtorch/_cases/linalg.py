@@ -42,6 +42,11 @@ def rows() -> Iterator[Case]:
     # On a GPU, its complex form is too large for torch's method for small matrices.
     yield _lapack("linalg.svd large", [_spread], call=_sine_of_singular_values, like="linalg.svd")
     yield _lapack("linalg.svdvals", [(2, 3, 4, 4)])
+    yield _lapack(
+        "linalg.matrix_function", [(2, 3, 3, 4)], call=lambda f, a: f(a, lambda x: (x / 4).exp())
+    )
+    yield _lapack("linalg.polar", [(2, 4, 2, 4)])
+    yield _lapack("linalg.polar wide", [(2, 3, 4)])
 
 
 def _products() -> Iterator[Case]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from qtorch._core.tf32 import has_tf32, switched
+from qtorch._core.tf32 import has_tf32
+from qtorch._core.tf32_switches import switched
 
 
 class Precision(NamedTuple):

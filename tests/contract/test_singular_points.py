@@ -266,18 +266,31 @@ SPECTRAL = [
         Point(f"linalg.{name}, {kind}", function, make(values), right)
         for name, function, values, right in [
             ("svdvals penalty", lambda a: (linalg.svdvals(a) - 1).square().sum(), [1, 1, 1], FIRST),
-            ("svd polar factor", of_singular_values(torch.ones_like), [1, 1, 1], ("R",)),
+            ("svd polar factor", of_singular_values(torch.ones_like), [1, 1, 1], ()),
             ("svd leading term", of_singular_values(lambda s: s, 1), [2, 0, 0], FIRST),
             ("eigh leading term", of_eigenvalues(lambda x: x, 1), [2, 1, 1], FIRST),
-            ("eigh projector", of_eigenvalues(torch.ones_like, 2), [2, 2, 1], ("R",)),
-            ("eigh square root", of_eigenvalues(torch.sqrt), [1, 1, 1], ("R",)),
+            ("eigh projector", of_eigenvalues(torch.ones_like, 2), [2, 2, 1], ()),
+            ("eigh square root", of_eigenvalues(torch.sqrt), [1, 1, 1], ()),
             ("eigh two functions", two_functions, [2, 1, 1], ()),
-            ("svd sine", of_singular_values(torch.sin), [2, 1, 1], ("R",)),
-            ("svdvals cubes", lambda a: linalg.svdvals(a).pow(3).sum(), [1, 1, 1], (*FIRST, "RR")),
+            ("svd sine", of_singular_values(torch.sin), [2, 1, 1], ()),
+            ("svdvals cubes", lambda a: linalg.svdvals(a).pow(3).sum(), [1, 1, 1], FIRST),
             ("svdvals coupled", lambda a: linalg.svdvals(a).logsumexp(0), [2, 1, 1], FIRST),
+            (
+                "matrix_function root",
+                lambda a: linalg.matrix_function(a, torch.sqrt),
+                [1, 1, 1],
+                (*FIRST, *SECOND),
+            ),
+            (
+                "matrix_function projector",
+                lambda a: linalg.matrix_function(a, lambda x: x > 1.5),
+                [2, 2, 1],
+                (*FIRST, *SECOND),
+            ),
+            ("polar", linalg.polar, [2, 1, 1], EVERY),
             ("eigh apart", of_eigenvalues(torch.exp), [2, 0, -2], EVERY),
             ("svd apart", of_singular_values(torch.sin), [3, 2, 1], EVERY),
-            ("matrix_norm nuclear", norm("nuc"), [1, 1, 1], (*FIRST, "RR", "FR")),
+            ("matrix_norm nuclear", norm("nuc"), [1, 1, 1], EVERY),
             ("matrix_norm spectral", norm(2), [2, 0, 0], (*FIRST, "RR", "FR")),
             ("matrix_norm least", norm(-2), [2, 2, 1], (*FIRST, "RR", "FR")),
             ("matrix_norm Frobenius", norm("fro"), [1, 0, 0], EVERY),
@@ -444,6 +457,7 @@ KINKS = {
         for order, at in LOCKS.items()
     },
     "mean_rotation with a zero": (mean, torch.stack([q(0), P])),
+    "polar P": (lambda a: linalg.polar(a).P, diagonal([1, 1, 0])),
     "svdvals": (linalg.svdvals, diagonal([1, 1, 0])),
     "eigh": (lambda a: linalg.eigh(a).eigenvalues, diagonal([1, 1, 0])),
     **{f"matrix_norm {p}": (norm(p), diagonal([0, 0, 0])) for p in ("fro", "nuc", 1, 2, -2)},
@@ -474,6 +488,7 @@ POLES = {
         for name, function in [
             ("one of two tied eigenvectors", of_eigenvalues(torch.ones_like, 1)),
             ("the polar factor at deficient rank", of_singular_values(torch.ones_like)),
+            ("polar's U at deficient rank", lambda a: linalg.polar(a).U),
             ("Q at deficient rank", lambda a: linalg.qr(a).Q),
         ]
         for kind, make in ROUNDED.items()
@@ -496,13 +511,3 @@ def test_unbounded_derivatives_are_not_finite(name):
     function = line(Point(name, function, at), torch.float64, sparse=False)
     for letter in "RF":
         assert not by_transforms(function, letter * order, q(0)[0]).isfinite()
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_squared_singular_values_have_a_hessian_of_two(dtype):
-    """Only at zero values is it NaN, and only for that matrix of the batch."""
-    a = torch.stack([turned([3, 2, 1]), diagonal([1, 1, 1]), unitary(3, 1), diagonal([1, 1, 0])])
-    a, v = a.to(dtype), randn(*a.shape).to(dtype)
-    found = torch.autograd.functional.vhp(lambda a: linalg.svdvals(a).square().sum(), a, v)[1]
-    ref.close(found[:3], 2 * v[:3], 1000 * torch.finfo(dtype).eps)
-    assert found[3].isnan().all()

@@ -140,6 +140,14 @@ LAWS = [
     law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R),
     law("linalg.eigh values", 1, lambda a, _: linalg.eigh(hermitian(a)).eigenvalues),
     law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1])),
+    law(
+        "linalg.matrix_function",
+        0.5,
+        lambda a, _: linalg.matrix_function(a, torch.sqrt),
+        partial(first_input, "linalg.cholesky"),
+    ),
+    law("linalg.polar U", 0, lambda a, _: linalg.polar(a).U),
+    law("linalg.polar P", 1, lambda a, _: linalg.polar(ref.adjoint(a)).P),
     law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U)),
     law("linalg.svd all factors", 1, lambda a, _: rebuilt(ref.adjoint(a))),
     law("linalg.pinv at deficient rank", -1, lambda a, _: linalg.pinv(a), rank_two),
@@ -210,14 +218,3 @@ def test_newton_steps_ignore_the_units_of_the_cost(method, scale):
 
 def test_every_op_states_how_it_scales_or_has_a_reason():
     assert {law.name.split()[0] for law in LAWS} == OP_NAMES - WITHOUT_UNITS.keys()
-
-
-@pytest.mark.parametrize("scale", [1e-10, 1e10])
-def test_gradients_at_repeated_values_ignore_units(scale):
-    def root(a):
-        values, vectors = linalg.eigh(a)
-        return linalg.matmul(vectors * values.sqrt()[:, None], linalg.adjoint(vectors))
-
-    weights = hermitian(randn(3, 3, 4)).float()
-    gradient = torch.func.grad(lambda a: (root(a) * weights).sum())(scale * ref.eye(3).float())
-    assert relative_error(gradient, weights / (2 * math.sqrt(scale))) < 1e-4

@@ -93,6 +93,11 @@ def sine_of_singular_values(a):
     return ref.from_real_form(u * values.sin() @ vh), ref.from_real_form(rest)
 
 
+def polar(a):
+    u, values, vh = torch.linalg.svd(ref.real_form(a), full_matrices=False)
+    return ref.from_real_form(u @ vh), ref.from_real_form(vh.mT * values.unsqueeze(-2) @ vh)
+
+
 def qr(a):
     q, r = torch.linalg.qr(ref.real_form(a))
     signs = r.diagonal().sign()
@@ -125,6 +130,8 @@ LINALG = {
     "eigh": by_real_form(sine_of_eigenvalues),
     "svd": sine_of_singular_values,
     "svdvals": lambda a: torch.linalg.svdvals(ref.real_form(a))[..., ::4],
+    "matrix_function": by_real_form(lambda m: torch.matrix_exp((m + m.mT) / 8)),
+    "polar": polar,
 }
 
 
