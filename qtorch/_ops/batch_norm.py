@@ -23,7 +23,7 @@ from qtorch._kernels.gate import (
 from qtorch._ops.channel_affine import channel_norm, map_centred, sample_operands, trial_operands
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
 from qtorch._ops.fused import Results
-from qtorch._ops.samples import Call, Sample, constant, declare, variable
+from qtorch._ops.samples import Call, constant, declare_sample, variable
 
 
 def _gain(variance: Tensor, weight: Tensor, eps: float) -> Tensor:
@@ -199,4 +199,4 @@ standardize_by.declare_sample(
     (*sample_operands(3, 1), _MEAN, _VARIANCE, 0.1),
     trial=_trial_by,
 )
-declare(Sample("running statistics", _tracked, [_track], [_TRACKING], _trial_of_tracking))
+declare_sample("running statistics", _tracked, [_track], [_TRACKING], _trial_of_tracking)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,8 +20,7 @@ def _with_masks(backend: Backend) -> Backend:
     return replace(backend, dtypes=(torch.float32, torch.float64, torch.bool), mixes_dtypes=True)
 
 
-@kernel("run_filter", cpu=_with_masks(numba("filters.launch:run_filter", fewest=0)), cached=False)
-def run_filter(
+def _filter_call(
     owner: object,
     layout: FilterLayout,
     rule: Rule,
@@ -35,37 +35,6 @@ def run_filter(
     It adapts where ``paired`` is true, and raises :class:`FilterFailure` if a sample breaks it.
     Working memory is kept for as long as ``owner`` lives.
     """
-    return _filter_call(layout, rule, buffers, x, d, paired)
-
-
-@kernel("run_lms", cuda=_with_masks(triton("lms:run_lms")), cached=False)
-def run_lms(
-    owner: object,
-    layout: FilterLayout,
-    rule: Rule,
-    buffers: Mapping[str, Tensor],
-    x: Tensor,
-    d: Tensor | None,
-    paired: Tensor | None,
-    trajectory: bool,
-) -> Operands[tuple[Tensor, Tensor | None]]:
-    """:func:`run_filter` for a small QLMS, with no activation, longer horizon or trajectory."""
-    call = _filter_call(layout, rule, buffers, x, d, paired)
-    terms = math.prod(layout.weight_shape) // (4 * layout.outputs)
-    padded = next_power_of_two(layout.outputs) * next_power_of_two(terms)
-    plain = type(rule) is LMSRule and layout.horizon == 1 and not (layout.squashed or trajectory)
-    call.fit = call.fit and plain and padded <= _MOST_LMS_WEIGHTS
-    return call
-
-
-def _filter_call(
-    layout: FilterLayout,
-    rule: Rule,
-    buffers: Mapping[str, Tensor],
-    x: Tensor,
-    d: Tensor | None,
-    paired: Tensor | None,
-) -> Operands[tuple[Tensor, Tensor | None]]:
     times = (*layout.leading, x.shape[-3] if x.ndim > 2 else 0)
     fit = x.shape == (*times, layout.inputs, 4) and x.dtype == buffers["weight"].dtype
     reads, writes = [x], []
@@ -81,3 +50,19 @@ def _filter_call(
         if 0 not in expected:
             writes.append(buffer)
     return Operands(x.numel() // 4, fit, reads, writes)
+
+
+run_filter = kernel(
+    "run_filter", cpu=_with_masks(numba("filters.launch:run_filter", fewest=0)), cached=False
+)(_filter_call)
+
+
+@kernel("run_lms", cuda=_with_masks(triton("lms:run_lms")), cached=False)
+def run_lms(*arguments: Any) -> Operands[tuple[Tensor, Tensor | None]]:
+    """:func:`run_filter` for a small QLMS, with no activation, longer horizon or trajectory."""
+    call, (_, layout, rule, *_, trajectory) = _filter_call(*arguments), arguments
+    terms = math.prod(layout.weight_shape) // (4 * layout.outputs)
+    padded = next_power_of_two(layout.outputs) * next_power_of_two(terms)
+    plain = type(rule) is LMSRule and layout.horizon == 1 and not (layout.squashed or trajectory)
+    call.fit = call.fit and plain and padded <= _MOST_LMS_WEIGHTS
+    return call

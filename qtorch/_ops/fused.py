@@ -14,7 +14,7 @@ from qtorch._core.dispatch import all_static, full_precision, in_forward_mode
 from qtorch._kernels.gate import AnyKernel
 from qtorch._kernels.plans import Plans
 from qtorch._ops.operator import register, takes_operator
-from qtorch._ops.samples import Call, Sample, declare
+from qtorch._ops.samples import Call, declare_sample
 
 #: The output, then the statistics that its gradients need. Those carry no derivative.
 Results = tuple[Tensor, ...]
@@ -65,7 +65,7 @@ class FusedOp:
     def declare_sample(
         self, name: str, *calls: Call, trial: Callable[..., Iterable[Call]] | None = None
     ) -> None:
-        declare(Sample(name, self, (self.forward, self.gradients), calls, trial))
+        declare_sample(name, self, (self.forward, self.gradients), calls, trial)
 
     def plan(self, *arguments: Any) -> "Planned | None":
         """The op with these options, as a function of operands like these, if a kernel takes it."""

@@ -21,7 +21,7 @@ from qtorch._kernels.gate import (
     triton,
 )
 from qtorch._ops.algorithm import Gradients
-from qtorch._ops.samples import Call, Sample, constant, declare, variable
+from qtorch._ops.samples import Call, constant, declare_sample, variable
 
 # For each component of p q: the component of q, and the sign, that meet p's x, y and z.
 _TERMS = tuple(
@@ -145,12 +145,10 @@ def _trial(like: Tensor, *_: Any) -> Iterator[Call]:
         yield p(2, 1, 5, 1, 4, like=like), q(3, 1, 19, 4, like=like)
 
 
-declare(
-    Sample(
-        "the Hamilton product",
-        multiply,
-        [_multiply, _broadcast_multiply, _multiply_gradients],
-        [[variable(4100, 4)] * 2],
-        _trial,
-    )
+declare_sample(
+    "the Hamilton product",
+    multiply,
+    [_multiply, _broadcast_multiply, _multiply_gradients],
+    [[variable(4100, 4)] * 2],
+    _trial,
 )

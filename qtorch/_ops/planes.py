@@ -26,7 +26,7 @@ from qtorch._kernels.gate import (
     triton,
 )
 from qtorch._ops.bias import add_bias
-from qtorch._ops.samples import Call, Sample, constant, declare
+from qtorch._ops.samples import Call, constant, declare_sample
 
 
 @kernel("spread", cpu=numba("planes:spread"), cuda=triton("planes:spread"))
@@ -178,12 +178,10 @@ def _trial(given: Any, _: Constant, dtype: torch.dtype, *bias: Any) -> Iterator[
         yield constant(50, width, 4, like=like), None, dtype
 
 
-declare(
-    Sample(
-        "the eight products",
-        _there_and_back,
-        [spread_kernel, _gather_kernel],
-        [(constant(22, 24, 4), bias) for bias in (constant(24, 4), None)],
-        _trial,
-    )
+declare_sample(
+    "the eight products",
+    _there_and_back,
+    [spread_kernel, _gather_kernel],
+    [(constant(22, 24, 4), bias) for bias in (constant(24, 4), None)],
+    _trial,
 )

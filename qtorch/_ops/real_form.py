@@ -27,7 +27,7 @@ from qtorch._kernels.gate import (
     numba,
     triton,
 )
-from qtorch._ops.samples import Call, Sample, constant, declare, variable
+from qtorch._ops.samples import Call, constant, declare_sample, variable
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}
 # Row c of a quaternion's block is its components c xor d, times these.
@@ -252,21 +252,17 @@ def _trial_of_fold(real: Tensor, product: Product, dtype: torch.dtype) -> Iterat
         yield constant(12, 280 + real.shape[1] % 8, 3, like=real), product, own
 
 
-declare(
-    Sample(
-        "the real form",
-        _cast_form,
-        [expand_kernel, _expand_window],
-        [(variable(20, 26, 4), B_TIMES_A)],
-        _trial,
-    )
+declare_sample(
+    "the real form",
+    _cast_form,
+    [expand_kernel, _expand_window],
+    [(variable(20, 26, 4), B_TIMES_A)],
+    _trial,
 )
-declare(
-    Sample(
-        "the real form's gradient",
-        fold_window,
-        [_fold, _fold_window],
-        [(constant(80, 104), B_TIMES_A)],
-        _trial_of_fold,
-    )
+declare_sample(
+    "the real form's gradient",
+    fold_window,
+    [_fold, _fold_window],
+    [(constant(80, 104), B_TIMES_A)],
+    _trial_of_fold,
 )

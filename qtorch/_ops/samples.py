@@ -62,7 +62,7 @@ class Sample:
     calls: Sequence[Call]
     #: For a GPU's kernels: from their arguments, to small calls that launch the same binaries and
     #: repeat every loop in them.
-    trial: Callable[..., Iterable[Call]] | None = None
+    trial: Callable[..., Iterable[Call]] | None
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         return self.results(self.calls[0], tensors)[0]
@@ -113,10 +113,16 @@ class Sample:
 SAMPLES: dict[str, Sample] = {}
 
 
-def declare(sample: Sample) -> None:
-    """List a sample, and make it the trial of its kernels."""
-    SAMPLES[sample.name] = sample
-    if sample.trial is not None:
-        TRIALS[sample.name] = sample._tried
-        for kernel in sample.kernels:
-            kernel.trial = sample.name
+def declare_sample(
+    name: str,
+    function: Callable[..., Any],
+    kernels: Sequence[AnyKernel],
+    calls: Sequence[Call],
+    trial: Callable[..., Iterable[Call]] | None = None,
+) -> None:
+    """List a :class:`Sample`, and make it the trial of its kernels."""
+    SAMPLES[name] = sample = Sample(name, function, kernels, calls, trial)
+    if trial is not None:
+        TRIALS[name] = sample._tried
+        for kernel in kernels:
+            kernel.trial = name

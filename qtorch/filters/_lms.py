@@ -10,7 +10,7 @@ from qtorch._core.checks import check_option
 from qtorch._core.tf32 import beyond_tf32
 from qtorch._kernels.filter_rules import NO_LEVEL, FilterLayout, LMSRule
 from qtorch._ops.filters import run_filter, run_lms
-from qtorch._ops.samples import Call, Sample, constant, declare
+from qtorch._ops.samples import Call, constant, declare_sample
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
@@ -231,4 +231,4 @@ _CALLS = [
     _call((8, 64, 1, 4), step=0.001),
     _call((1, 1, 512, 4), step=0.5, normalized=True, convention="H"),
 ]
-declare(Sample("QLMS", _filtered, [run_filter, run_lms], _CALLS, _trial))
+declare_sample("QLMS", _filtered, [run_filter, run_lms], _CALLS, _trial)

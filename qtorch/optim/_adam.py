@@ -13,7 +13,7 @@ from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.adam import AdamSettings, adam_update
-from qtorch._ops.samples import Sample, constant, declare
+from qtorch._ops.samples import constant, declare_sample
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._groups import is_quaternion, is_unit
@@ -325,4 +325,4 @@ def _stepped(start: Tensor, gradients: Tensor) -> Tensor:
     return p
 
 
-declare(Sample("Adam", _stepped, [adam_update], [(constant(520, 4), constant(2, 520, 4))]))
+declare_sample("Adam", _stepped, [adam_update], [(constant(520, 4), constant(2, 520, 4))])

@@ -4,11 +4,11 @@ from qtorch._ops.convolution.algorithm import Geometry
 from qtorch._ops.convolution.eight import EIGHT, spread_temporarily
 from qtorch._ops.convolution.op import convolve_by
 from qtorch._ops.convolution.tiled import TILED, tiled_convolution, tiled_convolution_gradients
-from qtorch._ops.samples import Sample, declare, variable
+from qtorch._ops.samples import declare_sample, variable
 
 _GEOMETRY = Geometry((1, 1), (1, 0), (1, 1), False, (0, 0), 1)
 _CALL = _GEOMETRY, variable(3, 5, 7, 6, 4), variable(2, 5, 3, 2, 4), variable(2, 4)
 _TILED_KERNELS = tiled_convolution, tiled_convolution_gradients
 
-declare(Sample("convolution of planes", convolve_by, [spread_temporarily], [(EIGHT, *_CALL)]))
-declare(Sample("tiled convolution", convolve_by, _TILED_KERNELS, [(TILED, *_CALL)]))
+declare_sample("convolution of planes", convolve_by, [spread_temporarily], [(EIGHT, *_CALL)])
+declare_sample("tiled convolution", convolve_by, _TILED_KERNELS, [(TILED, *_CALL)])

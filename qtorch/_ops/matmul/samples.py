@@ -10,7 +10,7 @@ from qtorch._ops.matmul.direct import direct_gradients, direct_product
 from qtorch._ops.matmul.eight import eight_gradients, eight_product
 from qtorch._ops.matmul.op import contract
 from qtorch._ops.matmul.tiled import stacked_product, tiled_gradients, tiled_product
-from qtorch._ops.samples import Call, Sample, constant, declare, variable
+from qtorch._ops.samples import Call, constant, declare_sample, variable
 
 
 def _layer(algorithm: str, m: int, n: int, k: int) -> Call:
@@ -30,12 +30,12 @@ def _stacked(a: Tensor, b: Tensor) -> Tensor:
 
 
 _FEW_ROWS = [_layer("direct", rows, 5, 6) for rows in (3, 1)]
-declare(Sample("few rows", contract, [direct_product, direct_gradients], _FEW_ROWS, _trial))
-declare(
-    Sample("tiled product", contract, [tiled_product, tiled_gradients], [_layer("tiled", 9, 5, 7)])
+declare_sample("few rows", contract, [direct_product, direct_gradients], _FEW_ROWS, _trial)
+declare_sample(
+    "tiled product", contract, [tiled_product, tiled_gradients], [_layer("tiled", 9, 5, 7)]
 )
 # With a weight this small, no processor takes the tiled kernel for "eight".
 _EIGHT = _layer("eight", 110, 3, 5)
-declare(Sample("product of planes", contract, [eight_product, eight_gradients], [_EIGHT]))
+declare_sample("product of planes", contract, [eight_product, eight_gradients], [_EIGHT])
 _STACKS = constant(3, 17, 10, 4), constant(3, 9, 10, 4)
-declare(Sample("stacked product", _stacked, [stacked_product], [_STACKS]))
+declare_sample("stacked product", _stacked, [stacked_product], [_STACKS])
