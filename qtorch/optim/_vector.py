@@ -51,6 +51,8 @@ class ParameterVector:
         self._is_uniform = all(
             (p.device, p.dtype) == (self._device, self.dtype) for p, _ in members
         )
+        #: What :meth:`read` gave, and the parameters' values there, to which every trial returns.
+        self._start: tuple[Tensor | None, list[Tensor]] = None, []
         for p in self.parameters:
             if p.is_complex() or (p.grad is not None and p.grad.is_sparse):
                 raise TypeError(
@@ -82,15 +84,17 @@ class ParameterVector:
     def read(self) -> Tensor:
         """The unknowns where the step starts."""
         pairs = self._with_shapes()
-        return self._join([p.new_ones(s) if p in self.units else p.detach() for p, s in pairs])
+        start = self._join([p.new_ones(s) if p in self.units else p.detach() for p, s in pairs])
+        self._start = start, [self.units.get(p, part) for p, part in self._parts(start)]
+        return start
 
     def write(self, point: Tensor, *, final: bool = False) -> None:
         """Set the parameters. Until ``final`` autograd is not told, so its graph stays usable."""
-        for p, part in self._parts(point):
-            if p in self.units:
-                q, v = self.units[p], (part - 1).to(self.units[p])
-                part = _sphere.moved(q, v) if v.any() else q
-            (p.detach() if final else p.data).copy_(part)
+        start, values = self._start
+        if point is not start:
+            values = [self._value(p, part) for p, part in self._parts(point)]
+        for p, value in zip(self.parameters, values, strict=True):
+            (p.detach() if final else p.data).copy_(value)
         torch.clear_autocast_cache()
 
     def rounded(self, point: Tensor) -> Tensor:
@@ -125,13 +129,19 @@ class ParameterVector:
         ]
         return self._join(parts)
 
+    def _value(self, p: Tensor, unknowns: Tensor) -> Tensor:
+        if (q := self.units.get(p)) is None:
+            return unknowns
+        v = (unknowns - 1).to(q)
+        return _sphere.moved(q, v) if v.any() else q
+
     def _with_shapes(self) -> Iterator[tuple[Tensor, torch.Size]]:
         return zip(self.parameters, self._shapes, strict=True)
 
     def _parts(self, vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         parts = vector.split_with_sizes(self.sizes, -1) if len(self.sizes) > 1 else [vector]
         stack, members = vector.shape[:-1], zip(self.parameters, self._shapes, parts, strict=True)
-        return ((p, part.view((*stack, *shape))) for p, shape, part in members)
+        return ((p, part if len(s) == 1 else part.view((*stack, *s))) for p, s, part in members)
 
     def _join(self, parts: Sequence[Tensor], stack: Sequence[int] = ()) -> Tensor:
         flat = [part.reshape(*stack, size) for part, size in zip(parts, self.sizes, strict=True)]
