@@ -54,15 +54,26 @@ def test_solves_with_a_curvature_that_is_not_the_hessian(options):
     close(q, start + torch.from_numpy(step).view(3, 4), 1e-8)
 
 
-@pytest.mark.parametrize("size", [5, 70])  # in NumPy, and in torch
+@pytest.mark.parametrize("size", [5, 30])  # on the host, and in torch
 def test_the_scaling_gives_rows_one_length_in_any_units_and_a_zero_row_zero(size, device):
     units = torch.logspace(-10, 10, size, dtype=torch.float64)
     matrix = randn(size, size)
     matrix = torch.block_diag(units[:, None] * (matrix + matrix.T) * units, units.new_zeros(1))
-    scaling = matrix_scaling(matrix.abs().to(device), SolverSettings(dense_rounds=60)).cpu()
+    scaling = matrix_scaling(matrix.to(device), SolverSettings(dense_rounds=60)).cpu()
     root = scaling[:-1].rsqrt()
     close((root[:, None] * matrix[:-1, :-1] * root).norm(dim=1), torch.ones(size), 1e-6)
     assert scaling[-1] == 0
+
+
+@pytest.mark.parametrize("size", [1, 9, 30])
+@pytest.mark.parametrize("least", [0.1, -1])
+def test_a_definite_and_an_indefinite_system(size, least, device):
+    basis, values = torch.linalg.qr(randn(size, size)).Q, torch.linspace(least, 2, size).double()
+    matrix, start = basis * values @ basis.T, randn(size)
+    q = start.to(device, copy=True).requires_grad_()
+    run(newton_with(matrix.to(device), [q], damping=0.0), lambda: q.sin().sum(), 1)
+    step = np.linalg.lstsq(matrix.numpy(), -start.cos().numpy(), rcond=1e-10)[0]
+    close(q, start + torch.from_numpy(step), 1e-8)
 
 
 class Reads(TorchFunctionMode):

@@ -15,6 +15,7 @@ class AugmentedSolver(DenseSolver):
     """Factorises the augmented Hessian H_hh*. Each four real parameters pass for a quaternion."""
 
     bytes_per_entry = 400
+    host_limit = 0
 
     def _factorize(self, matrix: Tensor, definite: bool) -> Inverse | None:
         # Augmenting adds entries together, so it would lose any in far smaller units.
@@ -36,7 +37,7 @@ class AugmentedSolver(DenseSolver):
             return None
 
         def through_augmented(rhs: Tensor) -> Tensor:
-            g = torch.nn.functional.pad(scale * rhs.double(), (0, spare)).view(n, 4) / 4
+            g = torch.nn.functional.pad(scale * rhs, (0, spare)).view(n, 4) / 4
             return scale * from_columns(solve(to_columns(augment(g).unsqueeze(1)))).flatten()[:size]
 
         return through_augmented

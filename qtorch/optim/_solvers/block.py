@@ -34,7 +34,7 @@ class BlockSolver(Solver):
     def scaling(self) -> Tensor:
         moduli = torch.linalg.vector_norm(self._quaternion, dim=-1)
         quaternion = matrix_scaling(moduli, self._settings).repeat_interleave(4)
-        return torch.cat([quaternion, matrix_scaling(self._real.abs(), self._settings)])
+        return torch.cat([quaternion, matrix_scaling(self._real, self._settings)])
 
     def invert(self, shift: Tensor, *, definite: bool) -> Inverse | None:
         self.iterations += 1

@@ -9,6 +9,7 @@ from qtorch.optim._settings import SolverSettings
 from qtorch.optim._solvers.base import Inverse, Solver
 from qtorch.optim._solvers.equilibration import matrix_scaling
 from qtorch.optim._solvers.factorization import factorize, shifted
+from qtorch.optim._solvers.host import HOST_LIMIT, host_cholesky
 from qtorch.optim._solvers.memory import check_memory
 
 
@@ -16,6 +17,7 @@ class DenseSolver(Solver):
     #: Peak memory, in bytes for each entry of the real matrix.
     bytes_per_entry = 40
     reusable = True
+    host_limit = HOST_LIMIT
 
     def __init__(self, curvature: Curvature, settings: SolverSettings) -> None:
         super().__init__(curvature)
@@ -25,13 +27,17 @@ class DenseSolver(Solver):
     def scaling(self) -> Tensor:
         if self.curvature.semidefinite:
             return self._matrix.diagonal().clone()
-        return matrix_scaling(self._matrix.abs(), self._settings)
+        return matrix_scaling(self._matrix, self._settings)
 
     def product(self, v: Tensor) -> Tensor:
         return self._matrix.mv(v.double())
 
     def invert(self, shift: Tensor, *, definite: bool) -> Inverse | None:
         self.iterations += 1
+        if self.curvature.vector.size <= self.host_limit:
+            solve = host_cholesky(self._matrix, shift)
+            if solve is not None or definite:
+                return solve
         return self._factorize(shifted(self._matrix, shift), definite)
 
     def most_negative_direction(self, scaling: Tensor) -> Tensor | None:

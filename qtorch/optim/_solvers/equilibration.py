@@ -5,43 +5,30 @@ parameter's units. A zero row gets 0.
 """
 
 import math
-import sys
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from qtorch.optim._curvature.operator import checked_finite
 from qtorch.optim._settings import SolverSettings
+from qtorch.optim._solvers.host import HOST_LIMIT, host_scaling
 from qtorch.optim._vector import random_signs
 
-# Up to this size the number of ops sets the time, and NumPy's cost a fifth of torch's.
-_FEW_ROWS = 64
-_TINY = sys.float_info.min
 
-
-def matrix_scaling(moduli: Tensor, settings: SolverSettings) -> Tensor:
-    """D, from the moduli of H's entries."""
-    if not (size := moduli.shape[0]):
-        return moduli.diagonal()
-    if size > _FEW_ROWS:
-        return _equilibrated(torch, moduli, settings.dense_rounds)
-    with np.errstate(all="ignore"):
-        scaling = _equilibrated(np, moduli.cpu().numpy(), settings.dense_rounds)
-    return torch.from_numpy(scaling).to(moduli.device)
-
-
-def _equilibrated(library: ModuleType, moduli: Any, rounds: int) -> Any:
-    """The same in NumPy and in torch."""
-    largest = max(float(moduli.max()), 1)  # so that the squares cannot overflow
-    relative = moduli / largest
-    squares, diagonal = relative * relative, relative.diagonal()
-    scaling = library.where(diagonal > 1e-100, diagonal, library.amax(relative, 1))
-    for _ in range(rounds):
-        scaling = library.sqrt(scaling) * library.sqrt(squares @ (1 / (scaling + _TINY)))
+def matrix_scaling(matrix: Tensor, settings: SolverSettings) -> Tensor:
+    """D, from H or from the moduli of its entries."""
+    if not (size := matrix.shape[0]):
+        return matrix.diagonal()
+    if size <= HOST_LIMIT:
+        return host_scaling(matrix, settings.dense_rounds)
+    relative = matrix.abs()
+    relative /= (largest := relative.max().clamp(min=1))  # so that the squares cannot overflow
+    squares, diagonal = relative.square(), relative.diagonal()
+    scaling = torch.where(diagonal > 1e-100, diagonal, relative.amax(1))
+    tiny = torch.finfo(matrix.dtype).tiny
+    for _ in range(settings.dense_rounds):
+        scaling = scaling.sqrt() * squares.mv((scaling + tiny).reciprocal_()).sqrt_()
     return largest * scaling
 
 
