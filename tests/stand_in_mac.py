@@ -126,9 +126,9 @@ if __name__ == "__main__":
     register()
     from qtorch.cli import _doctor, main
 
-    precisions = _doctor.precisions_of
+    precisions, cases = _doctor.precisions_of, _doctor.cases_for
     _doctor.precisions_of = lambda device: precisions(device)[:2]  # it has no autocast
-    _doctor.CASES = list(filter(_is_needed, _doctor.CASES))
+    _doctor.cases_for = lambda device: list(filter(_is_needed, cases(device)))
     _doctor.races_for = lambda device: []
     status = main()
     sys.exit("\n".join(set(_refused_in_backward)) or status)

@@ -2,7 +2,7 @@
 
 import sys
 
-from qtorch._cases import CASES
+from qtorch._cases import cases_for
 from qtorch._doctor.check import examine
 from qtorch._doctor.precisions import precisions_of
 from qtorch._kernels import trust
@@ -11,7 +11,7 @@ from qtorch.cli._device import read_device
 
 def main(name: str, index: str, count: str) -> int:
     device, failed = read_device(name), 0
-    checks = CASES[int(index) :: int(count)]
+    checks = cases_for(device)[int(index) :: int(count)]
     for check in checks:
         errors, backend, faults = examine(check, device, precisions_of(device))
         found = [f"{name} {error:.0e}" for name, error in errors.items() if error is not None]

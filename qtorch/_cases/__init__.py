@@ -3,6 +3,8 @@
 ``qtorch doctor`` runs these rows on a device, and ``tests/contract`` holds them to the contract.
 """
 
+import torch
+
 from qtorch._cases import (
     algebra,
     calculus,
@@ -18,6 +20,7 @@ from qtorch._cases import (
     products,
     sequences,
 )
+from qtorch._cases.case import Case
 
 OPS = [*algebra.rows(), *linalg.rows(), *calculus.rows()]
 LAYERS = [
@@ -28,3 +31,7 @@ LAYERS = [
 LEARNERS = [*learners.rows()]
 SAMPLED = [*kernels.rows()]
 CASES = OPS + LAYERS + LEARNERS + SAMPLED
+
+
+def cases_for(device: torch.device) -> list[Case]:
+    return [*OPS, *LAYERS, *LEARNERS, *kernels.rows(device.type)]

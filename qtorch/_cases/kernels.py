@@ -18,5 +18,6 @@ def _row(sample: Sample) -> Case:
     )
 
 
-def rows() -> Iterator[Case]:
-    return map(_row, SAMPLES.values())
+def rows(device_type: str | None = None) -> Iterator[Case]:
+    """All, or those that have a kernel for this type of device."""
+    return (_row(s) for s in SAMPLES.values() if device_type is None or s.takes(device_type))

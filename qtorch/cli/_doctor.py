@@ -11,7 +11,7 @@ from importlib import metadata
 import torch
 
 from qtorch import __version__
-from qtorch._cases import CASES
+from qtorch._cases import cases_for
 from qtorch._cases.case import Case
 from qtorch._doctor.check import examine
 from qtorch._doctor.precisions import Precision, precisions_of
@@ -25,7 +25,7 @@ _NAME_WIDTH, _CELL_WIDTH = 50, 10
 def doctor(options: Namespace) -> int:
     """Print the report, and return 1 if anything failed."""
     start, device = time.perf_counter(), read_device(options.device or _default_device())
-    checks, races = CASES, list(races_for(device))
+    checks, races = cases_for(device), list(races_for(device))
     if options.only:
         for text in options.only:
             if not any(_is_named(check, [text]) for check in checks):

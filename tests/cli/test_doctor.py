@@ -22,7 +22,8 @@ def doctor(*names):
 @pytest.mark.slow
 def test_every_race_is_run(monkeypatch, capsys):
     """The contract runs the checks."""
-    monkeypatch.setattr("qtorch.cli._doctor.CASES", [])
+    monkeypatch.setattr("qtorch.cli._doctor.cases_for", lambda device: [])
+    monkeypatch.setattr("qtorch._doctor.speed._ROUNDS", 1)
     assert main(["doctor"]) == 0
     assert len(re.findall(r"^nn.Q\w+, input .* \[", capsys.readouterr().out, re.MULTILINE)) == 8
 
