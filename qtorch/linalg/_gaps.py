@@ -73,16 +73,14 @@ def divide_gradients(
         slopes, vectors = grad_values * largest_of(values), torch.cat(list(grad_vectors), -3)
         columns = _length(vectors, (-3, -1))[..., 0, :, 0]
         allowed = tolerance * _length(torch.cat([slopes, columns], -1), (-1,)).unsqueeze(-1)
-        # In V f(Λ) Vᴴ, the vectors get no gradient where f is 0, though the loss uses them. Then
-        # their values have one, or else no vector has.
-        hidden = ((slopes != 0) | (columns == 0).all(-1, keepdim=True)) & (not one_value)
     quotients = []
     for term, gaps in terms:
         numerator, divisor, gap = _fraction(term, gaps, values)
-        either = Gaps(abs(gaps.sign)).of
-        incoming = either(columns)
+        incoming = Gaps(abs(gaps.sign)).of(columns)
         used = (incoming > 0) | (gaps.of(slopes).abs() > allowed)
-        used = used | ((gap == 0) & (either(hidden.to(dtype)) > 0))
+        if not one_value:
+            # V f(Λ) Vᴴ uses vectors that get no gradient, if f is exactly 0 at an exact tie.
+            used = used | (gap == 0)
         if gaps == SUMS and len(grad_vectors) == 1:
             # A lone null vector is smooth but for its unit factor, which this diagonal turns.
             used = used & (~_diagonal(values) | (numerator.abs().amax(-1) > tolerance * incoming))

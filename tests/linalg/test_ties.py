@@ -66,6 +66,8 @@ def test_derivatives_through_tied_vectors_are_nan(decompose, make, calls, dtype)
     [
         (torch.log, [1, 1, 1], 2, torch.sum),
         (torch.log, [2, 1, 1], 1, torch.sum),
+        (torch.log, [2, 1, 1], 2, torch.sum),
+        (lambda x: (x - 1) * (x - 2), [3, 1, 1], 1, lambda y: y[1, 2, 1] + y[0, 1, 0]),
         (torch.log, [2, 1, 1], 1, lambda y: y[1, 2, 0]),
         (torch.sin, [0, 0, 0], 2, torch.sum),
         (torch.sin, [1, 0, 0], 1, torch.sum),
@@ -79,13 +81,16 @@ def test_also_where_the_tied_vectors_are_weighted_by_zero(decompose, f, values, 
 
 @both
 @placed
-@pytest.mark.parametrize("values", [[2, 1, 1], [2, 0, 0]])
+@pytest.mark.parametrize("values", [[2, 1, 1], [2, 1 + 1e-15, 1], [2, 0, 0]])
 @pytest.mark.parametrize("calls", [1, 2])
 def test_the_vectors_of_an_untied_value_keep_their_derivatives(decompose, make, values, calls):
     a, (weights, direction) = make(values), randn(2, 3, 3, 4)
     function = weighted(rebuilt(decompose, torch.exp, calls, count=1), weights)
-    for mode in "RF":
-        close(along(function, a, direction, mode), slope(function, a, direction), 1e-7)
+    expected, found = slope(function, a, direction), along(function, a, direction, "R")
+    close(along(function, a, direction, "F"), expected, 1e-7)
+    # Beside an exact tie, reverse mode cannot tell that the tied vectors are unused.
+    tie = decompose(a)[1][1:]
+    assert found.isnan() if tie[0] == tie[1] else (found - expected).abs() < 1e-7 * expected.abs()
 
 
 @pytest.mark.parametrize("make", [diagonal, turned])
