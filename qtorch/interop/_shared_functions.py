@@ -1,15 +1,15 @@
 """Refusing a copy whose lambdas and local functions still use the original model.
 
 ``deepcopy`` shares functions, and what one has captured shows only when it runs. So the copy runs
-each for the first time with the original out of reach.
+each for the first time with the original out of reach, and later watches for its tensors.
 """
 
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from functools import partial, wraps
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakSet, WeakValueDictionary
 
 import torch
 from torch import Tensor, fx, nn
@@ -30,8 +30,10 @@ class UsesOriginalError(ValueError):
 
 
 def guarded(function: Callable[..., Any], originals: WeakSet[nn.Module]) -> Any:
-    """The same function, which raises if its first call uses one of the original modules."""
+    """The same function, which raises if it uses one of the original modules."""
     name, cleared = function.__qualname__, [False]
+    # A function keeps alive what it has captured, so it needs no watch once these are gone.
+    alive = WeakValueDictionary({id(t): t for t in _tensors(originals)})
 
     @never_compiled
     def first_call(args: Any, kwargs: Any) -> Any:
@@ -40,17 +42,26 @@ def guarded(function: Callable[..., Any], originals: WeakSet[nn.Module]) -> Any:
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return function(*args, **kwargs) if cleared[0] else first_call(args, kwargs)
+        if not cleared[0]:
+            return first_call(args, kwargs)
+        if torch.compiler.is_compiling() or not alive:
+            return function(*args, **kwargs)
+        with _Refusing(alive, name):
+            return function(*args, **kwargs)
 
     return call
 
 
+def _tensors(modules: Iterable[nn.Module]) -> list[Tensor]:
+    return [t for m in modules for t in (*m.parameters(False), *m.buffers(False))]
+
+
 class _Refusing(TorchFunctionMode):
-    def __init__(self, objects: list[Any], name: str) -> None:
-        self._ids, self._name = set(map(id, objects)), name
+    def __init__(self, ids: Container[int], name: str) -> None:
+        self._ids, self._name = ids, name
 
     def check(self, *values: Any) -> None:
-        if not self._ids.isdisjoint(map(id, reachable(values))):
+        if any(id(value) in self._ids for value in reachable(values)):
             raise UsesOriginalError(self._name)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -65,13 +76,13 @@ def _without(modules: list[nn.Module], call: Callable[[], Any], name: str) -> tu
     """
     with _HIDING:
         states = {module: vars(module) for module in modules if vars(module)}
-        tensors = [t for m in states for t in (*m.parameters(False), *m.buffers(False))]
+        tensors = _tensors(states)
         lists = [v for m in states for v in vars(m).values() if isinstance(v, list | dict)]
         before = _contents(lists)
         for module in states:
             module.__dict__ = {}
     try:
-        with _Refusing([*modules, *tensors], name) as refusing:
+        with _Refusing({*map(id, modules), *map(id, tensors)}, name) as refusing:
             refusing.check(result := call())
         if any(map(vars, states)) or [*map(id, before)] != [*map(id, _contents(lists))]:
             raise UsesOriginalError(name)

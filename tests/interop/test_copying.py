@@ -109,6 +109,15 @@ def test_what_conversion_cannot_see_is_refused_at_every_call(name, place):
     close(real.run(x), before, 0)
 
 
+def test_so_is_a_branch_that_only_a_later_call_takes():
+    real = Branching()
+    real.call = lambda x: real.layer(x) if len(x) > 1 else x
+    model = to_quaternion(real)
+    model(randn(1, 8))
+    with pytest.raises(ValueError, match=REFUSAL):
+        model(randn(2, 8))
+
+
 def test_a_compiled_call_is_refused_too():
     real = Net()
     real.register_forward_hook(lambda _, inputs, output: real.layer(output))
