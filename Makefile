@@ -1,8 +1,16 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/installed
+# Of the dependencies: those in constraints.txt, or the oldest or newest that pyproject.toml admits.
+VERSIONS ?= pinned
+PINS_pinned := cat constraints.txt
+PINS_oldest := sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml
+PINS_newest := true
+$(if $(PINS_$(VERSIONS)),,$(error VERSIONS must be pinned, oldest or newest))
 
-.PHONY: demo test test-slow test-oldest lint docs gpu-check gpu-check-slow
+VENV := $(patsubst %-pinned,%,.venv-$(VERSIONS))
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/installed
+
+.PHONY: demo test test-slow lint docs gpu-check gpu-check-slow
 
 demo: $(INSTALLED)
 	$(BIN)/qtorch demo --out runs/demo
@@ -30,13 +38,8 @@ gpu-check:
 gpu-check-slow:
 	$(PYTHON) -m experiments.gpu_check --slow --out runs/gpu-check-slow $(ARGS)
 
-test-oldest:
-	$(PYTHON) -m venv .venv-oldest
-	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-oldest/pins.txt
-	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[dev]"
-	.venv-oldest/bin/pytest -q -n 2
-
 $(INSTALLED): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(PYTHON) -m venv $(VENV)
+	$(PINS_$(VERSIONS)) > $(VENV)/pins.txt
+	$(BIN)/pip install --quiet --constraint $(VENV)/pins.txt --editable ".[dev]"
 	touch $@
