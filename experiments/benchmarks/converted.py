@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from experiments.benchmarks import twins
-from experiments.benchmarks.layers import inference, training
 from experiments.benchmarks.timing import Row, compare
 from qtorch._doctor.timing import Work
+from qtorch._doctor.twins import Twins, Use, inference, training
 from qtorch.interop import to_quaternion
 
 
@@ -27,9 +27,7 @@ def run(device: torch.device) -> Iterator[Row]:
         yield from _compared(work, pair, "float32", device, inference)
 
 
-def _compared(
-    work: str, pair: twins.Twins, mode: str, device: torch.device, use: twins.Use
-) -> list[Row]:
+def _compared(work: str, pair: Twins, mode: str, device: torch.device, use: Use) -> list[Row]:
     converted = pair._replace(real=to_quaternion(pair.real, weights="fresh"))
     ours = twins.contenders(converted, mode, device, use)[1]
     by_hand, real = twins.contenders(pair, mode, device, use)

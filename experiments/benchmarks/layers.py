@@ -12,9 +12,7 @@ from torch import Tensor, nn
 
 import qtorch
 from experiments.benchmarks.timing import Row, compare, peer
-from qtorch._doctor.twins import both, twin_inputs
-from qtorch._doctor.twins import inference as inference
-from qtorch._doctor.twins import training as training
+from qtorch._doctor.twins import both, inference, training, twin_inputs
 
 _SPEECHBRAIN = "speechbrain.nnet.quaternion_networks"
 

@@ -6,10 +6,7 @@ import torch
 from torch import nn
 
 from qtorch._doctor.timing import Work
-from qtorch._doctor.twins import Autocast as Autocast
-from qtorch._doctor.twins import Twins as Twins
-from qtorch._doctor.twins import Use as Use
-from qtorch._doctor.twins import both
+from qtorch._doctor.twins import Twins, Use, both
 
 MODES = ("float32", "bf16 autocast", "both compiled")
 
