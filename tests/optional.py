@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from unittest.mock import MagicMock
 
 import pytest
+import torch
 
 _OPTIONAL = (
     *("accelerate", "h5py", "hypothesis", "jsonargparse", "lightning", "onnx", "onnxruntime"),
@@ -43,8 +44,10 @@ def optional(module):
 
 
 def lacked_by(error):
-    """The missing package whose import led to an error, or None."""
+    """The missing package or function that led to an error, or None."""
     while error is not None:
+        if isinstance(error, AttributeError) and error.obj is torch.jit:
+            return f"torch.jit.{error.name}"  # torch 2.16 can no longer script or trace
         if isinstance(error, ModuleNotFoundError):
             # Lightning's has no name, only a message.
             words = [error.name.partition(".")[0]] if error.name else re.findall(r"\w+", str(error))

@@ -39,9 +39,10 @@ class Constant:
         key = (operand.device, operand.dtype)
         table = self._made.get(key)
         if table is None:
-            with torch.inference_mode(False):  # or autograd could not save it later
-                # Selective checkpointing expects the same ops from a first call as from a second.
-                table = hidden_from_modes(lambda: self._make(operand), operand.device)
+            # Autograd could not save an inference tensor, and selective checkpointing expects
+            # the same ops from a first call as from a second.
+            with torch.inference_mode(False), hidden_from_modes():
+                table = self._make(operand)
             if type(table) is Tensor:
                 self._made[key] = table
         return table

@@ -67,7 +67,7 @@ def _run_gradient(g: Tensor, q: Tensor) -> Tensor:
     def compute() -> Tensor:
         return _gradient(g, q.detach().requires_grad_(), create_graph=False)
 
-    return with_autograd(compute, q.device).clone(memory_format=torch.contiguous_format)
+    return with_autograd(compute).clone(memory_format=torch.contiguous_format)
 
 
 _gradient_operator = register(

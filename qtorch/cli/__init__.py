@@ -9,6 +9,7 @@ import argparse
 import io
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -97,23 +98,22 @@ def _escape_unprintable_output() -> None:
 
 def _unwrapped(error: BaseException) -> BaseException:
     """jsonargparse wraps the errors of the constructors that it calls."""
-    while error.__cause__ is not None and _origin(error).startswith("jsonargparse"):
+    while error.__cause__ is not None and "jsonargparse" in _origin(error).parts:
         error = error.__cause__
     return error
 
 
 def _raised_by_us(error: BaseException) -> bool:
     """Whether the error is about a missing file, or comes from the command or from its data."""
-    ours = "qtorch._core.files", "qtorch.cli", "qtorch.data", "qtorch.lightning"
-    return isinstance(error, FileNotFoundError) or _origin(error).startswith(ours)
+    package = Path(__file__).parents[1]
+    ours = (package / part for part in ("_core/files.py", "cli", "data", "lightning"))
+    return isinstance(error, FileNotFoundError) or any(map(_origin(error).is_relative_to, ours))
 
 
-def _origin(error: BaseException) -> str:
-    """The module that raised it."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    return "" if trace is None else str(trace.tb_frame.f_globals.get("__name__", ""))
+def _origin(error: BaseException) -> Path:
+    """The file that raised it."""
+    calls = traceback.extract_tb(error.__traceback__)
+    return Path(calls[-1].filename if calls else "")
 
 
 class _StoreGiven(argparse.Action):

@@ -1,5 +1,6 @@
 """What all adaptive filters share: their state, and sending a call to a kernel or to torch ops."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from qtorch.filters import _torch_path
 from qtorch.filters._checks import check_state, checked_signals
 from qtorch.filters._nonfinite import finite_samples, nonfinite_error, without_gaps
 from qtorch.filters._placement import on_the_cpu, suits_the_cpu
-from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence, warn_caller
+from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence
 
 
 class DivergenceError(RuntimeError):
@@ -367,7 +368,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             self._watch = None
         if complaint:
             self._has_warned = True
-            warn_caller(f"{type(self).__name__}'s {complaint}")
+            # The level of the line that calls the module.
+            warnings.warn(f"{type(self).__name__}'s {complaint}", stacklevel=8)
 
     def _layout(self) -> FilterLayout:
         return FilterLayout(

@@ -1,9 +1,6 @@
 """Warns when a setting that has units does not suit the size of a filter's input."""
 
-import inspect
 import math
-import traceback
-import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -92,13 +89,3 @@ def is_brief_silence(x: Tensor) -> bool:
     """Whether this is a short call of all zeros, from which the input's size cannot be judged."""
     brief = not is_intercepted() and x.is_cpu and x.numel() <= _SAMPLES_AT_ONCE
     return brief and not x.count_nonzero()
-
-
-def warn_caller(message: str) -> None:
-    """Warn at the first line outside qtorch and torch."""
-    level = 1
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("qtorch", "torch"):
-            break
-        level += 1
-    warnings.warn(message, stacklevel=level)

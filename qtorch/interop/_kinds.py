@@ -15,7 +15,7 @@ from qtorch.nn import functional
 from qtorch.nn._cells import run_cell
 from qtorch.nn._heads import SEPARATE, attend_by_heads, check_inputs, project
 from qtorch.nn._recurrent import parameter_names, run_layers
-from qtorch.nn.functional._conv import convolution
+from qtorch.nn.functional._conv_plan import convolution
 
 
 def _grouped(name: str, real: Tensor, features: int) -> Tensor:

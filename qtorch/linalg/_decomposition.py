@@ -46,7 +46,7 @@ def decomposition(
         def factors() -> list[Tensor]:
             return [f.to(a.dtype, copy=True, memory_format=layout) for f in compute(exact, flag)]
 
-        return with_lazy_conjugation(factors, a.device)
+        return with_lazy_conjugation(factors)
 
     def allocate(a: Tensor, flag: bool) -> list[Tensor]:
         *batch, m, n, _ = a.shape

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.compat import RecognisedBatchNorm
 from qtorch._core.numerics import widen_dtype
 from qtorch.nn import functional
 from qtorch.nn._base import Device
 from qtorch.nn._docs import shared_doc
 from qtorch.nn._norm_base import TrackingNorm
+from qtorch.nn._sync_batch_norm import RecognisedBatchNorm
 
 
 class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):

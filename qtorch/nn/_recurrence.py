@@ -71,7 +71,7 @@ def _in_plain_ops(
     for index, weights in enumerate(layer.weights):
         projected = linear(input, weights["weight_ih"], weights.get("bias_ih"))
         step, first = partial(_step, layer.mode, weights), [part[index] for part in state]
-        if scanned and scan is not None:
+        if scanned:
             final, output = _scan(step, first, projected, index == 1)
         else:
             final, output = _loop(step, first, projected, sizes, index == 1)

@@ -260,7 +260,7 @@ def _add_step(
     if capturable:  # addcdiv would read its factors on the host
         divide_each_(scales, rates)
         rates = [1.0] * len(params)
-    compat.foreach_addcdiv_(params, means, spread_each(scales, params), rates)
+    compat.foreach_addcdiv_(params, means, spread_each(list(scales), params), rates)
 
 
 def _count_on_host(states: list[dict[str, Any]], group: dict[str, Any]) -> tuple[list[Any], ...]:

@@ -100,7 +100,7 @@ def test_make_fx_records_the_whole_layer(pre_dispatch, algorithm):
 @pytest.mark.parametrize(
     ("trace", "message"),
     [
-        (torch.jit.trace, "cannot record QLMS"),
+        (lambda *call: torch.jit.trace(*call), "cannot record QLMS"),
         (lambda layer, signals: make_fx(layer)(*signals), "data-dependent"),
         (lambda layer, signals: make_fx(layer, pre_dispatch=True)(*signals), "data-dependent"),
     ],

@@ -71,7 +71,7 @@ def _record(
         results = _results(leaves, batch_sizes, *options)
         return results, _Recording(leaves, [get_gradient_edge(result) for result in results])
 
-    return with_autograd(compute, tensors[0].device)
+    return with_autograd(compute)
 
 
 def _owned(tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_range
-from qtorch._core.compat import RecognisedBatchNorm
 from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import widen
 from qtorch._ops.equivariant.norm import normalize, normalize_by, shared_statistics
 from qtorch._ops.equivariant.parts import as_parts, by_component, on_real_part, parts_like
 from qtorch.nn._base import Device, parameter
+from qtorch.nn._sync_batch_norm import RecognisedBatchNorm
 from qtorch.nn.equivariant._base import ChannelLayer, per_channel
 
 #: The names of the parameters and of the statistics, with their initial values.

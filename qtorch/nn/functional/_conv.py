@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from qtorch.nn._docs import shared_doc
-from qtorch.nn.functional._conv_plan import convolution as convolution
+from qtorch.nn.functional._conv_plan import convolution
 from qtorch.nn.functional._geometry import Size, per_dimension
 
 

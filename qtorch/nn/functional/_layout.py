@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from qtorch._core.checks import check_quaternion
-from qtorch._core.compat import mend_stride_comparison
+from qtorch._core.inductor_patch import mend_stride_comparison
 from qtorch._ops.feature_maps import as_quaternion, as_real
 
 
