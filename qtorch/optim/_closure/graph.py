@@ -12,5 +12,5 @@ def graph_nodes(*roots: Tensor) -> Iterator[Node]:
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
-            pending.extend(source for source, _ in node.next_functions)
+            pending += [source for source, _ in node.next_functions]
             yield node
