@@ -115,13 +115,10 @@ def _take_fields(options: dict[str, Any]) -> dict[str, Any]:
     return {f.name: options.pop(f.name) for f in fields(Case) if f.name in options}
 
 
-def batch_and_sides(count: int) -> tuple[int, ...]:
-    return 0, *range(2, 2 + count)
-
-
-def like_2d(name: str, sides: int) -> str | None:
-    """For ``like``: the name, with its {} filled in for two sides, unless this is that row."""
-    return None if sides == 2 else name.format(2)
+def sided(name: str, sides: int) -> dict[str, Any]:
+    """The fields of a row on ``MAPS[sides]``. The {} in its name stands for that number."""
+    like = None if sides == 2 else name.format(2)
+    return {"free": (0, *range(2, 2 + sides)), "like": like}
 
 
 def fused(kernel: str) -> set[str]:
@@ -135,6 +132,10 @@ def randn(*shape: int) -> Tensor:
 def small(*shape: int) -> Callable[[], Tensor]:
     """Values whose long sums stay near 1."""
     return lambda: randn(*shape) / 16
+
+
+def channels_last() -> Tensor:
+    return randn(3, 10, 7, 6, 4).movedim(-2, 1)
 
 
 def indices(count: int, *shape: int) -> Input:

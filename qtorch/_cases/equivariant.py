@@ -12,9 +12,8 @@ def rows() -> Iterator[Case]:
     prefix, on_series = "nn.equivariant", partial(layer, free=(0, 2))
     yield layer(f"{prefix}.Linear", [(2, 5, 3, 4)], 3, 4, free=(0, 1))
     yield on_series(f"{prefix}.Conv1d", [SERIES], 3, 4, 2, 2, 1)
-    yield on_series(
-        f"{prefix}.Conv1d reflect", [SERIES], 3, 3, 2, 1, "same", 3, 3, False, "reflect"
-    )
+    reflecting = 3, 3, 2, 1, "same", 3, 3, False, "reflect"
+    yield on_series(f"{prefix}.Conv1d reflect", [SERIES], *reflecting)
     yield on_series(f"{prefix}.Invariants", [SERIES], 3)
     for name, options in (("Product", {}), ("Gate", {}), ("Norm", {"track_running_stats": False})):
         yield on_series(f"{prefix}.{name}", [SERIES], 3, **options)

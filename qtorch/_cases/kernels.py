@@ -12,10 +12,8 @@ def _row(sample: Sample) -> Case:
     exempt = {} if sample.differentiable else {"derivatives": "it runs only without autograd"}
     if not any(torch.bfloat16 in b.dtypes for k in sample.kernels for b in k.backends.values()):
         exempt["half"] = "its callers widen their operands"
-    takes = {f"kernel {name}" for name in sample.takes("cpu")}
-    return Case(
-        f"kernels: {sample.name}", lambda: sample, sample.shapes, exempt=exempt, takes=takes
-    )
+    name, takes = f"kernels: {sample.name}", {f"kernel {name}" for name in sample.takes("cpu")}
+    return Case(name, lambda: sample, sample.shapes, exempt=exempt, takes=takes)
 
 
 def rows(device_type: str | None = None) -> Iterator[Case]:

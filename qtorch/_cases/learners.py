@@ -33,12 +33,10 @@ def _filters() -> Iterator[Case]:
         "QRLS": {"forgetting": 0.95, "regularization": 1.0},
         "QAffineProjection": {"order": 3, "eps": 0.01},
     }
-    signals, row = (
-        [(3, 30, 2, 4), (3, 30, 3, 4)],
-        {"takes": {"kernel run_filter"}, "exempt": _LEARNS},
-    )
+    signals, kernel = [(3, 30, 2, 4), (3, 30, 3, 4)], {"kernel run_filter"}
     for name, options in variants.items():
-        yield layer(f"filters.{name}", signals, 2, 3, 3, streams=3, **options, **row)
+        options |= {"streams": 3, "takes": kernel, "exempt": _LEARNS}
+        yield layer(f"filters.{name}", signals, 2, 3, 3, **options)
     yield op("filters.QLMS differentiated", [(12, 2, 4), (12, 1, 4)], call=_fresh, exempt=NO_HALF)
     statistic = NO_HALF | {"derivatives": "it reads its signal in float64"}
     yield op("filters.wiener", [(99, 2, 4), (99, 3, 4)], 3, exempt=statistic)
@@ -63,17 +61,9 @@ def _optimizers() -> Iterator[Case]:
 
     # These run to the minimum, since rounding may send a line search or cg another way.
     def fitting(name: str, steps: int, **options: Any) -> Case:
+        options["exempt"] = _LEARNS | {"half": "the loss is too coarse to find the minimum"}
         inputs = _near_one, (64, 3, 4), _near_one
-        exempt = _LEARNS | {"half": "the loss is too coarse to find the minimum"}
-        return op(
-            f"optim.Quaternion{name}",
-            inputs,
-            steps,
-            call=_fitted,
-            exempt=exempt,
-            slack=3,
-            **options,
-        )
+        return op(f"optim.Quaternion{name}", inputs, steps, call=_fitted, slack=3, **options)
 
     yield fitting("CG", 25)
     for solver in ("dense", "cg"):

@@ -52,13 +52,13 @@ def rows() -> Iterator[Case]:
 def _products() -> Iterator[Case]:
     for name in ("auto", "eight", "expand_a", "expand_b"):
         yield op(f"linalg.matmul {name}", [(2, 1, 3, 4, 4), (3, 4, 1, 4)], algorithm=name)
-    yield op("linalg.matmul square", [small(64, 64, 4)] * 2, takes=EIGHT)
+    yield op("linalg.matmul square", [small(64, 64, 4)] * 2, takes=EIGHT, like="nn.QLinear wide")
     planes = {"matmul eight", "kernel spread", "kernel gather"}
     yield op("linalg.matmul batched", [small(2, 96, 96, 4)] * 2, takes=planes)
     expansions = {"matmul expand_out", "matmul expand_b"}
     yield op("linalg.matmul long sums", [_by_columns(3, 900), small(900, 3, 4)], takes=expansions)
     tall, few = [small(40, 19, 4), small(19, 47, 4)], [small(5, 7, 4), _by_columns(7, 6)]
-    yield op("linalg.matmul tiled", tall, takes=TILED, processor="Zen 5")
+    yield op("linalg.matmul tiled", tall, takes=TILED, processor="Zen 5", like="nn.QLinear tiled")
     yield op("linalg.matmul direct", few, takes=DIRECT | {"matmul direct"}, processor="Zen 5")
     # torch's sparse tensors have no forward mode, cannot be vmapped and break a compiled graph.
     yield op("linalg.sparse_mm", [(4, 2, 4), (5,), _edges], call=_by_edges)

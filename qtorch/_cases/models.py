@@ -43,8 +43,6 @@ def rows() -> Iterator[Case]:
     heads = {"algebra": "complex", "reciprocal": False, "exempt": exempt}
     yield _model("models.QuatE heads of ComplEx", triples, _Heads, *sizes, build=instead, **heads)
 
-    for variant, quaternion in (("", True), (" twin", False)):
-        name, options = f"models.EquivariantClassifier{variant}", {"quaternion": quaternion}
-        yield _model(
-            name, [SERIES], 3, 4, [2], kernel_size=3, build=evaluating, free=(0, 2), **options
-        )
+    name, classifier = "models.EquivariantClassifier", partial(_model, kernel_size=3, free=(0, 2))
+    yield classifier(name, [SERIES], 3, 4, [2], build=evaluating)
+    yield classifier(f"{name} twin", [SERIES], 3, 4, [2], quaternion=False, build=evaluating)

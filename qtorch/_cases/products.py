@@ -5,17 +5,7 @@ from functools import partial
 from typing import Any
 
 from qtorch import nn
-from qtorch._cases.case import (
-    MAPS,
-    Case,
-    batch_and_sides,
-    indices,
-    layer,
-    like_2d,
-    op,
-    randn,
-    small,
-)
+from qtorch._cases.case import MAPS, Case, channels_last, fused, indices, layer, op, sided, small
 
 REAL_FORM = {"kernel expand", "kernel fold"}
 EXPAND_A, EXPAND_B = {"matmul expand_a"}, {"matmul expand_b", *REAL_FORM}
@@ -27,23 +17,15 @@ _CONVOLUTIONS = {
     "eight": {"convolution eight", "kernel spread_temporarily", "kernel gather"},
     "expand_weight": {"convolution expand_weight", *REAL_FORM},
 }
-_TILED_CONVOLUTION = {
-    "convolution tiled",
-    "kernel tiled_convolution",
-    "kernel tiled_convolution_gradients",
-}
+_TILED_CONVOLUTION = {"convolution tiled", *fused("tiled_convolution")}
 
 _ROWS = (2, 3, 4)
-_STRIDED = {
-    "named sizes": "after a stride, torch cannot prove the order of our strides for a range"
-}
+_STRIDED = {"named sizes": "after a stride, torch cannot order our strides over a range"}
 
 
 def rows() -> Iterator[Case]:
     yield from _dense()
-    yield from _dense_at_size()
     yield from _convolutions()
-    yield from _convolutions_at_size()
 
 
 def _dense() -> Iterator[Case]:
@@ -59,15 +41,9 @@ def _dense() -> Iterator[Case]:
     table = [(4, 3, 4), indices(4, 2, 3)]
     yield op("nn.functional.embedding", table, call=lambda f, w, i: f(i, w), like="nn.QEmbedding")
     for name in ("spectral_norm", "unitary"):
-        yield layer(f"nn.utils.{name}", [_ROWS], build=_constrained)
+        # In training, spectral_norm moves its vector on every call.
+        yield layer(f"nn.utils.{name}", [_ROWS], build=lambda tool: tool(nn.QLinear(3, 4)).eval())
 
-
-def _constrained(constrain: Any) -> Any:
-    # In training, spectral_norm moves its vector on every call.
-    return constrain(nn.QLinear(3, 4)).eval()
-
-
-def _dense_at_size() -> Iterator[Case]:
     def linear(variant: str, rows: tuple[int, ...], width: int, outputs: int, **row: Any) -> Case:
         return layer(f"nn.QLinear {variant}", [small(*rows, width, 4)], width, outputs, **row)
 
@@ -82,52 +58,25 @@ def _dense_at_size() -> Iterator[Case]:
 
 
 def _convolutions() -> Iterator[Case]:
-    for n, shape in MAPS.items():
-        for kind, function in (("nn.QConv", "conv"), ("nn.QConvTranspose", "conv_transpose")):
-            for name in _CONVOLUTIONS:
-                yield layer(
-                    f"{kind}{n}d {name}",
-                    [shape],
-                    *(2, 3, 2, 2),
-                    algorithm=name,
-                    free=batch_and_sides(n),
-                    exempt=_STRIDED if (kind, name) == ("nn.QConv", "eight") else {},
-                    like=like_2d(f"{kind}{{}}d {name}", n) if kind != "nn.QConv" else None,
-                )
-            inputs = [shape, (2, 2, *[2] * n, 4), (2, 4)]
-            yield op(
-                f"nn.functional.{function}{n}d",
-                inputs,
-                like=like_2d(f"nn.functional.{function}{{}}d", n),
-            )
-    padded = partial(
-        layer, inputs=[MAPS[1]], in_channels=2, out_channels=3, kernel_size=2, free=(0, 2)
-    )
-    yield padded("nn.QConv1d same", padding="same")
-    yield padded("nn.QConv1d reflect", padding=1, padding_mode="reflect")
-    channels_last = [lambda: randn(3, 10, 7, 6, 4).movedim(-2, 1)]
-    yield layer(
-        "nn.QConv2d grouped",
-        channels_last,
-        6,
-        8,
-        3,
-        2,
-        groups=2,
-        free=(0,),
-        like="nn.QConv2d expand_weight",
-    )
-
-
-def _convolutions_at_size() -> Iterator[Case]:
     for n, sides in {1: (40,), 2: (7, 6), 3: (4, 3, 4)}.items():
-        for kind in ("nn.QConv", "nn.QConvTranspose"):
-            for name, paths in _CONVOLUTIONS.items():
-                title, maps = f"{kind}{{}}d {name}, at size", [small(2, 16, *sides, 4)]
-                row = {"takes": paths, "like": like_2d(title, n)}
-                yield layer(title.format(n), maps, 16, 17, 2, algorithm=name, **row)
-        title, maps = "nn.QConv{}d tiled", [small(2, 15, *sides, 4)]
-        row = {"takes": _TILED_CONVOLUTION, "processor": "Zen 5", "like": like_2d(title, n)}
-        yield layer(title.format(n), maps, 15, 14, 2, padding=1, algorithm="eight", **row)
+        for kind, function in (("nn.QConv", "conv"), ("nn.QConvTranspose", "conv_transpose")):
+            for algorithm, paths in _CONVOLUTIONS.items():
+                name, made = f"{kind}{{}}d {algorithm}", partial(layer, algorithm=algorithm)
+                row = sided(name, n)
+                if function == "conv":  # each number of sides has a plan of its own
+                    row |= {"like": None, "exempt": _STRIDED if algorithm == "eight" else {}}
+                yield made(name.format(n), [MAPS[n]], 2, 3, 2, 2, **row)
+                name, maps = f"{name}, at size", [small(2, 16, *sides, 4)]
+                yield made(name.format(n), maps, 16, 17, 2, takes=paths, **sided(name, n))
+            name, weights = f"nn.functional.{function}{{}}d", [(2, 2, *[2] * n, 4), (2, 4)]
+            yield op(name.format(n), [MAPS[n], *weights], **sided(name, n))
+        name, maps = "nn.QConv{}d tiled", [small(2, 15, *sides, 4)]
+        row = {"takes": _TILED_CONVOLUTION, "processor": "Zen 5", **sided(name, n)}
+        yield layer(name.format(n), maps, 15, 14, 2, padding=1, algorithm="eight", **row)
+    series, row = [MAPS[1]], {"free": (0, 2)}
+    yield layer("nn.QConv1d same", series, 2, 3, 2, padding="same", **row)
+    yield layer("nn.QConv1d reflect", series, 2, 3, 2, padding=1, padding_mode="reflect", **row)
+    row = {"free": (0, 2, 3), "like": "nn.QConv2d expand_weight"}
+    yield layer("nn.QConv2d grouped", [channels_last], 6, 8, 3, 2, groups=2, **row)
     row = {"takes": _CONVOLUTIONS["eight"], "like": "nn.QConv2d eight, at size"}
     yield layer("nn.QConv1d wide", [small(2, 128, 400, 4)], 128, 128, 2, **row)

@@ -20,23 +20,15 @@ _attending = partial(layer, free=(0, 1), exempt=SOFTMAX)
 
 
 def rows() -> Iterator[Case]:
-    yield from _recurrent()
-    yield from _attention()
-    yield from _transformers()
-
-
-def _recurrent() -> Iterator[Case]:
+    both_ways = partial(layer, bidirectional=True, free=(0, 1))
     for name, hidden in (("nn.QRNN", 17), ("nn.QLSTM", 6), ("nn.QGRU", 6)):
-        yield layer(name, [(3, 2, 1, 4)], 1, 3, bidirectional=True, free=(0, 1))
-        yield layer(f"{name} at size", [small(2, 2, 48, 4)], 48, 11, takes=REAL_FORM)
-        yield layer(
-            f"{name} stacked", [(9, 3, 8, 4)], 8, 5, 2, bidirectional=True, free=(0, 1), like=name
-        )
+        yield both_ways(name, [(3, 2, 1, 4)], 1, 3)
+        like = None if name == "nn.QLSTM" else "nn.QLSTM at size"
+        yield layer(f"{name} at size", [small(2, 2, 48, 4)], 48, 11, takes=REAL_FORM, like=like)
+        yield both_ways(f"{name} stacked", [(9, 3, 8, 4)], 8, 5, 2, like=name)
         yield layer(f"{name}Cell", [(2, 3, 4)], 3, 1)
         yield layer(f"{name}Cell at size", [small(2, 32, 4)], 32, hidden, **_AS_LINEAR)
 
-
-def _attention() -> Iterator[Case]:
     yield _attending("nn.QMultiheadAttention", [(1, 2, 2, 4), *[(3, 2, 2, 4)] * 2], 2, 2)
     yield layer("nn.QMultiheadAttention at size", [small(3, 2, 24, 4)] * 3, 24, 2, **_AS_LINEAR)
     name, keys = "nn.functional.scaled_dot_product_attention", [(1, 2, 3, 2, 4)] * 2
@@ -45,6 +37,15 @@ def _attention() -> Iterator[Case]:
     heads = [(2, 2, 32, 16, 4)] * 3  # which a GPU's fused attention takes
     yield op(f"{name} causal", heads, is_causal=True, exempt=SOFTMAX, like=name)
     yield op(f"{name} dropout", heads, call=_with_dropout, exempt={"derivatives": "it takes them"})
+
+    whole, encoder = "nn.QTransformer", "nn.QTransformerEncoderLayer"
+    yield _attending(whole, [_TOKENS, _MEMORY], 8, 2, 1, 1, *_FEED_FORWARD)
+    for part, inputs in (("Encoder", [_TOKENS]), ("Decoder", [_TOKENS, _MEMORY])):
+        yield _attending(f"{whole}{part}Layer", inputs, 8, 2, *_FEED_FORWARD, like=whole)
+        yield _attending(f"{whole}{part}", inputs, build=_stack, like=whole)
+    causal = _Causal, 8, 2, *_FEED_FORWARD
+    yield _attending(f"{encoder} causal", [_TOKENS], *causal, norm_first=True, build=instead)
+    yield layer(f"{encoder} at size", [(3, 2, 14, 4)], 14, 2, 8, 0.0, "gelu", **_AS_LINEAR)
 
 
 def _with_dropout(attend: Any, *inputs: Tensor) -> Tensor:
@@ -63,17 +64,6 @@ def _with_dropout(attend: Any, *inputs: Tensor) -> Tensor:
 class _Causal(nn.QTransformerEncoderLayer):
     def forward(self, src: Tensor) -> Tensor:  # type: ignore[override]
         return super().forward(src, is_causal=True)
-
-
-def _transformers() -> Iterator[Case]:
-    whole, encoder = "nn.QTransformer", "nn.QTransformerEncoderLayer"
-    yield _attending(whole, [_TOKENS, _MEMORY], 8, 2, 1, 1, *_FEED_FORWARD)
-    for part, inputs in (("Encoder", [_TOKENS]), ("Decoder", [_TOKENS, _MEMORY])):
-        yield _attending(f"{whole}{part}Layer", inputs, 8, 2, *_FEED_FORWARD, like=whole)
-        yield _attending(f"{whole}{part}", inputs, build=_stack, like=whole)
-    causal = _Causal, 8, 2, *_FEED_FORWARD
-    yield _attending(f"{encoder} causal", [_TOKENS], *causal, norm_first=True, build=instead)
-    yield layer(f"{encoder} at size", [(3, 2, 14, 4)], 14, 2, 8, 0.0, "gelu", **_AS_LINEAR)
 
 
 def _stack(kind: Any) -> Any:

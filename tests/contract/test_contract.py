@@ -51,9 +51,7 @@ def test_equals_its_oracle(case, device):
     # An optimizer's oracle may be the minimum, which it only approaches.
     tolerance = 1e-4 if case.name.startswith("optim.") else 1e-9
     for got, wanted in zip(actual, tree_leaves(expected(case, *on_cpu)), strict=True):
-        close(
-            torch.as_tensor(got, dtype=torch.float64), torch.as_tensor(wanted).double(), tolerance
-        )
+        close(*(torch.as_tensor(t, dtype=torch.float64) for t in (got, wanted)), tolerance)
 
 
 @each(AT_SIZE)
@@ -116,7 +114,7 @@ def test_gradcheck(case, device):
     function, values = pure_function(case, device=device)
     options = {"fast_mode": True, "check_batched_grad": True}
     options["nondet_tol"] = 1e-12 * (device != "cpu")
-    if len(values) > 5:  # a composite, whose parts have rows of their own
+    if len(values) > 5:  # each costs several passes, and the parts of such a layer have rows too
         function, values = of_one_vector(function, values)
         options |= {"atol": 1e-7, "rtol": 1e-6}
     assert torch.autograd.gradcheck(function, values, check_forward_ad=True, **options)

@@ -56,23 +56,19 @@ DEGREES = {
 }
 
 
+def first_input(name):
+    return BY_NAME[name.split()[0]].build()[1][0]
+
+
 @dataclass
 class Law:
     """function(s x, s) = s^degree function(x, 1). The second argument is for what follows x."""
 
     name: str
-    function: Callable
-    make: Callable
     degree: float
-
-
-def first_input(name):
-    return BY_NAME[name.split()[0]].build()[1][0]
-
-
-def law(name, degree, function, make=None):
-    """For a call that is not the row's own. Unless ``make`` gives one, the input is the row's."""
-    return Law(name, function, make or partial(first_input, name), degree)
+    function: Callable
+    #: Makes x, if that is not the first input of the name's row.
+    make: Callable | None = None
 
 
 def from_case(case, index, degree):
@@ -84,7 +80,7 @@ def from_case(case, index, degree):
         others = [other.to(x) if other.is_floating_point() else other for other in inputs()]
         return case.make()(*others[:index], x, *others[index + 1 :])
 
-    return Law(f"{case.name} in input {index}", function, lambda: inputs()[index], degree)
+    return Law(f"{case.name} in input {index}", degree, function, lambda: inputs()[index])
 
 
 def projector(vectors):
@@ -104,11 +100,13 @@ def fit(a, **options):
     return linalg.lstsq(a, torch.ones_like(a[:, :1]), **options)
 
 
-def in_units(f, unit):
-    """f of an argument that is measured in ``unit``, and whose value is too."""
-    return lambda q: f(q / unit) * unit
+def of_transform(name, degree, call, g=bowl):
+    """For g of an argument that is measured in units of s, and whose value is too."""
+    f = getattr(calculus, name.split()[0])
+    return Law(f"calculus.{name}", degree, lambda q, s: call(f, lambda q: g(q / s) * s, q))
 
 
+skewed, positive = partial(randn, 5, 3, 3), partial(first_input, "linalg.cholesky")
 METHODS = ("exact", "augmented", "schur", "approximate")
 LAWS = [
     *(
@@ -117,66 +115,43 @@ LAWS = [
         for index, degree in enumerate(degrees)
         if degree is not None
     ),
-    law("log", 0, lambda q, s: qtorch.log(q) - math.log(s) * ref.unit("1").to(q)),
-    *(law(f"pow {t}", t, lambda q, _, t=t: qtorch.pow(q, t)) for t in (0.3, 2.0, -1.5)),
-    law("cumprod", 3, lambda q, _: qtorch.cumprod(q[:, :3], 1)[:, -1]),
-    law("to_polar modulus", 1, lambda q, _: qtorch.to_polar(q).modulus),
-    law("to_polar axis and angle", 0, lambda q, _: qtorch.to_polar(q)[1:]),
-    law(
-        "from_rotation_matrix far off",
-        0,
-        lambda m, _: qtorch.from_rotation_matrix(m @ m),
-        partial(randn, 5, 3, 3),
-    ),
+    Law("log", 0, lambda q, s: qtorch.log(q) - math.log(s) * ref.unit("1").to(q)),
+    *(Law(f"pow {t}", t, lambda q, _, t=t: qtorch.pow(q, t)) for t in (0.3, 2.0, -1.5)),
+    Law("cumprod", 3, lambda q, _: qtorch.cumprod(q[:, :3], 1)[:, -1]),
+    Law("to_polar modulus", 1, lambda q, _: qtorch.to_polar(q).modulus),
+    Law("to_polar axis and angle", 0, lambda q, _: qtorch.to_polar(q)[1:]),
+    Law("from_rotation_matrix far off", 0, lambda m, _: qtorch.from_rotation_matrix(m @ m), skewed),
     *(
-        law(f"linalg.vector_norm {p}", 1, lambda x, _, p=p: linalg.vector_norm(x, p))
+        Law(f"linalg.vector_norm {p}", 1, lambda x, _, p=p: linalg.vector_norm(x, p))
         for p in (0.5, 1, 2, 3, 5, 40, -1, -5, math.inf, -math.inf)
     ),
     *(
-        law(f"linalg.matrix_norm {p}", 1, lambda a, _, p=p: linalg.matrix_norm(a, p))
+        Law(f"linalg.matrix_norm {p}", 1, lambda a, _, p=p: linalg.matrix_norm(a, p))
         for p in ("fro", "nuc", 1, -1, 2, -2, math.inf)
     ),
-    law("linalg.qr Q", 0, lambda a, _: linalg.qr(a).Q),
-    law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R),
-    law("linalg.eigh values", 1, lambda a, _: linalg.eigh(hermitian(a)).eigenvalues),
-    law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1])),
-    law(
-        "linalg.matrix_function",
-        0.5,
-        lambda a, _: linalg.matrix_function(a, torch.sqrt),
-        partial(first_input, "linalg.cholesky"),
+    Law("linalg.qr Q", 0, lambda a, _: linalg.qr(a).Q),
+    Law("linalg.qr R", 1, lambda a, _: linalg.qr(a, "complete").R),
+    Law("linalg.eigh values", 1, lambda a, _: linalg.eigh(hermitian(a)).eigenvalues),
+    Law("linalg.eigh vectors", 0, lambda a, _: projector(linalg.eigh(hermitian(a))[1])),
+    Law(
+        "linalg.matrix_function", 0.5, lambda a, _: linalg.matrix_function(a, torch.sqrt), positive
     ),
-    law("linalg.polar U", 0, lambda a, _: linalg.polar(a).U),
-    law("linalg.polar P", 1, lambda a, _: linalg.polar(ref.adjoint(a)).P),
-    law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U)),
-    law("linalg.svd all factors", 1, lambda a, _: rebuilt(ref.adjoint(a))),
-    law("linalg.pinv at deficient rank", -1, lambda a, _: linalg.pinv(a), rank_two),
-    law("linalg.pinv with atol", -1, lambda a, s: linalg.pinv(a, atol=s / 100), rank_two),
-    law("linalg.lstsq at deficient rank", -1, lambda a, _: fit(a).solution, rank_two),
-    law("linalg.lstsq with rcond", -1, lambda a, _: fit(a, rcond=0.6).solution),
-    law("linalg.lstsq residuals", 0, lambda a, _: fit(a).residuals, rank_two),
-    law("calculus.grad", 0, lambda q, s: calculus.grad(in_units(bowl, s))(q)),
-    law("calculus.jacobian", 0, lambda q, s: calculus.jacobian(in_units(bend, s))(q)),
-    law("calculus.hessian", -1, lambda q, s: calculus.hessian(in_units(bowl, s))(q)),
-    law(
-        "calculus.augmented_hessian",
-        -1,
-        lambda q, s: calculus.augmented_hessian(in_units(bowl, s))(q),
-    ),
-    law("calculus.taylor", 1, lambda q, s: calculus.taylor(in_units(bowl, s), q)(q)),
-    *(
-        law(
-            f"calculus.newton_step {method}",
-            1,
-            lambda q, s, m=method: calculus.newton_step(in_units(bowl, s), q, method=m),
-        )
-        for method in METHODS
-    ),
-    law(
-        "calculus.approximation_bound",
-        0,
-        lambda q, s: calculus.approximation_bound(in_units(bowl, s), q),
-    ),
+    Law("linalg.polar U", 0, lambda a, _: linalg.polar(a).U),
+    Law("linalg.polar P", 1, lambda a, _: linalg.polar(ref.adjoint(a)).P),
+    Law("linalg.svd vectors", 0, lambda a, _: projector(linalg.svd(a).U)),
+    Law("linalg.svd all factors", 1, lambda a, _: rebuilt(ref.adjoint(a))),
+    Law("linalg.pinv at deficient rank", -1, lambda a, _: linalg.pinv(a), rank_two),
+    Law("linalg.pinv with atol", -1, lambda a, s: linalg.pinv(a, atol=s / 100), rank_two),
+    Law("linalg.lstsq at deficient rank", -1, lambda a, _: fit(a).solution, rank_two),
+    Law("linalg.lstsq with rcond", -1, lambda a, _: fit(a, rcond=0.6).solution),
+    Law("linalg.lstsq residuals", 0, lambda a, _: fit(a).residuals, rank_two),
+    of_transform("grad", 0, lambda f, g, q: f(g)(q)),
+    of_transform("jacobian", 0, lambda f, g, q: f(g)(q), bend),
+    of_transform("hessian", -1, lambda f, g, q: f(g)(q)),
+    of_transform("augmented_hessian", -1, lambda f, g, q: f(g)(q)),
+    of_transform("taylor", 1, lambda f, g, q: f(g, q)(q)),
+    *(of_transform(f"newton_step {m}", 1, lambda f, *x, m=m: f(*x, method=m)) for m in METHODS),
+    of_transform("approximation_bound", 0, lambda f, g, q: f(g, q)),
 ]
 
 
@@ -198,7 +173,7 @@ def in_original_units(law, x, scale, dtype):
 
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: law.name)
 def test_values_and_derivatives_scale_with_the_input(law):
-    x = law.make()
+    x = law.make() if law.make else first_input(law.name)
     expected = in_original_units(law, x, 1, torch.float64)
     for dtype, tolerance in [(torch.float32, 1e-3), (torch.float64, 1e-10)]:
         for scale in (1e-10, 1e10):

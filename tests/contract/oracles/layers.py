@@ -99,6 +99,8 @@ LOSSES = {
     "L1": lambda p, q: (p - q).norm(dim=-1).mean(),
     "Rotation": rotation_loss,
 }
+RESIZING = "pad", "interpolate", "pixel_shuffle", "pixel_unshuffle"
+NORMS = "batch_norm", "instance_norm", "group_norm", "layer_norm"
 FUNCTIONS = {
     "linear": ref.linear,
     "widely_linear": layers.widely,
@@ -107,15 +109,9 @@ FUNCTIONS = {
     **{name: partial(convolve, name + "{}d") for name in ("conv", "conv_transpose")},
     **{name: partial(largest, name + "{}d") for name in ("max_pool", "adaptive_max_pool")},
     **{name: partial(by_function, name + "{}d") for name in ("avg_pool", "adaptive_avg_pool")},
-    **{
-        n: partial(by_function, n)
-        for n in ("pad", "interpolate", "pixel_shuffle", "pixel_unshuffle")
-    },
+    **{n: partial(by_function, n) for n in RESIZING},
     "dropout": lambda x: (2 * x, torch.ones(())),
-    **{
-        f"{n}_norm": given(getattr(layers, f"{n}_norm"))
-        for n in ("batch", "instance", "group", "layer")
-    },
+    **{name: given(getattr(layers, name)) for name in NORMS},
     "rms_norm": lambda x, shape, eps: layers.normalized(x, (0, 1), eps, False),
     "scaled_dot_product_attention": attend,
     "scaled_dot_product_attention dropout": lambda q, *_: torch.ones_like(q),
