@@ -267,8 +267,8 @@ SPECTRAL = [
         for name, function, values, right in [
             ("svdvals penalty", lambda a: (linalg.svdvals(a) - 1).square().sum(), [1, 1, 1], FIRST),
             ("svd polar factor", of_singular_values(torch.ones_like), [1, 1, 1], ()),
-            ("svd leading term", of_singular_values(lambda s: s, 1), [2, 0, 0], FIRST),
-            ("eigh leading term", of_eigenvalues(lambda x: x, 1), [2, 1, 1], FIRST),
+            ("svd leading term", of_singular_values(lambda s: s, 1), [2, 0, 0], ("F",)),
+            ("eigh leading term", of_eigenvalues(lambda x: x, 1), [2, 1, 1], ("F",)),
             ("eigh projector", of_eigenvalues(torch.ones_like, 2), [2, 2, 1], ()),
             ("eigh square root", of_eigenvalues(torch.sqrt), [1, 1, 1], ()),
             ("eigh two functions", two_functions, [2, 1, 1], ()),
