@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
+from qtorch._core.single_calls import as_single_call, wants_single_call
 from qtorch._core.table import TABLE
 from qtorch._kernels.gate import (
     Operands,
@@ -32,6 +33,8 @@ _TERMS = tuple(
 
 def multiply(p: Tensor, q: Tensor) -> Tensor:
     """p q, for float32 or float64 operands that broadcast."""
+    if wants_single_call(p):
+        return as_single_call(multiply, p, q)
     if needs_plain_ops(p, q):
         return _by_components(p, q)
     return _HamiltonProduct.apply(p, q) if tracks_derivatives(p, q) else _eagerly(p, q)

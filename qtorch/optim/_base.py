@@ -55,6 +55,16 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_named_modules": self._named_modules}
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients, as :meth:`torch.optim.Optimizer.zero_grad` does."""
+        if not set_to_none:
+            return super().zero_grad(False)
+        # Each trial calls this, and torch's profiler range costs as much as a small loss.
+        for group in self.param_groups:
+            for p in group["params"]:
+                p.grad = None
+        return None
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one iteration, and return what the closure's first call returned.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_alike, check_option
 from qtorch._core.dispatch import autocast, autocast_enabled, autocast_state
+from qtorch._core.single_calls import as_single_call, wants_single_call
 from qtorch._core.table import B_TIMES_A
 from qtorch._core.tf32 import matmul_switch_is_on
 from qtorch._kernels.plans import Plans
@@ -57,6 +58,8 @@ def linear(
         >>> qtorch.nn.functional.linear(j.view(1, 4), i.view(1, 1, 4)).round().int()
         tensor([[0, 0, 0, 1]], dtype=torch.int32)
     """
+    if wants_single_call(input):
+        return as_single_call(linear, input, weight, bias, algorithm=algorithm)
     if (plan := _PLANS.find(input, weight, bias, algorithm)) is not None:
         return plan(input, weight, bias)
     check_option("algorithm", algorithm, LINEAR_ALGORITHMS)

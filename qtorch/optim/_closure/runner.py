@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from qtorch._core.compat import own_buffers
 from qtorch._core.lightning_compat import bound_modules, skips_backward
+from qtorch._core.single_calls import single_calls
 from qtorch._core.squares import reporting_squares
 from qtorch.optim._closure.gradients import GradientCheck
 from qtorch.optim._closure.interception import Interception
@@ -152,7 +153,7 @@ class Closure:
 
     def _call(self, mode: Interception, terms: Terms | None) -> Any:
         squares = nullcontext() if terms is None else reporting_squares(terms.add_squares)
-        with torch.enable_grad(), squares, mode:
+        with torch.enable_grad(), squares, single_calls(), mode:
             return self._function()
 
     def _backward(self, roots: Sequence[Tensor], weights: Any, **options: Any) -> None:
