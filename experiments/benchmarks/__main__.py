@@ -29,7 +29,7 @@ from experiments.benchmarks import (
     widths,
 )
 from experiments.benchmarks.timing import Row
-from qtorch._core.tf32 import switched
+from qtorch._core.tf32_switches import switched
 
 _DATA_FLAGS = {
     "rotations": "graphs",

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch._dynamo import config as dynamo
 
 from experiments.gpu_check.rows import Row, Side, rows
-from qtorch._core.tf32 import switched
+from qtorch._core.tf32_switches import switched
 from qtorch._doctor.timing import Work, interleaved, seconds
 from qtorch._kernels import recording, trust
 from qtorch._kernels.gate import without_kernels

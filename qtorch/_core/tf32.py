@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from qtorch._core.compat import constant_when_compiled
-from qtorch._core.tf32_switches import switched as switched
 
 _cudnn: Any = torch.backends.cudnn
 

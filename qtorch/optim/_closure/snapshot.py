@@ -24,7 +24,7 @@ class Snapshot:
         self._after: list[_Restore] = []
         #: By module and name, the buffers that the first call replaced, and all that it left.
         self._replaced: dict[tuple[int, str], Tensor | None] = {}
-        self._buffers: dict[tuple[int, str], Tensor | None] = {}
+        self._left: dict[tuple[int, str], Tensor | None] = {}
         #: How to read and to set each generator, and its first state.
         self._random: dict[Hashable, tuple[Callable[[], Tensor], Callable[..., Any], Tensor]] = {}
         self.add_generator(torch.default_generator)
@@ -58,24 +58,24 @@ class Snapshot:
         for key, module in self.modules.items():
             self._after.append(_save_attributes(module))
             self._add_buffers(module)  # it may have new ones
-            self._buffers.update({(key, name): b for name, b in own_buffers(module).items()})
+            self._left.update({(key, name): b for name, b in own_buffers(module).items()})
         self._after += [_save_values(t) for t in self.tensors.values() if can_copy(t)]
         # Other threads share torch's generators, so leave alone those that the call did not use.
         self._random = {k: r for k, r in self._random.items() if not torch.equal(r[0](), r[2])}
 
     def rewind(self) -> None:
         """Go back to before the first call, but for the generators."""
-        self._restore(self._before, self._buffers | self._replaced)
+        self._restore(self._before, self._left | self._replaced)
 
     def rewind_for_trial(self) -> None:
         # Writes to an alias do not count as changes to the buffer that the first graph holds.
-        buffers = (self._buffers | self._replaced).items()
+        buffers = (self._left | self._replaced).items()
         aliases = {key: b.data if can_copy(b) and not b.requires_grad else b for key, b in buffers}
         self._restore(self._before, aliases)
 
     def advance(self) -> None:
         """Go to after the first call, but for the generators."""
-        self._restore(self._after, self._buffers)
+        self._restore(self._after, self._left)
 
     def rewind_generators(self) -> list[_Restore]:
         """Returns what brings each one back to its present state."""
