@@ -58,8 +58,8 @@ class FusedOp:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_plans", Plans(self.plan))
-        if self.schema is not None:
-            object.__setattr__(self, "_operator", _register(self))
+        # The compiler reads every field, so this one is set even without a schema.
+        object.__setattr__(self, "_operator", None if self.schema is None else _register(self))
         self.gradients.skips = 2  # g and the statistics
 
     def declare_sample(
