@@ -8,7 +8,8 @@ from torchmetrics import MetricCollection
 
 from qtorch import metrics
 from qtorch.metrics import GeodesicError, HitsAtK, KnownTriples, MeanRank, MeanReciprocalRank
-from tests.contract.test_metrics import ERRORS, RANKINGS, angle, build, draw
+from tests.contract.oracles.learners import ERRORS, RANKINGS, angle
+from tests.contract.test_metrics import build, draw
 from tests.oracles import close, randn
 
 every_ranking = pytest.mark.parametrize("name", RANKINGS)

@@ -6,7 +6,7 @@ from torchmetrics import Metric, MetricCollection
 
 from qtorch import metrics
 from tests.contract.casts import CASTS, default_dtype
-from tests.contract.oracles.learners import ERRORS, RANKINGS, angle, over_ranks  # noqa: F401
+from tests.contract.oracles.learners import ERRORS, RANKINGS, over_ranks
 from tests.devices import OneDevice
 from tests.oracles import close, randn
 

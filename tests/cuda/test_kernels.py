@@ -14,9 +14,9 @@ from qtorch._kernels import tiles
 from qtorch._kernels.gate import KERNELS, MOST_ON_A_GPU, recording, without_kernels
 from qtorch.filters import QLMS, QRLS, DivergenceError
 from tests import oracles as ref
-from tests.contract.layer_cases import mod_relu, rotating, widely
 from tests.filters.reference import loop
 from tests.nn import references
+from tests.nn.references import mod_relu, rotating, widely
 from tests.oracles import close, randn, relative_error
 
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 3e-6, torch.float16: 2e-3, torch.bfloat16: 2e-2}

@@ -18,8 +18,8 @@ import qtorch
 from qtorch import nn
 from qtorch.interop import to_quaternion, to_real
 from qtorch.interop._to_real import _LAYERS
-from tests.contract.cases import flat
-from tests.contract.modules import LAYERS
+from tests.contract import oracles
+from tests.contract.cases import SMALL, flat
 from tests.nn import references
 from tests.oracles import close, randn
 
@@ -37,7 +37,7 @@ def is_promised(case):
 
 
 NO_FORM = r"Loss|whitening|causal|QuatE|equivariant.Norm$"
-MODULES = [case for case in LAYERS if case.module and is_promised(case)]
+MODULES = [case for case in SMALL if case.module and is_promised(case)]
 WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
 
 
@@ -51,7 +51,7 @@ def real_and_expected(case):
     if any(getattr(m, "running_mean", None) is not None for m in module.modules()):
         module(*inputs)
         return to_real(module.eval()), inputs, module(*inputs)
-    return to_real(module), inputs, case.oracle(module, *inputs)
+    return to_real(module), inputs, oracles.expected(case, module, inputs)
 
 
 class Calling(torch.nn.Module):

@@ -20,8 +20,7 @@ from qtorch._kernels import recording
 from qtorch.filters import QLMS, QRLS, QAffineProjection
 from qtorch.optim import QuaternionAdam
 from tests import oracles as ref
-from tests.contract.modules import LAYERS
-from tests.contract.op_cases import ALGEBRA, LINALG
+from tests.contract.cases import SMALL, each
 from tests.filters.reference import loop
 from tests.oracles import close, randn
 from tests.processors import choose_as
@@ -179,7 +178,7 @@ def check_selective_checkpointing(target, inputs):
     close(*(torch.autograd.grad(value, leaves, materialize_grads=True) for value in losses), 1e-9)
 
 
-@pytest.mark.parametrize("case", ALGEBRA + LINALG + LAYERS, ids=lambda case: case.name)
+@each([case for case in SMALL if not case.name.startswith("calculus")], "saving every op")
 def test_selective_checkpointing_of_every_op(case):
     check_selective_checkpointing(*case.build())
 

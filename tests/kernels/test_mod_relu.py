@@ -9,13 +9,13 @@ from qtorch import nn
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels import recording
 from qtorch.nn import functional as QF
-from tests.contract import layer_cases
 from tests.kernels.training import assert_follows, every_dtype, trained, trained_by
+from tests.nn import references
 from tests.oracles import close, randn
 
 
 def oracle(x, bias):
-    return layer_cases.mod_relu(x, bias[..., None])
+    return references.mod_relu(x, bias[..., None])
 
 
 def check(x, bias, threads=3):

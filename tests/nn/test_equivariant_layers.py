@@ -11,7 +11,7 @@ from qtorch._ops.equivariant.parts import as_parts
 from qtorch.models import EquivariantClassifier
 from qtorch.nn import equivariant as eq
 from qtorch.optim import QuaternionAdam, param_groups
-from tests.contract import equivariant_cases as oracles
+from tests.contract.oracles import equivariant as oracles
 from tests.nn.test_equivariant import perturbed
 from tests.oracles import close, randn, relative_error
 

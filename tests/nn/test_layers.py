@@ -9,8 +9,7 @@ import torch
 import qtorch
 from qtorch import nn
 from tests import oracles as ref
-from tests.contract.layer_cases import LAYERS
-from tests.contract.test_contract import flat, pure_function
+from tests.contract.cases import SMALL, flat, pure_function
 from tests.nn import references
 from tests.optional import assume, given, settings, st
 from tests.oracles import close, randn
@@ -35,7 +34,7 @@ def assert_same_with_gradients(ours, theirs, *leaves):
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in LAYERS if c.module and "vmap" not in c.exempt], ids=lambda c: c.name
+    "case", [c for c in SMALL if c.module and "vmap" not in c.exempt], ids=lambda c: c.name
 )
 def test_grad_is_four_times_the_ghr_gradient(case):
     function, values = pure_function(case)

@@ -8,7 +8,7 @@ import torch
 from qtorch import nn
 from qtorch._ops import real_product
 from tests import oracles as ref
-from tests.contract.layer_cases import rotating, widely
+from tests.nn.references import rotating, widely
 from tests.oracles import relative_error
 from tests.processors import choose_as
 

@@ -1,1 +1,0 @@
-from tests.contract.oracles.equivariant import *  # noqa: F403
