@@ -35,8 +35,9 @@ class QuaternionBatchNorm(TrackingNorm, RecognisedBatchNorm):
     ) -> None:
         if process_group is not None and not synchronize:
             raise ValueError("process_group has no effect without synchronize=True")
-        options = eps, momentum, affine, track_running_stats, bias
-        super().__init__(num_features, *options, whiten, device, dtype)
+        self.whiten = whiten  # first, as the tensors' shapes depend on it
+        options = eps, momentum, affine, track_running_stats, device, dtype
+        super().__init__(num_features, *options, bias=bias)
         self.synchronize, self.process_group = synchronize, process_group
 
     def forward(self, input: Tensor) -> Tensor:

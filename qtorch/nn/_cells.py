@@ -78,11 +78,13 @@ def run_cell(
 class Recurrent(nn.Module):
     """What layers and cells share: their sizes, and how their parameters start."""
 
-    def __init__(self, mode: str, input_size: int, hidden_size: int, bias: bool) -> None:
+    _default_mode: ClassVar[str]
+
+    def __init__(self, input_size: int, hidden_size: int, bias: bool) -> None:
         super().__init__()
         check_count("input_size", input_size, 1)
         check_count("hidden_size", hidden_size, 1)
-        self.mode = mode
+        self.mode = self._default_mode
         self.input_size = input_size
         self.hidden_size = hidden_size
         self.bias = bias
@@ -99,7 +101,6 @@ class Recurrent(nn.Module):
 
 
 class _Cell(Recurrent):
-    _default_mode: ClassVar[str]
     bias_ih: nn.Parameter | None
     bias_hh: nn.Parameter | None
 
@@ -111,7 +112,7 @@ class _Cell(Recurrent):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(self._default_mode, input_size, hidden_size, bias)
+        super().__init__(input_size, hidden_size, bias)
         rows = GATES[self.mode] * hidden_size
         self.weight_ih = parameter(rows, input_size, 4, device=device, dtype=dtype)
         self.weight_hh = parameter(rows, hidden_size, 4, device=device, dtype=dtype)

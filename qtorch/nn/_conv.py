@@ -46,7 +46,7 @@ def checked_window(
 
 class _ConvBase(WeightedLayer):
     _spatial: ClassVar[int]
-    transposed: ClassVar[bool]
+    transposed: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -90,6 +90,9 @@ class _ConvBase(WeightedLayer):
         self.output_padding = (0,) * self._spatial
         self.reset_parameters()
 
+    def forward(self, input: Tensor) -> Tensor:
+        return self._convolve(input, None)
+
     def extra_repr(self) -> str:
         return torch.nn.Conv1d.extra_repr(self)  # type: ignore[arg-type]
 
@@ -105,13 +108,6 @@ class _ConvBase(WeightedLayer):
             output_padding,
             self.padding_mode,
         )
-
-
-class _Conv(_ConvBase):
-    transposed = False
-
-    def forward(self, input: Tensor) -> Tensor:
-        return self._convolve(input, None)
 
 
 class _ConvTranspose(_ConvBase):
@@ -207,17 +203,17 @@ Example:
 
 
 @_conv_doc
-class QConv1d(_Conv):
+class QConv1d(_ConvBase):
     _spatial = 1
 
 
 @_conv_doc
-class QConv2d(_Conv):
+class QConv2d(_ConvBase):
     _spatial = 2
 
 
 @_conv_doc
-class QConv3d(_Conv):
+class QConv3d(_ConvBase):
     _spatial = 3
 
 

@@ -2,11 +2,9 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from qtorch.nn import functional
-from qtorch.nn._base import Device
 from qtorch.nn._docs import shared_doc
 from qtorch.nn._norm_base import TrackingNorm
 from qtorch.nn.functional._layout import check_map
@@ -14,21 +12,6 @@ from qtorch.nn.functional._layout import check_map
 
 class QuaternionInstanceNorm(TrackingNorm):
     _spatial: ClassVar[int]
-
-    def __init__(
-        self,
-        num_features: int,
-        eps: float = 1e-5,
-        momentum: float | None = 0.1,
-        affine: bool = False,
-        track_running_stats: bool = False,
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-        *,
-        bias: bool = True,
-    ) -> None:
-        options = eps, momentum, affine, track_running_stats, bias
-        super().__init__(num_features, *options, False, device, dtype)
 
     def forward(self, input: Tensor) -> Tensor:
         batched = check_map(input, self._spatial, self.num_features)

@@ -46,8 +46,9 @@ class Norm(QuaternionModule):
 
 
 class TrackingNorm(Norm):
-    """A norm over channels, which can keep running statistics."""
+    """A norm over channels, which can keep running statistics. The defaults are instance norm's."""
 
+    whiten = False
     running_mean: Tensor | None
     running_var: Tensor | None
     num_batches_tracked: Tensor | None
@@ -55,23 +56,23 @@ class TrackingNorm(Norm):
     def __init__(
         self,
         num_features: int,
-        eps: float,
-        momentum: float | None,
-        affine: bool,
-        track_running_stats: bool,
-        bias: bool,
-        whiten: bool,
-        device: Device,
-        dtype: torch.dtype | None,
+        eps: float = 1e-5,
+        momentum: float | None = 0.1,
+        affine: bool = False,
+        track_running_stats: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        bias: bool = True,
     ) -> None:
         check_count("num_features", num_features)
         check_range("eps", eps, 0, math.inf)
         if momentum is not None:
             check_range("momentum", momentum, 0, 1, "[]")
-        matrix = (4, 4) if whiten else ()
+        matrix = (4, 4) if self.whiten else ()
         super().__init__([num_features], (matrix or (1,)) if affine else None, bias, device, dtype)
         self.num_features, self.eps, self.momentum = num_features, eps, momentum
-        self.affine, self.track_running_stats, self.whiten = affine, track_running_stats, whiten
+        self.affine, self.track_running_stats = affine, track_running_stats
         buffers = {
             "running_mean": torch.empty(num_features, 4, device=device, dtype=dtype),
             "running_var": torch.empty(num_features, *matrix, device=device, dtype=dtype),

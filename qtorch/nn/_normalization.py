@@ -18,10 +18,11 @@ class _TrailingNorm(Norm):
     def __init__(
         self,
         normalized_shape: int | Sequence[int],
-        elementwise_affine: bool,
-        bias: bool,
-        device: Device,
-        dtype: torch.dtype | None,
+        eps: float = 1e-5,
+        elementwise_affine: bool = True,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         sizes = normalized_shape if isinstance(normalized_shape, Sequence) else [normalized_shape]
         shape = tuple(sizes)
@@ -29,7 +30,7 @@ class _TrailingNorm(Norm):
         for size in shape:
             check_count("normalized_shape", size)
         super().__init__(shape, (1,) if elementwise_affine else None, bias, device, dtype)
-        self.normalized_shape, self.elementwise_affine = shape, elementwise_affine
+        self.normalized_shape, self.eps, self.elementwise_affine = shape, eps, elementwise_affine
 
     def extra_repr(self) -> str:
         return (
@@ -62,18 +63,6 @@ class QLayerNorm(_TrailingNorm):
         >>> qtorch.nn.QLayerNorm(2)(x).round().int().tolist()
         [[0, 2, 0, 0], [0, -2, 0, 0]]
     """
-
-    def __init__(
-        self,
-        normalized_shape: int | Sequence[int],
-        eps: float = 1e-5,
-        elementwise_affine: bool = True,
-        bias: bool = True,
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        super().__init__(normalized_shape, elementwise_affine, bias, device, dtype)
-        self.eps = eps
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.layer_norm(input, self.normalized_shape, self.weight, self.bias, self.eps)
@@ -111,8 +100,8 @@ class QRMSNorm(_TrailingNorm):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(normalized_shape, elementwise_affine, False, device, dtype)
-        self.eps = eps
+        options = eps, elementwise_affine, False, device, dtype
+        super().__init__(normalized_shape, *options)  # type: ignore[arg-type]
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.rms_norm(input, self.normalized_shape, self.weight, self.eps)

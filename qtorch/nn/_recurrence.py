@@ -35,7 +35,7 @@ def _route(stack: Stack, input: Tensor, packed: bool) -> Route:
     # On a CPU they also overwrite their matrix products, which selective checkpointing may save.
     plain = needs_plain_ops(input) or in_forward_mode() or (input.is_cpu and is_intercepted())
     if plain and not torch.jit.is_tracing():  # a traced loop would fix the length
-        return _unrolled
+        return partial(layer_by_layer, _in_plain_ops)
     return fused
 
 
@@ -46,16 +46,10 @@ def _exported_route(stack: Stack, input: Tensor) -> Route:
     if has_static_value(input.shape[0]):
         # Any exported program may later be converted to ONNX, which would drop an LSTM's proj_size.
         translates = has_node(stack, input) if in_onnx_export() else not stack.projects
-        return fused if translates else _unrolled
+        return fused if translates else partial(layer_by_layer, _in_plain_ops)
     if in_onnx_export() and has_node(stack, input):
         return partial(layer_by_layer, as_node)
     return partial(layer_by_layer, partial(_in_plain_ops, scanned=True))
-
-
-def _unrolled(
-    stack: Stack, input: Tensor, batch_sizes: Tensor | None, state: list[Tensor]
-) -> Sequence[Tensor]:
-    return layer_by_layer(_in_plain_ops, stack, input, batch_sizes, state)
 
 
 def _in_plain_ops(

@@ -21,25 +21,24 @@ from qtorch.nn.functional._checks import check_shape
 class _Layers(Recurrent):
     def __init__(
         self,
-        mode: str,
         input_size: int,
         hidden_size: int,
-        num_layers: int,
-        bias: bool,
-        batch_first: bool,
-        dropout: float,
-        bidirectional: bool,
-        proj_size: int,
-        device: Device,
-        dtype: torch.dtype | None,
+        num_layers: int = 1,
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        proj_size: int = 0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(mode, input_size, hidden_size, bias)
+        super().__init__(input_size, hidden_size, bias)
         check_count("num_layers", num_layers, 1)
         check_range("dropout", dropout, 0, 1, "[]")
         check_range("proj_size", proj_size, 0, hidden_size)
         self.num_layers, self.batch_first, self.dropout = num_layers, batch_first, float(dropout)
         self.bidirectional, self.proj_size = bidirectional, proj_size
-        rows, width = GATES[mode] * hidden_size, proj_size or hidden_size
+        rows, width = GATES[self.mode] * hidden_size, proj_size or hidden_size
         for index, names in enumerate(parameter_names(self)):
             directions = 1 + bidirectional
             inputs = input_size if index < directions else width * directions
@@ -201,6 +200,8 @@ class QRNN(_Layers):
                 [1., 0., 0., 1.]])
     """
 
+    _default_mode = "RNN_TANH"
+
     def __init__(
         self,
         input_size: int,
@@ -215,10 +216,8 @@ class QRNN(_Layers):
         dtype: torch.dtype | None = None,
     ) -> None:
         options = num_layers, bias, batch_first, dropout, bidirectional
-        super().__init__(
-            rnn_mode(nonlinearity), input_size, hidden_size, *options, 0, device, dtype
-        )
-        self.nonlinearity = nonlinearity
+        super().__init__(input_size, hidden_size, *options, 0, device, dtype)
+        self.mode, self.nonlinearity = rnn_mode(nonlinearity), nonlinearity
 
 
 @_layers_doc
@@ -253,21 +252,7 @@ class QLSTM(_Layers):
         True
     """
 
-    def __init__(
-        self,
-        input_size: int,
-        hidden_size: int,
-        num_layers: int = 1,
-        bias: bool = True,
-        batch_first: bool = False,
-        dropout: float = 0.0,
-        bidirectional: bool = False,
-        proj_size: int = 0,
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        options = num_layers, bias, batch_first, dropout, bidirectional
-        super().__init__("LSTM", input_size, hidden_size, *options, proj_size, device, dtype)
+    _default_mode = "LSTM"
 
 
 @_layers_doc
@@ -300,6 +285,8 @@ class QGRU(_Layers):
         True
     """
 
+    _default_mode = "GRU"
+
     def __init__(
         self,
         input_size: int,
@@ -313,4 +300,4 @@ class QGRU(_Layers):
         dtype: torch.dtype | None = None,
     ) -> None:
         options = num_layers, bias, batch_first, dropout, bidirectional
-        super().__init__("GRU", input_size, hidden_size, *options, 0, device, dtype)
+        super().__init__(input_size, hidden_size, *options, 0, device, dtype)

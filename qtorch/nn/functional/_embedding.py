@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtorch._core.checks import check_indices
 from qtorch._core.compat import sparse_entries
 from qtorch.nn.functional._checks import check_shape
 
@@ -44,10 +45,7 @@ def embedding(
                 [[0., 1., 0., 0.]]])
     """
     check_shape("weight", weight, "num_embeddings", "embedding_dim")
-    if not isinstance(input, Tensor) or input.dtype not in (torch.int32, torch.int64):
-        raise TypeError(
-            f"input must be int32 or int64 indices, got {getattr(input, 'dtype', type(input))}"
-        )
+    check_indices("input", input)
     if max_norm is not None:  # before flattening, or autograd would see its view modified
         torch.embedding_renorm_(weight.detach().flatten(1), input.contiguous(), max_norm, norm_type)
     table = _SparseFlatten.apply(weight) if sparse else weight.flatten(1)

@@ -1,9 +1,13 @@
 """Finding the tensor that a tool is to act on."""
 
+from typing import TypeVar
+
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from qtorch._core.checks import check_real
+
+AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
 
 def named_tensor(module: nn.Module, name: str) -> Tensor:

@@ -1,7 +1,6 @@
 """Folding a batch norm into the layer before it."""
 
 import copy
-from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +9,11 @@ from qtorch._core.numerics import widen
 from qtorch.nn._base import WeightedLayer
 from qtorch.nn._batch_norm import QuaternionBatchNorm
 from qtorch.nn._linear import QRotationLinear, QWidelyLinear
-from qtorch.nn.utils._checks import is_stored
-
-_Module = TypeVar("_Module", bound=nn.Module)
+from qtorch.nn.utils._checks import AnyModule, is_stored
 
 
 @torch.no_grad()
-def fuse_batch_norm(layer: _Module, norm: nn.Module) -> _Module:
+def fuse_batch_norm(layer: AnyModule, norm: nn.Module) -> AnyModule:
     """Fold a batch norm into the layer before it, so that inference runs one layer instead of two.
 
     This is :func:`torch.nn.utils.fuse_conv_bn_eval` and its dense counterpart for quaternions. In

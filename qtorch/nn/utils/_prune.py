@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,15 +12,14 @@ from torch.nn.utils.prune import custom_from_mask
 from qtorch._core.checks import check_range
 from qtorch._core.numerics import length, widen
 from qtorch._core.parameters import holds_quaternions
-from qtorch.nn.utils._checks import named_tensor
+from qtorch.nn.utils._checks import AnyModule, named_tensor
 
-_Module = TypeVar("_Module", bound=nn.Module)
 _Place = tuple[nn.Module, str]
 
 
 def prune(
-    module: _Module, name: str, amount: float, importance_scores: Tensor | None = None
-) -> _Module:
+    module: AnyModule, name: str, amount: float, importance_scores: Tensor | None = None
+) -> AnyModule:
     """Zero the quaternions of least modulus in a parameter, and keep them at zero in training.
 
     This is :func:`torch.nn.utils.prune.l1_unstructured` by whole quaternions. As there, a parameter

@@ -1,7 +1,6 @@
 """Spectral normalisation."""
 
 import math
-from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +13,7 @@ from qtorch._core.parameters import holds_quaternions
 from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
 from qtorch.linalg import adjoint, matmul
 from qtorch.nn._linear import QRotationLinear, QWidelyLinear
-from qtorch.nn.utils._checks import check_parametrizable, named_tensor
-
-_Module = TypeVar("_Module", bound=nn.Module)
+from qtorch.nn.utils._checks import AnyModule, check_parametrizable, named_tensor
 
 # A fresh weight's largest singular values lie close together, so power iteration converges slowly.
 # torch's 15 iterations would leave σ several percent off.
@@ -24,12 +21,12 @@ _FIRST_ITERATIONS = 100
 
 
 def spectral_norm(
-    module: _Module,
+    module: AnyModule,
     name: str = "weight",
     n_power_iterations: int = 1,
     eps: float = 1e-12,
     dim: int | None = None,
-) -> _Module:
+) -> AnyModule:
     """Divide a weight by its largest singular value σ as a quaternion matrix.
 
     This is :func:`torch.nn.utils.parametrizations.spectral_norm` for quaternions, after Miyato et

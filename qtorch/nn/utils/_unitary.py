@@ -1,7 +1,5 @@
 """Weights that stay unitary."""
 
-from typing import TypeVar
-
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -9,12 +7,10 @@ from qtorch._core.checks import check_quaternion
 from qtorch._core.parameters import holds_quaternions
 from qtorch.nn._linear import QRotationLinear, QWidelyLinear
 from qtorch.nn._orthonormal import orthonormalized
-from qtorch.nn.utils._checks import check_parametrizable, named_tensor
-
-_Module = TypeVar("_Module", bound=nn.Module)
+from qtorch.nn.utils._checks import AnyModule, check_parametrizable, named_tensor
 
 
-def unitary(module: _Module, name: str = "weight") -> _Module:
+def unitary(module: AnyModule, name: str = "weight") -> AnyModule:
     """Keep a weight unitary during training: its columns, or rows if fewer, stay orthonormal.
 
     This is :func:`torch.nn.utils.parametrizations.orthogonal` for quaternions. With Wᴴ the
