@@ -109,5 +109,4 @@ class GHRFunction(torch.autograd.Function):
         for name in ("value", "derivatives"):
             if not hasattr(cls, name):
                 raise TypeError(f"{cls.__name__} must define the static method {name}(*qs)")
-        value: Tensor = cls._with_forward_mode.apply(*qs)
-        return value
+        return cls._with_forward_mode.apply(*qs)

@@ -143,8 +143,7 @@ def hvp(
         _check_increment("v", v, q)
         pullback = torch.func.vjp(gradient, q)[1]
         if block == "real":
-            result: Tensor = pullback(v)[0]
-            return result
+            return pullback(v)[0]
         by_columns, by_rows = BLOCKS[block]
         probes = mul(units(mu, by_columns, q), v.unsqueeze(-2))
         (partials,) = torch.vmap(pullback, in_dims=-1, out_dims=-1)(probes)

@@ -59,6 +59,8 @@ class QAffineProjection(AdaptiveFilter):
                 [-1.,  0.,  0.,  0.]])
     """
 
+    _settings = ("order", "step")
+
     def __init__(
         self,
         in_features: int,
@@ -79,9 +81,6 @@ class QAffineProjection(AdaptiveFilter):
         self._add_state("delay_line", taps + order - 2, in_features, 4)
         self._add_state("past_targets", order - 1, out_features, 4)
         self._add_state("past_paired", order - 1)
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("order", "step")
 
     def _lookback(self) -> int:
         return self.order - 1

@@ -123,6 +123,10 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     peak: Tensor
     paused: Tensor
 
+    #: The algorithm's attributes that ``repr`` shows.
+    _settings: tuple[str, ...]
+    #: The buffers that ``reset(weights=False)`` keeps, beside the weights.
+    _learnt_state: tuple[str, ...] = ()
     #: Whether the output passes through tanh.
     _squashed = False
     #: Whether there is a ``level`` buffer: the recent peak of ‖x‖², which "auto" settings follow.
@@ -210,7 +214,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
                 weights, and in :class:`QRLS` the inverse covariance too.
         """
         for name, initial in self._initial.items():
-            if weights or name not in self._learnt_state():
+            if weights or name not in self._learnt_state:
                 self.get_buffer(name).fill_(initial)
         self.set_weight(torch.zeros_like(self.weight) if weights else self.weight)
         if not self._has_warned:
@@ -236,7 +240,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         self.past_weights.copy_(self.weight.unsqueeze(len(self._leading)))
 
     def extra_repr(self) -> str:
-        names = ("taps", *self._settings(), "widely_linear", "convention", "streams", "horizon")
+        names = ("taps", *self._settings, "widely_linear", "convention", "streams", "horizon")
         values = [getattr(self, name) for name in names]
         shown = ["learned" if isinstance(value, Tensor) else repr(value) for value in values]
         settings = ", ".join(f"{name}={value}" for name, value in zip(names, shown, strict=True))
@@ -258,10 +262,6 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         """
         raise NotImplementedError
 
-    def _settings(self) -> tuple[str, ...]:
-        """The attributes that ``repr`` shows."""
-        raise NotImplementedError
-
     def _advice(self, x: Tensor) -> str:
         """What to change after a divergence on this input."""
         raise NotImplementedError
@@ -269,10 +269,6 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     def _suited(self, rule: Any) -> Suited | None:
         """The sizes of input that the settings suit, or None if they have no units."""
         return None
-
-    def _learnt_state(self) -> tuple[str, ...]:
-        """The buffers that ``reset(weights=False)`` keeps, beside the weights."""
-        return ()
 
     def _lookback(self) -> int:
         """How many regressors before the present one an update uses."""

@@ -74,6 +74,8 @@ class QLMS(AdaptiveFilter):
         tensor([0.0000, 0.8750, 0.0000, 0.0000])
     """
 
+    _settings = ("step", "normalized", "leak", "activation")
+
     def __init__(
         self,
         in_features: int,
@@ -98,9 +100,6 @@ class QLMS(AdaptiveFilter):
         self._squashed = activation is not None
         if isinstance(eps if normalized else step, str):
             self._add_level()
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("step", "normalized", "leak", "activation")
 
     def _rule(self, state: Mapping[str, Any]) -> LMSRule:
         step, eps, leak, normalized = self.step, self.eps, self.leak, bool(self.normalized)

@@ -70,6 +70,9 @@ class QRLS(AdaptiveFilter):
                 [0.0000, 0.7500, 0.0000, 0.0000]])
     """
 
+    _settings = ("forgetting", "regularization")
+    _learnt_state = ("factor", "diagonal", "energy", "fade")
+
     def __init__(
         self,
         in_features: int,
@@ -98,12 +101,6 @@ class QRLS(AdaptiveFilter):
         self._add_state("energy", size, double=True)
         # The share of the past that the present stretch of silence has left.
         self._add_state("fade", initial=1, double=True)
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("forgetting", "regularization")
-
-    def _learnt_state(self) -> tuple[str, ...]:
-        return ("factor", "diagonal", "energy", "fade")
 
     def _rule(self, state: Mapping[str, Any]) -> RLSRule:
         given = self.regularization

@@ -121,7 +121,6 @@ def affine_fit(windows: Tensor, targets: Callable[[slice], Tensor]) -> Tensor:
         block = torch.cat([x, x.new_ones(len(x), 1), targets(rows).flatten(1)], 1)
         factors = [torch.linalg.qr(torch.cat([*factors, block]), mode="r").R]
     tolerance = torch.finfo(windows.dtype).eps * max(len(windows), size)
-    weight: Tensor = torch.linalg.lstsq(
+    return torch.linalg.lstsq(
         factors[0][:, :size], factors[0][:, size:], tolerance, driver="gelsd"
     ).solution
-    return weight

@@ -40,17 +40,12 @@ class Network(WindowMethod):
         self.network, self.kept_step = network, kept_step
 
     @property
-    def hidden(self) -> int:
-        return len(self.network.nonlinear.get_parameter("0.weight"))
-
-    @property
     def settings(self) -> str:
         path = ", linear path only" if self.kept_step == _LINEAR_STEP else ""
         return f"Newton step {self.kept_step}{path}" if self.kept_step else ""
 
     def predict(self, windows: Tensor) -> Tensor:
-        forecasts: Tensor = self.network(windows)
-        return forecasts
+        return self.network(windows)
 
     def for_lead(self, lead: int, known: Tensor) -> Self:
         """Keep the hidden layer, and refit the output weights and the linear path."""
@@ -62,7 +57,8 @@ class Network(WindowMethod):
 
     def state(self) -> dict[str, Any]:
         weights = dict(self.network.state_dict())
-        return {"weights": weights, "hidden": self.hidden, "kept_step": self.kept_step}
+        hidden = len(weights["nonlinear.0.weight"])
+        return {"weights": weights, "hidden": hidden, "kept_step": self.kept_step}
 
     @classmethod
     def restored(cls, taps: int, lead: int, sensors: int, state: dict[str, Any]) -> Self:
@@ -126,8 +122,7 @@ def _subsampled(pairs: Pairs) -> Pairs:
 
 
 def _loss(network: ForecastNetwork, pairs: Pairs) -> Tensor:
-    loss: Tensor = QMSELoss()(network(pairs[0]), pairs[1])
-    return loss
+    return QMSELoss()(network(pairs[0]), pairs[1])
 
 
 @torch.no_grad()

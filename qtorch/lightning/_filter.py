@@ -112,22 +112,15 @@ class AdaptiveFilterModule(ScoredModule):
         self._score("train", 0, self(x, d), d)
         count_step(self.trainer)  # or no checkpoint would be saved
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_copy("val", batch, dataloader_idx)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_copy("test", batch, dataloader_idx)
-
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._run(self._copies[dataloader_idx], *_signals(batch, needs_d=False))
 
-    def _score_copy(self, stage: str, batch: Any, loader: int) -> None:
+    def _evaluate(self, stage: str, batch: Any, loader: int) -> None:
         x, d = _signals(batch)
         self._score(stage, loader, self._run(self._copies[loader], x, d), d)
 
     def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:
-        y: Tensor = filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
-        return y
+        return filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
 
     def _start_copy(self, loaders: Any, catch_up: bool) -> None:
         _check_order(loaders)

@@ -64,8 +64,7 @@ class ForecastNetwork(nn.Module):
                 "and sensors"
             )
         linear, last = self.linear(window), window[..., -sensors:, :]
-        forecast: Tensor = last + linear + self.nonlinear(self._differences(window))
-        return forecast
+        return last + linear + self.nonlinear(self._differences(window))
 
     def _differences(self, window: Tensor) -> Tensor:
         samples = window.unflatten(-2, (-1, self.linear.out_features))

@@ -90,8 +90,7 @@ class LinkPredictor(TrainedModule):
         self._negatives, self._n3, self._given = negatives, n3, known
 
     def forward(self, triples: Tensor) -> Tensor:
-        scores: Tensor = self.network(triples)
-        return scores
+        return self.network(triples)
 
     def on_validation_start(self) -> None:
         self._index_known_triples()
@@ -108,12 +107,6 @@ class LinkPredictor(TrainedModule):
         self._log_loss("train", 0, loss, len(triples))
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._rank("val", dataloader_idx, _triples(batch))
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._rank("test", dataloader_idx, _triples(batch))
-
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         count = min(_ANSWERS, self.network.num_entities)
         queries = (part.T[:2] for part in _triples(batch).split(_QUERIES))
@@ -127,9 +120,9 @@ class LinkPredictor(TrainedModule):
         # In a tuple it is no submodule, so it can come after DDP has wrapped the module.
         self._known = (KnownTriples(known, self.network.num_entities).to(self.device),)
 
-    def _rank(self, stage: str, loader: int, triples: Tensor) -> None:
+    def _evaluate(self, stage: str, batch: Any, loader: int) -> None:
         (known,) = self._known
-        for part in triples.split(_QUERIES):
+        for part in _triples(batch).split(_QUERIES):
             heads, relations, tails = part.T
             # Half precision would round near scores into ties.
             with torch.autocast(self.device.type, enabled=False):

@@ -31,6 +31,15 @@ class ScoredModule(pl.LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_further": {}} | state)  # which pickles of 0.1.0 lack
 
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
+        return self._evaluate("val", batch, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
+        return self._evaluate("test", batch, dataloader_idx)
+
+    def _evaluate(self, stage: str, batch: Any, loader: int) -> Tensor | None:
+        raise NotImplementedError
+
     def _score(self, stage: str, loader: int, preds: Tensor, target: Tensor, *more: Any) -> None:
         metrics = self._of_loader("_metrics", stage, loader)
         metrics.update(preds.detach(), target, *more)

@@ -41,24 +41,16 @@ class _Supervised(TrainedModule):
 
     def forward(self, input: Any, *args: Any, **kwargs: Any) -> Tensor:
         args, kwargs = self._cast(((input, *args), kwargs))
-        output: Tensor = self.network(*args, **kwargs)
-        return output
+        return self.network(*args, **kwargs)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self._step("train", batch)
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step("val", batch, dataloader_idx)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step("test", batch, dataloader_idx)
+        return self._evaluate("train", batch, 0)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         forward = self._receiver()
         inputs = drop_target(batch, self._target_key, forward, self._count_of_inputs())
         args, kwargs = self._arguments(inputs, forward)
-        output: Tensor = self(*args, **kwargs)
-        return output
+        return self(*args, **kwargs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["inputs_in_a_batch"] = self.inputs_in_a_batch
@@ -88,7 +80,7 @@ class _Supervised(TrainedModule):
     def _for_scoring(self, output: Tensor) -> Tensor:
         return output
 
-    def _step(self, stage: str, batch: Any, loader: int = 0) -> Tensor:
+    def _evaluate(self, stage: str, batch: Any, loader: int) -> Tensor:
         inputs, target = split_target(batch, self._target_key)
         args, kwargs = self._arguments(inputs, self._receiver())
         self.inputs_in_a_batch = len(args) + len(kwargs)

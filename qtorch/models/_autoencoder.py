@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from qtorch._core.checks import check_count
 from qtorch.models._checks import check_counts, check_images
 from qtorch.models._twins import TwinModel, split_activation
-from qtorch.nn import QFromRGB, QToRGB
+from qtorch.nn import QFromReal, QFromRGB, QToRGB
 
 
 class QAutoencoder(TwinModel):
@@ -67,7 +67,7 @@ class QAutoencoder(TwinModel):
             self._to_real(1),
         )
         self.decoder = nn.Sequential(
-            self._from_real(1),
+            QFromReal(1) if quaternion else nn.Identity(),
             self._layer("Conv2d", latent_channels, widths[-1], kernel_size=1),
             *up,
             QToRGB() if quaternion else nn.Identity(),

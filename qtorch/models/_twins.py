@@ -49,9 +49,6 @@ class TwinModel(nn.Module):
     def _layer(self, name: str, *sizes: float, **options: Any) -> nn.Module:
         return twin_layer(name, *sizes, quaternion=self.quaternion, **options)
 
-    def _from_real(self, dim: int) -> nn.Module:
-        return qtorch.nn.QFromReal(dim) if self.quaternion else nn.Identity()
-
     def _to_real(self, dim: int) -> nn.Module:
         return qtorch.nn.QToReal(dim) if self.quaternion else nn.Identity()
 
