@@ -90,12 +90,9 @@ def grad(
 
     Args:
         f: a function of quaternion tensors that returns a real scalar or one quaternion.
-        argnums: the position of q among the arguments of ``f``. A tuple gives a tuple of results.
-        mu: differentiate by q^μ = μ q μ⁻¹ for this μ, which is ``"1"``, ``"i"``, ``"j"``, ``"k"``
-            or any non-zero quaternion ``(4,)``.
+        argnums, mu, side: as in :func:`jacobian`.
         conjugate: whether to differentiate by the conjugate. If not, the result is ∇_q f, which for
             a real ``f`` is the conjugate of ∇_q* f and so not the direction of steepest ascent.
-        side: ``"left"`` or ``"right"``. They agree if ``f`` is real.
 
     Returns:
         A function that takes the arguments of ``f`` and gives the gradient there.

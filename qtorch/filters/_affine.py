@@ -42,10 +42,7 @@ class QAffineProjection(AdaptiveFilter):
             ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 
     Shape:
-        - x: ``(T, in_features, 4)``
-        - d and y: ``(T, out_features, 4)``
-        - ``weight``: ``(out_features, in_features, taps, 4)``
-        - ``widely_linear`` and ``streams`` add dimensions, as in :class:`AdaptiveFilter`.
+        - x, d, y and ``weight``: as in :class:`AdaptiveFilter`
 
     Example:
         With a step of 1 and order 2, two samples are enough to find two weights:

@@ -52,10 +52,7 @@ class QRLS(AdaptiveFilter):
             ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 
     Shape:
-        - x: ``(T, in_features, 4)``
-        - d and y: ``(T, out_features, 4)``
-        - ``weight``: ``(out_features, in_features, taps, 4)``
-        - ``widely_linear`` and ``streams`` add dimensions, as in :class:`AdaptiveFilter`.
+        - x, d, y and ``weight``: as in :class:`AdaptiveFilter`
 
     Example:
         For the input j and the target k, the right weight is i. With β = γ = 1, the weight after

@@ -106,10 +106,7 @@ class HitsAtK(_Ranking):
         kwargs: options of :class:`torchmetrics.Metric`.
 
     Shape:
-        - preds: ``(*, candidates)``
-        - target: integers, ``(*)``
-        - known: bool, ``(*, candidates)``
-        - output: a scalar
+        - preds, target, known and output: as in :class:`MeanReciprocalRank`
 
     Example:
         >>> metric = qtorch.metrics.HitsAtK(2)
@@ -140,10 +137,7 @@ class MeanRank(_Ranking):
         kwargs: options of :class:`torchmetrics.Metric`.
 
     Shape:
-        - preds: ``(*, candidates)``
-        - target: integers, ``(*)``
-        - known: bool, ``(*, candidates)``
-        - output: a scalar
+        - preds, target, known and output: as in :class:`MeanReciprocalRank`
 
     Example:
         >>> scores = torch.tensor([[0.9, 0.7, 0.7, 0.1]])

@@ -145,15 +145,11 @@ Shape:
 class QRNNCell(_Cell):
     """One step of a plain recurrent neural network (RNN): the twin of :class:`torch.nn.RNNCell`.
 
-    ``cell(x, h)`` returns the next state. The state h is zero if it is left out::
-
-        h' = f(weight_ih ⊗ x + bias_ih + weight_hh ⊗ h + bias_hh)
-
-    Each ⊗ is the product of :class:`QLinear`, and f acts on each component. :class:`QRNN` runs a
-    whole sequence. The other arguments are torch's.
+    ``cell(x, h)`` returns the next state, by the equation of :class:`QRNN`. The state h is zero if
+    it is left out. The other arguments are torch's.
 
     {args}
-        nonlinearity: f, ``"tanh"`` or ``"relu"``.
+        nonlinearity: ``"tanh"`` or ``"relu"``, which acts on each component.
 
     {shape}
 

@@ -98,11 +98,7 @@ class QWidelyLinear(_Dense):
     for which a :class:`QLinear` can be too narrow a model.
 
     Args:
-        in_features: the number of input quaternions.
-        out_features: the number of output quaternions.
-        bias: whether to learn a bias.
-        device: where the parameters live.
-        dtype: their dtype.
+        in_features, out_features, bias, device, dtype: as in :class:`QLinear`.
 
     Shape:
         - input: ``(*, in_features, 4)``
@@ -137,11 +133,7 @@ class QRotationLinear(_Dense):
     |w|². If the input and the bias are pure (have no real part), so is the output.
 
     Args:
-        in_features: the number of input quaternions.
-        out_features: the number of output quaternions.
-        bias: whether to learn a bias.
-        device: where the parameters live.
-        dtype: their dtype.
+        in_features, out_features, bias, device, dtype: as in :class:`QLinear`.
 
     Shape:
         - input: ``(*, in_features, 4)``

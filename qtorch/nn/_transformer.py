@@ -183,11 +183,7 @@ class QTransformerDecoderLayer(_Layer):
     needs no mask. The other arguments are torch's.
 
     Args:
-        d_model: the number of quaternions in a token.
-        nhead: the number of attention heads, which must divide ``d_model``.
-        dim_feedforward: the number of quaternions in the feed-forward network's hidden layer.
-        activation: ``"relu"`` or ``"gelu"``, which act on each component, or any function.
-        norm_first: whether to normalise each part's input instead of the residual sum.
+        d_model, nhead, dim_feedforward, activation, norm_first: as in the encoder's layer.
 
     Shape:
         - tgt and output: ``(T, batch, d_model, 4)``, or batch first, or without the batch

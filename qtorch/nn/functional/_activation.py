@@ -16,12 +16,7 @@ from qtorch.nn.functional._layout import check_map
 def mod_relu(input: Tensor, bias: Tensor | float) -> Tensor:
     """A ReLU on each quaternion's modulus, which keeps its direction (modReLU).
 
-    Each quaternion q, of modulus |q|, becomes::
-
-        relu(|q| + bias) · q / |q|
-
-    Zero stays zero. A negative bias zeroes the quaternions whose modulus is below −bias, and
-    shortens the others. :class:`qtorch.nn.QModReLU` learns the bias.
+    :class:`qtorch.nn.QModReLU` gives the formula, and learns the bias.
 
     Args:
         input: the quaternions q.

@@ -33,14 +33,7 @@ def batch_norm(
 ) -> Tensor:
     """Normalise each channel over the batch: the twin of :func:`torch.nn.functional.batch_norm`.
 
-    With a channel's quaternion mean m and its one real variance v, over samples and positions::
-
-        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
-
-    The four components share v and the real gain, so x − m keeps its direction. Whitening, after
-    Gaudet and Maida (2018), also decorrelates the components. It replaces the division by the
-    inverse Cholesky factor of their 4×4 covariance, and the gain by a real 4×4 matrix.
-    :class:`qtorch.nn.QBatchNorm2d` says how a singular covariance is handled.
+    :class:`qtorch.nn.QBatchNorm2d` gives the formulas, for one variance v and for whitening.
 
     Args:
         input: the feature maps x. The batch dimension is required.

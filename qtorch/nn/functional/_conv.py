@@ -30,12 +30,8 @@ def _transposed_convolution(
 _conv_doc = shared_doc("""
 Convolve {map}s of quaternions: the twin of {twin}.
 
-As in torch, the kernel is not flipped. With the default settings, output channel o is::
-
-    y[o, p] = Σ_c Σ_k weight[o, c, k] ⊗ x[c, p + k] + bias[o]
-
-Here ⊗ is the Hamilton product, p is a position, c runs over the input channels and k over the
-kernel. The output is stored channels-last: flatten it with ``reshape``, not ``view``.
+:class:`qtorch.nn.QConv{d}` gives the formula. As in torch, the kernel is not flipped. The output is
+stored channels-last: flatten it with ``reshape``, not ``view``.
 
 Args:
     input: the {map}s x.

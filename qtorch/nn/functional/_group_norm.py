@@ -21,10 +21,7 @@ def group_norm(
 ) -> Tensor:
     """Normalise groups of channels: the twin of :func:`torch.nn.functional.group_norm`.
 
-    Each group of each sample has a quaternion mean m and one real variance v, over its channels
-    and positions::
-
-        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
+    :class:`qtorch.nn.QGroupNorm` gives the formula.
 
     Args:
         input: the feature maps x. As in torch, the batch dimension is required.

@@ -101,13 +101,7 @@ def _by_rows(product: Layer, input: Tensor, weight: Tensor, bias: Tensor | None)
 def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """Apply four quaternion matrices: one to the input, and one to each of its three involutions.
 
-    With the Hamilton product ⊗, and μ running over 1, i, j and k::
-
-        y[o] = Σ_μ Σ_n weight[μ, o, n] ⊗ x[n]^μ + bias[o],    x^μ = μ ⊗ x ⊗ μ⁻¹
-
-    The involution x^i negates the j and k components of x, and likewise for x^j and x^k. Every
-    real-linear map of the components can be written in this form, in exactly one way.
-    :class:`qtorch.nn.QWidelyLinear` is the layer.
+    :class:`qtorch.nn.QWidelyLinear` gives the formula, and defines the involutions x^μ.
 
     Args:
         input: the vectors x.
@@ -139,13 +133,7 @@ def widely_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> 
 def rotation_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """A dense map in which each weight rotates and scales its input.
 
-    With the Hamilton product ⊗::
-
-        y[o] = Σ_i weight[o, i] ⊗ x[i] ⊗ conj(weight[o, i]) + bias[o]
-
-    A weight w rotates the vector part of its input, and scales the whole by |w|². If the input and
-    the bias have no real part, neither has the output. :class:`qtorch.nn.QRotationLinear` is the
-    layer.
+    :class:`qtorch.nn.QRotationLinear` gives the formula.
 
     Args:
         input: the vectors x.

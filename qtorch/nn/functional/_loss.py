@@ -67,14 +67,7 @@ def l1_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
 def rotation_loss(input: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
     """A loss on the angle between two rotations, from 0 when they agree to 1 at a half turn.
 
-    With p and q the input and the target scaled to modulus 1, and p · q the dot product of their
-    components, each pair contributes::
-
-        sin²(θ / 2) = 1 − (p · q)²
-
-    Here θ is the angle of the rotation from one to the other. Unlike θ itself, the loss is smooth
-    at θ = 0. Scales do not matter, and q and −q are the same rotation. A zero quaternion has a loss
-    of 1.
+    :class:`qtorch.nn.QRotationLoss` gives the formula. Unlike the angle itself, it is smooth at 0.
 
     {sections}
 

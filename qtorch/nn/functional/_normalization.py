@@ -23,11 +23,8 @@ def layer_norm(
 ) -> Tensor:
     """Normalise over the last dimensions: the twin of :func:`torch.nn.functional.layer_norm`.
 
-    With the quaternion mean m and the one real variance v over those dimensions::
-
-        y = weight · (x − m) / √(v + eps) + bias,    v = mean(|x − m|²) / 4
-
-    The components come out with an average variance of 1, as in a real layer of the same width.
+    :class:`qtorch.nn.QLayerNorm` gives the formula. The components come out with an average
+    variance of 1, as in a real layer of the same width.
 
     Args:
         input: the quaternions x.

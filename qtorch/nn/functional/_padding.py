@@ -67,10 +67,7 @@ def pad_map(input: Tensor, margins: Sequence[int], mode: str) -> Tensor:
 def pixel_shuffle(input: Tensor, upscale_factor: int) -> Tensor:
     """Trade channels for resolution: the twin of :func:`torch.nn.functional.pixel_shuffle`.
 
-    Each run of r² channels becomes one channel with r×r times the pixels. Quaternions move whole.
-    For m and n from 0 to r − 1::
-
-        y[c, h · r + m, w · r + n] = x[c · r² + m · r + n, h, w]
+    :class:`qtorch.nn.QPixelShuffle` gives the formula.
 
     Args:
         input: the images x.
