@@ -58,7 +58,7 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
 
 def channel_norm(
     path: str,
-    gpu_gradients: str,
+    backward: str,
     *,
     operands: int,
     plain: Callable[..., Results],
@@ -72,7 +72,7 @@ def channel_norm(
 
     Args:
         path: ``"module:function"`` in either device's ``channels``. It names the kernel too.
-        gpu_gradients: the function in that module for a GPU's gradients.
+        backward: the function in that module for the gradients.
         operands: 3, or 5 if the mean and the spread are given, and so have gradients.
         plain: the op in plain ops.
         shapes: from the number of channels, the map and the options, to the shapes of the weight,
@@ -92,8 +92,8 @@ def channel_norm(
 
     @kernel(
         f"{name}_gradients",
-        cpu=numba(f"channels.{path}_gradients", mixes_dtypes=True),
-        cuda=triton(f"channels.{module}:{gpu_gradients}", mixes_dtypes=True),
+        cpu=numba(f"channels.{module}:{backward}", mixes_dtypes=True),
+        cuda=triton(f"channels.{module}:{backward}", mixes_dtypes=True),
     )
     def gradients(g: Tensor, statistics: Results, input: Tensor, *others: Any) -> Operands[Results]:
         given = *others[:count], *statistics

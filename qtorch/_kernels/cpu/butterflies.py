@@ -50,12 +50,8 @@ def _hadamard(w, x, y, z):
 def spread_vectors(q, table):
     """From the four components: the values of planes 0 to 3, and those of ``table.plane``."""
     (w, x, y, z), s, t = q, table.shared, table.own
-    return _hadamard(w * s[0], x * s[1], y * s[2], z * s[3]), (
-        w * t[0],
-        x * t[1],
-        y * t[2],
-        z * t[3],
-    )
+    shared = _hadamard(w * s[0], x * s[1], y * s[2], z * s[3])
+    return shared, (w * t[0], x * t[1], y * t[2], z * t[3])
 
 
 @inlined

@@ -91,10 +91,8 @@ def _product(begin, end, signs, a, b, bias, out, m, n, length):
         for row in range(m):
             w = x = y = z = splat(a, 0)
             for at in range(0, length, WIDTH):
-                p, q = (
-                    load(a, row * length + at, length - at),
-                    load(b, column * length + at, length - at),
-                )
+                p = load(a, row * length + at, length - at)
+                q = load(b, column * length + at, length - at)
                 exchanged = exchanges(p)
                 prefetch(b, column * length + at + _AHEAD)
                 w, x = w + p * q, x + exchanged[0] * q
@@ -127,10 +125,8 @@ def _combine_rows(signs, g, row_stride, term_stride, other, terms, out, rows, le
         for at in range(first, last, WIDTH):
             w = x = y = z = splat(g, 0)
             for term in range(terms):
-                q, start = (
-                    load(other, term * length + at, last - at),
-                    row * row_stride + term * term_stride,
-                )
+                q = load(other, term * length + at, last - at)
+                start = row * row_stride + term * term_stride
                 w, x = w + q * load_scalar(g, start, 1), x + q * load_scalar(g, start + 1, 1)
                 y, z = y + q * load_scalar(g, start + 2, 1), z + q * load_scalar(g, start + 3, 1)
             total = (

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.cpu.jit import inlined
+from qtorch._kernels.cpu.quaternions import add
 from qtorch._kernels.cpu.threads import Parallel, count_parts, part_range
 from qtorch._kernels.cpu.vectors import (
     WIDTH,
@@ -104,11 +105,6 @@ def _terms(x, g, gain, pivot, start, column, count):
 
 
 @inlined
-def _add(a, b):
-    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
-
-
-@inlined
 def _sum_terms(x, g, gain, pivot, start, width):
     zero, whole = splat(x, 0), width - width % WIDTH
     totals = zeros = zero, zero, zero, zero
@@ -118,8 +114,8 @@ def _sum_terms(x, g, gain, pivot, start, width):
     while run < whole:
         part = zeros
         for column in range(run, min(run + _RUN, whole), WIDTH):
-            part = _add(part, _terms(x, g, gain, pivot, start, column, WIDTH))
-        totals, run = _add(totals, part), run + _RUN
+            part = add(part, _terms(x, g, gain, pivot, start, column, WIDTH))
+        totals, run = add(totals, part), run + _RUN
     return totals
 
 

@@ -8,11 +8,12 @@ matrices M take four lines, of which line k holds M[c, c xor k] at component c.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, empty_like
 
 from qtorch._kernels.cpu.addressing import moved, retyped
 from qtorch._kernels.cpu.jit import inlined
@@ -32,6 +33,8 @@ CENTRE, SHIFT, OF_INPUT, OF_GRADIENT, _TABLE_LINES = 0, 1, 2, 6, 10
 _GAP = 16
 # The fewest rows for each thread. With fewer, the threads' scratch would outgrow the map.
 _FEWEST_ROWS = 32
+
+_Tensors = Sequence[Tensor]
 
 
 class Sizes(NamedTuple):
@@ -56,19 +59,43 @@ class Plan:
         parts, room = min(threads // teams, rows), (2 * SUM_LINES + _TABLE_LINES) * width + _GAP
         self._sizes = Record(Sizes(samples, rows, width, groups or channels, teams, parts, room))
         self._threads, self._scratch = teams * parts, teams * parts * room
-        self.forward_stages = *early, last = (SUM | MAP,) if parts == 1 else (SUM, MAP)
-        self.backward_stages = (*early, last | TOTAL) if teams == 1 else (*early, last, TOTAL)
+        self._forward_stages = *early, last = (SUM | MAP,) if parts == 1 else (SUM, MAP)
+        self._backward_stages = (*early, last | TOTAL) if teams == 1 else (*early, last, TOTAL)
         outer, *inner = (width * math.prod(spatial[n:]) for n in range(len(spatial) + 1))
         self._shape, self._strides = tuple(shape), (outer, 4, *inner, 1)
 
-    def stored(self, tensor: Tensor) -> Tensor:
+    def forward(
+        self, kernel: Parallel, input: Tensor, operands: _Tensors, new: _Tensors, *options: float
+    ) -> _Tensors:
+        """The output, and the ``new`` statistics filled in.
+
+        The operands are the weight and the bias, and then the statistics if those are given.
+        """
+        weight, bias, *given = map(Tensor.contiguous, operands)
+        output = input.new_empty_strided(self._shape, self._strides)
+        tensors = self._stored(input), weight, bias, output, *(given or new)
+        self._run(kernel, (MAP,) if given else self._forward_stages, (*tensors, *options, not new))
+        return output, *new
+
+    def backward(
+        self, kernel: Parallel, g: Tensor, saved: _Tensors, input: Tensor, operands: _Tensors,
+        *options: float,
+    ) -> _Tensors:  # fmt: skip
+        """The gradients of the input and the operands. ``saved`` is what was ``new``."""
+        weight, bias, mean, spread = map(Tensor.contiguous, (*operands, *saved))
+        grad = input.new_empty_strided(self._shape, self._strides)
+        # Saved statistics have no gradients, so they stand in for those, and are not written.
+        last = (mean, spread) if saved else (empty_like(mean), empty_like(spread))
+        grads = grad, empty_like(weight), empty_like(bias), *last
+        reads = self._stored(g), self._stored(input), weight, mean, spread
+        self._run(kernel, self._backward_stages, (*reads, *grads, *options, not saved))
+        return grads[:3] if saved else grads
+
+    def _stored(self, tensor: Tensor) -> Tensor:
         """A map as consecutive rows, copied only if it must be."""
         return tensor if tensor.stride() == self._strides else tensor.movedim(1, -2).contiguous()
 
-    def allocate(self, like: Tensor) -> Tensor:
-        return like.new_empty_strided(self._shape, self._strides)
-
-    def run(self, kernel: Parallel, stages: tuple[int, ...], *arguments: Tensor | float) -> None:
+    def _run(self, kernel: Parallel, stages: tuple[int, ...], arguments: Sequence[object]) -> None:
         """For each stage, call ``kernel(begin, end, stage, sizes, scratch, *arguments)``."""
         with scratch() as kept:
             memory = kept.numbers(torch.float64, self._scratch)

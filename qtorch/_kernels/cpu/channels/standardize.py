@@ -4,8 +4,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-from torch import Tensor, empty_like
+from torch import Tensor
 
 from qtorch._kernels.cpu.addressing import converted, moved
 from qtorch._kernels.cpu.channels import passes
@@ -34,70 +35,31 @@ from qtorch._kernels.cpu.vectors import (
 _TOTALS = 2
 
 
-def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> tuple[Tensor, ...]:
+def batch_norm(input: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Sequence[Tensor]:
     return group_norm(input, weight, bias, None, eps)
-
-
-def batch_norm_gradients(
-    g: Tensor, statistics: Sequence[Tensor], input: Tensor, weight: Tensor, bias: Tensor, eps: float
-) -> tuple[Tensor, ...]:
-    return group_norm_gradients(g, statistics, input, weight, bias, None, eps)
 
 
 def group_norm(
     input: Tensor, weight: Tensor, bias: Tensor, groups: int | None, eps: float
-) -> tuple[Tensor, ...]:
-    plan = plan_for(input, groups)
+) -> Sequence[Tensor]:
     shape = (input.shape[1],) if groups is None else (input.shape[0], groups)
-    results = plan.allocate(input), bias.new_empty(*shape, 4), bias.new_empty(*shape)
-    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
-    plan.run(_forward, plan.forward_stages, *operands, *results, float(eps), False)
-    return results
+    statistics = bias.new_empty(*shape, 4), bias.new_empty(*shape)
+    return plan_for(input, groups).forward(_forward, input, (weight, bias), statistics, float(eps))
 
 
-def group_norm_gradients(
-    g: Tensor,
-    statistics: Sequence[Tensor],
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    groups: int | None,
-    eps: float,
-) -> tuple[Tensor, ...]:
-    plan, weight = plan_for(input, groups), weight.contiguous()
-    mean, variance = statistics[0].contiguous(), statistics[1].contiguous()
-    grads = plan.allocate(input), empty_like(weight), empty_like(bias.contiguous())
-    operands = plan.stored(g), plan.stored(input), weight, mean, variance
-    plan.run(_backward, plan.backward_stages, *operands, *grads, mean, variance, float(eps), False)
-    return grads
+def batch_norm_by(input: Tensor, *others: Any) -> Sequence[Tensor]:
+    *operands, eps = others
+    return plan_for(input).forward(_forward, input, operands, (), float(eps))
 
 
-def batch_norm_by(
-    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, eps: float
-) -> tuple[Tensor]:
-    plan = plan_for(input)
-    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
-    output, statistics = plan.allocate(input), (mean.contiguous(), variance.contiguous())
-    plan.run(_forward, (MAP,), *operands, output, *statistics, float(eps), True)
-    return (output,)
+def batch_norm_gradients(g: Tensor, saved: Any, input: Tensor, *others: Any) -> Sequence[Tensor]:
+    *operands, eps = others
+    return plan_for(input).backward(_backward, g, saved, input, operands, float(eps))
 
 
-def batch_norm_by_gradients(
-    g: Tensor,
-    _: Sequence[Tensor],
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    variance: Tensor,
-    eps: float,
-) -> tuple[Tensor, ...]:
-    plan = plan_for(input)
-    weight, bias, mean, variance = small = [t.contiguous() for t in (weight, bias, mean, variance)]
-    grads = plan.allocate(input), *map(empty_like, small)
-    operands = plan.stored(g), plan.stored(input), weight, mean, variance
-    plan.run(_backward, plan.backward_stages, *operands, *grads, float(eps), True)
-    return grads
+def group_norm_gradients(g: Tensor, saved: Any, input: Tensor, *others: Any) -> Sequence[Tensor]:
+    *operands, groups, eps = others
+    return plan_for(input, groups).backward(_backward, g, saved, input, operands, float(eps))
 
 
 @Parallel

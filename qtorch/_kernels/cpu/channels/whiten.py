@@ -3,6 +3,7 @@
 # mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor, empty_like
 
@@ -44,65 +45,19 @@ from qtorch._kernels.cpu.vectors import (
 
 def whiten(
     input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: float
-) -> tuple[Tensor, ...]:
-    plan, weight, bias = plan_for(input), weight.contiguous(), bias.contiguous()
-    results = plan.allocate(input), empty_like(bias), empty_like(weight)
-    operands = plan.stored(input), weight, bias
-    plan.run(_forward, plan.forward_stages, *operands, *results, float(eps), jitter, False)
-    return results
+) -> Sequence[Tensor]:
+    statistics = empty_like(bias.contiguous()), empty_like(weight.contiguous())
+    return plan_for(input).forward(_forward, input, (weight, bias), statistics, float(eps), jitter)
 
 
-def whiten_gradients(
-    g: Tensor,
-    statistics: Sequence[Tensor],
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    eps: float,
-    jitter: float,
-) -> tuple[Tensor, ...]:
-    plan, weight = plan_for(input), weight.contiguous()
-    statistics = [t.contiguous() for t in statistics]
-    grads = plan.allocate(input), empty_like(weight), empty_like(bias.contiguous())
-    operands = plan.stored(g), plan.stored(input), weight, *statistics
-    options = float(eps), jitter, False
-    plan.run(_backward, plan.backward_stages, *operands, *grads, *statistics, *options)
-    return grads
+def whiten_by(input: Tensor, *others: Any) -> Sequence[Tensor]:
+    *operands, eps, jitter = others
+    return plan_for(input).forward(_forward, input, operands, (), float(eps), jitter)
 
 
-def whiten_by(
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    covariance: Tensor,
-    eps: float,
-    jitter: float,
-) -> tuple[Tensor]:
-    plan = plan_for(input)
-    operands = plan.stored(input), weight.contiguous(), bias.contiguous()
-    output, statistics = plan.allocate(input), (mean.contiguous(), covariance.contiguous())
-    plan.run(_forward, (MAP,), *operands, output, *statistics, float(eps), jitter, True)
-    return (output,)
-
-
-def whiten_by_gradients(
-    g: Tensor,
-    _: Sequence[Tensor],
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    covariance: Tensor,
-    eps: float,
-    jitter: float,
-) -> tuple[Tensor, ...]:
-    plan = plan_for(input)
-    small = [t.contiguous() for t in (weight, bias, mean, covariance)]
-    grads = plan.allocate(input), *map(empty_like, small)
-    operands = plan.stored(g), plan.stored(input), small[0], *small[2:]
-    plan.run(_backward, plan.backward_stages, *operands, *grads, float(eps), jitter, True)
-    return grads
+def gradients(g: Tensor, saved: Any, input: Tensor, *others: Any) -> Sequence[Tensor]:
+    *operands, eps, jitter = others
+    return plan_for(input).backward(_backward, g, saved, input, operands, float(eps), jitter)
 
 
 @inlined

@@ -65,10 +65,8 @@ def _gradients(begin, end, grad, sums, g, shares, parts, weight, bias, positions
         for column in range(0, channels, WIDTH):
             count, of_weight, of_bias = channels - column, splat(g, 0), splat(g, 0)
             for row in range(band * BAND, min((band + 1) * BAND, positions)):
-                at, share = (
-                    4 * row * channels + column,
-                    load(shares, row * channels + column, count),
-                )
+                at = 4 * row * channels + column
+                share = load(shares, row * channels + column, count)
                 score, x, y, z, length = _read(parts, weight, bias, row, column, channels, eps)
                 gw, gx, gy, gz = load_parts(g, at, channels, count)
                 of_score = ((gw * score + gx * x + gy * y + gz * z) * (1 - share) + gw) * share

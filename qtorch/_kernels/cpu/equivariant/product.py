@@ -52,10 +52,8 @@ def _add(begin, end, output, x, p, q, positions, channels, floor):
         for column in range(0, channels, WIDTH):
             at, in_plane = 4 * row * channels + column, row * channels + column
             count = channels - column
-            left, right = (
-                load_parts(p, in_plane, plane, count),
-                load_parts(q, in_plane, plane, count),
-            )
+            left = load_parts(p, in_plane, plane, count)
+            right = load_parts(q, in_plane, plane, count)
             product = hamilton(scale(_inverse_root(left, right, floor), left), right)
             total = add(load_parts(x, at, channels, count), product)
             store_parts(output, at, channels, total, count)

@@ -3,7 +3,6 @@
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
@@ -37,15 +36,6 @@ _CHUNK = 256
 _BOOLEANS = np.zeros(1, np.bool_)
 
 
-class _SharedState(NamedTuple):
-    """The state that every filter has, with a leading dimension of streams."""
-
-    weight: Any
-    past_weights: Any
-    delay_line: Any
-    peak: Any
-
-
 def _update(rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix):
     """In compiled code, the update that the type of `rule` names.
 
@@ -58,9 +48,8 @@ def _update(rule, stream, w, line, at, width, errors, targets, paired, exploded,
 def _select_update(
     rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix
 ):
-    return {LMSRule: lms_update, RLSRule: rls_update, AffineRule: affine_update}[
-        rule.instance_class
-    ]
+    updates = {LMSRule: lms_update, RLSRule: rls_update, AffineRule: affine_update}
+    return updates[rule.instance_class]
 
 
 def _fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak):
@@ -76,7 +65,8 @@ def _select_fast_loop(rule, stream, w, line, at, width, d, y, start, stop, peak)
 @helper
 def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squashed, space):
     """Filter one stream. Return the index of the sample at which it failed, or -1."""
-    stored, past, delay = state.weight[stream], state.past_weights[stream], state.delay_line[stream]
+    weight, past_weights, delay_line, peaks = state
+    stored, past, delay = weight[stream], past_weights[stream], delay_line[stream]
     w, ring, line, errors, no_targets, vectors, matrix = space
     copies, outputs, inputs, _, _ = stored.shape
     width, lag = copies * inputs, len(past)
@@ -85,7 +75,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
     for slot in range(lag):
         exchange_weights(past[slot], ring[slot], conjugated, True)
     feed_line(line, line.shape[1], delay, copies)
-    peak, slot = state.peak[stream], 0
+    peak, slot = peaks[stream], 0
     largest = np.finfo(y.dtype).max
     plain = outputs == 1 and len(d) > 0 and not (lag or len(mask) or len(trajectory) or squashed)
 
@@ -136,7 +126,7 @@ def _run_stream(rule, state, stream, x, d, mask, y, trajectory, conjugated, squa
         write(delay[-1 - age, i], get(line, (chunk + age) * width + i))
     for older in range(lag):
         exchange_weights(past[older], ring[(slot + older) % lag], conjugated, False)
-    state.peak[stream] = peak
+    peaks[stream] = peak
     return -1 if exchange_weights(stored, w, conjugated, False) else max(len(x) - 1, 0)
 
 
@@ -164,12 +154,12 @@ def run_streams(
     mask = array_at(mask_at, (streams if mask_at else 0, length), _BOOLEANS)
     kept = length if trajectory_at else 0
     trajectory = array_at(trajectory_at, (streams, kept, copies, outputs, inputs, taps, 4), weight)
-    state = _SharedState(weight, past_weights, delay_line, peak)
-    size, delay = copies * inputs * taps, state.delay_line.shape[1]
+    state = weight, past_weights, delay_line, peak
+    size, delay = copies * inputs * taps, delay_line.shape[1]
     order, chunk = delay - taps + 2, max(1, min(_CHUNK, x.shape[1]))
     space = (
         _aligned(outputs * 4 * size).reshape(outputs, 4, size),
-        np.empty((state.past_weights.shape[1], outputs, 4, size)),
+        np.empty((past_weights.shape[1], outputs, 4, size)),
         np.empty((4, (chunk + delay) * copies * inputs)),
         np.empty((outputs, 4)),
         np.zeros((outputs, 4), x.dtype),

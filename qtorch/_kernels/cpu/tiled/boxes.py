@@ -85,12 +85,6 @@ def corner_of(boxes, index):
 
 
 @inlined
-def band_corner_of(boxes, index):
-    corner, first = corner_of(boxes, index), boxes.window.first
-    return corner[0], corner[1] + first[1], corner[2] + first[2], corner[3] + first[3]
-
-
-@inlined
 def locate_row(row, sizes, corner, extent):
     """The map's first place in a box's row, and whether the map has that row."""
     rest, h = divmod(row, sizes[2])
@@ -110,3 +104,11 @@ def spread_box(values, extent, stride, channels, corner, sizes, table, planes, b
             place = moved(values, 4 * stride * (start + corner[3] + w))
             line = moved(planes, buffer.start + (row * sizes[3] + w) * buffer.line)
             spread_line(place, stride, channels, inside, table, line, buffer.plane, form)
+
+
+@inlined
+def spread_band(values, stride, channels, boxes, index, table, planes, buffer, form):
+    """:func:`spread_box` of the source, for the box of this index with its halo."""
+    (sample, d, h, w), first = corner_of(boxes, index), boxes.window.first
+    corner, extent = (sample, d + first[1], h + first[2], w + first[3]), boxes.window.extent
+    spread_box(values, extent, stride, channels, corner, boxes.band, table, planes, buffer, form)

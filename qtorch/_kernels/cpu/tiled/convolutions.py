@@ -43,10 +43,8 @@ def gradients(
         out, tables = new_map(g, input.shape), (_OF_OUTPUT, _OF_WEIGHT, _OF_INPUT)
         grad_input = correlate(g, weight.contiguous(), None, out, mirrored, tables, True)
     if needs[1]:
-        out, tables = (
-            new_map(g, weight.shape, widen_dtype(g.dtype)),
-            (_OF_OUTPUT, _OF_INPUT, _OF_WEIGHT),
-        )
+        out = new_map(g, weight.shape, widen_dtype(g.dtype))
+        tables = _OF_OUTPUT, _OF_INPUT, _OF_WEIGHT
         grad_weight = sum_over_places(g, stored(input), out, window, tables)
     return grad_input, grad_weight
 

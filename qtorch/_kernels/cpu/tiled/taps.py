@@ -18,9 +18,9 @@ from qtorch._kernels.cpu.tiled.blocks import add_up, gather_lines, located, mult
 from qtorch._kernels.cpu.tiled.boxes import (
     Boxes,
     Window,
-    band_corner_of,
     corner_of,
     cut,
+    spread_band,
     spread_box,
 )
 from qtorch._kernels.cpu.tiled.plan import (
@@ -79,10 +79,8 @@ def _plan(
     taps, places = math.prod(window.taps), math.prod(window.places)
     threads = useful_threads(threads, places * taps * inputs * outputs)
     side = 2 * WIDTH * max(round(math.sqrt(2 * tile.cached / taps) / (2 * WIDTH)), 1)
-    rows, columns = (
-        even_share(outputs, side, tile.rows),
-        even_share(inputs, max(side, tile.columns), WIDTH),
-    )
+    rows = even_share(outputs, side, tile.rows)
+    columns = even_share(inputs, max(side, tile.columns), WIDTH)
     blocks = count_of(outputs, rows), count_of(inputs, columns)
     # bfloat16 pairs the same place of two boxes.
     most = min(
@@ -115,16 +113,13 @@ def _plan(
 
 @Parallel
 def _run(begin, end, plan, table, tap_starts, g, source, out, memory):
-    boxes, (outputs, inputs), (rows, columns), grid = (
-        plan.boxes,
-        plan.channels,
-        plan.shares,
-        plan.grid,
-    )
+    (outputs, inputs), (rows, columns), grid = plan.channels, plan.shares, plan.grid
     (to_g, band, sums), (of_g, of_source, of_sums) = plan.buffers, plan.tables
-    box, window, paired = boxes.box, boxes.window, plan.tile.paired
+    boxes, tile = plan.boxes, plan.tile
+    box, window, paired = boxes.box, boxes.window, tile.paired
     for thread in range(begin, end):
         planes = moved(memory, thread * plan.room)
+        left, runs = located(planes, to_g), box[0] * box[1] * box[2]
         for task in range(*part_range(thread, plan.threads, grid[0] * grid[1] * grid[2])):
             row, column = rows * (task % grid[0]), columns * (task // grid[0] % grid[1])
             part = task // (grid[0] * grid[1])
@@ -136,36 +131,15 @@ def _run(begin, end, plan, table, tap_starts, g, source, out, memory):
                 spread_box(
                     values, window.places, outputs, height, corner, box, of_g, planes, to_g, form
                 )
-                corner, values = band_corner_of(boxes, index), moved(source, 4 * column)
-                spread_box(
-                    values,
-                    window.extent,
-                    inputs,
-                    width,
-                    corner,
-                    boxes.band,
-                    of_source,
-                    planes,
-                    band,
-                    form,
-                )
+                values = moved(source, 4 * column)
+                spread_band(values, inputs, width, boxes, index, of_source, planes, band, form)
                 if form == LOWER and index + 1 < last:
                     continue
                 for tap in range(plan.taps):
                     right = located(moved(planes, tap_starts[tap]), band)
                     total = located(moved(planes, tap * rows * sums.line), sums)
-                    runs = box[0] * box[1] * box[2]
                     multiply_planes(
-                        located(planes, to_g),
-                        right,
-                        total,
-                        table,
-                        runs,
-                        box[3],
-                        height,
-                        width,
-                        plan.tile,
-                        earlier > 0,
+                        left, right, total, table, runs, box[3], height, width, tile, earlier > 0
                     )
             for tap in range(plan.taps):
                 start = ((part * outputs + row) * plan.taps + tap) * inputs + column

@@ -19,11 +19,10 @@ from qtorch._kernels.cpu.tiled.blocks import bias_arguments, gather_lines, locat
 from qtorch._kernels.cpu.tiled.boxes import (
     Boxes,
     Window,
-    band_corner_of,
     corner_of,
     cut,
     locate_row,
-    spread_box,
+    spread_band,
 )
 from qtorch._kernels.cpu.tiled.plan import (
     Buffer,
@@ -129,10 +128,8 @@ def _spread_weight(begin, end, plan, weight, memory):
     lines = taps, (plan.inputs + paired) >> paired
     for output in range(WIDTH * begin, WIDTH * end, WIDTH):
         block, lane = divmod(output, plan.block)
-        planes, count = (
-            moved(memory, 8 * buffer.plane * block + lane),
-            min(WIDTH, plan.outputs - output),
-        )
+        planes = moved(memory, 8 * buffer.plane * block + lane)
+        count = min(WIDTH, plan.outputs - output)
         # A transposed weight is a matrix of outputs by taps for each input.
         matrices, columns = (plan.inputs, taps) if plan.transposed else (1, plan.inputs * taps)
         for term in range(matrices):
@@ -144,63 +141,30 @@ def _spread_weight(begin, end, plan, weight, memory):
 
 @Parallel
 def _run(begin, end, plan, table, source, bias, has_bias, out, memory):
-    boxes, (band, weights, sums), paired = plan.boxes, plan.buffers, plan.tile.paired
+    (band, weights, sums), (of_source, _, of_sums) = plan.buffers, plan.tables
+    boxes, tile, paired = plan.boxes, plan.tile, plan.tile.paired
     box, window, inputs, outputs = boxes.box, boxes.window, plan.inputs, plan.outputs
     rows, blocks = box[0] * box[1] * box[2], -(-outputs // plan.block)
     for thread in range(begin, end):
         planes, spread = moved(memory, plan.shared + thread * plan.room), -1
+        left, total = (planes, band.plane, 1), located(planes, sums)
         for task in range(*part_range(thread, plan.threads, boxes.total * blocks)):
             index, block = divmod(task, blocks)
             if spread != index:
-                spread, corner, form = (
-                    index,
-                    band_corner_of(boxes, index),
-                    ALONG if paired else WHOLE,
-                )
-                spread_box(
-                    source,
-                    window.extent,
-                    inputs,
-                    inputs,
-                    corner,
-                    boxes.band,
-                    plan.tables[0],
-                    planes,
-                    band,
-                    form,
-                )
+                spread, form = index, ALONG if paired else WHOLE
+                spread_band(source, inputs, inputs, boxes, index, of_source, planes, band, form)
             column, steps = block * plan.block, (inputs + paired) >> paired
             width, corner = min(plan.block, outputs - column), corner_of(boxes, index)
-            left, right = (
-                (planes, band.plane, 1),
-                located(moved(memory, 8 * weights.plane * block), weights),
-            )
+            right = located(moved(memory, 8 * weights.plane * block), weights)
             multiply_planes(
-                left,
-                right,
-                located(planes, sums),
-                table,
-                plan.taps,
-                steps,
-                rows * box[3],
-                width,
-                plan.tile,
-                False,
+                left, right, total, table, plan.taps, steps, rows * box[3], width, tile, False
             )
             shift, count = moved(bias, 4 * column), min(box[3], window.places[3] - corner[3])
             for row in range(rows):
                 start, inside = locate_row(row, box, corner, window.places)
                 if inside:
                     target = moved(out, 4 * ((start + corner[3]) * outputs + column))
+                    first = row * box[3]
                     gather_lines(
-                        planes,
-                        sums,
-                        row * box[3],
-                        count,
-                        width,
-                        plan.tables[2],
-                        shift,
-                        has_bias,
-                        target,
-                        outputs,
+                        planes, sums, first, count, width, of_sums, shift, has_bias, target, outputs
                     )
