@@ -56,15 +56,9 @@ def _plain(input: Tensor, weight: Tensor, bias: Tensor, eps: float, jitter: floa
 
 
 def _plain_by(
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    covariance: Tensor,
-    eps: float,
-    jitter: float,
+    input: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, covariance: Tensor, *loading: float
 ) -> Results:
-    gain = _gain(covariance, weight, eps, jitter)
+    gain = _gain(covariance, weight, *loading)
     return (map_centred(input, as_rows(input) - mean, gain, bias),)
 
 

@@ -41,12 +41,13 @@ class Converted(QuaternionModule):
 
     kind: ClassVar[type["Converted"]]
     real_class: ClassVar[type[nn.Module]]
+    _size_names: ClassVar[tuple[str, ...]]
     _real_names: tuple[str, ...]
 
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
+    @classmethod
+    def sizes(cls, layer: Any) -> dict[str, int]:
         """The real layer's sizes that 4 must divide, by name."""
-        raise NotImplementedError
+        return {name: getattr(layer, name) for name in cls._size_names}
 
     @staticmethod
     def weight_names(layer: Any) -> list[str]:

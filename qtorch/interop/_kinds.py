@@ -27,14 +27,8 @@ def _grouped_bias(bias: Tensor | None) -> Tensor | None:
     return None if bias is None else bias.reshape(-1, 4)
 
 
-def _named_sizes(layer: nn.Module, *names: str) -> dict[str, int]:
-    return {name: getattr(layer, name) for name in names}
-
-
 class Dense(Converted):
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
-        return _named_sizes(layer, "in_features", "out_features")
+    _size_names = "in_features", "out_features"
 
     def forward(self, input: Tensor) -> Tensor:
         if isinstance(input, Tensor) and input.is_nested:
@@ -46,8 +40,8 @@ class Dense(Converted):
 class TransposedDense(Converted):
     """Hugging Face's ``Conv1D``, a dense layer whose weight is ``(in, out)``."""
 
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
+    @classmethod
+    def sizes(cls, layer: Any) -> dict[str, int]:
         return dict(zip(("nx", "nf"), layer.weight.shape, strict=True))
 
     def _expand(self, weight: Tensor) -> Tensor:
@@ -66,11 +60,11 @@ class Convolution(Converted):
     #: Whether the output is always channels-last, or else laid out as torch's would be.
     channels_last: bool = False
 
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
+    @classmethod
+    def sizes(cls, layer: Any) -> dict[str, int]:
         share = " / groups" if layer.groups > 1 else ""
-        sizes = _named_sizes(layer, "in_channels", "out_channels")
-        return {name + share: size // layer.groups for name, size in sizes.items()}
+        names = "in_channels", "out_channels"
+        return {name + share: getattr(layer, name) // layer.groups for name in names}
 
     # A transposed convolution's weight is (in, out), and a block's transpose is the conjugate's.
     def _expand(self, weight: Tensor) -> Tensor:
@@ -103,9 +97,7 @@ class Convolution(Converted):
 
 
 class Attention(Converted):
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
-        return _named_sizes(layer, "embed_dim", "kdim", "vdim")
+    _size_names = "embed_dim", "kdim", "vdim"
 
     @staticmethod
     def weight_names(layer: Any) -> list[str]:
@@ -137,9 +129,7 @@ class Attention(Converted):
 
 
 class Cell(Converted):
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
-        return _named_sizes(layer, "input_size", "hidden_size")
+    _size_names = "input_size", "hidden_size"
 
     @staticmethod
     def weight_names(layer: Any) -> list[str]:
@@ -162,9 +152,7 @@ class Cell(Converted):
 
 
 class Recurrent(Converted, WithoutFlatWeights):
-    @staticmethod
-    def sizes(layer: Any) -> dict[str, int]:
-        return _named_sizes(layer, "input_size", "hidden_size", "proj_size")
+    _size_names = "input_size", "hidden_size", "proj_size"
 
     @staticmethod
     def weight_names(layer: Any) -> list[str]:

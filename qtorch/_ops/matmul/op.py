@@ -34,9 +34,6 @@ ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT
 
 NO_GRADIENTS = _BY_ROWS = (False, False)
 
-#: What a dtype on a device means for the choice: its costs, whether it is precise enough for the
-#: planes, and whether there are kernels.
-_Traits = tuple[Costs, bool, bool]
 #: The product's form, the algorithm asked for, the one chosen, and which operands are transposed.
 _Method = tuple[Product, str, MatmulAlgorithm, tuple[bool, bool]]
 
@@ -64,33 +61,24 @@ def contract(
 
 def choose(a: Tensor, b: Tensor, algorithm: str, rows: int | None = None) -> MatmulAlgorithm:
     """The algorithm for these operands, or for as many ``rows`` of ``a``."""
-    a_shape, (n, k), compiled = a.shape, b.shape[-3:-1], is_compiling()
+    if algorithm not in ("auto", "eight"):
+        return ALGORITHMS[algorithm]
+    m, (n, k), compiled = a.shape[-3], b.shape[-3:-1], is_compiling()
     if not all_static(n, k):
         return ALGORITHMS["expand_b" if algorithm == "auto" else algorithm]
-    if not all_static(a_shape[-3]):
-        rows = (None if a.is_cpu else size_hint(a_shape[-3])) or UNKNOWN_SIZE
-    if rows is not None:
-        a_shape = torch.Size((*a_shape[:-3], rows, k, 4))
+    if not all_static(m):
+        rows = (None if a.is_cpu else size_hint(m)) or UNKNOWN_SIZE
     layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))
+    kernels = reaches_kernel(direct_product, a, b) and a.ndim == 3
+    sizes = m if rows is None else rows, n, k, *layout, suits_planes(a), kernels, compiled
     costs = costs_for(a, not a.is_cpu and products_use_tf32(a))
-    traits = costs, suits_planes(a), reaches_kernel(direct_product, a, b) and a.ndim == 3
     # Choosing anew would take a tenth of a small product's time.
     decide = _decide_cached if is_plain(a, b) else _decide
-    return ALGORITHMS[decide(algorithm, a_shape, b.shape, layout, traits, compiled)]
+    return ALGORITHMS[decide(algorithm, sizes, costs)]
 
 
-def _decide(
-    algorithm: str,
-    a: torch.Size,
-    b: torch.Size,
-    layout: tuple[bool, bool],
-    traits: _Traits,
-    compiled: bool,
-) -> str:
-    if algorithm not in ("auto", "eight"):
-        return algorithm
-    costs, precise, kernels = traits
-    sizes = Sizes(a[-3], b[-3], b[-2], *layout, precise, kernels, compiled)
+def _decide(algorithm: str, fields: tuple[Any, ...], costs: Costs) -> str:
+    sizes = Sizes(*fields)
     if algorithm == "eight":
         return "tiled" if TILED.applies(sizes, costs) else "eight"
     return cheapest(ALGORITHMS.values(), sizes, costs).name
