@@ -14,12 +14,7 @@ from qtorch._core.dispatch import (
     tracks_derivatives,
 )
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch._kernels.gate import (
-    Operands,
-    holds_its_values,
-    kernel,
-    triton,
-)
+from qtorch._kernels.gate import Operands, holds_its_values, kernel, triton
 from qtorch._ops.channel_affine import channel_norm, map_centred, sample_operands, trial_operands
 from qtorch._ops.feature_maps import as_rows, rows_like, to_components
 from qtorch._ops.fused import Results

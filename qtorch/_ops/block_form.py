@@ -7,12 +7,7 @@ from torch import Tensor
 
 from qtorch._core.constant import SANDWICH, Constant
 from qtorch._core.table import INVOLUTION_SIGNS, TABLE
-from qtorch._kernels.gate import (
-    Operands,
-    is_quaternion,
-    kernel,
-    triton,
-)
+from qtorch._kernels.gate import Operands, is_quaternion, kernel, triton
 from qtorch._ops.fused import FusedOp, Results
 from qtorch._ops.samples import Call, variable
 

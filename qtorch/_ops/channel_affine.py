@@ -9,12 +9,7 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision, is_plain
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, kernel, numba, triton
 from qtorch._kernels.tiles import trial_sizes
 from qtorch._ops.feature_maps import channels_last, rows_like, to_components
 from qtorch._ops.fused import FusedOp, Results

@@ -14,13 +14,7 @@ from qtorch._core.constant import CONJUGATE
 from qtorch._core.dispatch import is_intercepted, needs_plain_ops, tracks_derivatives
 from qtorch._core.single_calls import as_single_call, wants_single_call
 from qtorch._core.table import TABLE
-from qtorch._kernels.gate import (
-    Operands,
-    is_quaternion,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, is_quaternion, kernel, numba, triton
 from qtorch._ops.algorithm import Gradients
 from qtorch._ops.samples import Call, constant, declare_sample, variable
 

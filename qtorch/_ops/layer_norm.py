@@ -17,12 +17,7 @@ from qtorch._core.dispatch import (
     tracks_derivatives,
 )
 from qtorch._core.numerics import widen
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, kernel, numba, triton
 from qtorch._kernels.tiles import trial_row_sizes
 from qtorch._ops.feature_maps import to_components
 from qtorch._ops.fused import FusedOp, Results

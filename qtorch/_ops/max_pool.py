@@ -9,13 +9,7 @@ from torch import Tensor
 
 from qtorch._core.dispatch import all_static
 from qtorch._core.numerics import length
-from qtorch._kernels.gate import (
-    Operands,
-    is_quaternion,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, is_quaternion, kernel, numba, triton
 from qtorch._kernels.tiles import trial_sizes
 from qtorch._kernels.windows import find_maxima, plan_windows
 from qtorch._ops.feature_maps import channels_last

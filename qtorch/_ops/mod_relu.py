@@ -6,13 +6,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.numerics import direction, length
-from qtorch._kernels.gate import (
-    Operands,
-    is_quaternion,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, is_quaternion, kernel, numba, triton
 from qtorch._kernels.tiles import bias_period, trial_sizes
 from qtorch._ops.fused import FusedOp, Results
 from qtorch._ops.operator import takes_operator

@@ -16,15 +16,7 @@ from qtorch._core.dispatch import in_forward_mode, is_fused_for_a_gpu, tracks_de
 from qtorch._core.eight import PLANES
 from qtorch._core.numerics import widen
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.gate import (
-    AnyKernel,
-    Operands,
-    can_cast,
-    is_quaternion,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import AnyKernel, Operands, can_cast, is_quaternion, kernel, numba, triton
 from qtorch._ops.bias import add_bias
 from qtorch._ops.samples import Call, constant, declare_sample
 

@@ -19,14 +19,7 @@ from qtorch._core.constant import Constant
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import widen
 from qtorch._core.table import B_TIMES_A, PRODUCTS, Product
-from qtorch._kernels.gate import (
-    Operands,
-    can_cast,
-    is_quaternion,
-    kernel,
-    numba,
-    triton,
-)
+from qtorch._kernels.gate import Operands, can_cast, is_quaternion, kernel, numba, triton
 from qtorch._ops.samples import Call, constant, declare_sample, variable
 
 _BLOCKS = {p: Constant(p.table().transpose(1, 2, 0).reshape(4, 16)) for p in PRODUCTS}

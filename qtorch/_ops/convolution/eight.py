@@ -8,11 +8,7 @@ from torch import Tensor
 from qtorch._core.constant import Constant
 from qtorch._core.eight import PLANES
 from qtorch._core.table import B_TIMES_A
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    numba,
-)
+from qtorch._kernels.gate import Operands, kernel, numba
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.real import real_convolution, real_gradients

@@ -4,22 +4,14 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-)
+from qtorch._kernels.gate import Operands, kernel
 from qtorch._kernels.maps import output_extent
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.convolution.algorithm import ConvolutionAlgorithm, Geometry, Sizes
 from qtorch._ops.convolution.expand_weight import EXPAND_WEIGHT
 from qtorch._ops.costs import Costs, tiles_cost
-from qtorch._ops.dense import (
-    at_any_size,
-    dtypes_agree,
-    is_filled,
-    with_bias,
-)
+from qtorch._ops.dense import at_any_size, dtypes_agree, is_filled, with_bias
 
 # The number of positions to assume where it is dynamic.
 _POSITIONS = 2**12

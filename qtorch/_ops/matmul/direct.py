@@ -3,19 +3,11 @@
 from torch import Tensor
 
 from qtorch._core.table import Product
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    triton,
-)
+from qtorch._kernels.gate import Operands, kernel, triton
 from qtorch._ops.algorithm import Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
-from qtorch._ops.dense import (
-    at_any_size,
-    gradient_operands,
-    product_operands,
-)
+from qtorch._ops.dense import at_any_size, gradient_operands, product_operands
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Shared, Sizes
 from qtorch._ops.matmul.expand_a import EXPAND_A
 from qtorch._ops.matmul.expand_b import EXPAND_B

@@ -10,11 +10,7 @@ from qtorch._core.constant import Constant
 from qtorch._core.dispatch import in_forward_mode, is_plain, tracks_derivatives
 from qtorch._core.eight import PLANES, Planes
 from qtorch._core.table import Product
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    numba,
-)
+from qtorch._kernels.gate import Operands, kernel, numba
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import add_bias
 from qtorch._ops.costs import Costs

@@ -4,20 +4,11 @@ from torch import Tensor
 
 from qtorch._core.eight import PLANES, Planes
 from qtorch._core.table import Product
-from qtorch._kernels.gate import (
-    Operands,
-    kernel,
-    numba,
-)
+from qtorch._kernels.gate import Operands, kernel, numba
 from qtorch._ops.algorithm import Gradients, Needs
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, tiles_cost
-from qtorch._ops.dense import (
-    at_any_size,
-    gradient_operands,
-    is_filled,
-    product_operands,
-)
+from qtorch._ops.dense import at_any_size, gradient_operands, is_filled, product_operands
 from qtorch._ops.matmul.algorithm import MatmulAlgorithm, Sizes
 from qtorch._ops.matmul.expand_b import EXPAND_B
 

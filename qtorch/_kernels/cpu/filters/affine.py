@@ -8,18 +8,8 @@ import numpy as np
 
 from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of, respond, track_level
 from qtorch._kernels.cpu.jit import helper
-from qtorch._kernels.cpu.quaternions import (
-    add,
-    conj,
-    get,
-    hamilton,
-    read,
-    scale,
-    write,
-)
-from qtorch._kernels.filter_rules import (
-    GRAM_LOADING,
-)
+from qtorch._kernels.cpu.quaternions import add, conj, get, hamilton, read, scale, write
+from qtorch._kernels.filter_rules import GRAM_LOADING
 
 
 def affine_update(

@@ -8,10 +8,7 @@ import numpy as np
 
 from qtorch._core.table import CONJUGATE_SIGNS, INVOLUTION_SIGNS
 from qtorch._kernels.cpu.jit import helper
-from qtorch._kernels.cpu.quaternions import (
-    put,
-    read,
-)
+from qtorch._kernels.cpu.quaternions import put, read
 
 _CONJUGATE = np.ascontiguousarray(CONJUGATE_SIGNS)
 

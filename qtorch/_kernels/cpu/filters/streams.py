@@ -15,22 +15,8 @@ from qtorch._kernels.cpu.filters.lms import lms_fast_loop, lms_update
 from qtorch._kernels.cpu.filters.regressors import respond
 from qtorch._kernels.cpu.filters.rls import rls_update
 from qtorch._kernels.cpu.jit import UNCOUNTED, entry_point, helper
-from qtorch._kernels.cpu.quaternions import (
-    add,
-    get,
-    put,
-    read,
-    scale,
-    square,
-    tanh,
-    write,
-)
-from qtorch._kernels.filter_rules import (
-    DIVERGENCE_RATIO,
-    AffineRule,
-    LMSRule,
-    RLSRule,
-)
+from qtorch._kernels.cpu.quaternions import add, get, put, read, scale, square, tanh, write
+from qtorch._kernels.filter_rules import DIVERGENCE_RATIO, AffineRule, LMSRule, RLSRule
 
 _CHUNK = 256
 _BOOLEANS = np.zeros(1, np.bool_)

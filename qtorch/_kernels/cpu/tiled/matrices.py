@@ -37,12 +37,7 @@ from qtorch._kernels.cpu.tiled.plan import (
     tile_for,
     useful_threads,
 )
-from qtorch._kernels.cpu.tiled.spreading import (
-    ALONG,
-    line_of_term,
-    spread_columns,
-    spread_line,
-)
+from qtorch._kernels.cpu.tiled.spreading import ALONG, line_of_term, spread_columns, spread_line
 from qtorch._kernels.cpu.vectors import WIDTH
 
 

@@ -15,14 +15,7 @@ from qtorch._kernels.cpu.butterflies import Butterfly, butterfly
 from qtorch._kernels.cpu.scratch import scratch
 from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record, part_range
 from qtorch._kernels.cpu.tiled.blocks import add_up, gather_lines, located, multiply_planes
-from qtorch._kernels.cpu.tiled.boxes import (
-    Boxes,
-    Window,
-    corner_of,
-    cut,
-    spread_band,
-    spread_box,
-)
+from qtorch._kernels.cpu.tiled.boxes import Boxes, Window, corner_of, cut, spread_band, spread_box
 from qtorch._kernels.cpu.tiled.plan import (
     LONGEST,
     Buffer,

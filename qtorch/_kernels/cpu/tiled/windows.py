@@ -16,14 +16,7 @@ from qtorch._kernels.cpu.butterflies import Butterfly, butterfly
 from qtorch._kernels.cpu.scratch import scratch
 from qtorch._kernels.cpu.threads import GRAIN, Parallel, Record, part_range
 from qtorch._kernels.cpu.tiled.blocks import bias_arguments, gather_lines, located, multiply_planes
-from qtorch._kernels.cpu.tiled.boxes import (
-    Boxes,
-    Window,
-    corner_of,
-    cut,
-    locate_row,
-    spread_band,
-)
+from qtorch._kernels.cpu.tiled.boxes import Boxes, Window, corner_of, cut, locate_row, spread_band
 from qtorch._kernels.cpu.tiled.plan import (
     Buffer,
     Tables,
