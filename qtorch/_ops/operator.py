@@ -121,15 +121,11 @@ def binary_operator(
 
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         needs = list(ctx.needs_input_grad[:2])
-        grads = iter(
-            gradients_of(g, *ctx.saved_tensors, needs, *ctx.settings) if any(needs) else ()
-        )
+        found = gradients_of(g, *ctx.saved_tensors, needs, *ctx.settings) if any(needs) else []
+        grads = iter(found)
+        grad_a, grad_b = (next(grads) if need else None for need in needs)
         grad_bias = bias_gradient(g) if ctx.needs_input_grad[2] else None
-        return (
-            *(next(grads) if need else None for need in needs),
-            grad_bias,
-            *[None] * len(ctx.settings),
-        )
+        return grad_a, grad_b, grad_bias, *[None] * len(ctx.settings)
 
     gradients_of = register(
         f"{name}_gradients",

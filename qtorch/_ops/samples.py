@@ -58,7 +58,7 @@ class Sample:
     #: Gives the output, or that and further results to compare. It changes no operand.
     function: Callable[..., Any]
     kernels: Sequence[AnyKernel]
-    #: The first takes every kernel that a device has. Any others need other binaries on a GPU.
+    #: The first takes every kernel that a device has. Any others reach other binaries or branches.
     calls: Sequence[Call]
     #: For a GPU's kernels: from their arguments, to small calls that launch the same binaries and
     #: repeat every loop in them.

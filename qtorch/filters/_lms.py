@@ -191,8 +191,8 @@ def _filtered(x: Tensor, d: Tensor | None, weight: Tensor, options: dict[str, An
     if d is not None and layer.nonfinite == "skip":
         d = d.clone()
         d[0, 2] = torch.nan
-    y = layer._filter(dict(layer.named_buffers()), x, d, False)[0]
-    return [y, layer.weight, layer.delay_line, layer.peak]
+    y, trajectory = layer._filter(dict(layer.named_buffers()), x, d, layer.horizon > 1)
+    return [y, layer.weight if trajectory is None else trajectory, layer.delay_line, layer.peak]
 
 
 def _call(
@@ -226,5 +226,7 @@ _CALLS = [
     # The most weights that a GPU's kernel holds, in two shapes.
     _call((8, 64, 1, 4), step=0.001),
     _call((1, 1, 512, 4), step=0.5, normalized=True, convention="H"),
+    # Only a CPU's kernel looks further ahead, or records the trajectory.
+    _call((4, 3, 2, 2, 4), step="auto", nonfinite="skip", horizon=2),
 ]
 declare_sample("QLMS", _filtered, [run_filter, run_lms], _CALLS, _trial)

@@ -49,7 +49,9 @@ def calls_in(sample):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Kernel, "_bind", watched)
-        SAMPLES[sample].train(SAMPLES[sample].calls[0], lambda shape, _: randn(*shape))
+        # The filter's last call has every buffer filled, and a trajectory.
+        call = SAMPLES[sample].calls[-1 if sample == "QLMS" else 0]
+        SAMPLES[sample].train(call, lambda shape, _: randn(*shape))
     return found
 
 

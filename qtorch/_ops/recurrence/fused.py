@@ -16,21 +16,13 @@ def fused(
     flat = [tensor for layer in weights for tensor in layer.values()]
     # Without its training flag, a kernel keeps nothing for a backward in evaluation mode.
     keeps = stack.training or torch.is_grad_enabled() or torch.jit.is_tracing()
-    options = (
-        "bias_ih" in stack.weights[0],
-        stack.layers,
-        stack.dropout * stack.training,
-        keeps,
-        stack.bidirectional,
-    )
+    biased, dropout = "bias_ih" in stack.weights[0], stack.dropout * stack.training
+    options = biased, stack.layers, dropout, keeps, stack.bidirectional
     kernel: Any = getattr(torch, stack.mode.lower())
     hx = state if stack.mode == "LSTM" else state[0]
-    arguments = (
-        (input, hx, flat, *options, False)
-        if batch_sizes is None
-        else (input, batch_sizes, hx, flat, *options)
-    )
-    return kernel(*arguments)
+    if batch_sizes is None:
+        return kernel(input, hx, flat, *options, False)
+    return kernel(input, batch_sizes, hx, flat, *options)
 
 
 def _in_one_buffer(weights: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
