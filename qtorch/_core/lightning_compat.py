@@ -16,14 +16,15 @@ if TYPE_CHECKING:
     from pytorch_lightning.callbacks import ModelPruning
     from pytorch_lightning.cli import LightningCLI
 
-_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+_METRIC_BOOKKEEPING = ("_computed", "_forward_cache")
 
 
 def metric_state_names(module: nn.Module) -> tuple[str, ...]:
     """The attributes that updating a torchmetrics metric changes. Other modules have none."""
     if "_update_count" not in vars(module):
         return ()
-    return *vars(module)["_defaults"], *_METRIC_BOOKKEEPING
+    counters = (name for name, value in vars(module).items() if type(value) is int)
+    return *vars(module)["_defaults"], *_METRIC_BOOKKEEPING, *counters
 
 
 def bound_modules(closure: Callable[[], Any]) -> list[nn.Module]:

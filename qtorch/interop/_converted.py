@@ -125,7 +125,9 @@ def _replace_parameters(
     for name, value in list(layer.named_parameters(recurse=False, remove_duplicate=False)):
         delattr(layer, name)
         if name in renamed:
-            value = nn.Parameter(change(value).contiguous(), value.requires_grad)
+            # contiguous() would let a kernel of size 1 keep its channels-last strides.
+            changed = change(value).clone(memory_format=torch.contiguous_format)
+            value = nn.Parameter(changed, value.requires_grad)
         layer.register_parameter(renamed.get(name, name), value)
     layer.to()  # makes a recurrent layer rebuild its list of weights
 

@@ -25,7 +25,8 @@ class UsesOriginalError(ValueError):
     def __str__(self) -> str:
         return (
             f"{self.args[0]} refers to the original model, so the copy would use that in place of "
-            "itself. Make it a method or a functools.partial, or attach it after the conversion"
+            "itself. Make it a method or a functools.partial, or attach it after the conversion. "
+            "Apply a decorator, such as torch.compile, after the conversion too"
         )
 
 

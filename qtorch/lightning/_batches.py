@@ -35,6 +35,11 @@ class Forward:
     def has_room_for(self, count: int) -> bool:
         return self.var_args or count <= self._positional
 
+    def takes_apart(self, inputs: Any) -> bool:
+        """Whether it has arguments for more than one of a tuple's items or a dict's entries."""
+        by_name = isinstance(inputs, Mapping) and (self.var_kwargs or len(self.names) > 1)
+        return by_name or self.has_room_for(2)
+
     def bind(self, inputs: Any) -> Arguments:
         """Pass a tuple's items in order, and a dict's entries by name."""
         if isinstance(inputs, Mapping):

@@ -73,7 +73,7 @@ class _Supervised(TrainedModule):
     def _arguments(self, inputs: Any, forward: Forward) -> Arguments:
         if is_nested(inputs):
             keeps_it_whole = forward.module is self or len(inputs[0]) > 1
-            if forward.has_room_for(2) or not keeps_it_whole:
+            if forward.takes_apart(inputs[0]) or not keeps_it_whole:
                 inputs = inputs[0]
         return forward.bind(inputs)
 

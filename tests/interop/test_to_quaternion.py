@@ -286,6 +286,12 @@ def test_a_models_own_code_gets_torchs_layout(viewing):
         fast(x)
 
 
+@pytest.mark.parametrize("kind", [nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d])
+def test_a_restored_pointwise_weight_has_torchs_strides(kind):
+    real = kind(8, 12, 1)
+    assert to_real(to_quaternion(real)).weight.stride() == real.weight.stride()
+
+
 @pytest.mark.parametrize("rows", [1, 3, 64, 600])
 def test_a_dense_output_can_be_viewed_and_changed_in_place(rows):
     output = to_quaternion(nn.Linear(256, 240))(torch.randn(rows, 256))

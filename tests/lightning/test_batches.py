@@ -60,6 +60,24 @@ def test_every_input_of_a_batch_reaches_the_network(form):
     assert torch.allclose(run.predict(module, batches)[0], y.float(), atol=1e-3)
 
 
+class MaskByKeyword(Masked):
+    def forward(self, signal, *, mask):
+        return super().forward(signal, mask)
+
+
+class MaskAmongKeywords(Masked):
+    def forward(self, signal, **options):
+        return super().forward(signal, **options)
+
+
+@pytest.mark.parametrize("network", [MaskByKeyword, MaskAmongKeywords])
+@pytest.mark.parametrize("form", ["dict", "dict and target"])
+def test_a_dicts_entries_reach_keywords(form, network):
+    x, mask, y = torch.randn(3, 6, 3, 4)
+    output = QuaternionRegressor(network()).predict_step(FORMS[form](x, mask, y), 0)
+    assert torch.equal(output, 2 * x * mask)
+
+
 @pytest.mark.parametrize("labelled", [False, True])
 def test_a_prediction_asks_whether_an_item_is_an_optional_input(labelled):
     x, mask, y = torch.randn(3, 6, 3, 4)

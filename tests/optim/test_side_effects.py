@@ -9,7 +9,7 @@ import torch
 from torch.nn import functional
 from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
-from torchmetrics import CatMetric, MaxMetric, MeanMetric, PearsonCorrCoef
+from torchmetrics import CatMetric, MaxMetric, MeanMetric, PearsonCorrCoef, RunningMean
 
 from qtorch import filters, nn
 from qtorch.optim import QuaternionCG, QuaternionNewton
@@ -271,3 +271,17 @@ def test_named_modules_follow_a_copy_and_stay_out_of_the_state(kind, duplicate):
 def test_only_modules_can_be_named(modules):
     with pytest.raises(TypeError, match=r"modules must hold nn\.Modules"):
         QuaternionNewton([torch.ones(4, requires_grad=True)], modules=modules)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_metrics_own_counter_advances_once(name):
+    mean, q = RunningMean(window=3), torch.ones(4, requires_grad=True)
+    optimizer = OPTIMIZERS[name]([q])
+    for value in range(5):
+
+        def loss(value=value):
+            mean(torch.tensor(float(value)))
+            return (q - 2 * value).cosh().sum()
+
+        optimizer.step(closure_of(optimizer, loss))
+    assert mean.compute() == 3
