@@ -1,5 +1,6 @@
 """Set-up for the tests and the doctests."""
 
+import gc
 import os
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +14,9 @@ from qtorch._kernels.trust import has_triton
 from qtorch.data import _download
 from tests.optional import INSTALLED, MISSING, lacked_by
 from tests.stand_in_gpu import as_on_a_gpu
+
+# The imports and the collected tests are many objects, which the collector need not keep visiting.
+gc.set_threshold(50_000)
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
@@ -54,6 +58,10 @@ def _trainer_commands_raise_without_jsonargparse(monkeypatch):
     """They would print advice and return 1, which no report could tell from a failure."""
     if "jsonargparse" in MISSING:
         monkeypatch.setattr("qtorch.cli.find_spec", import_module)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

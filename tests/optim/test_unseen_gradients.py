@@ -26,6 +26,7 @@ PLACES = {
 
 @both
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 def test_a_checkpointed_model_takes_the_plain_ones_steps_unless_it_is_reentrant(kind, place):
     def train(wrap):
         torch.manual_seed(0)
