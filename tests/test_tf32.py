@@ -15,10 +15,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from qtorch import calculus, linalg, nn
 from qtorch._core.tf32 import (
-    beyond_tf32,
     convolutions_use_tf32,
     could_be_rounded,
     products_use_tf32,
+    upcast_if_tf32,
 )
 from qtorch._core.tf32_switches import switched, without_tf32
 from qtorch._doctor.precisions import FLOAT32
@@ -124,7 +124,7 @@ def test_only_some_gpus_round(hip, properties, products, convolutions, monkeypat
     monkeypatch.setattr(torch.version, "hip", hip)
     x = Mock(dtype=torch.float32, is_cuda=True, device=torch.device("cuda", 1))
     assert (products_use_tf32(x), convolutions_use_tf32(x)) == (products, convolutions)
-    assert (beyond_tf32(x) is not x) == products
+    assert (upcast_if_tf32(x) is not x) == products
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     assert convolutions_use_tf32(x) == products
     assert could_be_rounded(x) == products
@@ -135,7 +135,7 @@ def test_only_some_gpus_round(hip, properties, products, convolutions, monkeypat
 @pytest.mark.usefixtures("tf32")
 def test_the_compiler_sees_what_is_rounded(place, monkeypatch):
     def function(x):
-        return beyond_tf32(x) + 1, convolutions_use_tf32(x)
+        return upcast_if_tf32(x) + 1, convolutions_use_tf32(x)
 
     x = torch.zeros(3, device=place)
     expected = function(x)

@@ -31,7 +31,7 @@ def convolutions_use_tf32(tensor: Tensor) -> bool:
     return _is_gpu_float32(tensor) and convolution_switch_is_on() and has_tf32(tensor.device.index)
 
 
-def beyond_tf32(tensor: Tensor) -> Tensor:
+def upcast_if_tf32(tensor: Tensor) -> Tensor:
     """The tensor in float64 where products would round it, for results that need every digit."""
     return tensor.double() if products_use_tf32(tensor) else tensor
 

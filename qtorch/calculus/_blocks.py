@@ -6,7 +6,7 @@ from torch import Tensor
 from qtorch._core.constant import BASIS
 from qtorch._core.dispatch import full_precision
 from qtorch._core.table import UNITS
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.algebra._product import conj, mul
 from qtorch.calculus._first_order import units
 
@@ -20,7 +20,7 @@ def block_of(real: Tensor, block: str, mu: str | Tensor = "1", nu: str | Tensor 
     by_columns, by_rows = BLOCKS[block]
     weights = mul(units(nu, by_rows, real).unsqueeze(1), units(mu, by_columns, real)) / 16
     with full_precision(real.device):
-        sums = torch.einsum("...manb,abc->...mnc", beyond_tf32(real), beyond_tf32(weights))
+        sums = torch.einsum("...manb,abc->...mnc", upcast_if_tf32(real), upcast_if_tf32(weights))
     return sums.to(real.dtype)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from qtorch._core.checks import check_option, check_quaternion
 from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import full_precision
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.calculus._augmented import augment
 from qtorch.calculus._blocks import HERMITIAN_BLOCKS, augmented_of, block_of, oriented
 from qtorch.calculus._calls import Function, check_real_scalar, checked, outside_inference_mode
@@ -55,7 +55,7 @@ def newton_step(f: Function, q: Tensor, *, method: str = "exact", block: str = "
     """
     check_option("method", method, ("exact", "augmented", "schur", "approximate"))
     check_option("block", block, HERMITIAN_BLOCKS)
-    g, real = map(beyond_tf32, _derivatives(f, q))
+    g, real = map(upcast_if_tf32, _derivatives(f, q))
     n = g.shape[0]
     with full_precision(q.device):
         if method == "exact":

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_option
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch._kernels.filter_rules import NO_LEVEL, FilterLayout, LMSRule
 from qtorch._ops.filters import run_filter, run_lms
 from qtorch._ops.samples import Call, constant, declare_sample
@@ -168,7 +168,7 @@ def _as_one_block(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tens
     """
     count, dtype = x.shape[1], x.dtype
     # The weights pass through a product, whose rounding would swamp a small step.
-    weight, x, d, step, kept = map(beyond_tf32, (weight, x, d, step, kept))
+    weight, x, d, step, kept = map(upcast_if_tf32, (weight, x, d, step, kept))
     # survival[t, s] is the share of term s that outlasts the leak up to sample t. Term 0 is w,
     # and term s + 1 is the update of sample s.
     times = torch.arange(count + 1, device=x.device)

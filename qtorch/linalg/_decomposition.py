@@ -13,7 +13,7 @@ from torch import Tensor
 
 from qtorch._core.compat import nested_forward_mode, with_lazy_conjugation
 from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch._ops.operator import register
 
 Factors = Sequence[Tensor]
@@ -40,7 +40,7 @@ def decomposition(
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
         # The repairs multiply matrices, and TF32 would leave them unitary to only three digits.
-        exact = beyond_tf32(a.detach())
+        exact = upcast_if_tf32(a.detach())
         layout = torch.contiguous_format
 
         def factors() -> list[Tensor]:

@@ -13,7 +13,7 @@ from qtorch._core.checks import check_range
 from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch._core.numerics import nan_beyond
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._forms import (
     check_factorizable,
@@ -71,7 +71,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     """
     check_system(a, b, square=False)
     rcond, dtype = _tolerance("rcond", rcond, a), a.dtype
-    a, b = beyond_tf32(a), beyond_tf32(b)
+    a, b = upcast_if_tf32(a), upcast_if_tf32(b)
     matrix, columns = to_complex(a), to_columns(b)
     factors = _truncated_svd(matrix, 0.0, rcond)
     u, doubled, vh, kept = factors
@@ -117,7 +117,7 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     if atol is not None:
         check_range("atol", atol, 0, math.inf)
     rtol = 0.0 if atol and rtol is None else _tolerance("rtol", rtol, a)
-    matrix = to_complex(beyond_tf32(a))
+    matrix = to_complex(upcast_if_tf32(a))
     factors = _truncated_svd(matrix, atol or 0.0, rtol)
     inverse = (factors.vh.mH * factors.inverses().unsqueeze(-2)) @ factors.u.mH
     if is_traced() or tracks_derivatives(a):

@@ -16,7 +16,7 @@ from torch.compiler import is_compiling
 
 from qtorch._core.compat import in_func_transform, is_exporting
 from qtorch._core.dispatch import full_precision, in_forward_mode, is_recorded, tracks_derivatives
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg._divided_differences import Elementwise, divided_differences
 from qtorch.linalg._eigh import eigh
 from qtorch.linalg._forms import check_factorizable
@@ -66,7 +66,7 @@ def matrix_function(a: Tensor, f: Callable[[Tensor], Tensor]) -> Tensor:
     if a.shape[-2] == 0:
         return a.clone()
     with full_precision(a.device):
-        return hermitian_part(_mapped(hermitian_part(beyond_tf32(a)), placed)).to(dtype)
+        return hermitian_part(_mapped(hermitian_part(upcast_if_tf32(a)), placed)).to(dtype)
 
 
 def _mapped(a: Tensor, f: Elementwise) -> Tensor:

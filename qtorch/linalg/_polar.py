@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qtorch._core.devices import factorizing
 from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg._decomposition import Factors, Grads, decomposition
 from qtorch.linalg._forms import check_factorizable
 from qtorch.linalg._gaps import SUMS, VALUES, Gaps, largest_of, least_gap
@@ -51,7 +51,7 @@ def polar(a: Tensor) -> PolarResult:
         (tensor([[[0.5000, 0.5000, 0.5000, 0.5000]]]), tensor([[[2., 0., 0., 0.]]]))
     """
     check_factorizable("a", a)
-    exact, wide = beyond_tf32(a), a.shape[-3] < a.shape[-2]
+    exact, wide = upcast_if_tf32(a), a.shape[-3] < a.shape[-2]
     factors = _Factors(*_polar(adjoint(exact) if wide else exact, False))
     u = adjoint(factors.u) if wide else factors.u
     with full_precision(a.device):

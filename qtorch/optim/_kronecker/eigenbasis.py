@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.devices import float64_device
-from qtorch._core.tf32 import beyond_tf32
+from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg._eigh import eigh
 from qtorch.linalg._forms import to_complex
 from qtorch.optim._kronecker.products import gram, multiply, real_diagonal
@@ -38,7 +38,7 @@ def refined(basis: Tensor, matrices: Tensor) -> Tensor:
 
 def _prepared(x: Tensor) -> Tensor:
     """Where float64 can follow, and in it already if products would round to TF32."""
-    return beyond_tf32(x.to(float64_device(x.device)))
+    return upcast_if_tf32(x.to(float64_device(x.device)))
 
 
 def _orthonormalized(columns: Tensor) -> tuple[Tensor, Tensor]:
