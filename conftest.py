@@ -20,7 +20,8 @@ gc.set_threshold(50_000)
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
-collect_ignore = [] if has_triton() else ["qtorch/_kernels/cuda", "tests/cuda"]
+collect_ignore = ["tests/stand_in_mac.py"]  # a script, which torch 2.9 cannot import
+collect_ignore += [] if has_triton() else ["qtorch/_kernels/cuda", "tests/cuda"]
 
 if not INSTALLED:  # the tests' commands need the checkout too
     _paths = str(Path(__file__).parent), os.environ.get("PYTHONPATH")

@@ -7,12 +7,14 @@ So the rule is taken where it explains the difference to within rounding.
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from qtorch._core.compat import hidden_from_modes
 from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
 from qtorch.linalg._gaps import DIFFERENCES, largest_of, rounding, tolerated_error
 
@@ -83,7 +85,9 @@ def _derivatives(f: Elementwise, x: Tensor, differentiable: bool) -> tuple[Tenso
         first, pull_back = torch.func.vjp(slope, x)[:2]
         (second,), weighted = pull_back(ones), slope(x, weights)
     else:  # torch.func refuses a checkpoint's hooks, and a backward pass would set them off
-        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda t: t):
+        # A selective checkpoint's mode in turn refuses other hooks, from torch 2.16.
+        unseen = hidden_from_modes() if type(x) is Tensor else nullcontext()
+        with unseen, torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda t: t):
             y = f(x.requires_grad_())
             first, weighted = _pulled_back(y, x, ones), _pulled_back(y, x, weights)
             second = _pulled_back(first, x, ones)

@@ -40,8 +40,13 @@ def test_float32_error_is_within_twice_the_direct_products(algorithm, shape):
     m, k, n = shape
     a, b = torch.randn(m, k, 4), torch.randn(k, n, 4)
     exact = ref.matmul(a.double(), b.double())
-    direct = ref.from_real_form(ref.real_form(a) @ ref.real_form(b))
-    assert (linalg.matmul(a, b, algorithm=algorithm) - exact).norm() < 2 * (direct - exact).norm()
+    left, right = ref.real_form(a), ref.real_form(b)
+    direct = [left @ right]
+    if torch.backends.mkldnn.is_available():  # which we may call, and which sums less accurately
+        operands = left.to_mkldnn(), right.T.contiguous().to_mkldnn()
+        direct.append(torch.nn.functional.linear(*operands).to_dense())
+    usual = max((ref.from_real_form(product) - exact).norm() for product in direct)
+    assert (linalg.matmul(a, b, algorithm=algorithm) - exact).norm() < 2 * usual
 
 
 def test_refusals():

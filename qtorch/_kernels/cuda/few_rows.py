@@ -84,4 +84,5 @@ def _product(
         total = tl.sum(joined(totals[r][0], totals[r][1], totals[r][2], totals[r][3]), 1)
         if bias is not None:
             total += widened(tl.load(bias + parts, live, 0.0))
-        tl.store(out + 4 * (row + r).to(tl.int64) * n + parts, total, live & (row + r < m))
+        stored = outputs < tl.where(row + r < m, n, 0)
+        tl.store(out + 4 * (row + r).to(tl.int64) * n + parts, total, stored[:, None])

@@ -147,12 +147,14 @@ def _store_sums(gains, biases, of_gain, of_bias, channel, width, adds):
     """Write this program's sums over a tile's rows, or add them to those that it wrote before."""
     channels = channel + tl.arange(0, of_bias.shape[1])
     at, exists = tl.program_id(0) * width + channels, channels < width
+    # Triton 3.9's interpreter cannot join a mask with a scalar condition.
+    written = channels < tl.where(adds, width, 0)
     if gains is not None:
-        total = tl.sum(tl.sum(of_gain, 2), 0) + tl.load(gains + at, exists & adds, 0.0)
+        total = tl.sum(tl.sum(of_gain, 2), 0) + tl.load(gains + at, written, 0.0)
         tl.store(gains + at, total, exists)
     if biases is not None:
         parts = biases + 4 * at[:, None] + tl.arange(0, 4)[None, :]
-        totals = tl.sum(of_bias, 0) + tl.load(parts, exists[:, None] & adds, 0.0)
+        totals = tl.sum(of_bias, 0) + tl.load(parts, written[:, None], 0.0)
         tl.store(parts, totals, exists[:, None])
 
 
