@@ -87,8 +87,9 @@ from torch.utils._pytree import tree_leaves
 sys.modules["qtorch"] = sys.modules["tests"] = None
 for name, (model, inputs, expected) in torch.load("models.pt", weights_only=False).items():
     print(name, flush=True)
-    # A bare recurrent layer of torch's has no forward once scripted.
-    for run in (model, model if isinstance(model, torch.nn.RNNBase) else torch.jit.script(model)):
+    # A bare recurrent layer of torch's has no forward once scripted, and torch 2.16 cannot script.
+    scripts = hasattr(torch.jit, "script") and not isinstance(model, torch.nn.RNNBase)
+    for run in (model, torch.jit.script(model) if scripts else model):
         output = torch.cat([leaf.flatten() for leaf in tree_leaves(run(*inputs))])
         torch.testing.assert_close(output, expected)
 """
