@@ -19,13 +19,14 @@ _ANSWERS = {
     # Attribute 0 is the most threads in a block.
     "cuFuncGetAttribute": ("int *value, int attribute", "*value = attribute ? 0 : 1024"),
     "cuDriverGetVersion": ("int *version", "*version = 0"),
+    "cuStreamIsCapturing": ("void *stream, int *status", "*status = 0"),
     "cuGetErrorString": ("int error, const char **text", '*text = "no GPU"'),
     **dict.fromkeys(["cuLaunchKernel", "cuLaunchKernelEx"], ("void", "launches++")),
     **dict.fromkeys(
         [
             *("cuCtxGetDevice", "cuCtxGetLimit", "cuCtxSetCurrent", "cuCtxSetLimit"),
             *("cuDeviceGet", "cuDevicePrimaryCtxRetain"),
-            *("cuFuncSetAttribute", "cuFuncSetCacheConfig"),
+            *("cuFuncSetAttribute", "cuFuncSetCacheConfig", "cuModuleUnload"),
         ],
         ("void", ""),
     ),

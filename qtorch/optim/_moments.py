@@ -61,6 +61,8 @@ def mean_square(grad: Tensor, moment: Tensor) -> Tensor:
     squares = grad * grad
     if moment.shape == grad.shape:
         return squares
+    if type(squares) not in ORDINARY_TYPES:  # a DTensor's mean would gather uneven shards
+        return squares.sum(-1, keepdim=True) / 4
     if not (squares.is_cpu and is_plain(squares)):
         return squares.mean(-1, keepdim=True)
     with full_precision(squares.device):
