@@ -43,3 +43,8 @@ def _is_real(owner: Any, name: str, ndim: int) -> bool:
         for layers, pattern, most in _TORCH_PARAMETERS
         for name in names
     )
+
+
+def is_marked(parameter: Tensor) -> bool:
+    """Whether one of our layers has marked this parameter of its own as holding quaternions."""
+    return bool(getattr(parameter, "_holds_quaternions", False))
