@@ -223,6 +223,28 @@ def own_buffers(module: nn.Module) -> Mapping[str, Any]:
     return module._buffers
 
 
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """The module's own dict of parameters, some of which may be None."""
+    return module._parameters
+
+
+def own_modules(module: nn.Module) -> dict[str, Any]:
+    return module._modules
+
+
+def pruned_name(hook: Any) -> str:
+    """The name of the tensor that one of torch's pruning hooks computes."""
+    return str(hook._tensor_name)
+
+
+def is_view_of_a_vector(tensor: Tensor) -> bool:
+    return tensor._base is not None and tensor._base.ndim == 1
+
+
+SpectralNormParametrization = nn.utils.parametrizations._SpectralNorm
+OrthogonalParametrization = nn.utils.parametrizations._Orthogonal
+
+
 def set_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
     """Replace a buffer, without the checks and hooks of ``setattr``."""
     module._buffers[name] = value
@@ -258,7 +280,12 @@ class QuaternionModule(nn.Module):
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        return super()._apply(partial(_keeping_layout, fn), *args, **kwargs)
+        super()._apply(partial(_keeping_layout, fn), *args, **kwargs)
+        self._after_conversion()
+        return self
+
+    def _after_conversion(self) -> None:
+        """Called after ``to``, ``to_empty`` and the like."""
 
 
 def _keeping_layout(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ _TORCH_PARAMETERS: list[tuple[tuple[type, ...], str, int]] = [
 ]
 # Pruning, and the older weight_norm and spectral_norm, rename the parameter that they replace.
 _RENAMED = re.compile("(_orig|_g|_v)+$")
+_MARK = "_holds_quaternions"
 
 
 def holds_quaternions(owner: nn.Module, name: str, tensor: Tensor) -> bool:
@@ -45,6 +46,18 @@ def _is_real(owner: Any, name: str, ndim: int) -> bool:
     )
 
 
+def is_renamed(name: str) -> bool:
+    return bool(_RENAMED.search(name))
+
+
+def mark(layer: nn.Module, name: str, parameter: Tensor | None) -> None:
+    """Mark a parameter of one of our layers, if it holds quaternions."""
+    if not isinstance(parameter, nn.Parameter) or is_marked(parameter):
+        return
+    if holds_quaternions(layer, name, parameter):
+        vars(parameter)[_MARK] = True
+
+
 def is_marked(parameter: Tensor) -> bool:
     """Whether one of our layers has marked this parameter of its own as holding quaternions."""
-    return bool(getattr(parameter, "_holds_quaternions", False))
+    return _MARK in vars(parameter)

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_range
-from qtorch._core.compat import QuaternionModule
+from qtorch._core.layer import QuaternionLayer
 from qtorch.nn import init
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._heads import SEPARATE, attend_by_heads, check_inputs, project
 from qtorch.nn._linear import QLinear
 
 
-class QMultiheadAttention(QuaternionModule):
+class QMultiheadAttention(QuaternionLayer):
     """Attention with quaternion projections: the twin of :class:`torch.nn.MultiheadAttention`.
 
     Queries q, keys k and values v are projected as by :class:`QLinear`, and split into heads of d =

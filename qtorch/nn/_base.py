@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from qtorch._core.checks import check_real
-from qtorch._core.compat import QuaternionModule
+from qtorch._core.layer import QuaternionLayer
 from qtorch.nn import init
 
 Device = torch.device | str | None
@@ -18,7 +18,7 @@ def parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Para
     return nn.Parameter(data)
 
 
-class WeightedLayer(QuaternionModule):
+class WeightedLayer(QuaternionLayer):
     """A quaternion weight and an optional bias, initialised to preserve the input's variance."""
 
     bias: nn.Parameter | None

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from qtorch._core.checks import check_alike, check_count, check_option, check_quaternion
 from qtorch._core.dispatch import autocast
+from qtorch._core.layer import QuaternionLayer
 from qtorch.nn import functional, init
 from qtorch.nn._base import Device, parameter
 from qtorch.nn._docs import shared_doc
@@ -75,7 +76,7 @@ def run_cell(
     return tuple(state) if mode == "LSTM" else state[0]
 
 
-class Recurrent(nn.Module):
+class Recurrent(QuaternionLayer):
     """What layers and cells share: their sizes, and how their parameters start."""
 
     _default_mode: ClassVar[str]

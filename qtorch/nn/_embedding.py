@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, leading_dim
+from qtorch._core.layer import QuaternionLayer
 from qtorch.nn import functional
 from qtorch.nn._base import Device, parameter
 from qtorch.nn.functional._checks import check_shape
 
 
-class QEmbedding(nn.Module):
+class QEmbedding(QuaternionLayer):
     """A table of learned vectors of quaternions: the twin of :class:`torch.nn.Embedding`.
 
     An index n gives the row weight[n]. The components start as standard normal draws. The other

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_range
-from qtorch._core.compat import QuaternionModule
+from qtorch._core.layer import QuaternionLayer
 from qtorch.nn._base import Device, parameter
 
 
-class Norm(QuaternionModule):
+class Norm(QuaternionLayer):
     """A real gain, or a real 4×4 matrix, and a quaternion bias."""
 
     real_parameters = ("weight",)

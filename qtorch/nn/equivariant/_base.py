@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_alike, check_count, check_quaternion
-from qtorch._core.compat import QuaternionModule
 from qtorch._core.dispatch import autocast
+from qtorch._core.layer import QuaternionLayer
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.equivariant.parts import by_component, on_real_part
 from qtorch.nn._base import Device, parameter
 
 
-class MixingLayer(QuaternionModule):
+class MixingLayer(QuaternionLayer):
     """One real weight for real parts, another for vector parts, and a bias for real parts."""
 
     bias: nn.Parameter | None
