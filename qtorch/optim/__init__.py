@@ -2,8 +2,9 @@
 
 :class:`QuaternionAdam`, :class:`QuaternionMuon` and :class:`QuaternionSOAP` step from ``.grad``,
 and suit mini-batches. :class:`QuaternionNewton` and :class:`QuaternionCG` (conjugate gradients)
-take a closure, which they evaluate several times a step. All treat a parameter whose last dimension
-is 4 as quaternions, unless its group says otherwise: see :func:`param_groups`.
+take a closure, which they evaluate several times a step. All take the quaternion parameters of
+qtorch's layers, and bare tensors with a trailing 4, for quaternions. Any other ``nn.Parameter`` is
+real, unless its group says ``quaternion=True`` or ``unit=True``: see :func:`param_groups`.
 """
 
 from qtorch.optim._adam import QuaternionAdam

@@ -1,7 +1,6 @@
 """Adam with one second moment for each quaternion."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -55,8 +54,8 @@ class QuaternionAdam(CheckedOptimizer):
     says if ``eps`` is far out of scale with the first gradients, or ``lr`` with the parameters.
 
     Args:
-        params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken
-            for a quaternion unless the group says ``quaternion=False``: see :func:`param_groups`.
+        params: quaternion or real parameters, or groups of them. An ``nn.Parameter`` of your own
+            is real, unless its group says ``quaternion=True``: see :func:`param_groups`.
         lr: the learning rate.
         betas: β₁ and β₂, the weights of the past in the two moments.
         eps: keeps the divisor above zero. It has the units of the gradient.
@@ -153,26 +152,22 @@ class QuaternionAdam(CheckedOptimizer):
                 "QuaternionAdam", self.state, self.param_groups
             )
         for group, params in zip(self.param_groups, moving, strict=True):
-            for batch in _batches(params, group):
-                self._update(batch, group)
+            for batch, states in self._batches(params, group):
+                _update(batch, states, group)
         return loss
 
-    def _update(self, params: list[Any], group: dict[str, Any]) -> None:
-        states, grads = [self._state_of(p, group) for p in params], _widened(p.grad for p in params)
-        if group["maximize"]:
-            grads = list(compat.foreach_mul(grads, -1))
-        if is_unit(params[0], group):
-            _update_on_sphere(params, grads, states, group)
-            return
-        # A GPU handles lists of mixed dtypes one tensor at a time.
-        values, decay = params if params[0].is_cpu else _widened(params), group["weight_decay"]
-        if decay and group["decoupled_weight_decay"]:
-            compat.foreach_mul_(values, 1 - _rate(group) * decay)
-        elif decay:
-            grads = list(compat.foreach_add(grads, values, alpha=decay))
-        _add_step(values, grads, states, group)
-        if values[0] is not params[0]:
-            compat.foreach_copy_(params, values)
+    def _batches(
+        self, params: list[Any], group: dict[str, Any]
+    ) -> Iterable[tuple[list[Any], list[dict[str, Any]]]]:
+        """Parameters to update together, and their states. On a CPU that would only cost memory."""
+        alike: dict[object, tuple[list[Any], list[dict[str, Any]]]] = {}
+        for index, p in enumerate(params):
+            state = self._state_of(p, group)
+            key = index if p.is_cpu else (p.device, p.dtype, state["exp_avg_sq"].shape == p.shape)
+            batch, states = alike.setdefault(key, ([], []))
+            batch.append(p)
+            states.append(state)
+        return alike.values()
 
     def _state_of(self, p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state: dict[str, Any] = self.state[p]
@@ -196,12 +191,22 @@ class QuaternionAdam(CheckedOptimizer):
         return state
 
 
-def _batches(params: list[Any], group: dict[str, Any]) -> Iterable[list[Any]]:
-    """Parameters to update together. On a CPU that would only cost memory, so each is alone."""
-    alike: dict[object, list[Any]] = defaultdict(list)
-    for index, p in enumerate(params):
-        alike[index if p.is_cpu else (p.device, p.dtype, is_quaternion(p, group))].append(p)
-    return alike.values()
+def _update(params: list[Any], states: list[dict[str, Any]], group: dict[str, Any]) -> None:
+    grads = _widened(p.grad for p in params)
+    if group["maximize"]:
+        grads = list(compat.foreach_mul(grads, -1))
+    if is_unit(params[0], group):
+        _update_on_sphere(params, grads, states, group)
+        return
+    # A GPU handles lists of mixed dtypes one tensor at a time.
+    values, decay = params if params[0].is_cpu else _widened(params), group["weight_decay"]
+    if decay and group["decoupled_weight_decay"]:
+        compat.foreach_mul_(values, 1 - _rate(group) * decay)
+    elif decay:
+        grads = list(compat.foreach_add(grads, values, alpha=decay))
+    _add_step(values, grads, states, group)
+    if values[0] is not params[0]:
+        compat.foreach_copy_(params, values)
 
 
 def _widened(tensors: Iterable[Tensor]) -> list[Tensor]:

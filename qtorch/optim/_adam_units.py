@@ -1,7 +1,7 @@
 """Saying when a problem's units do not suit Adam's ``eps`` and ``lr``, which have units too."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -28,17 +28,14 @@ class _Peaks(NamedTuple):
 
 
 def warn_if_units_misfit(
-    optimizer: str,
-    state: Mapping[Tensor, Any],
-    groups: list[dict[str, Any]],
-    uses_eps: Callable[[Tensor, Mapping[str, Any]], bool] = lambda *_: True,
+    optimizer: str, state: Mapping[Tensor, Any], groups: list[dict[str, Any]]
 ) -> bool:
     """Look at the gradients before a step, if it is one of two early ones. True if it warned."""
     step = 1 + max([entry["step"] for entry in state.values() if entry], default=0)
     if step not in (_FIRST_CHECK, _SECOND_CHECK):
         return False
     peaks = [peak for peak in _measure(state, groups) if peak.gradient > 0]
-    with_eps = [peak for peak in peaks if uses_eps(peak.parameter, peak.group)]
+    with_eps = [peak for peak in peaks if "momentum_buffer" not in state.get(peak.parameter, ())]
     faults = _gradient_faults(with_eps, step) if with_eps else []
     faults += _parameter_faults(peaks, step) if peaks else []
     if faults:

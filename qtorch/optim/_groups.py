@@ -2,24 +2,29 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from qtorch._core.parameters import holds_quaternions
+from qtorch._core.parameters import holds_quaternions, is_marked
 
 _NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
+#: A group's key: for each parameter, whether it was an nn.Parameter without a mark when the group
+#: was added. It is stored, since a copy of a parameter has no mark.
+UNMARKED = "unmarked"
 
 
 def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any]]:
-    """Sort a model's parameters into a group of quaternions and a group of real numbers.
+    """Sort a model's parameters into groups that say what each one's module knows about it.
 
-    The optimizers take a last dimension of 4 for a quaternion, which is wrong for, say, the bias
-    of a four-class ``nn.Linear``. This function looks at the module that owns each parameter. The
-    parameters that torch's layers define are real, as are those that a module names in its
-    ``real_parameters`` attribute, also when pruned or parametrized. Any other parameter, such as
-    one that a subclass adds to a torch layer, holds quaternions if its last dimension is 4.
+    Quaternions are the parameters that qtorch's layers mark, and those with a trailing 4 that a
+    module names in its ``quaternion_parameters`` attribute. Those that torch's layers define are
+    real, as are those named in ``real_parameters``. Pruning and parametrizing change neither. Any
+    other with a trailing 4 is left open: it is real, unless the optimizer has ``unit=True``.
+
+    A convolution, which is any module with a ``kernel_size``, has weights of out × (in · kernel).
+    Any other parameter with more than two dimensions is a stack of matrices.
 
     Args:
         model: any module.
@@ -31,8 +36,10 @@ def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any
 
     Returns:
         Groups to give an optimizer in place of ``model.parameters()``. Each is a dict with the
-        keys ``params`` and ``quaternion``, and with ``roles`` also ``matrix``. Quaternions come
-        first, and empty groups are left out.
+        keys ``params`` and ``quaternion``, which is ``"auto"`` if one is left open. With
+        ``roles`` it has ``matrix``, and with any parameter of more than two dimensions
+        ``stacked``, which lists the stacks' shapes. Quaternions come first, and empty groups are
+        left out.
 
     Example:
         The weight and the bias of the ``Linear`` end in a 4, and are real all the same:
@@ -47,24 +54,105 @@ def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     modules = dict(model.named_modules(remove_duplicate=False))
     others = _non_matrices(model, modules) if roles else set()
-    groups: dict[tuple[bool, bool], list[Tensor]] = defaultdict(list)
-    for path, parameter in model.named_parameters():
-        owner, name = _owner_and_name(modules, path)
-        quaternion = holds_quaternions(modules[owner], name, parameter)
-        groups[quaternion, parameter not in others].append(parameter)
+    members = [_member(p, path, modules) for path, p in model.named_parameters()]
+    # A checkpoint loads only into the groups that it had, so they split only where they must.
+    declared = any(m.quaternion and not is_marked(m.parameter) for m in members)
+    kernels = {m.parameter.shape for m in members if m.stacked is False and roles}
+    groups: dict[tuple[bool, bool, bool], list[_Member]] = defaultdict(list)
+    for m in members:
+        first = not declared if m.quaternion is None else m.quaternion
+        like_a_kernel = bool(m.stacked) and m.parameter.shape in kernels
+        groups[first, m.parameter not in others, like_a_kernel].append(m)
     return [
-        {"params": groups[quaternion, matrix], "quaternion": quaternion}
-        | ({"matrix": matrix} if roles else {})
-        for quaternion, matrix in sorted(groups, reverse=True)
+        _group(groups[key], key[0]) | ({"matrix": key[1]} if roles else {})
+        for key in sorted(groups, reverse=True)
     ]
 
 
-def is_quaternion(parameter: Tensor, group: Mapping[str, Any]) -> bool:
-    return parameter.shape[-1:] == (4,) and bool(group.get("quaternion", True))
+def unmarked_in(group: Mapping[str, Any]) -> list[bool]:
+    """What is stored under :data:`UNMARKED`, unless the group's list has been edited since."""
+    stored: list[bool] = group.get(UNMARKED, [])
+    if len(stored) == len(group["params"]):
+        return stored
+    return [isinstance(p, nn.Parameter) and not is_marked(p) for p in group["params"]]
+
+
+def is_quaternion(
+    parameter: Tensor, group: Mapping[str, Any], unmarked: bool | None = None
+) -> bool:
+    """A caller that has the parameter's entry of :func:`unmarked_in` saves a search for it."""
+    if parameter.shape[-1:] != (4,):
+        return False
+    if (said := group.get("quaternion", "auto")) != "auto":
+        return bool(said)
+    if group.get("unit"):
+        return True
+    if unmarked is None:
+        index = next(index for index, p in enumerate(group["params"]) if p is parameter)
+        unmarked = unmarked_in(group)[index]
+    return not unmarked
 
 
 def is_unit(parameter: Tensor, group: Mapping[str, Any]) -> bool:
     return bool(group.get("unit")) and is_quaternion(parameter, group)
+
+
+def check_units_unmixed(groups: list[dict[str, Any]]) -> None:
+    """``unit=True`` vouches for unmarked parameters only where all could be of one kind."""
+    doubts, has_marks = [], False
+    for group in (group for group in groups if group["unit"]):
+        has_marks |= any(is_marked(p) and is_unit(p, group) for p in group["params"])
+        if group.get("quaternion", "auto") == "auto":
+            pairs = zip(group["params"], unmarked_in(group), strict=True)
+            shapes = [tuple(p.shape) for p, unmarked in pairs if unmarked and is_unit(p, group)]
+            doubts.append((shapes, len(shapes) < len(group["params"])))
+    for shapes, mixed in doubts:
+        if shapes and (mixed or has_marks):
+            raise ValueError(
+                f"unit=True cannot tell whether the parameters of shapes {shapes} are rotations or "
+                "real weights, as they lie beside parameters of another kind. Give the rotations "
+                "a group of their own: [{'params': rotations, 'unit': True}, {'params': others}]"
+            )
+
+
+def dimensions(parameter: Tensor, quaternion: bool) -> tuple[int, ...]:
+    """The shape without a quaternion's 4, or the trailing 1 of our layers' real weights."""
+    shape = tuple(parameter.shape)
+    return shape[:-1] if quaternion or (len(shape) > 2 and shape[-1] == 1) else shape
+
+
+class _Member(NamedTuple):
+    parameter: Tensor
+    #: None if its module does not say.
+    quaternion: bool | None
+    #: None if it has at most two dimensions.
+    stacked: bool | None
+
+
+def _member(p: Tensor, path: str, modules: Mapping[str, nn.Module]) -> _Member:
+    place, name = _owner_and_name(modules, path)
+    owner = modules[place]
+    quaternion: bool | None = holds_quaternions(owner, name, p)
+    declared = name.removesuffix("_orig") in getattr(owner, "quaternion_parameters", ())
+    if quaternion and not (declared or is_marked(p)):
+        quaternion = None
+    if len(dimensions(p, bool(quaternion))) <= 2:
+        return _Member(p, quaternion, None)
+    # A leading 1 is for broadcasting, as in a table of positions.
+    return _Member(p, quaternion, len(p) > 1 and not hasattr(owner, "kernel_size"))
+
+
+def _group(members: list[_Member], quaternion: bool) -> dict[str, Any]:
+    is_open = quaternion and not all(m.quaternion for m in members)
+    group = {
+        "params": [m.parameter for m in members],
+        "quaternion": "auto" if is_open else quaternion,
+    }
+    if all(m.stacked is None for m in members):
+        return group
+    stacks = {tuple(m.parameter.shape) for m in members if m.stacked}
+    kernels = {tuple(m.parameter.shape) for m in members if m.stacked is False}
+    return group | {"stacked": None if stacks & kernels else sorted(stacks)}
 
 
 def _non_matrices(model: nn.Module, modules: Mapping[str, nn.Module]) -> set[Tensor]:

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_option
 from qtorch.optim import _sphere
-from qtorch.optim._groups import is_unit
+from qtorch.optim._groups import UNMARKED, check_units_unmixed, is_unit, unmarked_in
 
 # Options by which another optimizer's stored state is recognised, if this one lacks them.
 _IDENTIFYING_OPTIONS = ("betas", "damping", "max_iter", "maximize", "momentum", "momentum_decay")
@@ -31,6 +31,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
         if defaults["unit"]:
             _check_has_units(self.param_groups)
+            check_units_unmixed(self.param_groups)
         self._is_built = True
         self._normalize_units()
 
@@ -39,6 +40,8 @@ class CheckedOptimizer(torch.optim.Optimizer):
         for options in (self.defaults, *self.param_groups):  # a pickle of an earlier release
             for name, value in self._later_options.items():
                 options.setdefault(name, value)
+        for group in self.param_groups:  # which took every trailing 4 for a quaternion
+            group.setdefault(UNMARKED, [False] * len(group["params"]))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         asks_for_units = False
@@ -46,12 +49,15 @@ class CheckedOptimizer(torch.optim.Optimizer):
             options, asks_for_units = self.defaults | param_group, param_group.get("unit", False)
             check_option("unit", options["unit"], (True, False))
             self._check_groups([*self.param_groups[:1], options])
+            param_group.pop(UNMARKED, None)  # another optimizer's
         super().add_param_group(param_group)
         try:
+            param_group[UNMARKED] = unmarked_in(param_group)
+            check_units_unmixed([param_group])
             self._check_parameters(param_group)
             if asks_for_units:
                 _check_has_units([param_group])
-        except Exception:
+        except BaseException:
             self.param_groups.pop()
             raise
         if self._is_built:  # until then, a later group may still be refused
@@ -59,31 +65,8 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state. One that does not fit raises ``ValueError``, and changes nothing."""
-        loaded: dict[Any, Any] = {}
-
-        def read(_: object, stored: dict[str, Any]) -> dict[str, Any]:
-            try:
-                groups = self._read_groups(stored)
-                loaded.update(self._read_state(_by_parameter(stored, groups), groups))
-            except (TypeError, ValueError) as error:
-                name = type(self).__name__
-                raise ValueError(f"{name} cannot load this state: {error}") from None
-            if set(_units(self.param_groups)) - set(_units(groups)):
-                warnings.warn(
-                    "the stored options replace this optimizer's, and they turn unit=True off. To "
-                    "keep the moduli at 1, load only the model's weights",
-                    stacklevel=2,
-                )
-            # Give torch an empty state, as it would cast the real one to the parameters' dtypes.
-            pairs = zip(groups, stored["param_groups"], strict=True)
-            return {"state": {}, "param_groups": [g | {"params": s["params"]} for g, s in pairs]}
-
-        # Work in hooks, to run after the user's pre-hooks, which may adapt the stored state, and
-        # before the user's post-hooks, which may read the loaded one.
-        with (
-            self.register_load_state_dict_pre_hook(read),
-            self.register_load_state_dict_post_hook(lambda _: self.state.update(loaded), True),
-        ):
+        # In a hook, to run after the user's, which may adapt the stored state.
+        with self.register_load_state_dict_pre_hook(_read):
             super().load_state_dict(state_dict)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
@@ -104,6 +87,10 @@ class CheckedOptimizer(torch.optim.Optimizer):
         """A checked copy of a stored state. Both are keyed by parameter. It may edit ``groups``."""
         raise NotImplementedError
 
+    def _kinds_for_earlier_state(self, own: dict[str, Any], started: list[bool]) -> dict[str, Any]:
+        """The keys that a group of torch's, or of release 0.2.0, lacks."""
+        return {UNMARKED: unmarked_in(own)}
+
     def _read_groups(self, stored: Mapping[str, Any]) -> list[dict[str, Any]]:
         """The stored options, with this optimizer's parameters."""
         if not isinstance(stored.get("state"), Mapping) or "param_groups" not in stored:
@@ -118,9 +105,14 @@ class CheckedOptimizer(torch.optim.Optimizer):
         for group, own in zip(stored["param_groups"], self.param_groups, strict=True):
             kept = {
                 name: own[name]
-                for name in (*self._optional, *self._later_options, "quaternion")
+                for name in (*self._optional, *self._later_options, "quaternion", "stacked")
                 if name in own
             }
+            if UNMARKED not in group:
+                started = [key in stored["state"] for key in group["params"]]
+                kept |= self._kinds_for_earlier_state(own, started)
+            elif not isinstance(group[UNMARKED], list):
+                raise ValueError(f"its {UNMARKED} must be a list, got {group[UNMARKED]!r}")
             group = kept | copy.deepcopy(dict(group)) | {"params": own["params"]}
             # torch adds "differentiable" to the defaults of any optimizer that it loads.
             missing = sorted(self.defaults.keys() - group.keys() - {"differentiable"})
@@ -134,6 +126,27 @@ class CheckedOptimizer(torch.optim.Optimizer):
             groups.append(group)
         self._check_groups(groups)
         return groups
+
+
+def _read(optimizer: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """A checked copy, which torch puts in place all at once.
+
+    Its state is keyed by parameter, as torch would cast numbered entries to the parameters' dtypes.
+    Reading the copy changes nothing more, in case Ctrl-C has left this hook behind.
+    """
+    try:
+        groups = optimizer._read_groups(stored)
+        state = optimizer._read_state(_by_parameter(stored, groups), groups)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{type(optimizer).__name__} cannot load this state: {error}") from None
+    if set(_units(optimizer.param_groups)) - set(_units(groups)):
+        warnings.warn(
+            "the stored options replace this optimizer's, and they turn unit=True off. To keep "
+            "the moduli at 1, load only the model's weights",
+            stacklevel=2,
+        )
+    pairs = zip(groups, stored["param_groups"], strict=True)
+    return {"state": state, "param_groups": [g | {"params": s["params"]} for g, s in pairs]}
 
 
 def _units(groups: list[dict[str, Any]]) -> list[Tensor]:

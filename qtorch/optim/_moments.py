@@ -74,8 +74,9 @@ def spread(scale: Tensor, like: Tensor) -> Tensor:
     as_complex = scale.dtype == torch.float32 and scale.is_cpu and is_plain(scale)
     if scale.shape == like.shape or not as_complex:
         return scale.expand_as(like)
-    pairs = torch.complex(scale, scale).view(torch.float64)
-    return torch.complex(pairs, pairs).view(torch.float32)
+    flat = scale.flatten()  # or a view to another dtype would depend on the layout
+    pairs = torch.complex(flat, flat).view(torch.float64)
+    return torch.complex(pairs, pairs).view(torch.float32).view(like.shape)
 
 
 def mean_squares(grads: list[Tensor], moments: list[Tensor]) -> list[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_range
-from qtorch.optim._kronecker.batch import Batch, Form, Shapes, form_of
+from qtorch.optim._kronecker.batch import Batch, Form, Shapes
 from qtorch.optim._kronecker.optimizer import KroneckerOptimizer
 from qtorch.optim._kronecker.polar import polar_factors
 
@@ -84,9 +84,6 @@ class QuaternionMuon(KroneckerOptimizer):
 
     def _matrix_shapes(self, form: Form, group: Mapping[str, Any]) -> Shapes:
         return {"momentum_buffer": (*form.sides, form.components)}
-
-    def _uses_eps(self, p: Tensor, group: Mapping[str, Any]) -> bool:
-        return form_of(p, group).kind != "matrix"
 
     def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
         alike: dict[Any, dict[Batch, Tensor]] = defaultdict(dict)

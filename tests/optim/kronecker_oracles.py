@@ -17,6 +17,15 @@ def stepped(kind, gradients, group=None, **options):
     return [p.detach() for p in params]
 
 
+def adam(gradients, quaternion):
+    mean = square = total = 0
+    for t, g in enumerate(gradients, 1):
+        mean = 0.9 * mean + 0.1 * g
+        square = 0.999 * square + 0.001 * (g.square().mean(-1, True) if quaternion else g.square())
+        total = total - mean / (1 - 0.9**t) / ((square / (1 - 0.999**t)).sqrt() + 1e-8)
+    return total
+
+
 def _forms(gradients):
     """Real matrices, how many reals an entry has, and the way back."""
     if gradients.ndim == 3:

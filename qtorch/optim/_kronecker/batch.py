@@ -1,6 +1,7 @@
 """Parameters that step together, in a few calls however many they are."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from qtorch._core import compat
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch.optim._groups import is_quaternion, is_unit
+from qtorch.optim._groups import dimensions, is_quaternion, unmarked_in
 
 #: The shape of each of a parameter's state tensors.
 Shapes = Mapping[str, tuple[int, ...]]
@@ -20,7 +21,7 @@ class Form(NamedTuple):
     kind: Literal["matrix", "entries", "unit"]
     #: 4 for quaternions, and 1 for reals.
     components: int
-    #: A matrix's rows and columns.
+    #: The rows and columns of a matrix, or of each one in a stack.
     sides: tuple[int, ...] = ()
 
     def join(self, tensors: Sequence[Any]) -> Tensor:
@@ -29,14 +30,26 @@ class Form(NamedTuple):
         return widen(joined.view(-1, *self.sides, self.components))
 
 
-def form_of(p: Tensor, group: Mapping[str, Any]) -> Form:
-    """A matrix has the first dimension as its rows and all others as its columns, at least two."""
-    components = 4 if is_quaternion(p, group) else 1
-    if is_unit(p, group):
+def forms_of(params: Iterable[Tensor], group: Mapping[str, Any]) -> dict[Tensor, Form]:
+    unmarked = dict(zip(map(id, group["params"]), unmarked_in(group), strict=True))
+    return {p: _form_of(p, group, unmarked[id(p)]) for p in params}
+
+
+def _form_of(p: Tensor, group: Mapping[str, Any], unmarked: bool) -> Form:
+    quaternion = is_quaternion(p, group, unmarked)
+    components, sides = 4 if quaternion else 1, dimensions(p, quaternion)
+    if quaternion and group["unit"]:
         return Form("unit", components)
-    rows = p.shape[0] if p.ndim > 1 else 1
-    if group["matrix"] and rows > 1 and (columns := p.numel() // (rows * components)) > 1:
-        return Form("matrix", components, (rows, columns))
+    if len(sides) > 2:
+        stacked = group.get("stacked")
+        if stacked is None and unmarked and p.ndim == 3:
+            sides = ()  # a convolution's weight or a stack: Adam's step is right for both
+        elif stacked is True or (stacked and tuple(p.shape) in map(tuple, stacked)):
+            sides = sides[-2:]
+        else:
+            sides = sides[0], math.prod(sides[1:])
+    if group["matrix"] and len(sides) == 2 and min(sides) > 1:
+        return Form("matrix", components, sides)
     return Form("entries", components)
 
 
@@ -77,7 +90,7 @@ class Batch:
                 entry[name] = view.view(part.shape)
                 self._views.append((entry, name, entry[name]))
             width = first[-1] if form.components == 4 else 1
-            self.state[name] = joined.view((-1, *first) if form.sides else (-1, width))
+            self.state[name] = joined.view((-1, *first[-3:]) if form.sides else (-1, width))
         for entry in entries:
             entry.setdefault("step", 0)
 

@@ -18,7 +18,8 @@ from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._closure.sharding import any_sharded
-from qtorch.optim._kronecker.batch import Batch, Form, Shapes, form_of
+from qtorch.optim._groups import UNMARKED, unmarked_in
+from qtorch.optim._kronecker.batch import Batch, Form, Shapes, forms_of
 from qtorch.optim._kronecker.guard import GradientGuard
 from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._moments import (
@@ -64,9 +65,7 @@ class KroneckerOptimizer(CheckedOptimizer):
         batches = self._batches(plans)
         gradients = dict(zip(chain.from_iterable(batches), joined, strict=True))
         if not self._warned_of_units:
-            self._warned_of_units = warn_if_units_misfit(
-                name, self.state, self.param_groups, self._uses_eps
-            )
+            self._warned_of_units = warn_if_units_misfit(name, self.state, self.param_groups)
         for group, own in zip(self.param_groups, batches, strict=True):
             for device in dict.fromkeys(gradients[batch].device for batch in own):
                 with full_precision(device):
@@ -79,9 +78,6 @@ class KroneckerOptimizer(CheckedOptimizer):
 
     def _matrix_shapes(self, form: Form, group: Mapping[str, Any]) -> Shapes:
         raise NotImplementedError
-
-    def _uses_eps(self, p: Tensor, group: Mapping[str, Any]) -> bool:
-        return True
 
     def _step_group(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
         shrinking = [p for batch in gradients if batch.form.kind != "unit" for p in batch.params]
@@ -104,8 +100,8 @@ class KroneckerOptimizer(CheckedOptimizer):
         _sphere.check_before_step(moving, group, self.state)
         alike: dict[tuple[Any, ...], list[list[Tensor]]] = defaultdict(lambda: [[]])
         sizes: dict[tuple[Any, ...], int] = defaultdict(int)
-        for p in dict.fromkeys(moving):
-            key = form_of(p, group), p.dtype, p.device, self.state.get(p, {}).get("step", 0)
+        for p, form in forms_of(moving, group).items():
+            key = form, p.dtype, p.device, self.state.get(p, {}).get("step", 0)
             if sizes[key] and sizes[key] + p.numel() > _MOST_IN_A_BATCH:
                 alike[key].append([])
                 sizes[key] = 0
@@ -119,12 +115,12 @@ class KroneckerOptimizer(CheckedOptimizer):
         batches: list[list[Batch]] = [[] for _ in plans]
         for group, plan, own in zip(self.param_groups, plans, batches, strict=True):
             for form, params in plan:
-                layout = tuple(self._shapes(params[0], group).items())
+                layout = tuple(self._shapes(params[0], form, group).items())
                 members = tuple((id(p), p.shape) for p in params)
                 key = form, params[0].dtype, params[0].device, layout, members
                 batch = self._known_batches.get(key)
                 if batch is None or not batch.holds([self.state.get(p, {}) for p in params]):
-                    shapes = [self._shapes(p, group) for p in params]
+                    shapes = [self._shapes(p, form, group) for p in params]
                     for p, expected in zip(params, shapes, strict=True):
                         _check_entry(p, self.state.get(p, {}), expected)
                     batch = Batch(params, form, [self.state[p] for p in params], shapes)
@@ -140,16 +136,19 @@ class KroneckerOptimizer(CheckedOptimizer):
     def _guard(self) -> GradientGuard:
         return GradientGuard(type(self).__name__)
 
-    def _shapes(self, p: Tensor, group: Mapping[str, Any]) -> Shapes:
-        form, shape = form_of(p, group), tuple(p.shape)
+    def _shapes(self, p: Tensor, form: Form, group: Mapping[str, Any]) -> Shapes:
+        shape = tuple(p.shape)
         if form.kind == "matrix":
-            return self._matrix_shapes(form, group)
+            count = p.numel() // (math.prod(form.sides) * form.components)
+            stack = (count,) if count > 1 else ()
+            return {name: (*stack, *own) for name, own in self._matrix_shapes(form, group).items()}
         return {"exp_avg": shape, "exp_avg_sq": (*shape[:-1], 1) if form.components == 4 else shape}
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
             check_adam_options(group)
             check_option("matrix", group["matrix"], (True, False))
+            _check_stacked(group.get("stacked"))
 
     def _check_parameters(self, group: dict[str, Any]) -> None:
         self._check_unsharded(group["params"])
@@ -163,10 +162,17 @@ class KroneckerOptimizer(CheckedOptimizer):
                 "DistributedDataParallel, or QuaternionAdam"
             )
 
+    def _kinds_for_earlier_state(self, own: dict[str, Any], started: list[bool]) -> dict[str, Any]:
+        """Averages of one form do not convert to another, so such a run carries on as it began."""
+        pairs = zip(unmarked_in(own), started, strict=True)
+        kinds = {UNMARKED: [unmarked and not has_state for unmarked, has_state in pairs]}
+        return kinds | {"stacked": False} if any(started) else kinds
+
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
         loaded = {}
+        forms = {p: form for g in groups for p, form in forms_of(g["params"], g).items()}
         for p, group, stored in states_by_owner(state, groups):
-            shapes = self._shapes(p, group)
+            shapes = self._shapes(p, forms[p], group)
             _check_entry(p, stored, shapes)
             wide = widen_dtype(p.dtype)
             tensors = {name: stored[name].detach().to(p.device, wide, copy=True) for name in shapes}
@@ -200,6 +206,12 @@ def _step_on_sphere(batch: Batch, gradient: Tensor, group: Mapping[str, Any]) ->
     moved = _sphere.moved_by_adam(q, adam_step(batch, gradient, batch.count_step(), group))
     for p, part in zip(batch.params, batch.split(moved), strict=True):
         p.copy_(part)
+
+
+def _check_stacked(stacked: object) -> None:
+    are_shapes = isinstance(stacked, list) and all(isinstance(s, list | tuple) for s in stacked)
+    if not (are_shapes or isinstance(stacked, bool | None)):
+        raise ValueError(f"stacked must be True, False or a list of shapes, got {stacked!r}")
 
 
 def _check_entry(p: Tensor, entry: Mapping[str, Any], shapes: Shapes) -> None:
