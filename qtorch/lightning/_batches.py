@@ -1,15 +1,18 @@
 """The rule for a batch: it holds a target, and the rest are the arguments of ``forward``."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 #: Positional arguments, and keyword arguments.
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+#: What each item of a labelled tuple looks like, or a dict's keys.
+Layout = list[str]
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels")
 _FIRST_INPUT_KEYS = ("input", "inputs", "x")
@@ -53,7 +56,7 @@ class Forward:
 
     def _by_name(self, inputs: Mapping[str, Any]) -> Arguments:
         named = {key: inputs[key] for key in self.names[1:] if key in inputs}
-        rest = [key for key in inputs if key not in named and not _is_text(inputs[key])]
+        rest = [key for key in inputs if key not in named and not is_text(inputs[key])]
         aliases = [key for key in _FIRST_INPUT_KEYS if key not in named]
         firsts = [key for key in (*self.names[:1], *aliases) if key in inputs]
         if not firsts and len(rest) != 1:
@@ -63,14 +66,15 @@ class Forward:
                 "the batch (dict, target)"
             )
         first = (firsts or rest)[0]
-        others = {key: inputs[key] for key in rest if key != first}
+        others = [key for key in inputs if key != first and key not in named]
         if self.var_kwargs:
-            named |= others
-        elif others:
-            problem = f"{self.owner} has no argument for the batch's {list(others)}"
-            if unfilled := [name for name in self.names[1:] if name not in named]:
-                raise ValueError(f"{problem}: rename each to one of {unfilled}, or leave it out")
-            warnings.warn(problem, stacklevel=1)  # every argument has its input, so these are none
+            named |= {key: inputs[key] for key in others}
+        elif unplaced := [key for key in others if key in rest]:
+            unfilled = [name for name in self.names[1:] if name not in named]
+            rename = f"rename each to one of {unfilled}, or " if unfilled else ""
+            raise ValueError(
+                f"{self.owner} has no argument for the batch's {unplaced}: {rename}leave it out"
+            )
         return (inputs[first],), named
 
 
@@ -89,12 +93,29 @@ def split_target(batch: Any, target_key: str | None) -> tuple[Any, Any]:
     return batch[:-1], batch[-1]
 
 
-def drop_target(batch: Any, target_key: str | None, forward: Forward, count: int | None) -> Any:
-    """The inputs of a batch that may lack its target. ``count`` is their number, if known."""
+def layout_of(batch: Any) -> Layout:
     if isinstance(batch, Mapping):
-        has_target = _target_key(batch, target_key) is not None
+        return [f"key {key}" for key in batch]
+    return [_kind(item) for item in batch]
+
+
+def drop_target(
+    batch: Any, target_key: str | None, forward: Forward, count: int | None, seen: Layout
+) -> Any:
+    """The inputs of a batch that may lack its target.
+
+    ``count`` is their number if the user gave it, and ``seen`` the layout of a labelled batch.
+    """
+    if isinstance(batch, Mapping):
+        key = _target_key(batch, target_key)
+        if key in forward.names and target_key is None and f"key {key}" not in seen:
+            raise ValueError(
+                f"the batch's {key!r} could be its target, or {forward.owner}'s argument of that "
+                "name: give the target's key as target_key, even if this batch has no target"
+            )
+        has_target = key is not None
     elif _is_tuple(batch):
-        has_target = _ends_in_target(batch, forward, count)
+        has_target = _ends_in_target(batch, forward, count, seen)
     else:
         return (batch,)
     return split_target(batch, target_key)[0] if has_target else batch
@@ -106,21 +127,32 @@ def is_nested(inputs: Any) -> bool:
     return alone and (_is_tuple(inputs[0]) or isinstance(inputs[0], Mapping))
 
 
-def _ends_in_target(batch: Any, forward: Forward, count: int | None) -> bool:
-    items, fewest = len(batch), max(forward.required, 1)
-    if is_nested(batch[:-1]):
-        return True
-    if items <= fewest:
-        return False
-    if not forward.has_room_for(fewest + 1):
-        return True
-    if count in (items, items - 1):
+def _ends_in_target(batch: Any, forward: Forward, count: int | None, seen: Layout) -> bool:
+    items = len(batch)
+    if count in (items, items - 1) and not is_nested(batch[:-1]):
         return count < items
+    if (layout := layout_of(batch)) in (seen, seen[:-1]):
+        return layout == seen
+    if is_nested(batch[:-1]) or (items > 1 and not forward.has_room_for(items)):
+        return True
+    if items <= max(forward.required, 1):
+        return False
     raise ValueError(
-        f"{forward.owner} has optional inputs, so it is unclear which of the batch's {items} items "
-        f"it gets: set module.inputs_in_a_batch = {items - 1} if the last is a target, or {items} "
-        "if all are inputs"
+        f"the last of the batch's {items} items could be its target or an optional input of "
+        f"{forward.owner}, and no labelled batch had that layout: set module.inputs_in_a_batch = "
+        f"{items - 1} if it is a target, or {items} if all are inputs"
     )
+
+
+def _kind(item: Any) -> str:
+    """What stays the same from batch to batch, while lengths and precision may not."""
+    if not isinstance(item, Tensor):
+        return "tuple" if _is_tuple(item) else type(item).__name__
+    if item.is_floating_point():
+        entries = "quaternions" if item.shape[1:][-1:] == (4,) else "floats"
+    else:
+        entries = "bools" if item.dtype == torch.bool else "integers"
+    return f"{item.ndim}-d {entries}"
 
 
 def _target_key(batch: Mapping[str, Any], given: str | None) -> str | None:
@@ -134,6 +166,6 @@ def _is_tuple(value: object) -> bool:
     return isinstance(value, tuple | list) and not isinstance(value, PackedSequence)
 
 
-def _is_text(value: Any) -> bool:
+def is_text(value: Any) -> bool:
     """Such as the examples' file names, which a loader collates into a list."""
     return all(isinstance(item, str) for item in (value if _is_tuple(value) else [value]))

@@ -15,6 +15,7 @@ from torch.utils.data import (
 
 from qtorch._core.lightning_compat import count_step, stand_in_optimizer
 from qtorch.filters import AdaptiveFilter
+from qtorch.lightning._batches import is_text
 from qtorch.lightning._data.recording import RecordingDataModule
 from qtorch.lightning._scored import ScoredModule
 from qtorch.metrics import PredictionGain, QuaternionMSE
@@ -139,9 +140,9 @@ def _signals(batch: Any, needs_d: bool = True) -> Any:
     """(x, d), or x alone."""
     items = [batch] if isinstance(batch, Tensor) else batch
     if isinstance(batch, Mapping):
-        # Without d, another entry may be meant for it, and the filter would not adapt.
-        keys = ("x", "d") if len(batch) > 1 else ("x",)
-        items = [batch[key] for key in keys] if batch.keys() >= {*keys} else []
+        keys = [key for key in ("x", "d") if key in batch]
+        unplaced = any(key not in keys and not is_text(batch[key]) for key in batch)
+        items = [] if unplaced or "x" not in keys else [batch[key] for key in keys]
     if not 1 + needs_d <= len(items) <= 2:
         got = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"{len(items)} items"
         raise ValueError(f"a filter's batch must be (x, d), or a dict of x and d, got {got}")

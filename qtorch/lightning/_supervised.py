@@ -10,7 +10,15 @@ from torchmetrics.classification import MulticlassAccuracy
 from qtorch._core.checks import check_count
 from qtorch._core.lightning_compat import attached_trainer
 from qtorch._core.numerics import widen
-from qtorch.lightning._batches import Arguments, Forward, drop_target, is_nested, split_target
+from qtorch.lightning._batches import (
+    Arguments,
+    Forward,
+    Layout,
+    drop_target,
+    is_nested,
+    layout_of,
+    split_target,
+)
 from qtorch.lightning._data.base import TensorDataModule
 from qtorch.lightning._scored import _MeanLoss  # noqa: F401 (release 0.1.0's pickles look here)
 from qtorch.lightning._trained import LRSchedulerCallable, OptimizerCallable, TrainedModule
@@ -32,12 +40,14 @@ class _Supervised(TrainedModule):
         super().__init__(network, metrics, optimizer or QuaternionNewton, **schedule)
         self.loss, self._target_key = loss, target_key
         self.inputs_in_a_batch: int | None = None
+        self._layout: Layout = []
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of 0.1.0 lack these, and those of 0.2.0 have the count under a private name.
-        count = state.pop("_inputs_in_a_batch", 1)
+        count = state.pop("_inputs_in_a_batch", None)
+        count = None if count == 1 else count  # which would take any second item for a target
         added = {"_warmup": None, "_target_key": None, "_class_dim": 1, "inputs_in_a_batch": count}
-        super().__setstate__(added | state)
+        super().__setstate__({**added, "_layout": [], **state})
 
     def forward(self, input: Any, *args: Any, **kwargs: Any) -> Tensor:
         args, kwargs = self._cast(((input, *args), kwargs))
@@ -48,22 +58,28 @@ class _Supervised(TrainedModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         forward = self._receiver()
-        inputs = drop_target(batch, self._target_key, forward, self._count_of_inputs())
+        inputs = drop_target(batch, self._target_key, forward, *self._known_layout())
         args, kwargs = self._arguments(inputs, forward)
         return self(*args, **kwargs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["inputs_in_a_batch"] = self.inputs_in_a_batch
+        checkpoint.update(inputs_in_a_batch=self.inputs_in_a_batch, batch_layout=self._layout)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self.inputs_in_a_batch is None:  # earlier releases stored no count of 1
-            self.inputs_in_a_batch = checkpoint.get("inputs_in_a_batch", 1)
+        self._layout = checkpoint.get("batch_layout") or self._layout
+        if self.inputs_in_a_batch is None:
+            self.inputs_in_a_batch = checkpoint.get("inputs_in_a_batch")
 
-    def _count_of_inputs(self) -> int | None:
+    def _known_layout(self) -> tuple[int | None, Layout]:
+        """The number of inputs, if it is certain, and the layout of a labelled batch."""
         data = getattr(attached_trainer(self), "datamodule", None)
-        if self.inputs_in_a_batch is None and isinstance(data, TensorDataModule):
-            return max(len(data.splits["train"]) - 1, 1) if "train" in data.splits else None
-        return self.inputs_in_a_batch
+        count, layout = self.inputs_in_a_batch, self._layout
+        if count is None and not layout and isinstance(data, TensorDataModule):
+            labelled = data.splits.get("train", ())
+            if labelled and "predict" not in data.splits:  # it serves its labelled test rows
+                return max(len(labelled) - 1, 1), layout
+            return None, layout_of(labelled)
+        return count, layout
 
     def _receiver(self) -> Forward:
         """A subclass's own ``forward``, or the network's if that one passes ``*args`` on."""
@@ -83,7 +99,7 @@ class _Supervised(TrainedModule):
     def _evaluate(self, stage: str, batch: Any, loader: int) -> Tensor:
         inputs, target = split_target(batch, self._target_key)
         args, kwargs = self._arguments(inputs, self._receiver())
-        self.inputs_in_a_batch = len(args) + len(kwargs)
+        self._layout = layout_of(batch)
         preds, target = self._for_scoring(self(*args, **kwargs)), self._cast(target)
         # Widen for our loss, whose squares overflow float16. A user's may hold float16 weights.
         loss = self.loss(widen(preds) if self.loss is functional.mse_loss else preds, target)
@@ -122,8 +138,8 @@ class QuaternionRegressor(_Supervised):
 
     Attributes:
         lr: if set, as Lightning's ``Tuner.lr_find`` does, it replaces the optimizer's own rate.
-        inputs_in_a_batch: how many inputs a batch has, which tells ``(x, mask)`` from ``(x, y)`` in
-            prediction. Each batch that is scored sets it, and checkpoints keep it.
+        inputs_in_a_batch: how many items of a batch to predict are inputs, which tells
+            ``(x, mask)`` from ``(x, y)``. An error asks for it where it is needed.
 
     Shape:
         - input: whatever the network takes

@@ -71,21 +71,70 @@ class MaskAmongKeywords(Masked):
 
 
 @pytest.mark.parametrize("network", [MaskByKeyword, MaskAmongKeywords])
-@pytest.mark.parametrize("form", ["dict", "dict and target"])
+@pytest.mark.parametrize("form", ["dict with x", "dict and target"])
 def test_a_dicts_entries_reach_keywords(form, network):
     x, mask, y = torch.randn(3, 6, 3, 4)
     output = QuaternionRegressor(network()).predict_step(FORMS[form](x, mask, y), 0)
     assert torch.equal(output, 2 * x * mask)
 
 
-@pytest.mark.parametrize("labelled", [False, True])
-def test_a_prediction_asks_whether_an_item_is_an_optional_input(labelled):
+def test_text_reaches_a_network_that_takes_any_keyword():
+    class Repeating(Masked):
+        def forward(self, signal, **options):
+            return signal * len(options["task"])
+
+    outputs = QuaternionRegressor(Repeating()).predict_step({"x": torch.ones(4), "task": "abc"}, 0)
+    assert outputs.tolist() == [3] * 4
+
+
+ASKS = r"inputs_in_a_batch = 1 if it is a target, or 2"
+
+
+def test_a_prediction_asks_whether_an_item_is_an_optional_input():
     x, mask, y = torch.randn(3, 6, 3, 4)
-    module, batches = QuaternionRegressor(Masked()), loader(x, mask, *[y] * labelled)
-    with pytest.raises(ValueError, match=r"inputs_in_a_batch = \d if the last is a target"):
-        trainer().predict(module, batches)
-    module.inputs_in_a_batch = 2
-    assert torch.equal(trainer().predict(module, batches)[0], 2 * x * mask)
+    module = QuaternionRegressor(Masked())
+    assert torch.equal(trainer().predict(module, loader(x, mask, y))[0], 2 * x * mask)
+    with pytest.raises(ValueError, match=ASKS):
+        trainer().predict(module, loader(x, mask))
+    for module.inputs_in_a_batch, factor in ((2, mask), (1, 1)):
+        assert torch.equal(trainer().predict(module, loader(x, mask))[0], 2 * x * factor)
+
+
+@pytest.mark.parametrize("mask", [torch.ones(6, 3, 1), torch.ones(6, 3, 4, dtype=torch.bool)])
+@pytest.mark.parametrize("form", [*FORMS, "no mask"])
+def test_a_prediction_asks_when_its_batch_is_unlike_the_labelled_ones(form, mask):
+    x, y = torch.randn(2, 6, 3, 4)
+    module = QuaternionRegressor(Masked())
+    labelled = (x, y) if form == "no mask" else FORMS[form](x, mask, y)
+    trainer().validate(module, DataLoader([labelled], None), verbose=False)
+    with pytest.raises(ValueError, match=ASKS):
+        module.predict_step((x, mask) if form == "no mask" else (x, y), 0)
+
+
+def test_a_first_input_that_is_a_pair_keeps_its_mask():
+    class OnPairs(Masked):
+        def forward(self, pair, mask=None):
+            return super().forward(pair[0] - pair[1], mask)
+
+    a, b, mask, y = torch.randn(4, 6, 3, 4)
+    module = QuaternionRegressor(OnPairs())
+    trainer().validate(module, DataLoader([((a, b), mask, y)], None), verbose=False)
+    assert torch.equal(module.predict_step(((a, b), mask), 0), 2 * (a - b) * mask)
+
+
+def test_an_argument_with_a_targets_name_is_not_dropped():
+    class OfTwo(Masked):
+        def forward(self, x, y=None):
+            return super().forward(x, y)
+
+    x, y = torch.randn(2, 6, 3, 4)
+    module = QuaternionRegressor(OfTwo())
+    with pytest.raises(ValueError, match="'y' could be its target, or OfTwo's argument"):
+        module.predict_step({"x": x, "y": y}, 0)
+    named = QuaternionRegressor(OfTwo(), target_key="z")
+    assert torch.equal(named.predict_step({"x": x, "y": y}, 0), 2 * x * y)
+    trainer().validate(module, DataLoader([{"x": x, "y": y}], None), verbose=False)
+    assert torch.equal(module.predict_step({"x": x, "y": y}, 0), 2 * x)
 
 
 @pytest.mark.parametrize("inputs", [1, 2])
@@ -112,11 +161,13 @@ def test_an_entry_that_may_be_meant_for_an_argument_is_not_dropped(stage):
         getattr(trainer(), stage)(QuaternionRegressor(Masked()), rows)
 
 
-def test_an_entry_is_no_input_once_every_argument_has_one():
-    x, mask = torch.randn(2, 1, 3, 4)
-    with pytest.warns(UserWarning, match=r"no argument for the batch's \['row'\]"):
-        outputs = QuaternionRegressor(Masked()).predict_step({"x": x, "mask": mask, "row": x}, 0)
-    assert torch.equal(outputs, 2 * x * mask)
+def test_nor_is_one_for_which_no_argument_is_left():
+    x = torch.randn(1, 3, 4)
+    with pytest.raises(ValueError, match=r"no argument for the batch's \['row'\]: leave it out"):
+        QuaternionRegressor(Masked()).predict_step({"x": x, "mask": x, "row": x}, 0)
+    rows = DataLoader([{"x": x[0, :1], "d": x[0, :1], "mask": 0}])
+    with pytest.raises(ValueError, match=r"got the keys \['x', 'd', 'mask'\]"):
+        trainer().fit(AdaptiveFilterModule(QLMS(1, 1)), rows)
 
 
 class TakesAPair(QuaternionRegressor):
