@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.nn.utils import parametrize
 from torch.optim.swa_utils import AveragedModel
+from torch.utils.checkpoint import checkpoint
 
 from qtorch import nn
 from qtorch.interop import to_quaternion
@@ -84,6 +85,17 @@ def test_spectral_norm_recovers_from_a_weight_that_has_no_direction(value):
     layer(randn(3, 4))
     layer.weight = randn(4, 3, 4)
     close(torch.linalg.matrix_norm(ref.real_form(layer.weight), 2), 1, 1e-6)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_spectral_norm_iterates_once_a_call_under_checkpointing(reentrant):
+    plain = spectral_norm(nn.QLinear(5, 5))
+    plain.weight = torch.randn(5, 5, 4)  # so that the estimate is far from converged
+    checkpointed, x = copy.deepcopy(plain), torch.randn(3, 5, 4, requires_grad=True)
+    plain(x).sin().sum().backward()
+    checkpoint(checkpointed, x, use_reentrant=reentrant).sin().sum().backward()
+    close(checkpointed.state_dict(), plain.state_dict())
+    close([p.grad for p in checkpointed.parameters()], [p.grad for p in plain.parameters()])
 
 
 def test_spectral_norm_takes_a_real_kernel_of_four_for_real():

@@ -8,6 +8,7 @@ from torch.nn.utils import parametrizations, parametrize
 
 from qtorch._core.checks import check_count, check_range, leading_dim
 from qtorch._core.dispatch import full_precision
+from qtorch._core.compat import in_recomputation
 from qtorch._core.numerics import direction, length, widen
 from qtorch._core.parameters import holds_quaternions
 from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
@@ -79,6 +80,8 @@ def spectral_norm(
 class _SpectralNorm(nn.Module):
     #: The leading right singular vector, as a column.
     v: Tensor
+    #: What the latest iterations started from.
+    start: Tensor
 
     @torch.no_grad()
     def __init__(self, weight: Tensor, n_power_iterations: int, eps: float, dim: int) -> None:
@@ -88,6 +91,7 @@ class _SpectralNorm(nn.Module):
             matrix = self._matrix(widen(weight))
             start = weight.new_empty(matrix.shape[1], 1, *matrix.shape[2:]).normal_()
             self.register_buffer("v", start)
+            self.register_buffer("start", start.clone(), persistent=False)
             self._iterate(matrix, _FIRST_ITERATIONS)
 
     def forward(self, weight: Tensor) -> Tensor:
@@ -113,7 +117,9 @@ class _SpectralNorm(nn.Module):
         return sigma
 
     def _iterate(self, matrix: Tensor, iterations: int) -> None:
-        v = self.v.to(matrix.dtype)
+        # Activation checkpointing runs a call again, which must then end at the same v.
+        again = not torch.compiler.is_compiling() and in_recomputation()
+        v = self.start.copy_((self.start if again else self.v).clone()).to(matrix.dtype)
         for _ in range(iterations):
             v = _unit(_adjoint_times(matrix, _unit(_times(matrix, v))))
         # Keep the old v if a zero or infinite weight gave NaN, which would otherwise stay for good.
