@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from pytorch_lightning.callbacks import BaseFinetuning
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 from torchmetrics import Metric
 
 from qtorch._core.checks import check_option, check_range
+from qtorch._core.lightning_compat import attached_trainer
 from qtorch.lightning._scored import ScoredModule
 from qtorch.optim import param_groups
 
@@ -58,8 +60,28 @@ class TrainedModule(ScoredModule):
             return optimizer
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
+    def on_train_epoch_start(self) -> None:
+        if not self._is_finetuning():
+            return
+        groups = (group for each in self.trainer.optimizers for group in each.param_groups)
+        stepped = {p for group in groups for p in group["params"]}
+        for name, parameter in self.named_parameters():
+            if parameter.requires_grad and parameter not in stepped:
+                raise RuntimeError(
+                    f"{name} is trainable, but no optimizer has it: unfreeze it by the "
+                    "callback's unfreeze_and_add_param_group"
+                )
+
+    def _is_finetuning(self) -> bool:
+        callbacks = getattr(attached_trainer(self), "callbacks", ())
+        return any(isinstance(callback, BaseFinetuning) for callback in callbacks)
+
+    def _groups(self, roles: bool = False) -> list[dict[str, Any]]:
+        groups = param_groups(self, roles=roles)
+        return _trainable(groups) if self._is_finetuning() else groups
+
     def _optimizer(self) -> Any:
-        groups = param_groups(self)
+        groups = self._groups()
         try:
             optimizer = self._make_optimizer(groups)
         except ValueError:
@@ -69,10 +91,16 @@ class TrainedModule(ScoredModule):
         # Only Muon and SOAP get groups by role. For other optimizers, different groups would stop
         # existing checkpoints from loading.
         if "matrix" in getattr(optimizer, "defaults", ()):
-            optimizer = self._make_optimizer(param_groups(self, roles=True))
+            optimizer = self._make_optimizer(self._groups(roles=True))
         for group in optimizer.param_groups if self.lr is not None else ():
             group["lr"] = self.lr
         return optimizer
+
+
+def _trainable(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A fine-tuning callback adds the frozen parameters later, at a learning rate of its own."""
+    kept = [group | {"params": [p for p in group["params"] if p.requires_grad]} for group in groups]
+    return [group for group in kept if group["params"]]
 
 
 def _triangle(steps: float, warmup: float) -> Callable[[int], float]:

@@ -1,5 +1,6 @@
 """Lightning's own callbacks and flags, on our layers and with each of our optimizers."""
 
+import copy
 import logging
 from functools import partial
 
@@ -97,23 +98,42 @@ class Thaw(callbacks.BaseFinetuning):
 
 
 @each_optimizer
-@pytest.mark.filterwarnings("ignore:The provided params to be frozen already exist")
-@pytest.mark.parametrize("own_group", [False, True])
-def test_fine_tuning_holds_a_backbone_and_then_trains_it(optimizer, own_group):
-    def on_trainable(groups):
-        return optimizer([p for group in groups for p in group["params"] if p.requires_grad])
-
+def test_fine_tuning_holds_a_backbone_and_then_trains_it_at_its_own_rate(optimizer):
     model, recorder = network(), Recorder()
     fit = trainer(max_epochs=2, callbacks=[Thaw(), recorder])
-    fit.fit(QuaternionRegressor(model, on_trainable if own_group else optimizer), loader(*data()))
+    fit.fit(QuaternionRegressor(model, optimizer), loader(*data()))
     rates = [group["lr"] for group in fit.optimizers[0].param_groups]
-    assert rates[1] == rates[0] / (10 if own_group else 1)
+    assert rates[1] == rates[0] / 10
     start, (first, second) = recorder.before_epochs[0], recorder.after_steps
     backbone, head = slice(24), slice(-16, None)
     assert torch.equal(first[backbone], start[backbone])
     assert (first[head] != start[head]).all()
     assert (second[backbone] != start[backbone]).all()
     assert model[1].num_batches_tracked == 1
+
+
+def test_a_layer_that_is_unfrozen_but_not_added_is_an_error():
+    class Forgetful(Thaw):
+        def finetune_function(self, module, epoch, optimizer):
+            self.make_trainable(module.network[0])
+
+    with pytest.raises(RuntimeError, match=r"network\.0\.weight is trainable, but no optimizer"):
+        trainer(callbacks=[Forgetful()]).fit(QuaternionRegressor(network()), loader(*data()))
+
+
+def test_fine_tuning_resumes_from_an_optimizer_that_held_the_frozen_layers_too(tmp_path):
+    module, first = QuaternionRegressor(network(), torch.optim.Adam), trainer(callbacks=[Thaw()])
+    module._is_finetuning = lambda: False  # as in 0.2.0
+    first.fit(module, loader(*data()))
+    first.save_checkpoint(tmp_path / "a.ckpt")
+    resumed, second = copy.deepcopy(module.network), trainer(max_epochs=2, callbacks=[Thaw()])
+    with pytest.warns(UserWarning, match="already exist"):
+        second.fit(
+            QuaternionRegressor(resumed, torch.optim.Adam),
+            loader(*data()),
+            ckpt_path=tmp_path / "a.ckpt",
+        )
+    assert (resumed[0].weight != module.network[0].weight).all()
 
 
 @each_optimizer
@@ -136,6 +156,13 @@ def test_pruning_takes_whole_quaternions_and_its_checkpoint_loads(optimizer, tog
 
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
+def test_lightnings_own_pruning_is_refused():
+    pruning = callbacks.ModelPruning("l1_unstructured", amount=0.3, parameter_names=["weight"])
+    batches = loader(*data())
+    with pytest.raises(TypeError, match="QuaternionPruning"):
+        trainer(callbacks=[pruning]).fit(QuaternionRegressor(network()), batches, batches)
+
+
 def test_a_resumed_run_keeps_what_was_pruned(tmp_path, caplog, monkeypatch):
     def fit(epochs, path=None, names=("weight",)):
         module = QuaternionRegressor(nn.QLinear(2, 8), QuaternionAdam)

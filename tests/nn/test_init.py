@@ -65,3 +65,11 @@ def test_a_generator_alone_decides(fill):
 
 def test_two_layers_after_one_seed_differ():
     assert not torch.equal(nn.QLinear(3, 3).weight, nn.QLinear(3, 3).weight)
+
+
+@pytest.mark.parametrize("shape", [(90, 60), (40, 20, 3, 3)])
+@pytest.mark.parametrize("name", ["xavier_normal_", "xavier_uniform_", "kaiming_normal_"])
+def test_torchs_scaled_initialisers_give_the_real_twins_variance(shape, name):
+    fill = getattr(torch.nn.init, name)
+    twin = fill(torch.empty(4 * shape[0], 4 * shape[1], *shape[2:]))
+    assert fill(torch.empty(*shape, 4)).var().item() == pytest.approx(twin.var().item(), rel=0.05)

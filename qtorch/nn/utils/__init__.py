@@ -1,7 +1,7 @@
 """Pruning, weight constraints and batch norm fusion for quaternion layers.
 
-Their counterparts in ``torch.nn.utils`` read the trailing 4 as one more real dimension, and mostly
-give a wrong result without an error. These treat each quaternion as one entry of a matrix, and use
+Their counterparts in ``torch.nn.utils`` read the trailing 4 as one more real dimension, so a layer
+refuses those that it can see. These treat each quaternion as one entry of a matrix, and use
 torch's own masks and parametrizations, so torch's functions make them permanent.
 """
 

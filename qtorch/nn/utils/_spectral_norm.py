@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrizations, parametrize
 
 from qtorch._core.checks import check_count, check_range, leading_dim
-from qtorch._core.dispatch import full_precision
 from qtorch._core.compat import in_recomputation
+from qtorch._core.dispatch import full_precision
 from qtorch._core.numerics import direction, length, widen
 from qtorch._core.parameters import holds_quaternions
 from qtorch._ops.block_form import rotation_matrix, widely_linear_matrix
