@@ -36,6 +36,25 @@ in_pre_dispatch_trace: Callable[[], bool] = partial(
 )
 
 
+def has_function_mode(mode: object) -> bool:
+    """Whether this ``TorchFunctionMode`` has been entered, and not yet left."""
+    return mode in map(_C._get_function_stack_at, range(_C._len_torch_function_stack()))
+
+
+#: How to read and to set the switch of each attention kernel. One has no public functions.
+ATTENTION_SWITCHES: dict[str, tuple[Callable[[], bool], Callable[[bool], None]]] = {
+    name: (getattr(_C, f"_get_{name}_sdp_enabled"), getattr(_C, f"_set_sdp_use_{name}"))
+    for name in ("math", "flash", "mem_efficient", "cudnn", "overrideable")
+}
+
+
+#: How many ``torch.func`` transforms are open, and what closes those beyond such a number.
+transform_depth: Callable[[], int] = _C._functorch.get_dynamic_layer_stack_depth
+close_transforms: Callable[[int], None] = _C._functorch.pop_dynamic_layer_stack_and_undo_to_depth
+#: What opens and what closes a level of the vmap of ``is_grads_batched``. Both return the depth.
+LEGACY_VMAP_NESTING = _C._vmapmode_increment_nesting, _C._vmapmode_decrement_nesting
+
+
 def in_proxy_mode() -> bool:
     """Whether ``make_fx`` is among the dispatch modes."""
     return _C._get_dispatch_mode(_C._TorchDispatchModeKey.PROXY) is not None
@@ -88,6 +107,13 @@ def outside_transforms(compute: Callable[..., _Result], *tensors: Tensor) -> _Re
 
 
 # The compiler. Its public decorators import it, which takes a second.
+
+
+def stance_restorer() -> Callable[[], object]:
+    """What brings back the present stance. ``set_stance`` gives that only after changing it."""
+    from torch._dynamo import eval_frame
+
+    return partial(eval_frame._set_stance, eval_frame._stance)
 
 
 def never_compiled(function: _Callable) -> _Callable:

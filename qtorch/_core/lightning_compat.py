@@ -3,13 +3,14 @@
 Importing this module loads neither, so their objects are recognised by their attributes.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 from torch.optim import Optimizer
+
+from qtorch._core.undo import Scope, undo_later
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -42,18 +43,17 @@ def skips_backward(closure: Callable[[], Any]) -> bool:
     )
 
 
-@contextmanager
-def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Iterator[None]:
+def unlogged(closure: Callable[[], Any], modules: Iterable[nn.Module]) -> Scope:
     """Keep a repeated training step out of the logs and out of the outputs that hooks receive."""
-    with ExitStack() as undo:
-        for module in modules:
-            if hasattr(type(module), "log_dict") and "log" not in vars(module):
-                vars(module)["log"] = lambda *args, **kwargs: None
-                undo.callback(vars(module).pop, "log")
-        for value in _bound_values(closure):
-            if hasattr(value, "consume_result"):
-                undo.callback(setattr, value, "_result", value._result)
-        yield
+    scope = Scope()
+    for module in modules:
+        if hasattr(type(module), "log_dict") and "log" not in vars(module):
+            undo_later(partial(vars(module).pop, "log", None))
+            vars(module)["log"] = lambda *args, **kwargs: None
+    for value in _bound_values(closure):
+        if hasattr(value, "consume_result"):
+            undo_later(partial(setattr, value, "_result", value._result))
+    return scope
 
 
 def attached_trainer(module: nn.Module) -> "Trainer | None":

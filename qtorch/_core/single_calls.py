@@ -3,8 +3,7 @@
 A Newton step runs its closure under such a mode, which would make a small op five times slower.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -13,17 +12,13 @@ from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
 from qtorch._core.dispatch import ORDINARY_TYPES
+from qtorch._core.undo import Scope, assigned
 
 _wanted = ContextVar("single calls", default=False)
 
 
-@contextmanager
-def single_calls(wanted: bool = True) -> Iterator[None]:
-    token = _wanted.set(wanted)
-    try:
-        yield
-    finally:
-        _wanted.reset(token)
+def single_calls(wanted: bool = True) -> Scope:
+    return assigned(_wanted, wanted)
 
 
 def wants_single_call(operand: Tensor) -> bool:

@@ -1,11 +1,12 @@
 """How a loss tells Gauss-Newton that it is a sum of squares, and of what."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 
 from torch import Tensor
 from torch.compiler import is_compiling
+
+from qtorch._core.undo import Scope, assigned
 
 #: Takes sums of squares, and a function that computes the residuals, to whose shape they broadcast.
 Listener = Callable[[Tensor, Callable[[], Tensor]], None]
@@ -20,10 +21,5 @@ def mark_squares(sums: Tensor, residuals: Callable[[], Tensor]) -> Tensor:
     return sums
 
 
-@contextmanager
-def reporting_squares(listener: Listener | None) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+def reporting_squares(listener: Listener | None) -> Scope:
+    return assigned(_listener, listener)

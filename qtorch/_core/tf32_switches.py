@@ -5,14 +5,15 @@ backend's, or else torch's own. The older ones, such as ``allow_tf32``, keep a v
 overwrite the ops' when set, and raise when read if the two sets disagree.
 """
 
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from qtorch._core.shared_context import SharedContext
+from qtorch._core.shared_setting import SharedSetting
+from qtorch._core.undo import Journal, Scope, undo_later, unwind
 
 _Result = TypeVar("_Result")
 
@@ -33,24 +34,34 @@ class _Switches(NamedTuple):
     ops: tuple[str | None, ...]
 
 
-def _take() -> _Switches:
-    """Read the switches. That takes changing them, so :func:`_put` must follow."""
-    generic, _backends.fp32_precision = _backends.fp32_precision, "none"
-    cuda, _cudnn.fp32_precision = _cudnn.fp32_precision, "none"
-    mkldnn = _mkldnn.set_flags(_fp32_precision="none")[-1]
-    held = [op.fp32_precision for op in _OPS]
-    _cudnn.fp32_precision = "ieee"
-    ops = tuple(
-        None if own == "tf32" != op.fp32_precision else own
-        for op, own in zip(_OPS, held, strict=True)
-    )
-    _mkldnn.set_flags(_fp32_precision=mkldnn)
-    _backends.fp32_precision = generic
-    for op, own in zip(_OPS, ops, strict=True):
-        if own is not None:
-            op.fp32_precision = "ieee"
-    # With no op rounding, the old matmul getter cannot raise, and cuDNN's does if it holds True.
-    return _Switches(torch.get_float32_matmul_precision(), _cudnn_disagrees(), cuda, ops)
+def _read() -> _Switches:
+    """Read the switches, which takes changing them for a moment."""
+    with Scope():
+        cuda = _stop_inheritance()
+        held = [op.fp32_precision for op in _OPS]
+        _cudnn.fp32_precision = "ieee"
+        ops = tuple(
+            None if own == "tf32" != op.fp32_precision else own
+            for op, own in zip(_OPS, held, strict=True)
+        )
+        for op, own in zip(_OPS, ops, strict=True):
+            if own is not None:
+                undo_later(partial(setattr, op, "fp32_precision", own))
+                op.fp32_precision = "ieee"
+        # With no op rounding, the old matmul getter cannot raise, and cuDNN's does if it is True.
+        return _Switches(torch.get_float32_matmul_precision(), _cudnn_disagrees(), cuda, ops)
+
+
+def _stop_inheritance() -> str:
+    """Leave the ops nothing to inherit, until the scope ends. Returns what CUDA's switch held."""
+    undo_later(partial(setattr, _backends, "fp32_precision", _backends.fp32_precision))
+    _backends.fp32_precision = "none"
+    undo_later(partial(_mkldnn.set_flags, _fp32_precision=_mkldnn.fp32_precision))
+    _mkldnn.set_flags(_fp32_precision="none")
+    cuda: str = _cudnn.fp32_precision
+    undo_later(partial(setattr, _cudnn, "fp32_precision", cuda))
+    _cudnn.fp32_precision = "none"
+    return cuda
 
 
 def _put(wanted: _Switches, present: _Switches) -> None:
@@ -72,38 +83,34 @@ def _cudnn_disagrees() -> bool:
     return False
 
 
-@contextmanager
-def switched(allowed: bool, *, gently: bool = False) -> Iterator[None]:
-    """Let a GPU round its products, convolutions and recurrent layers to TF32, or forbid it.
+def _switch(allowed: bool, gently: bool, journal: Journal) -> None:
+    """``gently`` keeps the starting value of cuDNN's ops, even if ``allow_tf32`` then raises."""
+    before = _read()
+    journal.append(lambda: _put(before, _read()))
+    value = "tf32" if allowed else "ieee"
+    ops = (value, *(own and value for own in before.ops[1:3]), "ieee")
+    old_cudnn = before.old_cudnn if gently and None in ops else allowed
+    # The backend's switch too, as torch.backends.cudnn.flags leaves the ops to inherit it.
+    _put(_Switches("high" if allowed else "highest", old_cudnn, value, ops), before)
 
-    Args:
-        allowed: which of the two.
-        gently: keep the starting value of cuDNN's ops, even if ``cudnn.allow_tf32`` then raises.
-    """
-    before = _take()
+
+@contextmanager
+def switched(allowed: bool) -> Iterator[None]:
+    """Let a GPU round its products, convolutions and recurrent layers to TF32, or forbid it."""
+    journal: Journal = []
     try:
-        value = "tf32" if allowed else "ieee"
-        ops = (value, *(own and value for own in before.ops[1:3]), "ieee")
-        old_cudnn = before.old_cudnn if gently and None in ops else allowed
-        # The backend's switch too, as torch.backends.cudnn.flags leaves the ops to inherit it.
-        _put(_Switches("high" if allowed else "highest", old_cudnn, value, ops), before)
+        _switch(allowed, False, journal)
         yield
     finally:
-        _put(before, _take())
+        unwind(journal)
 
 
-# What the threads have switched, which the last one to leave undoes.
-_undo, _lock = ExitStack(), threading.Lock()
-_restoring = SharedContext(lambda: _undo)
+def _switch_off_gently(journal: Journal) -> None:
+    if any(op.fp32_precision == "tf32" for op in _OPS[:3]):
+        _switch(False, True, journal)
 
 
-@contextmanager
-def _switched_off(gently: bool) -> Iterator[None]:
-    with _restoring:
-        with _lock:
-            if not gently or any(op.fp32_precision == "tf32" for op in _OPS[:3]):
-                _undo.enter_context(switched(False, gently=gently))
-        yield
+_switched_off = SharedSetting(_switch_off_gently)
 
 
 def without_tf32(function: Callable[[], _Result]) -> _Result:
@@ -112,11 +119,12 @@ def without_tf32(function: Callable[[], _Result]) -> _Result:
     The function must be safe to call again after it has raised. Under torch 2.13's defaults, only
     an irreversible change lets it read ``cudnn.allow_tf32``, so that is made only when it tries.
     """
-    with _switched_off(gently=True):
+    with Scope():
+        _switched_off.hold()
         try:
             return function()
         except RuntimeError as error:
             if "allow_tf32" not in str(error):
                 raise
-        with _switched_off(gently=False):
-            return function()
+        _switched_off.hold(partial(_switch, False, False))
+        return function()

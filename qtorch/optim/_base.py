@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -14,11 +14,14 @@ from qtorch._core.checks import check_range
 from qtorch._core.lightning_compat import unlogged
 from qtorch._core.tf32 import could_be_rounded
 from qtorch._core.tf32_switches import without_tf32
+from qtorch._core.undo import Journal, in_scope, undo_later, unwind
 from qtorch.optim._closure.kernels import force_eager, math_attention
+from qtorch.optim._closure.modes import keep_modes
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._closure.quiet import quiet
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.sharding import check_parameters_unsharded
+from qtorch.optim._groups import is_unit
 from qtorch.optim._loading import CheckedOptimizer
 from qtorch.optim._state import SearchState
 from qtorch.optim._vector import ParameterVector, shape_of_unknowns
@@ -44,8 +47,9 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
     _named_modules: tuple[nn.Module, ...] = ()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], modules: Modules) -> None:
-        several = isinstance(modules, Iterable) and not isinstance(modules, nn.Module | Tensor)
-        named: tuple[Any, ...] = () if modules is None else (*modules,) if several else (modules,)  # type: ignore[misc]
+        given: Any = () if modules is None else modules
+        is_one = isinstance(given, nn.Module | Tensor) or not isinstance(given, Iterable)
+        named = (given,) if is_one else tuple(given)
         for module in named:
             if not isinstance(module, nn.Module):
                 raise TypeError(f"modules must hold nn.Modules, got {type(module).__name__}")
@@ -57,15 +61,13 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, as :meth:`torch.optim.Optimizer.zero_grad` does."""
-        if not set_to_none:
-            return super().zero_grad(False)
-        # Each trial calls this, and torch's profiler range costs as much as a small loss.
-        for group in self.param_groups:
-            for p in group["params"]:
-                p.grad = None
-        return None
+        if set_to_none:  # each trial does, and torch's profiler range costs as much as a small loss
+            for group in self.param_groups:
+                for p in group["params"]:
+                    p.grad = None
+        else:
+            super().zero_grad(False)
 
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one iteration, and return what the closure's first call returned.
 
@@ -84,50 +86,71 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         self._check_groups(self.param_groups)
         parameters = [p for group in self.param_groups for p in group["params"]]
         check_parameters_unsharded(parameters)
+        iterate = partial(in_scope, partial(self._iterate, closure, parameters))
         # In TF32 a loss has three or four digits, too few to tell whether a step lowers it.
         if any(map(could_be_rounded, parameters)):
-            return without_tf32(lambda: self._iterate(closure, parameters))
-        return self._iterate(closure, parameters)
+            return in_scope(partial(without_tf32, iterate))
+        return iterate()
 
     def _iterate(self, closure: Callable[[], Any], parameters: list[Tensor]) -> Any:
+        keep_modes({p.device.type for p in parameters})
+        torch.set_grad_enabled(False)
+        # Unless the step ends by clearing it, this takes the whole step back.
+        rollback: Journal = []
+        undo_later(partial(unwind, rollback))
         runner = Closure(closure, parameters, self._second_order, self._needs_terms())
-        rescaled = self._normalize_units()  # weights may have been loaded or cast since
+        for group in self.param_groups:
+            for p in group["params"] if group["unit"] else ():
+                if p.requires_grad and is_unit(p, group):
+                    rollback.append(partial(p.data.copy_, p.detach().clone()))
+        self._normalize_units()  # weights may have been loaded or cast since
+        rollback.append(runner.abandon)
+        # For the whole step, since a checkpoint reruns its part for each derivative.
+        quiet.hold()
+        force_eager.hold()
+        if self._second_order:
+            math_attention.hold()
         try:
-            # For the whole step, since a checkpoint reruns its part for each derivative.
-            with quiet, force_eager, math_attention if self._second_order else nullcontext():
-                loss = runner.run(self._named_modules)
-                if loss is not None and (vector := ParameterVector(self.param_groups)).size:
-                    with unlogged(closure, runner.modules):
-                        self._descend(runner, loss, vector)
-        except BaseException as error:
+            loss = runner.run(self._named_modules)
+            if loss is not None and (vector := ParameterVector(self.param_groups)).size:
+                with unlogged(closure, runner.modules):
+                    self._descend(runner, loss, vector, rollback)
+        except RuntimeError as error:
             if "modified by an inplace operation" in str(error):
                 error.add_note(_IN_PLACE)
-            runner.abandon()
-            for p, values in rescaled.items():
-                p.copy_(values)
             raise
+        rollback.clear()
         # The graph was retained, and a caller who keeps the loss should not keep that too.
         returned = runner.returned
         return returned.detach() if isinstance(returned, Tensor) else returned
 
-    def _descend(self, runner: Closure, loss: Tensor, vector: ParameterVector) -> None:
+    def _descend(
+        self, runner: Closure, loss: Tensor, vector: ParameterVector, rollback: Journal
+    ) -> None:
         differentiable = self._second_order and runner.terms is None
         objective = Objective(
             runner, runner.differentiable(loss), vector, differentiable=differentiable
         )
-        stored = self.state.get(_STATE_KEY, {})  # type: ignore[call-overload]
+        states: dict[Any, Any] = self.state
+        stored = states.get(_STATE_KEY, {})
+        rollback.append(partial(vector.write, objective.origin))
+        rollback.append(partial(self._put_back, stored, vars(self).copy()))
         state = self._state_type.from_stored(stored, objective.origin, vector.layout)
-        try:
-            step = self._search(objective, state)
-            if step is not None and runner.weights and not objective.trials:
-                objective.probe(step)  # only another call shows whether they are constant
-            runner.finish()
-            if step is not None:
-                vector.write(objective.destination(step), final=True)
-            self.state[_STATE_KEY] = state.to_stored()  # type: ignore[index]
-        except BaseException:
-            vector.write(objective.origin)
-            raise
+        step = self._search(objective, state)
+        if step is not None and runner.weights and not objective.trials:
+            objective.probe(step)  # only another call shows whether they are constant
+        runner.finish()
+        if step is not None:
+            vector.write(objective.destination(step), final=True)
+        states[_STATE_KEY] = state.to_stored()
+
+    def _put_back(self, stored: dict[str, Any], attributes: dict[str, Any]) -> None:
+        states: dict[Any, Any] = self.state
+        if stored:
+            states[_STATE_KEY] = stored
+        else:
+            states.pop(_STATE_KEY, None)
+        self.__dict__ = attributes
 
     def _search(self, objective: Objective, state: _State) -> Tensor | None:
         """The step to take, if any. ``state`` may be updated, but its tensors not in place."""

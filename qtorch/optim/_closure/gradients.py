@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.compat import change_detector
+from qtorch._core.undo import Scope, undo_later
 from qtorch.optim._closure.graph import graph_nodes
 
 _Hook = Callable[[Tensor], Tensor | None]
@@ -60,19 +61,18 @@ class GradientCheck:
         # What the graph's nodes send to each parameter, and what arrives after its hooks.
         sent: _Sums = {}
         arrived: _Sums = {}
-        handles, reached = [p.register_hook(partial(_add, arrived, p)) for p in self._trained], []
-        try:
+        reached = []
+        with Scope():
+            for leaf in self._trained:
+                undo_later(leaf.register_hook(partial(_add, arrived, leaf)).remove)
             for node in graph_nodes(*roots):
                 for place, (source, _) in enumerate(node.next_functions):
                     if (p := getattr(source, "variable", None)) is not None and p in self._trained:
-                        handles.append(node.register_hook(partial(_add_output, sent, p, place)))
+                        undo_later(node.register_hook(partial(_add_output, sent, p, place)).remove)
                         reached.append(p)
+            undo_later(partial(setattr, self, "_in_backward", False))
             self._in_backward = True
             torch.autograd.backward(roots, weights, **options)
-        finally:
-            self._in_backward = False
-            for handle in handles:
-                handle.remove()
         _refuse_unequal([(g, sent.get(p)) for p, g in arrived.items()], _NOT_THE_GRAPHS, True)
         # torch 2.9 loses the hooks of what a Function saves inside a checkpoint.
         unseen = [p for p in reached if p not in arrived]

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from qtorch._core.compat import has_function_mode
+from qtorch._core.undo import Scope, undo_later
 from qtorch.optim._closure.kernels import RECURRENT_FUNCTIONS, without_cudnn
 from qtorch.optim._closure.operands import Operands
 from qtorch.optim._closure.terms import KNOWN_LOSSES, Terms
@@ -46,6 +48,16 @@ class Interception(TorchFunctionMode):
         #: The tensors that were given to ``backward()``, to weight its roots.
         self.weights: list[Tensor] = []
 
+    def start(self) -> None:
+        """Be active until the innermost scope ends."""
+        undo_later(self._stop)
+        self.__enter__()
+
+    def _stop(self) -> None:
+        # torch takes a mode off its stack during each call, and Ctrl-C may have left it off.
+        while has_function_mode(self):
+            self.__exit__(None, None, None)
+
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
@@ -63,7 +75,8 @@ class Interception(TorchFunctionMode):
         if func is Tensor.register_hook and self._wrap_hook and not args[0].is_leaf:
             return func(args[0], self._wrap_hook(args[1]))
         if func in RECURRENT_FUNCTIONS and self._twice_differentiable:
-            with without_cudnn:
+            with Scope():
+                without_cudnn.hold()
                 return func(*args, **kwargs)
         result = func(*args, **kwargs)
         if self._terms is not None and func in KNOWN_LOSSES:

@@ -1,14 +1,14 @@
 """Steering torch away from kernels that have no double backward. Its switches are process-wide."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from qtorch._core.shared_context import SharedContext
+from qtorch._core.compat import ATTENTION_SWITCHES, stance_restorer
+from qtorch._core.shared_setting import SharedSetting
+from qtorch._core.undo import Journal
 from qtorch.optim._closure.graph import graph_nodes
 
 _NAMES = ("lstm", "gru", "rnn_tanh", "rnn_relu")
@@ -21,20 +21,27 @@ RECURRENT_FUNCTIONS = frozenset(
 )
 
 
-@contextmanager
-def _without_cudnn() -> Iterator[None]:
+def _turn_cudnn_off(journal: Journal) -> None:
     """Unlike ``torch.backends.cudnn.flags``, this leaves cuDNN's other settings as they are."""
-    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.enabled = enabled
+    journal.append(partial(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled))
+    torch.backends.cudnn.enabled = False
+
+
+def _force_eager(journal: Journal) -> None:
+    journal.append(stance_restorer())
+    torch.compiler.set_stance("force_eager")
+
+
+def _choose_math_attention(journal: Journal) -> None:
+    for name, (read, write) in ATTENTION_SWITCHES.items():
+        journal.append(partial(write, read()))
+        write(name == "math")
 
 
 #: Compiled code would also compile again under a function mode.
-force_eager = SharedContext(partial(torch.compiler.set_stance, "force_eager"))
-math_attention = SharedContext(partial(sdpa_kernel, SDPBackend.MATH))
-without_cudnn = SharedContext(_without_cudnn)
+force_eager = SharedSetting(_force_eager)
+math_attention = SharedSetting(_choose_math_attention)
+without_cudnn = SharedSetting(_turn_cudnn_off)
 
 
 def used_cudnn_recurrence(loss: Tensor, parameters: Sequence[Tensor]) -> bool:

@@ -1,7 +1,6 @@
 """Running a training closure once for real, and then again as often as a step needs."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from qtorch._core.compat import own_buffers
 from qtorch._core.lightning_compat import bound_modules, skips_backward
 from qtorch._core.single_calls import single_calls
 from qtorch._core.squares import reporting_squares
+from qtorch._core.undo import Scope, undo_later
 from qtorch.optim._closure.gradients import GradientCheck
 from qtorch.optim._closure.interception import Interception
 from qtorch.optim._closure.join import leave_join, some_rank_has_joined
@@ -43,7 +43,8 @@ class Closure:
     ) -> None:
         self._function, self._params = function, parameters
         self._twice_differentiable = twice_differentiable
-        self._needs_cudnn_off = self._has_rerun = self._lacks_a_rank = self._in_doubt = False
+        self._has_run = self._has_rerun = False
+        self._needs_cudnn_off = self._lacks_a_rank = self._in_doubt = False
         self._snapshot = Snapshot({p.device for p in parameters})
         self._check = GradientCheck(parameters)
         self._gradients: list[Tensor | None] = []
@@ -62,12 +63,9 @@ class Closure:
             self._add_module(module)
         twice = self._twice_differentiable
         mode = Interception(self._backward, twice, self.terms, self.operands, self._check.checked)
-        try:
-            with listening(self._on_use):
-                self.returned = self._call(mode, self.terms)
-        finally:
-            self._in_doubt = self.operands.save_changed()
-            self._snapshot.end_first_call()
+        with listening(self._on_use):
+            self.returned = self._call(mode, self.terms)
+        self._end_first_call()
         loss, self.weights = mode.loss, mode.weights
         self._gradients = [p.grad for p in self._params]
         if self._lacks_a_rank:
@@ -96,13 +94,12 @@ class Closure:
         operands = Operands(self._params, Snapshot(())) if self._in_doubt else None
         # Hooks that follow backward() may read the gradients, so they get the first run's.
         mode = Interception(self._restore_gradients, self._twice_differentiable, terms, operands)
-        generators = self._snapshot.rewind_generators()
-        try:
-            with without_cudnn if self._needs_cudnn_off else nullcontext():
-                self._call(mode, terms)
-        finally:
-            for restore in generators:
-                restore()
+        with Scope():
+            for restore in self._snapshot.rewind_generators():
+                undo_later(restore)
+            if self._needs_cudnn_off:
+                without_cudnn.hold()
+            self._call(mode, terms)
         if operands is not None:
             operands.check_independent_of(self.operands)
             self._in_doubt = False
@@ -129,8 +126,15 @@ class Closure:
 
     def abandon(self) -> None:
         """Leave buffers and random state as they were before the step."""
+        if not self._has_run:
+            self._end_first_call()
         self._snapshot.rewind()
         self._snapshot.rewind_generators()
+
+    def _end_first_call(self) -> None:
+        self._in_doubt = self.operands.save_changed()
+        self._snapshot.end_first_call()
+        self._has_run = True
 
     def _add_module(self, module: nn.Module) -> None:
         if id(module) in self._snapshot.modules:
@@ -152,8 +156,9 @@ class Closure:
             self.operands.ignore(value)
 
     def _call(self, mode: Interception, terms: Terms | None) -> Any:
-        squares = nullcontext() if terms is None else reporting_squares(terms.add_squares)
-        with torch.enable_grad(), squares, single_calls(), mode:
+        listener = None if terms is None else terms.add_squares
+        with torch.enable_grad(), single_calls(), reporting_squares(listener):
+            mode.start()
             return self._function()
 
     def _backward(self, roots: Sequence[Tensor], weights: Any, **options: Any) -> None:

@@ -9,6 +9,8 @@ from qtorch.optim._curvature.jacobian import MOST_ENTRIES, Jacobian
 from qtorch.optim._curvature.operator import Curvature, checked_finite
 from qtorch.optim._curvature.residuals import Residuals
 
+_STRIP_PRODUCTS = 2**32
+
 
 class GaussNewton(Curvature):
     """JᵀJ, for an objective whose closure recorded its terms. Jacobian takes ``failed_widths``."""
@@ -33,7 +35,7 @@ class GaussNewton(Curvature):
     def matrix(self) -> Tensor | None:
         if not self._is_stored:
             return None
-        matrix = checked_finite(self.ranks.mean(_gram(self.local.matrix)))
+        matrix = checked_finite(self.ranks.mean(gram(self.local.matrix)))
         matrix.diagonal().add_(self.decay)
         return matrix
 
@@ -59,10 +61,12 @@ class GaussNewton(Curvature):
         return self.local.transposed_product(self.local.product(v, nonzero))
 
 
-def _gram(jacobian: Tensor) -> Tensor:
+def gram(jacobian: Tensor) -> Tensor:
     """JᵀJ. Its lower triangle, in strips, takes little over half the work."""
     size = jacobian.shape[1]
-    if size <= (width := max(size // 6, 64)):
+    # Ctrl-C waits for a strip, so on a CPU none takes more than a fraction of a second.
+    widest = _STRIP_PRODUCTS // max(jacobian.numel(), 1) if jacobian.is_cpu else size
+    if size <= (width := max(min(size // 6, widest), 64)):
         return jacobian.T @ jacobian
     matrix = jacobian.new_empty(size, size)
     for start in range(0, size, width):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qtorch.optim._curvature.gauss_newton import GaussNewton
+from qtorch.optim._curvature.gauss_newton import GaussNewton, gram
 from qtorch.optim._solvers.base import Inverse, Solver
 from qtorch.optim._solvers.factorization import cholesky, shifted
 from qtorch.optim._solvers.memory import check_memory
@@ -37,7 +37,7 @@ class ResidualSolver(Solver):
             return lambda rhs: pseudo @ (pseudo.T @ rhs.double())
         root = diagonal.rsqrt()
         a = self._jacobian * root
-        solve = cholesky(shifted(a @ a.T, a.new_ones(())))
+        solve = cholesky(shifted(gram(a.T), a.new_ones(())))
         if solve is None:
             return None
 
