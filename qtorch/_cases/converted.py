@@ -25,7 +25,7 @@ ORIGINALS: dict[str, Callable[[], nn.Module]] = {
 
 def _converted(variant: str, inputs: list[Input], **row: Any) -> Case:
     def build(to_quaternion: Any, **options: Any) -> Any:
-        return to_quaternion(ORIGINALS[variant](), **options)
+        return to_quaternion(ORIGINALS[variant](), weights="nearest", **options)
 
     return layer(f"interop.to_quaternion {variant}", inputs, build=build, **row)
 

@@ -100,6 +100,10 @@ def with_lazy_conjugation(compute: Callable[[], _Result]) -> _Result:
 hidden_from_modes: Callable[[], AbstractContextManager[None]] = _C._DisableTorchDispatch
 
 
+#: A context in which no tensor subclass's ``__torch_function__`` is called.
+hidden_from_subclasses: Callable[[], AbstractContextManager[None]] = _C.DisableTorchFunctionSubclass
+
+
 def outside_transforms(compute: Callable[..., _Result], *tensors: Tensor) -> _Result:
     """Call a function on the tensors' bare values, where no ``torch.func`` transform sees it."""
     with _C._DisableFuncTorch():
@@ -280,6 +284,12 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(vars(module).get("_forward_hooks") or vars(module).get("_forward_pre_hooks"))
 
 
+def has_backward_hooks(holder: nn.Module | Tensor) -> bool:
+    """Whether a module or a tensor has hooks that see its gradients."""
+    names = "_backward_hooks", "_backward_pre_hooks", "_post_accumulate_grad_hooks"
+    return any(getattr(holder, name, None) for name in names)
+
+
 def attributes_but_parameters(module: nn.Module) -> dict[str, Any]:
     """``vars(module)``, without its parameters' dict or a recurrent layer's list of them."""
     return {k: v for k, v in vars(module).items() if k not in ("_parameters", "_flat_weights")}
@@ -297,6 +307,19 @@ class WithoutFlatWeights(nn.Module):
 
     def _update_flat_weights(self) -> None:
         pass
+
+
+class ModuleWithStateMigration(nn.Module):
+    """A module that edits a state dict before it loads it, with no hook for a pickle to carry."""
+
+    def _migrate(self, state: dict[str, Any], prefix: str, unexpected: list[str]) -> None:
+        """``unexpected`` holds the keys that the modules before this one did not know."""
+        raise NotImplementedError
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        _metadata, _strict, _missing, unexpected, _errors = others
+        self._migrate(state, prefix, unexpected)
+        super()._load_from_state_dict(state, prefix, *others)
 
 
 class QuaternionModule(nn.Module):

@@ -5,6 +5,7 @@ Each four features in a row are one quaternion, so real and quaternion tensors s
 """
 
 import copy
+import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any, ClassVar, NoReturn
@@ -12,31 +13,39 @@ from typing import Any, ClassVar, NoReturn
 import torch
 from torch import Tensor, nn
 
-from qtorch._core.compat import QuaternionModule
+from qtorch._core.compat import ModuleWithStateMigration, own_buffers, set_buffer
+from qtorch._core.dispatch import full_precision
+from qtorch._core.layer import QuaternionLayer
 from qtorch._core.numerics import widen
 from qtorch._core.table import B_TIMES_A
 from qtorch._ops.real_form import fold_window, window_form
-from qtorch.interop._read_only import REFUSAL, read_only
+from qtorch.interop._read_only import Sharded, read_only, refuse_write
 from qtorch.nn import init
 
-#: ``weight`` is stored as ``quaternion_weight``, so neither kind of layer loads the other's state.
+#: ``weight`` is stored as ``quaternion_weight``.
 PREFIX = "quaternion_"
+#: What DDP and ``torch.compile`` add to a key.
+_WRAPPERS = re.compile(r"\b(module|_orig_mod)\.")
 
 
 def expand(weight: Tensor) -> Tensor:
     """``(out, in, *kernel, 4)`` as the real weight ``(4 out, 4 in, *kernel)`` that acts alike."""
-    return window_form(weight, B_TIMES_A).contiguous()
+    with full_precision(weight.device):
+        return window_form(weight, B_TIMES_A).contiguous()
 
 
 def nearest(real: Tensor) -> Tensor:
     """The quaternion weight whose :func:`expand` is nearest in the Frobenius norm.
 
     A component appears four times in its 4×4 block, so it is the mean of those, with their signs.
+    Taken as a correction to the block's first column, that mean is exact where the four agree.
     """
-    return fold_window(real, B_TIMES_A) / 4
+    first = real[:, ::4].unflatten(0, (-1, 4)).movedim(1, -1)
+    with full_precision(real.device):
+        return first + fold_window(real - expand(first), B_TIMES_A) / 4
 
 
-class Converted(QuaternionModule):
+class Converted(QuaternionLayer, ModuleWithStateMigration):
     """What each kind of converted layer supplies, and how its real weights are read."""
 
     kind: ClassVar[type["Converted"]]
@@ -59,15 +68,87 @@ class Converted(QuaternionModule):
     def _nearest(self, real: Tensor) -> Tensor:
         return nearest(real)
 
+    def _exact(self, real: Tensor) -> Tensor | None:
+        """The quaternions of a real weight that has their structure, to a few roundings."""
+        wide = widen(real.detach())
+        weight, tolerance = self._nearest(wide), 4 * torch.finfo(wide.dtype).eps
+        if real.is_meta or torch.allclose(self._expand(weight), wide, tolerance, 0):
+            return weight.to(real.dtype)
+        return None
+
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        """With an empty placeholder for each real weight, whose shape a real layer refuses."""
+        state = super().state_dict(*args, **options)
+        prefix = args[1] if len(args) > 1 else options.get("prefix", "")
+        like = next(self.parameters(), torch.empty(0))
+        for name in self._real_names:
+            state[prefix + name] = torch.empty(0, dtype=like.dtype, device=like.device)
+            if prefix + PREFIX + name in state:  # last, so that it wins if the prefix is stripped
+                state[prefix + PREFIX + name] = state.pop(prefix + PREFIX + name)
+        return state
+
+    def _migrate(self, state: dict[str, Any], prefix: str, unexpected: list[str]) -> None:
+        for name in self._real_names:
+            key, own = prefix + name, prefix + PREFIX + name
+            if (real := state.pop(key, None)) is None:
+                # Distributed checkpoints give a wrapper's prefix back to registered tensors only.
+                bare = _WRAPPERS.sub("", key)
+                unexpected[:] = [k for k in unexpected if _WRAPPERS.sub("", k) != bare]
+            elif not isinstance(real, Tensor) or real.numel():
+                state[own] = self._loadable(key, name, real)
+
+    def _loadable(self, key: str, name: str, real: Any) -> Tensor:
+        if not isinstance(getattr(self, PREFIX + name), nn.Parameter):
+            fault = "which is pruned or parametrized"
+        elif getattr(real, "shape", None) != (shape := getattr(self, name).shape):
+            fault = f"whose real form has shape {tuple(shape)}"
+        elif (weight := self._exact(real)) is None:
+            fault = "as it has no quaternion structure"
+        else:
+            return weight.contiguous()
+        raise RuntimeError(
+            f"the real {key} cannot be loaded into {PREFIX}{name}, {fault}. "
+            "Load the state dict into the real model, and then convert that"
+        )
+
     def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_real_names", ()):
-            return read_only(self._expand(getattr(self, PREFIX + name)))
-        return super().__getattr__(name)
+        if name not in self.__dict__.get("_real_names", ()):
+            return super().__getattr__(name)
+        self._check_slots()
+        weight = getattr(self, PREFIX + name, None)
+        if weight is None or weight.ndim < 3 or hasattr(weight, "device_mesh"):
+            return torch.empty(0).as_subclass(Sharded)
+        return read_only(lambda: self._expand(weight))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_real_names", ()):
-            raise AttributeError(REFUSAL)
+        self._check_not_real(name)
         super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._check_not_real(name)
+        super().__delattr__(name)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        self._check_not_real(name.removesuffix("_orig"))  # as torch's pruning calls it
+        super().register_parameter(name, param)
+
+    def _check_not_real(self, name: str) -> None:
+        if name in self.__dict__.get("_real_names", ()):
+            refuse_write()
+
+    def _add_slots(self) -> None:
+        """Buffers of None, where ``functional_call`` can put a state dict's placeholders."""
+        for name in self._real_names:
+            set_buffer(self, name, None)
+
+    def _check_slots(self) -> None:
+        for name in self._real_names:
+            if (real := own_buffers(self)[name]) is not None and real.numel():
+                refuse_write()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._add_slots()  # which release 0.2.0 lacked
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return blank, (self.kind, self.real_class), self.__getstate__()
@@ -93,26 +174,38 @@ def blank(kind: type, real_class: type) -> Converted:
     return object.__new__(_converted_class(kind, real_class))
 
 
-def convert(layer: Any, kind: Any, fresh: bool) -> None:
-    """In place. Fresh weights have the root mean square of those that they replace."""
+def convert(layer: Any, kind: Any, weights: str | None, label: str = "") -> None:
+    """In place. ``weights`` is as in ``to_quaternion``, and ``label`` names the layer in errors."""
     names = kind.weight_names(layer)
 
-    def as_quaternions(real: Tensor) -> Tensor:
-        real, dtype = widen(real), real.dtype
-        weight = layer._nearest(real)
-        if fresh:
-            weight = init.polar_(weight, 2.0) * real.square().mean().sqrt()
-        return weight.to(dtype)
+    def as_quaternions(real: Tensor) -> Any:
+        if weights is None:
+            if (exact := layer._exact(real)) is not None:
+                return exact
+            fault = "have no quaternion structure" if real.isfinite().all() else "are not finite"
+            raise ValueError(
+                f"the weights of {label} {fault}, so conversion would change its outputs. "
+                'Pass weights="fresh" to draw new ones, for training or for loading a state dict, '
+                'or weights="nearest" to take the closest ones, for fine-tuning'
+            )
+        wide = widen(real)
+        weight = layer._nearest(wide)
+        if weights == "fresh":
+            weight = init.polar_(weight.contiguous(), 2.0) * wide.square().mean().sqrt()
+        return weight.to(real.dtype)
 
     layer.__class__ = _converted_class(kind, layer.__class__)
     _replace_parameters(layer, {name: PREFIX + name for name in names}, as_quaternions)
     layer._real_names = tuple(names)
+    layer._add_slots()
 
 
 def restore(layer: Any) -> None:
     """The inverse of :func:`convert`, in place."""
     names, as_real = vars(layer).pop("_real_names"), layer._expand
     vars(layer).pop("channels_last", None)
+    for name in names:
+        delattr(layer, name)
     layer.__class__ = layer.real_class
     _replace_parameters(layer, {PREFIX + name: name for name in names}, as_real)
 
@@ -137,5 +230,5 @@ def _reset_parameters(self: Any) -> None:
     twin = copy.deepcopy(self)
     restore(twin)
     twin.reset_parameters()
-    convert(twin, self.kind, fresh=True)
+    convert(twin, self.kind, "fresh")
     self.load_state_dict(twin.state_dict())

@@ -6,13 +6,15 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from types import BuiltinMethodType, FunctionType, MethodType
 from typing import Any, TypeVar
-from weakref import WeakSet, ref
+from weakref import ref
 
 import torch
 from torch import Tensor, nn
+from torch import distributed as dist
 
+from qtorch._core.compat import has_backward_hooks
 from qtorch.interop._references import reachable
-from qtorch.interop._shared_functions import UsesOriginalError, guarded, rehearse
+from qtorch.interop._shared_functions import UsesOriginalError, guards_for, rehearse
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -26,12 +28,21 @@ def check_model(model: nn.Module) -> None:
 
 def copied(model: _Module) -> _Module:
     """A deep copy, which raises rather than use the original through a function that they share."""
-    held, originals = list(reachable([model], attributes=True)), WeakSet(model.modules())
-    guards = {id(f): guarded(f, originals) for f in held if _is_local_function(f)}
+    for name, parameter in model.named_parameters():
+        if has_backward_hooks(parameter):
+            raise ValueError(
+                f"{name} has gradient hooks, which a copy would lose. Register them after the "
+                "conversion, or convert copy.deepcopy(model), which has none"
+            )
+    held = list(reachable([model], attributes=True))
+    guards = guards_for(filter(_is_local_function, held), model)
+    groups = {id(g): g for g in held if dist.is_available() and isinstance(g, dist.ProcessGroup)}
     # A result with a graph, such as a pruned weight, cannot be copied as it is.
     detached = {id(t): t.detach().clone() for t in held if isinstance(t, Tensor) and not t.is_leaf}
-    result = copy.deepcopy(model, guards | detached)
+    result = copy.deepcopy(model, guards | groups | detached)
     if _referring_to(model, held):  # though the copy may have dropped them, as Module.compile's
+        for module in result.modules():
+            nn.utils.parametrize.is_parametrized(module)  # at which our layers renew a reference
         for value in _referring_to(model, reachable([result], attributes=True)):
             raise UsesOriginalError(getattr(value, "__qualname__", "a weak reference"))
     if not guards:
@@ -44,7 +55,7 @@ def copied(model: _Module) -> _Module:
                 table[key] = MethodType(guards[id(value.__func__)], value.__self__)
     called = (value for state in states for key, value in state.items() if "_hooks" not in key)
     if {*map(id, guards.values())} & {*map(id, reachable(called))}:
-        rehearse(copy.deepcopy(result))
+        rehearse(copy.deepcopy(result, groups))
     return result
 
 

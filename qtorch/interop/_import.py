@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from qtorch._core.checks import check_option
 from qtorch.algebra._layout import from_blocks
 from qtorch.algebra._product import conj
-from qtorch.nn import QLinear
+from qtorch.nn import QFromReal, QLinear, QToReal
 from qtorch.nn._conv import _ConvBase
 
 _COMPONENTS = ("r_weight", "i_weight", "j_weight", "k_weight")
@@ -21,9 +21,8 @@ def import_weights(model: nn.Module, state_dict: Mapping[str, Tensor], *, source
     convolution layers, these are joined and reordered so that the layer computes the same. Every
     other key, such as a real layer's, must match the model's own.
 
-    Their layers lay features out in blocks: all real parts, then all i parts, and so on. So a real
-    layer next to a quaternion one needs ``layout="blocks"`` in :class:`~qtorch.nn.QToReal` or
-    :class:`~qtorch.nn.QFromReal`.
+    Their layers lay features out in blocks: all real parts, then all i parts, and so on. So each
+    :class:`~qtorch.nn.QToReal` and :class:`~qtorch.nn.QFromReal` must have ``layout="blocks"``.
 
     Args:
         model: one layer or a whole model, whose submodules have the original's names. It is
@@ -33,8 +32,8 @@ def import_weights(model: nn.Module, state_dict: Mapping[str, Tensor], *, source
 
     Raises:
         ValueError: listing every missing, extra and misshapen key. Also for a parametrized weight,
-            a grouped convolution, or a transposed one that is not from Orkis. The model is then
-            unchanged.
+            another layout, a grouped convolution, or a transposed one that is not from Orkis. The
+            model is then unchanged.
 
     Shape:
         - each part of a linear weight: ``(in_features, out_features)``
@@ -51,6 +50,12 @@ def import_weights(model: nn.Module, state_dict: Mapping[str, Tensor], *, source
         ([1.0, 2.0, 3.0, 4.0], [0.0, 2.0, 4.0, 6.0])
     """
     check_option("source", source, ("orkis", "speechbrain", "htorch"))
+    for name, module in model.named_modules():
+        if isinstance(module, QFromReal | QToReal) and module.layout != "blocks":
+            raise ValueError(
+                f"{name} has layout={module.layout!r}, but {source} lays features out in blocks. "
+                'Pass layout="blocks". If only your own data meets it, change it after the import'
+            )
     layers = {
         f"{name}." if name else "": module
         for name, module in model.named_modules(remove_duplicate=False)

@@ -1,6 +1,7 @@
 """The kinds of layer that can be converted. Each runs our fast op on views of its real tensors."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from qtorch._core.compat import WithoutFlatWeights
 from qtorch._ops.feature_maps import as_quaternion, as_real
 from qtorch.algebra._product import conj
 from qtorch.interop._converted import PREFIX, Converted, expand, nearest
+from qtorch.interop._read_only import with_plain_weights
 from qtorch.nn import functional
 from qtorch.nn._cells import run_cell
 from qtorch.nn._heads import SEPARATE, attend_by_heads, check_inputs, project
@@ -31,6 +33,7 @@ class Dense(Converted):
     _size_names = "in_features", "out_features"
 
     def forward(self, input: Tensor) -> Tensor:
+        self._check_slots()
         if isinstance(input, Tensor) and input.is_nested:
             return super().forward(input)
         rows = _grouped("input", input, self.in_features)
@@ -51,6 +54,7 @@ class TransposedDense(Converted):
         return nearest(real.T)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_slots()
         weight = self.quaternion_weight
         rows = _grouped("x", x, 4 * weight.shape[1])
         return functional.linear(rows, weight, _grouped_bias(self.bias)).flatten(-2)
@@ -74,6 +78,7 @@ class Convolution(Converted):
         return conj(nearest(real)) if self.transposed else nearest(real)
 
     def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
+        self._check_slots()
         if output_size is not None:
             return super().forward(input, output_size)
         check_real("input", input)
@@ -114,9 +119,10 @@ class Attention(Converted):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        self._check_slots()
         options = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
         if isinstance(query, Tensor) and query.is_nested:
-            return super().forward(query, key, value, *options)
+            return with_plain_weights(partial(super().forward, query, key, value, *options))
         # Keep identical inputs identical, so that self-attention projects them in one product.
         q = _grouped("query", query, self.embed_dim)
         k = q if key is query else _grouped("key", key, self.kdim)
@@ -136,6 +142,7 @@ class Cell(Converted):
         return ["weight_ih", "weight_hh"]
 
     def forward(self, input: Tensor, hx: Any = None) -> Any:
+        self._check_slots()
         if isinstance(self, nn.RNNCell):
             mode = f"RNN_{self.nonlinearity.upper()}"
         else:
@@ -160,6 +167,7 @@ class Recurrent(Converted, WithoutFlatWeights):
         return [name for role, name in roles if role.startswith("weight")]
 
     def forward(self, input: Any, hx: Any = None) -> tuple[Any, Any]:
+        self._check_slots()
         weights = [
             {
                 role: getattr(self, PREFIX + name if role.startswith("weight") else name)
@@ -175,6 +183,14 @@ class Recurrent(Converted, WithoutFlatWeights):
             _grouped_state(hx, self.proj_size or self.hidden_size, self.hidden_size),
         )
         return _each(_flattened, results[0]), _each(_flattened, results[1])
+
+
+class TransformerEncoder(nn.TransformerEncoder):
+    """torch's, which in evaluation skips padded positions only if its weights are plain tensors."""
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        call = partial(super().forward, *args, **kwargs)
+        return call() if self.training else with_plain_weights(call)
 
 
 def _flattened(q: Tensor) -> Tensor:

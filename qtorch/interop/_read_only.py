@@ -1,38 +1,71 @@
 """The tensor that a converted layer hands out in place of its real weight."""
 
-import warnings
-import weakref
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar, copy_context
+from typing import Any, NoReturn, TypeVar
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
 
-from qtorch._core.compat import change_detector
-from qtorch._core.dispatch import is_plain
+from qtorch._core.compat import change_detector, hidden_from_subclasses
+from qtorch._core.dispatch import is_traced
 
-REFUSAL = (
-    "a converted layer computes its real weight from its quaternion one, so a change to the real "
-    "one would be lost. Make the change before to_quaternion or after to_real. Or make it to the "
-    "parameter whose name starts with quaternion_, by qtorch.nn.init or qtorch.nn.utils"
-)
-_AUGMENTED = ("add", "sub", "mul", "truediv", "pow")
+_Result = TypeVar("_Result")
+
+_GUARDING = ContextVar("guarding", default=True)
+#: Changes that a tensor's version does not count: to its flags, to its hooks, and by collectives.
+_UNCOUNTED = {
+    *("__set__", "retain_grad", "register_hook", "register_post_accumulate_grad_hook"),
+    *("broadcast", "all_reduce", "reduce"),
+}
+
+
+def refuse_write() -> NoReturn:
+    raise RuntimeError(
+        "a converted layer computes its real weight from its quaternion one, so a change to the "
+        "real one would be lost. Make the change before to_quaternion or after to_real. Or make it "
+        "to the parameter whose name starts with quaternion_, by qtorch.nn.init or "
+        "qtorch.nn.utils. For a copy that can be changed, call clone()"
+    )
 
 
 class ReadOnly(Tensor):
-    """Refuses the writes of initialisers, adapters' merges and the like. Ops give plain tensors."""
+    """Refuses every write. Its views are read-only too, and other results are plain tensors."""
 
-    __torch_function__ = vars(nn.Parameter)["__torch_function__"]
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if is_compiling():
+            with hidden_from_subclasses():
+                return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        in_place = name.endswith("_") and not name.endswith("__")
+        if (in_place or name in _UNCOUNTED) and _read_only_among(args[:1]):
+            refuse_write()
+        guarded = _read_only_among([*args, *kwargs.values()])
+        with hidden_from_subclasses():
+            # Other writes show in the version, whether by an operator, out= or an option.
+            detectors = [change_detector(tensor) for tensor in guarded]
+        if {*types} - {cls, Tensor}:  # another subclass must still see the call
+            result = func(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
+        else:
+            with hidden_from_subclasses():
+                result = func(*args, **kwargs)
+        with hidden_from_subclasses():
+            if any(changed() for changed in detectors):
+                refuse_write()
+            if type(result) in (tuple, list):
+                return type(result)([_guarded_if_shared(part, guarded) for part in result])
+            return _guarded_if_shared(result, guarded)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise RuntimeError(REFUSAL)
+    def numpy(self, *, force: bool = False) -> Any:
+        array = self.as_subclass(Tensor).numpy(force=force)
+        array.flags.writeable = False
+        return array
 
-    def detach(self) -> Tensor:
-        return read_only(super().detach())
-
-    def __getitem__(self, index: Any) -> Tensor:
-        part = super().__getitem__(index)
-        shares = part.untyped_storage() is self.untyped_storage()
-        return read_only(part) if shares else part
+    def __array__(self, dtype: Any = None) -> Any:
+        return self.numpy() if dtype is None else self.numpy().astype(dtype, copy=False)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
@@ -40,28 +73,54 @@ class ReadOnly(Tensor):
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.as_subclass(Tensor).__deepcopy__(memo)
 
-    data: Any = property(detach, _refuse)
-    requires_grad: Any = property(lambda self: super().requires_grad, _refuse)
+    def __format__(self, format_spec: str) -> str:
+        return format(self.as_subclass(Tensor), format_spec)
 
 
-for _name in (
-    *(name for name in dir(Tensor) if name.endswith("_") and not name.startswith("_")),
-    *(f"__i{name}__" for name in _AUGMENTED),
-    *("__setitem__", "register_hook", "retain_grad"),
-):
-    setattr(ReadOnly, _name, ReadOnly._refuse)
+class Sharded(Tensor):
+    """Stands for a real weight that cannot be computed. Checkpointers look it up by its key."""
+
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> NoReturn:
+        raise RuntimeError(
+            "a sharded converted layer has no real weight. Change it before you shard the model, "
+            "and read it in forward or after unshard()"
+        )
 
 
-def read_only(tensor: Tensor) -> Tensor:
-    if not is_plain(tensor):
-        return tensor
-    guarded = tensor.as_subclass(ReadOnly)
-    if not tensor.is_inference():
-        # No method sees a write by out=, which nn.init.eye_ makes, so look afterwards.
-        weakref.finalize(guarded, _warn_if, change_detector(tensor))
-    return guarded
+def _read_only_among(values: Iterable[Any]) -> list[ReadOnly]:
+    items = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
+    return [item for item in items if isinstance(item, ReadOnly)]
 
 
-def _warn_if(changed: Callable[[], bool]) -> None:
-    if changed():
-        warnings.warn(REFUSAL, stacklevel=3)
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        return [*map(_plain, value)] if isinstance(value, list) else (*map(_plain, value),)
+    return value.as_subclass(Tensor) if isinstance(value, ReadOnly) else value
+
+
+def _guarded_if_shared(value: Any, guarded: list[ReadOnly]) -> Any:
+    if type(value) is not Tensor or value.layout != torch.strided or value.is_nested:
+        return value
+    shares = any(value.untyped_storage() is tensor.untyped_storage() for tensor in guarded)
+    return value.as_subclass(ReadOnly) if shares else value
+
+
+def read_only(compute: Callable[[], Tensor]) -> Tensor:
+    """The tensor that ``compute`` makes, guarded unless a tracer needs it plain."""
+    if is_traced() or not _GUARDING.get():
+        return compute()
+    if torch.is_inference_mode_enabled():  # whose own tensors have no version
+        with torch.inference_mode(False), torch.no_grad():
+            return read_only(compute)
+    tensor = compute()
+    return tensor.as_subclass(ReadOnly) if type(tensor) is Tensor else tensor
+
+
+def with_plain_weights(call: Callable[[], _Result]) -> _Result:
+    """For torch's fused attention, which only reads its weights, but declines a subclass."""
+    if is_compiling():
+        return call()
+    context = copy_context()
+    context.run(_GUARDING.set, False)
+    return context.run(call)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._ops.equivariant.product import plain_product
-from qtorch.interop._graphs import NoRealFormError, graph, quaternion_dim
+from qtorch.interop._graphs import graph, quaternion_dim
+from qtorch.interop._real_norms import with_own_scaling
 from qtorch.interop._real_weights import twin_of
+from qtorch.interop._wrappers import packaged
 from qtorch.nn.equivariant._product import FLOOR
 
 
@@ -64,20 +66,9 @@ def invariants(layer: Any) -> nn.Module:
 
 
 def norm(layer: Any) -> nn.Module:
-    """With its statistics fixed, it is a gain for each component and an offset."""
-    if layer.running_mean is None:
-        raise NoRealFormError("it normalises by each batch's own statistics")
-    gains = [
-        (power[:, None] + layer.eps).rsqrt() * (1 if weight is None else weight)
-        for power, weight in (
-            (layer.running_var, layer.weight),
-            (layer.running_power, layer.vector_weight),
-        )
-    ]
-    offset = (0 if layer.bias is None else layer.bias) - gains[0] * layer.running_mean[:, None]
-    dim = quaternion_dim(layer.dim)
-    return graph(
-        lambda m, x: (x.movedim(dim, -2) * m.gain + m.offset).movedim(-2, dim),
-        gain=torch.cat([gains[0], *[gains[1]] * 3], -1),
-        offset=nn.functional.pad(offset, (0, 3)),
-    )
+    statistics = None
+    if layer.running_mean is not None:
+        mean = nn.functional.pad(layer.running_mean[:, None], (0, 3))
+        statistics = mean, torch.stack([layer.running_var, *[layer.running_power] * 3], -1)
+    kind = packaged().EquivariantNorm
+    return with_own_scaling(kind, layer, quaternion_dim(layer.dim), statistics)

@@ -1,7 +1,8 @@
 """The real forms of our norms.
 
 Ours take a mean for each component and one variance for all four. torch's take either both for
-each component or both for all four, so the input is centred first, or the statistics are copied.
+each component or both for all four, so the input is centred first. A norm that depends on the
+mode becomes one of the wrappers.
 """
 
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qtorch.interop._graphs import NoRealFormError, from_channels, graph, on_channels, to_channels
+from qtorch.interop._graphs import from_channels, graph, to_channels
 from qtorch.interop._real_weights import filled, twin_of
-from qtorch.nn import QRMSNorm, functional
+from qtorch.interop._wrappers import packaged
+from qtorch.nn import QRMSNorm
 
 
 def _for_each_component(gain: Tensor) -> Tensor:
@@ -56,8 +58,9 @@ def batch_norm(spatial: int, layer: Any) -> nn.Module:
     count = layer.num_features
     if layer.whiten:
         return _whitening(layer)
-    if layer.running_mean is not None:
-        return on_channels(_tracking(getattr(nn, f"BatchNorm{spatial}d"), layer), 1)
+    if layer.running_mean is not None or layer.synchronize:
+        twin = _tracking(getattr(nn, f"BatchNorm{spatial}d"), layer)
+        return packaged().BatchNorm(twin, 1, layer.synchronize, layer.process_group)
     return graph(  # the whole batch as one sample
         lambda m, x: (
             _by_groups(m.layer, x.transpose(0, 1).unsqueeze(0), count).squeeze(0).transpose(0, 1)
@@ -69,7 +72,8 @@ def batch_norm(spatial: int, layer: Any) -> nn.Module:
 def instance_norm(spatial: int, layer: Any) -> nn.Module:
     count = layer.num_features
     if layer.track_running_stats:
-        return on_channels(_tracking(getattr(nn, f"InstanceNorm{spatial}d"), layer), -1 - spatial)
+        twin = _tracking(getattr(nn, f"InstanceNorm{spatial}d"), layer)
+        return packaged().InstanceNorm(twin, -2 - spatial)
 
     def formula(m: Any, x: Tensor) -> Tensor:
         batch = x.unsqueeze(0).flatten(0, -3 - spatial)  # whether or not it had one
@@ -79,26 +83,36 @@ def instance_norm(spatial: int, layer: Any) -> nn.Module:
 
 
 def _tracking(kind: Any, layer: Any) -> nn.Module:
-    twin = _channel_twin(layer, kind, track_running_stats=True)
-    twin.running_mean = layer.running_mean.flatten()
-    twin.running_var = _for_each_component(layer.running_var)
+    twin = _channel_twin(layer, kind)
+    if layer.running_mean is None:
+        return twin
+    return _with_statistics(twin, layer, layer.running_mean, layer.running_var[:, None])
+
+
+def _with_statistics(twin: nn.Module, layer: Any, mean: Tensor, variance: Tensor) -> nn.Module:
+    twin.running_mean, twin.running_var = mean.flatten(), variance.expand(-1, 4).flatten()
     twin.num_batches_tracked = layer.num_batches_tracked
-    twin.track_running_stats = layer.track_running_stats
     return twin
 
 
+def with_own_scaling(
+    kind: Any, layer: Any, dim: int, statistics: tuple[Tensor, Tensor] | None
+) -> nn.Module:
+    """A wrapper with the layer's parameters, and a norm of torch's for the rest of its state."""
+    twin = twin_of(layer, nn.BatchNorm1d, affine=False)
+    twin = twin if statistics is None else _with_statistics(twin, layer, *statistics)
+    wrapper: nn.Module = kind(twin, dim, layer.synchronize, layer.process_group)
+    for name in ("weight", "vector_weight", "bias"):
+        if hasattr(layer, name):
+            value = getattr(layer, name)
+            own = None if value is None else nn.Parameter(value.data, value.requires_grad)
+            wrapper.register_parameter(name, own)
+    return wrapper
+
+
 def _whitening(layer: Any) -> nn.Module:
-    """With its statistics fixed, it is a 4×4 matrix and an offset for each channel."""
-    if layer.running_mean is None:
-        raise NoRealFormError("it whitens by each batch's own statistics")
-    mean = layer.running_mean
-    basis = torch.eye(4, dtype=mean.dtype, device=mean.device)[:, None].expand(4, len(mean), 4)
-    options = {"eps": layer.eps, "whiten": True}
-    images = functional.batch_norm(basis, 0 * mean, layer.running_var, layer.weight, **options)
-
-    def formula(m: Any, x: Tensor) -> Tensor:
-        centred = (x.movedim(1, -2) - m.mean).unsqueeze(-2)
-        return ((centred * m.matrix).sum(-1) + m.bias).movedim(-2, 1)
-
-    bias = torch.zeros_like(mean) if layer.bias is None else layer.bias.detach()
-    return graph(formula, mean=mean, matrix=images.permute(1, 2, 0).contiguous(), bias=bias)
+    mean, covariance = layer.running_mean, layer.running_var
+    statistics = None if mean is None else (mean, torch.ones_like(mean))
+    wrapper = with_own_scaling(packaged().WhiteningNorm, layer, 1, statistics)
+    wrapper.register_buffer("running_covariance", covariance)
+    return wrapper

@@ -19,6 +19,8 @@ def twin_of(layer: Any, kind: Any, **given: Any) -> Any:
     names = inspect.signature(nn.RNNBase if issubclass(kind, nn.RNNBase) else kind).parameters
     settings = {n: getattr(layer, n) for n in names if n != "mode" and hasattr(layer, n)}
     settings |= {name: 4 * settings[name] for name in WIDTHS & settings.keys()}
+    if settings.get("momentum") is not None:  # TorchScript refuses an integer
+        settings["momentum"] = float(settings["momentum"])
     if "bias" in settings:
         settings["bias"] = isinstance(layer.bias, Tensor) or bool(layer.bias)
     if settings.get("proj_size") == 0:  # which torch refuses outside an LSTM

@@ -6,7 +6,7 @@ each for the first time with the original out of reach, and later watches for it
 
 import inspect
 import threading
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import partial, wraps
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
@@ -30,11 +30,18 @@ class UsesOriginalError(ValueError):
         )
 
 
-def guarded(function: Callable[..., Any], originals: WeakSet[nn.Module]) -> Any:
-    """The same function, which raises if it uses one of the original modules."""
-    name, cleared = function.__qualname__, [False]
+def guards_for(functions: Iterable[Callable[..., Any]], model: nn.Module) -> dict[int, Any]:
+    """By each function's id, the same function, which raises if it uses a part of the model."""
+    originals = WeakSet(model.modules())
     # A function keeps alive what it has captured, so it needs no watch once these are gone.
     alive = WeakValueDictionary({id(t): t for t in _tensors(originals)})
+    return {id(function): _guarded(function, originals, alive) for function in functions}
+
+
+def _guarded(
+    function: Callable[..., Any], originals: WeakSet[nn.Module], alive: Mapping[int, Tensor]
+) -> Any:
+    name, cleared = function.__qualname__, [False]
 
     @never_compiled
     def first_call(args: Any, kwargs: Any) -> Any:

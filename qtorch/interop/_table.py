@@ -26,7 +26,7 @@ def conversion_table(model: nn.Module) -> str:
     Example:
         >>> from qtorch.interop import conversion_table, to_quaternion
         >>> real = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.Linear(16, 3))
-        >>> print(conversion_table(to_quaternion(real)))
+        >>> print(conversion_table(to_quaternion(real, weights="fresh")))
         layer  class   before  now  result
         0      Linear     144   48  converted
         1      Linear      51   51  real: 4 does not divide out_features = 3

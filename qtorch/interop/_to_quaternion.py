@@ -9,8 +9,8 @@ from torch import nn
 from qtorch._core.checks import check_option
 from qtorch._core.compat import has_forward_hooks
 from qtorch.interop._converted import Converted, convert
-from qtorch.interop._copying import check_model, copied, kept_modules
-from qtorch.interop._kinds import Convolution, kind_of
+from qtorch.interop._copying import check_model, copied, describe, kept_modules
+from qtorch.interop._kinds import Convolution, TransformerEncoder, kind_of
 from qtorch.interop._obstacles import REASON, obstacles
 from qtorch.interop._table import conversion_table
 
@@ -21,7 +21,7 @@ def to_quaternion(
     model: _Module,
     *,
     keep: str | Iterable[str] = (),
-    weights: str = "nearest",
+    weights: str | None = None,
     channels_last: bool | None = None,
 ) -> _Module:
     """Copy a real model, with quaternion weights in place of its real matrices.
@@ -47,10 +47,10 @@ def to_quaternion(
         model: any module, which is left unchanged.
         keep: names from ``model.named_modules()``, or patterns such as ``"*.attention"``. Those
             modules stay real, with all that they hold.
-        weights: ``"nearest"`` takes the quaternion weights closest to the real ones. If a matrix
-            has no quaternion structure, only a quarter of its squared norm survives, so the copy
-            needs training. ``"fresh"`` draws random weights with the real ones' root mean square,
-            which is the better start for a model that has not been trained.
+        weights: None converts exactly, which needs matrices made of such blocks, as after
+            :func:`to_real`. ``"fresh"`` draws random weights with the real ones' root mean square,
+            for a model that has not been trained. ``"nearest"`` takes the closest quaternion
+            weights, for fine-tuning: they keep about a quarter of a matrix's squared norm.
         channels_last: whether convolutions always store their output channels-last, which is
             fastest. If False they lay it out as torch's do, so that ``Tensor.view`` works on it.
             The default is False if the model has a ``forward`` or a hook of its own, and True if it
@@ -60,22 +60,22 @@ def to_quaternion(
         The converted copy. A warning says so if no layer could be converted.
 
     Raises:
-        ValueError: if an entry of ``keep`` matches nothing, or a lambda or hook of the model refers
-            to the model itself, which its copy would then run.
+        ValueError: if ``weights`` is needed, an entry of ``keep`` matches nothing, a parameter has
+            gradient hooks, or a lambda or hook refers to the model, which its copy would then run.
 
     Example:
         The nearest quaternion's real part is the mean of the block's diagonal:
 
         >>> real = torch.nn.Linear(4, 4)
         >>> real.weight.data = torch.diag(torch.tensor([1.0, 2, 3, 6]))
-        >>> layer = qtorch.interop.to_quaternion(real)
+        >>> layer = qtorch.interop.to_quaternion(real, weights="nearest")
         >>> layer.quaternion_weight.int().tolist()
         [[[3, 0, 0, 0]]]
         >>> isinstance(layer, torch.nn.Linear), torch.equal(layer.weight, 3 * torch.eye(4))
         (True, True)
     """
     check_model(model)
-    check_option("weights", weights, ("nearest", "fresh"))
+    check_option("weights", weights, (None, "nearest", "fresh"))
     check_option("channels_last", channels_last, (None, True, False))
     kept, reasons = kept_modules(model, keep), obstacles(model)
     result = copied(model)
@@ -89,14 +89,20 @@ def to_quaternion(
         if reason := reason or reasons[original]:
             setattr(layer, REASON, reason)
         elif found := kind_of(layer):
-            convert(layer, found[0], weights == "fresh")
+            convert(layer, found[0], weights, describe(name, original))
             if isinstance(layer, Convolution):
                 layer.channels_last = channels_last
     for module in result.modules():
         _leave_fused_inference(module)
-    if not any(isinstance(module, Converted) for module in result.modules()):
+        if type(module) is nn.TransformerEncoder and _holds_converted(module):
+            module.__class__ = TransformerEncoder
+    if not _holds_converted(result):
         warnings.warn(f"no layer was converted:\n{conversion_table(result)}", stacklevel=2)
     return result
+
+
+def _holds_converted(model: nn.Module) -> bool:
+    return any(isinstance(module, Converted) for module in model.modules())
 
 
 def _runs_own_code(module: nn.Module) -> bool:

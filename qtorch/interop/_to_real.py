@@ -1,6 +1,6 @@
 """From a quaternion model to one in torch's own layers."""
 
-import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -10,14 +10,15 @@ from torch import nn
 from torch.nn.utils import parametrize, prune
 
 import qtorch.nn as ours
-from qtorch._core.compat import has_forward_hooks
+from qtorch._core.compat import has_backward_hooks, has_forward_hooks
 from qtorch.interop import _real_equivariant as equivariant
 from qtorch.interop import _real_norms as norms
 from qtorch.interop import _real_shapes as shapes
 from qtorch.interop import _real_weights as weighted
-from qtorch.interop._converted import Converted, restore
+from qtorch.interop._converted import PREFIX, Converted, restore
 from qtorch.interop._copying import check_model, copied, describe, kept_modules
 from qtorch.interop._graphs import NoRealFormError, replace_module_in_place, traced_container
+from qtorch.interop._kinds import TransformerEncoder
 from qtorch.interop._obstacles import REASON
 from qtorch.interop._wrappers import packaged
 
@@ -84,8 +85,7 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
     their ``forward``, so any qtorch function that they call is still called.
 
     Args:
-        model: any module, which is left unchanged. Put it in evaluation mode first if it has
-            running statistics: in training, torch's norms take a variance for each component.
+        model: any module, which is left unchanged.
         keep: names or patterns of modules to leave as they are, as in :func:`to_quaternion`.
 
     Returns:
@@ -112,12 +112,6 @@ def to_real(model: nn.Module, *, keep: str | Iterable[str] = ()) -> nn.Module:
         raise ValueError(
             f"these have no form in torch's layers. Name them in keep to go on:{lines}"
         )
-    if rewriter.training_norms:
-        warnings.warn(
-            f"{rewriter.training_norms[0]} is in training mode, where its real form "
-            "normalises differently. The outputs agree after eval()",
-            stacklevel=2,
-        )
     return result
 
 
@@ -125,7 +119,7 @@ class _Rewriter:
     def __init__(self, kept: set[nn.Module]) -> None:
         self._done = set(kept)
         self.faults: list[str] = []
-        self.training_norms: list[str] = []
+        self._real_forms: dict[nn.Parameter, list[nn.Parameter]] = defaultdict(list)
 
     def rewrite(self, name: str, module: nn.Module) -> None:
         """In place, so that whatever else refers to a layer, such as a plain list, follows."""
@@ -133,15 +127,31 @@ class _Rewriter:
             return
         self._done.add(module)
         vars(module).pop(REASON, None)
+        sources = dict(module.named_parameters(remove_duplicate=False))
         try:
-            self._rewrite_own(name, module)
+            self._rewrite_own(module)
         except NoRealFormError as error:
             self.faults.append(f"{describe(name, module)}: {error}")
             return
+        self._keep_ties(module, sources)
         for key, child in module.named_children():
             self.rewrite(f"{name}.{key}".lstrip("."), child)
 
-    def _rewrite_own(self, name: str, module: nn.Module) -> None:
+    def _keep_ties(self, module: nn.Module, sources: dict[str, nn.Parameter]) -> None:
+        """Equal real forms of one parameter become one parameter."""
+        for key, new in list(module.named_parameters(remove_duplicate=False)):
+            names = key, PREFIX + key, key.partition(".")[2], key.replace(".", "_")
+            source = next((sources[name] for name in names if name in sources), new)
+            if source is new or new.is_meta:
+                continue
+            forms = self._real_forms[source]
+            forms.append(next((form for form in forms if torch.equal(form, new)), new))
+            path, _, name = key.rpartition(".")
+            setattr(module.get_submodule(path), name, forms[-1])
+
+    def _rewrite_own(self, module: nn.Module) -> None:
+        if type(module) is TransformerEncoder:
+            module.__class__ = nn.TransformerEncoder  # type: ignore[assignment]
         base: Any = next(
             (c for c in type(module).__mro__ if c.__module__.startswith("qtorch.")), None
         )
@@ -160,11 +170,11 @@ class _Rewriter:
             raise NoRealFormError("it has a forward of its own")
         if has_forward_hooks(module):
             raise NoRealFormError("it has forward hooks, which would be lost")
+        if has_backward_hooks(module):
+            raise NoRealFormError("it has backward hooks, which would be lost")
         replacement, old = build(module), set(module.modules())
         for new in replacement.modules():
             new.training = new.training if new in old else module.training
-        if module.training and getattr(module, "running_mean", None) is not None:
-            self.training_norms.append(describe(name, module))
         replace_module_in_place(module, replacement)
 
 

@@ -59,7 +59,7 @@ def test_starts_from_the_meta_device(case):
     # A transformer has no reset_parameters in torch either, so FSDP calls each submodule's.
     for part in module.modules() if "Transformer" in case.name else [module]:
         getattr(part, "reset_parameters", lambda: None)()
-    assert all(tensor.abs().max() < 10 for tensor in module.state_dict().values())
+    assert all((tensor.abs() < 10).all() for tensor in module.state_dict().values())
 
 
 class Doubled(torch.nn.Module):

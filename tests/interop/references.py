@@ -24,7 +24,8 @@ def real_state(model):
         path, _, name = key.rpartition(".")
         if name.startswith("quaternion_"):
             value = real_weight(model.get_submodule(path), value)
-        state[key.replace("quaternion_", "")] = value
+        if value.numel():  # or it is a placeholder
+            state[key.replace("quaternion_", "")] = value
     return state
 
 

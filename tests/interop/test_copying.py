@@ -102,7 +102,7 @@ def test_what_conversion_cannot_see_is_refused_at_every_call(name, place):
         real.forward = lambda x: function(x) if x.isfinite().all() else x
     else:
         real.call = function
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     for _ in range(2):
         with pytest.raises(ValueError, match=REFUSAL):
             model(x)
@@ -112,7 +112,7 @@ def test_what_conversion_cannot_see_is_refused_at_every_call(name, place):
 def test_so_is_a_branch_that_only_a_later_call_takes():
     real = Branching()
     real.call = lambda x: real.layer(x) if len(x) > 1 else x
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     model(randn(1, 8))
     with pytest.raises(ValueError, match=REFUSAL):
         model(randn(2, 8))
@@ -122,7 +122,7 @@ def test_a_compiled_call_is_refused_too():
     real = Net()
     real.register_forward_hook(lambda _, inputs, output: real.layer(output))
     with pytest.raises(ValueError, match=REFUSAL):
-        torch.compile(to_quaternion(real), backend="eager")(randn(3, 8))
+        torch.compile(to_quaternion(real, weights="nearest"), backend="eager")(randn(3, 8))
 
 
 def with_accelerate(net):
@@ -164,7 +164,7 @@ class Lambda(nn.Module):
 def test_other_functions_run_the_copy(name):
     real, x = HARMLESS[name](Net()), randn(3, 8)
     before = real(x)
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     weight = real_weight(real.layer, model.layer.quaternion_weight)
     expected = nn.functional.linear(x, weight, real.layer.bias)
     twins = to_real(model), copy.deepcopy(model)
@@ -179,7 +179,7 @@ def test_other_functions_run_the_copy(name):
 def test_a_hook_reports_only_real_calls_and_leaves_the_model_compilable():
     real, x, outputs = nn.Sequential(Net(), Lambda(lambda x: x.relu())), randn(3, 8), []
     real[0].register_forward_hook(lambda _, inputs, output: outputs.append(output))
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     assert not outputs
     expected = model(x)
     close(torch.compile(model, backend="eager", fullgraph=True)(x), expected)
@@ -192,13 +192,13 @@ def test_first_calls_in_two_threads_leave_the_original_whole():
     attributes = dict(vars(real))
     real.register_forward_hook(lambda *_: (inside.wait(), None)[1])
     with ThreadPoolExecutor(2) as pool:
-        close(*pool.map(to_quaternion(real), [x, x]))
+        close(*pool.map(to_quaternion(real, weights="nearest"), [x, x]))
     assert vars(real) == attributes
 
 
 def test_the_copy_does_not_keep_the_original_alive():
     real = nn.Sequential(nn.Linear(4, 4), Lambda(lambda x: x))
-    model, original = to_quaternion(real), weakref.ref(real[0].weight)
+    model, original = to_quaternion(real, weights="nearest"), weakref.ref(real[0].weight)
     del real
     gc.collect()
     assert original() is None

@@ -81,5 +81,8 @@ def test_every_fault_is_listed_and_the_model_is_unchanged():
     ):
         import_weights(model, state, source="orkis")
     close(model.state_dict(), before, 0)
+    for adapter in (nn.QToReal(), nn.QFromReal()):
+        with pytest.raises(ValueError, match='Pass layout="blocks"'):
+            import_weights(torch.nn.Sequential(adapter), {}, source="orkis")
     with pytest.raises(ValueError, match="groups=2"):
         import_weights(nn.QConv1d(2, 2, 1, groups=2), {}, source="orkis")

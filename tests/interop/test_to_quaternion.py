@@ -2,6 +2,8 @@
 
 import copy
 import io
+import pickle
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -12,6 +14,7 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from torch.utils._pytree import tree_leaves
 
 import qtorch
+from qtorch._core.parameters import is_marked
 from qtorch.interop import conversion_table, to_quaternion, to_real
 from tests.contract.paths import paths_taken
 from tests.interop.references import real_weight, with_weights_of
@@ -82,7 +85,7 @@ def reasons(model):
 def test_it_equals_torchs_layer_with_the_real_form_of_its_weights(name):
     real, arguments = built(name)
     state = copy.deepcopy(real.state_dict())
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     close(real.state_dict(), state, 0)
     assert isinstance(model, type(real))
     matrices = sum(p.numel() for n, p in real.named_parameters() if "weight" in n and p.ndim > 1)
@@ -96,19 +99,59 @@ def test_it_equals_torchs_layer_with_the_real_form_of_its_weights(name):
 @each_layer
 def test_it_comes_back_as_torchs_layer_and_converts_again_without_loss(name):
     real, arguments = built(name)
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     back = to_real(model)
     assert [type(m) for m in back.modules()] == [type(m) for m in real.modules()]
     assert [vars(m).keys() for m in back.modules()] == [vars(m).keys() for m in real.modules()]
     assert list(back.state_dict()) == list(real.state_dict())
     close(tree_leaves(back(*arguments)), tree_leaves(with_weights_of(model, real)(*arguments)))
-    close(to_quaternion(back).state_dict(), model.state_dict(), 1e-15)
+    close(to_quaternion(back).state_dict(), model.state_dict(), 0)
+
+
+@each_layer
+def test_weights_without_structure_need_a_choice(name):
+    real = nn.ModuleDict({"first": to_real(to_quaternion(built(name)[0], weights="fresh"))})
+    real["second"] = copy.deepcopy(real.first)
+    with torch.no_grad():
+        matrices = (p for key, p in real.second.named_parameters() if "weight" in key)
+        [p for p in matrices if p.ndim > 1][-1].view(-1)[-1] *= 1 + 1e-9
+    with pytest.raises(ValueError, match=r'of second\S* \(\w+\) have no .*"fresh".*"nearest"'):
+        to_quaternion(real)
+    to_quaternion(real, keep="second")
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+def test_structure_is_judged_alike_at_every_scale(dtype):
+    real, limits = nn.Conv1d(8, 4, 2, dtype=dtype), torch.finfo(dtype)
+    for scale in (limits.tiny / 8, 1, limits.max / 2, 0):
+        weight = scale * randn(1, 2, 2, 4).tanh()
+        real.weight.data = real_weight(real, weight).to(dtype)
+        with torch.autocast("cpu"):
+            assert torch.equal(to_quaternion(real).quaternion_weight, weight.to(dtype))
+        real.weight.data = (scale * randn(4, 8, 2).tanh()).to(dtype)
+        with pytest.raises(ValueError, match="no quaternion structure") if scale else nullcontext():
+            to_quaternion(real)
+    for value in (torch.nan, torch.inf):
+        real.weight.data[0, 0] = value
+        with pytest.raises(ValueError, match=r"the model \(Conv1d\) are not finite"):
+            to_quaternion(real)
+    assert to_quaternion(real.to("meta")).quaternion_weight.shape == (1, 2, 2, 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
+def test_an_encoder_still_skips_padding_in_evaluation():
+    real = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 12, batch_first=True), 2).eval()
+    model, x = to_quaternion(real, weights="fresh"), torch.randn(2, 5, 8)
+    with torch.no_grad():
+        outputs = [m(x, None, PADDING) for m in (model, with_weights_of(model, real))]
+    close(*outputs, 1e-5)
+    assert not outputs[0][PADDING].any()
 
 
 @each_layer
 def test_it_is_pickled_and_copied_after_a_step(name):
     real, arguments = built(name)
-    model = to_quaternion(real.float()).double()
+    model = to_quaternion(real.float(), weights="nearest").double()
     tree_leaves(model(*arguments))[0].sum().backward()
     torch.optim.SGD(model.parameters(), 0.1).step()
     torch.save(model, stored := io.BytesIO())
@@ -123,7 +166,7 @@ def test_it_is_pickled_and_copied_after_a_step(name):
 @pytest.mark.parametrize("name", ["Linear", "Conv2d", "ConvTranspose1d"])
 def test_nearest_weights_solve_the_least_squares_problem(name):
     real, _ = built(name)
-    weight = to_quaternion(real).quaternion_weight.detach()
+    weight = to_quaternion(real, weights="nearest").quaternion_weight.detach()
     basis = torch.autograd.functional.jacobian(lambda w: real_weight(real, w).flatten(), weight)
     solution = torch.linalg.lstsq(basis.flatten(1), real.weight.detach().flatten()[:, None])[0]
     close(weight, solution.view_as(weight))
@@ -175,7 +218,7 @@ def test_the_table_says_what_stayed_real_and_why():
     real.head.weight = real.embedding.weight
     real.decoder.weight = nn.Parameter(real.encoder.weight.T)
     real["again"] = real.renamed
-    model = to_quaternion(real, keep=["block", "*.gate"])
+    model = to_quaternion(real, weights="nearest", keep=["block", "*.gate"])
     assert reasons(model) == {
         "embedding": "real: not a dense, convolutional, recurrent or attention layer",
         "head": "real: it is tied to embedding.weight",
@@ -197,42 +240,7 @@ def test_the_table_says_what_stayed_real_and_why():
     assert model.again is model.renamed
     assert not model.renamed.quaternion_weight.requires_grad
     assert reasons(real)["a.gate"] == "real: can be converted"
-    assert reasons(to_quaternion(model))["a.gate"] == "converted"
-
-
-def test_code_that_reads_a_weight_trains_it():
-    model, x = to_quaternion(nn.Linear(8, 4).double()), randn(3, 8)
-    by_hand = nn.functional.linear(x, model.weight, model.bias)
-    assert type(by_hand) is torch.Tensor
-    close(
-        *(torch.autograd.grad(y.sin().sum(), model.quaternion_weight) for y in (by_hand, model(x)))
-    )
-    for twin in (copy.deepcopy(model.weight.detach()), model.weight.clone(), model.weight[[0, 1]]):
-        twin.zero_()
-
-
-@pytest.mark.parametrize(
-    "write",
-    [
-        lambda layer: nn.init.xavier_uniform_(layer.weight),
-        lambda layer: nn.init.orthogonal_(layer.weight),
-        lambda layer: nn.init.zeros_(layer.weight),
-        lambda layer: layer.weight.data.normal_(),
-        lambda layer: layer.weight.detach()[0].fill_(1),
-        lambda layer: layer.weight.data.__iadd__(1),
-        lambda layer: layer.weight.data.__setitem__(0, 1),
-        lambda layer: layer.weight.requires_grad_(False),
-        lambda layer: setattr(layer.requires_grad_(False).weight, "requires_grad", True),
-        lambda layer: layer.weight.register_hook(print),
-        lambda layer: setattr(layer.weight, "data", torch.ones(4, 4)),
-        lambda layer: setattr(layer, "weight", torch.ones(4, 4)),
-        lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(4, 4))),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*would be lost")  # orthogonal_ first writes through a view
-def test_a_write_to_the_real_weight_is_refused_rather_than_lost(write):
-    with pytest.raises((RuntimeError, AttributeError), match="would be lost"):
-        write(to_quaternion(nn.Linear(4, 4)))
+    assert reasons(to_quaternion(model, weights="fresh"))["a.gate"] == "converted"
 
 
 def cnn():
@@ -244,7 +252,7 @@ def cnn():
 
 @pytest.mark.parametrize("channels_last", [None, False])
 def test_a_cnn_copies_no_feature_map(channels_last):
-    model = to_quaternion(cnn(), channels_last=channels_last)
+    model = to_quaternion(cnn(), weights="nearest", channels_last=channels_last)
     x = torch.randn(7, 64, 12, 12).to(memory_format=torch.channels_last).requires_grad_()
     upstream = torch.randn_like(model(x))
     with torch.profiler.profile(record_shapes=True) as profile, paths_taken() as taken:
@@ -277,10 +285,10 @@ def viewing_by_a_patch(conv):
 @pytest.mark.parametrize("viewing", [Viewing, viewing_by_a_hook, viewing_by_a_patch])
 def test_a_models_own_code_gets_torchs_layout(viewing):
     real, x = viewing(nn.Conv2d(4, 8, 2)), torch.randn(2, 4, 5, 5)
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     close(model(x), with_weights_of(model, real)(x), 1e-5)
     assert "channels_last=True is faster" in conversion_table(model)
-    fast = to_quaternion(real, channels_last=True)
+    fast = to_quaternion(real, weights="nearest", channels_last=True)
     assert "channels_last" not in conversion_table(fast)
     with pytest.raises(RuntimeError, match="reshape"):
         fast(x)
@@ -289,19 +297,19 @@ def test_a_models_own_code_gets_torchs_layout(viewing):
 @pytest.mark.parametrize("kind", [nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d])
 def test_a_restored_pointwise_weight_has_torchs_strides(kind):
     real = kind(8, 12, 1)
-    assert to_real(to_quaternion(real)).weight.stride() == real.weight.stride()
+    assert to_real(to_quaternion(real, weights="nearest")).weight.stride() == real.weight.stride()
 
 
 @pytest.mark.parametrize("rows", [1, 3, 64, 600])
 def test_a_dense_output_can_be_viewed_and_changed_in_place(rows):
-    output = to_quaternion(nn.Linear(256, 240))(torch.randn(rows, 256))
+    output = to_quaternion(nn.Linear(256, 240), weights="nearest")(torch.randn(rows, 256))
     output.relu_().view(-1).sum().backward()
 
 
 @pytest.mark.filterwarnings("ignore:.*(deprecated|quantize_per_tensor)")
 def test_an_encoder_layer_calls_its_children_in_evaluation_and_so_can_be_quantized():
     real = nn.TransformerEncoderLayer(16, 2, 32, activation="gelu", batch_first=True).eval()
-    model, x = to_quaternion(real), torch.randn(2, 5, 16)
+    model, x = to_quaternion(real, weights="nearest"), torch.randn(2, 5, 16)
     twin = with_weights_of(model, real)
     for layer, fused in ((twin, True), (model, False)):
         with torch.no_grad(), torch.profiler.profile() as profile:
@@ -317,21 +325,46 @@ def test_an_encoder_layer_calls_its_children_in_evaluation_and_so_can_be_quantiz
 def test_a_weight_that_is_also_held_unregistered_counts_as_tied(holding):
     real = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
     real.extra = holding(real[0].weight)
-    assert reasons(to_quaternion(real)) == {"0": "real: it is tied to extra", "1": "converted"}
-
-
-def test_a_write_that_cannot_be_refused_warns():
-    layer = to_quaternion(nn.Linear(4, 4))
-    with pytest.warns(UserWarning, match="would be lost"):
-        nn.init.eye_(layer.weight)
+    assert reasons(to_quaternion(real, weights="nearest")) == {
+        "0": "real: it is tied to extra",
+        "1": "converted",
+    }
 
 
 def test_optimizers_find_the_quaternions():
-    model = to_quaternion(nn.Sequential(nn.Linear(8, 4), nn.LSTM(4, 4), nn.Conv1d(4, 4, 4)))
+    real = nn.Sequential(nn.Linear(8, 4), nn.LSTM(4, 4), nn.Conv1d(4, 4, 4))
+    model = to_quaternion(real, weights="fresh")
     found = {
         id(p) for g in qtorch.optim.param_groups(model) if g["quaternion"] for p in g["params"]
     }
     assert found == {id(p) for name, p in model.named_parameters() if "quaternion_" in name}
+
+
+@each_layer
+def test_its_quaternions_are_marked_and_its_real_forms_are_not(name):
+    model = to_quaternion(built(name)[0], weights="fresh")
+    for twin in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model)), to_real(model)):
+        assert all(is_marked(p) == ("quaternion_" in key) for key, p in twin.named_parameters())
+
+
+@pytest.mark.parametrize(
+    "tool",
+    [
+        parametrizations.spectral_norm,
+        parametrizations.orthogonal,
+        nn.utils.spectral_norm,
+        partial(prune.l1_unstructured, amount=0.3),
+    ],
+)
+def test_tools_that_misread_quaternions_are_refused(tool):
+    layer, x = copy.deepcopy(to_quaternion(nn.Linear(16, 16), weights="fresh")), torch.randn(16)
+    expected = layer(x)
+    with pytest.raises(TypeError, match=r"qtorch\.nn\.utils"):
+        tool(layer, "quaternion_weight")
+    with pytest.raises((RuntimeError, KeyError)):
+        tool(layer, "weight")
+    close(layer(x), expected, 0)
+    assert list(layer.state_dict()) == ["bias", "weight", "quaternion_weight"]
 
 
 def test_refusals():
@@ -347,20 +380,24 @@ def test_refusals():
     with pytest.raises(TypeError, match="scripted"):
         to_quaternion(torch.jit.script(real.block.head))
     with pytest.raises(RuntimeError, match="to_real"):
-        torch.jit.script(to_quaternion(torch.nn.Sequential(real.block.head)))
+        torch.jit.script(to_quaternion(torch.nn.Sequential(real.block.head), weights="fresh"))
     with pytest.warns(UserWarning, match="(?s)no layer was converted.*in_features = 3"):
-        to_quaternion(nn.Linear(3, 4))
+        to_quaternion(nn.Linear(3, 4), weights="nearest")
     with pytest.raises(ValueError, match=r"8 channels .* \(1, 4, 5, 5\)"):
-        to_quaternion(nn.Conv2d(8, 8, 1))(torch.ones(1, 4, 5, 5))
-    with pytest.raises(RuntimeError, match="quaternion_weight"):
-        to_quaternion(real).load_state_dict(real.state_dict())
+        to_quaternion(nn.Conv2d(8, 8, 1), weights="nearest")(torch.ones(1, 4, 5, 5))
+    hooked = real.block.head.bias.register_hook(torch.zeros_like)
+    for convert in (to_real, partial(to_quaternion, weights="fresh")):
+        with pytest.raises(ValueError, match=r"block\.head\.bias has gradient hooks"):
+            convert(real)
+    hooked.remove()
+    to_real(real)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("geometry", [{"padding": 0}, {"stride": 2, "padding": 1}], ids=str)
 def test_a_compiled_cnn_trains_on_images_of_any_size(geometry):
     real = nn.Sequential(nn.Conv2d(4, 8, 3, **geometry), nn.ReLU(), nn.Conv2d(8, 8, 3)).double()
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     twin = with_weights_of(model, real)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, options={"fx_graph_cache": False})
     for size in ((9, 11), (14, 10)):

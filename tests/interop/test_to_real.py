@@ -16,14 +16,13 @@ from torch.utils._pytree import tree_leaves
 
 import qtorch
 from qtorch import nn
+from qtorch._core.parameters import is_marked
 from qtorch.interop import to_quaternion, to_real
 from qtorch.interop._to_real import _LAYERS
 from tests.contract import oracles
 from tests.contract.cases import SMALL, flat
 from tests.nn import references
 from tests.oracles import close, randn
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*is in training mode")
 
 RELEASED = json.loads(
     (Path(__file__).parents[1] / "public/releases/0.2.0/signatures.json").read_text()
@@ -36,7 +35,7 @@ def is_promised(case):
     return name in RELEASED or name.startswith("models.") or attrgetter(name)(qtorch) in _LAYERS
 
 
-NO_FORM = r"Loss|whitening|causal|QuatE|equivariant.Norm$"
+NO_FORM = r"Loss|causal|QuatE"
 MODULES = [case for case in SMALL if case.module and is_promised(case)]
 WITH_FORM = [case for case in MODULES if not re.search(NO_FORM, case.name)]
 
@@ -46,11 +45,7 @@ def each(cases):
 
 
 def real_and_expected(case):
-    """In training mode, unless a real norm would then differ."""
     module, inputs = case.build()
-    if any(getattr(m, "running_mean", None) is not None for m in module.modules()):
-        module(*inputs)
-        return to_real(module.eval()), inputs, module(*inputs)
     return to_real(module), inputs, oracles.expected(case, module, inputs)
 
 
@@ -68,7 +63,7 @@ def test_equals_the_oracle_in_torchs_layers_and_can_be_traced(case):
     real, inputs, expected = real_and_expected(case)
     close(flat(real(*inputs)), flat(expected), 1e-9)
     assert not [m for m in real.modules() if "qtorch" in str(type(m).__mro__)]
-    assert all(p.requires_grad and p.is_leaf for p in real.parameters())
+    assert all(p.requires_grad and p.is_leaf and not is_marked(p) for p in real.parameters())
     caller = Calling(real)
     caller.count = len(inputs)
     close(flat(torch.fx.symbolic_trace(caller)(*(3 * inputs)[:3])), flat(expected), 1e-9)
@@ -111,6 +106,10 @@ def test_every_layer_without_a_form_is_named_at_once():
     hooked.register_forward_hook(lambda module, inputs, output: 2 * output)
     with pytest.raises(ValueError, match=r"0 \(QLMS\): .*\n.*1 \(QLinear\): it has forward hooks"):
         to_real(torch.nn.Sequential(qtorch.filters.QLMS(2, 1), hooked))
+    hooked = nn.QLinear(1, 1)
+    hooked.register_full_backward_pre_hook(lambda module, grads: (2 * grads[0],))
+    with pytest.raises(ValueError, match="it has backward hooks"):
+        to_real(hooked)
 
 
 def trained_norm(norm, *shape):
@@ -124,8 +123,6 @@ def trained_norm(norm, *shape):
 def test_batch_norm_in_evaluation(options):
     norm, x = trained_norm(nn.QBatchNorm2d(3, **options), 4, 3, 2, 2, 4), randn(2, 3, 5, 2, 4)
     close(torch.jit.script(to_real(norm))(x), references.frozen_batch_norm(norm, x))
-    with pytest.warns(UserWarning, match=r"the model \(QBatchNorm2d\) is in training mode"):
-        to_real(norm.train())
 
 
 def sequence_calls():
@@ -189,7 +186,9 @@ def test_dropout_still_drops_whole_channels_and_follows_the_mode():
 def test_pruned_parametrized_and_shared_layers_leave_the_model_as_it_was():
     shared = nn.utils.prune(nn.QLinear(2, 2), "weight", 0.5)
     normed = torch.nn.utils.parametrizations.weight_norm(nn.QLinear(2, 2))
-    converted = nn.utils.prune(to_quaternion(torch.nn.Linear(8, 8)), "quaternion_weight", 0.5)
+    converted = nn.utils.prune(
+        to_quaternion(torch.nn.Linear(8, 8), weights="nearest"), "quaternion_weight", 0.5
+    )
     model = torch.nn.Sequential(shared, normed, shared, nn.QToReal(), converted).double()
     shared.weight_orig.detach().add_(1)  # as a step would, after which its weight is stale
     real, x = to_real(model), randn(3, 2, 4)
@@ -198,13 +197,50 @@ def test_pruned_parametrized_and_shared_layers_leave_the_model_as_it_was():
     assert all(p.requires_grad for p in real.parameters())
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.QConv1d(2, 2, 1),
+        lambda: nn.QGRU(2, 2),
+        lambda: nn.QMultiheadAttention(2, 1),
+        lambda: nn.QLayerNorm(2),
+        lambda: nn.equivariant.Linear(2, 2),
+        lambda: to_quaternion(torch.nn.LSTM(4, 4), weights="fresh"),
+    ],
+)
+def test_tied_weights_stay_tied_and_equal_ones_apart(build):
+    layer = build()
+    tied = copy.deepcopy(layer, {id(p): p for p in layer.parameters()})
+    real = to_real(torch.nn.ModuleList([layer, tied, copy.deepcopy(layer)]))
+    first, second, third = ([*map(id, part.parameters())] for part in real)
+    assert first == second
+    assert len({*first, *third}) == 2 * len([*layer.parameters()])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.QDropout(0.4),
+        lambda: nn.QDropout2d(0.4),
+        lambda: nn.QGRU(2, 2, 2, dropout=0.4),
+        lambda: nn.QTransformerEncoderLayer(2, 2, 3, 0.4),
+    ],
+)
+@pytest.mark.parametrize("converted_in_training", [False, True])
+def test_dropout_draws_the_same_in_training(build, converted_in_training):
+    layer, x = build().double().train(converted_in_training), randn(5, 3, 2, 4)
+    real = to_real(layer)
+    for mode in (True, False):
+        close(*(torch.manual_seed(0) and m.train(mode)(x) for m in (real, layer)))
+
+
 @pytest.mark.filterwarnings("ignore:.*(deprecated|quantize_per_tensor)")
 def test_dynamic_quantization_reaches_the_weights():
     class Net(torch.nn.Module):
         def __init__(self):
             super().__init__()
             self.lstm, self.dense = nn.QLSTM(4, 8), nn.QLinear(8, 4)
-            self.head = to_quaternion(torch.nn.Linear(16, 8))
+            self.head = to_quaternion(torch.nn.Linear(16, 8), weights="nearest")
 
         def forward(self, x):
             return self.head(self.dense(self.lstm(x)[0]).flatten(-2))

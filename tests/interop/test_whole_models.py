@@ -86,13 +86,13 @@ def test_trains_saves_and_reloads(name, tmp_path):
     torch.save(model, tmp_path / "whole.pt")
     twins = [
         model,
-        to_quaternion(MODELS[name]()),
+        to_quaternion(MODELS[name](), weights="nearest"),
         torch.load(tmp_path / "whole.pt", weights_only=False),
     ]
     twins[1].load_state_dict(torch.load(tmp_path / "state.pt"))
     if hasattr(model, "save_pretrained"):
         model.save_pretrained(tmp_path / "quaternion", save_original_format=False)
-        twins.append(to_quaternion(MODELS[name]()))
+        twins.append(to_quaternion(MODELS[name](), weights="nearest"))
         safetensors.load_model(twins[-1], tmp_path / "quaternion" / "model.safetensors")
         to_real(model).save_pretrained(tmp_path / "real")
         twins.append(type(real).from_pretrained(tmp_path / "real"))
@@ -105,7 +105,7 @@ def test_hooks_that_hugging_face_installed_serve_the_copy():
     real, inputs = bert().double().eval(), batch("BERT") | {"output_hidden_states": True}
     real.enable_input_require_grads()
     real(**inputs)
-    model = to_quaternion(real)
+    model = to_quaternion(real, weights="nearest")
     close(*(m(**inputs).hidden_states for m in (model, with_weights_of(model, real))))
 
 
@@ -115,3 +115,44 @@ def test_gpt2_generates_as_its_real_form():
     options = {"max_new_tokens": 5, "output_logits": True, "return_dict_in_generate": True}
     prompt = torch.tensor([[1, 2, 3]])
     close(*(m.generate(prompt, **options).logits for m in (model, with_weights_of(model, real))))
+
+
+@pytest.mark.parametrize("options", [{}, {"max_shard_size": 1000}, {"save_original_format": False}])
+@pytest.mark.parametrize("build", [bert, gpt2, resnet])
+def test_from_pretrained_refuses_a_converted_model(build, options, tmp_path):
+    real = build()
+    to_quaternion(real, weights="fresh").save_pretrained(tmp_path, **options)
+    for kind in (type(real), transformers.AutoModel):
+        with pytest.raises(RuntimeError, match="mismatched"):
+            kind.from_pretrained(tmp_path)
+
+
+def test_hugging_faces_writes_work_or_raise():
+    real = bert()
+    real.config.tie_word_embeddings = False
+    model = to_quaternion(type(real)(real.config), weights="fresh")
+    with pytest.raises(RuntimeError, match="would be lost"):
+        model.apply(model._init_weights)
+    head = model.get_output_embeddings().weight
+    model.resize_token_embeddings(16, mean_resizing=False)
+    close(model.get_output_embeddings().weight[:12], head, 0)
+    model = to_quaternion(type(real)(model.config), weights="fresh")
+    with pytest.raises(RuntimeError, match="would be lost"):
+        model.get_output_embeddings().weight = model.get_input_embeddings().weight
+    tied = to_quaternion(gpt2(), weights="fresh")
+    tied.resize_token_embeddings(16, mean_resizing=False)
+    assert tied.lm_head.weight is tied.transformer.wte.weight
+    assert tied(torch.tensor([[15]])).logits.shape == (1, 1, 16)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*pin_memory")
+def test_hugging_faces_trainer_resumes(tmp_path):
+    pytest.importorskip("accelerate")
+    rows = [{"input_ids": tokens, "labels": tokens} for tokens in batch("GPT-2")["labels"]]
+    options = {"max_steps": 4, "save_steps": 2, "learning_rate": 0.01, "use_cpu": True}
+    models = [to_quaternion(gpt2(), weights="fresh") for _ in range(2)]
+    for model, checkpoint in zip(models, (None, str(tmp_path / "checkpoint-2")), strict=True):
+        settings = transformers.TrainingArguments(tmp_path, report_to=[], **options)
+        transformers.Trainer(model, settings, train_dataset=rows).train(checkpoint)
+    close(*(model.state_dict() for model in models), 1e-6)

@@ -45,7 +45,8 @@ def test_roles_set_embeddings_norms_and_real_heads_apart():
     expected = {"embedding.weight", "norm.weight", "norm.bias", "output.weight", "output.bias"}
     assert adams_share(Medley()) == expected
     assert adams_share(models.QMLP(2, 2)) == set()
-    assert adams_share(interop.to_quaternion(torch.nn.Sequential(torch.nn.Linear(8, 8)))) == set()
+    real = torch.nn.Sequential(torch.nn.Linear(8, 8))
+    assert adams_share(interop.to_quaternion(real, weights="fresh")) == set()
     assert all("matrix" not in group for group in param_groups(Medley()))
 
 

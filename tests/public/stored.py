@@ -86,7 +86,7 @@ class Networks(torch.nn.Module):
             nn.QInstanceNorm1d(2, affine=True, track_running_stats=True),
         )
         real = torch.nn.Conv1d(4, 4, 2), torch.nn.Linear(4, 4), torch.nn.LSTM(4, 4)
-        self.converted = interop.to_quaternion(torch.nn.Sequential(*real))
+        self.converted = interop.to_quaternion(torch.nn.Sequential(*real), weights="nearest")
 
     def forward(self):
         x, images, tokens = wave(5, 2, 3, 4), wave(2, 3, 4, 4), torch.arange(3)[None]
