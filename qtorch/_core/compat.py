@@ -215,6 +215,7 @@ foreach_mul, foreach_mul_ = torch._foreach_mul, torch._foreach_mul_
 foreach_div_, foreach_addcdiv_ = torch._foreach_div_, torch._foreach_addcdiv_
 foreach_copy_, foreach_lerp_ = torch._foreach_copy_, torch._foreach_lerp_
 foreach_maximum_, foreach_sqrt = torch._foreach_maximum_, torch._foreach_sqrt
+foreach_sign_ = torch._foreach_sign_
 
 
 # Tensors and modules.

@@ -10,17 +10,20 @@ from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
 from qtorch._core.checks import check_option, check_real
+from qtorch._core.dispatch import ORDINARY_TYPES
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch._ops.samples import constant, declare_sample
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
+from qtorch.optim._closure.sharding import any_sharded
 from qtorch.optim._groups import is_quaternion, is_unit
 from qtorch.optim._loading import CheckedOptimizer
+from qtorch.optim._masters import MASTER, is_half, take_up_writes, widened
 from qtorch.optim._moments import (
-    can_be_joined,
     check_adam_options,
     check_gradients,
+    copy_each_,
     divide_each_,
     joined,
     mean_squares,
@@ -30,7 +33,8 @@ from qtorch.optim._moments import (
     states_by_owner,
 )
 
-_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+#: The tensors of a state, which always has the first two.
+_TENSORS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", MASTER)
 _UNSUPPORTED = ("differentiable", "fused")
 
 
@@ -46,12 +50,13 @@ class QuaternionAdam(CheckedOptimizer):
         q ← q − lr · (m / (1 − β₁ᵗ)) / (√(s / (1 − β₂ᵗ)) + eps)
 
     The first moment m is a quaternion, and the second moment s is a real number. Real parameters,
-    and groups with ``quaternion=False``, get exactly torch's Adam. On a GPU, a step takes the same
-    number of calls for any number of parameters.
+    and groups with ``quaternion=False``, get torch's Adam. On a GPU, a step takes the same number
+    of calls for any number of parameters.
 
-    The moments of half-precision parameters are kept in float32. ``load_state_dict`` also takes
-    the state of torch's Adam or AdamW, and averages each quaternion's second moments. A warning
-    says if ``eps`` is far out of scale with the first gradients, or ``lr`` with the parameters.
+    A half-precision parameter has float32 moments, and a float32 copy in which small steps add up.
+    ``load_state_dict`` also takes the state of torch's Adam or AdamW, and averages each
+    quaternion's second moments. A warning says if ``eps`` is far out of scale with the first
+    gradients, or ``lr`` with the parameters.
 
     Args:
         params: quaternion or real parameters, or groups of them. An ``nn.Parameter`` of your own
@@ -177,10 +182,13 @@ class QuaternionAdam(CheckedOptimizer):
             mean = torch.zeros_like(p, dtype=widen_dtype(p.dtype))
             square = torch.zeros_like(mean[..., :1] if is_quaternion(p, group) else mean)
             state.update(step=0, exp_avg=mean, exp_avg_sq=square)
-        mean = state["exp_avg"]
-        if (mean.dtype, mean.device) != (p.dtype, p.device) or p.itemsize < 4:
-            for name in state.keys() & _MOMENTS:  # the model may have been cast or moved
-                state[name] = state[name].to(p.device, widen_dtype(p.dtype))
+        if not is_half(p):
+            state.pop(MASTER, None)
+        elif MASTER not in state:
+            state[MASTER] = p.detach().float()
+        mean, dtype = state["exp_avg"], widen_dtype(p.dtype)
+        if mean.dtype != dtype or mean.device != p.device:  # the model has been cast or moved
+            state.update({k: state[k].to(p.device, dtype) for k in _TENSORS if k in state})
         if group["capturable"]:
             if not (isinstance(state["step"], Tensor) and state["step"].device == p.device):
                 state["step"] = _on_device(state["step"], p)
@@ -192,32 +200,22 @@ class QuaternionAdam(CheckedOptimizer):
 
 
 def _update(params: list[Any], states: list[dict[str, Any]], group: dict[str, Any]) -> None:
-    grads = _widened(p.grad for p in params)
+    values, grads, decay = params, widened(p.grad for p in params), group["weight_decay"]
+    if is_half(params[0]):
+        values = [state[MASTER] for state in states]
+        take_up_writes(values, params)
     if group["maximize"]:
         grads = list(compat.foreach_mul(grads, -1))
     if is_unit(params[0], group):
-        _update_on_sphere(params, grads, states, group)
-        return
-    # A GPU handles lists of mixed dtypes one tensor at a time.
-    values, decay = params if params[0].is_cpu else _widened(params), group["weight_decay"]
-    if decay and group["decoupled_weight_decay"]:
-        compat.foreach_mul_(values, 1 - _rate(group) * decay)
-    elif decay:
-        grads = list(compat.foreach_add(grads, values, alpha=decay))
-    _add_step(values, grads, states, group)
-    if values[0] is not params[0]:
-        compat.foreach_copy_(params, values)
-
-
-def _widened(tensors: Iterable[Tensor]) -> list[Tensor]:
-    given = list(tensors)
-    if given[0].itemsize >= 4:
-        return given
-    if not can_be_joined(given):
-        return [t.float() for t in given]
-    wide = [torch.empty_like(t, dtype=torch.float32) for t in given]
-    compat.foreach_copy_(wide, given)
-    return wide
+        _update_on_sphere(values, grads, states, group)
+    else:
+        if decay and group["decoupled_weight_decay"]:
+            compat.foreach_mul_(values, 1 - _rate(group) * decay)
+        elif decay:
+            grads = list(compat.foreach_add(grads, values, alpha=decay))
+        _add_step(values, grads, states, group)
+    if values is not params:
+        copy_each_(params, values)
 
 
 def _rate(group: Mapping[str, Any]) -> Any:
@@ -232,11 +230,33 @@ def _on_device(step: object, p: Tensor) -> Tensor:
 def _update_on_sphere(
     params: list[Tensor], grads: list[Tensor], states: list[dict[str, Any]], group: dict[str, Any]
 ) -> None:
+    if type(params[0]) not in ORDINARY_TYPES and any_sharded(params):
+        for p, grad, state in zip(params, grads, states, strict=True):
+            _update_shard_on_sphere(p, grad, state, group)
+        return
     q = joined(params)
     grad = _sphere.gradient_for_adam(q, joined(grads))
     step = torch.zeros_like(grad)
     _add_step(split_like(step, params), split_like(grad, params), states, group)
-    compat.foreach_copy_(params, split_like(_sphere.moved_by_adam(q, step), params))
+    copy_each_(params, split_like(_sphere.moved_by_adam(q, step), params))
+
+
+def _update_shard_on_sphere(
+    p: Any, grad: Any, state: dict[str, Any], group: dict[str, Any]
+) -> None:
+    """Our products take plain tensors, so each rank turns its own rows."""
+    q = p.to_local()
+    if q.shape[-1] != 4:
+        raise ValueError(
+            f"unit=True needs whole quaternions on each rank, but a parameter of shape "
+            f"{tuple(p.shape)} is sharded across its components. Give it a leading dimension of 1"
+        )
+    turning: Any = torch.empty_like(p)
+    step: Any = torch.zeros_like(p)
+    turning.to_local().copy_(_sphere.gradient_for_adam(q, grad.to_local()))
+    _add_step([step], [turning], [state], group)
+    step.to_local().copy_(_sphere.moved_by_adam(q, step.to_local()))
+    p.copy_(step)
 
 
 def _add_step(
@@ -252,8 +272,9 @@ def _add_step(
             return
 
     means, squares = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq"))
-    compat.foreach_lerp_(means, grads, 1 - beta1)
+    # The squares first: after Ctrl-C, a mean without its square would be divided by eps.
     compat.foreach_lerp_(squares, mean_squares(grads, squares), 1 - beta2)
+    compat.foreach_lerp_(means, grads, 1 - beta1)
     if group["amsgrad"]:
         largest = [state["max_exp_avg_sq"] for state in states]
         compat.foreach_maximum_(largest, squares)
@@ -290,9 +311,9 @@ def _count_on_device(states: list[dict[str, Any]], group: dict[str, Any]) -> tup
 
 def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
     """One parameter's state, from this optimizer's or from that of torch's Adam."""
-    if not {"step", *_MOMENTS[:2]} <= stored.keys() <= {"step", *_MOMENTS}:
+    if not {"step", *_TENSORS[:2]} <= stored.keys() <= {"step", *_TENSORS}:
         raise ValueError(f"a parameter has {sorted(stored)}, so it is another optimizer's")
-    moments = {name: stored[name] for name in _MOMENTS if name in stored}
+    moments = {name: stored[name] for name in _TENSORS if name in stored}
     for name, moment in moments.items():
         check_real(name, moment)
     _check_sizes(p, moments)
@@ -310,13 +331,13 @@ def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> d
 
 def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
     shape = p.shape
-    for name, value in ((name, state.get(name)) for name in _MOMENTS):
-        if value is None or value.shape == shape:
+    for name, value in state.items():
+        if name not in _TENSORS or (own := value.shape) == shape:
             continue
-        if name.endswith("_sq") and shape[-1:] == (4,) and value.shape == (*shape[:-1], 1):
+        if name.endswith("_sq") and shape[-1:] == (4,) and own == (*shape[:-1], 1):
             continue
         raise ValueError(
-            f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(value.shape)}, "
+            f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(own)}, "
             "which belongs to another parameter. Load a matching state, or build a new optimizer"
         )
 

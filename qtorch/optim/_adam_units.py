@@ -1,5 +1,6 @@
 """Saying when a problem's units do not suit Adam's ``eps`` and ``lr``, which have units too."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from qtorch.optim._groups import is_quaternion
 _FIRST_CHECK, _SECOND_CHECK = 1, 16
 # Above this size of gradient, an eps that comes near it is taken to be a choice.
 _ORDINARY_GRADIENT = 1e-6
-_LARGEST_FLOAT32_ROOT = 1e19
+_LARGEST_FLOAT32_ROOT = math.sqrt(torch.finfo(torch.float32).max)
 
 
 class _Peaks(NamedTuple):
@@ -35,6 +36,13 @@ def warn_if_units_misfit(
     if step not in (_FIRST_CHECK, _SECOND_CHECK):
         return False
     peaks = [peak for peak in _measure(state, groups) if peak.gradient > 0]
+    if any(
+        _LARGEST_FLOAT32_ROOT < p.gradient < math.inf and p.parameter.itemsize < 8 for p in peaks
+    ):
+        raise ValueError(
+            f"the gradients' squares overflow, so {optimizer} has changed nothing. Scale the loss "
+            "down, or use dtype=torch.float64"
+        )
     with_eps = [peak for peak in peaks if "momentum_buffer" not in state.get(peak.parameter, ())]
     faults = _gradient_faults(with_eps, step) if with_eps else []
     faults += _parameter_faults(peaks, step) if peaks else []
@@ -71,8 +79,6 @@ def _gradient_faults(peaks: list[_Peaks], step: int) -> list[str]:
             f"some gradients are so small that eps={peaks[0].group['eps']:g} holds the steps back. "
             "eps has their units: lower it far below their size, or rescale the loss or the data"
         ]
-    if any(p.gradient > _LARGEST_FLOAT32_ROOT and p.parameter.itemsize < 8 for p in peaks):
-        return ["the gradients' squares overflow. Scale the loss down, or use dtype=torch.float64"]
     return []
 
 

@@ -71,12 +71,13 @@ def mean_square(grad: Tensor, moment: Tensor) -> Tensor:
 
 def spread(scale: Tensor, like: Tensor) -> Tensor:
     """One number for each quaternion, repeated for its components."""
+    if scale.shape == like.shape:
+        return scale
     as_complex = scale.dtype == torch.float32 and scale.is_cpu and is_plain(scale)
-    if scale.shape == like.shape or not as_complex:
+    if not (as_complex and scale.stride(-1) == 1 and scale.is_contiguous()):
         return scale.expand_as(like)
-    flat = scale.flatten()  # or a view to another dtype would depend on the layout
-    pairs = torch.complex(flat, flat).view(torch.float64)
-    return torch.complex(pairs, pairs).view(torch.float32).view(like.shape)
+    pairs = torch.complex(scale, scale).view(torch.float64)
+    return torch.complex(pairs, pairs).view(torch.float32)
 
 
 def mean_squares(grads: list[Tensor], moments: list[Tensor]) -> list[Tensor]:
@@ -103,6 +104,15 @@ def divide_each_(tensors: Sequence[Tensor], divisors: Sequence[Any]) -> None:
         parts = torch.cat([d.expand(n) for d, n in zip(divisors, sizes, strict=True)]).split(sizes)
         divisors = [d.as_strided(t.shape, t.stride()) for d, t in zip(parts, tensors, strict=True)]
     compat.foreach_div_(list(tensors), list(divisors))
+
+
+def copy_each_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """torch has no foreach copy of sharded tensors."""
+    if can_be_joined(targets):
+        compat.foreach_copy_(list(targets), list(sources))
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
 
 
 def can_be_joined(tensors: Sequence[Tensor]) -> bool:

@@ -31,14 +31,19 @@ class QuaternionMuon(KroneckerOptimizer):
     gradients P G Q in place of G give the step P ΔW Q. The real method is from Jordan et al.
     (2024).
 
-    One instance serves a whole model. A weight's first dimension is its rows and the others are
-    its columns, so a convolution is out × (in · kernel). Real matrices take the real Muon. Vectors,
-    and groups with ``matrix=False``, take :class:`QuaternionAdam`'s step. Embeddings and the last
-    layer usually should too, which :func:`param_groups` arranges with ``roles=True``.
+    One instance serves a whole model. Real matrices take the real Muon. Vectors, and groups with
+    ``matrix=False``, take :class:`QuaternionAdam`'s step. Embeddings and the last layer usually
+    should too, which :func:`param_groups` arranges with ``roles=True``.
+
+    A weight with more dimensions is either a convolution's, out × (in · kernel), or a stack
+    ``(*, m, n)``, whose matrices are stepped one by one. A group's key ``stacked`` says which, and
+    :func:`param_groups` sets it. Without it, a real ``nn.Parameter`` of three dimensions takes
+    Adam's step, and any other weight is a convolution's.
 
     Args:
         params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,
-            ``quaternion`` (see :func:`param_groups`) and ``unit`` (see :class:`QuaternionAdam`).
+            ``stacked`` and ``quaternion`` (see :func:`param_groups`), and ``unit`` (see
+            :class:`QuaternionAdam`).
         lr: the learning rate. Start from one that suits AdamW.
         betas: the weights of the past in Adam's two moments, for parameters that take Adam's step.
         eps: keeps Adam's divisor above zero, for the same parameters.
@@ -88,7 +93,6 @@ class QuaternionMuon(KroneckerOptimizer):
     def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
         alike: dict[Any, dict[Batch, Tensor]] = defaultdict(dict)
         for batch, gradient in gradients.items():
-            batch.count_step()
             mean = batch.state["momentum_buffer"].lerp_(gradient, 1 - group["momentum"])
             ahead = gradient.lerp_(mean, group["momentum"]) if group["nesterov"] else mean
             alike[gradient.dtype, batch.form.components][batch] = ahead

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from qtorch._core import compat
 from qtorch._core.checks import check_count, check_range
 from qtorch.optim._kronecker.batch import Batch, Form, Shapes
 from qtorch.optim._kronecker.eigenbasis import eigenvectors, refined
@@ -39,7 +40,8 @@ class QuaternionSOAP(KroneckerOptimizer):
 
     Args:
         params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,
-            ``quaternion`` (see :func:`param_groups`) and ``unit`` (see :class:`QuaternionAdam`).
+            ``stacked`` and ``quaternion`` (see :func:`param_groups`), and ``unit`` (see
+            :class:`QuaternionAdam`).
         lr: the learning rate. Start from one that suits AdamW.
         betas: the weights of the past in Adam's two moments.
         eps: keeps Adam's divisor above zero. It has the units of the gradient.
@@ -108,23 +110,23 @@ class QuaternionSOAP(KroneckerOptimizer):
 
     def _step_matrices(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
         for batch, gradient in gradients.items():
-            step, state = batch.count_step(), batch.state
+            state = batch.state
             sides = [side for side in (0, 1) if _BASES[side] in state]
             for side in sides:
                 state[_GRAMS[side]].lerp_(gram(gradient, side), 1 - group["shampoo_beta"])
-            if _update_bases(batch, sides, step, group["precondition_frequency"]):
+            if _update_bases(batch, sides, group["precondition_frequency"]):
                 _raise_to_floor(state["exp_avg_sq"], gradient, group["betas"][1])
             for side in sides:
                 gradient = _into(state[_BASES[side]], side, gradient)
-            change = adam_step(batch, gradient, step, group, group["nesterov"])
+            change = adam_step(batch, gradient, group, group["nesterov"])
             for side in sides:
                 change = _out_of(state[_BASES[side]], side, change)
             batch.move(change)
 
 
-def _update_bases(batch: Batch, sides: list[int], step: int, longest_interval: int) -> bool:
+def _update_bases(batch: Batch, sides: list[int], longest_interval: int) -> bool:
     """Update the eigenvectors that are due. Returns whether there were any."""
-    state, changed = batch.state, False
+    state, step, changed = batch.state, batch.step, False
     for side in sides:
         size, rank = batch.form.sides[side], (step - 1) * batch.form.sides[1 - side]
         if rank < size and step <= _MOST_EXACT_STEPS:
@@ -160,7 +162,7 @@ def _out_of(basis: Tensor, side: int, x: Tensor) -> Tensor:
 def _change_basis(state: dict[str, Tensor], side: int, basis: Tensor) -> None:
     """Carry Adam's moments over. The second are variances, of entries taken to be uncorrelated."""
     turn = multiply(state[_BASES[side]], basis, adjoint_a=True)
-    state["exp_avg"].copy_(_into(turn, side, state["exp_avg"]))
     shares = torch.square(turn).sum(-1, keepdim=True)
-    state["exp_avg_sq"].copy_(_into(shares, side, state["exp_avg_sq"]))
-    state[_BASES[side]].copy_(basis)
+    mean, squares = state["exp_avg"], state["exp_avg_sq"]
+    turned = [_into(turn, side, mean), _into(shares, side, squares), basis]
+    compat.foreach_copy_([mean, squares, state[_BASES[side]]], turned)  # Ctrl-C cannot part them

@@ -52,7 +52,7 @@ def families():
 
 OPTIMIZERS = {
     "AdamW": lambda model: torch.optim.AdamW(model.parameters(), 0.01, eps=1e-4),
-    "QuaternionAdam": lambda model: QuaternionAdam(param_groups(model), 0.01, eps=1e-4),
+    "QuaternionAdam": lambda model: QuaternionAdam(model.parameters(), 0.01, eps=1e-4),
     "QuaternionAdam with options": lambda model: QuaternionAdam(
         param_groups(model), 0.01, eps=1e-4, weight_decay=0.1, amsgrad=True
     ),
@@ -64,6 +64,15 @@ def train(model, optimizer, x):
         optimizer.zero_grad()
         (model(x) + 1).sin().mean().backward()
         optimizer.step()
+
+
+def check_rotations(mesh, dtype):
+    """Uneven shards of unit quaternions."""
+    whole = nn.QLinear(2, 3, bias=False).to(dtype)
+    sharded, x = fully_shard(copy.deepcopy(whole), mesh=mesh), torch.randn(5, 2, 4).to(dtype)
+    for model in (whole, sharded):
+        train(model, QuaternionAdam(model.parameters(), 0.05, unit=True), x)
+    torch.testing.assert_close(sharded.weight.full_tensor(), whole.weight)
 
 
 def main(rank, store):
@@ -88,6 +97,8 @@ def main(rank, store):
                 atol=2e-5,
                 msg=lambda message, case=f"{family}, {name}": f"{case}: {message}",
             )
+    for dtype in (torch.float32, torch.bfloat16):
+        check_rotations(mesh, dtype)
     distributed.destroy_process_group()
 
 

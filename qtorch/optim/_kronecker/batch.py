@@ -10,6 +10,7 @@ from torch import Tensor
 from qtorch._core import compat
 from qtorch._core.numerics import widen, widen_dtype
 from qtorch.optim._groups import dimensions, is_quaternion, unmarked_in
+from qtorch.optim._masters import MASTER, is_half, take_up_writes
 
 #: The shape of each of a parameter's state tensors.
 Shapes = Mapping[str, tuple[int, ...]]
@@ -76,9 +77,9 @@ class Batch:
         self.params, self.form, self._entries = list(params), form, entries
         self._sizes = [p.numel() for p in params]
         like = params[0].new_empty(0, dtype=widen_dtype(params[0].dtype))
-        #: By name: ``(batch, *shape)`` for matrices, and else ``(entries, 1 or 4)``.
+        #: By name: ``(batch, *shape)`` for matrices, flat for masters, else ``(entries, 1 or 4)``.
         self.state: dict[str, Tensor] = {}
-        self._views: list[tuple[dict[str, Any], str, Tensor]] = []
+        self._views: list[dict[str, Tensor]] = [{} for _ in params]
         for name, first in shapes[0].items():
             parts = [
                 entry[name].to(like) if name in entry else like.new_zeros(own[name])
@@ -86,27 +87,48 @@ class Batch:
             ]
             joined = torch.cat([part.flatten() for part in parts])
             views = joined.split([part.numel() for part in parts])
-            for entry, part, view in zip(entries, parts, views, strict=True):
-                entry[name] = view.view(part.shape)
-                self._views.append((entry, name, entry[name]))
+            for own, part, view in zip(self._views, parts, views, strict=True):
+                own[name] = view.view(part.shape)
             width = first[-1] if form.components == 4 else 1
-            self.state[name] = joined.view((-1, *first[-3:]) if form.sides else (-1, width))
-        for entry in entries:
-            entry.setdefault("step", 0)
+            if name == MASTER:
+                self.state[name] = joined
+            else:
+                self.state[name] = joined.view((-1, *first[-3:]) if form.sides else (-1, width))
+        for entry, own in zip(entries, self._views, strict=True):
+            if MASTER not in own:
+                entry.pop(MASTER, None)
+            entry.update(own, step=entry.get("step", 0))  # at once, in case of Ctrl-C
+        #: What a step changes: the parameters, or the masters of half-precision ones.
+        self.values = [own.get(MASTER, p) for p, own in zip(params, self._views, strict=True)]
 
     def holds(self, entries: Sequence[Mapping[str, Any]]) -> bool:
         """Whether these states are still views of the joined tensors."""
-        same = all(new is old for new, old in zip(entries, self._entries, strict=True))
-        return same and all(entry.get(name) is view for entry, name, view in self._views)
+        rows = zip(entries, self._entries, self._views, strict=True)
+        return all(
+            entry is old and entry.get(name) is view
+            for entry, old, own in rows
+            for name, view in own.items()
+        )
 
     def split(self, joined: Tensor) -> list[Tensor]:
         parts = joined.reshape(-1).split(self._sizes)
         return [part.view_as(p) for p, part in zip(self.params, parts, strict=True)]
 
-    def count_step(self) -> int:
+    @property
+    def step(self) -> int:
+        """The number of the step under way, from 1."""
+        return int(self._entries[0]["step"]) + 1
+
+    def start_step(self) -> None:
+        if is_half(self.params[0]):
+            take_up_writes([self.state[MASTER]], [torch.cat([p.flatten() for p in self.params])])
+
+    def finish_step(self) -> None:
+        """Counting last, SOAP does again whatever Ctrl-C cut short, such as its first bases."""
+        if is_half(self.params[0]):
+            compat.foreach_copy_(self.params, self.values)
         for entry in self._entries:
             entry["step"] += 1
-        return int(self._entries[0]["step"])
 
     def move(self, direction: Tensor, rate: float = 1) -> None:
-        compat.foreach_add_(self.params, self.split(direction), alpha=rate)
+        compat.foreach_add_(self.values, self.split(direction), alpha=rate)

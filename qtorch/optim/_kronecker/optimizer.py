@@ -22,6 +22,7 @@ from qtorch.optim._groups import UNMARKED, unmarked_in
 from qtorch.optim._kronecker.batch import Batch, Form, Shapes, forms_of
 from qtorch.optim._kronecker.guard import GradientGuard
 from qtorch.optim._loading import CheckedOptimizer
+from qtorch.optim._masters import MASTER, is_half
 from qtorch.optim._moments import (
     check_adam_options,
     check_gradients,
@@ -36,7 +37,7 @@ _MOST_IN_A_BATCH = 2**24
 
 
 class KroneckerOptimizer(CheckedOptimizer):
-    """Steps all but the matrices, which a subclass steps. A step that raises changes nothing."""
+    """Steps all but the matrices, which a subclass steps. A refused step changes nothing."""
 
     _warned_of_units = False
 
@@ -80,7 +81,9 @@ class KroneckerOptimizer(CheckedOptimizer):
         raise NotImplementedError
 
     def _step_group(self, gradients: Mapping[Batch, Tensor], group: dict[str, Any]) -> None:
-        shrinking = [p for batch in gradients if batch.form.kind != "unit" for p in batch.params]
+        for batch in gradients:
+            batch.start_step()
+        shrinking = [p for batch in gradients if batch.form.kind != "unit" for p in batch.values]
         if group["weight_decay"] and shrinking:
             compat.foreach_mul_(shrinking, 1 - float(group["lr"]) * group["weight_decay"])
         for batch, gradient in gradients.items():
@@ -89,8 +92,10 @@ class KroneckerOptimizer(CheckedOptimizer):
             if batch.form.kind == "unit":
                 _step_on_sphere(batch, gradient, group)
             elif batch.form.kind == "entries":
-                batch.move(adam_step(batch, gradient, batch.count_step(), group))
+                batch.move(adam_step(batch, gradient, group))
         self._step_matrices({b: g for b, g in gradients.items() if b.form.kind == "matrix"}, group)
+        for batch in gradients:
+            batch.finish_step()
 
     def _plan(self, group: dict[str, Any]) -> list[tuple[Form, list[Tensor]]]:
         """A group's moving parameters, sorted into batches."""
@@ -138,11 +143,14 @@ class KroneckerOptimizer(CheckedOptimizer):
 
     def _shapes(self, p: Tensor, form: Form, group: Mapping[str, Any]) -> Shapes:
         shape = tuple(p.shape)
+        master = {MASTER: shape} if is_half(p) else {}
         if form.kind == "matrix":
             count = p.numel() // (math.prod(form.sides) * form.components)
             stack = (count,) if count > 1 else ()
-            return {name: (*stack, *own) for name, own in self._matrix_shapes(form, group).items()}
-        return {"exp_avg": shape, "exp_avg_sq": (*shape[:-1], 1) if form.components == 4 else shape}
+            of_one = self._matrix_shapes(form, group)
+            return {name: (*stack, *own) for name, own in of_one.items()} | master
+        squares = (*shape[:-1], 1) if form.components == 4 else shape
+        return {"exp_avg": shape, "exp_avg_sq": squares} | master
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
@@ -172,40 +180,37 @@ class KroneckerOptimizer(CheckedOptimizer):
         loaded = {}
         forms = {p: form for g in groups for p, form in forms_of(g["params"], g).items()}
         for p, group, stored in states_by_owner(state, groups):
-            shapes = self._shapes(p, forms[p], group)
-            _check_entry(p, stored, shapes)
+            _check_entry(p, stored, self._shapes(p, forms[p], group))
             wide = widen_dtype(p.dtype)
-            tensors = {name: stored[name].detach().to(p.device, wide, copy=True) for name in shapes}
+            names = [name for name in stored if name != "step"]
+            tensors = {name: stored[name].detach().to(p.device, wide, copy=True) for name in names}
             loaded[p] = {**tensors, "step": read_step(stored["step"])}
         return loaded
 
 
 def adam_step(
-    batch: Batch, gradient: Tensor, step: int, group: Mapping[str, Any], nesterov: bool = False
+    batch: Batch, gradient: Tensor, group: Mapping[str, Any], nesterov: bool = False
 ) -> Tensor:
     """Update the moments, and return the change that Adam would make."""
     (beta1, beta2), mean, square = group["betas"], batch.state["exp_avg"], batch.state["exp_avg_sq"]
-    correction, rate = (
-        math.sqrt(1 - beta2**step),
-        -float(group["lr"]) / (1 - beta1 ** (step + nesterov)),
-    )
+    correction = math.sqrt(1 - beta2**batch.step)
+    rate = -float(group["lr"]) / (1 - beta1 ** (batch.step + nesterov))
     eps, change = max(group["eps"], torch.finfo(mean.dtype).tiny), torch.zeros_like(mean)
     settings = AdamSettings(1 - beta1, 1 - beta2, correction, eps, rate, nesterov * (1 - beta1))
     if adam_update(change, gradient, mean, square, settings):
         return change
+    square.lerp_(mean_square(gradient, square), 1 - beta2)  # first, as in QuaternionAdam
     mean.lerp_(gradient, 1 - beta1)
-    square.lerp_(mean_square(gradient, square), 1 - beta2)
     scale = square.sqrt().div_(correction).add_(eps)
     ahead = mean.lerp(gradient, 1 - beta1) if nesterov else mean
     return change.addcdiv_(ahead, spread(scale, mean), value=rate)
 
 
 def _step_on_sphere(batch: Batch, gradient: Tensor, group: Mapping[str, Any]) -> None:
-    q = batch.form.join(batch.params)
+    q = batch.form.join(batch.values)
     gradient = _sphere.gradient_for_adam(q, gradient)
-    moved = _sphere.moved_by_adam(q, adam_step(batch, gradient, batch.count_step(), group))
-    for p, part in zip(batch.params, batch.split(moved), strict=True):
-        p.copy_(part)
+    moved = _sphere.moved_by_adam(q, adam_step(batch, gradient, group))
+    compat.foreach_copy_(batch.values, batch.split(moved))
 
 
 def _check_stacked(stacked: object) -> None:
@@ -215,12 +220,14 @@ def _check_stacked(stacked: object) -> None:
 
 
 def _check_entry(p: Tensor, entry: Mapping[str, Any], shapes: Shapes) -> None:
-    if entry and entry.keys() != {"step", *shapes}:
+    shapes = {**shapes, MASTER: tuple(p.shape)}  # which comes and goes as the model is cast
+    needed = {"step", *shapes} - {MASTER}
+    if entry and entry.keys() - {MASTER} != needed:
         raise ValueError(
             f"a parameter of shape {tuple(p.shape)} has the state {sorted(entry)} and needs "
-            f"{sorted(['step', *shapes])}, so that is another optimizer's, or that of other options"
+            f"{sorted(needed)}, so that is another optimizer's, or that of other options"
         )
-    for name in shapes if entry else ():
+    for name in (name for name in shapes if name in entry):
         check_real(name, entry[name])
         if entry[name].shape != shapes[name]:
             raise ValueError(
