@@ -107,10 +107,34 @@ def test_two_derivatives_do_not_determine_a_quaternion_function():
         check_ghr(op(conj, lambda q: [(-ONE / 2, ONE)]), randn(4))
 
 
-def test_the_check_warns_where_its_tolerance_would_pass_anything():
-    wrong = op(lambda q: q.square().sum(), lambda q: -q)
-    q = 1e-10 * randn(4)
-    with pytest.warns(UserWarning, match="lower atol"):
-        check_ghr(wrong, q, second_order=False)
-    with pytest.raises(GradcheckError, match="is wrong"):
-        check_ghr(wrong, q, eps=1e-16, atol=1e-16)
+@pytest.mark.parametrize(("size", "gain"), [(1e-10, 1), (1e10, 1), (1, 1e-12), (1e-20, 1e30)])
+def test_the_check_has_no_units(size, gain):
+    def value(q):
+        return gain / q.square().sum()
+
+    def gradient(q):
+        return -gain * q / q.square().sum().square() / 2
+
+    q = size * randn(4)
+    assert check_ghr(op(value, gradient), q)
+    with pytest.raises(GradcheckError, match="sign is reversed"):
+        check_ghr(op(value, lambda q: -gradient(q)), q)
+    with pytest.raises(GradcheckError, match="second derivatives"):
+        check_ghr(op(value, lambda q: gradient(q.detach()) + 0 * q), q)
+
+
+@pytest.mark.parametrize("size", [0, 1e-12, 1e5])
+def test_the_check_suits_a_function_with_a_scale_of_its_own(size):
+    q = size * randn(4)
+    assert check_ghr(op(lambda q: (q + 1).sin().sum(), lambda q: (q + 1).cos() / 4), q)
+    with pytest.raises(GradcheckError, match="4 too large"):
+        check_ghr(op(lambda q: (q + 1).sin().sum(), lambda q: (q + 1).cos()), q)
+
+
+def test_the_check_refuses_where_it_can_tell_nothing():
+    with pytest.raises(ValueError, match="wrong ones would pass"):
+        check_ghr(op(lambda q: q.square().sum(), lambda q: -q), 1e-10 * randn(4), atol=1e-6)
+    with pytest.raises(ValueError, match="wrong ones would pass"):
+        check_ghr(op(lambda q: 1e12 + q.square().sum(), lambda q: -q), randn(4))
+    assert check_ghr(op(lambda q: (q / q.norm()).square().sum(), lambda q: 0 * q), randn(4))
+    assert check_ghr(op(lambda q: (q - 1).square().sum(), lambda q: (q - 1) / 2), 1 + 0 * randn(4))

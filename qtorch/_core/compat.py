@@ -79,6 +79,11 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def propagates_tangents() -> bool:
+    """Whether an op is expected to pass tangents on, as it is not in a Function's ``forward``."""
+    return in_forward_mode() and _C._is_fwd_grad_enabled()
+
+
 def nested_forward_mode() -> AbstractContextManager[None]:
     """Let outer forward-mode transforms see a Function's ``jvp``, which torch hides from them."""
     return forward_ad._set_fwd_grad_enabled(True)
@@ -102,6 +107,12 @@ hidden_from_modes: Callable[[], AbstractContextManager[None]] = _C._DisableTorch
 
 #: A context in which no tensor subclass's ``__torch_function__`` is called.
 hidden_from_subclasses: Callable[[], AbstractContextManager[None]] = _C.DisableTorchFunctionSubclass
+
+
+def in_functionalization() -> bool:
+    """Whether ``torch.func.functionalize`` is active, which has no rule for a custom Function."""
+    transforms = _C._functorch.get_interpreter_stack() or ()
+    return any(t.key() == _C._functorch.TransformType.Functionalize for t in transforms)
 
 
 def outside_transforms(compute: Callable[..., _Result], *tensors: Tensor) -> _Result:

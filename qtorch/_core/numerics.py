@@ -1,7 +1,7 @@
 """Numerical helpers, above all lengths and series that are accurate over the whole float range.
 
 Nothing here branches on data. The side of a ``where`` that is not taken gets a harmless input,
-because its NaN would still reach the gradient. So derivatives stay finite.
+because its NaN would still reach the gradient. So first derivatives stay finite.
 """
 
 import math
@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from qtorch._core.kinks import kink, may_be_differentiated
 
 #: Squared arguments below this take a Taylor series, where the closed form would divide 0 by 0.
 SERIES_LIMIT = 2.0**-8
@@ -44,21 +46,29 @@ def squared_length(vectors: Tensor) -> Tensor:
 def guarded_sqrt(squares: Tensor) -> Tensor:
     """The square root, with derivatives of zero at zero."""
     zero = squares == 0
-    return torch.where(zero, 0, torch.where(zero, 1, squares).sqrt())
+    return torch.where(zero, 0, (squares + zero).sqrt())
 
 
-def length(vectors: Tensor) -> Tensor:
-    """Euclidean length over the last dimension, which is kept. Half types are widened."""
+def length(vectors: Tensor, *, marked: bool = True) -> Tensor:
+    """Euclidean length over the last dimension, which is kept. Half types are widened.
+
+    At zero, its first derivative is zero. Higher ones are NaN, or zero too if the kink is not
+    ``marked``: that is for a caller that never uses the result there, or marks its own.
+    """
     scaled, scale = rescale(vectors)
-    return guarded_sqrt(squared_length(scaled)) * scale
+    root = guarded_sqrt(squared_length(scaled))
+    if marked and may_be_differentiated(scaled):
+        root = kink(root, scaled, root == 0)
+    return root * scale
 
 
-def direction(vectors: Tensor, fallback: Tensor | float) -> Tensor:
-    """Unit vectors along the last dimension, and ``fallback`` for zero ones."""
+def direction(vectors: Tensor, fallback: Tensor | float, *, marked: bool = True) -> Tensor:
+    """Unit vectors along the last dimension. Zero gives ``fallback``, and is as in ``length``."""
     scaled, _ = rescale(vectors)
     squares = squared_length(scaled)
     zero = squares == 0
-    return torch.where(zero, fallback, scaled / torch.where(zero, 1, squares).sqrt())
+    unit = torch.where(zero, fallback, scaled / (squares + zero).sqrt())
+    return kink(unit, scaled, zero) if marked else unit
 
 
 def polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
@@ -67,12 +77,3 @@ def polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
     return total + coefficients[0]
-
-
-def nan_beyond(order: Tensor | int, x: Tensor, where: Tensor) -> Tensor:
-    """Zeros to add to a result whose derivatives in ``x`` hold only up to ``order``.
-
-    Their own derivatives are zero up to that order. Higher ones are NaN at ``where``.
-    """
-    zeros = x * ~where  # Inductor would fold 0 * x away, and the NaN with it
-    return torch.where(where, torch.where(where, zeros, 1) ** (order + 0.5), 0)

@@ -51,6 +51,11 @@ def map_centred(input: Tensor, centred: Tensor, gain: Tensor, bias: Tensor) -> T
     return rows_like(input, output).to(input.dtype)
 
 
+def map_empty(input: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """The norm of a map with no entries, and so no statistics. Every gradient is zero."""
+    return (input + weight.sum() + bias.sum()).to(input.dtype)
+
+
 def channel_norm(
     path: str,
     backward: str,

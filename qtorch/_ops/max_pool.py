@@ -18,7 +18,7 @@ from qtorch._ops.samples import Call, variable
 
 
 def _by_torch(input: Tensor, *windows: Any) -> Results:
-    moduli = length(input.detach().movedim(1, -2)).squeeze(-1).movedim(-1, 1)
+    moduli = length(input.detach().movedim(1, -2), marked=False).squeeze(-1).movedim(-1, 1)
     if moduli.is_cuda and moduli.dtype == torch.float64:
         # CUDA's channels-last kernel misaligns doubles at some odd sizes, which ends the process.
         moduli = moduli.clone(memory_format=torch.contiguous_format)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from qtorch._core.numerics import direction, length
+from qtorch._core.kinks import kink
+from qtorch._core.numerics import direction, length, widen
 from qtorch._kernels.gate import Operands, is_quaternion, kernel, numba, triton
 from qtorch._kernels.tiles import bias_period, trial_sizes
 from qtorch._ops.fused import FusedOp, Results
@@ -14,8 +15,11 @@ from qtorch._ops.samples import Call, variable
 
 
 def _by_torch(input: Tensor, bias: Tensor) -> Results:
-    shifted = input + bias * direction(input, 0.0)
-    return ((shifted * (length(input.detach()) + bias >= 0)).to(input.dtype),)
+    modulus = length(input.detach(), marked=False)
+    shifted = input + bias * direction(input, 0.0, marked=False)
+    # Around zero, a bias of zero gives the identity, and a negative one a constant.
+    shifted = kink(shifted, widen(input).expand_as(shifted), (modulus == 0) & (bias > 0))
+    return ((shifted * (modulus + bias >= 0)).to(input.dtype),)
 
 
 @kernel(

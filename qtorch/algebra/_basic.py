@@ -70,8 +70,8 @@ def pure(v: Tensor) -> Tensor:
 def abs(q: Tensor, keepdim: bool = False) -> Tensor:
     """The modulus, or length, of each quaternion: |q| = √(w² + x² + y² + z²).
 
-    It is accurate even where |q|² would overflow or underflow. Its derivatives at 0 are 0, so for
-    a squared modulus with the right Hessian there, write ``q.square().sum(-1)``.
+    It is accurate even where |q|² would overflow or underflow. At 0 it has a kink: the first
+    derivative is 0, and higher ones are NaN. ``q.square().sum(-1)`` is smooth there.
 
     Args:
         q: the quaternions.
@@ -118,7 +118,7 @@ def normalize(q: Tensor) -> Tensor:
     """Scale each quaternion to a modulus of 1: q / |q|.
 
     Args:
-        q: the quaternions. Zero stays zero, with derivatives of zero.
+        q: the quaternions. Zero stays zero. There the first derivative is 0, and higher ones NaN.
 
     Shape:
         - q and output: ``(*, 4)``

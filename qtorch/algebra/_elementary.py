@@ -1,7 +1,8 @@
 """Polar form, exponential, logarithm and powers, on their principal branches.
 
 A negative real number has no axis of its own. These functions give it the axis i, so that they
-agree with their complex counterparts.
+agree with their complex counterparts. They jump there, so their derivatives across the real axis
+are NaN.
 """
 
 import math
@@ -12,11 +13,11 @@ from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion, check_real, check_trailing
 from qtorch._core.constant import ONE, Constant
+from qtorch._core.kinks import jump, kink, may_be_differentiated, nan_beyond
 from qtorch._core.numerics import (
     SERIES_LIMIT,
     direction,
     length,
-    nan_beyond,
     polynomial,
     rescale,
     squared_length,
@@ -89,7 +90,8 @@ def to_polar(q: Tensor) -> Polar:
     check_quaternion("q", q)
     unit = direction(q, ONE.like(q))
     angle = torch.atan2(length(unit[..., 1:]), unit[..., :1])
-    return Polar(length(q)[..., 0].to(q.dtype), _axis(q).to(q.dtype), angle[..., 0].to(q.dtype))
+    axis = direction(q[..., 1:], _AXIS_I.like(q))
+    return Polar(length(q)[..., 0].to(q.dtype), axis.to(q.dtype), angle[..., 0].to(q.dtype))
 
 
 def exp(q: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ def exp(q: Tensor) -> Tensor:
     w, v = _split(widen(q))
     small = squared_length(v) < SERIES_LIMIT
     squared_angle = squared_length(torch.where(small, v, 0))
-    angle = length(torch.where(small, 1, v))
+    angle = length(torch.where(small, 1, v), marked=False)
     cos = torch.where(small, polynomial(squared_angle, _COS), angle.cos())
     sinc = torch.where(small, polynomial(squared_angle, _SIN_OVER_X), angle.sin() / angle)
     root = (w / 2).exp()  # e^w can overflow where a component of the result does not
@@ -140,19 +142,24 @@ def log(q: Tensor) -> Tensor:
         tensor([0.3466, 0.0000, 0.7854, 0.0000])
     """
     check_quaternion("q", q)
-    scaled, scale = rescale(q)
-    return _join(squared_length(scaled).log() / 2 + scale.log(), argument(q)).to(q.dtype)
+    return _join(_log_modulus(q), argument(q, any_sign=True)).to(q.dtype)
 
 
-def argument(q: Tensor) -> Tensor:
-    """axis · angle, the imaginary part of the logarithm. It is smooth across the positive reals."""
+def argument(q: Tensor, *, any_sign: bool = False) -> Tensor:
+    """axis · angle, the imaginary part of the logarithm. It is smooth across the positive reals.
+
+    It jumps at the negative ones, which only a real part of ``any_sign`` can reach.
+    """
     scaled, _ = rescale(q)
-    w, v = _split(torch.where(squared_length(scaled) == 0, ONE.like(scaled), scaled))
+    zero = squared_length(scaled) == 0
+    w, v = _split(torch.where(zero, ONE.like(scaled), scaled))
     small = (w > 0) & (squared_length(v) < SERIES_LIMIT * w * w)
     tangent = torch.where(small, v, 0) / torch.where(small, w, 1)
     series = tangent * polynomial(squared_length(tangent), _ATAN_OVER_X)
     axis = _axis(torch.where(small, 1, q))
-    return torch.where(small, series, axis * torch.atan2(length(torch.where(small, 1, v)), w))
+    height = length(torch.where(small, 1, v), marked=False)
+    result = kink(torch.where(small, series, axis * torch.atan2(height, w)), scaled, zero)
+    return jump(result, v, height == 0, if_used=True) if any_sign else result
 
 
 def sqrt(q: Tensor) -> Tensor:
@@ -174,14 +181,14 @@ def sqrt(q: Tensor) -> Tensor:
     check_quaternion("q", q)
     scaled, scale = rescale(q)
     w, v = _split(scaled)
-    negative, modulus = w < 0, length(scaled)
+    negative, modulus = w < 0, length(scaled, marked=False)
     # The larger of the result's real and imaginary lengths is free of cancellation.
     larger = ((modulus + torch.where(negative, -w, w)) / 2).sqrt()
     ratio = v / torch.where(modulus == 0, 1, 2 * larger)
-    left = _join(
-        length(torch.where(negative, ratio, 1)), _axis(torch.where(negative, q, 1)) * larger
-    )
-    return (torch.where(negative, left, _join(larger, ratio)) * scale.sqrt()).to(q.dtype)
+    smaller = length(torch.where(negative, ratio, 1), marked=False)
+    left = _join(smaller, _axis(torch.where(negative, q, 1)) * larger)
+    root = torch.where(negative, left, _join(larger, ratio)) * scale.sqrt()
+    return jump(root, v, smaller == 0).to(q.dtype)
 
 
 def pow(q: Tensor, t: Tensor | float) -> Tensor:
@@ -251,7 +258,18 @@ def _real_power(q: Tensor, t: Tensor) -> Tensor:
     whole = turns.detach().round()
     sign, rest = 1 - 2 * (whole % 2), math.pi * (turns - whole)
     half_turns = sign * _join(rest.cos(), _axis(torch.where(negative, q, 1)) * rest.sin())
-    return mul(exp(t * log(torch.where(negative, -q, q))), half_turns)
+    flipped = torch.where(negative, -q, q)
+    power = mul(exp(t * _join(_log_modulus(flipped), argument(flipped))), half_turns)
+    if not may_be_differentiated(q):
+        return power
+    v = q[..., 1:]
+    on_cut = (rest != 0) & ~v.any(-1, keepdim=True)
+    return jump(power, v.expand(*on_cut.shape[:-1], 3), on_cut)
+
+
+def _log_modulus(q: Tensor) -> Tensor:
+    scaled, scale = rescale(q)
+    return squared_length(scaled).log() / 2 + scale.log()
 
 
 def _power_of_zero(q: Tensor, t: Tensor, where: Tensor) -> Tensor:
@@ -262,7 +280,7 @@ def _power_of_zero(q: Tensor, t: Tensor, where: Tensor) -> Tensor:
 
 
 def _axis(q: Tensor) -> Tensor:
-    return direction(q[..., 1:], _AXIS_I.like(q))
+    return direction(q[..., 1:], _AXIS_I.like(q), marked=False)
 
 
 def _split(q: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_quaternion, check_real, check_trailing
 from qtorch._core.constant import BASIS, ONE
+from qtorch._core.kinks import jump, kink
 from qtorch._core.numerics import length, rescale, squared_length, widen
-from qtorch.algebra._jumps import nan_slope
 from qtorch.algebra._product import mul
 
 # A middle angle this near its limit counts as gimbal lock. float64 has SciPy's threshold. That is
@@ -88,9 +88,9 @@ def to_euler(q: Tensor, order: str) -> Tensor:
     )
     a, b, c = angles[::-1] if extrinsic else angles
     # Each outer angle has its own NaN term. A shared one would cancel in the gradient of a − c.
-    jump = nan_slope(scaled, locked | zero).sum(-1, keepdim=True)
-    other_jump = nan_slope(scaled, locked | zero).sum(-1, keepdim=True)
-    return torch.cat([a + jump, b, torch.where(locked, 0, c) + other_jump], -1).to(q.dtype)
+    lost = locked | zero
+    a, c = (jump(outer, scaled, lost, if_used=True) for outer in (a, torch.where(locked, 0, c)))
+    return torch.cat([a, kink(b, scaled, lost), c], -1).to(q.dtype)
 
 
 def _intrinsic_angles(q: Tensor, axes: list[int], zero_first: bool) -> tuple[list[Tensor], Tensor]:
@@ -107,7 +107,7 @@ def _intrinsic_angles(q: Tensor, axes: list[int], zero_first: bool) -> tuple[lis
     u, v = torch.cat([w, along_i], -1), torch.cat([along_j, along_k], -1)
     if last != i:  # a further quarter turn about j brings the last axis onto the first
         u, v = u - v, u + v
-    size_u, size_v = length(u), length(v)
+    size_u, size_v = length(u, marked=False), length(v, marked=False)
     if last == i:
         b = 2 * torch.atan2(size_v, size_u)
     else:  # the same less π/2, in a form that keeps the digits of a small angle

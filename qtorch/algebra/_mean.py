@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion, leading_dim
+from qtorch._core.kinks import jump
 from qtorch._core.numerics import direction, rescale
 from qtorch.algebra._elementary import real_factor
-from qtorch.algebra._jumps import nan_slope
 from qtorch.algebra._rotation import from_outer_product
 
 # After these squarings, a matrix is of rank one to within _TIE unless its two largest eigenvalues
@@ -93,13 +93,14 @@ def _leading_projector(moments: Tensor) -> Tensor:
     # With the batch last, each op runs over long contiguous rows.
     x = moments.movedim((-2, -1), (0, 1)).contiguous()
     x = x / (x[0, 0] + x[1, 1] + x[2, 2] + x[3, 3])
-    start = x
+    start = x.flatten(0, 1).movedim(0, -1)
     for _ in range(_SQUARINGS[x.dtype]):
         x = _square(x)
     tied = x.detach().square().sum((0, 1)) < 1 - _TIE
     for _ in range(_FINAL_SQUARINGS):
         x = _square(x)
-    return (x + nan_slope(start, tied).sum((0, 1))).movedim((0, 1), (-2, -1))
+    projector = x.flatten(0, 1).movedim(0, -1)
+    return jump(projector, start, tied.unsqueeze(-1), if_used=True).unflatten(-1, (4, 4))
 
 
 def _square(x: Tensor) -> Tensor:

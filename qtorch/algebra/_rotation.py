@@ -7,8 +7,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_broadcast, check_quaternion, check_trailing
 from qtorch._core.constant import BASIS, SANDWICH
-from qtorch._core.numerics import length, rescale, widen
-from qtorch.algebra._basic import inv, involution, normalize, pure
+from qtorch._core.numerics import direction, length, rescale, widen
+from qtorch.algebra._basic import inv, involution, pure
 from qtorch.algebra._elementary import argument, exp, pow
 from qtorch.algebra._product import mul
 
@@ -103,7 +103,7 @@ def from_outer_product(outer: Tensor) -> Tensor:
     # Every row is a multiple of q. That of the largest diagonal entry is far from zero.
     best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
     row = outer.gather(-2, best[..., None, None].expand(*best.shape, 1, 4)).squeeze(-2)
-    return normalize(_with_nonnegative_w(row))
+    return direction(_with_nonnegative_w(row), 0.0, marked=False)
 
 
 def to_rotvec(q: Tensor) -> Tensor:

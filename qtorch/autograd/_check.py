@@ -1,7 +1,7 @@
 """Compare an op's stated GHR derivatives with finite differences, and name the mistake."""
 
-import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +15,15 @@ from qtorch.autograd._derivatives import Derivative, RealDerivative, interpret
 from qtorch.autograd._function import GHRFunction
 from qtorch.calculus._first_order import ghr_sum, units
 
+# The default step and tolerance, relative to the sizes of an input and of its derivatives.
+_STEP = _TOLERANCE = 1e-6
+
 
 def check_ghr(
     function: type[GHRFunction],
     *qs: Tensor,
-    eps: float = 1e-6,
-    atol: float = 1e-6,
+    eps: float | None = None,
+    atol: float | None = None,
     rtol: float = 1e-4,
     second_order: bool = True,
 ) -> bool:
@@ -29,15 +32,16 @@ def check_ghr(
     It compares the generalized Hamilton-real (GHR) derivatives that ``function.derivatives``
     returns with central differences of ``function.value``, in float64. It recognises the common
     mistakes: a factor of 4, a missing conjugate, a wrong sign, a right derivative in place of the
-    left one, and a derivative by the conjugate variable. It warns if the derivatives are so small
-    that wrong ones could pass within ``atol``.
+    left one, and a derivative by the conjugate variable.
 
     Args:
         function: a subclass of :class:`GHRFunction`.
         qs: the operation's inputs. Use a few random quaternions, since each real component costs
-            two calls of ``value``. If their size is far from 1, scale ``eps`` and ``atol`` too.
-        eps: the step of the differences.
-        atol: the absolute tolerance.
+            several calls of ``value``.
+        eps: the step of the differences. By default, 10⁻⁶ times the input's size, or 10⁻⁶ itself
+            where that is more accurate.
+        atol: the absolute tolerance. By default, 10⁻⁶ times the input's largest derivative, plus
+            the differences' own error.
         rtol: the relative tolerance.
         second_order: whether to check too that autograd differentiates ``derivatives`` correctly.
 
@@ -47,6 +51,7 @@ def check_ghr(
     Raises:
         torch.autograd.gradcheck.GradcheckError: if a derivative is wrong. The message names each
             one and, for a common mistake, the cause.
+        ValueError: if the derivatives are so small beside the tolerance that wrong ones would pass.
 
     Shape:
         - each of qs: ``(*, 4)``
@@ -72,24 +77,21 @@ def check_ghr(
     points = [as_float64(q.detach()) for q in qs]
     shape = function.apply(*points).shape
 
-    def agree(a: Tensor, b: Tensor) -> bool:
-        return torch.allclose(a, b, rtol=rtol, atol=atol)
-
-    faults = []
+    faults, differences = [], []
     for index, derivative in enumerate(interpret(function.derivatives(*points), points, shape)):
-        partials = _partials(function.value, points, index, eps)
-        if 0 < (largest := partials.abs().max()) < 100 * atol:
-            warnings.warn(
-                f"the derivatives for input {index} are at most {largest:.3g}, so wrong ones could "
-                f"pass within atol={atol:g}: lower atol, and scale eps with the input",
-                stacklevel=2,
+        differences.append(found := _best_differences(function.value, points, index, eps))
+        tolerance = _TOLERANCE * found.largest + found.error if atol is None else atol
+        comparisons = _comparisons(derivative, found.partials, points[index])
+        wrong = [_fault(*comparison, rtol, tolerance) for comparison in comparisons]
+        faults += [f"input {index}: {fault}" for fault in wrong if fault]
+        # A stated zero, up to rounding, is confirmed by differences that are all error.
+        stated = max(_largest(comparison[1]) for comparison in comparisons)
+        if not faults and found.largest < 16 * tolerance and stated > 1e-4 * found.error:
+            raise ValueError(
+                f"the derivatives for input {index} are at most {found.largest:.3g}, so wrong ones "
+                f"would pass within {tolerance:.3g}: check at other inputs, or set eps and atol"
             )
-        for name, stated, truth, mistakes in _comparisons(derivative, partials, points[index]):
-            if not agree(stated, truth):
-                causes = [cause for cause, mistake in mistakes.items() if agree(stated, mistake)]
-                error = f"it is off by up to {(stated - truth).abs().max():.3g}"
-                faults.append(f"input {index}: {name} is wrong: {', or '.join(causes) or error}")
-    if not faults and second_order and not _differentiates_twice(function, points):
+    if not faults and second_order and not _differentiates_twice(function, points, differences):
         faults.append(
             "the second derivatives are wrong: write `derivatives` in differentiable torch ops, "
             "without detach, no_grad or NumPy"
@@ -99,23 +101,80 @@ def check_ghr(
     return True
 
 
-def _differentiates_twice(function: type[GHRFunction], points: Sequence[Tensor]) -> bool:
-    inputs = tuple(q.clone().requires_grad_() for q in points)
+class _Differences(NamedTuple):
+    #: ``(N, 4, *value.shape)``, by each component of one input.
+    partials: Tensor
+    step: float
+    largest: float
+    #: An estimate of the partials' largest error, from rounding and from the step's length.
+    error: float
+
+
+def _best_differences(
+    value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, eps: float | None
+) -> _Differences:
+    """A function may vary over its input's size, as 1/q does, or over 1, as exp does."""
+    first = _differences(value, qs, index, eps or _STEP * (_largest(qs[index]) or 1))
+    if eps is not None or first.error < _TOLERANCE * first.largest:
+        return first
+    second = _differences(value, qs, index, _STEP)
+    return first if first.error * second.largest < second.error * first.largest else second
+
+
+def _differences(
+    value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, step: float
+) -> _Differences:
+    def moved(change: Tensor) -> Tensor:
+        return value(*qs[:index], qs[index] + change, *qs[index + 1 :])
+
+    partials, coarse = (
+        torch.stack([(moved(h * e) - moved(-h * e)) / (2 * h) for e in _basis(qs[index])])
+        for h in (step, 2 * step)
+    )
+    rounding = torch.finfo(torch.float64).eps * _largest(value(*qs)) / step
+    error = 2 * (_largest(partials - coarse) + rounding)
+    return _Differences(partials.unflatten(0, (-1, 4)), step, _largest(partials), error)
+
+
+def _largest(t: Tensor) -> float:
+    return t.detach().abs().max().item()
+
+
+def _fault(
+    name: str, stated: Tensor, truth: Tensor, mistakes: dict[str, Tensor], rtol: float, atol: float
+) -> str | None:
+    def states(other: Tensor) -> bool:
+        return bool(((stated - other).abs() <= atol + rtol * other.abs()).all())
+
+    if states(truth):
+        return None
+    causes = ", or ".join(cause for cause, mistake in mistakes.items() if states(mistake))
+    return f"{name} is wrong: {causes or f'it is off by up to {_largest(stated - truth):.3g}'}"
+
+
+def _differentiates_twice(
+    function: type[GHRFunction], points: Sequence[Tensor], differences: Sequence[_Differences]
+) -> bool:
+    """torch's check, in units that suit its fixed step and tolerances."""
+    sizes = [found.step / _STEP for found in differences]
+
+    def of_units(*units: Tensor) -> Tensor:
+        return function.apply(*(unit * size for unit, size in zip(units, sizes, strict=True)))
+
+    inputs = tuple((q / size).requires_grad_() for q, size in zip(points, sizes, strict=True))
+    value = of_units(*inputs)
+    # Near a stationary point, the change over a longer step gives the scale.
+    change = (of_units(*(unit + 0.01 for unit in inputs)) - value).nan_to_num(0, 0, 0)
+    slopes = [(found.largest + 1e4 * found.error) * found.step / _STEP for found in differences]
+    scale = max(100 * _largest(change), *slopes) or 1
+    ramp = torch.arange(1, value.numel() + 1, dtype=value.dtype, device=value.device)
     with torch.enable_grad():
-        value = function.apply(*inputs)
-        ramp = torch.arange(1, value.numel() + 1, dtype=value.dtype, device=value.device)
-        weights = ramp.sin().view(value.shape).requires_grad_()
-        return torch.autograd.gradgradcheck(function.apply, inputs, weights, raise_exception=False)
-
-
-def _partials(value: Callable[..., Tensor], qs: Sequence[Tensor], index: int, eps: float) -> Tensor:
-    """Central differences ``(N, 4, *value.shape)``, by each component of input ``index``."""
-
-    def moved(step: Tensor) -> Tensor:
-        return value(*qs[:index], qs[index] + step, *qs[index + 1 :])
-
-    slopes = [(moved(eps * step) - moved(-eps * step)) / (2 * eps) for step in _basis(qs[index])]
-    return torch.stack(slopes).unflatten(0, (-1, 4))
+        return torch.autograd.gradgradcheck(
+            lambda *units: of_units(*units) / scale,
+            inputs,
+            ramp.sin().view(value.shape).requires_grad_(),
+            raise_exception=False,
+        )
 
 
 def _basis(q: Tensor) -> Tensor:

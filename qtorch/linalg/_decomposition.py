@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from qtorch._core.compat import nested_forward_mode, with_lazy_conjugation
-from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
+from qtorch._core.compat import nested_forward_mode, propagates_tangents, with_lazy_conjugation
+from qtorch._core.dispatch import full_precision, in_forward_mode, is_traced, tracks_derivatives
 from qtorch._core.tf32 import upcast_if_tf32
 from qtorch._ops.operator import register
 
@@ -37,8 +38,15 @@ def decomposition(
         differential: forward mode. The factors' changes, from the factors and the matrix's change.
         gradient: reverse mode. The matrix's gradient, from the factors and their gradients.
     """
+    # torch would take the operator's results for constants.
+    no_forward_mode = (
+        f"{name} has no forward-mode derivative in a compiled or exported graph: "
+        "use reverse mode, or call the original function"
+    )
 
     def run(a: Tensor, flag: bool) -> list[Tensor]:
+        if propagates_tangents():
+            raise RuntimeError(no_forward_mode)
         # The repairs multiply matrices, and TF32 would leave them unitary to only three digits.
         exact = upcast_if_tf32(a.detach())
         layout = torch.contiguous_format
@@ -88,9 +96,10 @@ def decomposition(
                 return tuple(differential(ctx.saved_tensors, da))
 
     def apply(a: Tensor, flag: bool) -> Factors:
-        differentiated = not torch.compiler.is_compiling() and (
-            is_traced() or tracks_derivatives(a)
-        )
+        compiling = torch.compiler.is_compiling()
+        if compiling and in_forward_mode() and unpack_dual(a).tangent is not None:
+            raise RuntimeError(no_forward_mode)  # without fullgraph, torch then runs it eagerly
+        differentiated = not compiling and (is_traced() or tracks_derivatives(a))
         factors: Factors = Decomposition.apply(a, flag) if differentiated else operator(a, flag)
         return factors
 

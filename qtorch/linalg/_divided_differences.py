@@ -35,7 +35,10 @@ def divided_differences(f: Elementwise, x: Tensor, y: Tensor) -> Differences:
     gap, largest = DIFFERENCES.of(x), largest_of(x).unsqueeze(-1)
     # With the new dimension first, what f captures still broadcasts as it did with x.
     middles = (x.movedim(-1, 0).unsqueeze(-1) + x) / 2
-    slopes, bends = (d.movedim(0, -2) for d in _derivatives(f, middles, tracks_derivatives(y)))
+    margin = rounding(x.dtype) * largest_of(x)
+    points = torch.cat([middles, torch.stack([x - margin, x + margin])])
+    derivatives = _derivatives(f, points, tracks_derivatives(y))
+    slopes, bends = (d[:-2].movedim(0, -2) for d in derivatives)
 
     start, end = _at_ends(slopes)
     sizes = y.abs().unsqueeze(-1) + (x.unsqueeze(-1) * start).abs()
@@ -46,7 +49,14 @@ def divided_differences(f: Elementwise, x: Tensor, y: Tensor) -> Differences:
     noise = torch.where(near, 0, noise / gap.abs()) + first.abs() * rounding(x.dtype) / 4
     simpson = (_at_ends(bends)[0] + 2 * bends) / 6
     second, _ = _quotient(first - start, gap, noise, simpson, bends, largest)
-    return Differences(first, second)
+    kinked = _has_kink(*(d[-2:].detach() for d in derivatives), margin)
+    return Differences(first, torch.where(kinked.unsqueeze(-1), math.nan, second))
+
+
+def _has_kink(slopes: Tensor, bends: Tensor, margin: Tensor) -> Tensor:
+    """Whether f′ differs on the two sides of a point by more than f″ and rounding explain."""
+    explained = 4 * margin * bends.abs() + tolerated_error(slopes.dtype) * slopes.abs()
+    return (slopes[1] - slopes[0]).abs() > explained.sum(0)
 
 
 def _quotient(

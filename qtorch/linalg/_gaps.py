@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtorch._core.dispatch import is_traced, tracks_derivatives
-from qtorch._core.numerics import nan_beyond
+from qtorch._core.kinks import may_be_differentiated, nan_beyond
 
 
 def rounding(dtype: torch.dtype) -> float:
@@ -118,7 +117,7 @@ def _guard_derivatives(quotient: Tensor, numerator: Tensor, lost: Iterable[Tenso
 
     ``lost`` holds a mask for its first derivative, then one for its second.
     """
-    if is_traced() or tracks_derivatives(numerator):
+    if may_be_differentiated(numerator):
         for order, where in enumerate(lost):
             quotient = quotient + nan_beyond(order, numerator.sum(-1), where).unsqueeze(-1)
     return quotient

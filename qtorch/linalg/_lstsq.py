@@ -11,8 +11,8 @@ from torch import Tensor
 
 from qtorch._core.checks import check_range
 from qtorch._core.devices import factorizing
-from qtorch._core.dispatch import is_plain, is_traced, tracks_derivatives
-from qtorch._core.numerics import nan_beyond
+from qtorch._core.dispatch import is_plain
+from qtorch._core.kinks import may_be_differentiated, nan_beyond
 from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._forms import (
@@ -77,7 +77,7 @@ def lstsq(a: Tensor, b: Tensor, rcond: float | None = None) -> LstsqResult:
     u, doubled, vh, kept = factors
     # Applying the factors in turn keeps the residual small, which forming A⁺ first would not.
     solution = vh.mH @ (factors.inverses().unsqueeze(-1) * (u.mH @ columns))
-    if is_traced() or tracks_derivatives(a):
+    if may_be_differentiated(a):
         solution = solution + _change_of_inverse(matrix, factors) @ columns
     residuals = from_columns(columns - matrix @ solution).square().sum((-3, -1))
     rank, values = kept[..., ::2].sum(-1), doubled[..., ::2]
@@ -120,7 +120,7 @@ def pinv(a: Tensor, *, atol: float | None = None, rtol: float | None = None) -> 
     matrix = to_complex(upcast_if_tf32(a))
     factors = _truncated_svd(matrix, atol or 0.0, rtol)
     inverse = (factors.vh.mH * factors.inverses().unsqueeze(-2)) @ factors.u.mH
-    if is_traced() or tracks_derivatives(a):
+    if may_be_differentiated(a):
         inverse = inverse + _change_of_inverse(matrix, factors)
     return from_complex(inverse).to(a.dtype)
 

@@ -38,7 +38,7 @@ def matrix_function(a: Tensor, f: Callable[[Tensor], Tensor]) -> Tensor:
         a: the matrices, in float32 or float64. Of any other than a Hermitian one, the Hermitian
             part (A + Aᴴ)/2 is taken.
         f: a real, elementwise function, written in torch ops. It is called on the eigenvalues
-            ``(*, n)``, and for derivatives on points ``(n, *, n)`` between them. Tensors that it
+            ``(*, n)``, and for derivatives on points ``(n + 2, *, n)`` around them. Tensors that it
             captures must broadcast with ``(*, 1)``, and are differentiated too.
 
     Shape:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_matrix, check_option, check_quaternion, leading_dim
-from qtorch._core.numerics import length
+from qtorch._core.kinks import kink, may_be_differentiated, nan_beyond
+from qtorch._core.numerics import length, widen
 from qtorch.linalg._polar import nuclear_norm
 from qtorch.linalg._svd import singular_value
 
@@ -46,21 +47,41 @@ def vector_norm(
         norm = rows.sum((-2, -1))
     elif ord == 2:
         norm = length(rows.flatten(-2)).squeeze(-1)
+    elif ord in (math.inf, -math.inf):
+        norm = _extreme_sum(rows.unsqueeze(-2), largest=ord > 0)
     else:
-        norm = _power_norm(length(rows).squeeze(-1), ord)
+        norm = _power_norm(widen(rows), ord)
     if keepdim:
         norm = norm.reshape([1 if index in dims else x.shape[index] for index in range(count)])
     return norm.to(x.dtype)
 
 
-def _power_norm(moduli: Tensor, ord: float) -> Tensor:
-    """The norm over the last dimension, in units of its leading term so that no power overflows."""
-    if ord in (0, 1, math.inf, -math.inf):
+def _power_norm(rows: Tensor, ord: float) -> Tensor:
+    """The norm of ``(..., n, 4)``, in units of its leading term so that no power overflows."""
+    moduli = length(rows, marked=ord != 0 and ord < 2).squeeze(-1)
+    if ord in (0, 1):
         return torch.linalg.vector_norm(moduli, ord, -1)
     sizes = moduli.detach()
     unit = sizes.amin(-1, keepdim=True) if ord < 0 else sizes.amax(-1, keepdim=True)
     unit = torch.where((unit > 0) & unit.isfinite(), unit, 1)
-    return torch.linalg.vector_norm(moduli / unit, ord, -1) * unit.squeeze(-1)
+    norm = torch.linalg.vector_norm(moduli / unit, ord, -1, keepdim=True) * unit
+    if ord > 2 and may_be_differentiated(rows):  # |q|^p has derivatives at 0 of orders below p
+        beyond = nan_beyond(math.ceil(ord) - 1, (rows - rows.detach()).sum(-1), sizes == 0)
+        norm = kink(norm + beyond.sum(-1, keepdim=True), rows.flatten(-2), norm == 0)
+    return norm.squeeze(-1)
+
+
+def _extreme_sum(a: Tensor, largest: bool) -> Tensor:
+    """The largest or the least sum of the moduli in a row of ``(..., m, n, 4)``."""
+    extreme = torch.amax if largest else torch.amin
+    moduli = length(a, marked=False)
+    sums = moduli.sum(-2)
+    if may_be_differentiated(a):
+        excess = sums - extreme(sums, -2, keepdim=True)
+        chosen = excess == 0
+        sums = kink(moduli, widen(a), chosen.unsqueeze(-1) & (moduli == 0)).sum(-2)
+        sums = kink(sums, excess, chosen & (chosen.sum(-2, keepdim=True) > 1))
+    return extreme(sums, (-2, -1))
 
 
 def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -> Tensor:
@@ -95,5 +116,6 @@ def matrix_norm(a: Tensor, ord: float | str = "fro", *, keepdim: bool = False) -
     elif ord in (2, -2):
         norm = singular_value(a, 0 if ord == 2 else -1)
     else:
-        norm = torch.linalg.matrix_norm(length(a).squeeze(-1), ord).to(a.dtype)
+        rows = a.transpose(-3, -2) if ord in (1, -1) else a
+        norm = _extreme_sum(rows, largest=ord in (1, math.inf)).to(a.dtype)
     return norm[..., None, None] if keepdim else norm

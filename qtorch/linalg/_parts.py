@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qtorch._core.numerics import nan_beyond
+from qtorch._core.kinks import nan_beyond
 from qtorch.linalg._matmul import adjoint, matmul
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from qtorch._core.devices import factorizing
-from qtorch._core.dispatch import full_precision, is_traced, tracks_derivatives
+from qtorch._core.dispatch import full_precision
+from qtorch._core.kinks import may_be_differentiated
 from qtorch._core.tf32 import upcast_if_tf32
 from qtorch.linalg._decomposition import Factors, Grads, decomposition
 from qtorch.linalg._forms import check_factorizable
@@ -56,7 +57,7 @@ def polar(a: Tensor) -> PolarResult:
     u = adjoint(factors.u) if wide else factors.u
     with full_precision(a.device):
         p = hermitian_part(matmul(adjoint(u), exact))
-    if _is_differentiated(a):
+    if may_be_differentiated(a):
         singular = factors.singular()
         u, p = u + nan_above(0, a, singular), p + nan_above(1, a, singular)
     return PolarResult(u.to(a.dtype), p.to(a.dtype))
@@ -66,7 +67,7 @@ def polar(a: Tensor) -> PolarResult:
 def nuclear_norm(a: Tensor) -> Tensor:
     """The sum of the singular values. Its gradient is U, so it has higher derivatives at ties."""
     check_factorizable("a", a)
-    if not _is_differentiated(a):
+    if not may_be_differentiated(a):
         return svdvals(a).sum(-1)
     return _Factors(*_polar(adjoint(a) if a.shape[-3] < a.shape[-2] else a, False)).norm
 
@@ -90,10 +91,6 @@ class _Factors(NamedTuple):
         return self.negligible(VALUES).any((-2, -1))
 
 
-def _is_differentiated(a: Tensor) -> bool:
-    return is_traced() or tracks_derivatives(a)
-
-
 def _compute(a: Tensor, _: bool) -> Factors:
     with full_precision(a.device):
         left, values, right = compute_svd(a, False)
@@ -112,7 +109,7 @@ def _divided(c: Tensor, gaps: Gaps, factors: _Factors) -> Tensor:
         return matmul(v, matmul(matmul(back, matmul(c, v)) * weights.unsqueeze(-1), back))
 
     x = at_this_point(c)
-    if not _is_differentiated(factors.a):
+    if not may_be_differentiated(factors.a):
         return x
     p = matmul(adjoint(factors.u), factors.a)
     change = p - p.detach()
@@ -133,7 +130,7 @@ def _change_of_u(factors: _Factors, da: Tensor) -> Tensor:
 
 
 def _slope_of_norm(factors: _Factors) -> Tensor:
-    if not _is_differentiated(factors.a):
+    if not may_be_differentiated(factors.a):
         return factors.u
     return factors.u + nan_above(0, factors.a, factors.singular())
 

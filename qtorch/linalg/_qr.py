@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option
 from qtorch._core.devices import factorizing
-from qtorch._core.numerics import nan_beyond
+from qtorch._core.kinks import nan_beyond
 from qtorch.linalg import _complex_factors as complex_factors
 from qtorch.linalg._decomposition import Factors, Grads, decomposition, with_zeros
 from qtorch.linalg._forms import (

@@ -149,17 +149,6 @@ def test_first_and_second_derivatives_on_and_near_the_real_axis(name, offset):
         close(*(hessian(lambda x, f=f: f(x) @ weights, x) for f in (ours, oracle)), 1e-11)
 
 
-@pytest.mark.parametrize(
-    ("name", "w"), [("abs", 0), ("normalize", 0), ("log", -1), ("sqrt", -1), ("to_rotvec", -1)]
-)
-def test_derivatives_at_kinks_are_finite(name, w):
-    def function(x):
-        return getattr(qtorch, name)(x).sum()
-
-    assert jacobian(function, q(w)).isfinite().all()
-    assert hessian(function, q(w)).isfinite().all()
-
-
 def test_rotation_vectors_are_smooth_at_the_identity():
     close(jacobian(lambda x: qtorch.to_rotvec(x).sum(), q(1)), q(0, 2, 2, 2))
     close(jacobian(qtorch.from_rotvec, q(0)[:3]), torch.eye(4)[:, 1:] / 2)

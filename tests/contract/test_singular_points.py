@@ -16,6 +16,7 @@ import qtorch
 from qtorch import calculus, linalg
 from qtorch._cases.calculus import bowl
 from qtorch._cases.linalg import hermitian
+from qtorch.nn import functional
 from tests import oracles as ref
 from tests.contract.cases import OP_NAMES, flat
 
@@ -358,6 +359,58 @@ CALCULUS = [
 POINTS = ALGEBRA + SPECTRAL + CALCULUS
 
 
+def squared(function):
+    return lambda x: function(x).square()
+
+
+def vector_norm(order):
+    return lambda x: linalg.vector_norm(x, order)
+
+
+#: Smooth functions made of parts that are not. The parts' conventions must not show.
+COMPOSED = [
+    Point("abs squared", squared(qtorch.abs), q(0), FIRST),
+    Point("abs, its cosine", lambda x: qtorch.abs(x).cos(), q(0), FIRST),
+    Point("normalize", lambda x: qtorch.normalize(x) * qtorch.abs(x) * x, q(0), FIRST),
+    Point("to_polar's angle", lambda x: qtorch.to_polar(x).angle.cos(), q(1), FIRST),
+    Point("to_polar's modulus", lambda x: qtorch.to_polar(x).modulus, q(1)),
+    Point(
+        "to_rotvec", lambda x: qtorch.abs(qtorch.pure(qtorch.to_rotvec(x))).square(), q(1), FIRST
+    ),
+    Point("to_euler", lambda x: euler("ZXZ")(x)[1].cos(), LOCKS["ZXZ"], FIRST),
+    Point("exp of log", lambda x: qtorch.exp(qtorch.log(x)), q(-1), ()),
+    Point("log's real part", lambda x: qtorch.log(x)[0], q(-2), FIRST),
+    Point("sqrt", lambda x: qtorch.pow(qtorch.sqrt(x), 2), q(-1), ()),
+    Point("pow", lambda x: qtorch.pow(qtorch.pow(x, 0.5), 2), q(-1), ()),
+    Point("l1_loss", lambda x: functional.l1_loss(x, 0 * x).square(), q(0), FIRST),
+    Point("rotation_loss", lambda x: functional.rotation_loss(x, P.to(x)), -P),
+    Point("mod_relu", lambda x: functional.mod_relu(x, 0.0).sin(), torch.zeros(600, 4).double()),
+    Point("mod_relu, dead", lambda x: functional.mod_relu(x, -1.0) + x, q(0)),
+    *(
+        Point(f"vector_norm {p}", squared(vector_norm(p)), q(0)[None], FIRST)
+        for p in (1, 2, 3, -2, math.inf)
+    ),
+    Point("vector_norm, least", squared(vector_norm(-math.inf)), torch.stack([q(0), P]), FIRST),
+    Point(
+        "vector_norm, tied",
+        lambda x: vector_norm(math.inf)(x) + vector_norm(-math.inf)(x),
+        torch.stack([q(1), q(0, 1)]),
+        FIRST,
+    ),
+    *(
+        Point(f"matrix_norm {p}", squared(norm(p)), q(0)[None, None], FIRST)
+        for p in ("fro", "nuc", 1, -math.inf, 2)
+    ),
+    Point("matrix_norm, zeros elsewhere", norm(math.inf), ref.scalar(randn(3, 3).exp().triu())),
+    Point(
+        "matrix_function",
+        lambda a: linalg.matrix_function(a, torch.abs).square().sum(),
+        diagonal([2, 1, 0]),
+        FIRST,
+    ),
+]
+
+
 def line(point, dtype, sparse):
     """A real function of the distance along a direction: generic, or on one off-diagonal entry."""
     direction = randn(*point.at.shape, seed=4)
@@ -441,9 +494,21 @@ def test_derivatives_are_right_or_nan_in_every_mode_and_dtype(point):
         assert not faults(point, torch.float64, sparse=True)
 
 
+@pytest.mark.parametrize("point", COMPOSED, ids=name_of)
+def test_smooth_compositions_are_right_or_nan(point):
+    assert not faults(point, torch.float64)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("point", COMPOSED, ids=name_of)
+def test_smooth_compositions_are_right_or_nan_in_every_mode_and_dtype(point):
+    assert not faults(point, torch.float64, transforms=SECOND[1:])
+    assert not faults(point, torch.float32)
+
+
 def test_the_check_catches_a_finite_wrong_derivative():
-    squared = Point("abs", lambda x: qtorch.abs(x).square(), q(0), right=())
-    assert [fault.split(":")[0] for fault in faults(squared, torch.float64)] == ["RR"]
+    masked = Point("abs", lambda x: x.abs().square(), q(0), right=())
+    assert [fault.split(":")[0] for fault in faults(masked, torch.float64)] == ["RR"]
 
 
 KINKS = {
@@ -451,7 +516,9 @@ KINKS = {
     "normalize": (qtorch.normalize, q(0)),
     "to_polar": (qtorch.to_polar, q(1)),
     "to_polar at 0": (qtorch.to_polar, q(0)),
-    "slerp": (lambda x: slerp(x, shortest=False), torch.stack([q(1), q(-1)])),
+    "to_rotvec at 0": (qtorch.to_rotvec, q(0)),
+    "mod_relu": (lambda x: functional.mod_relu(x, 1.0), q(0)),
+    "rotation_loss": (lambda x: functional.rotation_loss(x, P.to(x)), q(0)),
     **{
         f"to_euler {order}, the middle angle": (lambda x, o=order: euler(o)(x)[1], at)
         for order, at in LOCKS.items()
@@ -469,9 +536,10 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", KINKS)
-def test_first_derivatives_at_kinks_are_finite(name):
+def test_at_kinks_the_first_derivative_is_finite_and_the_second_nan(name):
     function = line(Point(name, *KINKS[name]), torch.float32, sparse=False)
     assert all(by_transforms(function, mode, torch.zeros(())).isfinite() for mode in FIRST)
+    assert dict(by_autograd(function, torch.zeros(())))["RR"].isnan()
 
 
 #: Each with the lowest order of derivative that is unbounded there.
@@ -479,6 +547,8 @@ POLES = {
     "inv": (qtorch.inv, q(0), 1),
     "log": (qtorch.log, q(0), 1),
     "sqrt": (qtorch.sqrt, q(0), 1),
+    **{f"{name} at -1": (ELEMENTARY[name], q(-1), 1) for name in ("log", "sqrt", "pow 0.3")},
+    "slerp the long way": (lambda x: slerp(x, shortest=False), torch.stack([q(1), q(-1)]), 1),
     **{f"to_euler {order}": (euler(order), at, 1) for order, at in LOCKS.items()},
     "mean_rotation at a tie": (mean, torch.stack([q(1), q(0, 1)]), 1),
     "mean_rotation at a rounded tie": (mean, torch.stack([P, ref.mul(P, q(0, 0.6, 0.8))]), 1),

@@ -4,6 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
 from qtorch import linalg
@@ -225,3 +226,20 @@ def test_a_graph_trains_a_captured_parameter(tool):
     (wanted,) = torch.autograd.grad(expected, a, weights)
     close(grad_a[1:], wanted[1:])
     assert grad_a[0].isnan().all() if tool == "export" else grad_a[0].allclose(wanted[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function", [linalg.svdvals, lambda a: linalg.matrix_function(a, torch.exp)]
+)
+def test_forward_mode_through_a_graph_is_right_or_refused(function):
+    a, change = torch.randn(2, 3, 3, 4, dtype=torch.float64)
+
+    def slope(f):
+        return torch.func.jvp(f, (a,), (change,))[1]
+
+    with pytest.raises(RuntimeError, match="no forward-mode derivative"):
+        slope(make_fx(lambda a: function(a))(a))
+    expected = (function(a + 1e-6 * change) - function(a - 1e-6 * change)) / 2e-6
+    found = torch.compile(slope, backend="aot_eager")(function)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)

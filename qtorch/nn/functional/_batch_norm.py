@@ -12,7 +12,7 @@ from qtorch._core.numerics import widen, widen_dtype
 from qtorch._kernels.plans import Plans
 from qtorch._ops import whitening
 from qtorch._ops.batch_norm import standardize, standardize_by, track
-from qtorch._ops.channel_affine import affine_operands
+from qtorch._ops.channel_affine import affine_operands, map_empty
 from qtorch._ops.feature_maps import as_rows
 from qtorch._ops.shared_moments import shared_moments
 from qtorch.nn.functional._checks import check_per_channel
@@ -91,6 +91,8 @@ def batch_norm(
         # Raising on a count below 2 would wait for the device, so skip the update instead.
         momentum, count = momentum * (count > 1).to(mean.dtype), count.clamp(min=2)
         (output,) = normalize_by(values, weight, bias, mean, variance, eps)
+    elif running is None and not uses_batch:
+        return map_empty(input, weight, bias)
     elif running is None or uses_batch:
         normalize = whitening.whiten if whiten else standardize
         output, mean, variance = normalize(values, weight, bias, eps)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_count, check_quaternion
 from qtorch._kernels.plans import Plans
-from qtorch._ops.channel_affine import affine_operands
+from qtorch._ops.channel_affine import affine_operands, map_empty
 from qtorch._ops.fused import Planned
 from qtorch._ops.group_norm import standardize_groups
 from qtorch.nn.functional._checks import check_per_channel
@@ -46,7 +46,10 @@ def group_norm(
     if (planned := _PLANS.find(input, weight, bias, num_groups, eps)) is not None:
         return planned(input, weight, bias)[0]
     _check(input, weight, bias, num_groups)
-    output = standardize_groups(*affine_operands(input, weight, bias), int(num_groups), eps)[0]
+    values, weight, bias = affine_operands(input, weight, bias)
+    if input.numel() == 0:
+        return map_empty(input, weight, bias)
+    output = standardize_groups(values, weight, bias, int(num_groups), eps)[0]
     return output if output.dtype == input.dtype else output.to(input.dtype)
 
 

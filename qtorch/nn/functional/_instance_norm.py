@@ -6,7 +6,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
 from qtorch._ops.batch_norm import track
-from qtorch._ops.channel_affine import affine_operands
+from qtorch._ops.channel_affine import affine_operands, map_empty
 from qtorch._ops.group_norm import standardize_groups
 from qtorch.nn.functional._batch_norm import batch_norm
 from qtorch.nn.functional._checks import check_per_channel
@@ -66,8 +66,10 @@ def instance_norm(
         raise ValueError(
             f"each channel needs more than one position, got input of shape {tuple(input.shape)}"
         )
-    operands = affine_operands(input, weight, bias)
-    output, mean, variance = standardize_groups(*operands, int(channels), eps)
-    if running is not None and input.shape[0] > 0 and count > 0:
+    values, weight, bias = affine_operands(input, weight, bias)
+    if input.numel() == 0:
+        return map_empty(input, weight, bias)
+    output, mean, variance = standardize_groups(values, weight, bias, int(channels), eps)
+    if running is not None:
         track(running, mean.mean(0), variance.mean(0), count, momentum)
     return output.to(input.dtype)
