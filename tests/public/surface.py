@@ -86,8 +86,15 @@ def breaks(old, new):
     return problems + [f"{k} is required" for k in added if "=" not in present[k] and k[0] != "*"]
 
 
+#: Defaults that were changed on purpose, each with an upgrade step in the changelog.
+NEW_DEFAULTS = {"autograd.check_ghr": ["eps", "atol"]}
+
+
 def all_breaks(stored, current):
     found = {n: breaks(old, current[n]) if n in current else ["gone"] for n, old in stored.items()}
+    for name in NEW_DEFAULTS.keys() & found.keys():
+        meant = [f"{key} has another default" for key in NEW_DEFAULTS[name]]
+        found[name] = [problem for problem in found[name] if problem not in meant]
     return {name: problems for name, problems in found.items() if problems}
 
 
