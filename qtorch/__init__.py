@@ -8,22 +8,25 @@ real multiples are torch's own ``+`` and ``*``.
 from importlib import import_module
 from types import ModuleType
 
-from qtorch import autograd, calculus, filters, interop, linalg, models, nn, optim
-from qtorch.algebra._basic import abs, imag, inv, involution, normalize, pure, real
-from qtorch.algebra._elementary import exp, log, polar, pow, sqrt, to_polar
-from qtorch.algebra._euler import from_euler, to_euler
-from qtorch.algebra._layout import from_blocks, from_rgb, from_xyzw, to_blocks, to_rgb, to_xyzw
-from qtorch.algebra._mean import mean_rotation
-from qtorch.algebra._product import conj, cumprod, mul
-from qtorch.algebra._random import random_rotation
-from qtorch.algebra._rotation import (
-    from_rotation_matrix,
-    from_rotvec,
-    rotate,
-    slerp,
-    to_rotation_matrix,
-    to_rotvec,
-)
+from qtorch._core.interrupts import importing
+
+with importing(__name__):
+    from qtorch import autograd, calculus, filters, interop, linalg, models, nn, optim
+    from qtorch.algebra._basic import abs, imag, inv, involution, normalize, pure, real
+    from qtorch.algebra._elementary import exp, log, polar, pow, sqrt, to_polar
+    from qtorch.algebra._euler import from_euler, to_euler
+    from qtorch.algebra._layout import from_blocks, from_rgb, from_xyzw, to_blocks, to_rgb, to_xyzw
+    from qtorch.algebra._mean import mean_rotation
+    from qtorch.algebra._product import conj, cumprod, mul
+    from qtorch.algebra._random import random_rotation
+    from qtorch.algebra._rotation import (
+        from_rotation_matrix,
+        from_rotvec,
+        rotate,
+        slerp,
+        to_rotation_matrix,
+        to_rotvec,
+    )
 
 __version__ = "0.2.0"
 

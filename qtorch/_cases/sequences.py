@@ -10,6 +10,7 @@ from torch import Tensor
 from qtorch import nn
 from qtorch._cases.case import Case, instead, layer, op, small
 from qtorch._cases.products import EXPAND_B, REAL_FORM
+from qtorch._core.lazy_imports import import_symbolic_shapes
 
 SOFTMAX = {"reverse over forward": "torch's softmax refuses it"}
 
@@ -53,6 +54,7 @@ def _with_dropout(attend: Any, *inputs: Tensor) -> Tensor:
 
     Attention is linear in its values v, so a sum L of its outputs equals v · ∂L/∂v.
     """
+    import_symbolic_shapes()
     query, key, value = (x.detach().requires_grad_() for x in inputs)
     total = (attend(query, key, value, dropout_p=0.25) * key.detach()).sum()
     (direct,) = torch.autograd.grad(total, query, retain_graph=True)

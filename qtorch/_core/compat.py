@@ -123,6 +123,8 @@ def outside_transforms(compute: Callable[..., _Result], *tensors: Tensor) -> _Re
 
 # The compiler. Its public decorators import it, which takes a second.
 
+COMPILER_MODULE = "torch._dynamo"
+
 
 def stance_restorer() -> Callable[[], object]:
     """What brings back the present stance. ``set_stance`` gives that only after changing it."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from qtorch._cases.case import Case
+from qtorch._core.lazy_imports import import_compiler
 from qtorch._doctor.precisions import EXACT, Precision
 from qtorch._kernels.gate import recording, without_kernels
 
@@ -32,6 +33,7 @@ def examine(case: Case, device: torch.device, precisions: Sequence[Precision]) -
     """Compare each precision on the device with torch ops on the CPU in float64."""
     errors: dict[str, float | None] = {}
     faults, backend = [], ""
+    import_compiler()
     with warnings.catch_warnings(action="ignore"):
         try:
             with without_kernels():

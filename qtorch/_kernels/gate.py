@@ -1,6 +1,5 @@
 """The one place that decides whether a kernel runs."""
 
-import importlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,8 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import increment_version
 
 from qtorch._core.dispatch import ORDINARY_TYPES, in_forward_mode, is_intercepted
-from qtorch._kernels import trust
+from qtorch._core.interrupts import import_whole
+from qtorch._kernels import numba_switch, trust
 from qtorch._kernels.plans import Plans, forget_plans
 
 _Arguments = TypeVarTuple("_Arguments")
@@ -57,13 +57,17 @@ class Backend:
     #: a planner, which compiles for a call's layout, and returns a function of the same arguments.
     tried: bool
 
+    def is_available(self) -> bool:
+        """Whether its compiler is installed and switched on."""
+        return trust.is_available() if self.tried else numba_switch.is_available()
+
     def load(self) -> Callable[..., Any]:
         return getattr(*self._place)
 
     @cached_property
     def _place(self) -> tuple[Any, str]:
         module, name = self.path.split(":")
-        return importlib.import_module(f"qtorch._kernels.{module}"), name
+        return import_whole(f"qtorch._kernels.{module}"), name
 
 
 def numba(
@@ -153,7 +157,7 @@ class Kernel(Generic[*_Arguments, _Result]):
         backend = self.backends.get("cpu" if operand.is_cpu else operand.device.type)
         if backend is None or type(operand) not in ORDINARY_TYPES:
             return False
-        return operand.dtype in backend.dtypes and (not backend.tried or trust.is_available())
+        return operand.dtype in backend.dtypes and backend.is_available()
 
     def _backend_for(self, operands: Operands[_Result]) -> Backend | None:
         if not operands.fit:
@@ -173,7 +177,7 @@ class Kernel(Generic[*_Arguments, _Result]):
             ):
                 return None
         if not backend.tried:
-            return backend
+            return backend if numba_switch.is_available() else None
         sizes = [t.numel() // 4 for t in operands.reads]
         return backend if max(operands.quaternions, *sizes) <= MOST_ON_A_GPU else None
 

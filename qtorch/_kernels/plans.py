@@ -15,7 +15,7 @@ _Plan = TypeVar("_Plan")
 _MOST_PLANS = 1024
 _SCALARS = frozenset({type(None), bool, int, float, str})
 _every: "WeakSet[Plans[Any]]" = WeakSet()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 class _Planning(threading.local):

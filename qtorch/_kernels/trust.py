@@ -7,18 +7,21 @@ by torch ops in float64. Each op's sample supplies its trial.
 """
 
 import os
+import signal
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.util import find_spec
+from subprocess import CalledProcessError
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qtorch._core.dispatch import in_forward_mode
+from qtorch._core.interrupts import interrupts_held, was_held
 from qtorch._kernels.plans import forget_plans, planning
 
 #: The environment variable that turns all these kernels off.
@@ -51,7 +54,7 @@ TRIALS: dict[str, Trial] = {}
 FAULTS: dict[str, str] = {}
 #: For a trial's name and a binary: whether that ran in it, and was right.
 _verdicts: dict[tuple[str, Hashable], bool] = {}
-_one_at_a_time = threading.Lock()
+_one_at_a_time = threading.RLock()
 
 
 class _Running(threading.local):
@@ -91,9 +94,8 @@ def trusted_plan(name: str, make: Callable[[], Any], call: Sequence[Any]) -> Any
     binaries = _running.binaries = set()
     try:
         plan = make()
-    except torch.OutOfMemoryError:
-        raise
     except Exception as error:
+        _raise_unless_a_fault(error)
         _verdicts[name, None] = False  # or every new size would wait for the compiler to fail
         _report_fault(name, f"failed ({_last_line(error)})")
         return None
@@ -131,13 +133,12 @@ def _run_trial(
     coarsest = max(_TOLERANCES.keys() & dtypes, key=_TOLERANCES.__getitem__)
     device, ran = tensors[0].device, set[Hashable]()
     # A new thread is outside the caller's autocast, grad mode, checkpoint and function modes.
-    with ThreadPoolExecutor(1) as thread:
+    with interrupts_held(), ThreadPoolExecutor(1) as thread:
         try:
             error = thread.submit(_compare, name, call, device, coarsest, ran).result()
             fault = None if error <= _TOLERANCES[coarsest] else f"differs from torch by {error:.1e}"
-        except torch.OutOfMemoryError:
-            raise
         except Exception as failure:
+            _raise_unless_a_fault(failure)
             fault = f"failed ({_last_line(failure)})"
     if not (fault or wanted <= ran):
         fault = "was not reached by its trial"
@@ -160,6 +161,15 @@ def _compare(
     # The operands are near 1, so a result that cancels to nothing is held to that scale.
     errors = [(a - b).abs().max() / b.abs().max().clamp(min=0.1) for a, b in pairs]
     return float(torch.stack(errors).max())
+
+
+def _raise_unless_a_fault(error: Exception) -> None:
+    """A full GPU is no kernel's fault. Nor is Ctrl-C, which in a terminal kills the assembler."""
+    if isinstance(error, torch.OutOfMemoryError) or was_held(error):
+        raise error
+    for cause in (error, error.__context__):
+        if isinstance(cause, CalledProcessError) and cause.returncode == -signal.SIGINT:
+            raise KeyboardInterrupt from None
 
 
 def _last_line(error: Exception) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from qtorch._core.dispatch import in_forward_mode, needs_plain_ops, tracks_derivatives
+from qtorch._core.lazy_imports import import_symbolic_shapes
 
 _attend: Any = torch.nn.functional.scaled_dot_product_attention
 
@@ -77,6 +78,7 @@ class _SecondOrder(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
             return _laid_out(g, ctx.strides), None, None, None, None, None
+        import_symbolic_shapes()
         saved, p = ctx.saved_tensors, ctx.options["dropout_p"]
         # Fresh aliases, so that an operand passed twice gets each of its gradients once.
         operands = [t.view_as(t) for t in saved[:3]]

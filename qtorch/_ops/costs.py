@@ -61,6 +61,10 @@ class Costs(NamedTuple):
         times = self._asdict().keys() - fixed
         return self._replace(**{name: factor * getattr(self, name) for name in times})
 
+    def without_numba(self) -> "Costs":
+        """torch's ops take about ten times as long as our kernels to move a CPU's data."""
+        return self._replace(planes=10 * self.planes, expand=10 * self.expand)
+
 
 def cpu_costs(processor: Processor) -> dict[str, Costs]:
     costs = Costs(

@@ -11,6 +11,7 @@ from torch.compiler import is_compiling
 
 from qtorch._core.compat import direct_apply
 from qtorch._core.dispatch import all_static, full_precision, in_forward_mode
+from qtorch._core.lazy_imports import import_symbolic_shapes
 from qtorch._kernels.gate import AnyKernel
 from qtorch._kernels.plans import Plans
 from qtorch._ops.operator import register, takes_operator
@@ -112,6 +113,7 @@ def _by_autograd(
 
     The saved statistics are constants, so they are computed again, unless they are choices.
     """
+    import_symbolic_shapes()
     records = torch.is_grad_enabled()
     with torch.enable_grad(), full_precision(g.device):
         # Fresh aliases, so that an operand passed twice gets each of its gradients once.

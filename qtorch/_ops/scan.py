@@ -14,6 +14,7 @@ from qtorch._core.compat import (
     with_autograd,
 )
 from qtorch._core.dispatch import all_static
+from qtorch._core.lazy_imports import import_symbolic_shapes
 from qtorch._ops.hamilton import multiply
 from qtorch._ops.operator import register
 
@@ -45,6 +46,7 @@ def _by_pairs(q: Tensor) -> Tensor:
 
 def _by_doubling(q: Tensor) -> Tensor:
     """n products a round, but no shape depends on the round, so one graph serves every length."""
+    import_symbolic_shapes()
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
     length = q.shape[0]

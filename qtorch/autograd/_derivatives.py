@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_quaternion
+from qtorch._core.lazy_imports import import_symbolic_shapes
 from qtorch._core.table import UNITS
 from qtorch.algebra._basic import involution
 from qtorch.algebra._product import conj, mul
@@ -86,6 +87,7 @@ def interpret(stated: Any, qs: Sequence[Tensor], shape: torch.Size) -> list[Deri
 
 def _fit(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     """Broadcast where ``shape`` is larger, and sum where it is smaller."""
+    import_symbolic_shapes()
     return tensor.expand(torch.broadcast_shapes(tensor.shape, shape)).sum_to_size(*shape)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qtorch._core.checks import check_option, check_quaternion, check_real, leading_dim
 from qtorch._core.dispatch import is_traced
+from qtorch._core.lazy_imports import import_compiler
 from qtorch._core.table import UNITS
 
 Function = Callable[..., Tensor]
@@ -18,6 +19,7 @@ def outside_inference_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     """Leave inference mode, where torch 2.11's ``torch.func`` takes every derivative to be zero."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
+        import_compiler()
         if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
             return function(*args, **kwargs)
         with torch.inference_mode(False), torch.no_grad():

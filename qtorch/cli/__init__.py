@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from qtorch import __version__
+from qtorch._core.interrupts import interrupts_held
 
 __all__ = ["main"]
 
@@ -56,20 +57,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
                     f"{arguments[0]} reads its config with jsonargparse: run "
                     "`pip install 'jsonargparse[signatures]<5'`"
                 )
-            from qtorch.cli._trainer import run_trainer
+            with interrupts_held():
+                from qtorch.cli._trainer import run_trainer
 
             return run_trainer(arguments)
         options = _parser().parse_args(arguments)
         if options.command == "doctor":
-            from qtorch.cli._doctor import doctor
+            with interrupts_held():
+                from qtorch.cli._doctor import doctor
 
             return doctor(options)
         if options.command == "demo":
-            from qtorch.cli._demo import demo
+            with interrupts_held():
+                from qtorch.cli._demo import demo
 
             demo(options)
         else:
-            from qtorch.cli._forecast import forecast
+            with interrupts_held():
+                from qtorch.cli._forecast import forecast
 
             forecast(options)
     except (OSError, ValueError, FloatingPointError) as error:

@@ -16,7 +16,7 @@ from qtorch._cases.case import Case
 from qtorch._doctor.check import examine
 from qtorch._doctor.precisions import Precision, precisions_of
 from qtorch._doctor.speed import Race, measure, races_for
-from qtorch._kernels import trust
+from qtorch._kernels import numba_switch, trust
 from qtorch.cli._device import read_device
 
 _NAME_WIDTH, _CELL_WIDTH = 50, 10
@@ -63,6 +63,8 @@ def _print_versions(device: torch.device) -> None:
     if device.type != "cuda":
         capability = torch.backends.cpu.get_cpu_capability()
         print(f"Device {device}. CPU: {capability}, threads: {torch.get_num_threads()}")
+        if obstacle := numba_switch.obstacle():
+            print(f"{obstacle}, so torch's ops serve instead of the CPU's kernels")
         return
     card = torch.cuda.get_device_properties(device)
     print(

@@ -5,6 +5,9 @@ people save them, with titles, units and time stamps around the numbers. A gap o
 raises an error that says where it is and which option settles it.
 """
 
-from qtorch.data._recording import Recording, load_recording, read_recording
+from qtorch._core.interrupts import importing
+
+with importing(__name__, "pandas"):
+    from qtorch.data._recording import Recording, load_recording, read_recording
 
 __all__ = ["Recording", "load_recording", "read_recording"]

@@ -1,6 +1,5 @@
 """Tables from ``.npy``, WAV and Parquet files."""
 
-import importlib
 import io
 import warnings
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qtorch._core.interrupts import import_whole
 from qtorch.data._array_table import ArrayTable, array_table, frame_table
 from qtorch.data._limit import check_size
 
@@ -16,7 +16,7 @@ from qtorch.data._limit import check_size
 def library(module: str, kind: str) -> Any:
     """The optional module that reads this kind of file."""
     try:
-        return importlib.import_module(module)
+        return import_whole(module)
     except ImportError:
         package = module.partition(".")[0]
         raise ValueError(

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from qtorch._core.interrupts import import_whole
+
 #: The environment variable that moves the cache.
 CACHE = "QTORCH_DATA"
 
@@ -32,8 +34,7 @@ def existing(path: str | Path) -> Path:
 
 
 def _download(public: PublicSet) -> Path:
-    import pooch
-
+    pooch = import_whole("pooch")
     folder = Path(os.environ.get(CACHE) or pooch.os_cache("qtorch")).expanduser()
     downloader = pooch.HTTPDownloader(progressbar=True, chunk_size=1 << 16)
     try:

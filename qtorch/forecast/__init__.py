@@ -4,7 +4,10 @@ This is the ``qtorch forecast`` command as a library. :func:`compare` fits and s
 :meth:`Forecast.save` stores the best, and :func:`load` brings it back. See :doc:`/forecast`.
 """
 
-from qtorch.forecast._compare import compare
-from qtorch.forecast._results import Forecast, Model, load
+from qtorch._core.interrupts import importing
+
+with importing(__name__, "matplotlib.figure", "matplotlib.backends.backend_agg"):
+    from qtorch.forecast._compare import compare
+    from qtorch.forecast._results import Forecast, Model, load
 
 __all__ = ["Forecast", "Model", "compare", "load"]

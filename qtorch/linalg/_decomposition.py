@@ -14,6 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from qtorch._core.compat import nested_forward_mode, propagates_tangents, with_lazy_conjugation
 from qtorch._core.dispatch import full_precision, in_forward_mode, is_traced, tracks_derivatives
+from qtorch._core.lazy_imports import import_compiler
 from qtorch._core.tf32 import upcast_if_tf32
 from qtorch._ops.operator import register
 
@@ -96,6 +97,7 @@ def decomposition(
                 return tuple(differential(ctx.saved_tensors, da))
 
     def apply(a: Tensor, flag: bool) -> Factors:
+        import_compiler()
         compiling = torch.compiler.is_compiling()
         if compiling and in_forward_mode() and unpack_dual(a).tangent is not None:
             raise RuntimeError(no_forward_mode)  # without fullgraph, torch then runs it eagerly

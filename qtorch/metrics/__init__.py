@@ -5,9 +5,12 @@ over all batches so far, and a call adds a batch and returns the value of that b
 kept in float64, so the result does not depend on how the data is divided into batches or processes.
 """
 
-from qtorch.metrics._errors import GeodesicError, PredictionGain, QuaternionMSE
-from qtorch.metrics._known import KnownTriples
-from qtorch.metrics._ranking import HitsAtK, MeanRank, MeanReciprocalRank
+from qtorch._core.interrupts import importing
+
+with importing(__name__, "torchmetrics"):
+    from qtorch.metrics._errors import GeodesicError, PredictionGain, QuaternionMSE
+    from qtorch.metrics._known import KnownTriples
+    from qtorch.metrics._ranking import HitsAtK, MeanRank, MeanReciprocalRank
 
 __all__ = [
     "GeodesicError",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core.checks import check_option
+from qtorch._core.lazy_imports import import_compiler
 from qtorch.optim import _sphere
 from qtorch.optim._groups import UNMARKED, check_units_unmixed, is_unit, unmarked_in
 
@@ -27,6 +28,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
     _is_built = True
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        import_compiler()
         self._is_built = False
         super().__init__(params, defaults)
         if defaults["unit"]:
@@ -36,6 +38,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
         self._normalize_units()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        import_compiler()
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):  # a pickle of an earlier release
             for name, value in self._later_options.items():

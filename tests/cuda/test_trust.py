@@ -7,6 +7,8 @@ from collections import Counter
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from signal import SIGINT
+from subprocess import CalledProcessError
 
 import pytest
 import torch
@@ -195,6 +197,22 @@ def test_a_kernel_that_cannot_be_compiled_is_set_aside(gpu, monkeypatch):
     monkeypatch.setattr(hamilton, "multiply", lambda p, _: refuse(p))
     with pytest.warns(RuntimeWarning, match="no image"):
         assert not multiplies_rightly(gpu)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("failing", ["the plan", "the trial"])
+def test_an_assembler_that_ctrl_c_killed_is_no_fault(failing, gpu, monkeypatch):
+    def killed(*_):
+        try:
+            raise CalledProcessError(-SIGINT, "ptxas")
+        except CalledProcessError as error:
+            raise RuntimeError("ptxas failed") from error
+
+    with monkeypatch.context() as patch:
+        patch.setattr(hamilton, "multiply" if failing == "the plan" else "differentiate", killed)
+        with pytest.raises(KeyboardInterrupt):
+            multiplies_rightly(gpu)
+    assert multiplies_rightly(gpu)
 
 
 def test_a_trial_that_must_wait_is_held_later(gpu, monkeypatch):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from numba import types
 
+from qtorch._kernels.cpu.jit import entry_point
 from qtorch._kernels.cpu.threads import Parallel
 
 # The C function behind threading.get_ident, which needs no GIL.
@@ -54,3 +55,24 @@ def echo(begin, end, out, flag, settings, optional, real, whole):
     out[4], out[5], out[6], out[7] = settings.pair[0], settings.pair[1], real, whole
     if optional is not None:
         out[8] = optional[0]
+
+
+def triple(n):
+    return 3 * n
+
+
+def store_triple(begin, end, out, n):
+    out[0] = 3 * n
+
+
+def by_entry_point():
+    """Thrice 14, from a function that this process has not compiled, and whether it was cached."""
+    compiled = entry_point(triple)
+    return compiled(14), bool(compiled.stats.cache_hits)
+
+
+def by_callback():
+    kernel, out = Parallel(store_triple), torch.zeros(1)
+    kernel(1, 1, out, 14)
+    ((*_, compiled),) = kernel._variants.values()
+    return out.item(), bool(compiled.cache_hits)

@@ -1,20 +1,35 @@
-"""Numba's cache on disk, made to follow all of a kernel's sources and never to fail a call.
+"""Numba's cache on disk, made to run only the right code, whole, and never to fail a call.
 
-Numba's own watches only the file of the entry point, and lets an error from the disk through.
+Numba's own watches only the file of the entry point, runs whatever bytes it finds, and lets an
+error from the disk through.
 """
 
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-subclassing-any
 
 import hashlib
+import pickle
+import sys
+import uuid
 from contextlib import suppress
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from pathlib import Path
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+import llvmlite
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 # A CPU kernel can import only from these packages, and not from these folders in them.
 _SOURCE_PACKAGES, _UNREACHED = ("qtorch._core", "qtorch._kernels"), ("__pycache__", "cuda")
+# Numba's settings that change the code. What one run compiled for debugging must not slow the next.
+_SETTINGS = (
+    *("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DISABLE_INTEL_SVML"),
+    *("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "DEBUG_JIT", "DEBUG_NRT"),
+)
+_DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def enable_cache(compiled, function) -> None:
@@ -44,31 +59,52 @@ def _read_sources(folder: Traversable) -> list[bytes]:
 class _Cache(FunctionCache):
     def __init__(self, function) -> None:
         super().__init__(function)
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base, _digest_of_sources())
+        self._cache_file = _Files(Path(self.cache_path), self._impl.filename_base)
 
     def load_overload(self, signature, context):
-        try:
+        with suppress(OSError):
             return super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with suppress(OSError):
-                self.flush()
-            return None
+        return None
 
     def save_overload(self, signature, compiled) -> None:
-        with suppress(Exception):  # it reads the index too
+        with suppress(OSError):
             super().save_overload(signature, compiled)
 
 
-class _Files(IndexDataCacheFile):
-    """Labels each piece of code with what it was compiled from.
+class _Files:
+    """A function's code, in one file for each key: a signature and a processor.
 
-    Numba writes the index first and reuses file names. If the disk fills up in between, the new
-    index points at old code.
+    A file starts with a digest of its other bytes and of all that they were compiled from. So one
+    that is damaged, stale or another's is never unpickled. With no index, writers cannot clash.
     """
 
-    def save(self, key, data) -> None:
-        super().save(key, ((_digest_of_sources(), key), data))
+    def __init__(self, folder: Path, function: str) -> None:
+        self._folder, self._function = folder, function
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        self._origin = function, _digest_of_sources(), versions
 
     def load(self, key):
-        entry = super().load(key)
-        return entry[1] if entry and entry[0] == (_digest_of_sources(), key) else None
+        path, label = self._locate(key)
+        content = path.read_bytes() if path.is_file() else b""
+        digest, code = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
+        if digest != hashlib.sha256(label + code).digest():
+            return None
+        stored_key, data = pickle.loads(code)
+        return data if stored_key == key else None  # two types can have one name
+
+    def save(self, key, data) -> None:
+        (path, label), code = self._locate(key), dumps((key, data))
+        draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
+        try:
+            draft.write_bytes(hashlib.sha256(label + code).digest() + code)
+            if path.is_dir():
+                path.rmdir()
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _locate(self, key) -> tuple[Path, bytes]:
+        """The file, and what its code must come from. Newer code takes the place of stale code."""
+        variant = repr((key, [getattr(numba.config, name, None) for name in _SETTINGS]))
+        name = f"{self._function}.{hashlib.sha256(variant.encode()).hexdigest()[:16]}.nbc"
+        return self._folder / name, repr((self._origin, variant)).encode()

@@ -2,8 +2,11 @@
 
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
+from functools import partial
+
 import numba
 
+from qtorch._core.interrupts import run_whole
 from qtorch._kernels.cpu.cache import enable_cache
 
 # Full fastmath would compile the checks for NaN away.
@@ -20,4 +23,5 @@ def entry_point(function):
     """Compile on the first call, and cache. The function may allocate, and releases the GIL."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     enable_cache(dispatcher, function)
+    dispatcher.compile = partial(run_whole, dispatcher.compile)
     return dispatcher

@@ -18,6 +18,7 @@ import torch
 from numba import typeof, types
 from numba.core.ccallback import CFunc
 
+from qtorch._core.interrupts import run_whole
 from qtorch._kernels.cpu import openmp
 from qtorch._kernels.cpu.cache import enable_cache
 from qtorch._kernels.cpu.jit import UNCOUNTED, inlined
@@ -132,7 +133,7 @@ class Parallel:
                 kinds.append(argument.dtype)
                 values.append(argument.data_ptr())
         key = tuple(kinds)
-        callback, pack, _ = self._variants.get(key) or self._compile(key)
+        callback, pack, _ = self._variants.get(key) or run_whole(self._compile, key)
         if items * item_size >= 2 * GRAIN and _parallel_for is not None:
             _parallel_for(0, items, GRAIN // item_size, callback, pack(*values))
         elif items:
@@ -174,7 +175,7 @@ def map_ranges(function: Callable[[int, int], _Value], items: int) -> list[_Valu
 
     _parallel_for(0, items, 1, _Callback(callback), None)
     if errors:
-        raise errors[0]
+        raise min(errors, key=lambda error: isinstance(error, Exception))  # an interrupt first
     if sum(end - begin for begin, end in results) < items:
         raise KeyboardInterrupt  # Ctrl-C struck a callback before its try, and ctypes dropped it
     return [results[span] for span in sorted(results)]

@@ -10,6 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from qtorch._core.lazy_imports import import_symbolic_shapes
 from qtorch._kernels.cuda.division import divided, divisor
 from qtorch._kernels.cuda.launch import Launch, prepare
 from qtorch._kernels.cuda.layouts import allocator, dense_copy, dense_strides
@@ -21,6 +22,7 @@ _RANK = tl.constexpr(4)
 
 
 def multiply(p: Tensor, q: Tensor) -> Callable[..., Tensor]:
+    import_symbolic_shapes()
     shape = torch.broadcast_shapes(p.shape, q.shape)
     new, launch = allocator(p, shape), _prepare(_multiply, shape, (p, q), (p,))
 

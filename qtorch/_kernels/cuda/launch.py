@@ -7,6 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
+from qtorch._core.interrupts import interrupts_held
 from qtorch._kernels import trust
 
 #: With no limit given, NVIDIA's assembler spills a few registers of some kernels, above all in
@@ -45,7 +46,7 @@ def prepare(
     if not isinstance(kernel, triton.JITFunction):  # Triton's interpreter
         return lambda *operands: kernel[programs,](*operands, *sizes, **constants)
     if (compiled := _binaries.get(binary)) is None:
-        with torch.cuda.device_of(operands[0]):
+        with interrupts_held(), torch.cuda.device_of(operands[0]):
             compiled = kernel.warmup(*binary[2], grid=(1,), **constants)
             compiled[1, 1, 1]  # loads it onto the device
         _binaries[binary] = compiled

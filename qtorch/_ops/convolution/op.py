@@ -81,8 +81,8 @@ def _suits_tiles(geometry: Geometry, taps: Sequence[int]) -> bool:
 def choose(
     input: Tensor, weight: Tensor, geometry: Geometry, algorithm: str, tiles: bool = True
 ) -> ConvolutionAlgorithm:
+    tiles = tiles and algorithm != "expand_weight" and _suits_tiles(geometry, weight.shape[2:-1])
     tiles = tiles and reaches_kernel(TILED.kernel, input, weight)
-    tiles = tiles and _suits_tiles(geometry, weight.shape[2:-1])
     if algorithm != "auto" and not (algorithm == "eight" and tiles):
         return ALGORITHMS[algorithm]
     rows, columns, groups = weight.shape[0], weight.shape[1], geometry.groups

@@ -39,11 +39,6 @@ class Sizes(NamedTuple):
     def out(self) -> int:
         return self.m * self.n
 
-    @property
-    def repays_kernels(self) -> bool:
-        """Whether kernels could run, and the weight is large enough to be worth loading Numba."""
-        return self.kernels and self.b >= 16
-
 
 @dataclass(frozen=True, kw_only=True)
 class MatmulAlgorithm(Algorithm[Sizes]):

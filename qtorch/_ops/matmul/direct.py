@@ -37,7 +37,7 @@ def direct_gradients(
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
-    return sizes.repays_kernels and 0 < sizes.m <= costs.most_direct_rows
+    return sizes.kernels and 0 < sizes.m <= costs.most_direct_rows
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

@@ -17,6 +17,7 @@ from qtorch._core.dispatch import (
 )
 from qtorch._core.table import Product
 from qtorch._core.tf32 import products_use_tf32
+from qtorch._kernels import numba_switch
 from qtorch._ops.algorithm import UNKNOWN_SIZE, Gradients, Needs, cheapest
 from qtorch._ops.bias import narrowed
 from qtorch._ops.costs import Costs, costs_for
@@ -33,6 +34,7 @@ from qtorch._ops.planes import suits_planes
 ALGORITHMS = {each.name: each for each in (EXPAND_B, EXPAND_A, EXPAND_OUT, EIGHT, TILED, DIRECT)}
 
 NO_GRADIENTS = _BY_ROWS = (False, False)
+_FEWEST_WEIGHTS = 16  # that repay loading Numba
 
 #: The product's form, the algorithm asked for, the one chosen, and which operands are transposed.
 _Method = tuple[Product, str, MatmulAlgorithm, tuple[bool, bool]]
@@ -69,12 +71,15 @@ def choose(a: Tensor, b: Tensor, algorithm: str, rows: int | None = None) -> Mat
     if not all_static(m):
         rows = (None if a.is_cpu else size_hint(m)) or UNKNOWN_SIZE
     layout = _BY_ROWS if compiled else (is_transposed(a), is_transposed(b))
-    kernels = reaches_kernel(direct_product, a, b) and a.ndim == 3
+    kernels = a.ndim == 3 and n * k >= _FEWEST_WEIGHTS and reaches_kernel(direct_product, a, b)
     sizes = m if rows is None else rows, n, k, *layout, suits_planes(a), kernels, compiled
     costs = costs_for(a, not a.is_cpu and products_use_tf32(a))
     # Choosing anew would take a tenth of a small product's time.
     decide = _decide_cached if is_plain(a, b) else _decide
-    return ALGORITHMS[decide(algorithm, sizes, costs)]
+    name = decide(algorithm, sizes, costs)
+    if name == "eight" and algorithm == "auto" and a.is_cpu and not numba_switch.is_available():
+        name = decide(algorithm, sizes, costs.without_numba())
+    return ALGORITHMS[name]
 
 
 def _decide(algorithm: str, fields: tuple[Any, ...], costs: Costs) -> str:

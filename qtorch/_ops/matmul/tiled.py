@@ -35,7 +35,7 @@ def stacked_product(a: Tensor, b: Tensor, planes: Planes) -> Operands[Tensor]:
 
 
 def _applies(sizes: Sizes, costs: Costs) -> bool:
-    return sizes.repays_kernels and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
+    return sizes.kernels and 0 < min(sizes.m, sizes.n, sizes.k) <= costs.widest_tiled
 
 
 def _cost(sizes: Sizes, costs: Costs) -> float:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_count, check_range
+from qtorch._core.interrupts import import_whole
 from qtorch.data import Recording
 from qtorch.data._recording import load_sensors
 from qtorch.data._sensors import Sensors, components, distinct, windows_of
@@ -168,7 +169,6 @@ def _moments(known: Sensors, source: str) -> tuple[list[float], list[float]]:
 
 
 def sample_eeg() -> Sensors:
-    from matplotlib import cbook
-
+    cbook = import_whole("matplotlib.cbook")
     values = np.fromfile(str(cbook.get_sample_data("eeg.dat", asfileobj=False)), "<f8")
     return Sensors(torch.from_numpy(values).view(-1, 1, 4), ("PG3", "PG5", "PG7", "PG9"), (4,))
