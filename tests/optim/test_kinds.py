@@ -9,7 +9,7 @@ import torch
 from torch.nn import Parameter
 from torch.nn.utils import prune
 
-from qtorch import nn
+from qtorch import interop, nn
 from qtorch.optim import (
     QuaternionAdam,
     QuaternionCG,
@@ -216,6 +216,13 @@ def test_param_groups_tell_stacks_from_convolutions(kind, roles):
         else:
             expected = ORACLES[kind](gradients.flatten(2, -1 - name.startswith("ours")))
         close(change, expected.view(change.shape), 1e-6)
+
+
+@pytest.mark.parametrize("build", ["parameters", "groups"])
+def test_a_converted_convolution_is_one_matrix_of_quaternions(build):
+    model = interop.to_quaternion(torch.nn.Conv1d(8, 12, 2, bias=False).double(), weights="nearest")
+    ((gradients, change),) = moves(BUILDS[build](QuaternionMuon, model), model).values()
+    close(change.flatten(1, 2), ORACLES[QuaternionMuon](gradients.flatten(2, 3)), 1e-6)
 
 
 @both
