@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import partial, wraps
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import torch
@@ -232,6 +233,11 @@ foreach_sign_ = torch._foreach_sign_
 
 
 # Tensors and modules.
+
+
+shares_storage: Callable[[Tensor, Tensor], bool] = _C._is_alias_of
+#: Counts the changes in place to a tensor and to its views.
+version_of: Callable[[Tensor], int] = attrgetter("_version")
 
 
 def may_be_view(tensor: Tensor) -> bool:

@@ -7,8 +7,9 @@ from typing import Any, NoReturn, TypeVar
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
+from torch.overrides import get_default_nowrap_functions
 
-from qtorch._core.compat import change_detector, hidden_from_subclasses
+from qtorch._core.compat import hidden_from_subclasses, shares_storage, version_of
 from qtorch._core.dispatch import is_traced
 
 _Result = TypeVar("_Result")
@@ -36,28 +37,26 @@ class ReadOnly(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if is_compiling():
+        if is_compiling() or func in get_default_nowrap_functions():
             with hidden_from_subclasses():
                 return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
+        if name == "__get__":
+            with hidden_from_subclasses():
+                return _guarded_if_shared(func(*args), args)
         in_place = name.endswith("_") and not name.endswith("__")
         if (in_place or name in _UNCOUNTED) and _read_only_among(args[:1]):
             refuse_write()
-        guarded = _read_only_among([*args, *kwargs.values()])
+        guarded = _read_only_among((*args, *kwargs.values()))
         with hidden_from_subclasses():
             # Other writes show in the version, whether by an operator, out= or an option.
-            detectors = [change_detector(tensor) for tensor in guarded]
-        if {*types} - {cls, Tensor}:  # another subclass must still see the call
-            result = func(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
-        else:
-            with hidden_from_subclasses():
-                result = func(*args, **kwargs)
+            before = [*map(version_of, guarded)]
+            if {cls, Tensor}.issuperset(types):
+                return _checked(func(*args, **kwargs), guarded, before)
+        # Another subclass must still see the call.
+        result = func(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
         with hidden_from_subclasses():
-            if any(changed() for changed in detectors):
-                refuse_write()
-            if type(result) in (tuple, list):
-                return type(result)([_guarded_if_shared(part, guarded) for part in result])
-            return _guarded_if_shared(result, guarded)
+            return _checked(result, guarded, before)
 
     def numpy(self, *, force: bool = False) -> Any:
         array = self.as_subclass(Tensor).numpy(force=force)
@@ -69,6 +68,9 @@ class ReadOnly(Tensor):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
+
+    def __copy__(self) -> Tensor:
+        return self.detach()
 
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.as_subclass(Tensor).__deepcopy__(memo)
@@ -89,21 +91,35 @@ class Sharded(Tensor):
 
 
 def _read_only_among(values: Iterable[Any]) -> list[ReadOnly]:
-    items = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
-    return [item for item in items if isinstance(item, ReadOnly)]
+    found = []
+    for value in values:
+        if type(value) is ReadOnly:
+            found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += _read_only_among(value)
+    return found
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-        return [*map(_plain, value)] if isinstance(value, list) else (*map(_plain, value),)
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
     return value.as_subclass(Tensor) if isinstance(value, ReadOnly) else value
 
 
+def _checked(result: Any, guarded: list[ReadOnly], versions: list[int]) -> Any:
+    if [*map(version_of, guarded)] != versions:
+        refuse_write()
+    if type(result) in (tuple, list):
+        return type(result)(_guarded_if_shared(part, guarded) for part in result)
+    return _guarded_if_shared(result, guarded)
+
+
 def _guarded_if_shared(value: Any, guarded: list[ReadOnly]) -> Any:
-    if type(value) is not Tensor or value.layout != torch.strided or value.is_nested:
-        return value
-    shares = any(value.untyped_storage() is tensor.untyped_storage() for tensor in guarded)
-    return value.as_subclass(ReadOnly) if shares else value
+    if type(value) is Tensor:
+        for tensor in guarded:
+            if shares_storage(value, tensor):
+                return value.as_subclass(ReadOnly)
+    return value
 
 
 def read_only(compute: Callable[[], Tensor]) -> Tensor:

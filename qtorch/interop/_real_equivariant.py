@@ -69,6 +69,9 @@ def norm(layer: Any) -> nn.Module:
     statistics = None
     if layer.running_mean is not None:
         mean = nn.functional.pad(layer.running_mean[:, None], (0, 3))
-        statistics = mean, torch.stack([layer.running_var, *[layer.running_power] * 3], -1)
+        statistics = (
+            mean,
+            torch.stack([layer.running_var, *[layer.running_power] * 3], -1).flatten(),
+        )
     kind = packaged().EquivariantNorm
     return with_own_scaling(kind, layer, quaternion_dim(layer.dim), statistics)

@@ -86,11 +86,11 @@ def _tracking(kind: Any, layer: Any) -> nn.Module:
     twin = _channel_twin(layer, kind)
     if layer.running_mean is None:
         return twin
-    return _with_statistics(twin, layer, layer.running_mean, layer.running_var[:, None])
+    return _with_statistics(twin, layer, layer.running_mean, _for_each_component(layer.running_var))
 
 
 def _with_statistics(twin: nn.Module, layer: Any, mean: Tensor, variance: Tensor) -> nn.Module:
-    twin.running_mean, twin.running_var = mean.flatten(), variance.expand(-1, 4).flatten()
+    twin.running_mean, twin.running_var = mean.flatten(), variance
     twin.num_batches_tracked = layer.num_batches_tracked
     return twin
 
@@ -112,7 +112,7 @@ def with_own_scaling(
 
 def _whitening(layer: Any) -> nn.Module:
     mean, covariance = layer.running_mean, layer.running_var
-    statistics = None if mean is None else (mean, torch.ones_like(mean))
+    statistics = None if mean is None else (mean, torch.ones_like(mean).flatten())
     wrapper = with_own_scaling(packaged().WhiteningNorm, layer, 1, statistics)
     wrapper.register_buffer("running_covariance", covariance)
     return wrapper

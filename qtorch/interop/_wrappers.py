@@ -199,6 +199,7 @@ class BatchNorm(Wrapper):
     ``dim`` is the channels' dimension, counting the trailing 4.
     """
 
+    __jit_unused_properties__ = ("norm",)
     if TYPE_CHECKING:
         children: Any
 
@@ -209,11 +210,16 @@ class BatchNorm(Wrapper):
         self.add_module(type(layer).__name__.lower(), layer)
         self.dim, self.synchronize, self.process_group = dim, synchronize, process_group
 
+    @property
+    def norm(self) -> nn.Module:
+        """The path by which a graph calls it, if it was traced alone."""
+        return self
+
     def forward(self, input: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102
             # As a leaf of a traced graph, it still follows train() and eval().
-            if isinstance(input, fx.Proxy) and input.tracer.root is not self:
-                path = input.tracer.path_of_module(self)
+            if isinstance(input, fx.Proxy):
+                path = input.tracer.path_of_module(self) or "norm"
                 return input.tracer.create_proxy("call_module", path, (input,), {})
         maps = input.movedim(self.dim, -2)
         for layer in self.children():  # TorchScript's only way to a child whose name varies

@@ -27,6 +27,7 @@ VIEWS = {
     "itself": lambda w: w,
     "T": lambda w: w.T,
     "data": lambda w: w.data,
+    "shallow copy": copy.copy,
     "detached slice": lambda w: w.detach()[2:, ::2].mT,
     "no-op casts": lambda w: w.contiguous().double().to("cpu"),
     "reshape": lambda w: w.reshape(4, -1),
@@ -120,6 +121,11 @@ def test_copies_are_plain_and_can_be_changed():
         twin.zero_()
     assert f"{weight[0, 0]:.3f}" == f"{weight.tolist()[0][0]:.3f}"
     assert f"{weight[0, 0]:.4f}" in repr(weight)
+
+
+def test_a_gradient_can_be_taken_with_respect_to_it():
+    weight = converted().weight
+    close(torch.autograd.grad(weight.square().sum(), weight)[0], 2 * weight)
 
 
 def test_another_subclass_still_sees_its_calls():

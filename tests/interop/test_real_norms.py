@@ -70,7 +70,16 @@ def test_outputs_gradients_and_statistics_agree(name, converted_in_training):
 @pytest.mark.parametrize("mode", [False, True])
 def test_a_traced_graph_follows_the_mode(name, mode):
     model, draw = built(name)
-    assert_alike(torch.fx.symbolic_trace(to_real(model.train(mode))), model, draw)
+    for part in (model, model[0]):
+        assert_alike(torch.fx.symbolic_trace(to_real(part.train(mode))), part, draw)
+
+
+def test_a_state_is_that_of_torchs_norm():
+    theirs, x = torch.nn.BatchNorm1d(4), torch.randn(5, 4)
+    theirs(x * torch.arange(4))
+    real = to_real(nn.QBatchNorm1d(1))
+    real.load_state_dict(theirs.state_dict(prefix="batchnorm1d."))
+    close(real.eval()(x[:, None])[:, 0], theirs.eval()(x), 1e-6)
 
 
 @pytest.mark.slow

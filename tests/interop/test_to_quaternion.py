@@ -146,6 +146,7 @@ def test_an_encoder_still_skips_padding_in_evaluation():
         outputs = [m(x, None, PADDING) for m in (model, with_weights_of(model, real))]
     close(*outputs, 1e-5)
     assert not outputs[0][PADDING].any()
+    close(torch.compile(model, backend="eager", fullgraph=True)(x), model(x), 1e-5)
 
 
 @each_layer
