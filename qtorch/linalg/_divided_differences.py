@@ -49,7 +49,7 @@ def divided_differences(f: Elementwise, x: Tensor, y: Tensor) -> Differences:
     noise = torch.where(near, 0, noise / gap.abs()) + first.abs() * rounding(x.dtype) / 4
     simpson = (_at_ends(bends)[0] + 2 * bends) / 6
     second, _ = _quotient(first - start, gap, noise, simpson, bends, largest)
-    kinked = _has_kink(*(d[-2:].detach() for d in derivatives), margin)
+    kinked = _has_kink(derivatives[0][-2:].detach(), derivatives[1][-2:].detach(), margin)
     return Differences(first, torch.where(kinked.unsqueeze(-1), math.nan, second))
 
 
