@@ -75,6 +75,11 @@ def in_recomputation() -> bool:
     return torch.is_grad_enabled() or reentrant or _has_saved_tensors_hooks()
 
 
+def in_function_forward() -> bool:
+    """Whether the ``forward`` of an autograd Function is running, which records no graph."""
+    return not (_C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+
+
 def in_forward_mode() -> bool:
     """Whether tensors may carry forward-mode tangents."""
     return forward_ad._current_level >= 0

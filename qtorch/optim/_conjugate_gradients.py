@@ -4,11 +4,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch.optim._base import ClosureOptimizer, Modules
-from qtorch.optim._closure.objective import Objective
-from qtorch.optim._settings import LineSearchSettings
+from qtorch.optim._closure.objective import Objective, Trial
+from qtorch.optim._settings import ConjugateGradientsSettings
 from qtorch.optim._state import ConjugateGradientsState
 from qtorch.optim._steps.line_search import strong_wolfe
-from qtorch.optim._steps.units import warn_if_units_differ
+from qtorch.optim._steps.units import stretched
 from qtorch.optim._vector import dot, norm
 
 
@@ -24,8 +24,11 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     For a quaternion q, −g is the direction of steepest descent, ``−4∇_q* f``, of the generalized
     Hamilton-real (GHR) calculus. If the search along p fails, it is repeated along −g.
 
-    The method needs first derivatives only, keeps two vectors of the parameters' size, and never
-    takes a step that raises the loss. It takes the same closure as :class:`QuaternionNewton`:
+    Entries whose gradients have always been far smaller than the rest, as for data in other units,
+    are given longer steps once a trial shows that this pays.
+
+    The method needs first derivatives only, keeps up to four vectors of the parameters' size, and
+    never takes a step that raises the loss. It takes the same closure as :class:`QuaternionNewton`:
     side effects count once a step, and a step that raises an exception changes nothing.
     On a GPU, TF32 is off for the length of a step.
 
@@ -56,7 +59,7 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     """
 
     _state_type = ConjugateGradientsState
-    _settings = LineSearchSettings()
+    _settings = ConjugateGradientsSettings()
     _second_order = False
     _shared_options = ()
 
@@ -72,11 +75,24 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "unit": unit}, modules)
 
     def _search(self, objective: Objective, state: ConjugateGradientsState) -> Tensor | None:
-        gradient, lr = objective.gradient, objective.vector.setting("lr")
-        if state.gradient is None:
-            remedy = "put them in a group whose lr is larger by the square of that factor"
-            warn_if_units_differ(objective, lr, remedy)
-        steepest = -lr * gradient
+        sizes, rule = objective.gradient.abs(), self._settings
+        state.peaks = sizes if state.peaks is None else sizes.maximum(state.peaks.to(sizes))
+        state.steps += 1
+        had_stalled = state.direction is None and state.steps > 1
+        if state.steps >= rule.first_check and state.steps.bit_count() == 1:
+            _restretch(objective, state, abs(state.decrease or 0), rule)
+        trial = self._line_step(objective, state)
+        if trial is None and not had_stalled and _restretch(objective, state, 0, rule):
+            trial = self._line_step(objective, state)
+        if trial is None or objective.value - trial.value <= objective.resolution:
+            objective.check_stop()
+        return None if trial is None else trial.step
+
+    def _line_step(self, objective: Objective, state: ConjugateGradientsState) -> Trial | None:
+        gradient = objective.gradient
+        steepest = -objective.vector.setting("lr") * gradient
+        if state.stretch is not None:  # twice, as its square may overflow
+            steepest = steepest * state.stretch.to(gradient) * state.stretch.to(gradient)
         squared_norm = -dot(gradient, steepest)
         directions = [steepest]
         if state.direction is not None and state.gradient is not None:
@@ -91,15 +107,28 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
                 length = _first_length(objective, direction, slope)
             else:  # expect the same first-order decrease as last time
                 length = state.decrease / slope
-            if (trial := strong_wolfe(objective, direction, length, self._settings)) is not None:
-                if objective.value - trial.value <= objective.resolution:
-                    objective.check_stop()
+            if (
+                trial := strong_wolfe(objective, direction, length, self._settings.line_search)
+            ) is not None:
                 state.direction, state.gradient = direction, gradient
                 state.squared_norm, state.decrease = squared_norm, dot(gradient, trial.step)
-                return trial.step
-        objective.check_stop()
+                return trial
         state.direction = state.decrease = None
         return None
+
+
+def _restretch(
+    objective: Objective,
+    state: ConjugateGradientsState,
+    decrease: float,
+    rule: ConjugateGradientsSettings,
+) -> bool:
+    """Whether some entries were given longer steps, after which the search must start afresh."""
+    assert state.peaks is not None
+    stretch = stretched(objective, state.peaks, state.stretch, decrease, rule)
+    if stretch is not None:
+        state.stretch, state.direction = stretch, None
+    return stretch is not None
 
 
 def _first_length(objective: Objective, direction: Tensor, slope: float) -> float:

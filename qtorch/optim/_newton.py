@@ -71,11 +71,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
     The closure is that of :class:`torch.optim.LBFGS`, so the optimizer works unchanged under
     Lightning and ``DistributedDataParallel``. Although it runs several times, dropout and the
     buffers and metrics of the modules that it calls advance once a step. A step that raises an
-    exception changes nothing. On a GPU, TF32 is off for the length of a step.
+    exception changes nothing, and Ctrl-C leaves it taken whole or not at all.
+    On a GPU, TF32 is off for the length of a step.
 
     Args:
-        params: quaternion or real parameters, or groups of them. A last dimension of 4 is taken
-            for a quaternion unless the group says ``quaternion=False``: see :func:`param_groups`.
+        params: quaternion or real parameters, or groups of them. Which is which matters only to
+            ``unit`` and to approximate mode: see :func:`param_groups`.
             Of the options below, groups may differ in ``lr``, ``weight_decay`` and ``unit`` only.
         lr: the fraction of the Newton step to take. Leave it at 1.
         mode: ``"exact"`` uses the whole Hessian, and ``"approximate"`` one quaternion block of it.
@@ -207,10 +208,12 @@ class QuaternionNewton(ClosureOptimizer[NewtonState]):
             trial, damping, _ = take_step(objective, solver, state, settings)
             state.value = objective.value if trial is None else trial.value
             step = None if trial is None else trial.step
+            is_guess = not state.steps and self.param_groups[0]["stochastic"] == "auto"
+            state.first_step = step if is_guess else None
         else:
             step = fixed_damping_step(objective, solver, float(damping))
         if step is None:
-            objective.check_stop()
+            objective.check_stop(on_batches=on_batches)
         state.steps += 1
         if isinstance(curvature, GaussNewton):
             state.failed_widths = curvature.local.failed_widths

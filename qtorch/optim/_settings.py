@@ -166,6 +166,12 @@ class MiniBatchSettings:
     #: A batch says little about an entry that it barely touches, so this share of the mean of D
     #: over the model is added to each entry. 0 adds nothing.
     model_share: float = 0.02
+    #: An entry to whose D that would add this many times its own is taken to be in other units,
+    #: unless it is idle. The share is then one of its own. inf takes none to be.
+    swamping: float = 10.0
+
+    #: The shares of a run's first, full step that the next batch may undo. With none, it stays.
+    taken_back: tuple[float, ...] = (0.5, 1.0)
 
 
 @dataclass(frozen=True)
@@ -189,3 +195,19 @@ class LineSearchSettings:
     curvature: float = 0.1
     #: The most evaluations of one search.
     trials: int = 30
+
+
+@dataclass(frozen=True)
+class ConjugateGradientsSettings:
+    """All of :class:`QuaternionCG`'s tuning."""
+
+    line_search: LineSearchSettings = LineSearchSettings()
+    #: Entries in other units are looked for at this step, each time that the count of steps has
+    #: doubled, and when the search stalls.
+    first_check: int = 4
+    #: Entries whose gradients have peaked within this factor share one step length.
+    tier: float = 5.0
+    #: Lengths change only if some entry's would by the square of this factor,
+    spread: float = 5.0
+    #: and if those entries alone lower the loss by this many times as much as the last step.
+    gain: float = 2.0

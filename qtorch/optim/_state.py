@@ -1,9 +1,10 @@
 """What the closure optimizers carry from one step to the next."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -17,9 +18,6 @@ class SearchState:
     change. Tensors have a last dimension over the unknowns, and are never updated in place.
     """
 
-    #: What earlier releases stored, and no step reads.
-    retired_keys: ClassVar[tuple[str, ...]] = ()
-
     #: For each parameter that last moved, its place among the optimizer's, and then its shape.
     layout: list[list[int]] | None = None
 
@@ -29,10 +27,13 @@ class SearchState:
     ) -> Self:
         """Read a stored state, less its vectors if other parameters move now."""
         values = {name: stored[key] for name, key in cls._keys().items() if key in stored}
-        same = layout is None or values.get("layout", layout) == layout
-        values["layout"] = layout or values.get("layout")
+        before = values.get("layout") or layout
+        values["layout"] = layout or before
+        same = before is None or layout is None or sorted(before) == sorted(layout)
         fitting: dict[str, Any] = {
-            name: value.to(like.device) if isinstance(value, Tensor) else value
+            name: _reordered(value.to(like.device), before, layout)
+            if isinstance(value, Tensor)
+            else value
             for name, value in values.items()
             if not isinstance(value, Tensor) or (same and value.shape[-1:] == like.shape)
         }
@@ -44,7 +45,7 @@ class SearchState:
         keys = cls._keys()
         kinds = {keys[f.name]: str(f.type) for f in fields(cls)}
         with_rows = {keys[f.name] for f in fields(cls) if f.metadata.get("rows")}
-        if unknown := sorted(stored.keys() - {*kinds, *cls.retired_keys}):
+        if unknown := sorted(stored.keys() - kinds.keys()):
             raise ValueError(f"it holds {unknown}, so it is another optimizer's")
         layout = stored.get("layout")
         if layout is not None and not isinstance(layout, list):
@@ -55,8 +56,6 @@ class SearchState:
                     f"its parameter {index} has shape {tuple(shape)}, so it is another model's"
                 )
         for key, value in stored.items():
-            if key in cls.retired_keys:
-                continue
             if "Tensor" in kinds[key]:
                 if (
                     not isinstance(value, Tensor)
@@ -78,6 +77,14 @@ class SearchState:
         return {key: value for name, key in names if (value := getattr(self, name)) is not None}
 
 
+def _reordered(vector: Tensor, old: list[list[int]] | None, new: list[list[int]] | None) -> Tensor:
+    """Quaternions come first, and release 0.2.0 counted more parameters among them."""
+    if old is None or new is None or old == new:
+        return vector
+    parts = vector.split([math.prod(shape) for _, *shape in old], -1)
+    return torch.cat([parts[old.index(entry)] for entry in new], -1)
+
+
 def _fits(size: int, layout: list[list[int]] | None, shapes: Sequence[torch.Size]) -> bool:
     if layout is not None:
         return size == sum(shapes[index].numel() for index, *_ in layout)
@@ -91,8 +98,6 @@ def _fits(size: int, layout: list[list[int]] | None, shapes: Sequence[torch.Size
 
 @dataclass(slots=True)
 class NewtonState(SearchState):
-    retired_keys = ("first_step",)
-
     steps: int = 0
     #: The objective where the last step ended.
     value: float | None = None
@@ -128,6 +133,12 @@ class NewtonState(SearchState):
     #: The fading sum of past steps, and their mean slope on the batches that made them.
     trail: Tensor | None = None
     slope: float | None = None
+    #: For entries in other units, their D relative to the model's mean. 1 for the others.
+    units: Tensor | None = None
+    #: What the parameters' dtypes have rounded away of the steps so far.
+    remainder: Tensor | None = None
+    #: The run's first step, until the second has shown whether the batches change.
+    first_step: Tensor | None = None
 
 
 @dataclass(slots=True)
@@ -139,3 +150,8 @@ class ConjugateGradientsState(SearchState):
     squared_norm: float = field(default=0.0, metadata={"key": "size"})
     #: The change that the gradient predicted for the last step.
     decrease: float | None = None
+    #: The largest that each entry of the gradient has been.
+    peaks: Tensor | None = None
+    #: Each entry's step is longer by the square of this, if some are in other units.
+    stretch: Tensor | None = None
+    steps: int = 0

@@ -101,7 +101,21 @@ class ParameterVector:
         """A point of this vector's dtype, with each part rounded to its parameter's."""
         if self._is_uniform:
             return point
-        return self._join([part.to(p.dtype) for p, part in self._parts(point)])
+        parts = self._parts(point)
+        return self._join([part if p in self.units else part.to(p.dtype) for p, part in parts])
+
+    def remainder(self, step: Tensor) -> Tensor | None:
+        """What half types round away of a step from the start, or None if there are none."""
+        if self._start[0] is None or all(p.itemsize > 2 for p in self.parameters):
+            return None
+        parts = []
+        for p, part in self._parts((self._start[0] + step).to(self.dtype)):
+            exact = self._value(p, part)
+            kept = exact.to(p.dtype).to(exact)
+            parts.append(
+                _sphere.in_own_frame(kept, exact)[..., 1:] if p in self.units else exact - kept
+            )
+        return self._join(parts)
 
     def setting(self, name: str, on_sphere: float | None = None) -> Tensor | float:
         """A per-group number: itself if all groups agree, or else a value for every entry.

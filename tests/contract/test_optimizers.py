@@ -129,13 +129,8 @@ def test_units_change_nothing_or_a_warning_names_the_option(kind, options, dtype
     for unit in (1e-10, 1e10):
         for scaled in ("loss_unit", "unit", "data_unit"):
             reached, said = fit(**{scaled: unit})
-            # Data in other units than a bias's needs a step length for each, which these lack.
-            named = [
-                WITH_UNITS.get(kind),
-                *["group whose lr|stochastic=False"] * ("data" in scaled),
-            ]
             if said:
-                assert re.search("|".join(filter(None, named)) or "$^", said), said
+                assert re.search(WITH_UNITS.get(kind, "$^"), said), said
             else:  # beside a far larger curvature, a fixed damping vanishes, which does no harm
                 assert reached < 1.05 * expected, (scaled, unit)
 

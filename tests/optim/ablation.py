@@ -71,6 +71,8 @@ RULES = {
     "settling": Rule(BATCHES, "mini_batch", {"settling_batches": math.inf}),
     "averaged-scaling": Rule(BATCHES, "mini_batch", {"scaling_memory": 1}),
     "model-share": Rule(BATCHES, "mini_batch", {"model_share": 0}),
+    "own-units": Rule(BATCHES, "mini_batch", {"swamping": math.inf}),
+    "first-step": Rule(BATCHES, "mini_batch", {"taken_back": ()}),
 }
 
 

@@ -214,19 +214,6 @@ def test_adam_warns_if_tiny_data_holds_back_only_the_first_layer():
         run(QuaternionAdam(model.parameters()), lambda: (model(x) - 1).square().mean(), 16)
 
 
-def test_cg_names_the_rate_that_mends_unlike_units():
-    x, weight, bias = 1e-6 * randn(30, 4), randn(4).requires_grad_(), randn(1).requires_grad_()
-
-    def loss():
-        return (x @ (weight - 1e6) + bias).square().mean()
-
-    with pytest.warns(UserWarning, match=r"shapes \[\(4,\)\].*group whose lr"):
-        run(QuaternionCG([weight, bias]), loss, 1)
-    with warnings.catch_warnings(action="error"):
-        run(QuaternionCG([{"params": [weight], "lr": 1e12}, {"params": [bias]}]), loss, 15)
-    close(weight, [1e6] * 4, 1e-4)
-
-
 def quaternion_names(model):
     names = {parameter: name for name, parameter in model.named_parameters()}
     return {names[p] for g in param_groups(model) if g["quaternion"] is True for p in g["params"]}

@@ -311,7 +311,7 @@ def test_a_saturated_softmax_loses_no_digits(solver):
 def test_a_forward_pass_outside_the_closure_is_not_taken_for_convergence(curvature):
     model = network()
     output = model(randn(20, 2, 4))
-    with pytest.warns(UserWarning, match="forward pass outside"):
+    with pytest.raises(RuntimeError, match="forward pass inside"):
         run(
             QuaternionNewton(model.parameters(), curvature=curvature),
             lambda: sum_of_squares(output - 1),

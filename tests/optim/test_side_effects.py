@@ -285,3 +285,29 @@ def test_a_metrics_own_counter_advances_once(name):
 
         optimizer.step(closure_of(optimizer, loss))
     assert mean.compute() == 3
+
+
+class Annealed(torch.nn.Module):
+    """Counts its calls in a number on which its loss depends, and keeps its losses in a list."""
+
+    def __init__(self):
+        super().__init__()
+        self.q, self.calls, self.losses = torch.nn.Parameter(torch.zeros(4)), 0, []
+
+    def forward(self):
+        self.calls += 1
+        loss = (self.q - self.calls).square().sum()
+        self.losses.append(loss.item())
+        return loss
+
+
+@pytest.mark.parametrize("kind", [partial(QuaternionNewton, stochastic=False), QuaternionCG])
+def test_a_modules_numbers_and_lists_advance_once(kind):
+    module = Annealed()
+    optimizer, losses = kind(module.parameters()), module.losses
+    returned = [optimizer.step(closure_of(optimizer, module)).item() for _ in range(4)]
+    close(module.q, [4.0] * 4, 1e-3)
+    with pytest.raises(KeyError):
+        optimizer.step(lambda: {}[module()])
+    assert module.losses is losses
+    assert (module.calls, losses) == (4, returned)

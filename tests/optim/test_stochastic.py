@@ -37,6 +37,11 @@ def test_true_is_cautious_from_the_first_step_and_stays_so():
     assert (guessed[-1] - 1).abs().max() < 1e-8 < 1e-2 < (told[-1] - 1).abs().min()
 
 
+@pytest.mark.parametrize(("second", "end"), [(-1.0, 0.0), (0.45, 0.5 / 1.1)])
+def test_a_first_step_that_fitted_its_batch_alone_is_taken_back(second, end):
+    close(chase([1.0, second])[-1], [end] * 4)
+
+
 def test_false_is_the_default_on_an_unchanging_loss():
     targets = randn(4).expand(5, 4)
     assert torch.equal(chase(targets, stochastic=False), chase(targets))

@@ -2,6 +2,8 @@
 
 import copy
 import itertools
+import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -18,6 +20,7 @@ both = pytest.mark.parametrize("kind", [QuaternionNewton, QuaternionCG])
 
 PLACES = {
     "first": lambda wrap, a, b, x: b(wrap(a, x.clone().requires_grad_()).tanh()),
+    "on the data": lambda wrap, a, b, x: b(wrap(a, x).tanh()),
     "middle": lambda wrap, a, b, x: wrap(b, a(x).tanh()),
     "shared": lambda wrap, a, b, x: b(a(wrap(a, x.clone().requires_grad_()).tanh())),
     "nested": lambda wrap, a, b, x: wrap(lambda h: wrap(b, a(h).tanh()), a(x)),
@@ -193,7 +196,7 @@ def test_hooks_may_watch_and_mask_and_backward_may_name_its_inputs(kind):
 def test_a_stop_on_a_gradient_that_is_bent_further_up_is_no_convergence(kind):
     layer, q = torch.nn.Identity(), torch.zeros(4, dtype=torch.float64, requires_grad=True)
     layer.register_full_backward_hook(lambda _, g, __: (g[0] + 3,))
-    with pytest.warns(UserWarning, match="may be no minimum.*a hook"):
+    with pytest.raises(RuntimeError, match=r"this is no minimum.*the hook"):
         run(kind([q]), lambda: distance(layer(q)) + 1, 1)
 
 
@@ -230,8 +233,46 @@ def test_trials_that_all_raise_are_that_error(kind, error):
 @both
 def test_trials_that_are_all_nan_are_no_convergence(kind):
     q = torch.zeros(4, requires_grad=True)
-    with pytest.warns(UserWarning, match="no finite loss"):
+    with pytest.raises(RuntimeError, match="no finite loss"):
         run(kind([q]), lambda: distance(q) + (torch.nan if q.any() else 0), 1)
+
+
+@both
+@pytest.mark.parametrize("free", [1.0, 5.0])
+def test_a_stop_at_the_domains_edge_is_refused_unless_it_is_the_minimum(kind, free):
+    w = torch.tensor([1.0, free], dtype=torch.float64, requires_grad=True)
+    with pytest.raises(RuntimeError, match=r"exp\(x\)") if free > 1 else nullcontext():
+        run(kind([w]), lambda: 1 + w[0].sqrt() ** 3 + 3 * w[0] + 0.1 * (w[1] - 1) ** 2, 60)
+    close(w[0], 0, 1e-9)
+
+
+@both
+def test_a_closure_that_constrains_its_parameters_stops_at_their_minimum(kind):
+    q = torch.zeros(4, requires_grad=True)
+
+    def loss():
+        q.data.clamp_(max=0.5)
+        return distance(q)
+
+    with pytest.warns(UserWarning, match="changes the parameters itself"):
+        close(run(kind([q]), loss, 3)[-1], 1.0)
+
+
+@both
+def test_a_loss_that_rounding_makes_flat_is_no_fault(kind):
+    q = torch.zeros(4, requires_grad=True)
+    with warnings.catch_warnings(action="ignore"):
+        run(kind([q]), lambda: ((q + 2**16) - 2**16 - 1.003).square().sum(), 12)
+    close(q, [1.003] * 4, 2**-7)
+
+
+def test_one_batch_with_a_misleading_gradient_is_skipped():
+    q = torch.zeros(4, requires_grad=True)
+    optimizer = QuaternionNewton([q], stochastic=True)
+    with pytest.warns(UserWarning, match="may be no minimum"):
+        run(optimizer, lambda: distance(2 * q.detach() - q), 1)
+    assert not q.any()
+    assert run(optimizer, lambda: distance(q), 30)[-1] < 0.1
 
 
 @both

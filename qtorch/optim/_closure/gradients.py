@@ -49,6 +49,8 @@ class GradientCheck:
         self._expected: _Sums | None = None
         #: The parameters that some ``backward(inputs=...)`` left out.
         self._left_out: list[Tensor] = []
+        #: Those of the modules that were called inside an autograd Function.
+        self.hidden: list[Tensor] = []
         self._in_backward = False
         self._was_written: list[Callable[[], bool]] = []
 
@@ -103,6 +105,11 @@ class GradientCheck:
         if self._expected is not None:
             self._compare(_CHANGED)
             self._expected.clear()
+            if any(p in self._trained and p.grad is None for p in self.hidden):
+                raise RuntimeError(
+                    "a layer ran inside a reentrant checkpoint or another autograd Function, and "
+                    "got no gradient. Give checkpoint use_reentrant=False, or freeze the layer"
+                )
         else:
             pairs = zip(self._trained, self._found, strict=True)
             _refuse_unequal(

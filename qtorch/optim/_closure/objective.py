@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,27 @@ from qtorch.optim._closure.ranks import Ranks
 from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.terms import Term, Terms
 from qtorch.optim._vector import ParameterVector, dot, norm
+
+_NO_FINITE_LOSS = (
+    "the closure gave no finite loss at any step that counts. Keep inside the loss's domain, as by "
+    "writing a positive number as exp(x)"
+)
+_CONSTANT = (
+    "the loss does not change with the parameters. Run the forward pass inside the closure, with "
+    "no rounding on the way"
+)
+_WRONG_GRADIENT = (
+    "the loss does not fall where its gradient says that it must. Remove the detach(), the hook or "
+    "the Function that alters the gradient, compute any detached target outside the closure, or "
+    "use a first-order optimizer"
+)
+_PROJECTED = (
+    "the closure changes the parameters itself, so it may be one only under that constraint"
+)
+_ROUGH = (
+    "the loss is not smooth here. Either its precision is used up, or it has jumps, or the closure "
+    "draws a new batch at each call"
+)
 
 
 class Trial(NamedTuple):
@@ -33,8 +55,8 @@ class _SearchRecord:
 
     #: What the latest trial raised.
     error: Exception | None = None
-    finite: int = 0
-    infinite: int = 0
+    #: The latest step that was long enough to judge, if it left the loss's domain.
+    blocked: Tensor | None = None
     #: The latest step for which the gradient predicted a clear decrease that did not come.
     refuted: Tensor | None = None
 
@@ -127,8 +149,11 @@ class Objective:
         trial, self._record = self.trial(offset), record
         return trial
 
-    def check_stop(self) -> None:
-        """The search found no step. Raise or warn if that does not mean convergence."""
+    def check_stop(self, *, on_batches: bool = False) -> None:
+        """The search found no step. Raise if that is a fault, and warn if it may be one.
+
+        ``on_batches``, the run goes on with the next one, so only a fault of every batch raises.
+        """
         record = self._record
         if record.error is not None:
             record.error.add_note(
@@ -136,16 +161,20 @@ class Objective:
                 "is called several times a step, and must work each time."
             )
             raise record.error
-        if record.infinite and not record.finite:
-            cause = "the closure gave no finite loss at any step. Keep inside the loss's domain"
-        elif record.refuted is not None and self._slopes_down_throughout(record.refuted):
-            cause = (
-                "the loss does not fall where its gradient says that it must. Look for a hook, a "
-                "Function or a detach() that alters the gradient, for a batch that is drawn inside "
-                "the closure or a forward pass outside it, or for too low a precision"
-            )
-        else:
+        if record.blocked is not None and self._is_jammed(record.blocked):
+            cause, is_fault = _NO_FINITE_LOSS, not on_batches
+        elif (step := record.refuted) is None or not self._slopes_down_throughout(step):
             return
+        elif self._sets_parameters(step):
+            cause, is_fault = _PROJECTED, False
+        elif self._is_constant(step):
+            cause, is_fault = _CONSTANT, True
+        elif self._is_smooth(step):
+            cause, is_fault = _WRONG_GRADIENT, not on_batches
+        else:
+            cause, is_fault = _ROUGH, False
+        if is_fault:
+            raise RuntimeError(f"no step was found, and this is no minimum: {cause}")
         warnings.warn(f"no step was found, but this may be no minimum: {cause}", stacklevel=2)
 
     def undo_trials(self) -> None:
@@ -169,8 +198,10 @@ class Objective:
         return self._decay * torch.ones_like(self.origin, dtype=torch.float64)
 
     def _record_trial(self, step: Tensor, value: float) -> None:
-        self._record.finite += value < math.inf
-        self._record.infinite += value == math.inf
+        if value == math.inf:
+            self._record.blocked = step
+        elif self._record.blocked is not None and -dot(self.gradient, step) > 10 * self.resolution:
+            self._record.blocked = None
         # An unchanged loss may be one that rounding has made flat, so only the longest step counts.
         unchanged = value == self.value and self._record.refuted is None
         if unchanged or self.value < value < math.inf:
@@ -183,6 +214,43 @@ class Objective:
         """Whether the slope is alike at both ends, so the step passed no minimum or kink."""
         slope = dot(self.gradient, step)
         return abs(dot(self.probe(step).gradient(), step) - slope) < 0.1 * -slope
+
+    def _is_jammed(self, step: Tensor) -> bool:
+        """Whether the domain has no inside, or its edge holds back entries that could go on."""
+        if self.probe(-step).value == math.inf:
+            return True
+        places = torch.arange(len(step), device=step.device)
+        fall = max(1e-3 * abs(self.value), 10 * self.resolution)
+        # For any two entries, one of these halves has the first without the second.
+        for bit, side in product(range((len(step) - 1).bit_length()), (0, 1)):
+            half = self.gradient * ((places >> bit) % 2 == side)
+            square = dot(half, half)
+            if square > 0 and self.probe(-2 * fall / square * half).value < self.value - fall:
+                return True
+        return False
+
+    def _sets_parameters(self, step: Tensor) -> bool:
+        self.vector.write(self.destination(step))
+        given = [p.detach().clone() for p in self.vector.parameters]
+        self._closure.rerun()
+        kept = all(map(torch.equal, given, self.vector.parameters))
+        self.vector.write(self.origin)
+        return not kept
+
+    def _is_constant(self, step: Tensor) -> bool:
+        """Whether the loss stays as it is even far beyond where rounding could hide its fall."""
+        length = 1e6 * max(abs(self.value / dot(self.gradient, step)), 1)
+        return all(self.probe(share * step).value == self.value for share in (1, length))
+
+    def _is_smooth(self, step: Tensor) -> bool:
+        """Whether the loss follows a parabola along it, so that rounding is not to blame."""
+        promised = -dot(self.gradient, step)
+        if promised < 4 * self.coarsest_eps * dot(self.gradient.abs(), self.origin.abs()):
+            return False
+        slopes = {t: (self.probe(t * step).value - self.value) / t for t in (0.5, 1, 2, 4)}
+        bend = slopes[2] - slopes[1]
+        misses = (slope - slopes[1] - (t - 1) * bend for t, slope in slopes.items())
+        return all(slopes.values()) and all(abs(miss) < 0.03 * promised for miss in misses)
 
     def _value(self, loss: Tensor, point: Tensor) -> float:
         if self.ranks.distributed:

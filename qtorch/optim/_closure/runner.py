@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from qtorch._core.compat import own_buffers
+from qtorch._core.compat import in_function_forward, own_buffers
 from qtorch._core.lightning_compat import bound_modules, skips_backward
 from qtorch._core.single_calls import single_calls
 from qtorch._core.squares import reporting_squares
@@ -149,6 +149,8 @@ class Closure:
     def _on_use(self, module: nn.Module, name: str | None, value: Any) -> None:
         if name is None:
             self._add_module(module)
+            if in_function_forward():
+                self._check.hidden += module.parameters(recurse=False)
         elif name in own_buffers(module):
             self._add_module(module)
             self._snapshot.add_replaced_buffer(module, name)

@@ -13,6 +13,9 @@ from qtorch._core.lightning_compat import metric_state_names
 
 _Restore = Callable[[], object]
 
+# A longer list is data or only grows, and is too costly to copy whole at every step.
+_LIST_TAIL = 2**14
+
 
 class Snapshot:
     """Modules, tensors and generators, as they were before and after a closure's first call."""
@@ -22,6 +25,8 @@ class Snapshot:
         self.tensors: dict[int, Tensor | None] = {}
         self._before: list[_Restore] = []
         self._after: list[_Restore] = []
+        #: What only a whole step takes back. A trial that saw it would repeat a one-off set-up.
+        self._before_step: list[_Restore] = []
         #: By module and name, the buffers that the first call replaced, and all that it left.
         self._replaced: dict[tuple[int, str], Tensor | None] = {}
         self._left: dict[tuple[int, str], Tensor | None] = {}
@@ -35,9 +40,12 @@ class Snapshot:
                 self._random[device] = read, partial(backend.set_rng_state, device=device), read()
 
     def add_module(self, module: nn.Module) -> None:
-        """Add its own buffers, tensor attributes and metric states."""
+        """Add its own buffers and metric states, and its tensors, numbers, flags and lists."""
         self.modules[id(module)] = module
         self._before.append(_save_attributes(module))
+        if _is_users(module):
+            self._before.append(_save_plain(module, (int, float)))
+            self._before_step.append(_save_plain(module, (bool, list)))
         self._add_buffers(module)
 
     def add_replaced_buffer(self, module: nn.Module, name: str) -> None:
@@ -57,6 +65,8 @@ class Snapshot:
     def end_first_call(self) -> None:
         for key, module in self.modules.items():
             self._after.append(_save_attributes(module))
+            if _is_users(module):
+                self._after.append(_save_plain(module, (int, float, bool, list)))
             self._add_buffers(module)  # it may have new ones
             self._left.update({(key, name): b for name, b in own_buffers(module).items()})
         self._after += [_save_values(t) for t in self.tensors.values() if can_copy(t)]
@@ -65,7 +75,7 @@ class Snapshot:
 
     def rewind(self) -> None:
         """Go back to before the first call, but for the generators."""
-        self._restore(self._before, self._left | self._replaced)
+        self._restore(self._before + self._before_step, self._left | self._replaced)
 
     def rewind_for_trial(self) -> None:
         # Writes to an alias do not count as changes to the buffer that the first graph holds.
@@ -132,6 +142,29 @@ def _save_attributes(module: nn.Module) -> _Restore:
                 attributes[name] = value
         for name, value in metric.items():
             attributes[name] = _unshared(value)
+
+    return restore
+
+
+def _is_users(module: nn.Module) -> bool:
+    """The numbers and flags of other modules describe what has been built, which stays built."""
+    is_lazy = isinstance(module, nn.modules.lazy.LazyModuleMixin)
+    return not (is_lazy or type(module).__module__.startswith(("torch.", "qtorch.nn.")))
+
+
+def _save_plain(module: nn.Module, kinds: tuple[type, ...]) -> _Restore:
+    """The attributes of these types, such as a count of steps or a list of outputs."""
+    attributes = vars(module)
+    saved = {name: value for name, value in attributes.items() if type(value) in kinds}
+    saved.pop("training", None)  # which its children have too
+    lists = [
+        (value, value[-_LIST_TAIL:], len(value)) for value in saved.values() if type(value) is list
+    ]
+
+    def restore() -> None:
+        attributes.update(saved)
+        for value, tail, length in lists:
+            value[length - len(tail) :] = tail
 
     return restore
 

@@ -35,6 +35,8 @@ def damped_search(
     damping: float,
     settings: NewtonSettings,
     path: Path | None = None,
+    *,
+    may_relax: bool = True,
 ) -> Outcome:
     """Raise the damping from its starting value until a step lowers the objective.
 
@@ -45,12 +47,13 @@ def damped_search(
         damping: λ to try first.
         settings: the rule's constants.
         path: may improve on each straight step.
+        may_relax: lower the damping if it makes the step too small to judge.
     """
     rule = settings.damping
     lr, start = objective.vector.setting("lr"), damping
     if not (solver.reusable and isinstance(lr, float) and lr == 1):
         path = None
-    was_indefinite, may_relax = False, rule.relaxation < 1
+    was_indefinite, may_relax = False, may_relax and rule.relaxation < 1
     while damping < rule.most and objective.gradient_norm > 0:
         shift = damping * scaling
         inverse = solver.invert(shift, definite=True)
@@ -112,7 +115,8 @@ def _damping_factor(ratio: float, rule: DampingSettings) -> float:
 
 def _judged_by_gradient(objective: Objective, step: Tensor, rule: DampingSettings) -> Trial | None:
     """Take a step that the loss cannot resolve if the gradient falls and the loss does not rise."""
-    if not -dot(objective.gradient, step) > 1e3 * objective.eps * objective.resolution:
+    least = min(1e3 * objective.eps, 1e-3) * objective.resolution  # the latter in half types
+    if not -dot(objective.gradient, step) > least:
         return None  # the gradient is rounding error too
     for length in rule.polish_lengths:
         if not objective.moves(length * step):

@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from qtorch.optim._closure.objective import Objective
+from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import MiniBatchSettings, NewtonSettings
 from qtorch.optim._solvers.base import Solver
 from qtorch.optim._state import NewtonState
 from qtorch.optim._steps.damping import Outcome, damped_search
 from qtorch.optim._steps.scaling import positive_scaling
-from qtorch.optim._steps.units import warn_if_units_differ
+from qtorch.optim._steps.units import without_idle
 from qtorch.optim._vector import dot
 
 
@@ -37,26 +37,39 @@ def mini_batch_step(
 ) -> Outcome:
     """A step from the averaged gradient, or if that would raise this batch's loss, from its own."""
     rule, gradient = settings.mini_batch, objective.gradient
-    if not state.batches:  # D is raised towards its mean over the whole model
-        warn_if_units_differ(objective, 1.0, "use stochastic=False, on all the data")
     state.batches, state.pending_step = state.batches + 1, None
     damping = state.batch_damping = _next_damping(gradient, state, rule)
-    state.scaling = _averaged_scaling(solver.scaling(), state, rule)
+    state.scaling = _averaged_scaling(objective, solver.scaling(), state, rule)
+    if (trial := _taken_back(objective, state.first_step, rule)) is not None:
+        return Outcome(trial, damping, damping)
     scaling = positive_scaling(state.scaling, gradient)
     momentum = torch.zeros_like(gradient) if state.momentum is None else state.momentum.to(gradient)
     momentum = state.momentum = momentum.lerp(gradient, 1 - rule.momentum)
 
-    outcome, inverse = None, solver.invert(damping * scaling, definite=True)
+    inverse = solver.invert(damping * scaling, definite=True)
     step = None if inverse is None else objective.vector.setting("lr") * inverse(-momentum)
     if step is not None and dot(step, gradient) < 0:
-        trial = objective.trial(step)
-        outcome = Outcome(trial, damping, damping) if trial.value < objective.value else None
-    if outcome is None:
-        fallback = rule.fallback_damping * damping
-        outcome = damped_search(objective, solver, scaling, fallback, settings)
+        whole = step if state.remainder is None else step + state.remainder
+        trial, remainder = objective.trial(whole), objective.vector.remainder(whole)
+        # In a half type, most steps are too short to show in the loss, or even in the parameters.
+        if trial.value < objective.value or (
+            trial.value == objective.value and remainder is not None
+        ):
+            state.remainder = remainder
+            _extend_trail(step.to(gradient), gradient, state, rule.trail_decay)
+            return Outcome(trial if objective.moves(whole) else None, damping, damping)
+    fallback = rule.fallback_damping * damping
+    outcome = damped_search(objective, solver, scaling, fallback, settings, may_relax=False)
     if outcome.trial is not None:
         _extend_trail(outcome.trial.step.to(gradient), gradient, state, rule.trail_decay)
     return outcome
+
+
+def _taken_back(objective: Objective, step: Tensor | None, rule: MiniBatchSettings) -> Trial | None:
+    """A run's first ``step`` fitted one batch alone. Undo it as far as the next batch gains."""
+    trials = [] if step is None else [objective.probe(-share * step) for share in rule.taken_back]
+    best = min(trials, key=lambda trial: trial.value, default=None)
+    return best if best is not None and best.value < objective.value else None
 
 
 def _next_damping(gradient: Tensor, state: NewtonState, rule: MiniBatchSettings) -> float:
@@ -75,8 +88,15 @@ def _extend_trail(step: Tensor, gradient: Tensor, state: NewtonState, decay: flo
     state.slope = decay * (slope if state.slope is None else state.slope) + (1 - decay) * slope
 
 
-def _averaged_scaling(scaling: Tensor, state: NewtonState, rule: MiniBatchSettings) -> Tensor:
-    """D averaged over batches, and raised towards its mean over the model."""
+def _averaged_scaling(
+    objective: Objective, scaling: Tensor, state: NewtonState, rule: MiniBatchSettings
+) -> Tensor:
+    """D averaged over batches, and raised towards the model's mean, in each entry's units."""
     earlier = scaling if state.mean_scaling is None else state.mean_scaling.to(scaling)
     mean = state.mean_scaling = earlier.lerp(scaling, 1 / min(state.batches, rule.scaling_memory))
-    return mean + rule.model_share * mean.mean()
+    overall, units = mean.mean(), 1 if state.units is None else state.units.to(mean)
+    if state.batches.bit_count() == 1:  # ever more rarely, as it can take two calls of the closure
+        swamped = (mean > 0) & (rule.swamping * mean < rule.model_share * overall * units)
+        if (small := without_idle(objective, swamped)).any():
+            units = state.units = torch.where(small, mean / overall, units)
+    return mean + rule.model_share * overall * units
