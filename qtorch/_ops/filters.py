@@ -29,10 +29,12 @@ def _filter_call(
     d: Tensor | None,
     paired: Tensor | None,
     trajectory: bool,
+    paused: tuple[Tensor, Tensor] | None,
 ) -> Operands[tuple[Tensor, Tensor | None]]:
     """An adaptive filter's output and, if wanted, its weights after each sample.
 
     It adapts where ``paired`` is true, and raises :class:`FilterFailure` if a sample breaks it.
+    ``paused`` is a buffer and its next value, to store with the rest of the state or not at all.
     Working memory is kept for as long as ``owner`` lives.
     """
     times = (*layout.leading, x.shape[-3] if x.ndim > 2 else 0)
@@ -44,6 +46,10 @@ def _filter_call(
     if paired is not None:
         fit = fit and paired.shape == times and paired.dtype == torch.bool
         reads.append(paired)
+    if paused is not None:
+        fit = fit and paused[0].shape == paused[1].shape == layout.leading
+        writes.append(paused[0])
+        reads.append(paused[1])
     for name, expected in state_shapes(layout, rule).items():
         buffer = buffers[name]
         fit = fit and buffer.shape == expected
@@ -60,7 +66,7 @@ run_filter = kernel(
 @kernel("run_lms", cuda=_with_masks(triton("lms:run_lms")), cached=False)
 def run_lms(*arguments: Any) -> Operands[tuple[Tensor, Tensor | None]]:
     """:func:`run_filter` for a small QLMS, with no activation, longer horizon or trajectory."""
-    call, (_, layout, rule, *_, trajectory) = _filter_call(*arguments), arguments
+    call, (_, layout, rule, *_, trajectory, _) = _filter_call(*arguments), arguments
     terms = math.prod(layout.weight_shape) // (4 * layout.outputs)
     padded = next_power_of_two(layout.outputs) * next_power_of_two(terms)
     plain = type(rule) is LMSRule and layout.horizon == 1 and not (layout.squashed or trajectory)

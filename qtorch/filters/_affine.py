@@ -10,9 +10,15 @@ from qtorch._core.checks import check_count
 from qtorch._kernels.filter_rules import GRAM_LOADING, NO_LEVEL, AffineRule
 from qtorch.algebra._product import conj
 from qtorch.filters._base import AdaptiveFilter
-from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
-from qtorch.filters._torch_path import Adapted, respond, track_level
-from qtorch.filters._watch import Suited, suited_to_eps
+from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting
+from qtorch.filters._torch_path import (
+    Adapted,
+    Block,
+    jumps_without_level,
+    respond,
+    track_level,
+    with_jumps,
+)
 from qtorch.linalg import matmul
 from qtorch.linalg._forms import from_columns, from_real_entries, to_columns, to_complex
 
@@ -66,15 +72,14 @@ class QAffineProjection(AdaptiveFilter):
         *,
         order: int = 2,
         step: float | Tensor = 0.5,
-        eps: float | Tensor | str = 1e-8,
+        eps: float | Tensor | str = "auto",
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
         check_count("order", order, 1)
         self.order, self.step = order, checked_setting("step", step)
         self.eps = checked_setting("eps", eps, auto=True)
-        if isinstance(eps, str):
-            self._add_level()
+        self._add_automatic_state()
         self._add_state("delay_line", taps + order - 2, in_features, 4)
         self._add_state("past_targets", order - 1, out_features, 4)
         self._add_state("past_paired", order - 1)
@@ -86,18 +91,21 @@ class QAffineProjection(AdaptiveFilter):
         past = state["past_targets"], state["past_paired"]
         step, eps = read_setting(self.step), self.eps
         if isinstance(eps, str):
-            return AffineRule(step, read_setting(eps, 0.0), AUTO_EPS, self._level(state), *past)
+            level = self._automatic_state(state, "level")
+            return AffineRule(step, read_setting(eps, 0.0), AUTO_EPS, level, *past)
         return AffineRule(step, read_setting(eps), 0.0, NO_LEVEL, *past)
 
-    def _suited(self, rule: AffineRule) -> Suited | None:
-        return suited_to_eps(setting_as_float(rule.eps), self.taps, self.widely_linear)
+    def _is_automatic(self) -> bool:
+        return isinstance(self.eps, str)
+
+    def _is_stable(self, rule: AffineRule) -> bool:
+        return bool(rule.step < 2)
 
     def _advice(self, x: Tensor) -> str:
         return "The step is stable between 0 and 2: try step=0.5"
 
-    def _adapt(
-        self, rule: AffineRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
-    ) -> Adapted:
+    def _adapt(self, rule: AffineRule, weight: Tensor, block: Block) -> Adapted:
+        x, d, paired, _ = block
         count, dtype = d.shape[1], x.dtype
         targets = torch.cat([rule.past_targets, d], 1)
         flags = torch.cat([rule.past_paired, paired.to(dtype)], 1)
@@ -106,8 +114,10 @@ class QAffineProjection(AdaptiveFilter):
         x, d = (signal.unfold(1, self.order, 1).movedim(-1, 2) for signal in (x, d))
         steps, eps = rule.step * paired.double(), rule.eps
         if rule.share:
-            levels = track_level(rule.level, x[:, :, -1].square().sum((-2, -1)))
-            eps, rule = rule.share * levels.unsqueeze(-1), rule._replace(level=levels[:, -1])
+            levels, level = track_level(rule.level, x[:, :, -1].square().sum((-2, -1)), paired)
+            x = with_jumps(x, jumps_without_level(levels, weight, block).unsqueeze(-1))
+            eps = torch.where(levels > 0, (rule.share * levels).clamp(min=block.floor), 0)
+            eps, rule = eps.unsqueeze(-1), rule._replace(level=level)
         projectors = self._projectors(x, eps) * steps[..., None, None, None]
         weight, weights = weight.double(), []
         for columns, wanted, projector in zip(

@@ -32,8 +32,9 @@ def wiener(
     """The best fixed weights of a filter for a whole signal: the Wiener solution.
 
     They minimise Σₜ |dₜ − yₜ|², where y is the output of an :class:`AdaptiveFilter` that does not
-    adapt. If several weights do so, the result has the least norm among them. Samples before the
-    first count as zero, as in a fresh filter. The solve is in float64.
+    adapt. If several weights do so, the result has the least norm among them, once any input
+    below a millionth of the largest is scaled up to match. Samples before the first count as zero,
+    as in a fresh filter. The solve is in float64.
 
     Args:
         x: the input. It must be finite.
@@ -71,10 +72,19 @@ def wiener(
         )
     # The unknown stands on the left of x; conjugating both sides moves it to the right. In
     # float32, lstsq's tolerance for a long signal would discard real directions.
-    inputs = conj(regressors_from_rest(as_float64(x), taps, widely_linear))
+    units = _units(as_float64(x.detach()))
+    inputs = conj(regressors_from_rest(as_float64(x) / units, taps, widely_linear))
     flat = conj(lstsq(inputs, conj(as_float64(d))).solution).transpose(-3, -2)
+    flat = flat / units.tile(flat.shape[-2] // x.shape[-2], 1)
     weight = unflatten_weight(flat, taps, widely_linear, convention)
     return weight.to(x.dtype).contiguous().to(x.device)
+
+
+def _units(x: Tensor) -> Tensor:
+    """1 for each input, or its relative size if lstsq might take it for the others' rounding."""
+    sizes = x.abs().amax((-3, -1), keepdim=True)
+    shares = sizes / sizes.amax(-2, keepdim=True)
+    return torch.where((shares > 0) & (shares < 1e-6), shares.log2().round().exp2(), 1)
 
 
 def step_limits(x: Tensor, taps: int = 1, *, widely_linear: bool = False) -> StepLimits:

@@ -1,6 +1,5 @@
 """What all adaptive filters share: their state, and sending a call to a kernel or to torch ops."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,16 +14,16 @@ from qtorch._core.compat import (
     never_compiled,
     own_buffers,
 )
-from qtorch._core.devices import as_float64, float64_device
+from qtorch._core.devices import float64_device
 from qtorch._core.dispatch import autocast_enabled
-from qtorch._core.numerics import widen, widen_dtype
+from qtorch._core.numerics import widen_dtype
 from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, has_tensor_settings
 from qtorch._ops.filters import run_filter, run_lms
 from qtorch.filters import _torch_path
 from qtorch.filters._checks import check_state, checked_signals
 from qtorch.filters._nonfinite import finite_samples, nonfinite_error, without_gaps
 from qtorch.filters._placement import on_the_cpu, suits_the_cpu
-from qtorch.filters._watch import SizeWatch, Suited, beyond_tanh, is_brief_silence
+from qtorch.filters._state import load_whole, store, widened_level
 
 
 class DivergenceError(RuntimeError):
@@ -69,10 +68,13 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     sample's update. ``layer(x)`` only filters. The filter remembers its latest inputs from call to
     call, in training and evaluation mode alike, so any split of a signal into chunks gives the
     same output. All state is in buffers and is stored detached. The weights and the remembered
-    inputs start at zero. A call that raises changes none of the state.
+    inputs start at zero. A call that raises, or that Ctrl-C stops, changes all the state or none.
 
     A numeric setting, such as a step, may be a tensor of one element, and then gets its gradient.
-    If a setting does not suit the amplitude of the input, the filter warns once.
+
+    The one setting that has units is ``"auto"`` by default. The filter then adapts alike whatever
+    the units of x and d, and guards against bursts: while it adapts, an output of over twice the
+    largest target so far is folded back towards zero. Given a number, it follows its formula alone.
 
     Args:
         in_features: the number of input quaternions.
@@ -126,13 +128,11 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
     #: The algorithm's attributes that ``repr`` shows.
     _settings: tuple[str, ...]
     #: The buffers that ``reset(weights=False)`` keeps, beside the weights.
-    _learnt_state: tuple[str, ...] = ()
+    _learnt_state: tuple[str, ...] = ("ceilings",)
     #: Whether the output passes through tanh.
     _squashed = False
-    #: Whether there is a ``level`` buffer: the recent peak of ‖x‖², which "auto" settings follow.
-    _tracks_level = False
-    _watch: SizeWatch | None = None
-    _has_warned = False
+    #: Whether an automatic setting follows the recent peak of ‖x‖², in a buffer ``level``.
+    _follows_level = True
 
     def __init__(
         self,
@@ -163,7 +163,6 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         self._leading = () if streams is None else (streams,)
         self._initial: dict[str, float] = {}
         self._always_double: list[str] = []
-        self._watch = SizeWatch(streams or 1)
         self.register_load_state_dict_pre_hook(_complete_loaded_state)
 
         dtype = widen_dtype(dtype or torch.get_default_dtype())
@@ -205,7 +204,6 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         y, weights = self._process(x, d, True) if trajectory else (self(x, d), None)
         return FilterRun(y, d - y, weights)
 
-    @torch.no_grad()
     def reset(self, weights: bool = True) -> None:
         """Forget the past samples, to start a new signal.
 
@@ -213,14 +211,13 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             weights: also zero the weights. With False, the filter keeps what it has learnt: its
                 weights, and in :class:`QRLS` the inverse covariance too.
         """
+        buffers = own_buffers(self)
+        values = self._starting_from(torch.zeros_like(self.weight) if weights else self.weight)
         for name, initial in self._initial.items():
-            if weights or name not in self._learnt_state:
-                self.get_buffer(name).fill_(initial)
-        self.set_weight(torch.zeros_like(self.weight) if weights else self.weight)
-        if not self._has_warned:
-            self._watch = SizeWatch(self.streams or 1)
+            if weights or name not in (*self._learnt_state, "past_weights"):
+                values[name] = buffers[name].new_full((), initial)
+        store(buffers, values)
 
-    @torch.no_grad()
     def set_weight(self, weight: Tensor) -> None:
         """Replace the weights, and continue from the new ones.
 
@@ -236,8 +233,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             raise ValueError(
                 f"weight must have shape {tuple(self.weight.shape)}, got {tuple(weight.shape)}"
             )
-        self.weight.copy_(weight)
-        self.past_weights.copy_(self.weight.unsqueeze(len(self._leading)))
+        store(own_buffers(self), self._starting_from(weight))
 
     def extra_repr(self) -> str:
         names = ("taps", *self._settings, "widely_linear", "convention", "streams", "horizon")
@@ -252,23 +248,21 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         """The settings, with the algorithm's own buffers taken from ``state``."""
         raise NotImplementedError
 
-    def _adapt(
-        self, rule: Any, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
-    ) -> _torch_path.Adapted:
-        """Adapt on a block in torch ops.
-
-        ``x`` starts with ``_lookback()`` earlier regressors. ``paired`` marks the samples that have
-        a usable target, and so cause an update.
-        """
+    def _adapt(self, rule: Any, weight: Tensor, block: _torch_path.Block) -> _torch_path.Adapted:
+        """Adapt in torch ops."""
         raise NotImplementedError
 
     def _advice(self, x: Tensor) -> str:
         """What to change after a divergence on this input."""
         raise NotImplementedError
 
-    def _suited(self, rule: Any) -> Suited | None:
-        """The sizes of input that the settings suit, or None if they have no units."""
-        return None
+    def _is_automatic(self) -> bool:
+        """Whether the setting that has units is ``"auto"``."""
+        raise NotImplementedError
+
+    def _is_stable(self, rule: Any) -> bool:
+        """Whether an automatic filter converges. If not, the guard must not hide that."""
+        return True
 
     def _lookback(self) -> int:
         """How many regressors before the present one an update uses."""
@@ -287,14 +281,34 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         if double:
             self._always_double.append(name)
 
-    def _add_level(self) -> None:
-        self._add_state("level", double=True)
-        self._tracks_level = True
+    def _add_automatic_state(self) -> None:
+        if self._is_automatic():
+            if self._follows_level:
+                self._add_state("level", 3, double=True)
+            # Each output's largest |d|² after each of the latest updates, oldest first.
+            self._add_state("ceilings", self.horizon, self.out_features, double=True)
 
-    def _level(self, state: Mapping[str, Any]) -> Any:
-        if not self._tracks_level:
+    def _automatic_state(self, state: Mapping[str, Any], name: str) -> Any:
+        if name not in state:
             raise ValueError("'auto' needs state of its own: give it when you build the filter")
-        return state["level"]
+        return state[name]
+
+    def _starting_from(self, weight: Tensor) -> dict[str, Tensor]:
+        """The buffers with which every lag of the horizon uses these weights."""
+        weight = weight.detach().to(self.weight).expand_as(self.weight).clone()
+        values = {"weight": weight, "past_weights": weight.unsqueeze(len(self._leading))}
+        if (ceilings := own_buffers(self).get("ceilings")) is not None:
+            values["ceilings"] = ceilings[..., -1:, :].clone()
+        return values
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        retired = "_watch", "_has_warned", "_tracks_level"
+        super().__setstate__({key: value for key, value in state.items() if key not in retired})
+        if "ceilings" not in (buffers := own_buffers(self)):  # as release 0.2.0 pickled "auto"
+            level = buffers.get("level")
+            self._add_automatic_state()
+            if level is not None:
+                self.level = widened_level(level)
 
     def _accepts_cast(self, tensor: Tensor, dtype: torch.dtype) -> bool:
         if any(tensor is self.get_buffer(name) for name in self._always_double):
@@ -311,6 +325,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             )
         buffers = own_buffers(self)
         rule = self._rule(buffers)
+        layout = self._layout(rule)
         try:
             # The checks would slow a short call, so try the kernel first: it declines any call
             # that would fail them.
@@ -319,12 +334,11 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
                 and self.nonfinite == "raise"
                 and type(x) is Tensor
                 and (d is None or type(d) is Tensor)
-                and (self._watch is None or d is None or is_brief_silence(x))
             ):
-                result = run_filter(self, self._layout(), rule, buffers, x, d, None, trace)
+                result = run_filter(self, layout, rule, buffers, x, d, None, trace, None)
                 if result is not None:
                     return result
-            given, layout = x, self._layout()
+            given = x
             x, d = checked_signals(type(self).__name__, layout, buffers["weight"], x, d)
             if not x.is_cpu and suits_the_cpu(layout, rule, buffers, x, d, trace):
                 result = on_the_cpu(self._filter, buffers, x, d, trace)
@@ -342,32 +356,18 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         """Filter checked signals, updating ``buffers``. ``trace`` asks for the trajectory."""
         rule, paired, paused = self._rule(buffers), None, None
         if self.nonfinite == "skip":
-            x, d, paired, paused = without_gaps(x, d, buffers["paused"], self.taps)
-        if self._watch is not None and d is not None and not is_brief_silence(x):
-            self._watch_size(self._watch, x, d, rule)
-        setup = self._layout(), rule, buffers
+            x, d, paired, left = without_gaps(x, d, buffers["paused"], self.taps)
+            paused = buffers["paused"], left
+        setup, call = (self._layout(rule), rule, buffers), (x, d, paired, trace, paused)
         kernel = run_filter if x.is_cpu else run_lms
-        result = None if has_tensor_settings(rule) else kernel(self, *setup, x, d, paired, trace)
+        result = None if has_tensor_settings(rule) else kernel(self, *setup, *call)
         if result is None:
             check_state(*setup)
-            result = _torch_path.run_filter(self._adapt, *setup, x, d, paired, trace)
-        if paused is not None:
-            _torch_path.store(buffers["paused"], paused)
+            result = _torch_path.run_filter(self._adapt, *setup, *call)
         return result
 
-    def _watch_size(self, watch: SizeWatch, x: Tensor, d: Tensor, rule: Rule) -> None:
-        suited = self._suited(rule)
-        complaint = suited and watch.complaint(x, suited)
-        if self._squashed:
-            complaint = complaint or beyond_tanh(d)
-        if complaint or suited is None or watch.finished:
-            self._watch = None
-        if complaint:
-            self._has_warned = True
-            # The level of the line that calls the module.
-            warnings.warn(f"{type(self).__name__}'s {complaint}", stacklevel=8)
-
-    def _layout(self) -> FilterLayout:
+    def _layout(self, rule: Rule) -> FilterLayout:
+        automatic = rule.share > 0
         return FilterLayout(
             self._leading,
             self.out_features,
@@ -378,7 +378,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
             self.widely_linear,
             self.convention,
             self._squashed,
-            self._tracks_level,
+            automatic and self._follows_level,
+            automatic and self._is_stable(rule),
         )
 
     def _explain_failure(self, x: Tensor, d: Tensor | None, index: int) -> Exception:
@@ -390,14 +391,8 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         )
 
 
-def _complete_loaded_state(
-    layer: AdaptiveFilter, state: dict[str, Any], prefix: str, *_: Any
+def _complete_loaded_state(  # pickles name it
+    layer: AdaptiveFilter, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
 ) -> None:
-    """Widen stored buffers, whose dtype ``assign=True`` would keep, and add a missing level."""
-    if layer._tracks_level and isinstance(peak := state.get(f"{prefix}peak"), Tensor):
-        state.setdefault(f"{prefix}level", torch.zeros_like(peak))
-    for name in own_buffers(layer):
-        if isinstance(value := state.get(prefix + name), Tensor):
-            state[prefix + name] = (
-                as_float64(value) if name in layer._always_double else widen(value)
-            )
+    assign = metadata.get("assign_to_params_buffers", False)
+    load_whole(layer, layer._always_double, state, prefix, assign)

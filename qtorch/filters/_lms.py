@@ -15,15 +15,22 @@ from qtorch.algebra._product import conj, mul
 from qtorch.filters._analysis import largest_regressor_energy
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, setting_as_float
-from qtorch.filters._torch_path import Adapted, respond, track_level
-from qtorch.filters._watch import Suited, suited_to_eps
+from qtorch.filters._torch_path import (
+    Adapted,
+    Block,
+    jumps_without_level,
+    respond,
+    track_level,
+    with_jumps,
+)
 from qtorch.linalg import matmul
 from qtorch.linalg._solve import solve_triangular
 
-# step="auto" is this divided by the recent peak of ‖x‖², so no update overshoots.
-_AUTO_STEP = 0.25
-# With η times the peak of |x|² below this, the weights take over 10,000 samples to respond.
-_SLOWEST_RATE = 1e-4
+# The step that is taken unless one is given. "auto" divides it by this share of the recent peak of
+# ‖x‖², so no update overshoots.
+_STEP, _AUTO_SHARE = 0.01, 0.04
+# A block in which a step is this many times 1 / ‖x‖² of its loudest sample may overflow float32.
+_WIDEST_RANGE = 2.0**32
 
 
 class QLMS(AdaptiveFilter):
@@ -44,10 +51,11 @@ class QLMS(AdaptiveFilter):
         out_features: the number of output quaternions.
         taps: how many of the latest samples an output sees.
         step: η. An ``nn.Parameter`` makes it learnable. :func:`step_limits` gives the stable range.
-            ``"auto"``, without ``normalized``, is a step of 0.25 divided by the recent peak of
-            ‖x‖², which suits an input of any amplitude.
+            By default it is 0.01 with ``normalized``, and otherwise ``"auto"``: 0.25 divided by the
+            recent peak of ‖x‖², which suits an input of any amplitude.
         normalized: divide η by ``eps`` + ‖x‖², which is stable for 0 < η < 2 on any signal.
-        leak: shrink the weights by the factor 1 − ``step`` · ``leak`` at each update.
+        leak: shrink the weights by the factor 1 − ``step`` · ``leak`` at each update, with 0.01
+            for an automatic step.
         activation: ``"tanh"`` applies tanh to each component of the output. The update then
             multiplies each component of e by the slope of its tanh.
         eps: keeps the divisor of ``normalized`` above zero, in the units of ‖x‖². ``"auto"`` is
@@ -79,15 +87,17 @@ class QLMS(AdaptiveFilter):
         out_features: int,
         taps: int = 1,
         *,
-        step: float | Tensor | str = 0.01,
+        step: float | Tensor | str | None = None,
         normalized: bool = False,
         leak: float | Tensor = 0.0,
         activation: str | None = None,
-        eps: float | Tensor | str = 1e-8,
+        eps: float | Tensor | str = "auto",
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
         check_option("activation", activation, (None, "tanh"))
+        if step is None:
+            step = _STEP if normalized else "auto"
         self.step = checked_setting("step", step, auto=True)
         self.leak = checked_setting("leak", leak)
         self.eps = checked_setting("eps", eps, auto=True)
@@ -95,26 +105,21 @@ class QLMS(AdaptiveFilter):
             raise ValueError("a normalized step has no units, so it takes no 'auto': try step=0.5")
         self.normalized, self.activation = normalized, activation
         self._squashed = activation is not None
-        if isinstance(eps if normalized else step, str):
-            self._add_level()
+        self._add_automatic_state()
+
+    def _is_automatic(self) -> bool:
+        return isinstance(self.eps if self.normalized else self.step, str)
 
     def _rule(self, state: Mapping[str, Any]) -> LMSRule:
         step, eps, leak, normalized = self.step, self.eps, self.leak, bool(self.normalized)
-        if type(step) is type(eps) is type(leak) is float:
-            return LMSRule(step, eps, leak, normalized, 0.0, NO_LEVEL)
-        numbers = read_setting(step, _AUTO_STEP), read_setting(eps, 0.0), read_setting(leak)
+        numbers = read_setting(step, _STEP), read_setting(eps, 0.0), read_setting(leak)
         if isinstance(eps if normalized else step, str):
-            share = AUTO_EPS if normalized else 1.0
-            return LMSRule(*numbers, normalized, share, self._level(state))
+            share = AUTO_EPS if normalized else _AUTO_SHARE
+            return LMSRule(*numbers, normalized, share, self._automatic_state(state, "level"))
         return LMSRule(*numbers, normalized, 0.0, NO_LEVEL)
 
-    def _suited(self, rule: LMSRule) -> Suited | None:
-        if rule.normalized:
-            return suited_to_eps(setting_as_float(rule.eps), self.taps, self.widely_linear)
-        step = setting_as_float(rule.step)
-        if rule.share or step <= 0:
-            return None
-        return Suited(f"step={step:.3g}", 'step="auto" or normalized=True', _SLOWEST_RATE / step)
+    def _is_stable(self, rule: LMSRule) -> bool:
+        return bool(rule.step * (rule.leak + (1 if rule.normalized else 1 / rule.share)) < 2)
 
     def _advice(self, x: Tensor) -> str:
         if self.normalized:
@@ -127,27 +132,32 @@ class QLMS(AdaptiveFilter):
             "with step=0.5"
         )
 
-    def _adapt(
-        self, rule: LMSRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
-    ) -> Adapted:
+    def _adapt(self, rule: LMSRule, weight: Tensor, block: Block) -> Adapted:
+        x, d, paired, _ = block
         energy = x.double().square().sum((-2, -1))
         step = rule.step * paired.double()
         kept = 1 - step * rule.leak
         divisor = rule.eps + energy if rule.normalized else 0
         if rule.share:
-            levels = track_level(rule.level, energy * paired)
-            divisor, rule = divisor + rule.share * levels, rule._replace(level=levels[:, -1])
+            levels, level = track_level(rule.level, energy, paired)
+            x = with_jumps(x, jumps_without_level(levels, weight, block))
+            divisor = torch.where(
+                levels > 0, (divisor + rule.share * levels).clamp(min=block.floor), 0
+            )
+            rule = rule._replace(level=level)
         if isinstance(divisor, Tensor):
             step = step / torch.where(divisor == 0, torch.inf, divisor)
         overshoots = (step * energy - kept).abs() > 1
         # Derivatives hold ‖x‖⁴, which would leave float32's range, so bring x to a size near 1.
         peak = energy.detach().amax(1, keepdim=True)
         size = (torch.where(peak > 0, peak, 1).log2() / 2).round().exp2()
-        step, kept, size = (step * size**2).to(x), kept.to(x), size.to(x)[..., None, None]
+        step, dtype = step * size**2, x.dtype
+        if rule.share and dtype != torch.float64 and step.amax() > _WIDEST_RANGE:
+            weight, x, d = weight.double(), x.double(), d.double()
+        step, kept, size = step.to(x), kept.to(x), size.to(x)[..., None, None]
         adapt = _sample_by_sample if self._squashed else _as_one_block
-        return Adapted(
-            adapt(weight * size, x / size, d, step, kept) / size[:, None], overshoots, rule
-        )
+        weights = adapt(weight * size, x / size, d, step, kept) / size[:, None]
+        return Adapted(weights.to(dtype), overshoots, rule)
 
 
 def _sample_by_sample(weight: Tensor, x: Tensor, d: Tensor, step: Tensor, kept: Tensor) -> Tensor:
@@ -206,8 +216,10 @@ def _call(
 
 
 def _trial(_: object, layout: FilterLayout, rule: LMSRule, *call: Any) -> Iterator[Call]:
-    (_, x, d, paired, _), tracks = call, bool(rule.share)
+    (_, x, d, paired, *_), tracks = call, bool(rule.share)
     step = 0.5 if rule.normalized else 0.02 / (layout.inputs * layout.taps)
+    if tracks and not layout.guarded:
+        step = 2.0  # which is unstable, and so unguarded too
     yield _call(
         layout.weight_shape,
         like=x,
@@ -225,7 +237,7 @@ _CALLS = [
     _call((1, 1, 8, 4), step=0.001),
     # The most weights that a GPU's kernel holds, in two shapes.
     _call((8, 64, 1, 4), step=0.001),
-    _call((1, 1, 512, 4), step=0.5, normalized=True, convention="H"),
+    _call((1, 1, 512, 4), step=0.5, normalized=True, eps=1e-8, convention="H"),
     # Only a CPU's kernel looks further ahead, or records the trajectory.
     _call((4, 3, 2, 2, 4), step="auto", nonfinite="skip", horizon=2),
 ]

@@ -12,7 +12,7 @@ from qtorch._core.devices import has_float64
 from qtorch._core.dispatch import is_plain, tracks_derivatives
 from qtorch._kernels.filter_rules import FilterLayout, Rule, has_tensor_settings
 from qtorch._ops.filters import run_lms
-from qtorch.filters._torch_path import store
+from qtorch.filters._state import store
 
 _Result = tuple[Tensor, Tensor | None]
 
@@ -31,7 +31,7 @@ def suits_the_cpu(
     tensors = [t for t in (x, d, *buffers.values()) if t is not None]
     if has_tensor_settings(rule) or tracks_derivatives(*tensors) or not is_plain(*tensors):
         return False
-    return run_lms.plan(None, layout, rule, buffers, x, d, None, trace) is None
+    return run_lms.plan(None, layout, rule, buffers, x, d, None, trace, None) is None
 
 
 def on_the_cpu(
@@ -45,8 +45,8 @@ def on_the_cpu(
     copies = {name: buffer.cpu() for name, buffer in buffers.items() if buffer is not None}
     y, weights = run(copies, x.cpu(), None if d is None else d.cpu(), trace)
     results = y.to(x.device), None if weights is None else weights.to(x.device)
-    for name, copy in copies.items():
-        # Storing a weight that is unchanged would cut any graph that it came from.
-        if copy is not buffers[name] and (d is not None or name != "weight"):
-            store(buffers[name], copy)
+    changed = {name: copy for name, copy in copies.items() if copy is not buffers[name]}
+    if d is None:  # unchanged, and storing it would cut any graph that it came from
+        changed.pop("weight", None)
+    store(buffers, changed)
     return results

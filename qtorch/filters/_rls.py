@@ -8,18 +8,23 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
-from qtorch._kernels.filter_rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE, RLSRule
+from qtorch._kernels.filter_rules import (
+    DIVERGENCE_RATIO,
+    MAX_CONDITION,
+    MAX_SURGE,
+    MIN_FADE,
+    MIN_INFORMATION,
+    RLSRule,
+)
 from qtorch.algebra._product import conj, mul
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._regressors import with_involutions
 from qtorch.filters._settings import checked_setting, read_setting, setting_as_float
-from qtorch.filters._torch_path import Adapted, respond
-from qtorch.filters._watch import Suited
+from qtorch.filters._torch_path import Adapted, Block, respond, with_jumps
 
-# regularization="auto" is this share of the first regressor's mean |x|².
-_AUTO_SHARE = 0.01
-# The range of |x|² over γ. Below it the prior outweighs a hundred of the largest samples.
-_SUITED_RATIOS = (1e-2, 1e18)
+# regularization="auto" is this share of an input's first |x|². It is small, since beside a large
+# offset it must still be less than what varies.
+_AUTO_SHARE = 1e-9
 
 
 class QRLS(AdaptiveFilter):
@@ -46,8 +51,7 @@ class QRLS(AdaptiveFilter):
         taps: how many of the latest samples an output sees.
         forgetting: β, in (0, 1]. The filter remembers about 1 / (1 − β) samples.
         regularization: γ, the weight of the prior that w is zero, in the units of |x|². ``"auto"``
-            waits for each stream's first regressor that is not zero, and takes a hundredth of its
-            mean |x|².
+            gives each input its own, from its first sample that is not zero: 10⁻⁹ of that |x|².
         **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
             ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 
@@ -68,7 +72,8 @@ class QRLS(AdaptiveFilter):
     """
 
     _settings = ("forgetting", "regularization")
-    _learnt_state = ("factor", "diagonal", "energy", "fade")
+    _learnt_state = ("factor", "diagonal", "energy", "fade", "ceilings")
+    _follows_level = False
 
     def __init__(
         self,
@@ -77,7 +82,7 @@ class QRLS(AdaptiveFilter):
         taps: int = 1,
         *,
         forgetting: float | Tensor = 0.999,
-        regularization: float | Tensor | str = 0.01,
+        regularization: float | Tensor | str = "auto",
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, taps, **options)
@@ -98,11 +103,17 @@ class QRLS(AdaptiveFilter):
         self._add_state("energy", size, double=True)
         # The share of the past that the present stretch of silence has left.
         self._add_state("fade", initial=1, double=True)
+        self._add_automatic_state()
+
+    def _is_automatic(self) -> bool:
+        return isinstance(self.regularization, str)
 
     def _rule(self, state: Mapping[str, Any]) -> RLSRule:
         given = self.regularization
         prior, share = read_setting(given, 0.0), _AUTO_SHARE if isinstance(given, str) else 0.0
-        if not share and not prior > 0:  # it may have been learned
+        if share:
+            self._automatic_state(state, "ceilings")
+        elif not prior > 0:  # it may have been learned
             check_range("regularization", setting_as_float(prior), 0, math.inf, "()")
         forgetting = read_setting(self.forgetting)
         if not 0 < forgetting <= 1:
@@ -110,49 +121,68 @@ class QRLS(AdaptiveFilter):
         own = state["factor"], state["diagonal"], state["energy"], state["fade"]
         return RLSRule(forgetting, prior, share, *own)
 
-    def _suited(self, rule: RLSRule) -> Suited | None:
-        if rule.share:
-            return None
-        prior = setting_as_float(rule.regularization)
-        lowest, highest = (prior * self.in_features * ratio for ratio in _SUITED_RATIOS)
-        return Suited(f"regularization={prior:.3g}", 'regularization="auto"', lowest, highest)
-
     def _advice(self, x: Tensor) -> str:
         return "Its numbers overflowed: scale the signals down, or raise forgetting"
 
-    def _adapt(
-        self, rule: RLSRule, weight: Tensor, x: Tensor, d: Tensor, paired: Tensor
-    ) -> Adapted:
-        weight, weights = weight.double(), []
-        rule, paired = _with_prior(rule, x.double(), paired)
-        samples = zip(x.double().unbind(1), d.unbind(1), paired.unbind(1), strict=True)
-        for sample, target, adapts in samples:
+    def _adapt(self, rule: RLSRule, weight: Tensor, block: Block) -> Adapted:
+        (x, d, paired, peaks), floor = block, block.floor.unsqueeze(-1)
+        dtype, x, weight, weights = x.dtype, x.double(), weight.double(), []
+        if rule.share:
+            x, surges = self._with_new_inputs(rule, x, paired)
+        else:
+            rule, floor, surges = _with_prior(rule), torch.full_like(floor, MIN_INFORMATION), False
+        samples = zip(*(t.unbind(1) for t in (x, d, paired, peaks, floor)), strict=True)
+        for sample, target, adapts, peak, least in samples:
+            if surges:
+                rule, surging = self._meet_new_sizes(rule, sample, adapts, least)
+                miss = (target - respond(weight, sample)).square().sum((-2, -1))
+                drops = surging & (miss > DIVERGENCE_RATIO * peak).unsqueeze(-1)
+                weight = torch.where(drops[:, None, :, None], 0, weight)
             if self.widely_linear:
                 components = sample.unflatten(1, (self.taps, 4, -1))[:, :, 0].transpose(-2, -1)
-                real, rule = _gain(rule, components.reshape(len(sample), -1, 1), adapts)
+                real, rule = _gain(rule, components.reshape(len(sample), -1, 1), adapts, least)
                 gain = with_involutions(real.view_as(components).transpose(-2, -1)) / 4
             else:
-                gain, rule = _gain(rule, sample, adapts)
+                gain, rule = _gain(rule, sample, adapts, least)
             error = target - respond(weight, sample)
             weight = weight + mul(error[:, :, None], conj(gain)[:, None])
             weights.append(weight)
-        return Adapted(torch.stack(weights, 1).to(x.dtype), torch.zeros_like(paired), rule)
+        return Adapted(torch.stack(weights, 1).to(dtype), torch.zeros_like(paired), rule)
+
+    def _past_energy(self, rule: RLSRule) -> Tensor:
+        """Each regressor entry's, where a widely linear filter keeps each component's."""
+        energy = rule.energy.unflatten(1, (self.taps, -1, self.in_features))
+        return energy.sum(2, keepdim=True).expand_as(energy).flatten(1)
+
+    def _with_new_inputs(self, rule: RLSRule, x: Tensor, paired: Tensor) -> tuple[Tensor, bool]:
+        """A block's regressors with their jumps marked, and whether any tap might surge."""
+        past, power = self._past_energy(rule)[:, None], x.square().sum(-1) * paired.unsqueeze(-1)
+        unheard = (past + power.cumsum(1) == 0) & paired.unsqueeze(-1)
+        # Later taps hold the same samples, or the zeros that the filter started with.
+        unheard &= torch.arange(x.shape[2], device=x.device) < self.in_features
+        surges = power > MAX_SURGE * rule.forgetting ** x.shape[1] * past
+        return with_jumps(x, unheard), bool(surges.any())
+
+    def _meet_new_sizes(
+        self, rule: RLSRule, x: Tensor, adapts: Tensor, floor: Tensor
+    ) -> tuple[RLSRule, Tensor]:
+        """Give a tap its prior when it is first excited. Also say which other taps surge."""
+        past, power = self._past_energy(rule), x.square().sum(-1) * adapts.unsqueeze(-1)
+        surges = power > MAX_SURGE * past
+        is_new, copies = surges & (past == 0), 4 / rule.factor.shape[2]
+        prior = torch.where(is_new, (rule.share * power).clamp(min=floor), 1)
+        rule = rule._replace(diagonal=torch.where(is_new, copies / prior, rule.diagonal))
+        return rule, surges & ~is_new
 
 
-def _with_prior(rule: RLSRule, x: Tensor, paired: Tensor) -> tuple[RLSRule, Tensor]:
-    """Set D in the streams that no sample has excited yet. Also say which samples to adapt on."""
-    fresh, prior = (rule.energy == 0).all(1, keepdim=True), rule.regularization
-    if rule.share:
-        power = x.square().sum(-1).mean(-1) * paired
-        heard = (power > 0).cumsum(1)
-        prior = rule.share * (power * ((heard == 1) & (power > 0))).sum(1, keepdim=True)
-        paired, fresh = paired & (~fresh | (heard > 0)), fresh & (prior > 0)
-    copies = 4 / rule.factor.shape[2]
-    initial = copies / torch.where(fresh, prior * rule.fade[:, None], 1)
-    return rule._replace(diagonal=torch.where(fresh, initial, rule.diagonal)), paired
+def _with_prior(rule: RLSRule) -> RLSRule:
+    """Set D in the streams that no sample has excited yet."""
+    fresh, copies = (rule.energy == 0).all(1, keepdim=True), 4 / rule.factor.shape[2]
+    initial = copies / torch.where(fresh, rule.regularization * rule.fade[:, None], 1)
+    return rule._replace(diagonal=torch.where(fresh, initial, rule.diagonal))
 
 
-def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
+def _gain(rule: RLSRule, x: Tensor, adapts: Tensor, floor: Tensor) -> tuple[Tensor, RLSRule]:
     """Bierman's update for real ``(B, N, 1)`` or quaternion ``(B, N, 4)`` regressors."""
     times, star = (mul, conj) if x.shape[-1] == 4 else (torch.mul, torch.positive)
     x = x * adapts[:, None, None]
@@ -163,9 +193,10 @@ def _gain(rule: RLSRule, x: Tensor, adapts: Tensor) -> tuple[Tensor, RLSRule]:
     fade = torch.where(silent, rule.fade * beta, 1)
     beta = beta.unsqueeze(-1)
     energy = beta * rule.energy + power
-    # The forward-mode derivative of minimum would lose D's tangent beside the cap's huge one.
-    cap = MAX_CONDITION / (energy + MIN_ENERGY)
-    diagonal = torch.where(forgets.unsqueeze(-1) & (rule.diagonal > cap), cap, rule.diagonal)
+    # Where the cap does not act, its derivatives would overflow.
+    least = energy / MAX_CONDITION + floor
+    capped = forgets.unsqueeze(-1) & (rule.diagonal * least > 1)
+    diagonal = torch.where(capped, torch.where(capped, least, 1).reciprocal(), rule.diagonal)
 
     columns = rule.factor.transpose(-2, -1)
     f = x + times(star(columns), x[:, None]).sum(2)

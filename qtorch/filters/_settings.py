@@ -8,8 +8,7 @@ from qtorch._core.checks import check_range
 from qtorch._core.devices import as_float64
 from qtorch._core.dispatch import is_intercepted, tracks_derivatives
 
-#: ``eps="auto"`` is this share of the recent peak of ‖x‖². For a signal of size 1, that is about
-#: the default ``eps``.
+#: ``eps="auto"`` is this share of the recent peak of ‖x‖².
 AUTO_EPS = 1e-9
 
 

@@ -1,25 +1,47 @@
 """Filtering in torch ops, block by block: for gradients, and wherever else no kernel serves."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from qtorch._core.compat import in_func_transform, outside_transforms
-from qtorch._core.dispatch import full_precision
+from qtorch._core.dispatch import full_precision, tracks_derivatives
+from qtorch._core.numerics import nan_beyond
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
-    LEVEL_DECAY,
+    LEVEL_WINDOW,
+    MIN_DIVISOR,
     FilterFailure,
     FilterLayout,
     Rule,
+    divisor_floor,
     state_shapes,
 )
 from qtorch.algebra._product import mul
+from qtorch.filters._guard import fold, kept_shares, raised_ceilings
 from qtorch.filters._regressors import flatten_weight, regressors, unflatten_weight
+from qtorch.filters._state import store
 
 _BLOCK = 64
+
+
+class Block(NamedTuple):
+    """Consecutive samples. Tensors start with dimensions of streams and samples."""
+
+    #: The regressors, after the layout's ``lookback`` earlier ones.
+    x: Tensor
+    d: Tensor
+    #: Which samples have a usable target, and so cause an update.
+    paired: Tensor
+    #: The largest |d|² so far.
+    peak: Tensor
+
+    @property
+    def floor(self) -> Tensor:
+        """The least that an automatic setting may divide by."""
+        return divisor_floor(torch.finfo(self.d.dtype).max) * self.peak + MIN_DIVISOR
 
 
 class Adapted(NamedTuple):
@@ -33,7 +55,7 @@ class Adapted(NamedTuple):
 
 
 #: One algorithm's update on a block: as ``AdaptiveFilter._adapt``.
-Adapt = Callable[[Any, Tensor, Tensor, Tensor, Tensor], Adapted]
+Adapt = Callable[[Any, Tensor, Block], Adapted]
 
 
 def run_filter(
@@ -45,6 +67,7 @@ def run_filter(
     d: Tensor | None,
     paired: Tensor | None,
     trace: bool,
+    paused: tuple[Tensor, Tensor] | None,
 ) -> tuple[Tensor, Tensor | None]:
     """As :func:`qtorch._ops.filters.run_filter`."""
     single = not layout.leading
@@ -70,20 +93,12 @@ def run_filter(
         raise FilterFailure(int(failed.any(0).nonzero()[0]))
     if paired is None:  # unchanged, and storing it would cut any graph that it came from
         del state["weight"]
-    for name, value in state.items():
-        store(buffers[name], value.view_as(buffers[name]))
+    if paused is not None:
+        state["paused"] = paused[1]
+    store(buffers, {name: value.view_as(buffers[name]) for name, value in state.items()})
     if single:
         return y[0], None if trajectory is None else trajectory[0]
     return y, trajectory
-
-
-def store(buffer: Tensor, value: Tensor) -> None:
-    """Overwrite a buffer with a value, without the value's derivatives."""
-    if torch.func.debug_unwrap(buffer) is buffer and in_func_transform():
-        # torch.func forbids writing to a tensor that the transformed function was not given.
-        outside_transforms(Tensor.copy_, buffer, value)
-    else:
-        buffer.copy_(value.detach())
 
 
 def _process_streams(
@@ -103,28 +118,59 @@ def _process_streams(
     outputs, trajectory = [d[:, :0] + x[:, :0].sum()], [recent[:, :0]]
     failures = [torch.zeros(len(x), 0, dtype=torch.bool, device=x.device)]
     masks = torch.zeros_like(x[..., 0, 0], dtype=torch.bool) if paired is None else paired
-    blocks = zip(*(signal.split(_BLOCK, 1) for signal in (x, d, masks)), strict=True)
-    for samples, targets, mask in blocks if x.shape[1] else ():
-        count = samples.shape[1]
-        line = torch.cat([line, samples], 1)
-        inputs = regressors(line, layout.taps, layout.widely_linear)
+    ceilings = state.get("ceilings") if paired is not None else None
+    parts = zip(*(signal.split(_BLOCK, 1) for signal in (x, d, masks)), strict=True)
+    # Each with whether the guard shrinks weights at its first sample. It cannot at a later one.
+    queue = deque((part, False) for part in parts if x.shape[1])
+    while queue:
+        part, shrinks = queue.popleft()
+        (samples, targets, mask), weight = part, recent[:, -1]
+        count, extended = samples.shape[1], torch.cat([line, samples], 1)
+        all_inputs = regressors(extended, layout.taps, layout.widely_linear)
+        inputs = all_inputs[:, -count:]
+        sizes = targets.detach().double().square().sum((-2, -1)) * mask
+        if ceilings is not None and shrinks:
+            first = inputs[:, :1], targets[:, :1], mask[:, :1]
+            shares = _judged(layout, ceilings[:, -1], weight[:, None], *first)[2]
+            weight = (weight * shares[:, 0, :, None, None]).to(weight.dtype)
         if paired is None and not layout.lookback:
-            adapted = Adapted(recent[:, -1:].expand(-1, count, -1, -1, -1), mask, rule)
+            adapted = Adapted(weight[:, None].expand(-1, count, -1, -1, -1), mask, rule)
         else:
-            adapted = adapt(rule, recent[:, -1], inputs, targets, mask)
-        inputs, weights = inputs[:, -count:], torch.cat([recent, adapted.weights], 1)
-        linear = respond(weights[:, :count], inputs)
-        outputs.append(linear.tanh() if layout.squashed else linear)
+            peaks = sizes.cummax(1).values.maximum(peak[:, None])
+            adapted = adapt(rule, weight, Block(all_inputs, targets, mask, peaks))
+        weights = torch.cat([recent, adapted.weights], 1)
+        before = weights[:, -count - 1 : -1]
+        if ceilings is None:
+            current = respond(before, inputs)
+        else:
+            current, raised, shares = _judged(layout, ceilings[:, -1], before, inputs, *part[1:])
+            due = (shares < 1).any(2).any(0).tolist() if layout.tracks_level else []
+            if True in due[shrinks:]:  # what follows that sample is void
+                at = due.index(True, shrinks)
+                queue.appendleft((tuple(t[:, at:] for t in part), True))
+                if at:
+                    queue.appendleft((tuple(t[:, :at] for t in part), shrinks))
+                continue
+            ceilings = torch.cat([ceilings, raised], 1)
+        y = current
+        if layout.horizon > 1:
+            y = respond(weights[:, :count].to(y.dtype), inputs.to(y.dtype))
+        if layout.squashed:
+            y, current = y.tanh(), current.tanh()
+        elif ceilings is not None:
+            y = y * fold(y, ceilings[:, :count] * mask.unsqueeze(-1)).unsqueeze(-1)
+        outputs.append(y.to(x.dtype))
         with torch.no_grad():
-            current = respond(weights[:, -count - 1 : -1], inputs)
-            errors = targets - (current.tanh() if layout.squashed else current)
-            exploded, peak = _find_explosions(errors, targets, mask, peak)
-            finite = linear.isfinite().flatten(2).all(2) & errors.isfinite().flatten(2).all(2)
+            errors = targets - current
+            exploded, peak = _find_explosions(errors, sizes, mask, peak)
+            finite = (outputs[-1].isfinite() & errors.isfinite()).flatten(2).all(2)
             finite &= adapted.weights.isfinite().flatten(2).all(2)
             failures.append(~finite | (exploded & adapted.overshoots))
         if trace:
             trajectory.append(adapted.weights)
-        rule, line, recent = adapted.rule, line[:, count:], weights[:, count:]
+        rule, line, recent = adapted.rule, extended[:, count:], weights[:, count:]
+        if ceilings is not None:
+            state["ceilings"] = ceilings = ceilings[:, count:]
     recent = unflatten_weight(recent, layout.taps, *form)
     state = state | {name: value for name, value in rule._asdict().items() if name in state}
     state |= {"weight": recent[:, -1], "past_weights": recent[:, :-1]}
@@ -138,17 +184,47 @@ def respond(weight: Tensor, x: Tensor) -> Tensor:
     return mul(weight, x.unsqueeze(-3)).sum(-2)
 
 
-def track_level(level: Tensor, energy: Tensor) -> Tensor:
-    """The decaying peak of ‖x‖² after each sample. ``energy`` is ``(streams, T)``, 0 if skipped."""
-    decay = LEVEL_DECAY ** (energy > 0).cumsum(1).double()
-    return decay * (energy / decay).cummax(1).values.maximum(level[:, None])
+def _judged(
+    layout: FilterLayout, ceiling: Tensor, weights: Tensor, x: Tensor, d: Tensor, paired: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What the weights before each sample give, the ceilings after it, and the shares to keep."""
+    y = respond(weights.double(), x.double())  # it may be beyond float32 until it is folded
+    ceilings = raised_ceilings(ceiling, weights, x, d, paired)
+    return y, ceilings, kept_shares(y, d, ceilings, paired, layout.squashed)
+
+
+def track_level(state: Tensor, energy: Tensor, paired: Tensor) -> tuple[Tensor, Tensor]:
+    """The level at each sample of a block, which is shorter than a window, and its next state."""
+    level, recent, count = state.unsqueeze(-1).unbind(1)
+    counts, energy = count + paired.cumsum(1), energy * paired
+    in_next = counts - paired.double() >= LEVEL_WINDOW
+    this, following = (torch.stack([~in_next, in_next]) * energy).cummax(2).values
+    recent = recent.maximum(this[:, -1:])
+    levels = torch.where(in_next, recent, level).maximum(torch.where(in_next, following, this))
+    count, following = counts[:, -1:], following[:, -1:]
+    stays = torch.cat([levels[:, -1:], recent, count], 1)
+    ends = torch.cat([recent.maximum(following), following, count - LEVEL_WINDOW], 1)
+    return levels, torch.where(count < LEVEL_WINDOW, stays, ends)
+
+
+def with_jumps(x: Tensor, silent: Tensor) -> Tensor:
+    """x, with a NaN derivative where it is ``silent`` and any other value would set a scale."""
+    if not (tracks_derivatives(x) and silent.any()):
+        return x
+    return x + nan_beyond(0, x, silent.unsqueeze(-1))
+
+
+def jumps_without_level(levels: Tensor, weight: Tensor, block: Block) -> Tensor:
+    """Where the faintest input would cause a whole update, as ``(streams, T, 1)``."""
+    errs = block.d.flatten(2).any(2) | weight.flatten(1).any(1, keepdim=True)
+    return ((levels == 0) & block.paired & (errs.cumsum(1) > 0)).unsqueeze(-1)
 
 
 def _find_explosions(
-    errors: Tensor, targets: Tensor, paired: Tensor, peak: Tensor
+    errors: Tensor, sizes: Tensor, paired: Tensor, peak: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Which errors dwarf every target so far, and the new peak. The kernels do the same."""
-    misses, sizes = (t.double().square().sum((-2, -1)) * paired for t in (errors, targets))
+    """Which errors dwarf every |d|² so far, and the new peak. The kernels do the same."""
+    misses = errors.double().square().sum((-2, -1)) * paired
     # Preset weights can err before any target is non-zero: the first error then sets the scale.
     started = (peak[:, None] > 0) | ((misses + sizes > 0).cumsum(1) > 1)
     peaks = torch.where(started, sizes, sizes + misses).cummax(1).values.maximum(peak[:, None])

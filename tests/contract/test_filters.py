@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from qtorch.nn import QLinear
 from tests.contract.casts import CASTS, default_dtype
 from tests.devices import default_device_elsewhere
 from tests.filters.reference import loop
+from tests.interrupts import interrupt, moments
 from tests.oracles import close, randn, relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:There is a performance drop")
@@ -34,8 +34,8 @@ class Variant(NamedTuple):
         options = {"dtype": torch.float64, **self.options, **options}
         return getattr(filters, self.name)(1, 1, 2, **options)
 
-    def automatic(self, **options):
-        return self(**{self.option: "auto"}, **options)
+    def given(self, **options):
+        return self(**{self.option: VALUES[self.option]}, **options)
 
 
 VARIANTS = {
@@ -51,7 +51,7 @@ ANALYSIS = {"wiener", "step_limits"}
 
 def numeric_settings(variant):
     parameters = inspect.signature(getattr(filters, variant.name)).parameters
-    return [name for name, parameter in parameters.items() if type(parameter.default) is float]
+    return [name for name, parameter in parameters.items() if "float" in str(parameter.annotation)]
 
 
 every_filter = pytest.mark.parametrize("build", VARIANTS.values(), ids=VARIANTS)
@@ -104,7 +104,7 @@ class Exp(torch.nn.Module):
 @both_forms
 def test_a_setting_gets_its_derivative_however_it_comes(build, name, widely):
     (x, d), at = signals(5), VALUES[name]
-    x[0] = 0
+    x[0 if name == build.option else 2] = 0
 
     def made(value):
         return build(**{name: value}, widely_linear=widely)
@@ -139,12 +139,12 @@ def test_a_setting_gets_its_derivative_however_it_comes(build, name, widely):
 @both_forms
 def test_derivatives_under_automatic_settings(build, widely):
     def run(x, d):
-        return build.automatic(widely_linear=widely)(x, d)
+        return build(widely_linear=widely)(x, d)
 
     inputs = [signal.requires_grad_() for signal in signals(5)]
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
-    layer = build.automatic(widely_linear=widely)
+    layer = build(widely_linear=widely)
     with default_device_elsewhere():
         assert torch.autograd.grad(layer(*inputs).sum(), inputs)[0].is_cpu
 
@@ -158,6 +158,18 @@ def test_derivatives_at_silent_samples(build):
     assert torch.autograd.gradcheck(
         lambda x: build(**options)(x, d), x.requires_grad_(), fast_mode=True, check_forward_ad=True
     )
+
+
+@every_filter
+def test_where_a_silent_input_would_set_the_scale_its_derivative_is_nan(build):
+    (x, d), v = signals(8), randn(8, 1, 4)
+    x[0] = x[3:6] = v[0] = 0
+    expected = slope(lambda h: build()(x + h * v, d).sum(), 0, 1e-7)
+    (found,) = torch.autograd.grad(build()(x.requires_grad_(), d).sum(), x)
+    assert found[0].isnan().all()
+    assert found[1:].isfinite().all()
+    if build.option != "eps":  # whose step at a silent sample is too steep for differences
+        close((found * v)[1:].sum(), expected, 1e-5)
 
 
 @every_filter
@@ -238,17 +250,17 @@ def test_a_filter_may_run_in_a_backward_hook(build):
 # Units.
 
 SCALES = [(1e-10, 1e-10), (1e10, 1e10), (1e-10, 1), (1e10, 1), (1, 1e-10), (1, 1e10)]
+EXTREMES = [(1e-20, 1e-20), (1e15, 1e15), (1e-20, 1e12), (1e15, 1e-20), (1e30, 1e30)]
 
 
-@slow
 @every_filter
 @both_paths
 @both_widths
 @both_forms
-def test_automatic_settings_have_no_units(build, tracked, dtype, widely):
-    (x, d), fresh = signals(20), partial(build.automatic, widely_linear=widely, dtype=dtype)
+def test_the_defaults_have_no_units(build, tracked, dtype, widely):
+    (x, d), fresh = signals(20), partial(build, widely_linear=widely, dtype=dtype)
     expected = loop(fresh(), x, d)[0]
-    for a, b in SCALES:
+    for a, b in EXTREMES:
         output = fresh()((a * x).to(dtype).requires_grad_(tracked), (b * d).to(dtype))
         assert relative_error(output.double() / b, expected) < 1e-5
 
@@ -256,27 +268,11 @@ def test_automatic_settings_have_no_units(build, tracked, dtype, widely):
 @every_filter
 def test_gradients_in_float32_have_no_units(build):
     (x, d), v = signals(9), randn(9, 1, 4)
-    expected = slope(lambda h: loop(build.automatic(), x + h * v, d)[0].square().sum(), 0)
+    expected = slope(lambda h: loop(build(), x + h * v, d)[0].square().sum(), 0)
     for a, b in SCALES:
         scaled = (a * x).float().requires_grad_()
-        build.automatic(dtype=torch.float32)(scaled, (b * d).float()).square().sum().backward()
+        build(dtype=torch.float32)(scaled, (b * d).float()).square().sum().backward()
         close((scaled.grad * v).sum() * a / b**2, expected, 1e-3)
-
-
-@every_filter
-@both_paths
-@both_widths
-@both_forms
-def test_a_default_scales_with_the_signal_or_names_its_remedy(build, tracked, dtype, widely):
-    (x, d), fresh = signals(34), partial(build, widely_linear=widely, dtype=dtype)
-    expected = loop(fresh(), x, d)[0]
-    for a, b in [*SCALES, (2e-5, 2e-5)]:
-        try:
-            output = fresh()((a * x).to(dtype).requires_grad_(tracked), (b * d).to(dtype))
-        except (UserWarning, filters.DivergenceError) as complaint:
-            assert a != 1 and f'{build.option}="auto"' in str(complaint)  # noqa: PT017, PT018
-        else:
-            assert relative_error(output.double() / b, expected) < 1e-5
 
 
 @every_filter
@@ -286,59 +282,23 @@ def test_automatic_settings_hold_over_chunks_silence_streams_and_state_dicts(bui
     scales, starts = torch.tensor([1e-10, 1, 1e10]).double().view(3, 1, 1, 1), (0, 7, 15)
     for stream, start in enumerate(starts):
         x[stream, :start] = d[stream, :start] = 0
-    layer, outputs, sizes = build.automatic(streams=3), [], [1, 4, 0, 6, 1, 12]
+    layer, outputs, sizes = build(streams=3), [], [1, 4, 0, 6, 1, 12]
     for chunk, target in zip((scales * x).split(sizes, 1), d.split(sizes, 1), strict=True):
         outputs.append(layer(chunk.clone().requires_grad_(tracked), target))
-        state, layer = layer.state_dict(), build.automatic(streams=3)
+        state, layer = layer.state_dict(), build(streams=3)
         layer.load_state_dict(state)
     for y, samples, targets, start in zip(torch.cat(outputs, 1), x, d, starts, strict=True):
         close(y[start:], loop(layer, samples[start:], targets[start:])[0], 1e-8)
 
 
 @every_filter
-def test_an_automatic_filter_carries_on_from_a_default_one(build):
-    old, new = build(), build.automatic()
-    old(*signals(9))
-    new.load_state_dict(old.state_dict())
-    assert new.weight.any()
-    close(new.weight, old.weight, 0)
-
-
-@every_filter
-@pytest.mark.parametrize("chunk", [1, 200])
-def test_the_warning_comes_once_from_the_callers_line_and_names_the_stream(build, chunk):
-    layer, (x, d) = build(streams=3), signals(200, 3)
-    x[0], x[2, :50] = 0, 0
-    x[2] *= 2e-5
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(2):
-            for pair in zip(x.split(chunk, 1), d.split(chunk, 1), strict=True):
-                layer(*pair)
-            layer.reset()
-    (warning,) = caught
-    assert warning.filename == __file__
-    assert "in stream 2" in str(warning.message)
-
-
-@every_filter
-def test_a_warning_that_is_an_error_changes_nothing(build):
-    layer, (x, d) = build(), signals(40)
-    before = state_of(layer)
-    with pytest.raises(UserWarning, match=build.option):
-        layer(1e-10 * x, d)
-    close(state_of(layer), before, 0)
-
-
-@every_filter
-def test_ordinary_signals_give_no_warning(build):
-    x, d = signals(300)
-    times = torch.arange(300.0).view(-1, 1, 1)
-    for envelope in (0.1, times > 200, (times / 300) ** 2, (times < 5) + 1e-9):
-        layer = build()
-        for pair in zip((envelope * x).split(1), d.split(1), strict=True):
-            layer(*pair)
-    build()(x * ((times > 200) + 1e-9), d)
+def test_a_state_moves_between_given_and_automatic_settings(build):
+    given, automatic, x = build.given(), build(), randn(200, 1, 4)
+    for old, new in ((given, automatic), (automatic, given)):
+        old(x, x)
+        new.load_state_dict(old.state_dict())
+        close(new.weight, old.weight, 0)
+        assert relative_error(new(x, x), x) < 0.01
 
 
 @both_paths
@@ -370,6 +330,98 @@ def test_wieners_derivatives():
     inputs = [signal.requires_grad_() for signal in signals(6)]
     best = partial(filters.wiener, taps=2)
     assert torch.autograd.gradcheck(best, inputs, fast_mode=True, check_forward_ad=True)
+
+
+# Ctrl-C.
+
+
+def loaded(layer, x, d, **options):
+    other = {name: value + 1 for name, value in layer.state_dict().items()}
+    layer.load_state_dict(other, **options)
+
+
+CHANGES = {
+    "call": lambda layer, x, d: layer(x, d),
+    "call with a gradient": lambda layer, x, d: layer(x.clone().requires_grad_(), d),
+    "reset": lambda layer, x, d: layer.reset(),
+    "reset but the weights": lambda layer, x, d: layer.reset(weights=False),
+    "set_weight": lambda layer, x, d: layer.set_weight(layer.weight + 1),
+    "load": loaded,
+    "assign": partial(loaded, assign=True),
+}
+
+
+@every_filter
+@pytest.mark.parametrize(
+    "change", [pytest.param(name, marks=[slow] * name.startswith("call")) for name in CHANGES]
+)
+def test_ctrl_c_leaves_the_state_all_old_or_all_new(build, change):
+    layer, (x, d) = build(horizon=2, nonfinite="skip"), signals(3)
+    layer(d, x)
+    x[-1] = torch.nan
+    old, call = state_of(layer), partial(CHANGES[change], layer, x, d)
+    found, outcomes = moments(call, 1 if "gradient" in change else 2), set()
+    new = state_of(layer)
+    for moment in found[-60:]:  # the earlier ones come long before any change
+        layer.load_state_dict(old)
+        interrupt(call, moment)
+        (outcome,) = (
+            n
+            for n, state in enumerate((old, new))
+            if all(torch.equal(state[name], value) for name, value in layer.named_buffers())
+        )
+        outcomes.add(outcome)
+    assert outcomes == {0, 1}
+
+
+@every_filter
+def test_ctrl_c_in_torchs_part_of_loading_finds_all_loaded(build):
+    layer, other = build(), build()
+    other(*signals(5))
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    layer.register_load_state_dict_pre_hook(stop)
+    with pytest.raises(KeyboardInterrupt):
+        layer.load_state_dict(other.state_dict())
+    close(state_of(layer), state_of(other), 0)
+
+
+@every_filter
+def test_a_state_that_does_not_fit_is_not_loaded_in_part(build):
+    layer, other = build(), build(horizon=2)
+    other(*signals(5))
+    with pytest.raises(RuntimeError, match="size mismatch for past_weights"):
+        layer.load_state_dict(other.state_dict())
+    close(state_of(layer), state_of(build()), 0)
+
+
+@every_filter
+@pytest.mark.parametrize(("streams", "length"), [(1, 600), (3, 300), (70, 9)])
+def test_a_long_call_returns_to_python_often(build, streams, length, monkeypatch):
+    from qtorch._kernels.cpu.filters import launch
+
+    fresh = partial(build, streams=streams, horizon=3, nonfinite="skip")
+    (x, d), whole, pieces = signals(length, streams), fresh(), []
+    d[-1, -2] = torch.nan
+    expected, kernel = whole.run(x, d, trajectory=True), launch.run_streams
+
+    def counted(*arguments):
+        start, stop, first, last = arguments[-4:]
+        pieces.append((stop - start) * (last - first))
+        return kernel(*arguments)
+
+    monkeypatch.setattr(launch, "_THREADED_WORK", 0)
+    monkeypatch.setattr(launch, "_WORK_AT_ONCE", 2000)
+    monkeypatch.setattr(launch, "run_streams", counted)
+    layer = fresh()
+    close(layer.run(x, d, trajectory=True)[::2], expected[::2], 0)
+    assert max(pieces) <= 125 < sum(pieces) == streams * length
+    x[-1, -1] = torch.nan
+    with pytest.raises(ValueError, match=f"sample {length - 1} of stream {streams - 1}"):
+        build(streams=streams)(x, d)
+    close(state_of(layer), state_of(whole), 0)
 
 
 # Width.

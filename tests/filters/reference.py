@@ -23,6 +23,12 @@ def gram(rows):
     return (rows.conj()[:, None] * rows).sum(-1)
 
 
+def inversion(y, radius):
+    """The factors that invert those of y that lie outside a sphere in it. 0 is no sphere."""
+    outside = (np.abs(y) > radius) & (radius > 0)
+    return np.divide(radius, np.abs(y), out=np.ones(len(y)), where=outside) ** 2
+
+
 def epochs(layer, x, d, count, start=None):
     """Plain QLMS's weight after passes over a signal, each of which starts with no history."""
     shape = (layer.out_features, layer.in_features, layer.taps, 4)
@@ -40,7 +46,11 @@ def loop(layer, x, d):
     history, outputs = [Q(torch.zeros(d.shape[1], size, 4))], []
     squashed = getattr(layer, "activation", None)
 
-    energies, level = (np.abs(xs) ** 2).sum(1), 0
+    energies = (np.abs(xs) ** 2).sum(1)
+    units = {"QRLS": "regularization", "QAffineProjection": "eps"}.get(kind)
+    guarded = getattr(layer, units or ("eps" if layer.normalized else "step")) == "auto"
+    # Each output's largest |d| before each sample.
+    peaks = np.maximum.accumulate(np.pad(np.abs(d), ((1, 0), (0, 0))))
 
     def setting(name, automatic):
         return automatic if getattr(layer, name) == "auto" else getattr(layer, name)
@@ -50,31 +60,36 @@ def loop(layer, x, d):
         return Q(T(linear).tanh()) if squashed else linear
 
     for t, u in enumerate(xs):
-        w = history[-1]
-        outputs.append(respond(history[max(t + 1 - layer.horizon, 0)], u))
+        w, known = history[-1], max(t + 1 - layer.horizon, 0)
+        outputs.append(respond(history[known], u))
+        if guarded and not squashed:
+            outputs[-1] = outputs[-1] * inversion(outputs[-1], 2 * peaks[known])
+        if guarded:
+            radius = 8 * (np.abs(d[t] - respond(w, u)) > 1) if squashed else 2 * peaks[t + 1]
+            w = w * inversion((w * u).sum(-1), radius)[:, None]
         y = respond(w, u)
-        level = max(0.999 * level, energies[t])
+        level = energies[max(t // 512 - 1, 0) * 512 : t + 1].max()
         if kind == "QLMS":
             error = Q(T(d[t] - y) * (1 - T(y) ** 2)) if squashed else d[t] - y
-            step = setting("step", 0.25)
+            step = setting("step", 0.01)
             kept = 1 - step * layer.leak
             if layer.normalized:
                 step /= setting("eps", 1e-9 * level) + energies[t]
-            elif layer.step == "auto":
-                step /= level
+            elif guarded:
+                step = 0.25 / level
             w = kept * w + step * error[:, None] * u.conj()
         elif kind == "QRLS":  # the weighted least-squares solution, solved afresh
             shares = layer.forgetting ** np.arange(t, -1, -1)
-            seen = xs[: t + 1].T
-            r = (seen[:, None] * shares * seen.conj()).sum(-1) + setting(
-                "regularization", 0.01 * energies[0] / size
-            ) * layer.forgetting ** (t + 1) * np.eye(size)
-            w = np.stack(
-                [
-                    solve(r, (seen * shares * wanted.conj()).sum(-1)).conj()
-                    for wanted in d[: t + 1].T
-                ]
-            )
+            seen, starts = xs[: t + 1].T, (np.abs(xs) > 0).argmax(0)
+            # An automatic prior starts to fade when its tap is first excited.
+            prior = 1e-9 * np.abs(xs[starts, range(size)]) ** 2 / layer.forgetting**starts
+            prior = setting("regularization", np.where(prior > 0, prior, 1))
+            # As rows of the problem, since its normal equations would lose a small prior.
+            rows = np.sqrt(prior * layer.forgetting ** (t + 1)) * np.eye(size) * np.quaternion(1)
+            rows = np.concatenate([(seen * np.sqrt(shares)).T, rows]).conj()
+            wanted = np.concatenate([d[: t + 1] * np.sqrt(shares)[:, None], 0 * w.T]).conj()
+            fit = torch.linalg.lstsq(real_form(T(rows)), real_form(T(wanted)), driver="gels")
+            w = Q(from_real_form(fit.solution)).conj().T
         else:
             first = max(t + 1 - layer.order, 0)
             rows = xs[first : t + 1]

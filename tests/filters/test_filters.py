@@ -23,12 +23,6 @@ KINDS = {
     "rls": partial(QRLS, forgetting=0.95, regularization=0.5),
     "affine": partial(QAffineProjection, order=3, eps=0.01),
 }
-AUTOMATIC = {
-    "lms": partial(QLMS, step="auto", leak=0.02),
-    "normalized": partial(QLMS, step=0.6, normalized=True, eps="auto"),
-    "rls": partial(QRLS, forgetting=0.95, regularization="auto"),
-    "affine": partial(QAffineProjection, order=3, eps="auto"),
-}
 every_kind = pytest.mark.parametrize("kind", KINDS)
 both_paths = pytest.mark.parametrize("tracked", [False, True], ids=["numba", "torch"])
 
@@ -56,18 +50,6 @@ def test_both_paths_equal_the_definition(kind, options, tracked, device):
     close(tuple(run), (output, d - output, weights), 1e-9)
     close(layer.weight, weights[-1], 1e-9)
     assert not any(buffer.requires_grad for buffer in layer.buffers())
-
-
-@pytest.mark.parametrize("kind", AUTOMATIC)
-@pytest.mark.parametrize(("widely", "outputs"), [(False, 1), (True, 2)])
-def test_automatic_settings_equal_their_definitions(kind, widely, outputs):
-    x, d = randn(70, 2, 4), randn(70, outputs, 4)
-    x[40:50] *= 1e-5  # where ε matters
-    d[40:50] *= 1e-5
-    fresh = partial(AUTOMATIC[kind], 2, outputs, 2, widely_linear=widely, dtype=torch.float64)
-    expected = loop(fresh(), x, d)[0]
-    for tracked in (False, True):
-        close(fresh()(x.requires_grad_(tracked), d), expected, 1e-8)
 
 
 @every_kind
@@ -236,12 +218,6 @@ def test_divergence_suggests_a_step_that_works(tracked, dtype):
     assert layer(x, d).abs().max() < 10
 
 
-def test_tanh_warns_of_targets_that_it_cannot_reach():
-    x, d = signals(5)
-    with pytest.warns(match="activation=None"):
-        build("tanh")(x, 1e10 * d)
-
-
 def test_refusals():
     with pytest.raises(ValueError, match=r"x must have shape \(T, 2, 4\), got \(5, 4\)"):
         build("lms")(randn(5, 4))
@@ -287,8 +263,3 @@ def test_a_learned_forgetting_is_refused_once_it_leaves_its_range():
     with pytest.raises(ValueError, match=r"forgetting must be in \(0, 1\]"):
         layer(*torch.randn(2, 5, 1, 4))
     assert not layer.weight.any()
-
-
-def test_the_default_step_warns_on_a_signal_of_a_hundredth():
-    with pytest.warns(UserWarning, match='step="auto"'):
-        QLMS(1, 1, taps=2)(*0.01 * torch.randn(2, 200, 1, 4))

@@ -1,6 +1,5 @@
 """What theory says the filters do, and that they stay sound on hard signals."""
 
-from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -122,9 +121,14 @@ def test_rls_stays_accurate_in_float32(length, widely, hardship):
         x, level = x * 1e-12, 1e-14
     x, noise = x.float(), level * randn(length, 1, 4)
     layer = QRLS(1, 1, 4, widely_linear=widely, forgetting=0.99)
-    with pytest.warns(match="regularization") if hardship == "tiny" else nullcontext():
-        error = layer.run(x, (system(x.double(), weight) + noise).float()).error
+    error = layer.run(x, (system(x.double(), weight) + noise).float()).error
     assert power(error[-length // 5 :]) < 1.4 * power(noise)
+
+
+def test_wiener_uses_an_input_in_far_smaller_units():
+    x, weight = randn(300, 2, 4), randn(1, 2, 2, 4)
+    units = torch.tensor([1e3, 1e-15], dtype=torch.float64)[:, None]
+    close(wiener(x * units, system(x, weight), 2) * units[..., None], weight)
 
 
 def test_rls_on_the_raw_geomagnetic_field(public_data):

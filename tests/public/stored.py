@@ -146,10 +146,10 @@ def adam_with_unit_weights(parameters):
 STATEFUL = {
     "layers": partial(evaluating, Layers),
     "networks": partial(evaluating, Networks),
-    "qlms": partial(adaptive, filters.QLMS, widely_linear=True, convention="H"),
-    "qrls": partial(adaptive, filters.QRLS),
-    "widely linear qrls": partial(adaptive, filters.QRLS, widely_linear=True),
-    "affine projection": partial(adaptive, filters.QAffineProjection, order=3),
+    "qlms": partial(adaptive, filters.QLMS, step=0.01, widely_linear=True, convention="H"),
+    "qrls": partial(adaptive, filters.QRLS, regularization=0.01),
+    "widely linear qrls": partial(adaptive, filters.QRLS, regularization=0.01, widely_linear=True),
+    "affine projection": partial(adaptive, filters.QAffineProjection, order=3, eps=1e-8),
     "adam": partial(optimizing, optim.QuaternionAdam, amsgrad=True),
     "adam on unit quaternions": partial(optimizing, adam_with_unit_weights),
     "muon": partial(optimizing, optim.QuaternionMuon),
@@ -176,7 +176,7 @@ def classifier():
 MODULES = {
     "regressor": lambda: QuaternionRegressor(network()),
     "classifier": classifier,
-    "filter": lambda: AdaptiveFilterModule(filters.QLMS(2, 1, 2).double()),
+    "filter": lambda: AdaptiveFilterModule(filters.QLMS(2, 1, 2, step=0.01).double()),
     "forecaster": lambda: Forecaster(["a", "b", "c"], [0, 1, 2, 3], [1, 2, 3, 4], taps=2, hidden=1),
 }
 

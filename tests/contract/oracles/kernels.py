@@ -78,15 +78,18 @@ def equivariant_product(x, p, q):
 
 
 def lms(x, d, weights):
-    """Widely linear, with an automatic step, a leak of 0.1 and one skipped target."""
+    """Widely linear, with an automatic step, a leak of 0.1 and one skipped target.
+
+    Its given weights are trusted, so the guard does not act.
+    """
     outputs = torch.zeros_like(d)
     for stream, start in enumerate(weights):
         w, level = start.transpose(0, 1).flatten(1, 3) / 8, 0
         for t, u in enumerate(T(regressors(x[stream], start.shape[-2], True))):
             outputs[stream, t] = y = ref.mul(w, u).sum(1)
-            level = max(0.999 * level, u.square().sum())
             if (stream, t) != (0, 2):
-                w = 0.975 * w + 0.25 / level * ref.mul((d[stream, t] - y)[:, None], ref.conj(u))
+                level = max(level, u.square().sum())
+                w = 0.999 * w + 0.25 / level * ref.mul((d[stream, t] - y)[:, None], ref.conj(u))
     return outputs
 
 

@@ -13,14 +13,15 @@ from qtorch._kernels.filter_rules import GRAM_LOADING
 
 
 def affine_update(
-    rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix
+    rule, stream, w, line, at, width, errors, targets, paired, exploded, floor, scratch
 ):
     past, flags = rule.past_targets[stream], rule.past_paired[stream]
     order = len(past) + 1
     if paired:
-        eps = rule.eps
+        eps, matrix = rule.eps, scratch[1]
         if rule.share > 0:
-            eps += rule.share * track_level(rule.level, stream, energy_of(line, at, w.shape[2]))
+            level = track_level(rule.level, stream, energy_of(line, at, w.shape[2]))
+            eps = max(rule.share * level, floor)
         _factorize_gram(line, at, width, w.shape[2], flags, eps, matrix)
         z = matrix[order]
         for o in range(len(w)):

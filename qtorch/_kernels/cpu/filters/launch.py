@@ -2,18 +2,34 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import repeat
+from operator import setitem
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from qtorch._kernels.cpu.arrays import strided_array
 from qtorch._kernels.cpu.filters.streams import run_streams
 from qtorch._kernels.cpu.threads import map_ranges
-from qtorch._kernels.filter_rules import FilterFailure, FilterLayout, Rule, state_shapes
+from qtorch._kernels.filter_rules import (
+    FilterFailure,
+    FilterLayout,
+    Rule,
+    divisor_floor,
+    sample_work,
+    state_shapes,
+)
 
 # Below this many updates of a quaternion, waking threads costs more than it saves.
 _THREADED_WORK = 200_000
+# Python sees Ctrl-C only between calls of the kernel. This much work takes some 50 ms.
+_WORK_AT_ONCE = 2**24
+# What a sample costs beside its products, and how many samples repay loading a stream's state.
+_SAMPLE_OVERHEAD, _FEWEST_SAMPLES = 16, 256
+_NO_CEILINGS = np.zeros((0, 0, 0))
 
 
 class _Workspace:
@@ -27,8 +43,7 @@ class _Workspace:
         copies = {name: array.copy() for name, array in stored.items()}
         self._filled = [name for name, array in stored.items() if array.size]
         self._memory = self._locate(buffers)
-        #: Each buffer, with its copy.
-        self.pairs = [(stored[name], copies[name]) for name in self._filled]
+        self.stored, self.copies = ([each[n] for n in self._filled] for each in (stored, copies))
         self.rule_state: dict[str, Any] = {n: copies[n] for n in rule._fields if n in copies}
         involutions = 4 if layout.widely_linear else 1
         shape = (involutions, layout.outputs, layout.inputs, layout.taps, 4)
@@ -38,9 +53,15 @@ class _Workspace:
             copies["past_weights"].reshape(streams, layout.horizon - 1, *shape),
             copies["delay_line"],
             copies["peak"],
+            copies.get("ceilings", _NO_CEILINGS),
         )
-        #: The quaternions that each sample updates, in all streams. Most of QRLS's are its factor.
-        self.sample_work = sum(copies[n].size for n in ("weight", "factor") if n in copies) // 4
+        self.options = (
+            layout.convention == "H",
+            layout.squashed,
+            layout.tracks_level,
+            divisor_floor(torch.finfo(buffers["weight"].dtype).max),
+        )
+        self.sample_work = sample_work(layout, rule) + _SAMPLE_OVERHEAD
 
     def serves(self, layout: FilterLayout, rule: Rule, buffers: Mapping[str, Tensor]) -> bool:
         """Whether the arrays still lie over these buffers, which can move or be replaced."""
@@ -63,12 +84,12 @@ def run_filter(
     d: Tensor | None,
     paired: Tensor | None,
     trajectory: bool,
+    paused: tuple[Tensor, Tensor] | None,
 ) -> tuple[Tensor, Tensor | None]:
     space = _workspaces.get(owner)
     if space is None or not space.serves(layout, rule, buffers):
         space = _workspaces[owner] = _Workspace(layout, rule, buffers)
-    for stored, copy in space.pairs:
-        copy[...] = stored
+    _overwrite(space.copies, space.stored)
     if space.rule_state:
         rule = rule._replace(**space.rule_state)
 
@@ -78,19 +99,36 @@ def run_filter(
     d = None if d is None else d.contiguous()
     paired = None if paired is None else paired.contiguous()
     addresses = [0 if t is None else t.data_ptr() for t in (x, d, paired, output, weights)]
-    options = layout.convention == "H", layout.squashed
-    arguments = (rule, *space.shared, *addresses, length, *options)
-    threaded = length * space.sample_work >= _THREADED_WORK
-    if (failure := _share_out(arguments, layout.streams, threaded)) >= 0:
+    arguments = (rule, *space.shared, *addresses, length, *space.options)
+    if length * layout.streams * space.sample_work >= _THREADED_WORK:
+        _run_in_pieces(arguments, length, layout.streams, space.sample_work)
+    elif (failure := run_streams(*arguments, 0, length, 0, layout.streams)) >= 0:
         raise FilterFailure(failure)
-    for stored, copy in space.pairs:
-        stored[...] = copy
+    stored, copies = space.stored, space.copies
+    if paused is not None:
+        stored, copies = [*stored, strided_array(paused[0])], [*copies, strided_array(paused[1])]
+    _overwrite(stored, copies)
     return output, weights
 
 
-def _share_out(arguments: tuple[Any, ...], streams: int, threaded: bool) -> int:
-    """Run every stream. Return the index of a sample at which one failed, or -1."""
-    if not threaded or streams == 1:
-        return int(run_streams(*arguments, 0, streams))
-    failures = map_ranges(partial(run_streams, *arguments), streams)
-    return min((failure for failure in failures if failure >= 0), default=-1)
+def _overwrite(arrays: list[Any], values: list[Any]) -> None:
+    # The loop is in C, where Ctrl-C cannot part one copy from the next.
+    list(map(setitem, arrays, repeat(...), values))
+
+
+def _run_in_pieces(arguments: tuple[Any, ...], length: int, streams: int, work: int) -> None:
+    """Run a long call as short ones, each on some samples of some streams."""
+    samples = max(_WORK_AT_ONCE // (work * streams), min(_WORK_AT_ONCE // work, _FEWEST_SAMPLES), 1)
+    group = max(_WORK_AT_ONCE // (work * min(samples, length)), 1) * torch.get_num_threads()
+    for start in range(0, length, samples):
+        failures = []
+        for first in range(0, streams, group):
+            piece = partial(_run_piece, (*arguments, start, min(start + samples, length)), first)
+            count = min(group, streams - first)
+            failures += map_ranges(piece, count) if count > 1 else [piece(0, 1)]
+        if max(failures) >= 0:
+            raise FilterFailure(min(failure for failure in failures if failure >= 0))
+
+
+def _run_piece(arguments: tuple[Any, ...], first: int, begin: int, end: int) -> int:
+    return int(run_streams(*arguments, first + begin, first + end))

@@ -5,7 +5,7 @@
 from qtorch._kernels.cpu.filters.lanes import WIDTH, load, splat, store, total
 from qtorch._kernels.cpu.jit import inlined
 from qtorch._kernels.cpu.quaternions import add, conj, get, hamilton, put, scale, square
-from qtorch._kernels.filter_rules import LEVEL_DECAY
+from qtorch._kernels.filter_rules import LEVEL_WINDOW
 
 
 @inlined
@@ -65,6 +65,10 @@ def energy_of(line, at, size):
 
 @inlined
 def track_level(level, stream, energy):
-    if energy > 0:
-        level[stream] = max(LEVEL_DECAY * level[stream], energy)
-    return level[stream]
+    """Take in an update's ‖x‖², and return the level that it uses."""
+    peak, recent = max(level[stream, 0], energy), max(level[stream, 1], energy)
+    if level[stream, 2] + 1 < LEVEL_WINDOW:
+        level[stream, 0], level[stream, 1], level[stream, 2] = peak, recent, level[stream, 2] + 1
+    else:
+        level[stream, 0], level[stream, 1], level[stream, 2] = recent, 0.0, 0.0
+    return peak

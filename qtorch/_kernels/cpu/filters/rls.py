@@ -3,40 +3,72 @@
 # mypy: allow-untyped-defs, allow-untyped-decorators
 
 from qtorch._core.table import INVOLUTION_SIGNS
-from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of
+from qtorch._kernels.cpu.filters.regressors import add_correction, energy_of, respond
 from qtorch._kernels.cpu.jit import helper, inlined
-from qtorch._kernels.cpu.quaternions import add, conj, get, hamilton, put, read, scale, square
-from qtorch._kernels.filter_rules import MAX_CONDITION, MIN_ENERGY, MIN_FADE
+from qtorch._kernels.cpu.quaternions import (
+    add,
+    conj,
+    get,
+    hamilton,
+    put,
+    read,
+    scale,
+    square,
+    write,
+)
+from qtorch._kernels.filter_rules import MAX_CONDITION, MAX_SURGE, MIN_FADE, MIN_INFORMATION
 
 
-def rls_update(
-    rule, stream, w, line, at, width, errors, targets, paired, exploded, vectors, matrix
-):
+def rls_update(rule, stream, w, line, at, width, errors, targets, paired, exploded, floor, scratch):
     size, beta = w.shape[2], rule.forgetting
     if not paired:
         return False
     energy = energy_of(line, at, size)
-    if _is_unexcited(rule.energy[stream]):
-        prior = (rule.regularization + rule.share * energy / size) * rule.fade[stream]
-        if prior == 0:
-            return False
-        for j in range(size):
-            rule.diagonal[stream, j] = 4 / rule.factor.shape[2] / prior
+    copies = 4 // rule.factor.shape[2]
+    if rule.share > 0:
+        own = rule.diagonal[stream], rule.energy[stream], rule.share, floor
+        _meet_new_sizes(own, exploded, w, line, at, copies, width // copies)
+        if exploded:
+            for o in range(len(w)):
+                write(errors[o], add(read(targets[o]), scale(-1.0, respond(w[o], line, at))))
+    else:
+        floor = MIN_INFORMATION
+        if _is_unexcited(rule.energy[stream]):
+            for j in range(size):
+                rule.diagonal[stream, j] = copies / (rule.regularization * rule.fade[stream])
     if energy > 0:
         rule.fade[stream] = 1.0
     elif rule.fade[stream] < MIN_FADE:
         return False
     else:
         rule.fade[stream] *= beta
-    state = (rule.factor[stream], rule.diagonal[stream], rule.energy[stream], beta)
-    gain = vectors[0]
-    if rule.factor.shape[2] == 4:
+    state = (rule.factor[stream], rule.diagonal[stream], rule.energy[stream], beta, floor)
+    gain, spare = scratch[0][0], scratch[0][1]
+    if copies == 1:
         alpha = _quaternion_gain(state, line, at, gain)
     else:
-        alpha = 4 * _widely_linear_gain(state, line, at, width // 4, gain, vectors[1])
+        alpha = 4 * _widely_linear_gain(state, line, at, width // 4, gain, spare)
     for o in range(len(w)):
         add_correction(w[o], 1.0, scale(1 / alpha, read(errors[o])), gain, 0)
     return False
+
+
+@inlined
+def _meet_new_sizes(state, exploded, w, line, at, copies, inputs):
+    """Give a tap its prior when it is first excited, and drop its weights if they explode."""
+    diagonal, energy, share, floor = state
+    for start in range(0, len(energy), copies * inputs):
+        for first in range(start, start + inputs):
+            power, past = square(get(line, at + first)), 0.0
+            for mu in range(copies):
+                past += energy[first + mu * inputs]
+            if power > MAX_SURGE * past:
+                for j in range(first, start + copies * inputs, inputs):
+                    if past == 0:
+                        diagonal[j] = copies / max(share * power, floor)
+                    elif exploded:
+                        for o in range(len(w)):
+                            put(w[o], j, (0.0, 0.0, 0.0, 0.0))
 
 
 @inlined
@@ -50,9 +82,9 @@ def _is_unexcited(energy):
 @inlined
 def _bierman_pivot(state, j, power, squared_f, alpha):
     """Update entry j of D. Return the value that this sample uses, and the next alpha."""
-    _, diagonal, energy, beta = state
+    _, diagonal, energy, beta, floor = state
     energy[j] = beta * energy[j] + power
-    pivot = min(diagonal[j], MAX_CONDITION / (energy[j] + MIN_ENERGY))
+    pivot = min(diagonal[j], MAX_CONDITION / (energy[j] + MAX_CONDITION * floor))
     after = alpha + pivot * squared_f
     diagonal[j] = pivot * alpha / (after * beta)
     return pivot, after
