@@ -15,7 +15,7 @@ from tests.oracles import close, randn, relative_error
 
 
 def module():
-    return AdaptiveFilterModule(QLMS(1, 1, 3).double())
+    return AdaptiveFilterModule(QLMS(1, 1, 3, step=0.01).double())
 
 
 class Resumable:

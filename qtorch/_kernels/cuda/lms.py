@@ -73,9 +73,10 @@ def run_lms(
         state = {name: dense_copy(buffers[name]) for name in names}
         signals = line, *(t if t is None else dense(t) for t in (d, paired)), output
         settings = rule.step, rule.eps, 1 - rule.step * rule.leak, rule.share
-        for start in range(0, length, at_once):
-            span = float(start), float(min(start + at_once, length))
-            launch(*signals, failures, *map(state.get, _STATE), *settings, *span)
+        stop = 0.0
+        while stop < length:
+            start, stop = stop, float(min(stop + at_once, length))
+            launch(*signals, failures, *map(state.get, _STATE), *settings, start, stop)
             if (failure := int(failures.min())) < length:
                 raise FilterFailure(failure)
         changes = [(buffers[name], state[name]) for name in names if d is not None]

@@ -78,18 +78,19 @@ def equivariant_product(x, p, q):
 
 
 def lms(x, d, weights):
-    """Widely linear, with an automatic step, a leak of 0.1 and one skipped target.
-
-    Its given weights are trusted, so the guard does not act.
-    """
+    """Widely linear, with an automatic step, a leak of 0.1, one skipped target and small others."""
     outputs = torch.zeros_like(d)
     for stream, start in enumerate(weights):
-        w, level = start.transpose(0, 1).flatten(1, 3) / 8, 0
+        w, level, ceiling = start.transpose(0, 1).flatten(1, 3) / 8, 0, torch.tensor(2**-7)
         for t, u in enumerate(T(regressors(x[stream], start.shape[-2], True))):
             outputs[stream, t] = y = ref.mul(w, u).sum(1)
             if (stream, t) != (0, 2):
-                level = max(level, u.square().sum())
-                w = 0.999 * w + 0.25 / level * ref.mul((d[stream, t] - y)[:, None], ref.conj(u))
+                size, target = y.square().sum(1, True), d[stream, t] / 16
+                outputs[stream, t] *= (4 * ceiling / size).clamp(max=1)
+                ceiling = target.square().sum(1, True).maximum(ceiling)
+                kept, level = (4 * ceiling / size).clamp(max=1), max(level, u.square().sum())
+                update = ref.mul((target - kept * y)[:, None], ref.conj(u))
+                w = 0.999 * kept[..., None] * w + 0.25 / level * update
     return outputs
 
 
