@@ -270,9 +270,11 @@ def test_the_hamilton_product(shapes, dtype, trusted):
     ],
     ids=str,
 )
-def test_qlms_on_two_streams_in_two_calls(options, trusted):
+def test_qlms_on_two_streams_in_two_calls(options, trusted, monkeypatch):
+    monkeypatch.setattr("qtorch._kernels.cuda.lms._MOST_SAMPLES", 3)
     layer = QLMS(2, 3, 3, streams=2, device=trusted, dtype=torch.float64, **options)
     x, d = randn(2, 7, 2, 4), randn(2, 7, 3, 4)
+    x[0, :3] /= 100
     with recording() as ran:
         blocks = zip(x.to(trusted).split(5, 1), d.to(trusted).split(5, 1), strict=True)
         y = torch.cat([layer(*block) for block in blocks], 1)
@@ -281,6 +283,19 @@ def test_qlms_on_two_streams_in_two_calls(options, trusted):
         outputs, weights = loop(layer, x[stream], d[stream])
         close(y[stream], outputs)
         close(layer.weight[stream], weights[-1])
+
+
+def test_qlms_trusts_given_weights_and_starts_a_new_window_as_torch_ops_do(trusted):
+    x, d, layer = randn(6, 1, 4), randn(6, 1, 4) / 100, QLMS(1, 1, leak=1.0, dtype=torch.float64)
+    x[0] = d[0] = 0
+    layer.set_weight(randn(1, 1, 1, 4))
+    layer.level.copy_(torch.tensor([100, 0.1, 509]))
+    moved = copy.deepcopy(layer).to(trusted)
+    with recording() as ran:
+        y = moved(x.to(trusted), d.to(trusted))
+    assert ran == {"run_lms": 1}
+    close(y, layer(x.requires_grad_(), d))
+    close(moved.state_dict(), layer.state_dict())
 
 
 def test_qlms_skips_a_missing_target_and_predicts_without_one(trusted):
