@@ -14,7 +14,6 @@ from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting
 from qtorch.filters._torch_path import (
     Adapted,
     Block,
-    jumps_without_level,
     respond,
     track_level,
     with_jumps,
@@ -109,16 +108,18 @@ class QAffineProjection(AdaptiveFilter):
         count, dtype = d.shape[1], x.dtype
         targets = torch.cat([rule.past_targets, d], 1)
         flags = torch.cat([rule.past_paired, paired.to(dtype)], 1)
+        steps = rule.step * paired.double()
+        energy = x[:, -count:].double().square().sum((-2, -1))
+        eps = rule.eps * torch.ones_like(energy)
+        if rule.share:
+            levels, level = track_level(rule.level, energy, paired)
+            eps = torch.where(levels > 0, (rule.share * levels).clamp(min=block.floor), 0)
+            rule = rule._replace(level=level)
+        x = with_jumps(x, eps + energy, weight, block)
         # The Gram matrix squares the input's condition number.
         x, d = ((signal * flags[..., None, None]).double() for signal in (x, targets))
         x, d = (signal.unfold(1, self.order, 1).movedim(-1, 2) for signal in (x, d))
-        steps, eps = rule.step * paired.double(), rule.eps
-        if rule.share:
-            levels, level = track_level(rule.level, x[:, :, -1].square().sum((-2, -1)), paired)
-            x = with_jumps(x, jumps_without_level(levels, weight, block).unsqueeze(-1))
-            eps = torch.where(levels > 0, (rule.share * levels).clamp(min=block.floor), 0)
-            eps, rule = eps.unsqueeze(-1), rule._replace(level=level)
-        projectors = self._projectors(x, eps) * steps[..., None, None, None]
+        projectors = self._projectors(x, eps.unsqueeze(-1)) * steps[..., None, None, None]
         weight, weights = weight.double(), []
         for columns, wanted, projector in zip(
             *(t.unbind(1) for t in (x, d, projectors)), strict=True
@@ -130,7 +131,7 @@ class QAffineProjection(AdaptiveFilter):
         return Adapted(torch.stack(weights, 1).to(dtype), (steps - 1).abs() > 1, rule)
 
     @staticmethod
-    def _projectors(x: Tensor, eps: float | Tensor) -> Tensor:
+    def _projectors(x: Tensor, eps: Tensor) -> Tensor:
         """(XᴴX + εI)⁻¹ Xᴴ for every sample at once, as none of it depends on the weights."""
         loading = eps + GRAM_LOADING * x.square().sum((-2, -1))
         # Without ε, a silent sample is left out.

@@ -18,7 +18,6 @@ from qtorch.filters._settings import AUTO_EPS, checked_setting, read_setting, se
 from qtorch.filters._torch_path import (
     Adapted,
     Block,
-    jumps_without_level,
     respond,
     track_level,
     with_jumps,
@@ -140,12 +139,12 @@ class QLMS(AdaptiveFilter):
         divisor = rule.eps + energy if rule.normalized else 0
         if rule.share:
             levels, level = track_level(rule.level, energy, paired)
-            x = with_jumps(x, jumps_without_level(levels, weight, block))
             divisor = torch.where(
                 levels > 0, (divisor + rule.share * levels).clamp(min=block.floor), 0
             )
             rule = rule._replace(level=level)
         if isinstance(divisor, Tensor):
+            x = with_jumps(x, divisor, weight, block)
             step = step / torch.where(divisor == 0, torch.inf, divisor)
         overshoots = (step * energy - kept).abs() > 1
         # Derivatives hold ‖x‖⁴, which would leave float32's range, so bring x to a size near 1.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qtorch._core.checks import check_range
+from qtorch._core.kinks import jump
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
     MAX_CONDITION,
@@ -20,7 +21,7 @@ from qtorch.algebra._product import conj, mul
 from qtorch.filters._base import AdaptiveFilter
 from qtorch.filters._regressors import with_involutions
 from qtorch.filters._settings import checked_setting, read_setting, setting_as_float
-from qtorch.filters._torch_path import Adapted, Block, respond, with_jumps
+from qtorch.filters._torch_path import Adapted, Block, respond
 
 # regularization="auto" is this share of an input's first |x|². It is small, since beside a large
 # offset it must still be less than what varies.
@@ -161,7 +162,7 @@ class QRLS(AdaptiveFilter):
         # Later taps hold the same samples, or the zeros that the filter started with.
         unheard &= torch.arange(x.shape[2], device=x.device) < self.in_features
         surges = power > MAX_SURGE * rule.forgetting ** x.shape[1] * past
-        return with_jumps(x, unheard), bool(surges.any())
+        return jump(x, x, unheard.unsqueeze(-1)), bool(surges.any())
 
     def _meet_new_sizes(
         self, rule: RLSRule, x: Tensor, adapts: Tensor, floor: Tensor

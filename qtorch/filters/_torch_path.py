@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from qtorch._core.dispatch import full_precision, tracks_derivatives
-from qtorch._core.numerics import nan_beyond
+from qtorch._core.dispatch import full_precision
+from qtorch._core.kinks import jump, may_be_differentiated
 from qtorch._kernels.filter_rules import (
     DIVERGENCE_RATIO,
     LEVEL_WINDOW,
@@ -207,17 +208,16 @@ def track_level(state: Tensor, energy: Tensor, paired: Tensor) -> tuple[Tensor, 
     return levels, torch.where(count < LEVEL_WINDOW, stays, ends)
 
 
-def with_jumps(x: Tensor, silent: Tensor) -> Tensor:
-    """x, with a NaN derivative where it is ``silent`` and any other value would set a scale."""
-    if not (tracks_derivatives(x) and silent.any()):
+def with_jumps(x: Tensor, divisors: Tensor, weight: Tensor, block: Block) -> Tensor:
+    """Regressors whose derivative is NaN where the step's divisor is zero.
+
+    They are silent there, and the faintest input would cause a whole update.
+    """
+    if not may_be_differentiated(x):
         return x
-    return x + nan_beyond(0, x, silent.unsqueeze(-1))
-
-
-def jumps_without_level(levels: Tensor, weight: Tensor, block: Block) -> Tensor:
-    """Where the faintest input would cause a whole update, as ``(streams, T, 1)``."""
     errs = block.d.flatten(2).any(2) | weight.flatten(1).any(1, keepdim=True)
-    return ((levels == 0) & block.paired & (errs.cumsum(1) > 0)).unsqueeze(-1)
+    jumps = (divisors == 0) & block.paired & (errs.cumsum(1) > 0)
+    return jump(x, x, pad(jumps, (x.shape[1] - jumps.shape[1], 0))[..., None, None])
 
 
 def _find_explosions(

@@ -172,6 +172,14 @@ def test_where_a_silent_input_would_set_the_scale_its_derivative_is_nan(build):
         close((found * v)[1:].sum(), expected, 1e-5)
 
 
+@pytest.mark.parametrize("name", ["normalized", "affine"])
+def test_without_eps_the_derivative_at_any_silent_input_is_nan(name):
+    x, d = signals(8)
+    x[3:6] = 0
+    (found,) = torch.autograd.grad(VARIANTS[name](eps=0)(x.requires_grad_(), d).sum(), x)
+    assert found.isnan().flatten(1).any(1).tolist() == [3 <= t < 6 for t in range(8)]
+
+
 @every_filter
 def test_backward_after_a_later_call_and_twice(build):
     layer, (x, d), v = build(), signals(8), randn(8, 1, 4)
@@ -413,7 +421,8 @@ def test_a_long_call_returns_to_python_often(build, streams, length, monkeypatch
         return kernel(*arguments)
 
     monkeypatch.setattr(launch, "_THREADED_WORK", 0)
-    monkeypatch.setattr(launch, "_WORK_AT_ONCE", 2000)
+    for budget in ("_WORK_AT_ONCE", "_MOST_WORK"):
+        monkeypatch.setattr(launch, budget, 2000)
     monkeypatch.setattr(launch, "run_streams", counted)
     layer = fresh()
     close(layer.run(x, d, trajectory=True)[::2], expected[::2], 0)

@@ -87,7 +87,13 @@ def breaks(old, new):
 
 
 #: Defaults that were changed on purpose, each with an upgrade step in the changelog.
-NEW_DEFAULTS = {"autograd.check_ghr": ["eps", "atol"]}
+NEW_DEFAULTS = {
+    "filters.QLMS": ["step", "eps"],
+    "filters.QRLS": ["regularization"],
+    "filters.QAffineProjection": ["eps"],
+    "interop.to_quaternion": ["weights"],
+    "autograd.check_ghr": ["eps", "atol"],
+}
 
 
 def all_breaks(stored, current):

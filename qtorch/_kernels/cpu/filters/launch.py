@@ -25,10 +25,12 @@ from qtorch._kernels.filter_rules import (
 
 # Below this many updates of a quaternion, waking threads costs more than it saves.
 _THREADED_WORK = 200_000
-# Python sees Ctrl-C only between calls of the kernel. This much work takes some 50 ms.
-_WORK_AT_ONCE = 2**24
-# What a sample costs beside its products, and how many samples repay loading a stream's state.
-_SAMPLE_OVERHEAD, _FEWEST_SAMPLES = 16, 256
+# Python sees Ctrl-C only between calls of the kernel. This much work takes some 10 ms.
+_WORK_AT_ONCE = 2**22
+# So many samples repay loading a stream's state. A wide filter may work up to this much for them.
+_FEWEST_SAMPLES, _MOST_WORK = 256, 2**27
+# What a sample costs beside its products.
+_SAMPLE_OVERHEAD = 16
 _NO_CEILINGS = np.zeros((0, 0, 0))
 
 
@@ -118,7 +120,7 @@ def _overwrite(arrays: list[Any], values: list[Any]) -> None:
 
 def _run_in_pieces(arguments: tuple[Any, ...], length: int, streams: int, work: int) -> None:
     """Run a long call as short ones, each on some samples of some streams."""
-    samples = max(_WORK_AT_ONCE // (work * streams), min(_WORK_AT_ONCE // work, _FEWEST_SAMPLES), 1)
+    samples = max(_WORK_AT_ONCE // (work * streams), min(_MOST_WORK // work, _FEWEST_SAMPLES), 1)
     group = max(_WORK_AT_ONCE // (work * min(samples, length)), 1) * torch.get_num_threads()
     for start in range(0, length, samples):
         failures = []

@@ -66,9 +66,11 @@ def energy_of(line, at, size):
 @inlined
 def track_level(level, stream, energy):
     """Take in an update's ‖x‖², and return the level that it uses."""
-    peak, recent = max(level[stream, 0], energy), max(level[stream, 1], energy)
-    if level[stream, 2] + 1 < LEVEL_WINDOW:
-        level[stream, 0], level[stream, 1], level[stream, 2] = peak, recent, level[stream, 2] + 1
-    else:
-        level[stream, 0], level[stream, 1], level[stream, 2] = recent, 0.0, 0.0
+    state = level[stream]
+    if energy > state[1]:
+        state[0], state[1] = max(state[0], energy), energy
+    peak = state[0]
+    state[2] += 1
+    if state[2] >= LEVEL_WINDOW:
+        state[0], state[1], state[2] = state[1], 0.0, 0.0
     return peak

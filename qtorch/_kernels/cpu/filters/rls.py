@@ -24,10 +24,10 @@ def rls_update(rule, stream, w, line, at, width, errors, targets, paired, explod
     if not paired:
         return False
     energy = energy_of(line, at, size)
-    copies = 4 // rule.factor.shape[2]
+    copies, inputs = (1, width) if rule.factor.shape[2] == 4 else (4, width // 4)
     if rule.share > 0:
         own = rule.diagonal[stream], rule.energy[stream], rule.share, floor
-        _meet_new_sizes(own, exploded, w, line, at, copies, width // copies)
+        _meet_new_sizes(own, exploded, w, line, at, copies, inputs)
         if exploded:
             for o in range(len(w)):
                 write(errors[o], add(read(targets[o]), scale(-1.0, respond(w[o], line, at))))
@@ -47,7 +47,7 @@ def rls_update(rule, stream, w, line, at, width, errors, targets, paired, explod
     if copies == 1:
         alpha = _quaternion_gain(state, line, at, gain)
     else:
-        alpha = 4 * _widely_linear_gain(state, line, at, width // 4, gain, spare)
+        alpha = 4 * _widely_linear_gain(state, line, at, inputs, gain, spare)
     for o in range(len(w)):
         add_correction(w[o], 1.0, scale(1 / alpha, read(errors[o])), gain, 0)
     return False
@@ -57,18 +57,21 @@ def rls_update(rule, stream, w, line, at, width, errors, targets, paired, explod
 def _meet_new_sizes(state, exploded, w, line, at, copies, inputs):
     """Give a tap its prior when it is first excited, and drop its weights if they explode."""
     diagonal, energy, share, floor = state
-    for start in range(0, len(energy), copies * inputs):
-        for first in range(start, start + inputs):
-            power, past = square(get(line, at + first)), 0.0
-            for mu in range(copies):
-                past += energy[first + mu * inputs]
-            if power > MAX_SURGE * past:
-                for j in range(first, start + copies * inputs, inputs):
-                    if past == 0:
-                        diagonal[j] = copies / max(share * power, floor)
-                    elif exploded:
-                        for o in range(len(w)):
-                            put(w[o], j, (0.0, 0.0, 0.0, 0.0))
+    first = feature = 0
+    while first < len(energy):  # nested loops this short would take a third of the update's time
+        power, past = square(get(line, at + first)), energy[first]
+        if copies == 4:
+            past += energy[first + inputs] + energy[first + 2 * inputs] + energy[first + 3 * inputs]
+        if power > MAX_SURGE * past:
+            for j in range(first, first + copies * inputs, inputs):
+                if past == 0:
+                    diagonal[j] = copies / max(share * power, floor)
+                elif exploded:
+                    for o in range(len(w)):
+                        put(w[o], j, (0.0, 0.0, 0.0, 0.0))
+        first, feature = first + 1, feature + 1
+        if feature == inputs:
+            first, feature = first + (copies - 1) * inputs, 0
 
 
 @inlined
