@@ -93,7 +93,7 @@ class ClosureOptimizer(CheckedOptimizer, Generic[_State]):
         return iterate()
 
     def _iterate(self, closure: Callable[[], Any], parameters: list[Tensor]) -> Any:
-        keep_modes({p.device.type for p in parameters})
+        keep_modes(parameters)
         torch.set_grad_enabled(False)
         # Unless the step ends by clearing it, this takes the whole step back.
         rollback: Journal = []

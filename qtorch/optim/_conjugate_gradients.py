@@ -79,8 +79,9 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         state.peaks = sizes if state.peaks is None else sizes.maximum(state.peaks.to(sizes))
         state.steps += 1
         had_stalled = state.direction is None and state.steps > 1
-        if state.steps >= rule.first_check and state.steps.bit_count() == 1:
-            _restretch(objective, state, abs(state.decrease or 0), rule)
+        is_due = state.steps >= rule.first_check and state.steps.bit_count() == 1
+        if is_due and (decrease := abs(state.decrease or 0)) < rule.slow * abs(objective.value):
+            _restretch(objective, state, decrease, rule)
         trial = self._line_step(objective, state)
         if trial is None and not had_stalled and _restretch(objective, state, 0, rule):
             trial = self._line_step(objective, state)

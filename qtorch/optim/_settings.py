@@ -202,9 +202,10 @@ class ConjugateGradientsSettings:
     """All of :class:`QuaternionCG`'s tuning."""
 
     line_search: LineSearchSettings = LineSearchSettings()
-    #: Entries in other units are looked for at this step, each time that the count of steps has
-    #: doubled, and when the search stalls.
+    #: Entries in other units are looked for when the search stalls. So they are at this step, and
+    #: each time that the count has doubled, if the last step promised under this share of the loss.
     first_check: int = 4
+    slow: float = 0.1
     #: Entries whose gradients have peaked within this factor share one step length.
     tier: float = 5.0
     #: Lengths change only if some entry's would by the square of this factor,

@@ -28,15 +28,14 @@ class SearchState:
         """Read a stored state, less its vectors if other parameters move now."""
         values = {name: stored[key] for name, key in cls._keys().items() if key in stored}
         before = values.get("layout") or layout
-        values["layout"] = layout or before
-        same = before is None or layout is None or sorted(before) == sorted(layout)
-        fitting: dict[str, Any] = {
-            name: _reordered(value.to(like.device), before, layout)
-            if isinstance(value, Tensor)
-            else value
-            for name, value in values.items()
-            if not isinstance(value, Tensor) or (same and value.shape[-1:] == like.shape)
-        }
+        values["layout"] = layout = layout or before
+        same = before == layout or sorted(before or []) == sorted(layout or [])
+        fitting: dict[str, Any] = {}
+        for name, value in values.items():
+            if not isinstance(value, Tensor):
+                fitting[name] = value
+            elif same and value.shape[-1:] == like.shape:
+                fitting[name] = _reordered(value.to(like.device), before, layout)
         return cls(**fitting)
 
     @classmethod

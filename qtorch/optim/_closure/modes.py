@@ -6,7 +6,12 @@ from operator import call
 
 import torch
 
-from qtorch._core.compat import LEGACY_VMAP_NESTING, close_transforms, transform_depth
+from qtorch._core.compat import (
+    LEGACY_VMAP_NESTING,
+    any_autocast_enabled,
+    close_transforms,
+    transform_depth,
+)
 from qtorch._core.undo import undo_later
 
 #: What opens a level, and what closes one.
@@ -16,14 +21,15 @@ _Nesting = tuple[Callable[[], int], Callable[[], int]]
 _AUTOCAST_NESTING = torch.autocast_increment_nesting, torch.autocast_decrement_nesting
 
 
-def keep_modes(device_types: Iterable[str]) -> None:
+def keep_modes(parameters: Iterable[torch.Tensor]) -> None:
     """When the innermost scope ends, they are as they are now."""
     undo_later(partial(torch.set_grad_enabled, torch.is_grad_enabled()))
     undo_later(partial(close_transforms, transform_depth()))
     for nesting in (_AUTOCAST_NESTING, LEGACY_VMAP_NESTING):
         undo_later(partial(_close_levels, nesting, _depth(nesting)))
-    for kind in filter(torch.amp.is_autocast_available, device_types):
-        undo_later(partial(torch.set_autocast_enabled, kind, torch.is_autocast_enabled(kind)))
+    if any_autocast_enabled():  # which a step suspends for its own arithmetic
+        for kind in filter(torch.amp.is_autocast_available, {p.device.type for p in parameters}):
+            undo_later(partial(torch.set_autocast_enabled, kind, torch.is_autocast_enabled(kind)))
 
 
 def _depth(nesting: _Nesting) -> int:

@@ -1,6 +1,7 @@
 """Running a training closure once for real, and then again as often as a step needs."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -158,9 +159,9 @@ class Closure:
             self.operands.ignore(value)
 
     def _call(self, mode: Interception, terms: Terms | None) -> Any:
-        listener = None if terms is None else terms.add_squares
-        with torch.enable_grad(), single_calls(), reporting_squares(listener):
-            mode.start()
+        squares = nullcontext() if terms is None else reporting_squares(terms.add_squares)
+        with squares, torch.enable_grad(), single_calls():
+            mode.start()  # until the last of those scopes ends
             return self._function()
 
     def _backward(self, roots: Sequence[Tensor], weights: Any, **options: Any) -> None:
