@@ -55,9 +55,14 @@ def mark(layer: nn.Module, name: str, parameter: Tensor | None) -> None:
     if not isinstance(parameter, nn.Parameter) or is_marked(parameter):
         return
     if holds_quaternions(layer, name, parameter):
-        vars(parameter)[_MARK] = True
+        vars(parameter)[_MARK] = getattr(layer, "_weight_is_a_stack", False)
 
 
 def is_marked(parameter: Tensor) -> bool:
     """Whether one of our layers has marked this parameter of its own as holding quaternions."""
     return _MARK in vars(parameter)
+
+
+def is_marked_as_stack(parameter: Tensor) -> bool:
+    """Whether its layer says that any leading dimension counts matrices."""
+    return bool(vars(parameter).get(_MARK))

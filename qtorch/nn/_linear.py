@@ -117,6 +117,7 @@ class QWidelyLinear(_Dense):
     """
 
     _leading_shape = (4,)
+    _weight_is_a_stack = True
 
     def forward(self, input: Tensor) -> Tensor:
         return functional.widely_linear(input, self.weight, self.bias)

@@ -2,17 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from qtorch._core.parameters import holds_quaternions, is_marked
+from qtorch._core.parameters import holds_quaternions, is_marked, is_marked_as_stack
 
 _NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
-#: A group's key: for each parameter, whether it was an nn.Parameter without a mark when the group
-#: was added. It is stored, since a copy of a parameter has no mark.
-UNMARKED = "unmarked"
+#: A group's key: each parameter's :data:`Mark` when the group was added. It is stored, since a copy
+#: of a parameter has no mark.
+MARKS = "marks"
+#: A tensor that is no nn.Parameter counts as marked.
+Mark = Literal["unmarked", "marked", "stack"]
 
 
 def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any]]:
@@ -69,28 +71,30 @@ def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any
     ]
 
 
-def unmarked_in(group: Mapping[str, Any]) -> list[bool]:
-    """What is stored under :data:`UNMARKED`, unless the group's list has been edited since."""
-    stored: list[bool] = group.get(UNMARKED, [])
-    if len(stored) == len(group["params"]):
-        return stored
-    return [isinstance(p, nn.Parameter) and not is_marked(p) for p in group["params"]]
+def marks_in(group: Mapping[str, Any]) -> list[Mark]:
+    """What is stored under :data:`MARKS`, unless the group's list has been edited since."""
+    stored: list[Mark] = group.get(MARKS, [])
+    return stored if len(stored) == len(group["params"]) else list(map(_mark, group["params"]))
 
 
-def is_quaternion(
-    parameter: Tensor, group: Mapping[str, Any], unmarked: bool | None = None
-) -> bool:
-    """A caller that has the parameter's entry of :func:`unmarked_in` saves a search for it."""
+def _mark(p: Tensor) -> Mark:
+    if isinstance(p, nn.Parameter) and not is_marked(p):
+        return "unmarked"
+    return "stack" if is_marked_as_stack(p) else "marked"
+
+
+def is_quaternion(parameter: Tensor, group: Mapping[str, Any], mark: Mark | None = None) -> bool:
+    """A caller that has the parameter's entry of :func:`marks_in` saves a search for it."""
     if parameter.shape[-1:] != (4,):
         return False
     if (said := group.get("quaternion", "auto")) != "auto":
         return bool(said)
     if group.get("unit"):
         return True
-    if unmarked is None:
+    if mark is None:
         index = next(index for index, p in enumerate(group["params"]) if p is parameter)
-        unmarked = unmarked_in(group)[index]
-    return not unmarked
+        mark = marks_in(group)[index]
+    return mark != "unmarked"
 
 
 def is_unit(parameter: Tensor, group: Mapping[str, Any]) -> bool:
@@ -103,8 +107,8 @@ def check_units_unmixed(groups: list[dict[str, Any]]) -> None:
     for group in (group for group in groups if group["unit"]):
         has_marks |= any(is_marked(p) and is_unit(p, group) for p in group["params"])
         if group.get("quaternion", "auto") == "auto":
-            pairs = zip(group["params"], unmarked_in(group), strict=True)
-            shapes = [tuple(p.shape) for p, unmarked in pairs if unmarked and is_unit(p, group)]
+            pairs = zip(group["params"], marks_in(group), strict=True)
+            shapes = [tuple(p.shape) for p, m in pairs if m == "unmarked" and is_unit(p, group)]
             doubts.append((shapes, len(shapes) < len(group["params"])))
     for shapes, mixed in doubts:
         if shapes and (mixed or has_marks):

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from qtorch._core.checks import check_option
 from qtorch._core.lazy_imports import import_compiler
 from qtorch.optim import _sphere
-from qtorch.optim._groups import UNMARKED, check_units_unmixed, is_unit, unmarked_in
+from qtorch.optim._groups import MARKS, check_units_unmixed, is_unit, marks_in
 
 # Options by which another optimizer's stored state is recognised, if this one lacks them.
 _IDENTIFYING_OPTIONS = ("betas", "damping", "max_iter", "maximize", "momentum", "momentum_decay")
@@ -44,7 +44,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
             for name, value in self._later_options.items():
                 options.setdefault(name, value)
         for group in self.param_groups:  # which took every trailing 4 for a quaternion
-            group.setdefault(UNMARKED, [False] * len(group["params"]))
+            group.setdefault(MARKS, ["marked"] * len(group["params"]))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         asks_for_units = False
@@ -52,10 +52,10 @@ class CheckedOptimizer(torch.optim.Optimizer):
             options, asks_for_units = self.defaults | param_group, param_group.get("unit", False)
             check_option("unit", options["unit"], (True, False))
             self._check_groups([*self.param_groups[:1], options])
-            param_group.pop(UNMARKED, None)  # another optimizer's
+            param_group.pop(MARKS, None)  # another optimizer's
         super().add_param_group(param_group)
         try:
-            param_group[UNMARKED] = unmarked_in(param_group)
+            param_group[MARKS] = marks_in(param_group)
             check_units_unmixed([param_group])
             self._check_parameters(param_group)
             if asks_for_units:
@@ -92,7 +92,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
     def _kinds_for_earlier_state(self, own: dict[str, Any], started: list[bool]) -> dict[str, Any]:
         """The keys that a group of torch's, or of release 0.2.0, lacks."""
-        return {UNMARKED: unmarked_in(own)}
+        return {MARKS: marks_in(own)}
 
     def _read_groups(self, stored: Mapping[str, Any]) -> list[dict[str, Any]]:
         """The stored options, with this optimizer's parameters."""
@@ -111,11 +111,11 @@ class CheckedOptimizer(torch.optim.Optimizer):
                 for name in (*self._optional, *self._later_options, "quaternion", "stacked")
                 if name in own
             }
-            if UNMARKED not in group:
+            if MARKS not in group:
                 started = [key in stored["state"] for key in group["params"]]
                 kept |= self._kinds_for_earlier_state(own, started)
-            elif not isinstance(group[UNMARKED], list):
-                raise ValueError(f"its {UNMARKED} must be a list, got {group[UNMARKED]!r}")
+            elif not isinstance(group[MARKS], list):
+                raise ValueError(f"its {MARKS} must be a list, got {group[MARKS]!r}")
             group = kept | copy.deepcopy(dict(group)) | {"params": own["params"]}
             # torch adds "differentiable" to the defaults of any optimizer that it loads.
             missing = sorted(self.defaults.keys() - group.keys() - {"differentiable"})

@@ -38,7 +38,7 @@ class QuaternionMuon(KroneckerOptimizer):
     A weight with more dimensions is either a convolution's, out × (in · kernel), or a stack
     ``(*, m, n)``, whose matrices are stepped one by one. A group's key ``stacked`` says which, and
     :func:`param_groups` sets it. Without it, a real ``nn.Parameter`` of three dimensions takes
-    Adam's step, and any other weight is a convolution's.
+    Adam's step, a ``QWidelyLinear`` has a stack, and any other weight is a convolution's.
 
     Args:
         params: quaternion or real parameters, or groups of them. A group may also set ``matrix``,

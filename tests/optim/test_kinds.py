@@ -172,7 +172,7 @@ def test_a_state_that_took_every_trailing_4_for_a_quaternion_carries_on(kind):
     earlier = kind(bare, lr=1.0)
     feed(earlier, bare, [randn(2, *p.shape) for p in bare])
     state = earlier.state_dict()
-    del state["param_groups"][0]["unmarked"]
+    del state["param_groups"][0]["marks"]
     optimizer = kind(model.parameters())
     optimizer.load_state_dict(state)
     starts, moved = copy.deepcopy(bare), moves(optimizer, model)
@@ -223,6 +223,14 @@ def test_a_converted_convolution_is_one_matrix_of_quaternions(build):
     model = interop.to_quaternion(torch.nn.Conv1d(8, 12, 2, bias=False).double(), weights="nearest")
     ((gradients, change),) = moves(BUILDS[build](QuaternionMuon, model), model).values()
     close(change.flatten(1, 2), ORACLES[QuaternionMuon](gradients.flatten(2, 3)), 1e-6)
+
+
+@both
+@pytest.mark.parametrize("build", ["parameters", "groups"])
+def test_a_widely_linear_weight_is_a_stack_of_four(kind, build):
+    model = copy.deepcopy(nn.QWidelyLinear(2, 3, bias=False).double())
+    ((gradients, change),) = moves(BUILDS[build](kind, model), model).values()
+    close(change, one_by_one(kind, gradients, 3), 1e-6)
 
 
 @both

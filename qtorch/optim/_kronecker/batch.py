@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qtorch._core import compat
 from qtorch._core.numerics import widen, widen_dtype
-from qtorch.optim._groups import dimensions, is_quaternion, unmarked_in
+from qtorch.optim._groups import Mark, dimensions, is_quaternion, marks_in
 from qtorch.optim._masters import MASTER, is_half, take_up_writes
 
 #: The shape of each of a parameter's state tensors.
@@ -32,18 +32,20 @@ class Form(NamedTuple):
 
 
 def forms_of(params: Iterable[Tensor], group: Mapping[str, Any]) -> dict[Tensor, Form]:
-    unmarked = dict(zip(map(id, group["params"]), unmarked_in(group), strict=True))
-    return {p: _form_of(p, group, unmarked[id(p)]) for p in params}
+    marks = dict(zip(map(id, group["params"]), marks_in(group), strict=True))
+    return {p: _form_of(p, group, marks[id(p)]) for p in params}
 
 
-def _form_of(p: Tensor, group: Mapping[str, Any], unmarked: bool) -> Form:
-    quaternion = is_quaternion(p, group, unmarked)
+def _form_of(p: Tensor, group: Mapping[str, Any], mark: Mark) -> Form:
+    quaternion = is_quaternion(p, group, mark)
     components, sides = 4 if quaternion else 1, dimensions(p, quaternion)
     if quaternion and group["unit"]:
         return Form("unit", components)
     if len(sides) > 2:
         stacked = group.get("stacked")
-        if stacked is None and unmarked and p.ndim == 3:
+        if stacked is None and mark == "stack":
+            stacked = True
+        if stacked is None and mark == "unmarked" and p.ndim == 3:
             sides = ()  # a convolution's weight or a stack: Adam's step is right for both
         elif stacked is True or (stacked and tuple(p.shape) in map(tuple, stacked)):
             sides = sides[-2:]

@@ -18,7 +18,7 @@ from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch.optim import _sphere
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._closure.sharding import any_sharded
-from qtorch.optim._groups import UNMARKED, unmarked_in
+from qtorch.optim._groups import MARKS, marks_in
 from qtorch.optim._kronecker.batch import Batch, Form, Shapes, forms_of
 from qtorch.optim._kronecker.guard import GradientGuard
 from qtorch.optim._loading import CheckedOptimizer
@@ -172,8 +172,8 @@ class KroneckerOptimizer(CheckedOptimizer):
 
     def _kinds_for_earlier_state(self, own: dict[str, Any], started: list[bool]) -> dict[str, Any]:
         """Averages of one form do not convert to another, so such a run carries on as it began."""
-        pairs = zip(unmarked_in(own), started, strict=True)
-        kinds = {UNMARKED: [unmarked and not has_state for unmarked, has_state in pairs]}
+        pairs = zip(marks_in(own), started, strict=True)
+        kinds = {MARKS: ["marked" if has_state else mark for mark, has_state in pairs]}
         return kinds | {"stacked": False} if any(started) else kinds
 
     def _read_state(self, state: dict[Any, Any], groups: list[dict[str, Any]]) -> dict[Any, Any]:
