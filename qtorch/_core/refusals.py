@@ -154,7 +154,12 @@ class RefusesMisreading(compat.QuaternionModule):
 class _Parametrizations(nn.ModuleDict):
     """A layer's ``parametrizations``, which checks the first one of each tensor."""
 
-    layer: "weakref.ref[RefusesMisreading]"
+    def layer(self) -> RefusesMisreading | None:
+        """A layer puts a weak reference to itself here, each time that it hands this out."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "layer"}
 
     def __contains__(self, name: str) -> bool:
         if not torch.compiler.is_compiling() and (layer := self.layer()) is not None:
@@ -163,9 +168,8 @@ class _Parametrizations(nn.ModuleDict):
 
     def __setitem__(self, name: str, chain: Any) -> None:
         super().__setitem__(name, chain)
-        if (layer := self.layer()) is None or not isinstance(
-            chain, parametrize.ParametrizationList
-        ):
+        layer = self.layer()
+        if layer is None or not isinstance(chain, parametrize.ParametrizationList):
             return
         before = _latest.of(layer)
         values, before.values = before.values, {}

@@ -41,8 +41,6 @@ def copied(model: _Module) -> _Module:
     detached = {id(t): t.detach().clone() for t in held if isinstance(t, Tensor) and not t.is_leaf}
     result = copy.deepcopy(model, guards | groups | detached)
     if _referring_to(model, held):  # though the copy may have dropped them, as Module.compile's
-        for module in result.modules():
-            nn.utils.parametrize.is_parametrized(module)  # at which our layers renew a reference
         for value in _referring_to(model, reachable([result], attributes=True)):
             raise UsesOriginalError(getattr(value, "__qualname__", "a weak reference"))
     if not guards:

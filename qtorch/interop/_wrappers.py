@@ -326,6 +326,8 @@ class _OwnScaling(BatchNorm):
         vector_weight: Tensor
         bias: Tensor | None
         running_covariance: Tensor
+        _fixed_map: tuple[str, ...]
+        _from_fixed_map: Any
 
     def _by_running(self, maps: Tensor) -> Tensor:
         output = _widened(maps)
@@ -335,8 +337,32 @@ class _OwnScaling(BatchNorm):
                 output = self._scaled(output - grouped(layer.running_mean), spread)
         return output.to(maps.dtype)
 
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """Release 0.2.0 stored only the fixed map that the norm is in evaluation."""
+        keys = [prefix + name for name in self._fixed_map]
+        if all(key in state for key in keys):
+            ((child, layer),) = self.named_children()
+            old = [state.pop(key).double() for key in keys]
+            own, mean, variance = self._from_fixed_map(layer.eps, *old)
+            own |= {f"{child}.running_mean": mean.flatten(), f"{child}.running_var": variance}
+            own[f"{child}.num_batches_tracked"] = layer.num_batches_tracked
+            for name, like in self.state_dict().items():
+                state[prefix + name] = own[name].reshape(like.shape).to(like.dtype)
+        super()._load_from_state_dict(state, prefix, *others)
+
 
 class WhiteningNorm(_OwnScaling):
+    _fixed_map = ("mean", "matrix", "bias")
+
+    def _from_fixed_map(self, eps: float, mean: Tensor, matrix: Tensor, bias: Tensor) -> Any:
+        identity = torch.eye(4).to(matrix).expand_as(matrix)
+        loaded = identity if self.weight is not None else (matrix.mT @ matrix).inverse()
+        covariance = loaded - eps * identity
+        share = 32 * torch.finfo(_widened(self.running_covariance).dtype).eps
+        covariance -= (covariance * identity).sum([-2, -1], True) * identity / (4 + 1 / share)
+        own = {"weight": matrix, "bias": bias, "running_covariance": covariance}
+        return own, mean, torch.ones_like(mean)
+
     def _squares(self, centred: Tensor) -> Tensor:
         return centred.unsqueeze(-1) * centred.unsqueeze(-2)
 
@@ -369,6 +395,14 @@ def _inverse_cholesky(matrix: Tensor, identity: Tensor) -> Tensor:
 
 
 class EquivariantNorm(_OwnScaling):
+    _fixed_map = ("gain", "offset")
+
+    def _from_fixed_map(self, eps: float, gain: Tensor, offset: Tensor) -> Any:
+        if self.weight is None:
+            return {}, -offset / gain, gain**-2 - eps
+        own = {"weight": gain[:, 0], "vector_weight": gain[:, 1], "bias": offset[:, 0]}
+        return own, torch.zeros_like(gain), torch.ones_like(gain) - eps
+
     def _centre(self, mean: Tensor) -> Tensor:
         return nn.functional.pad(mean[..., :1], [0, 3])
 

@@ -59,12 +59,10 @@ def param_groups(model: nn.Module, *, roles: bool = False) -> list[dict[str, Any
     members = [_member(p, path, modules) for path, p in model.named_parameters()]
     # A checkpoint loads only into the groups that it had, so they split only where they must.
     declared = any(m.quaternion and not is_marked(m.parameter) for m in members)
-    kernels = {m.parameter.shape for m in members if m.stacked is False and roles}
-    groups: dict[tuple[bool, bool, bool], list[_Member]] = defaultdict(list)
+    groups: dict[tuple[bool, bool], list[_Member]] = defaultdict(list)
     for m in members:
         first = not declared if m.quaternion is None else m.quaternion
-        like_a_kernel = bool(m.stacked) and m.parameter.shape in kernels
-        groups[first, m.parameter not in others, like_a_kernel].append(m)
+        groups[first, m.parameter not in others].append(m)
     return [
         _group(groups[key], key[0]) | ({"matrix": key[1]} if roles else {})
         for key in sorted(groups, reverse=True)

@@ -72,6 +72,8 @@ def test_the_search_finds_a_planted_use(source):
 def test_only_compat_uses_private_names():
     paths = set(PACKAGE.rglob("*.py")) - {Path(compat.__file__), Path(inductor_patch.__file__)}
     uses = {str(path): private_uses(path.read_text(encoding="utf-8")) for path in paths}
+    # That file travels inside pickles, so it cannot import compat.
+    assert {*uses.pop(str(PACKAGE / "interop" / "_wrappers.py"))} == {"_load_from_state_dict"}
     assert {path: names for path, names in uses.items() if names} == {}
 
 

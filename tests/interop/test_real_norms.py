@@ -116,3 +116,18 @@ def test_small_batches_and_half_precision(name):
     close(real.eval()(x), before(x), 0)
     x = 100 * x.half()  # whose squares overflow
     close(real.train().half()(x), model.half()(x), 0.01)
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_the_fixed_maps_that_release_0_2_0_stored_still_load(affine):
+    x, mean = torch.randn(5, 3, 4), torch.randn(3, 4)
+    matrix = torch.randn(3, 4, 4) if affine else torch.rand(3, 4, 4).tril() + torch.eye(4)
+    bias = affine * torch.randn(3, 4)
+    real = to_real(nn.QBatchNorm1d(3, affine=affine, whiten=True)).eval()
+    real.load_state_dict({"mean": mean, "matrix": matrix, "bias": bias})
+    close(real(x), torch.einsum("cij,ncj->nci", matrix, x - mean) + bias, 1e-5)
+
+    gain, offset = (0.5 + torch.rand(3, 2))[:, [0, 1, 1, 1]], mean * torch.eye(4)[0]
+    real = to_real(torch.nn.Sequential(nn.equivariant.Norm(3, affine=affine))).eval()
+    real.load_state_dict({"0.gain": gain, "0.offset": offset})
+    close(real(x), x * gain + offset, 1e-5)

@@ -205,8 +205,6 @@ def test_param_groups_tell_stacks_from_convolutions(kind, roles):
     model.ours = nn.QConv1d(2, 6, 3, bias=False)
     model.equivariant = nn.equivariant.Conv1d(2, 6, 3, bias=False)
     model.mixing = nn.equivariant.Linear(6, 6, bias=False)
-    if roles:
-        model.like_a_kernel = Parameter(randn(6, 2, 3))
     optimizer = kind(param_groups(model.double(), roles=roles), lr=1.0)
     for name, (gradients, change) in moves(optimizer, model).items():
         if name == "table":
@@ -216,6 +214,14 @@ def test_param_groups_tell_stacks_from_convolutions(kind, roles):
         else:
             expected = ORACLES[kind](gradients.flatten(2, -1 - name.startswith("ours")))
         close(change, expected.view(change.shape), 1e-6)
+
+
+def test_a_stack_of_a_convolutions_shape_takes_adams_step_and_so_does_that():
+    model = torch.nn.Conv1d(2, 6, 3, bias=False).double()
+    model.inner = torch.nn.ParameterList([randn(6, 2, 3)])
+    optimizer = QuaternionMuon(param_groups(model, roles=True), lr=1.0)
+    for gradients, change in moves(optimizer, model).values():
+        close(change, adam(gradients, False).view(change.shape), 1e-6)
 
 
 @pytest.mark.parametrize("build", ["parameters", "groups"])
