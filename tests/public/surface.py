@@ -6,9 +6,12 @@ import json
 from pathlib import Path
 from types import ModuleType
 
+from qtorch._core.layer import QuaternionLayer
 from qtorch.cli import _parser
 
 STORED = Path(__file__).with_name("signatures.json")
+# These override nn.Module's methods only to see their calls.
+_PLUMBING = QuaternionLayer.__mro__
 PACKAGES = [
     "",
     "autograd",
@@ -54,7 +57,7 @@ def signatures():
     for name, value in public_names():
         found[name] = [] if _is_exception(value) else parameters(value)
         for owner in getattr(value, "__mro__", ()):
-            if owner.__module__.startswith("qtorch"):
+            if owner.__module__.startswith("qtorch") and owner not in _PLUMBING:
                 for member in vars(owner):
                     if not member.startswith("_") and inspect.isroutine(
                         m := getattr(value, member)

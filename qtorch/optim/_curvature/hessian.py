@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from qtorch._core.compat import function_of, is_library_function, refuses_backward
+from qtorch._core.kinks import with_flat_kinks
 from qtorch.optim._closure.graph import graph_nodes
 from qtorch.optim._closure.objective import Objective
 from qtorch.optim._curvature.operator import Curvature
@@ -86,7 +87,9 @@ class Hessian(Curvature):
 
     def _local_product(self, v: Tensor, nonzero: range) -> Tensor:
         try:
-            parts = self.pulled_back(self._gradients, self.vector.parameters, v, nonzero)
+            parts = with_flat_kinks(
+                partial(self.pulled_back, self._gradients, self.vector.parameters, v, nonzero)
+            )
         except RuntimeError as error:
             if not _NO_DERIVATIVE.search(str(error)):
                 raise
