@@ -204,6 +204,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         y, weights = self._process(x, d, True) if trajectory else (self(x, d), None)
         return FilterRun(y, d - y, weights)
 
+    @torch.no_grad()
     def reset(self, weights: bool = True) -> None:
         """Forget the past samples, to start a new signal.
 
@@ -218,6 +219,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
                 values[name] = buffers[name].new_full((), initial)
         store(buffers, values)
 
+    @torch.no_grad()
     def set_weight(self, weight: Tensor) -> None:
         """Replace the weights, and continue from the new ones.
 
@@ -295,7 +297,7 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
 
     def _starting_from(self, weight: Tensor) -> dict[str, Tensor]:
         """The buffers with which every lag of the horizon uses these weights."""
-        weight = weight.detach().to(self.weight).expand_as(self.weight).clone()
+        weight = weight.to(self.weight).expand_as(self.weight).clone()
         values = {"weight": weight, "past_weights": weight.unsqueeze(len(self._leading))}
         if (ceilings := own_buffers(self).get("ceilings")) is not None:
             values["ceilings"] = ceilings[..., -1:, :].clone()
@@ -358,12 +360,13 @@ class AdaptiveFilter(QuaternionModule, ModuleWithWideState):
         if self.nonfinite == "skip":
             x, d, paired, left = without_gaps(x, d, buffers["paused"], self.taps)
             paused = buffers["paused"], left
-        setup, call = (self._layout(rule), rule, buffers), (x, d, paired, trace, paused)
+        setup = self._layout(rule), rule, buffers
+        call = *setup, x, d, paired, trace, paused
         kernel = run_filter if x.is_cpu else run_lms
-        result = None if has_tensor_settings(rule) else kernel(self, *setup, *call)
+        result = None if has_tensor_settings(rule) else kernel(self, *call)
         if result is None:
             check_state(*setup)
-            result = _torch_path.run_filter(self._adapt, *setup, *call)
+            result = _torch_path.run_filter(self._adapt, *call)
         return result
 
     def _layout(self, rule: Rule) -> FilterLayout:

@@ -201,7 +201,7 @@ def _filtered(x: Tensor, d: Tensor | None, weight: Tensor, options: dict[str, An
         d = d.clone()
         d[0, 2] = torch.nan
     if d is not None and layer._is_automatic():  # so that the guard acts
-        layer.ceilings.fill_(2**-7)
+        layer.get_buffer("ceilings").fill_(2**-7)
         d = d / 16
     layer.paused.fill_(layer.horizon - 1)
     y, trajectory = layer._filter(dict(layer.named_buffers()), x, d, layer.horizon > 1)

@@ -33,10 +33,11 @@ def widened_level(level: Tensor) -> Tensor:
     return nn.functional.pad(level.unsqueeze(-1), (0, 2))
 
 
+@torch.no_grad()
 def load_whole(
     layer: nn.Module, doubles: list[str], state: dict[str, Any], prefix: str, assign: bool
 ) -> None:
-    """Fit a state dict to the filter, and load its buffers before torch does so one by one."""
+    """Fit a state dict to the filter, and load it at once, before torch does so entry by entry."""
     buffers, peak = own_buffers(layer), state.get(f"{prefix}peak")
     if isinstance(peak, Tensor):  # it may come from a filter with other settings
         level = state.get(f"{prefix}level")
@@ -53,11 +54,15 @@ def load_whole(
         for name in buffers
         if isinstance(value := state.get(prefix + name), Tensor)
     }
-    misfits = [name for name, value in given.items() if value.shape != buffers[name].shape]
-    if misfits:  # torch names these, but would first load the others
-        given = {name: given[name] if name in misfits else buffers[name] for name in given}
+    settings = {n: p for n, p in layer.named_parameters(recurse=False) if type(p) is nn.Parameter}
+    if not assign:  # which leaves it to torch to wrap them
+        given |= {n: v for n in settings if type(v := state.get(prefix + n)) is Tensor}
+    own = {**buffers, **settings}
+    if misfits := [name for name, value in given.items() if value.shape != own[name].shape]:
+        # torch names these, but would first load the others.
+        given = {name: given[name] if name in misfits else own[name] for name in given}
     elif assign:
         all_or_none(layer.__setattr__, given.items())
     elif not any(value.is_meta for value in given.values()):
-        store(buffers, given)
+        store(own, given)
     state.update({prefix + name: value for name, value in given.items()})

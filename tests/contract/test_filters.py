@@ -384,7 +384,8 @@ def test_ctrl_c_leaves_the_state_all_old_or_all_new(build, change):
 
 @every_filter
 def test_ctrl_c_in_torchs_part_of_loading_finds_all_loaded(build):
-    layer, other = build(), build()
+    name = numeric_settings(build)[0]
+    layer, other = (build(**{name: torch.nn.Parameter(torch.tensor(v))}) for v in (0.1, 0.2))
     other(*signals(5))
 
     def stop(*_):
@@ -393,7 +394,7 @@ def test_ctrl_c_in_torchs_part_of_loading_finds_all_loaded(build):
     layer.register_load_state_dict_pre_hook(stop)
     with pytest.raises(KeyboardInterrupt):
         layer.load_state_dict(other.state_dict())
-    close(state_of(layer), state_of(other), 0)
+    close(layer.state_dict(), other.state_dict(), 0)
 
 
 @every_filter
