@@ -45,7 +45,7 @@ def description(module):
     return (
         [(name, id(p), p.data_ptr()) for name, p in module.named_parameters()],
         [(name, t.tolist()) for name, t in module.state_dict().items()],
-        [(type(m), sorted(dir(m)), len(m._forward_pre_hooks)) for m in module.modules()],
+        [(type(m), set(dir(m)), len(m._forward_pre_hooks)) for m in module.modules()],
     )
 
 
