@@ -16,6 +16,9 @@ Layout = list[str]
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels")
 _FIRST_INPUT_KEYS = ("input", "inputs", "x")
+_TOO_MANY = (
+    "the batch has {} items, but inputs_in_a_batch = {}: leave out all others but the target"
+)
 
 
 class Forward:
@@ -90,7 +93,23 @@ def split_target(batch: Any, target_key: str | None) -> tuple[Any, Any]:
     if not _is_tuple(batch) or len(batch) < 2:
         got = f"{len(batch)} item" if _is_tuple(batch) else type(batch).__name__
         raise ValueError(f"a batch must be (input, ..., target) or a dict, got {got}")
+    fields = getattr(batch, "_fields", ())
+    if (named := [name for name in fields if name in _keys(target_key)]) and fields[
+        -1
+    ] not in named:
+        raise ValueError(f"a tuple's target is its last item, so put {named[0]!r} last")
     return batch[:-1], batch[-1]
+
+
+def check_labelled(inputs: Any, target: Any, count: int | None) -> None:
+    """``count`` is the number of inputs, if the user gave it."""
+    if _is_tuple(target) and target and is_text(target):
+        raise TypeError(
+            "the batch's target is text. A tuple's target is its last item: leave names out, or "
+            "make the batch a dict"
+        )
+    if count is not None and _is_tuple(inputs) and len(inputs) > count:
+        raise ValueError(_TOO_MANY.format(len(inputs) + 1, count))
 
 
 def layout_of(batch: Any) -> Layout:
@@ -128,19 +147,30 @@ def is_nested(inputs: Any) -> bool:
 
 
 def _ends_in_target(batch: Any, forward: Forward, count: int | None, seen: Layout) -> bool:
-    items = len(batch)
-    if count in (items, items - 1) and not is_nested(batch[:-1]):
-        return count < items
-    if (layout := layout_of(batch)) in (seen, seen[:-1]):
+    items, layout, fewest = len(batch), layout_of(batch), max(forward.required, 1)
+    if count is not None and not is_nested(batch[:-1]):
+        if items > count + 1:
+            raise ValueError(_TOO_MANY.format(items, count))
+        if items >= count:
+            return count < items
+    if layout in (seen, seen[:-1]):
         return layout == seen
-    if is_nested(batch[:-1]) or (items > 1 and not forward.has_room_for(items)):
+    if is_nested(batch[:-1]):
         return True
-    if items <= max(forward.required, 1):
+    if items <= fewest:
         return False
+    # The last is no input. But as in (x, y, id), the one before it need not be an optional one.
+    if not forward.has_room_for(items) and (
+        items == fewest + 1
+        or not seen
+        or layout[:-1] == seen[:-1]
+        or not forward.has_room_for(items - 1)
+    ):
+        return True
     raise ValueError(
-        f"the last of the batch's {items} items could be its target or an optional input of "
-        f"{forward.owner}, and no labelled batch had that layout: set module.inputs_in_a_batch = "
-        f"{items - 1} if it is a target, or {items} if all are inputs"
+        f"{forward.owner} has optional inputs, and no labelled batch had the layout of these "
+        f"{items} items. Set module.inputs_in_a_batch to the number of inputs among them: "
+        f"{items - 1} if only the last is a target"
     )
 
 
@@ -155,8 +185,12 @@ def _kind(item: Any) -> str:
     return f"{item.ndim}-d {entries}"
 
 
+def _keys(given: str | None) -> tuple[str, ...]:
+    return _TARGET_KEYS if given is None else (given,)
+
+
 def _target_key(batch: Mapping[str, Any], given: str | None) -> str | None:
-    found = [key for key in (_TARGET_KEYS if given is None else [given]) if key in batch]
+    found = [key for key in _keys(given) if key in batch]
     if len(found) > 1:
         raise ValueError(f"each of the batch's {found} could be its target: choose by target_key")
     return next(iter(found), None)

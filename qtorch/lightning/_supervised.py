@@ -14,6 +14,7 @@ from qtorch.lightning._batches import (
     Arguments,
     Forward,
     Layout,
+    check_labelled,
     drop_target,
     is_nested,
     layout_of,
@@ -98,6 +99,7 @@ class _Supervised(TrainedModule):
 
     def _evaluate(self, stage: str, batch: Any, loader: int) -> Tensor:
         inputs, target = split_target(batch, self._target_key)
+        check_labelled(inputs, target, self.inputs_in_a_batch)
         args, kwargs = self._arguments(inputs, self._receiver())
         self._layout = layout_of(batch)
         preds, target = self._for_scoring(self(*args, **kwargs)), self._cast(target)
@@ -138,7 +140,7 @@ class QuaternionRegressor(_Supervised):
 
     Attributes:
         lr: if set, as Lightning's ``Tuner.lr_find`` does, it replaces the optimizer's own rate.
-        inputs_in_a_batch: how many items of a batch to predict are inputs, which tells
+        inputs_in_a_batch: how many of a tuple's items are inputs, which tells
             ``(x, mask)`` from ``(x, y)``. An error asks for it where it is needed.
 
     Shape:

@@ -7,6 +7,7 @@ from qtorch.optim._base import ClosureOptimizer, Modules
 from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import ConjugateGradientsSettings
 from qtorch.optim._state import ConjugateGradientsState
+from qtorch.optim._steps.kinks import escape_kink
 from qtorch.optim._steps.line_search import strong_wolfe
 from qtorch.optim._steps.units import stretched
 from qtorch.optim._vector import dot, norm
@@ -85,6 +86,8 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
         trial = self._line_step(objective, state)
         if trial is None and not had_stalled and _restretch(objective, state, 0, rule):
             trial = self._line_step(objective, state)
+        if (along := escape_kink(objective, trial, rule.kink)) is not trial:
+            trial, state.direction, state.decrease = along, None, None
         if trial is None or objective.value - trial.value <= objective.resolution:
             objective.check_stop()
         return None if trial is None else trial.step

@@ -175,6 +175,19 @@ class MiniBatchSettings:
 
 
 @dataclass(frozen=True)
+class KinkSettings:
+    """The rule for a search that has stalled where the loss is not smooth."""
+
+    #: Gradients are gathered as far away as the present one predicts these shares of the loss to
+    #: go, in turn. With none, the search stays stalled.
+    falls: tuple[float, ...] = (1e-2, 1e-4, 1e-6)
+    #: The most gradients at one distance.
+    gradients: int = 16
+    #: Their mean counts as zero below this share of the present gradient.
+    stationary: float = 1e-3
+
+
+@dataclass(frozen=True)
 class NewtonSettings:
     """All of :class:`QuaternionNewton`'s tuning."""
 
@@ -183,6 +196,7 @@ class NewtonSettings:
     full_batch: FullBatchSettings = FullBatchSettings()
     gauss_newton: GaussNewtonSettings = GaussNewtonSettings()
     mini_batch: MiniBatchSettings = MiniBatchSettings()
+    kink: KinkSettings = KinkSettings()
 
 
 @dataclass(frozen=True)
@@ -202,6 +216,7 @@ class ConjugateGradientsSettings:
     """All of :class:`QuaternionCG`'s tuning."""
 
     line_search: LineSearchSettings = LineSearchSettings()
+    kink: KinkSettings = KinkSettings()
     #: Entries in other units are looked for when the search stalls. So they are at this step, and
     #: each time that the count has doubled, if the last step promised under this share of the loss.
     first_check: int = 4

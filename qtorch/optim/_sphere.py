@@ -69,7 +69,7 @@ def check_can_be_normalized(p: Tensor) -> None:
         raise ValueError(
             f"unit=True needs finite quaternions that are not zero, but {place}a parameter of "
             f"shape {tuple(p.shape)} is {values[index].tolist()}. Start it at (1, 0, 0, 0), or "
-            "move the parameter to a group without unit=True"
+            "move the parameter to a group without unit=True, where a layer's bias belongs"
         )
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import namedtuple
 from functools import partial
 
 import numpy as np
@@ -87,7 +88,7 @@ def test_text_reaches_a_network_that_takes_any_keyword():
     assert outputs.tolist() == [3] * 4
 
 
-ASKS = r"inputs_in_a_batch = 1 if it is a target, or 2"
+ASKS = "Set module.inputs_in_a_batch to the number of inputs"
 
 
 def test_a_prediction_asks_whether_an_item_is_an_optional_input():
@@ -109,6 +110,23 @@ def test_a_prediction_asks_when_its_batch_is_unlike_the_labelled_ones(form, mask
     trainer().validate(module, DataLoader([labelled], None), verbose=False)
     with pytest.raises(ValueError, match=ASKS):
         module.predict_step((x, mask) if form == "no mask" else (x, y), 0)
+
+
+def test_a_target_that_is_not_last_never_reaches_the_network():
+    x, y, row = *torch.randn(2, 6, 3, 4), torch.arange(6)
+    module = QuaternionRegressor(Masked())
+    trainer().validate(module, loader(x, y), verbose=False)
+    with pytest.raises(ValueError, match=ASKS):
+        module.predict_step((x, y, row), 0)
+    named = namedtuple("named", "x y mask")
+    with pytest.raises(ValueError, match="put 'y' last"):
+        module.training_step(named(x, y, x), 0)
+    with pytest.raises(TypeError, match="target is text"):
+        module.training_step((x, y, ("a.png",) * 6), 0)
+    module.inputs_in_a_batch = 1
+    for step in (module.training_step, module.predict_step):
+        with pytest.raises(ValueError, match="3 items, but inputs_in_a_batch = 1"):
+            step((x, y, row), 0)
 
 
 def test_a_first_input_that_is_a_pair_keeps_its_mask():

@@ -55,6 +55,7 @@ RULES = {
     "valley-extension": Rule(DENSE, "full_batch", {"doublings": 0}),
     "ordinary-steps": Rule(DENSE, "full_batch", {"ordinary_steps": 0}),
     "saddle-descent": Rule(FULL, "full_batch", {"saddle_trials": 0}),
+    "kinks": Rule(FULL, "kink", {"falls": ()}),
     "idle": Rule(FULL, "full_batch", {"idle_roundings": 0}),
     "idle-majority": Rule(("corners",), "full_batch", {"idle_majority": 1}),
     "even-scaling": Rule(("fits",), "gauss_newton", {"widest_ratio": 1}),
@@ -156,6 +157,16 @@ def leave_saddle(make):
     return reaches(lambda: loss() < 1e-10, make([q]), loss, 60)
 
 
+def sharp_valley(make):
+    """Its floor is a kink, which each gradient leads straight across."""
+    q = torch.tensor([2.0, 1.3], requires_grad=True)
+
+    def loss():
+        return 10 * (q[0] - q[1]).abs() + (q.sum() + 1).abs()
+
+    return reaches(lambda: loss() < 1e-3, make([q]), loss, 100)
+
+
 def last_digits(make):
     """The minimum is far from zero, so the loss cannot resolve the last steps."""
     q, centre = torch.randn(2, 12, dtype=torch.float64)
@@ -229,6 +240,7 @@ def distant_batches(make):
 
 
 CORNERS = (
+    sharp_valley,
     leave_saddle,
     last_digits,
     unlike_units,

@@ -16,6 +16,7 @@ from qtorch.optim._closure.runner import Closure
 from qtorch.optim._closure.terms import Term, Terms
 from qtorch.optim._vector import ParameterVector, dot, norm
 
+_NO_ROOT = ", as a square root's is at zero. Minimise a root mean square without its root"
 _NO_FINITE_LOSS = (
     "the closure gave no finite loss at any step that counts. Keep inside the loss's domain, as by "
     "writing a positive number as exp(x)"
@@ -97,8 +98,10 @@ class Objective:
         self.gradient = self.total(vector.flatten(self.local_gradients).detach(), self.origin)
         self.gradient_norm = norm(self.gradient)
         if not (math.isfinite(self.value) and math.isfinite(self.gradient_norm)):
-            part = "gradient" if math.isfinite(self.value) else "loss"
-            raise FloatingPointError(f"the {part} is NaN or infinite at the present parameters")
+            part, remedy = ("gradient", _NO_ROOT) if math.isfinite(self.value) else ("loss", "")
+            raise FloatingPointError(
+                f"the {part} is NaN or infinite at the present parameters{remedy}"
+            )
 
     @property
     def resolution(self) -> float:

@@ -6,6 +6,7 @@ from qtorch.optim._solvers.base import Solver
 from qtorch.optim._state import NewtonState
 from qtorch.optim._steps.damping import Outcome, damped_search, first_damping
 from qtorch.optim._steps.geodesic import GeodesicPath
+from qtorch.optim._steps.kinks import escape_kink
 from qtorch.optim._steps.saddle import escape_saddle
 from qtorch.optim._steps.scaling import evened_scaling, pinned_scaling
 from qtorch.optim._steps.valley import ValleyPath
@@ -17,6 +18,8 @@ def full_batch_step(
     damping = first_damping(solver, settings.damping) if state.damping is None else state.damping
     take_step = _gauss_newton_step if solver.curvature.semidefinite else _newton_step
     outcome = take_step(objective, solver, damping, state, settings)
+    if (trial := escape_kink(objective, outcome.trial, settings.kink)) is not outcome.trial:
+        outcome = Outcome(trial, outcome.damping, first_damping(solver, settings.damping))
     state.damping = outcome.next_damping
     return outcome
 
