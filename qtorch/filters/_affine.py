@@ -42,7 +42,7 @@ class QAffineProjection(AdaptiveFilter):
         order: how many samples each update fits.
         step: the step size η, stable between 0 and 2. An ``nn.Parameter`` makes it learnable.
         eps: ε, which keeps the matrix invertible, in the units of a regressor's squared norm ‖x‖².
-            ``"auto"`` is 10⁻⁹ of the recent peak of ‖x‖².
+            ``"auto"`` is 10⁻³ of the recent peak of ‖x‖².
         **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
             ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 
@@ -54,7 +54,7 @@ class QAffineProjection(AdaptiveFilter):
 
         >>> x = torch.randn(2, 2, 4)
         >>> d = 2 * x[:, :1] - x[:, 1:]
-        >>> layer = qtorch.filters.QAffineProjection(2, 1, order=2, step=1.0)
+        >>> layer = qtorch.filters.QAffineProjection(2, 1, order=2, step=1.0, eps=0.0)
         >>> y = layer(x, d)
         >>> layer.weight.view(2, 4).round(decimals=3) + 0
         tensor([[ 2.,  0.,  0.,  0.],

@@ -58,7 +58,7 @@ class QLMS(AdaptiveFilter):
         activation: ``"tanh"`` applies tanh to each component of the output. The update then
             multiplies each component of e by the slope of its tanh.
         eps: keeps the divisor of ``normalized`` above zero, in the units of ‖x‖². ``"auto"`` is
-            10⁻⁹ of the recent peak of ‖x‖².
+            10⁻³ of the recent peak of ‖x‖².
         **options: ``widely_linear``, ``convention``, ``streams``, ``horizon``, ``nonfinite``,
             ``device`` and ``dtype``, as in :class:`AdaptiveFilter`.
 

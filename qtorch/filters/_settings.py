@@ -8,8 +8,9 @@ from qtorch._core.checks import check_range
 from qtorch._core.devices import as_float64
 from qtorch._core.dispatch import is_intercepted, tracks_derivatives
 
-#: ``eps="auto"`` is this share of the recent peak of ‖x‖².
-AUTO_EPS = 1e-9
+#: ``eps="auto"`` is this share of the recent peak of ‖x‖². With much less, the weights would fit
+#: the targets' noise in each pause of the input.
+AUTO_EPS = 1e-3
 
 
 def checked_setting(

@@ -154,6 +154,8 @@ def _process_streams(
                 continue
             ceilings = torch.cat([ceilings, raised], 1)
         y = current
+        if ceilings is not None and layout.tracks_level:  # the error is that of the weights kept
+            current = current * shares.unsqueeze(-1)
         if layout.horizon > 1:
             y = respond(weights[:, :count].to(y.dtype), inputs.to(y.dtype))
         if layout.squashed:

@@ -122,6 +122,15 @@ def test_trials_repeat_every_loop(gpu, monkeypatch, binaries):
     assert [place for place, steps in longest.items() if steps < 2] == []
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning:qtorch")
+@pytest.mark.parametrize("options", [{}, {"normalized": True}, {"nonfinite": "skip"}], ids=str)
+def test_a_default_qlms_passes_its_trial(options, gpu):
+    with recording() as ran:
+        QLMS(1, 2, 2, device=gpu, **options)(*(torch.randn(3, n, 4, device=gpu) for n in (1, 2)))
+    assert ran["run_lms"] > 0
+    assert not trust.FAULTS
+
+
 SIZES = {
     "dense": (partial(nn.QLinear, 6, 5), lambda n: (n, 6, 4)),
     "eight products": (partial(nn.QLinear, 8, 5, algorithm="eight"), lambda n: (n, 8, 4)),

@@ -74,7 +74,7 @@ def loop(layer, x, d):
             step = setting("step", 0.01)
             kept = 1 - step * layer.leak
             if layer.normalized:
-                step /= setting("eps", 1e-9 * level) + energies[t]
+                step /= setting("eps", 1e-3 * level) + energies[t]
             elif guarded:
                 step = 0.25 / level
             w = kept * w + step * error[:, None] * u.conj()
@@ -93,7 +93,7 @@ def loop(layer, x, d):
         else:
             first = max(t + 1 - layer.order, 0)
             rows = xs[first : t + 1]
-            system = gram(rows) + setting("eps", 1e-9 * level) * np.eye(len(rows))
+            system = gram(rows) + setting("eps", 1e-3 * level) * np.eye(len(rows))
             errors = d[first : t + 1].T - (w[:, None] * rows).sum(-1)
             w = w + layer.step * np.stack(
                 [(rows.T * solve(system, e.conj())).sum(-1).conj() for e in errors]

@@ -78,6 +78,13 @@ def test_it_finds_a_new_system_after_a_lasting_drop(kind):
 
 
 @every_kind
+def test_right_weights_outlast_pauses_in_which_the_targets_are_noise(kind):
+    x, floor = noise(*[(300, 1), (300, 1e-3)] * 5), 0.01 * randn(3000, 1, 4)
+    d = system(x, randn(1, 1, 3, 4)) + floor
+    assert power((d - build(kind)(x, d))[-1200:]) < 3 * power(floor)
+
+
+@every_kind
 def test_right_weights_outlast_a_jump_in_level(kind):
     x, weight = noise((2000, 1), (100, 1e9)), randn(1, 1, 3, 4)
     d = system(x, weight)
