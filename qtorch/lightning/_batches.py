@@ -93,7 +93,7 @@ def split_target(batch: Any, target_key: str | None) -> tuple[Any, Any]:
     if not _is_tuple(batch) or len(batch) < 2:
         got = f"{len(batch)} item" if _is_tuple(batch) else type(batch).__name__
         raise ValueError(f"a batch must be (input, ..., target) or a dict, got {got}")
-    fields = getattr(batch, "_fields", ())
+    fields: tuple[str, ...] = getattr(batch, "_fields", ())
     if (named := [name for name in fields if name in _keys(target_key)]) and fields[
         -1
     ] not in named:
