@@ -52,6 +52,8 @@ def _against_peers() -> Iterator[Row]:
             partial(_afresh, lms, *short),
             {"numpy-quaternion loop": (loop, 100)},
         )
+        automatic = partial(_afresh, QLMS(1, 1, _TAPS).double(), *short)
+        yield from compare("… with its default step", automatic, {"that loop": (loop, None)})
         one = x[:1], d[:1]
         calls = {
             "ten steps of that loop": (partial(_loop, quaternion, x[:10_000], d[:10_000]), 1.0)

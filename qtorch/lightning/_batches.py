@@ -94,9 +94,8 @@ def split_target(batch: Any, target_key: str | None) -> tuple[Any, Any]:
         got = f"{len(batch)} item" if _is_tuple(batch) else type(batch).__name__
         raise ValueError(f"a batch must be (input, ..., target) or a dict, got {got}")
     fields: tuple[str, ...] = getattr(batch, "_fields", ())
-    if (named := [name for name in fields if name in _keys(target_key)]) and fields[
-        -1
-    ] not in named:
+    named = [name for name in fields if name in _keys(target_key)]
+    if named and fields[-1] not in named:
         raise ValueError(f"a tuple's target is its last item, so put {named[0]!r} last")
     return batch[:-1], batch[-1]
 

@@ -19,12 +19,16 @@ def escape_kink(objective: Objective, trial: Trial | None, rule: KinkSettings) -
     """A search's own ``trial``, or if that search has stalled at a kink, a better one."""
     least = 100 * objective.resolution
     gained = 0 if trial is None else objective.value - trial.value
-    if gained > least:
+    if gained > least or not objective.gradient_norm:
         return trial
+    size = norm(objective.origin)
     for share in rule.falls:
-        found = _descend(objective, max(share * abs(objective.value), least), rule)
-        if found is not None and found.value < objective.value - max(gained, least / 10):
-            return found
+        fall = max(share * abs(objective.value), least)
+        # At a smooth minimum, either the gradient or the loss itself is only rounding.
+        if 10 * objective.eps * size < fall / objective.gradient_norm < (size or math.inf):
+            found = _descend(objective, fall, rule)
+            if found is not None and found.value < objective.value - max(gained, least / 10):
+                return found
     return trial
 
 
@@ -32,10 +36,7 @@ def _descend(objective: Objective, fall: float, rule: KinkSettings) -> Trial | N
     """Gather gradients where the present one predicts this fall, until their mean leads down."""
     root = objective.vector.setting("lr") ** 0.5
     gradients = (root * objective.gradient).unsqueeze(0)
-    steepness, size = norm(gradients[0]), norm(objective.origin)
-    distance = fall * norm(root * gradients[0] / steepness) / steepness if steepness else math.inf
-    # At a smooth minimum, either the gradient or the loss itself is only rounding.
-    if not 10 * objective.eps * size < distance < (size or math.inf):
+    if not (steepness := norm(gradients[0])) > 0:
         return None
     for _ in range(rule.gradients):
         mean = _shortest_mean(gradients / steepness)
