@@ -292,8 +292,8 @@ def pruned_name(hook: Any) -> str:
     return str(hook._tensor_name)
 
 
-def is_view_of_a_vector(tensor: Tensor) -> bool:
-    return tensor._base is not None and tensor._base.ndim == 1
+def is_piece_of_a_vector(tensor: Tensor) -> bool:
+    return tensor._base is not None and tensor._base.ndim == 1 and tensor.is_contiguous()
 
 
 SpectralNormParametrization = nn.utils.parametrizations._SpectralNorm

@@ -97,7 +97,7 @@ class RefusesMisreading(compat.QuaternionModule):
         method = hook[-1] if isinstance(hook, prune.PruningContainer) else hook
         given = isinstance(method, prune.CustomFromMask)
         # A user's mask means what it says. global_unstructured passes pieces of a flat one.
-        if given and not compat.is_view_of_a_vector(method.mask):
+        if given and not compat.is_piece_of_a_vector(method.mask):
             return
         if not holds_quaternions(self, name, weight) or not _splits_quaternions(mask, earlier):
             return

@@ -102,8 +102,8 @@ def test_a_parametrized_layer_and_its_copy_refuse_too(first, earlier, replacemen
 def test_a_users_own_mask_may_split_quaternions():
     layer, pure = nn.QLinear(4, 6), torch.tensor([0, 1, 1, 1])
     with pytest.raises(TypeError, match=r"pass its clone\(\)"):
-        prune.custom_from_mask(layer, "weight", pure.expand(6, 4, 4))
-    prune.custom_from_mask(layer, "weight", pure.expand(6, 4, 4).clone())
+        prune.custom_from_mask(layer, "weight", pure.repeat(24).view(6, 4, 4))
+    prune.custom_from_mask(layer, "weight", pure.expand(6, 4, 4))
     prune.ln_structured(layer, "weight", 2, n=2, dim=0)
     assert (layer.weight != 0).sum((0, 1)).tolist() == [0, 16, 16, 16]
 
