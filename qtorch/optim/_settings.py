@@ -178,6 +178,8 @@ class MiniBatchSettings:
 class KinkSettings:
     """The rule for a search that has stalled where the loss is not smooth."""
 
+    #: A search has stalled if it gains only rounding, and in a half type under this share too.
+    stalled: float = 1e-4
     #: Gradients are gathered as far away as the present one predicts these shares of the loss to
     #: go, in turn. With none, the search stays stalled.
     falls: tuple[float, ...] = (1e-2, 1e-4, 1e-6)

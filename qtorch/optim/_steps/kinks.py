@@ -19,7 +19,7 @@ def escape_kink(objective: Objective, trial: Trial | None, rule: KinkSettings) -
     """A search's own ``trial``, or if that search has stalled at a kink, a better one."""
     least = 100 * objective.resolution
     gained = 0 if trial is None else objective.value - trial.value
-    if gained > least or not objective.gradient_norm:
+    if gained > min(least, rule.stalled * abs(objective.value)) or not objective.gradient_norm:
         return trial
     size = norm(objective.origin)
     for share in rule.falls:
