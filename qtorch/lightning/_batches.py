@@ -70,8 +70,8 @@ class Forward:
             )
         first = (firsts or rest)[0]
         others = [key for key in inputs if key != first and key not in named]
-        if self.var_kwargs:
-            named |= {key: inputs[key] for key in others}
+        if self.var_kwargs:  # with *args too it is a wrapper, as torch.compile's, and wants no text
+            named |= {key: inputs[key] for key in others if key in rest or not self.var_args}
         elif unplaced := [key for key in others if key in rest]:
             unfilled = [name for name in self.names[1:] if name not in named]
             rename = f"rename each to one of {unfilled}, or " if unfilled else ""

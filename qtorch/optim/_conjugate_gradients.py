@@ -28,9 +28,10 @@ class QuaternionCG(ClosureOptimizer[ConjugateGradientsState]):
     Entries whose gradients have always been far smaller than the rest, as for data in other units,
     are given longer steps once a trial shows that this pays.
 
-    The method needs first derivatives only, keeps up to four vectors of the parameters' size, and
-    never takes a step that raises the loss. It takes the same closure as :class:`QuaternionNewton`:
-    side effects count once a step, and a step that raises an exception changes nothing.
+    The method needs first derivatives only, keeps up to four vectors of the parameters' size (more
+    while it leaves a kink), and never takes a step that raises the loss. It takes the same closure
+    as :class:`QuaternionNewton`: side effects count once a step, and a step that raises an
+    exception changes nothing.
     On a GPU, TF32 is off for the length of a step.
 
     Args:

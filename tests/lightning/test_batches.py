@@ -88,6 +88,15 @@ def test_text_reaches_a_network_that_takes_any_keyword():
     assert outputs.tolist() == [3] * 4
 
 
+def test_but_does_not_pass_through_a_wrapper():
+    class Wrapped(Masked):
+        def forward(self, *args, **kwargs):
+            return super().forward(*args, **kwargs)
+
+    batch = {"x": torch.ones(4), "mask": torch.ones(4), "file": "a.png"}
+    assert QuaternionRegressor(Wrapped()).predict_step(batch, 0).tolist() == [2] * 4
+
+
 ASKS = "Set module.inputs_in_a_batch to the number of inputs"
 
 

@@ -1,8 +1,7 @@
 """Leaving a kink that is no minimum, as of a hinge, an absolute error or a ReLU.
 
 The gradient on either side leads straight across it, so no step along one lowers the loss. The
-shortest mean of the gradients on all sides leads along it, and is zero only at a minimum
-(Wolfe 1975).
+shortest mean of the gradients on all sides leads along it, and is zero only at a minimum.
 """
 
 import math
@@ -10,9 +9,13 @@ import math
 import torch
 from torch import Tensor
 
+from qtorch._core.devices import as_float64
 from qtorch.optim._closure.objective import Objective, Trial
 from qtorch.optim._settings import KinkSettings
 from qtorch.optim._vector import dot, norm
+
+# A loss may fall without end.
+_MOST_DOUBLINGS = 20
 
 
 def escape_kink(objective: Objective, trial: Trial | None, rule: KinkSettings) -> Trial | None:
@@ -48,21 +51,24 @@ def _descend(objective: Objective, fall: float, rule: KinkSettings) -> Trial | N
         if trial.value == math.inf:
             return None
         beyond = root * trial.gradient()
-        if not dot(beyond, mean) < steepness * slope**2 / 2:  # it would not turn the mean
+        if not -math.inf < dot(beyond, mean) < steepness * slope**2 / 2:  # it must turn the mean
             return None
         gradients = torch.cat([gradients, beyond.unsqueeze(0)])
     return None
 
 
 def _extended(objective: Objective, trial: Trial) -> Trial:
-    while (longer := objective.probe(2 * trial.step)).value < trial.value:
+    for _ in range(_MOST_DOUBLINGS):
+        if not (longer := objective.probe(2 * trial.step)).value < trial.value:
+            break
         trial = longer
     return trial
 
 
 def _shortest_mean(rows: Tensor) -> Tensor:
     """The point nearest zero in the rows' convex hull, or close to it."""
-    gram = (rows @ rows.T).cpu().double()
+    wide = as_float64(rows)
+    gram = (wide @ wide.T).cpu()
     gram += 1e-12 * gram.diagonal().diag()
     kept = torch.arange(len(rows))
     while True:
