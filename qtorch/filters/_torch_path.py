@@ -145,9 +145,9 @@ def _process_streams(
             current = respond(before, inputs)
         else:
             current, raised, shares = _judged(layout, ceilings[:, -1], before, inputs, *part[1:])
-            due = (shares < 1).any(2).any(0).tolist() if layout.tracks_level else []
-            if True in due[shrinks:]:  # what follows that sample is void
-                at = due.index(True, shrinks)
+            due = (shares[:, int(shrinks) :] < 1).any(2).any(0)
+            if layout.tracks_level and due.any():  # what follows that sample is void
+                at = shrinks + int(due.int().argmax())
                 queue.appendleft((tuple(t[:, at:] for t in part), True))
                 if at:
                     queue.appendleft((tuple(t[:, :at] for t in part), shrinks))
