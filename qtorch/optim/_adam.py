@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from qtorch._core import compat
-from qtorch._core.checks import check_option, check_real
+from qtorch._core.checks import check_option
 from qtorch._core.dispatch import ORDINARY_TYPES
 from qtorch._core.numerics import widen_dtype
 from qtorch._ops.adam import AdamSettings, adam_update
 from qtorch._ops.samples import constant, declare_sample
 from qtorch.optim import _sphere
+from qtorch.optim._adam_state import TENSORS, check_sizes, converted_state, step_on_device
 from qtorch.optim._adam_units import warn_if_units_misfit
 from qtorch.optim._closure.sharding import any_sharded
 from qtorch.optim._groups import is_quaternion, is_unit
@@ -33,8 +34,6 @@ from qtorch.optim._moments import (
     states_by_owner,
 )
 
-#: The tensors of a state, which always has the first two.
-_TENSORS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", MASTER)
 _UNSUPPORTED = ("differentiable", "fused")
 
 
@@ -133,7 +132,8 @@ class QuaternionAdam(CheckedOptimizer):
             if own["capturable"] and isinstance(own["lr"], Tensor):  # and not a copy on the host
                 group["lr"] = own["lr"].new_full(own["lr"].shape, float(group["lr"]))
         return {
-            p: _converted(entry, p, group) for p, group, entry in states_by_owner(state, groups)
+            p: converted_state(entry, p, group)
+            for p, group, entry in states_by_owner(state, groups)
         }
 
     @torch.no_grad()
@@ -150,7 +150,7 @@ class QuaternionAdam(CheckedOptimizer):
             check_gradients("QuaternionAdam", params)
             _sphere.check_before_step(params, group, self.state)
             for p in params:
-                _check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
+                check_sizes(p, self.state.get(p, {}))  # p.data can be replaced
         capturable = any(group["capturable"] for group in self.param_groups)
         if not (self._warned_of_units or capturable or torch.compiler.is_compiling()):
             self._warned_of_units = warn_if_units_misfit(
@@ -188,10 +188,10 @@ class QuaternionAdam(CheckedOptimizer):
             state[MASTER] = p.detach().float()
         mean, dtype = state["exp_avg"], widen_dtype(p.dtype)
         if mean.dtype != dtype or mean.device != p.device:  # the model has been cast or moved
-            state.update({k: state[k].to(p.device, dtype) for k in _TENSORS if k in state})
+            state.update({k: state[k].to(p.device, dtype) for k in TENSORS if k in state})
         if group["capturable"]:
             if not (isinstance(state["step"], Tensor) and state["step"].device == p.device):
-                state["step"] = _on_device(state["step"], p)
+                state["step"] = step_on_device(state["step"], p)
         elif type(state["step"]) is not int:
             state["step"] = read_step(state["step"])
         if group["amsgrad"] and "max_exp_avg_sq" not in state:
@@ -221,10 +221,6 @@ def _update(params: list[Any], states: list[dict[str, Any]], group: dict[str, An
 def _rate(group: Mapping[str, Any]) -> Any:
     lr = group["lr"]
     return lr.reshape(()) if group["capturable"] and isinstance(lr, Tensor) else float(lr)
-
-
-def _on_device(step: object, p: Tensor) -> Tensor:
-    return torch.full((), read_step(step), dtype=torch.int64, device=p.device)
 
 
 def _update_on_sphere(
@@ -307,39 +303,6 @@ def _count_on_device(states: list[dict[str, Any]], group: dict[str, Any]) -> tup
         -(counts * (math.log(beta) if beta else -math.inf)).expm1() for beta in group["betas"]
     )
     return list(second.sqrt().unbind()), list((-_rate(group) / first).unbind())
-
-
-def _converted(stored: Mapping[str, Any], p: Tensor, group: dict[str, Any]) -> dict[str, Any]:
-    """One parameter's state, from this optimizer's or from that of torch's Adam."""
-    if not {"step", *_TENSORS[:2]} <= stored.keys() <= {"step", *_TENSORS}:
-        raise ValueError(f"a parameter has {sorted(stored)}, so it is another optimizer's")
-    moments = {name: stored[name] for name in _TENSORS if name in stored}
-    for name, moment in moments.items():
-        check_real(name, moment)
-    _check_sizes(p, moments)
-    step = read_step(stored["step"])
-    state: dict[str, Any] = {"step": _on_device(step, p) if group["capturable"] else step}
-    for name, moment in moments.items():
-        moment = moment.detach().to(p.device, widen_dtype(p.dtype), copy=True)
-        if name.endswith("_sq") and is_quaternion(p, group):
-            moment = moment.mean(-1, keepdim=True)
-        elif moment.shape != p.shape:
-            moment = moment.expand_as(p).clone()
-        state[name] = moment
-    return state
-
-
-def _check_sizes(p: Tensor, state: dict[str, Any]) -> None:
-    shape = p.shape
-    for name, value in state.items():
-        if name not in _TENSORS or (own := value.shape) == shape:
-            continue
-        if name.endswith("_sq") and shape[-1:] == (4,) and own == (*shape[:-1], 1):
-            continue
-        raise ValueError(
-            f"a parameter of shape {tuple(shape)} has {name} of shape {tuple(own)}, "
-            "which belongs to another parameter. Load a matching state, or build a new optimizer"
-        )
 
 
 def _stepped(start: Tensor, gradients: Tensor) -> Tensor:
