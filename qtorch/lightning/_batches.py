@@ -158,13 +158,10 @@ def _ends_in_target(batch: Any, forward: Forward, count: int | None, seen: Layou
         return True
     if items <= fewest:
         return False
-    # The last is no input. But as in (x, y, id), the one before it need not be an optional one.
-    if not forward.has_room_for(items) and (
-        items == fewest + 1
-        or not seen
-        or layout[:-1] == seen[:-1]
-        or not forward.has_room_for(items - 1)
-    ):
+    # With no room for it, the last is no input. But (x, y, id) would pass y as an optional one.
+    fills_optional = items > fewest + 1 and forward.has_room_for(items - 1)
+    is_new = bool(seen) and layout[:-1] != seen[:-1]
+    if not (forward.has_room_for(items) or (fills_optional and is_new)):
         return True
     raise ValueError(
         f"{forward.owner} has optional inputs, and no labelled batch had the layout of these "

@@ -13,6 +13,7 @@ from qtorch._core.devices import float64_device
 from qtorch._core.numerics import widen
 from qtorch.optim import _sphere
 from qtorch.optim._groups import is_quaternion, is_unit
+from qtorch.optim._masters import is_half
 
 
 class ParameterVector:
@@ -106,7 +107,7 @@ class ParameterVector:
 
     def remainder(self, step: Tensor) -> Tensor | None:
         """What half types round away of a step from the start, or None if there are none."""
-        if self._start[0] is None or all(p.itemsize > 2 for p in self.parameters):
+        if self._start[0] is None or not any(map(is_half, self.parameters)):
             return None
         parts = []
         for p, part in self._parts((self._start[0] + step).to(self.dtype)):
