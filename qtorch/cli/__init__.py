@@ -5,7 +5,6 @@ small example. ``fit``, ``validate``, ``test`` and ``predict`` run Lightning's T
 config. Each subcommand imports what it needs only once it runs, so ``--help`` loads no Lightning.
 """
 
-import argparse
 import io
 import os
 import sys
@@ -13,14 +12,11 @@ import traceback
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
-from qtorch import __version__
 from qtorch._core.interrupts import interrupts_held
+from qtorch.cli._parser import TRAINER_COMMANDS, build_parser
 
 __all__ = ["main"]
-
-_TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -51,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     _escape_unprintable_output()
     try:
-        if arguments and arguments[0] in _TRAINER_COMMANDS:
+        if arguments and arguments[0] in TRAINER_COMMANDS:
             if find_spec("jsonargparse") is None:
                 raise ValueError(
                     f"{arguments[0]} reads its config with jsonargparse: run "
@@ -61,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from qtorch.cli._trainer import run_trainer
 
             return run_trainer(arguments)
-        options = _parser().parse_args(arguments)
+        options = build_parser().parse_args(arguments)
         if options.command == "doctor":
             with interrupts_held():
                 from qtorch.cli._doctor import doctor
@@ -78,13 +74,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             forecast(options)
     except (OSError, ValueError, FloatingPointError) as error:
-        if isinstance(error, BrokenPipeError) and arguments[0] not in _TRAINER_COMMANDS:
+        if isinstance(error, BrokenPipeError) and arguments[0] not in TRAINER_COMMANDS:
             # The reader, such as `head`, has left. Python would flush into its pipe at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         # Under the trainer commands the user's own code runs, and its faults need their traceback.
         cause = _unwrapped(error)
-        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(cause):
+        if arguments[0] in TRAINER_COMMANDS and not _raised_by_us(cause):
             raise
         print("qtorch:", " ".join(str(cause).split()), file=sys.stderr)
         return 1
@@ -119,97 +115,3 @@ def _origin(error: BaseException) -> Path:
     """The file that raised it."""
     calls = traceback.extract_tb(error.__traceback__)
     return Path(calls[-1].filename if calls else "")
-
-
-class _StoreGiven(argparse.Action):
-    """Stores its value, and notes in ``given`` that it was not left to its default."""
-
-    def __call__(self, _: Any, options: argparse.Namespace, value: Any, *__: Any) -> None:
-        setattr(options, self.dest, value)
-        options.given = options.given | {self.dest}
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("qtorch", description="Quaternion networks and filters.")
-    parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    summary = "forecast a recording six ways and keep the best, or apply a kept one"
-    _add_forecast_options(commands.add_parser("forecast", help=summary, description=summary))
-    summary = "check every op, layer, filter and optimizer on a device, and time the main layers"
-    _add_doctor_options(commands.add_parser("doctor", help=summary, description=summary))
-    summary = "train a quaternion network and its real twin on grey, and show both a colour image"
-    _add_demo_options(commands.add_parser("demo", help=summary, description=summary))
-    for command in _TRAINER_COMMANDS:
-        summary = f"Lightning's Trainer.{command}, from --config NAME or FILE"
-        commands.add_parser(command, help=summary)
-    return parser
-
-
-def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    parser.set_defaults(given=frozenset())
-    add(
-        "file",
-        nargs="?",
-        type=Path,
-        metavar="FILE",
-        help="text, .xlsx, .npy, .wav, .mat or Parquet, zipped or not (default: a sample EEG)",
-    )
-    add(
-        "--columns",
-        nargs="+",
-        action="append",
-        metavar="COLUMN",
-        help="names, or positions from 0: three or four for each sensor. Repeat it to group them",
-    )
-    add("--model", type=Path, metavar="DIR", help="apply the method that an earlier run kept there")
-    add(
-        "--out",
-        type=Path,
-        action=_StoreGiven,
-        default=Path("runs/forecast"),
-        metavar="DIR",
-        help="default: %(default)s, or runs/applied with --model",
-    )
-    add(
-        "--horizon",
-        type=int,
-        action=_StoreGiven,
-        default=1,
-        help="samples ahead (default: %(default)s)",
-    )
-    add(
-        "--taps",
-        type=int,
-        action=_StoreGiven,
-        default=8,
-        help="past samples that each method sees (default: %(default)s)",
-    )
-    add(
-        "--seed", type=int, default=0, help="for the network's first weights (default: %(default)s)"
-    )
-    add("--interpolate", action="store_true", help="fill gaps linearly")
-    add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
-    add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")
-    add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
-
-
-def _add_doctor_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--device", help="cpu, cuda, cuda:N or mps (default: a GPU, if there is one)")
-    add(
-        "--only",
-        nargs="+",
-        action="extend",
-        metavar="TEXT",
-        help="only the public names that contain one of these, such as conv, linalg or QLMS",
-    )
-
-
-def _add_demo_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("photo", nargs="?", type=Path, metavar="PHOTO", help="a colour image (default: a portrait)")
-    add("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: %(default)s")
-    add("--seed", type=int, default=0, help="for the weights and batches (default: %(default)s)")
-    add("--device", help="where both networks train: cpu, cuda or cuda:N (default: cuda, if any)")
