@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from qtorch._core.layer import QuaternionLayer
-from qtorch.cli import _parser
+from qtorch.cli._parser import build_parser
 
 STORED = Path(__file__).with_name("signatures.json")
 # These override nn.Module's methods only to see their calls.
@@ -63,7 +63,7 @@ def signatures():
                         m := getattr(value, member)
                     ):
                         found[f"{name}.{member}"] = parameters(getattr(m, "func", m))  # if cached
-    commands = _parser()._subparsers._group_actions[0].choices
+    commands = build_parser()._subparsers._group_actions[0].choices
     for name, command in commands.items():
         flags = [(action.option_strings or [action.dest], action) for action in command._actions]
         found[f"qtorch {name}"] = [f"* {names[-1]}={action.default}" for names, action in flags]
