@@ -14,7 +14,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from qtorch._core.interrupts import interrupts_held
-from qtorch.cli._parser import TRAINER_COMMANDS, build_parser
+from qtorch.cli._parser import TRAINER_COMMANDS as _TRAINER_COMMANDS  # the launcher imports it
+from qtorch.cli._parser import build_parser
 
 __all__ = ["main"]
 
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     _escape_unprintable_output()
     try:
-        if arguments and arguments[0] in TRAINER_COMMANDS:
+        if arguments and arguments[0] in _TRAINER_COMMANDS:
             if find_spec("jsonargparse") is None:
                 raise ValueError(
                     f"{arguments[0]} reads its config with jsonargparse: run "
@@ -74,13 +75,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             forecast(options)
     except (OSError, ValueError, FloatingPointError) as error:
-        if isinstance(error, BrokenPipeError) and arguments[0] not in TRAINER_COMMANDS:
+        if isinstance(error, BrokenPipeError) and arguments[0] not in _TRAINER_COMMANDS:
             # The reader, such as `head`, has left. Python would flush into its pipe at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         # Under the trainer commands the user's own code runs, and its faults need their traceback.
         cause = _unwrapped(error)
-        if arguments[0] in TRAINER_COMMANDS and not _raised_by_us(cause):
+        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(cause):
             raise
         print("qtorch:", " ".join(str(cause).split()), file=sys.stderr)
         return 1

@@ -17,10 +17,9 @@ def launch() -> int:
     for number, handler in usual.items():
         if handler != signal.SIG_IGN:
             signal.signal(number, _stop)
-    from qtorch.cli import main
-    from qtorch.cli._parser import TRAINER_COMMANDS
+    from qtorch.cli import _TRAINER_COMMANDS, main
 
-    if sys.argv[1:2] and sys.argv[1] in TRAINER_COMMANDS:  # Lightning stops these itself
+    if sys.argv[1:2] and sys.argv[1] in _TRAINER_COMMANDS:  # Lightning stops these itself
         for number, handler in usual.items():
             signal.signal(number, handler)
     return main()
