@@ -32,4 +32,6 @@ def _stop(number: int, _: object) -> None:
         sys.stdout.flush()
     with suppress(OSError):
         os.write(2, message if os.isatty(2) else message.lstrip())  # below a progress bar
+    for tidy in getattr(sys.modules.get("qtorch._core.outputs"), "UNFINISHED", ()):
+        tidy()
     os._exit(128 + number)
