@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,12 +41,17 @@ class Outputs:
 
     def check(self) -> None:
         """Refuse to replace any file but those that a run on this input wrote, as it wrote them."""
-        with self._locked() if self._nearest_folder() == self.folder else nullcontext():
-            self._check_files()
+        if self._nearest_folder() == self.folder:
+            with self._locked():
+                self._check_files()
+        elif ".." in self.folder.parts:  # new/.. may hold files, though new is not yet made
+            replace(self, folder=self.folder.resolve()).check()
 
     def is_taken(self) -> bool:
         """Whether the folder holds results of this input."""
-        return any(self.source.made(record, self.folder) for record in self._records())
+        # A run may be writing there, or have been killed there.
+        with self._locked() if (self.folder / SCRATCH).exists() else nullcontext():
+            return any(self.source.made(record, self.folder) for record in self._records())
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:

@@ -49,9 +49,8 @@ class Source(NamedTuple):
     def made(self, record: Record, folder: Path) -> bool:
         """Whether this is the same file as the record's, or the same data from no other file."""
         if self.path is not None and record.input is not None:
-            earlier = folder.resolve() / record.input
-            if os.path.exists(earlier):
-                return self.is_at(earlier)
+            with suppress(OSError, ValueError):  # the earlier file has gone
+                return self.path.samefile(folder.resolve() / record.input)
         return record.length > 0 and _digest(self.content[: record.length]) == record.start
 
     def record(self, files: Iterable[Path], folder: Path) -> Record:
