@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qtorch._core.interrupts import import_whole
-from qtorch.data._array_table import ArrayTable, array_table, frame_table
 from qtorch.data._limit import check_size
+from qtorch.data._table import Table, array_table, frame_table
 
 
 def library(module: str, kind: str) -> Any:
@@ -33,13 +33,13 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(f"the {kind} file cannot be read: {error}") from None
 
 
-def read_npy(content: bytes) -> ArrayTable:
+def read_npy(content: bytes) -> Table:
     with parsing(".npy"):
         array = np.load(io.BytesIO(content), allow_pickle=False)
     return array_table(array)
 
 
-def read_wav(content: bytes) -> ArrayTable:
+def read_wav(content: bytes) -> Table:
     """Integers become shares of full scale, so that files of any bit depth agree."""
     wavfile = library("scipy.io.wavfile", "WAV")
     with parsing("WAV"), warnings.catch_warnings(action="ignore"):
@@ -53,7 +53,7 @@ def read_wav(content: bytes) -> ArrayTable:
     return array_table(samples)
 
 
-def read_parquet(content: bytes) -> ArrayTable:
+def read_parquet(content: bytes) -> Table:
     parquet = library("pyarrow.parquet", "Parquet")
     with parsing("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(content))

@@ -9,11 +9,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._array_table import MOST_CHANNELS, ArrayTable
 from qtorch.data._binary import library, parsing
 from qtorch.data._limit import MAX_BYTES, check_size, check_unpacked
+from qtorch.data._table import MOST_CHANNELS, Table
 
 Variables = dict[str, NDArray[Any]]
 
@@ -22,7 +23,7 @@ _HEADER_BYTES, _COMPRESSED, _PIECE = 128, 15, 1 << 12
 _CALIBRATION_ROWS = 16
 
 
-def read_mat(content: bytes, variable: str | None) -> ArrayTable:
+def read_mat(content: bytes, variable: str | None) -> Table:
     """The variables of one length, side by side. A struct's fields are named as in ``imu.acc``."""
     is_hdf5 = 2 in content[124:126]
     found = _from_hdf5(content) if is_hdf5 else _from_version_5(content)
@@ -34,13 +35,13 @@ def read_mat(content: bytes, variable: str | None) -> ArrayTable:
         series = chosen
     series = _of_one_length(series)
     if len(series) == 1:
-        return ArrayTable(list(next(iter(series.values())).T))
+        return Table(pd.DataFrame(next(iter(series.values()))))
     names = [
         name if array.shape[1] == 1 else f"{name} {n + 1}"
         for name, array in series.items()
         for n in range(array.shape[1])
     ]
-    return ArrayTable([column for array in series.values() for column in array.T], names)
+    return Table(pd.DataFrame(np.hstack(list(series.values()))), [names])
 
 
 def _is_series(array: NDArray[Any]) -> bool:

@@ -6,15 +6,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from qtorch._core.checks import check_option
-from qtorch.data._array_table import ArrayTable
 from qtorch.data._binary import read_npy, read_parquet, read_wav
 from qtorch.data._encoding import decode_text, is_binary
 from qtorch.data._limit import MAX_BYTES, check_size
 from qtorch.data._matlab import read_mat
 from qtorch.data._options import Reading
 from qtorch.data._packed import unpacked
-from qtorch.data._serial import without_checksums
-from qtorch.data._table import Table, TextTable
+from qtorch.data._table import Table
+from qtorch.data._text_table import text_table
 from qtorch.data._workbook import workbook_text
 
 
@@ -22,7 +21,7 @@ def open_table(path: Path, reading: Reading) -> Table:
     """The kind of file is told by its first bytes, never by its name."""
     check_option("decimal", reading.decimal, (None, ".", ","))
     source = _parsed(unpacked(_content(path)), reading.sheet)
-    return TextTable(source, reading.decimal) if isinstance(source, str) else source
+    return text_table(source, reading) if isinstance(source, str) else source
 
 
 @contextmanager
@@ -46,7 +45,7 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _parsed(content: bytes, sheet: str | None) -> str | ArrayTable:
+def _parsed(content: bytes, sheet: str | None) -> str | Table:
     if content.startswith(b"\x93NUMPY"):
         return read_npy(content)
     if content.startswith(b"PAR1\x15"):
@@ -63,4 +62,4 @@ def _parsed(content: bytes, sheet: str | None) -> str | ArrayTable:
         raise ValueError("this is a tar archive: unpack it")
     if is_binary(content):
         raise ValueError("this is a binary file, not text, .xlsx, .npy, .wav, .mat or Parquet")
-    return without_checksums(decode_text(content), sheet)
+    return decode_text(content)

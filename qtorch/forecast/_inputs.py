@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._array_table import MOST_CHANNELS, array_table, frame_table
 from qtorch.data._columns import matches
 from qtorch.data._options import Reading
 from qtorch.data._sensors import (
@@ -23,7 +22,7 @@ from qtorch.data._sensors import (
     read_sensors,
 )
 from qtorch.data._source import naming, open_table
-from qtorch.data._table import Table
+from qtorch.data._table import MOST_CHANNELS, Table, array_table, frame_table
 from qtorch.lightning._data.recording import sample_eeg
 
 Samples = str | PathLike[str] | Tensor | NDArray[Any] | pd.DataFrame
