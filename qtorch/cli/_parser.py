@@ -80,7 +80,31 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
     add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")
+    add("--skiprows", type=_lines, metavar="N", help="leave out N lines, or these from 0: [4,9]")
+    add("--skipfooter", type=int, metavar="N", help="leave out the last N lines")
+    add(
+        "--header",
+        type=_header,
+        default="infer",
+        metavar="N",
+        help="the line of names, from 0, after --skiprows; or None (default: found from the file)",
+    )
+    add("--sep", help="the separator: a character, or a regular expression")
+    add("--comment", metavar="MARK", help="what starts a line that is left out, or '' for nothing")
+    add("--encoding", help="the text's encoding, such as cp1251")
     add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
+
+
+def _lines(text: str) -> int | list[int]:
+    if text.isdecimal():
+        return int(text)
+    return [int(line) for line in text.strip("[]").split(",")]
+
+
+def _header(text: str) -> int | str | None:
+    if text.lower() == "none":
+        return None
+    return text if text == "infer" else int(text)
 
 
 def _add_doctor_options(parser: argparse.ArgumentParser) -> None:

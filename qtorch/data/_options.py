@@ -1,7 +1,7 @@
 """The reading options, which everything that reads a table passes on as one value."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,12 @@ class Reading(NamedTuple):
     missing: float | Sequence[float] | None = None
     decimal: str | None = None
     sheet: str | None = None
+    skiprows: int | Sequence[int] | None = None
+    skipfooter: int | None = None
+    header: int | Literal["infer"] | None = "infer"
+    sep: str | None = None
+    comment: str | None = None
+    encoding: str | None = None
 
     @property
     def missing_codes(self) -> list[float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qtorch._core.checks import check_option
 from qtorch.data._binary import read_npy, read_parquet, read_wav
-from qtorch.data._encoding import decode_text, is_binary
+from qtorch.data._encoding import decode_text
 from qtorch.data._limit import MAX_BYTES, check_size
 from qtorch.data._matlab import read_mat
 from qtorch.data._options import Reading
@@ -60,6 +60,4 @@ def _parsed(content: bytes, sheet: str | None) -> str | Table:
         raise ValueError("this is an old binary Excel file: save it as .xlsx or .csv")
     if content[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError("this is a tar archive: unpack it")
-    if is_binary(content):
-        raise ValueError("this is a binary file, not text, .xlsx, .npy, .wav, .mat or Parquet")
     return decode_text(content)
