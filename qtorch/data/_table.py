@@ -23,6 +23,8 @@ class Table:
         if frame.empty:
             raise ValueError("it holds no samples")
         self._frame, self.headers, self.width = frame, headers, frame.shape[1]
+        #: The labels of the rows, where a DataFrame may hold its clock.
+        self.index = frame.index
         self._is_numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
         self.numeric: Sequence[int] = np.flatnonzero(self._is_numeric).tolist()
         if not self.numeric:
@@ -37,9 +39,13 @@ class Table:
         values[np.isinf(values)] = np.nan
         return values
 
+    def column(self, column: int) -> "pd.Series[Any]":
+        """A column in the type that it is stored in."""
+        return self._frame.iloc[:, column]
+
     def cells(self, column: int) -> list[str]:
         """A column as text."""
-        cells = self._frame.iloc[:, column]
+        cells = self.column(column)
         return ["" if lost else str(cell) for cell, lost in zip(cells, cells.isna(), strict=True)]
 
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:

@@ -67,6 +67,7 @@ class TextTable(Table):
             if c in layout.numeric or (c != settings and is_number(self._cell(0, c)))
         ]
         self._frame = _parse(self._rows.plain, decimal)
+        self.index = self._frame.index
 
     def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
         values = np.stack([self._numbers(column) for column in columns], 1)
