@@ -8,6 +8,7 @@ from experiments.report import Report, markdown, panels
 from experiments.sources import required
 from experiments.study import Settings, Study
 from qtorch import forecast
+from qtorch.forecast._glyphs import drawable
 from qtorch.metrics import PredictionGain
 
 _HINT = "Give a recording, or a folder of .csv recordings. docs/experiments.md names public ones"
@@ -41,7 +42,8 @@ def compare(study: Study) -> Report:
     for index, method in enumerate(list(_METHODS)[1:]):
         leads = [np.mean(found[method]) - found["last_value"][0] for found in gains.values()]
         axes.bar(places + (index - 2.5) * width, leads, width, label=_METHODS[method])
-    axes.set_xticks(places, list(gains), parse_math=False)
+    labels = [drawable(name)[0] for name in gains]
+    axes.set_xticks(places, labels, parse_math=False, family=drawable("".join(gains))[1])
     axes.set_ylabel("gain over the last value (dB)")
     figure.legend(frameon=False, ncols=3, loc="outside upper center")
     rows = [[name, *(spread(found[m], ".2f") for m in _METHODS)] for name, found in gains.items()]

@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from experiments.record import Entry
+from qtorch._core.terminal import printable
 
 
 class Report(NamedTuple):
@@ -17,7 +18,8 @@ class Report(NamedTuple):
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
+    table = [header, ["---"] * len(header), *rows]
+    lines = ([printable(cell).replace("|", r"\|") for cell in cells] for cells in table)
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 

@@ -25,7 +25,7 @@ def own_folder(parent: Path, name: str, names: Sequence[str], source: Source) ->
     """Of ``name``, ``name-2`` and so on, the one with this input's results, or else a free one."""
     name = _portable(name)
     ours, present = re.compile(rf"{re.escape(name)}(-\d+)?"), sorted(parent.glob(f"{name}*"))
-    for folder in present:
+    for folder in (*present, parent / name):  # the disk may spell the name in another case
         with suppress(OSError):
             if ours.fullmatch(folder.name) and Outputs(folder, names, source).is_taken():
                 return folder

@@ -3,7 +3,7 @@
 import gzip
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
@@ -68,7 +68,7 @@ class _Progress(pl.Callback):
 
 
 def train_and_try(
-    name: str, quaternion: bool, photo: Tensor, seed: int, device: torch.device, stream: TextIO
+    name: str, quaternion: bool, photo: Tensor, seed: int, device: torch.device
 ) -> Outcome:
     """Both twins get the same batches, optimizer and schedule."""
     with torch.random.fork_rng([]), quiet_lightning():
@@ -82,7 +82,7 @@ def train_and_try(
             warmup=0.05,
         )
         torch.manual_seed(seed)
-        with tqdm(desc=name, total=_STEPS, unit="step", file=stream, disable=None) as bar:
+        with tqdm(desc=name, total=_STEPS, unit="step", disable=None) as bar:
             trainer = quiet_trainer(
                 accelerator=device.type,
                 devices=1 if device.index is None else [device.index],

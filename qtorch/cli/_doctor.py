@@ -1,14 +1,18 @@
 """``qtorch doctor``."""
 
 import platform
+import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from importlib import metadata
+from typing import TypeVar
 
 import torch
+from tabulate import tabulate
+from tqdm import tqdm
 
 from qtorch import __version__
 from qtorch._cases import cases_for
@@ -19,7 +23,7 @@ from qtorch._doctor.speed import Race, measure, races_for
 from qtorch._kernels import numba_switch, trust
 from qtorch.cli._device import read_device
 
-_NAME_WIDTH, _CELL_WIDTH = 50, 10
+_Item = TypeVar("_Item", Case, Race)
 
 
 def doctor(options: Namespace) -> int:
@@ -90,15 +94,14 @@ def _run_checks(
     print("largest entry, against torch ops on the CPU in float64. A dash: not offered.")
     print("A word after a name is a variant, such as an algorithm. The back end is torch's ops, or")
     print("the modules of qtorch's kernels, which take some seconds each to compile once.\n")
-    _print_row("", [p.name for p in precisions], "back end")
-    _print_row("tolerance", [f"{p.tolerance:.0e}" for p in precisions])
-    faults = []
-    for check in checks:
+    rows, faults = [["tolerance", *(f"{p.tolerance:.0e}" for p in precisions), ""]], []
+    for check in _with_progress(checks):
         outcome = examine(check, device, precisions)
         written = {k: "raised" if e is None else f"{e:.0e}" for k, e in outcome.errors.items()}
         remark = outcome.backend + "  FAILED" * bool(outcome.faults)
-        _print_row(check.name, [written.get(p.name, "-") for p in precisions], remark)
+        rows.append([check.name, *(written.get(p.name, "-") for p in precisions), remark])
         faults += [f"{check.name}, in {fault}" for fault in outcome.faults]
+    _print_table(rows, precisions, "back end")
     return faults
 
 
@@ -112,9 +115,8 @@ def _run_races(
         "\nThe speed of forward and backward over that of torch's layer of equal real width (GELU\n"
         "for modReLU). In brackets, the same without qtorch's own kernels.\n"
     )
-    _print_row("", [p.name for p in precisions], width=14)
-    faults = []
-    for race in races:
+    rows, faults = [], []
+    for race in _with_progress(races):
         cells = []
         for precision in precisions:
             if precision.tf32 and not race.multiplies:
@@ -126,10 +128,21 @@ def _run_races(
             except RuntimeError as error:  # such as a GPU that others have filled
                 cells.append("raised")
                 faults.append(f"{race.name}, timed in {precision.name}: {error}".splitlines()[0])
-        _print_row(f"{race.name}, input {'x'.join(map(str, race.shape))}x4", cells, width=14)
+        rows.append([f"{race.name}, input {'x'.join(map(str, race.shape))}x4", *cells])
+    _print_table(rows, precisions)
     return faults
 
 
-def _print_row(name: str, cells: Sequence[str], remark: str = "", width: int = _CELL_WIDTH) -> None:
-    row = name.ljust(_NAME_WIDTH) + "".join(cell.rjust(width) for cell in cells)
-    print(f"{row}  {remark}".rstrip(), flush=True)
+def _with_progress(items: Sequence[_Item]) -> Iterator[_Item]:
+    """Names each on the standard error before it runs, in case it hangs or crashes."""
+    sys.stdout.flush()
+    with tqdm(items, leave=False, disable=None) as bar:
+        for item in bar:
+            bar.set_postfix_str(item.name)
+            yield item
+
+
+def _print_table(rows: list[list[str]], precisions: Sequence[Precision], *remarks: str) -> None:
+    header = ["", *(p.name for p in precisions), *remarks]
+    sides = ["left", *["right"] * len(precisions), *["left"] * len(remarks)]
+    print(tabulate(rows, header, "plain", disable_numparse=True, colalign=sides), flush=True)

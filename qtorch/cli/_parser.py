@@ -54,10 +54,8 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--out",
         type=Path,
-        action=_StoreGiven,
-        default=Path("runs/forecast"),
         metavar="DIR",
-        help="default: %(default)s, or runs/applied with --model",
+        help="default: runs/forecast/NAME for the file NAME.csv, or runs/applied/NAME with --model",
     )
     add(
         "--horizon",
@@ -122,6 +120,6 @@ def _add_doctor_options(parser: argparse.ArgumentParser) -> None:
 def _add_demo_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("photo", nargs="?", type=Path, metavar="PHOTO", help="a colour image (default: a portrait)")
-    add("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: %(default)s")
+    add("--out", type=Path, metavar="DIR", help="default: runs/demo/NAME for the photo NAME.jpg")
     add("--seed", type=int, default=0, help="for the weights and batches (default: %(default)s)")
     add("--device", help="where both networks train: cpu, cuda or cuda:N (default: cuda, if any)")

@@ -1,5 +1,6 @@
 """Six forecasts of one recording, scored on the rows that none of them was tuned on."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from qtorch.forecast._filters import CANDIDATES, Filter
 from qtorch.forecast._inputs import Samples, open_input, read
 from qtorch.forecast._methods import LastValue, LeastSquares, Method, pairs_of
 from qtorch.forecast._network import MAX_STEPS, train_network
+from qtorch.forecast._origin import origin_of
 from qtorch.forecast._progress import stage
 from qtorch.forecast._report import Report, gain
 from qtorch.forecast._results import Forecast
@@ -96,6 +98,7 @@ def compare(
         with stage("Reading", None, progress):
             given = open_input(samples, options)
             source, sensors = given.source, read(given, columns, options)
+            origin = origin_of(given)
             del given  # a text file's table is many times the size of its samples
         _check_length(sensors, taps, source)
         splits = data._pairs(sensors, source)
@@ -105,7 +108,8 @@ def compare(
         known = len(sensors.samples) - len(splits["test"][0])
         val_start, signal = known - len(splits["val"][0]), data.signal.view_as(sensors.samples)
         comparison = _Comparison(setup, signal, known, val_start, progress)
-        return Forecast(comparison.report(source, setup.of_channels(sensors.samples), seed, device))
+        report = comparison.report(source, setup.of_channels(sensors.samples), seed, device)
+        return Forecast(replace(report, origin=origin))
 
 
 def _check_length(sensors: Sensors, taps: int, source: str) -> None:

@@ -1,9 +1,10 @@
 """A recording from a path, a tensor, an array or a DataFrame."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,16 +35,17 @@ class Input(NamedTuple):
     table: Table
     #: The columns of a bare array, all of which are channels.
     own_columns: Columns | None = None
+    file: Path | None = None
 
 
-def open_input(samples: Samples | None, reading: Reading) -> Input:
+def open_input(samples: Samples | Callable[[Reading], Input] | None, reading: Reading) -> Input:
     if samples is None:
         eeg = sample_eeg()
         frame = pd.DataFrame(eeg.samples[:, 0].numpy(), columns=list(eeg.channels))
         return Input("matplotlib's sample EEG", frame_table(frame))
     if isinstance(samples, (str, PathLike)):
         with naming(file := Path(samples).expanduser()):
-            return Input(str(file), open_table(file, reading))
+            return Input(str(file), open_table(file, reading), file=file)
     if isinstance(samples, pd.DataFrame):
         with naming("the DataFrame"):
             return Input("the DataFrame", frame_table(samples))
@@ -54,6 +56,9 @@ def open_input(samples: Samples | None, reading: Reading) -> Input:
         )
     if isinstance(samples, np.ndarray):
         return _of_array("the array", samples)
+    if isinstance(samples, FunctionType):  # the command's, which also checks its folder
+        opened: Input = samples(reading)
+        return opened
     raise TypeError(
         f"samples must be a path, a tensor, an array or a DataFrame, got {type(samples).__name__}"
     )

@@ -1,23 +1,45 @@
-"""The network's own file, which folders of 0.1.0 hold alone, and those of 0.2.0 beside model.pt."""
+"""Telling whether a folder of release 0.1.0 or 0.2.0, which has no record, came from an input."""
 
-from typing import Any
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
-import torch
+import numpy as np
+from numpy.typing import NDArray
 
-from qtorch.forecast._network import Network
-from qtorch.forecast._winner import Lead, Setup, Winner
-from qtorch.lightning import Forecaster
+from qtorch._core.provenance import digest_of, read_record
+from qtorch.forecast._model_file import CHECKPOINT, MODEL, read_model
 
-CHECKPOINT = "network.ckpt"
+METRICS = "metrics.json"
+# A file that is newer than the metrics by more seconds than this was not written with them.
+_ONE_RUN = 60
+_FEWEST_CHANNELS = 3
 
 
-def winner_of_checkpoint(stored: dict[str, Any]) -> Winner:
-    """The network as the winner, with no past errors."""
-    with torch.random.fork_rng(devices=[]):
-        model = Forecaster(**stored["hyper_parameters"])
-    model.load_state_dict(stored["state_dict"])
-    sizes = model.taps, model.horizon
-    setup = Setup(model.channels, model.sensor_sizes, model.mean, model.scale, *sizes, [])
-    state = Network(*sizes, model.network).state()
-    no_errors = torch.empty(0, len(model.channels), dtype=torch.float64)
-    return Winner(setup, "network", [Lead(model.horizon, state, no_errors)], state)
+def old_results(folder: Path, names: Sequence[str], values: NDArray[np.float64]) -> dict[str, str]:
+    """The digests of those of these files that such a release wrote from columns of ``values``."""
+    if not (file := folder / METRICS).is_file() or read_record(file):
+        return {}
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        metrics = json.loads(file.read_bytes())
+        if "training_rows" in metrics:
+            stored = read_model(folder / CHECKPOINT).setup.moments().numpy()
+            if (folder / MODEL).exists():
+                read_model(folder / MODEL)  # raises if it is someone else's
+            training = values[: metrics["training_rows"]]
+            found = np.stack([training.mean(0), training.std(0)])
+        else:  # a stored model was applied
+            stored = np.array([[*metrics["rmse"]["last_value"].values()]])
+            scored, horizon = values[metrics["taps"] - 1 : metrics["rows"]], metrics["horizon"]
+            found = np.linalg.norm(scored[horizon:] - scored[:-horizon], axis=0, keepdims=True)
+            found /= max(len(scored) - horizon, 1) ** 0.5
+        agrees = abs(stored[:, :, None] - found[:, None]) <= 1e-9 * stored[-1, :, None]
+        if agrees.all(0).any(1).sum() < _FEWEST_CHANNELS:
+            return {}
+        if "rmse" not in metrics:  # release 0.1.0
+            names = "forecast.png", METRICS, CHECKPOINT
+        files = filter(Path.is_file, (folder / name for name in names))
+        latest = file.stat().st_mtime + _ONE_RUN
+        return {each.name: digest_of(each) for each in files if each.stat().st_mtime <= latest}
+    return {}

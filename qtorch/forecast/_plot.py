@@ -1,6 +1,5 @@
 """The forecast's picture: the signal's end and its future, and how the methods compare."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from qtorch.forecast._band import LEVEL
+from qtorch.forecast._glyphs import drawable
 from qtorch.forecast._network import Losses
 from qtorch.forecast._report import Report
 
@@ -29,9 +29,8 @@ _COLOURS = {
 
 
 def plot_forecast(path: Path, report: Report) -> None:
-    # A column's name is plain text, whatever dollar signs or scripts it holds.
-    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    # A column's name is plain text, whatever dollar signs it holds.
+    with rc_context({"text.parse_math": False, "text.usetex": False}):
         height = max(8, 1.2 * min(len(report.names), _MOST_PANELS))
         figure = Figure(figsize=(12, height), layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
@@ -76,7 +75,8 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
             label="future",
         )
         axes.axvline(end - 0.5, color="0.5", lw=0.8, ls=":")
-        axes.set_ylabel(name if len(name) <= 18 else f"{name[:8]}…{name[-9:]}")
+        label, families = drawable(name)
+        axes.set_ylabel(label if len(label) <= 18 else f"{label[:8]}…{label[-9:]}", family=families)
         axes.ticklabel_format(useOffset=False)
     some = f" (the first {len(names)} channels)" if len(names) < len(report.names) else ""
     panels[0].set_title(f"The last samples, and the forecast past the end{some}")

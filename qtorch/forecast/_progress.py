@@ -1,7 +1,5 @@
-"""Progress bars that keep moving."""
+"""Progress bars, on the standard error."""
 
-import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -19,23 +17,10 @@ def unreported(_: int) -> None:
 
 @contextmanager
 def stage(name: str, total: int | None, shown: bool) -> Iterator[Advance]:
-    """A bar on the standard output. Its clock runs even through work that reports nothing."""
+    """A bar that goes when the stage ends. With no ``total``, only the stage's name is shown."""
     if not shown:
         yield unreported
         return
-    done, form = threading.Event(), _COUNTED if total else "{desc}: {elapsed}"
-    with tqdm(
-        desc=name, total=total, file=sys.stdout, leave=False, bar_format=form, delay=0.5, miniters=0
-    ) as bar:
-
-        def tick() -> None:
-            while not done.wait(0.5):
-                bar.update(0)
-
-        clock = threading.Thread(target=tick, daemon=True)
-        clock.start()
-        try:
-            yield bar.update
-        finally:
-            done.set()
-            clock.join()
+    form = _COUNTED if total else "{desc}"
+    with tqdm(desc=name, total=total, leave=False, bar_format=form, miniters=0) as bar:
+        yield bar.update

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from qtorch._core.provenance import Source
 from qtorch.data._sensors import distinct
 from qtorch.forecast._band import LEVEL
 from qtorch.forecast._network import Losses
@@ -27,11 +28,12 @@ class Report:
     forecasts: dict[str, Tensor]
     settings: dict[str, str]
     outlooks: list[Outlook]
-    #: Only a comparison has the remaining fields. Applying a stored model leaves them empty.
+    #: Only a comparison has the next three fields. Applying a stored model leaves them empty.
     kept_step: int = 0
     losses: Losses = field(default_factory=list)
     #: Further entries for metrics.json.
     facts: dict[str, Any] = field(default_factory=dict)
+    origin: Source = field(default_factory=lambda: Source(None))
 
     @property
     def is_comparison(self) -> bool:
@@ -62,7 +64,6 @@ class Report:
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("method")
 
     def predictions(self, rows: slice = slice(None)) -> pd.DataFrame:
-        # A prefix on every name keeps spreadsheets from running a name such as =A1 as a formula.
         parts = {"true": self.values[self.first_scored :][rows]}
         for name, forecasts in self.forecasts.items():
             parts[name] = self.in_units(forecasts[self.first_scored :][rows])

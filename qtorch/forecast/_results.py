@@ -11,9 +11,11 @@ import torch
 
 from qtorch.data._options import as_reading
 from qtorch.data._sensors import Columns
-from qtorch.forecast._folder import read_winner, write_results
+from qtorch.forecast._folder import checked_outputs, write_results
 from qtorch.forecast._inputs import Samples, open_input, read_like
 from qtorch.forecast._methods import LastValue
+from qtorch.forecast._model_file import read_winner
+from qtorch.forecast._origin import origin_of
 from qtorch.forecast._progress import stage
 from qtorch.forecast._report import Report
 from qtorch.forecast._summary import summary
@@ -94,17 +96,20 @@ class Forecast:
         comparison also writes ``model.pt``, for :func:`load`.
 
         Args:
-            folder: where to write. It is created if need be, and earlier results are replaced.
+            folder: where to write. It is created if need be. Earlier results of the same recording
+                are replaced, unless they were edited.
             progress: whether to show a progress bar.
 
         Returns:
             The files' paths.
 
         Raises:
-            FileExistsError: if these are the results of :meth:`Model.forecast` and the folder holds
-                a model, whose own results they would replace.
+            FileExistsError: if any other file would be replaced, or if these are the results of
+                :meth:`Model.forecast` and the folder holds a model. Save them to another folder.
         """
-        return write_results(self._report, Path(folder).expanduser(), progress)
+        report, out = self._report, Path(folder).expanduser()
+        outputs = checked_outputs(out, report.origin, report.values.numpy(), report.is_comparison)
+        return write_results(report, outputs, progress)
 
     def __repr__(self) -> str:
         return summary(self._report)
@@ -199,6 +204,7 @@ class Model:
             given = open_input(samples, options)
             source = given.source
             sensors = read_like(given, columns, options, setup.channels, setup.sensor_sizes)
+            origin = origin_of(given)
             del given  # a text file's table is many times the size of its samples
         if (rows := len(sensors.samples)) <= (first := setup.first_target):
             raise ValueError(
@@ -219,7 +225,8 @@ class Model:
         settings = {"last_value": "", winner.name: method.settings}
         adapted = replace(winner, leads=[lead for lead, _ in found])
         values, outlooks = setup.of_channels(sensors.samples), [outlook for _, outlook in found]
-        return Forecast(Report(source, adapted, values, first, forecasts, settings, outlooks))
+        report = Report(source, adapted, values, first, forecasts, settings, outlooks)
+        return Forecast(replace(report, origin=origin))
 
     def __repr__(self) -> str:
         sizes = f"taps={self.taps}, horizon={self.horizon}"
@@ -233,14 +240,15 @@ def load(folder: str | PathLike[str]) -> Model:
     release 0.1.0 holds only the network, which is then the model.
 
     Args:
-        folder: the folder of a comparison's results.
+        folder: the folder of a comparison's results, one that holds only one such folder, or the
+            model's file.
 
     Returns:
         The comparison's best method, as a :class:`Model`.
 
     Raises:
         FileNotFoundError: if the folder holds no model.
-        ValueError: if the model is damaged, or its format is newer than this qtorch reads.
+        ValueError: if the model is damaged or too new, or the folder holds several.
 
     Example:
         >>> import tempfile

@@ -3,6 +3,9 @@
 import itertools
 import math
 
+from tabulate import tabulate
+
+from qtorch._core.terminal import printable
 from qtorch.forecast._band import LEVEL
 from qtorch.forecast._report import Report
 
@@ -12,7 +15,9 @@ _MISFIT_DB = 1
 
 
 def summary(report: Report) -> str:
-    return "\n\n".join("\n".join(part(report)) for part in (_task, _scores, _future))
+    return "\n\n".join(
+        "\n".join(map(printable, part(report))) for part in (_task, _scores, _future)
+    )
 
 
 def _task(report: Report) -> list[str]:
@@ -33,7 +38,7 @@ def _scores(report: Report) -> list[str]:
     rows = [["method", "gain (dB)", *(f"rmse {name}" for name in report.names), "settings"]]
     for name, (gain, *errors, settings) in (scores := report.scores).iterrows():
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
-    lines, gains = _aligned(rows), scores["gain_db"]
+    lines, gains = _aligned(rows, "left"), scores["gain_db"]
     if not report.is_comparison and gains[report.winner.name] < gains["last_value"] - _MISFIT_DB:
         lines.append("The model loses to the last value here. Check the units, or compare afresh.")
     return lines
@@ -48,11 +53,11 @@ def _future(report: Report) -> list[str]:
         else "There are too few past errors to judge a band."
     )
     steps = sorted({*range(min(_SHOWN_STEPS - 1, len(future))), len(future) - 1})
-    rows = [["forecast", *(f"{step + 1} ahead" for step in steps), ""]]
+    rows = [["forecast", *(f"{step + 1} ahead" for step in steps)]]
     for name in report.names:
         values, highs = (future[f"{prefix} {name}"] for prefix in ("forecast", "high"))
-        rows.append([name, *(_with_band(values[n], highs[n] - values[n]) for n in steps), ""])
-    return [*lines, *_aligned(rows)]
+        rows.append([name, *(_with_band(values[n], highs[n] - values[n]) for n in steps)])
+    return [*lines, *_aligned(rows, "right")]
 
 
 def _with_band(value: float, half_width: float) -> str:
@@ -65,10 +70,7 @@ def _with_band(value: float, half_width: float) -> str:
     return f"{value:.{min(max(digits, 4), 15)}g} ± {float(f'{half_width:.2g}'):g}"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    """The first and the last column are text, and the rest numbers."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), last]).rstrip()
-        for first, *numbers, last in rows
-    ]
+def _aligned(rows: list[list[str]], last: str) -> list[str]:
+    header, *cells = ([*map(printable, row)] for row in rows)
+    sides = ["left", *["right"] * (len(header) - 2), last]
+    return tabulate(cells, header, "plain", disable_numparse=True, colalign=sides).split("\n")

@@ -121,7 +121,7 @@ def test_bad_input_gives_one_line_and_keeps_earlier_results(
     path, out = save(tmp_path / "in.csv", oscillation()), tmp_path / "out"
     damage(path)
     out.mkdir()
-    (out / "metrics.json").write_text("earlier")
+    (out / "notes.txt").write_text("earlier")
     assert main(["forecast", str(path), *arguments, "--out", str(out)]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
@@ -219,7 +219,7 @@ def test_the_files_hold_the_forecasts_and_the_model_applies(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     values, header = oscillation(500), "=1+1,-b,@c"
     assert main(["forecast", str(save("today.csv", values[:400], header)), "--horizon=2"]) == 0
-    kept = {file: file.read_bytes() for file in Path("runs/forecast").iterdir()}
+    kept = {file: file.read_bytes() for file in Path("runs/forecast/today").iterdir()}
     tomorrow = [
         "forecast",
         str(save("tomorrow.csv", values[400:-2], header)),
@@ -227,8 +227,8 @@ def test_the_files_hold_the_forecasts_and_the_model_applies(tmp_path, monkeypatc
     ]
     assert main(tomorrow) == 0
     for folder, truth, after in (
-        ("forecast", slice(280, 400), 400),
-        ("applied", slice(409, -2), 498),
+        ("forecast/today", slice(280, 400), 400),
+        ("applied/tomorrow", slice(409, -2), 498),
     ):
         predictions, future = (
             pandas.read_csv(f"runs/{folder}/{name}.csv") for name in ("predictions", "future")
@@ -239,13 +239,13 @@ def test_the_files_hold_the_forecasts_and_the_model_applies(tmp_path, monkeypatc
         assert (abs(errors) < [0.25, 25, 0.005]).all()
     capsys.readouterr()
     for arguments, message in (
-        (["--out=runs/forecast"], "holds a model"),
+        (["--out=runs/forecast/today"], "holds a model"),
         (["--horizon=1"], "fitted with --horizon 2"),
         (["--columns", "1", "0", "2"], "gives the columns"),
     ):
         assert main([*tomorrow, *arguments]) == 1
         assert message in capsys.readouterr().err
-    assert {file: file.read_bytes() for file in Path("runs/forecast").iterdir()} == kept
+    assert {file: file.read_bytes() for file in Path("runs/forecast/today").iterdir()} == kept
 
 
 def test_columns_are_grouped_by_repeating_the_flag(tmp_path):

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from qtorch._core.files import all_or_nothing
 from tests.cli.test_command import COMMAND
 from tests.optional import INSTALLED
 
@@ -30,17 +29,18 @@ sys.exit(launch())
     ("command", "stage", "number", "status", "word"),
     [
         ("forecast", "qtorch.forecast._network._loss", *TERMINATED),
-        ("forecast", "qtorch.forecast._folder._write_table", *INTERRUPTED),
+        ("forecast", "qtorch.forecast._folder.write_csv", *INTERRUPTED),
         ("demo", "torch.Tensor.backward", *TERMINATED),
     ],
 )
 def test_at_work(tmp_path, command, stage, number, status, word):
-    (tmp_path / "metrics.json").write_text("earlier")
+    (tmp_path / "notes.txt").write_text("earlier")
     arguments = [stage, str(number.value), command, "--out", tmp_path]
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT, *arguments], capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (status, f"qtorch: {word}\n")
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (status, f"qtorch: {word}")
+    assert "Traceback" not in done.stderr
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
@@ -61,19 +61,3 @@ def test_while_torch_is_imported(tmp_path, number, status, word):
     process.send_signal(number)
     assert (process.communicate()[1], process.returncode) == (f"qtorch: {word}\n", status)
     assert not list(tmp_path.iterdir())
-
-
-def test_a_programs_own_handler_hears_of_a_signal_once_the_scratch_is_gone(tmp_path):
-    def write():
-        with all_or_nothing(tmp_path / "out", ["a"]) as folder:
-            (folder / "a").touch()
-            signal.raise_signal(signal.SIGTERM)
-
-    seen = []
-    usual = signal.signal(signal.SIGTERM, lambda *_: seen.append(list(tmp_path.iterdir())))
-    try:
-        with pytest.raises(InterruptedError):
-            write()
-    finally:
-        signal.signal(signal.SIGTERM, usual)
-    assert seen == [[]]

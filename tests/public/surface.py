@@ -96,6 +96,8 @@ NEW_DEFAULTS = {
     "filters.QAffineProjection": ["eps"],
     "interop.to_quaternion": ["weights"],
     "autograd.check_ghr": ["eps", "atol"],
+    "qtorch demo": ["--out"],
+    "qtorch forecast": ["--out"],
 }
 
 
