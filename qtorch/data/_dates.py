@@ -1,0 +1,129 @@
+"""Dates and times of day as seconds, in each way that they can be read."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Column = NDArray[np.float64]
+
+DAY = 86_400
+#: Each calendar field's names, and its largest value.
+FIELDS = {
+    "year": (r"year|yr|yy|yyyy", 2200),
+    "month": (r"month|mon?|mm", 12),
+    "day": (r"day|dd|dy", 31),
+    "doy": (r"doy|day of year|julian day|jday|day", 366),
+    "hour": (r"hours?|hr|hh", 24),
+    "minute": (r"minutes?|min|mn|mi|mm", 60),
+    "second": (r"seconds?|secs?|ss", 61),
+    "ms": (r"ms|msec|milliseconds?", 1000),
+}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}t\d{{4}}|"
+    rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d",
+    re.IGNORECASE,
+)
+# What stands before a time of day, the time, and what stands after it.
+_AROUND_TIME = re.compile(r"^([^:\n]*?)T?(?:(\d\d?(?::\d\d?){1,2}(?:[.,:]\d+)?)(.*))?$", re.M)
+_TIME = re.compile(r"(?<![\w:])T?\d\d?:\d\d|\dT\d\d:\d\d")
+_ZONE_NAME = re.compile(r"\b(?![AP]M\b)(?:[A-Z]{1,4}T|UTC|ME?S?Z)\b")
+
+
+def is_date(cell: str) -> bool:
+    return _DATE.search(cell) is not None
+
+
+def is_time(cell: str) -> bool:
+    return _TIME.search(cell) is not None
+
+
+def of_stamps(stamps: Any) -> Column:
+    """Seconds since the first midnight, of anything that pandas holds as times or durations."""
+    index = pd.Index(stamps)
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if isinstance(index, pd.DatetimeIndex):
+        index = index - index.min().normalize() if index.notna().any() else index - index
+    return np.asarray(index / pd.Timedelta(seconds=1), np.float64)
+
+
+def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
+    """Dates, times of day or both. Dates are read with the month, the day and the year first."""
+    if cells.head(100).str.match(r"\d{4}-\d\d-\d\d|$").all():
+        stamps = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+        if stamps.count() > 0.9 * (cells != "").sum():
+            yield of_stamps(stamps)
+            return
+    text = "\n".join(cells.tolist())
+    parts = _AROUND_TIME.findall(text)
+    if len(parts) != len(cells):  # a cell is of several lines, or has a colon before its time
+        parts = [(_AROUND_TIME.findall(cell) or [("", "", "")])[0] for cell in cells.tolist()]
+    times = _times_of_day([time for _, time, _ in parts])
+    # The slow, flexible parser sees each date only once.
+    codes, days = pd.factorize(np.array([f"{day}\n{rest}" for day, _, rest in parts], object))
+    if twelve_hours := any(re.search(r"\n.*[ap]\.?m", day, re.IGNORECASE) for day in days):
+        times %= DAY / 2
+    noon = " 12:00:00" if twelve_hours else " 00:00:00"
+    if not any(is_date(day.replace("\n", " ")) for day in days[:100]):
+        yield times + _without_dates(days)[codes]
+        return
+    timed = np.isfinite(times).any()
+    whole = [
+        _ZONE_NAME.sub("", day.replace("\n", noon * int(timed))).strip("[] ")
+        if is_date(day)
+        else ""
+        for day in days
+    ]
+    for order in ({}, {"dayfirst": True}, {"yearfirst": True}):
+        with warnings.catch_warnings(action="ignore"):  # of names of time zones
+            dates = pd.to_datetime(whole, format="mixed", utc=True, errors="coerce", **order)
+        # Spreadsheets leave out the time at midnight.
+        yield of_stamps(dates)[codes] + np.nan_to_num(times)
+
+
+def _times_of_day(times: list[str]) -> Column:
+    """Of ``h:m``, ``h:m:s``, ``h:m:s:ms`` and ``m:s.f``."""
+    text = "\n".join(["0:0:0:0", *times, ""]).replace(",", ".")
+    fields = pd.read_csv(io.StringIO(text), sep=":", header=None, skip_blank_lines=False)
+    first, second, third, fourth = fields.to_numpy(np.float64)[1:].T
+    if np.isnan(third).all() and "." in text:
+        return 60 * first + second
+    return 3600 * first + 60 * second + np.nan_to_num(third) + np.nan_to_num(fourth) / 1000
+
+
+def _without_dates(days: NDArray[Any]) -> Column:
+    """What the words around a time add to it: ``PM``, or the ``2 days`` of a duration."""
+    counts = [re.match(r"(-?\d+) days?", day) for day in days]
+    afternoon = [re.search(r"\n.*p\.?m", day, re.IGNORECASE) is not None for day in days]
+    return DAY * (np.array([int(n[1]) if n else 0 for n in counts]) + np.array(afternoon) / 2)
+
+
+def of_fields(fields: Mapping[str, Column]) -> Column:
+    """Of columns such as year, month, day and hour. Without a year, it is taken for a leap year."""
+    seconds: Any = sum(fields[name] * unit for name, unit in _SECONDS.items() if name in fields)
+    year: Any = fields.get("year", 2000)
+    months = (year + 2000 * (year < 100) - 1970) * 12 + fields.get("month", 1) - 1
+    days = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[D]").astype(np.float64)
+    return (days + 0 * months + fields.get("day", fields.get("doy", 1)) - 1) * DAY + seconds
+
+
+def of_digits(numbers: Column) -> Iterator[tuple[Column, bool]]:
+    """Numbers such as 20240131 or 235959, in each layout that fits, and whether it has a date."""
+    calendar = ("year", "month", "day", "hour", "minute", "second")
+    for layout in (*(calendar[:count] for count in range(2, 7)), calendar[3:], calendar[3:5]):
+        rest, fields = numbers, {}
+        if layout[0] == "year" and not 1800 <= np.nanmin(rest) / 100 ** (len(layout) - 1) <= 2200:
+            continue
+        if not 0 <= np.nanmax(rest) / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
+            continue
+        for name in layout[:0:-1]:
+            rest, fields[name] = np.divmod(rest, 100)
+        if not any((values > FIELDS[name][1]).any() for name, values in fields.items()):
+            yield of_fields({**fields, layout[0]: rest}), layout[0] == "year"
