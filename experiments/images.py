@@ -8,7 +8,8 @@ from experiments import sources
 from experiments.report import Report, draw_curves, markdown, panels
 from experiments.study import Study
 from experiments.twins import Family
-from qtorch.data._images import image_files
+from qtorch.data._image_files import image_files
+from qtorch.data._images import read_images
 from qtorch.lightning import TensorDataModule
 from qtorch.lightning._data.splitting import stratified
 
@@ -63,9 +64,10 @@ class ImageDataModule(TensorDataModule):
             if folder.is_dir() and not folder.name.startswith((".", "__")):
                 if len(files := image_files(folder)) < 4:
                     raise ValueError(f"{folder} has {len(files)} images, and a class needs 4")
-                images = [sources.read_image(file, self.side) for file in files]
-                classes[folder.name] = torch.stack(images).unsqueeze(1)
-        return classes
+                classes[folder.name] = files
+        images = read_images([file for files in classes.values() for file in files], self.side)
+        pixels = images.scaled(images.own_range()).unsqueeze(1) / 255
+        return dict(zip(classes, pixels.split([*map(len, classes.values())]), strict=True))
 
 
 class ImageNetwork(nn.Sequential):

@@ -1,87 +1,119 @@
-"""Image files, and folders with a subfolder for each class."""
+"""Image files as one tensor, on one scale."""
 
+import hashlib
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._archive import is_hidden
-from qtorch.data._split_names import SPLIT_OF
+from qtorch.data._image_decoding import Deep, decode
+from qtorch.optim._solvers.memory import available_memory
+
+#: The values that stand for black and for white in images of more than 8 bits.
+Range = list[float]
+SIXTEEN_BITS: Range = [0, 65535]
 
 
-def read_pixels(path: str | Path, side: int | None = None) -> Tensor:
-    """An image as RGB bytes ``(3, H, W)``, or its middle square resized to ``side``."""
-    try:
-        with Image.open(path) as stored:
-            image = ImageOps.exif_transpose(stored)
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-        raise ValueError(f"{path} cannot be read as an image: {error}") from None
-    if image.mode.startswith("I;16"):  # converting would clip it at 255
-        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-    elif image.mode in ("I", "F"):
-        raise ValueError(f"{path} has 32-bit pixels, whose range is unknown: save it in 8 or 16")
-    if image.has_transparency_data:  # an icon's shape may be in its transparency alone
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    image = image.convert("RGB")
-    if side is not None:
-        image = ImageOps.fit(image, (side, side))
-    return torch.from_numpy(np.array(image)).movedim(-1, 0)
+@dataclass
+class Images:
+    """Decoded images, of which those with more than 8 bits are not yet scaled."""
+
+    files: Sequence[Path]
+    #: ``(n, 3, side, side)``, but for the rows in ``deep``.
+    pixels: NDArray[np.uint8]
+    deep: dict[int, Deep]
+
+    def own_range(self) -> Range | None:
+        """One range that holds all deep images: from 0, and up to a whole number of bits."""
+        if not self.deep:
+            return None
+        kinds = {isinstance(image.high, int): row for row, image in self.deep.items()}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"{self.files[kinds[True]]} holds whole numbers and {self.files[kinds[False]]} "
+                "floats: save them alike or, if their units are the same, set pixel_range"
+            )
+        low = min(0, *(image.low for image in self.deep.values()))
+        high = max(image.high for image in self.deep.values())
+        if isinstance(high, int):
+            if all(image.is_widened for image in self.deep.values()):
+                return SIXTEEN_BITS
+            return [low, 2 ** max(high, 255).bit_length() - 1]
+        return [float(low), 1.0 if high == low or (low == 0 and 0.1 < high < 1) else high]
+
+    def check_range(self, trained: Range) -> None:
+        """Refuse an image in other units than a checkpoint's. A somewhat brighter one is fine."""
+        black, white = trained
+        for row, image in self.deep.items():
+            is_fraction = (
+                isinstance(image.high, float) and isinstance(white, int) and image.high <= 1
+            )
+            if is_fraction or image.low < 2 * black - white or image.high > 2 * white - black:
+                raise ValueError(
+                    f"{self.files[row]} has values from {image.low:g} to {image.high:g}, and the "
+                    f"checkpoint's range is {black:g} to {white:g}: set pixel_range to the values "
+                    "of black and white in these images"
+                )
+
+    def scaled(self, pixel_range: Range | None, clip: bool = False) -> Tensor:
+        """From 0 to 255: bytes, or floats if any image has more than 8 bits."""
+        if not self.deep or pixel_range is None:
+            return torch.from_numpy(self.pixels)
+        black, white = pixel_range
+        pixels = self.pixels.astype(np.float32)
+        for row, (values, opacity, *_) in self.deep.items():
+            behind = 0 if opacity is None else white * (1 - opacity)
+            pixels[row] = (values.astype(float) + behind - black) * 255 / (white - black)
+        return torch.from_numpy(pixels.clip(0, 255, out=pixels) if clip else pixels)
 
 
-def image_files(folder: Path) -> list[Path]:
-    """The images below a folder, without hidden files."""
-    suffixes = _suffixes()
-    files = sorted(file for file in folder.rglob("*") if file.suffix.lower() in suffixes)
-    return [file for file in files if file.is_file() and not is_hidden(file.relative_to(folder))]
-
-
-def split_folders(root: Path) -> dict[str, Path]:
-    """The subfolders for "train", "val" and "test", if the images are sorted into such."""
-    folders = _subfolders(root)
-    named = [folder for folder in folders if folder.name.lower() in SPLIT_OF]
-    splits = {SPLIT_OF[folder.name.lower()]: folder for folder in named}
-    # A class may be called "train" too, but it would hold images and not classes.
-    if not any(len(_subfolders(folder)) > 1 for folder in named):
-        return {}
-    if len(splits) < len(named):
-        raise ValueError(f"{root} has two folders for one split: {[f.name for f in named]}")
-    return splits
-
-
-def labelled_files(root: Path) -> tuple[list[Path], list[str] | None]:
-    """The images below ``root``, and the subfolder of each. Without subfolders there are none."""
-    classes = {folder.name: files for folder in _subfolders(root) if (files := image_files(folder))}
-    suffixes = _suffixes()
-    loose = [f for f in sorted(root.iterdir()) if f.suffix.lower() in suffixes and f.name[0] != "."]
-    if classes and loose:
-        raise ValueError(f"{loose[0]} is in none of the classes' folders: move it into one")
-    if not classes and not loose:
-        raise FileNotFoundError(
-            f"{root} holds no images. Give a folder with a folder for each class"
-        )
-    if loose:
-        return loose, None
-    pairs = [(file, name) for name, files in classes.items() for file in files]
-    return [file for file, _ in pairs], [name for _, name in pairs]
-
-
-def read_images(files: Sequence[Path], side: int) -> Tensor:
-    """RGB bytes ``(len(files), 3, side, side)``."""
-    images = torch.empty(len(files), 3, side, side, dtype=torch.uint8, device="cpu")
-    for image, file in zip(images, files, strict=True):
-        image.copy_(read_pixels(file, side))
+def read_images(files: Sequence[Path], side: int) -> Images:
+    """The middle square of each image, resized to ``side``."""
+    shape = len(files), 3, side, side
+    _check_memory(shape, 2)  # the splits are a second copy
+    images = Images(files, np.zeros(shape, np.uint8), {})
+    with warnings.catch_warnings(action="ignore"):  # Pillow's, about tags that are not used
+        for row, file in enumerate(files):
+            if isinstance(image := decode(file, side), Deep):
+                if not images.deep:
+                    _check_memory(shape, 13)
+                images.deep[row] = image
+            else:
+                images.pixels[row] = image
     return images
 
 
-def _subfolders(root: Path) -> list[Path]:
-    return [f for f in sorted(root.iterdir()) if f.is_dir() and not is_hidden(Path(f.name))]
+def read_pixels(path: str | Path, side: int | None = None) -> Tensor:
+    """One image as RGB ``(3, H, W)`` from 0 to 255, or its middle square resized to ``side``."""
+    with warnings.catch_warnings(action="ignore"):
+        image = decode(Path(path), side)
+    if not isinstance(image, Deep):
+        return torch.from_numpy(np.broadcast_to(image, (3, *image.shape[1:])).copy())
+    alone = Images([Path(path)], np.zeros((1, 3, *image.values.shape[1:]), np.uint8), {0: image})
+    return alone.scaled(alone.own_range())[0]
 
 
-def _suffixes() -> set[str]:
-    formats = Image.registered_extensions()
-    # Pillow recognises these, but cannot decode them.
-    others = {"BUFR", "GRIB", "HDF5", "MPEG"}
-    return {end for end, kind in formats.items() if kind in Image.OPEN and kind not in others}
+def first_copies(pixels: Tensor) -> Tensor:
+    """For each image, the first row that has the same pixels."""
+    rows: dict[bytes, int] = {}
+    digests = (hashlib.sha256(image).digest() for image in pixels.contiguous().numpy())
+    return torch.tensor([rows.setdefault(key, n) for n, key in enumerate(digests)], device="cpu")
+
+
+def _check_memory(shape: tuple[int, int, int, int], bytes_per_value: int) -> None:
+    count, channels, side, _ = shape
+    needed = (count * bytes_per_value + 8) * channels * side**2
+    try:
+        if needed > available_memory(torch.device("cpu")):
+            raise MemoryError
+        np.empty(needed, np.uint8)  # which costs nothing, and meets any limit on this process
+    except MemoryError:
+        raise ValueError(
+            f"{count:,} images at side={side} need {needed / 1e9:,.1f} GB, which is more memory "
+            "than there is: lower side, or give fewer images"
+        ) from None

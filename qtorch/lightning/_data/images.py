@@ -1,36 +1,59 @@
 """Labelled images: a folder for each class, and CIFAR-10."""
 
+import math
 import warnings
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from qtorch._core.checks import check_count, check_range
+from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.data._cifar import CIFAR10, CLASSES, read_cifar
 from qtorch.data._download import existing, locate
-from qtorch.data._images import labelled_files, read_images, split_folders
+from qtorch.data._image_layout import SPLITS, Layout, find_layout
+from qtorch.data._images import SIXTEEN_BITS, Images, Range, first_copies, read_images
 from qtorch.lightning._data.base import Batch, Splits
 from qtorch.lightning._data.labelled import LabelledDataModule
 from qtorch.lightning._data.splitting import check_fractions, complete_splits
 
 
 def centred(pixels: Tensor) -> Tensor:
-    """Bytes as floats from −2 to 2, which have about unit variance in photographs."""
-    return pixels.float().mul_(4 / 255).sub_(2)
+    """0 to 255 as floats from −2 to 2, which have about unit variance in photographs."""
+    return pixels.to(torch.float32, copy=True).mul_(4 / 255).sub_(2)
+
+
+def _splits_of_copies(
+    given: dict[str, Tensor], y: Tensor, first: Tensor, val_fraction: float, test_fraction: float
+) -> dict[str, Tensor]:
+    """The rows of all splits. ``first`` is each image's first copy, whose split the others share.
+
+    A given split loses the images that the training folder has too.
+    """
+    pool = given.get("train", y[:0])
+    held_out = {
+        split: part[~torch.isin(first[part], first[pool])]
+        for split, part in given.items()
+        if split != "train"
+    }
+    rows = complete_splits(
+        held_out | {"train": first[pool].unique()}, y, val_fraction, test_fraction
+    )
+    return {split: pool[torch.isin(first[pool], part)] for split, part in rows.items()} | held_out
 
 
 class ImageDataModule(LabelledDataModule):
     """Labelled images, from a folder that has a subfolder for each class.
 
     An input is a real RGB image ``(3, side, side)`` with values from −2 to 2, and its target is the
-    class's index. All images are held in memory, as bytes. Checkpoints store the classes' names.
+    class's index. All images are held in memory: as bytes, or as floats if any has more than 8
+    bits. Checkpoints store the classes' names, the side and the pixels' range.
 
-    The classes' folders may be sorted into ``train``, ``val`` and ``test``. A split without a
-    folder is a random share of each class, the same in every run. If there are no subfolders at
-    all, the images have no labels and can only be predicted.
+    The classes' folders may be sorted into splits, such as ``train``, ``val`` and ``test``. A split
+    without a folder is a random share of each class, the same in every run. Copies of an image stay
+    in one split. Images in no class's folder have no labels, and can only be predicted.
 
     Args:
         path: the folder.
@@ -40,6 +63,12 @@ class ImageDataModule(LabelledDataModule):
         flip: whether to mirror half of the training images at random.
         shift: move each training image at random, by up to this many pixels each way.
         batch_size: images in a batch. None makes each split one batch.
+        split_folders: the folder below ``path`` for each of "train", "val", "test" and "predict"
+            that has one. ``{"train": "."}`` makes each subfolder of ``path`` a class. By default
+            they are found by their names, and a layout that can mean two things is an error.
+        ignore: patterns for files and folders to leave out, such as ``"*.heic"`` or ``"drafts"``.
+        pixel_range: the values of black and white in images of more than 8 bits, to which they are
+            clipped. By default it is the checkpoint's, or else one that holds all the images.
 
     Attributes:
         classes: the names, in the order of their indices, after ``setup``.
@@ -60,6 +89,9 @@ class ImageDataModule(LabelledDataModule):
     """
 
     in_channels = 3
+    #: Why a new classifier cannot be trained on the folder.
+    _fault: str | None = None
+    _is_for_training = False
 
     def __init__(
         self,
@@ -71,17 +103,39 @@ class ImageDataModule(LabelledDataModule):
         flip: bool = False,
         shift: int = 0,
         batch_size: int | None = 64,
+        split_folders: dict[str, str] | None = None,
+        ignore: Sequence[str] = (),
+        pixel_range: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(batch_size)
         check_count("side", side, 1)
         check_count("shift", shift)
         check_range("shift", shift, 0, side)
         check_fractions(val_fraction, test_fraction)
+        for split in split_folders or ():
+            check_option("a key of split_folders", split, SPLITS)
+        if pixel_range is not None and not -math.inf < pixel_range[0] < pixel_range[1] < math.inf:
+            raise ValueError(f"pixel_range must be (black, white), and rise, not {pixel_range}")
         self.path, self.side, self.flip, self.shift = path, side, flip, shift
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
+        self.split_folders, self.pixel_range = split_folders, pixel_range
+        self.ignore = [ignore] if isinstance(ignore, str) else ignore
+
+    def setup(self, stage: str | None = None) -> None:
+        # A Trainer restores a checkpoint only after this, and one class is enough to score it.
+        self._is_for_training = stage in (None, "fit") and not self._restored
+        super().setup(stage)
+        self._check_trainable()
 
     def load(self) -> Splits:
-        """Read the images, and return their splits as bytes."""
+        """Read the images, and return their splits with values from 0 to 255."""
+        return self._load(*self._find())
+
+    def _check_trainable(self) -> None:
+        if self._fault and self._is_for_training:
+            raise ValueError(self._fault)
+
+    def _find(self) -> tuple[Path, Layout]:
         if self.path is None:
             raise ValueError(
                 "give the data's path: a folder with a folder of images for each class"
@@ -91,32 +145,74 @@ class ImageDataModule(LabelledDataModule):
                 f"{root} is a file: give a folder of images, with a folder for each class to train"
             )
         if (trained := self._remember("side", self.side)) != self.side:
-            message = f"the checkpoint was trained with side={trained}, and this is {self.side}"
-            warnings.warn(message, stacklevel=1)
-        folders = split_folders(root)
-        found = {
-            name: labelled_files(folder) for name, folder in (folders or {"train": root}).items()
-        }
-        if len({names is None for _, names in found.values()}) > 1:
-            bare = next(folders[split] for split, (_, names) in found.items() if names is None)
-            raise ValueError(f"{bare} has no folders of classes: move it away, and predict on it")
-        files = [file for part, _ in found.values() for file in part]
-        labels = [name for _, names in found.values() for name in names or ()]
-        x, y = read_images(files, self.side), self._classes_of(labels or None, root)
-        self._row_keys = {"file": [file.relative_to(root).as_posix() for file in files]}
+            raise ValueError(
+                f"the checkpoint was trained with side={trained}, not {self.side}: set side to that"
+            )
+        known = self._restored.get("classes", ())
+        layout = find_layout(root, self.split_folders or None, self.ignore, known)
+        self._fault = None if known else layout.fault
+        self._check_trainable()
+        return root, layout
+
+    def _load(self, root: Path, layout: Layout) -> Splits:
+        labelled = [
+            (file, name, split)
+            for split, classes in layout.splits.items()
+            for name, files in classes.items()
+            for file in files
+        ]
+        y = self._classes_of([name for _, name, _ in labelled] or None, root)
+        images = read_images([file for file, _, _ in labelled] + layout.unlabelled, self.side)
+        x = self._scaled(images)
+        names = [file.relative_to(root).as_posix() for file in images.files]
+        self._row_keys = {"file": names}
+        self._unlabelled = f"{root} has no folders of classes" if y is None else None
         if y is None:
-            self._unlabelled = f"{root} has no folders of classes"
             return self._splits(x, None, {})
-        parts = torch.arange(len(x), device="cpu").split([len(part) for part, _ in found.values()])
-        rows = complete_splits(
-            dict(zip(found, parts, strict=True)), y, self.val_fraction, self.test_fraction
-        )
-        training = [self._row_keys["file"][row] for row in rows["train"]]
-        self._note_training(ascii(training).encode(), rows, "test" not in folders)
-        if "test" in folders:
-            self._row_keys["file"] = [self._row_keys["file"][row] for row in rows["test"]]
-            return self._splits(x, y, rows)
+        given = {
+            split: torch.tensor(
+                [n for n, row in enumerate(labelled) if row[2] == split], device="cpu"
+            )
+            for split in layout.splits
+        }
+        first = first_copies(x[: len(y)])
+        rows = _splits_of_copies(given, y, first, self.val_fraction, self.test_fraction)
+        for split in given.keys() - {"train"}:
+            if copies := sorted({*given[split].tolist()} - {*rows[split].tolist()}):
+                warnings.warn(
+                    f"{root}: {len(copies)} of the {len(given[split])} {split} images are not "
+                    f"scored, as training has them too. One is {names[copies[0]]}",
+                    stacklevel=1,
+                )
+        training = [names[row] for row in rows["train"]]
+        self._note_training(ascii(training).encode(), rows, "test" not in given)
+        if layout.unlabelled:
+            self._row_keys = {"file": names[len(y) :]}
+            return self._splits(x, y, rows) | {"predict": (x[len(y) :].clone(),)}
+        if "test" in given:
+            self._row_keys = {"file": [names[row] for row in given["test"]]}
+            return self._splits(x, y, rows | {"predict": given["test"]})
         return self._splits(x, y, rows) | {"predict": (x, y)}
+
+    def _scaled(self, images: Images) -> Tensor:
+        """The pixels from 0 to 255, on one scale for all images, now and with a checkpoint."""
+        used: Range | None
+        if self.pixel_range is not None:
+            used, clip = [*map(float, self.pixel_range)], True
+        elif not self._restored:
+            used, clip = images.own_range(), False
+        else:
+            # Checkpoints of 0.2.0 have none, and took the upper 8 of 16 bits.
+            used, clip = self._restored.get("pixel_range", (SIXTEEN_BITS, False))
+            if used is None and images.own_range() not in (None, SIXTEEN_BITS):
+                raise ValueError(
+                    f"{images.files[min(images.deep)]} has more than 8 bits, and the checkpoint's "
+                    "images had 8: set pixel_range to the values of black and white in these images"
+                )
+            if not clip:
+                images.check_range(used or SIXTEEN_BITS)
+        self._state["pixel_range"] = [used, clip]
+        return images.scaled(used or SIXTEEN_BITS, clip)
 
     def _prepare_batch(self, split: str, batch: Batch) -> Batch:
         images = centred(batch[0])
@@ -178,18 +274,19 @@ class CIFAR10DataModule(ImageDataModule):
             self._row_keys = {"row": range(len(splits["test"][0]))}
         elif source.is_file():
             raise ValueError(f"{source} holds none of CIFAR-10's batches")
-        elif split_folders(source).keys() == {"train", "test"}:
-            splits = super().load()
+        else:
+            root, layout = self._find()
+            splits = self._load(root, layout)
+            if layout.splits.keys() != {"train", "test"}:
+                return splits
             splits["train"] = tuple(
                 map(torch.cat, zip(splits["train"], splits["val"], strict=True))
             )
-        else:
-            return super().load()
         # The formats list the images in different orders. Sorting by checksum makes a run the same
         # from each.
         x, y = splits["train"]
         order = torch.tensor([zlib.crc32(image) for image in x.numpy()], device="cpu").argsort()
-        rows = complete_splits({"train": order, "test": order[:0]}, y, self.val_fraction, 0)
-        place = order.argsort()
-        rows = {split: part[place[part].argsort()] for split, part in rows.items()}
-        return self._splits(x, y, rows) | {"test": splits["test"]}
+        x, y = x[order], y[order]
+        given = {"train": torch.arange(len(x), device="cpu"), "test": order[:0]}
+        rows = _splits_of_copies(given, y, first_copies(x), self.val_fraction, 0)
+        return splits | self._splits(x, y, {split: rows[split] for split in ("train", "val")})

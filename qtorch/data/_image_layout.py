@@ -1,0 +1,289 @@
+"""Which folders of images are classes, which are splits, and which only wrap others."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from unicodedata import normalize
+
+from qtorch.data._image_files import OR_IGNORE, Folder, is_thumbnails, scan
+from qtorch.data._split_names import SPLIT_OF
+
+SPLITS = ("train", "val", "test", "predict")
+# "eval" is the test split, or the validation split if there is a test split beside it.
+_WORDS = {
+    **SPLIT_OF,
+    **dict.fromkeys(["eval", "evaluation", "holdout"], "eval"),
+    **dict.fromkeys(["pred", "predict", "prediction", "inference"], "predict"),
+    **dict.fromkeys(["unlabeled", "unlabelled"], "predict"),
+}
+_FILLER = "(?:set|data|dataset|image|img)?s?"
+_SPLIT_WORD = re.compile(f"({'|'.join(_WORDS)}){_FILLER}")
+_NO_CLASS = re.compile(f"unknown|all|{_FILLER}")
+_AS_CLASSES = "For classes, set split_folders to {train: .}"
+_AS_SPLITS = "For splits, name them, as in {train: FOLDER, test: FOLDER}"
+
+#: Images, by their class.
+Classes = dict[str, list[Path]]
+
+
+@dataclass
+class Layout:
+    #: The classes of each split that has a folder. Without any, all are under "train".
+    splits: dict[str, Classes] = field(default_factory=dict)
+    #: The images that have no class, and can only be predicted.
+    unlabelled: list[Path] = field(default_factory=list)
+    #: Why a new classifier cannot be trained on them, though a trained one can be scored.
+    fault: str | None = None
+
+
+def find_layout(
+    root: Path,
+    named: Mapping[str, str] | None = None,
+    ignore: Sequence[str] = (),
+    known: Collection[str] = (),
+) -> Layout:
+    """Sort the images below ``root``.
+
+    Args:
+        root: the folder.
+        named: each split's folder, whose subfolders are then its classes with no more ado.
+        ignore: patterns for what to leave out.
+        known: a checkpoint's classes, which settle what a folder of such a name is.
+    """
+    layout = Layout()
+    if named is not None and any(map(Path.is_dir, root.iterdir())):
+        for split, folder in _named_folders(root, named, ignore).items():
+            _add(layout, split, folder)
+        return _checked(layout, root)
+    top = _unwrapped(_filled(scan(root, ignore)), known)
+    if top.loose or _names(top) <= {*known}:
+        _add(layout, _lone_split(top.path, root), top)
+    elif _has_splits_in_classes(top):
+        _add_splits_in_classes(layout, top)
+    elif _has_splits(top):
+        _add_splits(layout, top, known)
+    else:
+        _check_classes(top)
+        _add(layout, _lone_split(top.path, root), top)
+    if len(classes := layout.splits.get("train", {})) == 1:
+        (name,) = classes
+        if known and name not in known:  # a folder around new images
+            return Layout(unlabelled=layout.unlabelled or classes[name])
+        layout.fault = layout.fault or (
+            f"{top.path} has only one class, {name!r}: give a folder with a folder for each "
+            "class, or to predict, the folder that holds the images"
+        )
+    return _checked(layout, root)
+
+
+def _named_folders(
+    root: Path, named: Mapping[str, str], ignore: Sequence[str]
+) -> dict[str, Folder]:
+    paths = {split: root / named[split] for split in SPLITS if split in named}
+    for path in paths.values():
+        if not path.is_dir():
+            raise FileNotFoundError(f"{path} is no folder: correct split_folders, or unset it")
+    return {split: _filled(scan(path, ignore, [*paths.values()])) for split, path in paths.items()}
+
+
+def _filled(folder: Folder) -> Folder:
+    if not folder.loose and not folder.folders:
+        raise FileNotFoundError(
+            f"{folder.path} holds no images. Give a folder with a folder for each class"
+        )
+    return folder
+
+
+def _unwrapped(folder: Folder, classes: Collection[str] = ()) -> Folder:
+    """The first folder on the way down that holds more than one folder of folders."""
+    while not folder.loose and len(folder.folders) == 1:
+        (inner,) = folder.folders
+        if not inner.folders or _name(inner) in classes:
+            break
+        folder = inner
+    return folder
+
+
+def _name(folder: Folder) -> str:
+    return normalize("NFC", folder.name)  # Macs split off accents
+
+
+def _names(folder: Folder) -> set[str]:
+    return {_name(each) for each in folder.folders}
+
+
+def _listed(folders: Sequence[Folder]) -> str:
+    return ", ".join(repr(each.name) for each in folders[:6]) + ", …" * (len(folders) > 6)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _split_of(folder: Folder) -> str | None:
+    """The split that a name such as Train, seg_train, trainset or test1 stands for."""
+    matches = map(_SPLIT_WORD.fullmatch, _words(folder.name))
+    splits = {_WORDS[match[1]] for match in matches if match}
+    return splits.pop() if len(splits) == 1 else None
+
+
+def _is_only_a_split(folder: Folder) -> bool:
+    """Whether its name says nothing else, as test_set does not and test_tube does."""
+    return bool(_SPLIT_WORD.fullmatch("".join(_words(folder.name))))
+
+
+def _lone_split(path: Path, root: Path) -> str:
+    """The split of a folder with none beside it, whose name may be a mere title: test_project."""
+    names = [part.lower() for part in path.relative_to(root).parts]
+    return next((SPLIT_OF[name] for name in reversed(names) if name in SPLIT_OF), "train")
+
+
+def _are_splits(folders: Sequence[Folder]) -> bool:
+    """Whether most are named as splits, of which one is for training and another is not."""
+    splits = [split for split in map(_split_of, folders) if split]
+    return {"train"} < {*splits} and 2 * len(splits) >= len(folders)
+
+
+def _has_splits(top: Folder) -> bool:
+    # A class may be called "train" too, but it would hold images and not classes.
+    nested = (each for each in top.folders if len(_unwrapped(each).folders) > 1)
+    return any(map(_split_of, nested)) or _are_splits(top.folders)
+
+
+def _has_splits_in_classes(top: Folder) -> bool:
+    return not all(map(_split_of, top.folders)) and any(
+        _are_splits(each.folders) and all(map(_split_of, each.folders)) for each in top.folders
+    )
+
+
+def _by_split(parent: Folder) -> list[tuple[str, Folder]]:
+    """A folder's subfolders with their splits, which all must have."""
+    _check_none_loose(parent, "splits'")
+    named = [each for each in parent.folders if _split_of(each)]
+    if others := [each for each in parent.folders if not _split_of(each)]:
+        raise ValueError(
+            f"{parent.path} has {_listed(others)} beside what looks like splits, "
+            f"{_listed(named) or 'in the folders next to it'}. {_AS_CLASSES}. {_AS_SPLITS}"
+        )
+    splits = [_split_of(each) or "" for each in named]
+    spare = "val" if "test" in splits else "test"
+    splits = [spare if split == "eval" else split for split in splits]
+    return list(zip(splits, named, strict=True))
+
+
+def _add_splits(layout: Layout, top: Folder, known: Collection[str]) -> None:
+    pairs = _by_split(top)
+    training = [_unwrapped(folder, known) for split, folder in pairs if split == "train"]
+    classes = {*known}.union(*map(_names, training))
+    for split, folder in pairs:
+        inner = _unwrapped(folder, classes)
+        if not inner.loose and len(inner.folders) == 1 and not _names(inner) <= classes:
+            (only,) = inner.folders
+            if split == "predict" or _split_of(only) or _NO_CLASS.fullmatch(only.name.lower()):
+                inner = only
+        if not inner.folders and split in ("train", "val"):
+            raise ValueError(
+                f"{folder.path} has no folders of classes. If it is a split, sort its images into "
+                f"such, {OR_IGNORE}. If {_listed(top.folders)} are the classes, set "
+                "split_folders to {train: .}"
+            )
+        if inner.folders and split in layout.splits:
+            raise ValueError(
+                f"{top.path} has two folders for one split, among {_listed(top.folders)}. "
+                f"{_AS_CLASSES}. {_AS_SPLITS}"
+            )
+        _check_no_thumbnails(inner)
+        _add(layout, split, inner)
+
+
+def _add_splits_in_classes(layout: Layout, top: Folder) -> None:
+    for each in top.folders:
+        for split, folder in _by_split(each):
+            if len(_unwrapped(folder).folders) > 1:
+                raise ValueError(
+                    f"{top.path} may hold several data sets, as {folder.path} has folders of its "
+                    f"own: give one of them, such as {each.path}. {_AS_CLASSES}"
+                )
+            if split == "predict":
+                layout.unlabelled += folder.images()
+            else:
+                layout.splits.setdefault(split, {}).setdefault(_name(each), []).extend(
+                    folder.images()
+                )
+    layout.fault = _empty_class(top)
+
+
+def _check_classes(top: Folder) -> None:
+    """Refuse folders that may as well be something other than classes."""
+    _check_no_thumbnails(top)
+    owners: dict[str, Folder] = {}
+    nested = [each for each in top.folders if not each.loose]
+    for each in nested:
+        for name in sorted(_names(inner := _unwrapped(each))):
+            other = owners.setdefault(name, each)
+            if other is not each and len(inner.folders) + len(_unwrapped(other).folders) > 2:
+                raise ValueError(
+                    f"{top.path}: {other.name!r} and {each.name!r} both hold a folder {name!r}, so "
+                    f"they may be classes or splits. {_AS_CLASSES}. {_AS_SPLITS}"
+                )
+    if len(nested) == 1 and len(inner.folders) > 1:
+        beside = [each for each in top.folders if each is not nested[0]]
+        if sum(len(f.images()) for f in beside) < min(len(f.images()) for f in inner.folders):
+            raise ValueError(
+                f"{inner.path} may be one class, or hold the classes, as {_listed(beside)} beside "
+                f"it has few images. Give that folder itself, or set split_folders to {{train: .}}"
+            )
+    for each in top.folders if len(top.folders) > 2 else ():
+        if _is_only_a_split(each) and _split_of(each) in ("test", "predict"):
+            raise ValueError(
+                f"{each.path} may be a class, or images to predict. {_AS_CLASSES}. To predict "
+                f"them, set it to {{train: ., predict: {each.name}}}"
+            )
+
+
+def _check_no_thumbnails(parent: Folder) -> None:
+    for each in parent.folders:
+        if is_thumbnails(each):
+            raise ValueError(
+                f"{each.path} may be a class or a gallery's thumbnails: name the folder that holds "
+                f"the classes in split_folders, as in {{train: .}}, {OR_IGNORE}"
+            )
+        if not each.loose:
+            _check_no_thumbnails(each)
+
+
+def _check_none_loose(folder: Folder, kind: str) -> None:
+    if folder.loose and folder.folders:
+        raise ValueError(
+            f"{folder.loose[0]} is in none of the {kind} folders: move it into one, {OR_IGNORE}"
+        )
+
+
+def _add(layout: Layout, split: str, folder: Folder) -> None:
+    """Take a split's subfolders as its classes."""
+    if split == "predict" or not folder.folders:
+        layout.unlabelled += folder.images()
+        return
+    _check_none_loose(folder, "classes'")
+    classes = layout.splits[split] = {}
+    for each in folder.folders:
+        classes.setdefault(_name(each), []).extend(each.images())
+    if split == "train":
+        layout.fault = _empty_class(folder)
+
+
+def _empty_class(parent: Folder) -> str | None:
+    if not parent.empty:
+        return None
+    return f"{parent.empty[0]} is a class with no image files: add some, delete it, {OR_IGNORE}"
+
+
+def _checked(layout: Layout, root: Path) -> Layout:
+    for split, classes in layout.splits.items():
+        for name in sorted(classes.keys() - layout.splits.get("train", classes).keys()):
+            raise ValueError(
+                f"{root}: the class {name!r} is in the {split} split ({classes[name][0]}) but not "
+                f"in training: add it there, {OR_IGNORE}"
+            )
+    return layout
