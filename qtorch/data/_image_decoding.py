@@ -9,9 +9,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 
-from qtorch.data._image_files import OR_IGNORE, RAW
+from qtorch.data._image_files import RAW
 
 _ORIENTATION, _BITS, _PLANAR, _SAMPLE_FORMAT = 274, 258, 284, 339
 _TURNS = {
@@ -44,15 +44,16 @@ class Deep(NamedTuple):
 
 def decode(path: Path, side: int | None) -> NDArray[np.uint8] | Deep:
     """An image, or its middle square resized to ``side``. Bytes are ``(1 or 3, H, W)``."""
-    with path.open("rb") as file:
-        try:
+    start = None
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
             if RAW.fullmatch(path.suffix.lower()):
                 raise ValueError("it is a camera's raw file")
             return _decode(file, path.stat().st_size, side)
-        except Exception as error:  # a damaged file raises many kinds
-            file.seek(0)
-            why = _why_unreadable(path, file.read(64), error)
-            raise ValueError(f"{path} cannot be read as an image: {why}, {OR_IGNORE}") from None
+    except Exception as error:  # a damaged file raises many kinds
+        why = error if start is None else _why_unreadable(path, start, error)
+        raise ValueError(f"{path} cannot be read as an image: {why}") from None
 
 
 def _why_unreadable(path: Path, start: bytes, error: Exception) -> str:
@@ -64,7 +65,7 @@ def _why_unreadable(path: Path, start: bytes, error: Exception) -> str:
         return "it is a shortcut. Put its target or a symbolic link there"
     if not start:
         return "it is empty. Replace it"
-    if isinstance(error, Image.UnidentifiedImageError):
+    if isinstance(error, UnidentifiedImageError):
         return "it is damaged, or of a kind that Pillow cannot decode. Save it as PNG or JPEG"
     return f"{' '.join(str(error).split()).rstrip('.') or repr(error)}. Save it anew as PNG or JPEG"
 
@@ -77,7 +78,7 @@ def _formats() -> tuple[str, ...]:
 
 
 def _decode(file: BinaryIO, size: int, side: int | None) -> NDArray[np.uint8] | Deep:
-    image = Image.open(file, formats=_formats())
+    image: Image.Image = Image.open(file, formats=_formats())
     is_deep = image.mode[0] in "IF" or _has_deep_colour(image)
     is_plain = (
         side and not is_deep and image.mode in ("L", "RGB") and "transparency" not in image.info

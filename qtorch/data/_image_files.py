@@ -77,9 +77,10 @@ def scan(root: Path, ignore: Sequence[str] = (), omit: Sequence[Path] = ()) -> F
         with os.scandir(path) as listing:
             entries = sorted((path / entry.name, entry) for entry in listing)
         for child, entry in entries:
-            if child in omit or any(map(child.match, ignore)) or _is_litter(child):
+            is_ignored = any(Path(str(child).lower()).match(each.lower()) for each in ignore)
+            if is_ignored or child in omit or _is_litter(child):
                 continue
-            if entry.is_symlink() and not os.path.exists(child):  # noqa: PTH110
+            if entry.is_symlink() and not child.exists():
                 raise FileNotFoundError(
                     f"{child} is a broken link, to {child.readlink()}: mend it, {OR_IGNORE}"
                 )

@@ -47,7 +47,7 @@ def find_layout(
 
     Args:
         root: the folder.
-        named: each split's folder, whose subfolders are then its classes with no more ado.
+        named: each split's folder, whose subfolders are then its classes whatever they hold.
         ignore: patterns for what to leave out.
         known: a checkpoint's classes, which settle what a folder of such a name is.
     """
@@ -217,19 +217,21 @@ def _add_splits_in_classes(layout: Layout, top: Folder) -> None:
 def _check_classes(top: Folder) -> None:
     """Refuse folders that may as well be something other than classes."""
     _check_no_thumbnails(top)
-    owners: dict[str, Folder] = {}
-    nested = [each for each in top.folders if not each.loose]
-    for each in nested:
-        for name in sorted(_names(inner := _unwrapped(each))):
-            other = owners.setdefault(name, each)
-            if other is not each and len(inner.folders) + len(_unwrapped(other).folders) > 2:
+    insides = {each.name: _unwrapped(each) for each in top.folders}
+    # A stray image or two does not make a folder of folders a class.
+    nested = {name: each for name, each in insides.items() if len(each.loose) < _fewest(each)}
+    owners: dict[str, str] = {}
+    for name, inner in nested.items():
+        for shared in sorted(_names(inner)):
+            other = owners.setdefault(shared, name)
+            if other != name and len(inner.folders) + len(nested[other].folders) > 2:
                 raise ValueError(
-                    f"{top.path}: {other.name!r} and {each.name!r} both hold a folder {name!r}, so "
-                    f"they may be classes or splits. {_AS_CLASSES}. {_AS_SPLITS}"
+                    f"{top.path}: {other!r} and {name!r} both hold a folder {shared!r}, so they "
+                    f"may be classes or splits. {_AS_CLASSES}. {_AS_SPLITS}"
                 )
-    if len(nested) == 1 and len(inner.folders) > 1:
-        beside = [each for each in top.folders if each is not nested[0]]
-        if sum(len(f.images()) for f in beside) < min(len(f.images()) for f in inner.folders):
+    for name, inner in nested.items() if len(nested) == 1 else ():
+        beside = [each for each in top.folders if each.name != name]
+        if len(inner.folders) > 1 and 0 < sum(len(f.images()) for f in beside) < _fewest(inner):
             raise ValueError(
                 f"{inner.path} may be one class, or hold the classes, as {_listed(beside)} beside "
                 f"it has few images. Give that folder itself, or set split_folders to {{train: .}}"
@@ -240,6 +242,11 @@ def _check_classes(top: Folder) -> None:
                 f"{each.path} may be a class, or images to predict. {_AS_CLASSES}. To predict "
                 f"them, set it to {{train: ., predict: {each.name}}}"
             )
+
+
+def _fewest(parent: Folder) -> int:
+    """The number of images in its smallest subfolder."""
+    return min((len(each.images()) for each in parent.folders), default=0)
 
 
 def _check_no_thumbnails(parent: Folder) -> None:

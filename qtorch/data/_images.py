@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch.data._image_decoding import Deep, decode
+from qtorch.data._image_files import OR_IGNORE
 from qtorch.optim._solvers.memory import available_memory
 
 #: The values that stand for black and for white in images of more than 8 bits.
@@ -79,7 +80,11 @@ def read_images(files: Sequence[Path], side: int) -> Images:
     images = Images(files, np.zeros(shape, np.uint8), {})
     with warnings.catch_warnings(action="ignore"):  # Pillow's, about tags that are not used
         for row, file in enumerate(files):
-            if isinstance(image := decode(file, side), Deep):
+            try:
+                image = decode(file, side)
+            except ValueError as error:
+                raise ValueError(f"{error}, {OR_IGNORE}") from None
+            if isinstance(image, Deep):
                 if not images.deep:
                     _check_memory(shape, 13)
                 images.deep[row] = image

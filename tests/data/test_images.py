@@ -144,6 +144,7 @@ BESIDE = {"split_folders": {"train": ".", "predict": "test"}}
     ("folders", "message", "remedy", "classes"),
     [
         (pets("lernen", "x/prüfen"), "may be classes or splits", NAMED, "cat dog"),
+        (pets("a", "b") + " a/logo.png", "may be classes or splits", AS_CLASSES, "a b"),
         ("cat/a cat/b dog/a dog/b", "may be classes or splits", AS_CLASSES, "cat dog"),
         ("train/steam train/diesel car", "'car' beside", AS_CLASSES, "car train"),
         (pets("train", "test", "more"), "'more' beside", {"ignore": ["more"]}, "cat dog"),
@@ -249,7 +250,7 @@ def test_what_may_be_an_image_is_not_skipped(name, content, why, tmp_path):
     (write(tmp_path, "cat dog") / "cat" / name).write_bytes(content)
     with pytest.raises(ValueError, match=f"{name} cannot be read.*{why}"):
         load(tmp_path)
-    assert sizes(load(tmp_path, ignore=[name])) == RANDOM
+    assert sizes(load(tmp_path, ignore=[name.upper()])) == RANDOM
 
 
 def test_a_checkpoint_refuses_another_side(tmp_path):

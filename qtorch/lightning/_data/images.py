@@ -123,7 +123,7 @@ class ImageDataModule(LabelledDataModule):
 
     def setup(self, stage: str | None = None) -> None:
         # A Trainer restores a checkpoint only after this, and one class is enough to score it.
-        self._is_for_training = stage in (None, "fit") and not self._restored
+        self._is_for_training = stage in (None, "fit")
         super().setup(stage)
         self._check_trainable()
 
