@@ -36,7 +36,7 @@ def forecast(options: Namespace) -> None:
     def open_checked(reading: Reading) -> Input:
         """A pipe can be read only once, so the folder is checked between reading and fitting."""
         nonlocal outputs
-        given = open_input(options.file, reading)
+        given = open_input(options.file, reading, groups)
         origin = origin_of(given)
         folder = _folder(options, origin)
         outputs = checked_outputs(folder, origin, numbers_of(given), options.model is None)

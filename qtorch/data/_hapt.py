@@ -37,7 +37,8 @@ class Windows(NamedTuple):
 
 
 def read_hapt(path: Path) -> Windows:
-    files = read_members(path, r"labels\.txt|(acc|gyro)_exp\d+_user\d+\.txt")
+    with naming(path):
+        files, budget = read_members(path, r"labels\.txt|(acc|gyro)_exp\d+_user\d+\.txt")
 
     def table(name: str, width: int, dtype: type) -> NDArray[Any]:
         if name not in files:
@@ -45,6 +46,7 @@ def read_hapt(path: Path) -> Windows:
                 f"{path} has no {name}. Give HAPT's zip archive, or a folder with its RawData"
             )
         with naming(f"{path}: {name}"):
+            budget.spend(4 * len(files[name]))
             with warnings.catch_warnings(action="ignore"):  # NumPy warns of an empty file
                 text = io.StringIO(files[name].decode("utf-8-sig"), newline=None)
                 values: NDArray[Any] = np.loadtxt(text, dtype, ndmin=2)
@@ -62,7 +64,10 @@ def read_hapt(path: Path) -> Windows:
             recordings[name] = [table(f"{kind}_{name}", 3, np.float32) for kind in ("acc", "gyro")]
         if not 1 <= first <= last <= min(map(len, recordings[name])):
             raise ValueError(f"{path}: labels.txt names rows {first} to {last}, which {name} lacks")
-        for start in range(first - 1, last - _LENGTH + 1, _HOP):
+        starts = range(first - 1, last - _LENGTH + 1, _HOP)
+        with naming(path):  # labels may name the same rows any number of times
+            budget.spend(len(starts) * 2 * _LENGTH * 3 * 4)
+        for start in starts:
             windows.append([sensor[start : start + _LENGTH] for sensor in recordings[name]])
             labels.append((activity - 1, subject))
     if not windows:

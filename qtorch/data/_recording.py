@@ -133,7 +133,7 @@ def load_recording(
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
     file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet)
     with naming(file):
-        table = open_table(file, reading)
+        table = open_table(file, reading, columns)
         columns = choose(table, None)[0] if columns is None else columns
         samples, channels, _ = read_sensors(table, columns, reading)
     return Recording(samples[:, 0], channels)
@@ -146,4 +146,4 @@ def load_sensors(
     check_columns(columns)
     file, reading = Path(path).expanduser(), as_reading(options)
     with naming(file):
-        return read_sensors(open_table(file, reading), columns, reading)
+        return read_sensors(open_table(file, reading, columns), columns, reading)

@@ -16,10 +16,10 @@ from qtorch.data._source import naming, open_table
 class Records:
     """A file's table. ``reading`` holds the options of :func:`load_recording`."""
 
-    def __init__(self, path: Path, reading: dict[str, Any]) -> None:
+    def __init__(self, path: Path, reading: dict[str, Any], columns: object = None) -> None:
         self._path, self._reading = path, as_reading(reading)
         with naming(self._path):
-            self._table = open_table(path, self._reading)
+            self._table = open_table(path, self._reading, columns)
 
     def has(self, column: str | int) -> bool:
         if str(column).isdecimal() and int(column) < self._table.width:

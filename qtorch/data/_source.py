@@ -1,27 +1,44 @@
 """Opening a file: what kind it is, and the table that it holds."""
 
+import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qtorch._core.checks import check_option
+from qtorch.data._archive import ZIP, decompressed, read_all, zip_members
 from qtorch.data._binary import read_npy, read_parquet, read_wav
 from qtorch.data._encoding import decode_text
-from qtorch.data._limit import MAX_BYTES, check_size
+from qtorch.data._limit import Budget, check_size
 from qtorch.data._matlab import read_mat
 from qtorch.data._options import Reading
-from qtorch.data._packed import unpacked
-from qtorch.data._table import Table
-from qtorch.data._text_table import text_table
-from qtorch.data._workbook import workbook_text
+from qtorch.data._table import Table, array_table, frame_table
+from qtorch.data._text_table import sheet_table, text_table
+from qtorch.data._workbook import read_sheet
 
 
-def open_table(path: Path, reading: Reading) -> Table:
-    """The kind of file is told by its first bytes, never by its name."""
-    check_option("decimal", reading.decimal, (None, ".", ","))
-    source = _parsed(unpacked(_content(path)), reading.sheet)
-    return text_table(source, reading) if isinstance(source, str) else source
+def open_table(path: Path, reading: Reading, columns: object = None) -> Table:
+    """The kind of file is told by its first bytes, never by its name.
+
+    The names in ``columns``, which may be nested, say which is meant if it has several tables.
+    """
+    budget = Budget(len(content := read_file(path)))
+    content, wanted = _unpacked(content), _names(columns)
+    if content.startswith(b"\x93NUMPY"):
+        return array_table(read_npy(content, budget))
+    if content.startswith(b"PAR1\x15"):
+        return frame_table(read_parquet(content, budget))
+    if re.match(rb"(RIFF|RIFX|RF64)....WAVE", content, re.DOTALL):
+        return frame_table(read_wav(content, budget))
+    if re.match(rb"MATLAB .{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", content, re.DOTALL):
+        return frame_table(read_mat(content, reading.sheet, wanted, budget))
+    if content.startswith(ZIP):
+        return sheet_table(read_sheet(content, reading.sheet, wanted, budget), reading)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an old or encrypted Excel file: save it as plain .xlsx or .csv")
+    if content[257:263] in (b"ustar\0", b"ustar "):
+        raise ValueError("this is a tar archive: unpack it")
+    return text_table(decode_text(content, reading.encoding), reading)
 
 
 @contextmanager
@@ -31,33 +48,41 @@ def naming(source: object) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{source}: it does not fit in memory: split it") from None
 
 
-def _content(path: Path) -> bytes:
+def read_file(path: Path) -> bytes:
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
     if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder, not a recording")
+        raise IsADirectoryError(f"{path} is a folder, not a file")
     check_size(path.stat().st_size)
     with path.open("rb") as file:
-        content = file.read(-1 if path.is_file() else MAX_BYTES + 1)
-    check_size(len(content))  # a pipe has no size until it is read
-    return content
+        return read_all(file, Budget())
 
 
-def _parsed(content: bytes, sheet: str | None) -> str | Table:
-    if content.startswith(b"\x93NUMPY"):
-        return read_npy(content)
-    if content.startswith(b"PAR1\x15"):
-        return read_parquet(content)
-    if re.match(rb"(RIFF|RIFX|RF64)....WAVE", content, re.DOTALL):
-        return read_wav(content)
-    if re.match(rb"MATLAB .{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", content, re.DOTALL):
-        return read_mat(content, sheet)
-    if content.startswith(b"PK\x03\x04"):
-        return workbook_text(content, sheet)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an old binary Excel file: save it as .xlsx or .csv")
-    if content[257:263] in (b"ustar\0", b"ustar "):
-        raise ValueError("this is a tar archive: unpack it")
-    return decode_text(content)
+def _unpacked(content: bytes) -> bytes:
+    """What a compressed file or a zip of one file holds. A workbook stays as it is."""
+    if not content.startswith(ZIP):
+        return decompressed(io.BytesIO(content), Budget()).read()
+    members = zip_members(io.BytesIO(content))
+    names = [name for name, _, _ in members]
+    if "[Content_Types].xml" in names:
+        return content
+    if "content.xml" in names:
+        raise ValueError("this is an OpenDocument file: save it as .xlsx or .csv")
+    if len(names) != 1:
+        raise ValueError(
+            f"a zip archive must hold one file, but this holds {len(names)}: unpack one of "
+            f"{names[:10]}"
+        )
+    _, size, read = members[0]
+    check_size(size)
+    return read()
+
+
+def _names(columns: object) -> list[str]:
+    if isinstance(columns, str):
+        return [] if columns.isdecimal() else [columns]
+    return [n for c in columns for n in _names(c)] if isinstance(columns, list | tuple) else []

@@ -10,8 +10,8 @@ from torch import Tensor
 from qtorch.data._archive import read_members
 from qtorch.data._download import PublicSet
 from qtorch.data._encoding import decode_text
-from qtorch.data._limit import check_size
-from qtorch.data._source import naming
+from qtorch.data._limit import Budget
+from qtorch.data._source import naming, read_file
 from qtorch.data._split_names import SPLIT_OF
 
 TINY_SHAKESPEARE = PublicSet(
@@ -30,15 +30,16 @@ WN18RR = PublicSet(
 )
 
 _HEADERS = ({"head", "relation", "tail"}, {"subject", "predicate", "object"})
+# About what a line of a graph takes as Python objects.
+_LINE_BYTES = 150
 
 
 def read_text(path: Path) -> str:
     """A file's text, with every line end as a line feed."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder, not a text file")
     with naming(path):
-        check_size(path.stat().st_size)
-        return _text_of(path.read_bytes())
+        text = _text_of(content := read_file(path))
+        Budget(len(content)).spend(4 * len(text))  # as code points
+    return text
 
 
 def _text_of(content: bytes) -> str:
@@ -59,11 +60,15 @@ def read_graph(path: Path, entities: list[str] | None, relations: list[str] | No
     them. Without them, the files' own names are sorted.
     """
     rows: dict[str, list[list[str]]] = {}
-    for name, content in read_members(path, rf"({'|'.join(SPLIT_OF)})\.(txt|tsv)").items():
-        if (split := SPLIT_OF[name.partition(".")[0]]) in rows:
-            raise ValueError(f"{path} has two files for one split, of which one is {name}")
-        with naming(f"{path}: {name}"):
-            rows[split] = _triples(normalize("NFC", _text_of(content)))
+    with naming(path):
+        files, budget = read_members(path, rf"({'|'.join(SPLIT_OF)})\.(txt|tsv)")
+        names = {SPLIT_OF[name.partition(".")[0]]: name for name in files}
+        if len(names) < len(files):
+            raise ValueError(f"two of {list(files)} are for one split: keep one")
+        for split, name in names.items():
+            with naming(name):
+                budget.spend(_LINE_BYTES * max(map(files[name].count, b"\n\r")))
+                rows[split] = _triples(normalize("NFC", _text_of(files[name])))
     if "train" not in rows:
         raise FileNotFoundError(
             f"{path} has no train.txt, with a head, a relation and a tail a line"
@@ -87,7 +92,7 @@ def _triples(text: str) -> list[list[str]]:
     separator, rows = "\t" if "\t" in text else None, []
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
-            cells = [cell.strip() for cell in line.rstrip().split(separator)]
+            cells = [cell.strip() for cell in line.rstrip().split(separator, 3)]
             if all(cell[:1] == cell[-1:] == '"' for cell in cells):  # as a spreadsheet may save it
                 cells = [cell[1:-1].replace('""', '"') for cell in cells]
             if len(cells) != 3 or not all(cells):

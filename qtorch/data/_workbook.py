@@ -1,53 +1,171 @@
-"""A workbook's sheet as text."""
+"""The cells of a workbook's sheet."""
 
 import io
-import re
+import warnings
 import zipfile
+from array import array
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import IO, Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qtorch.data._binary import library
-from qtorch.data._limit import MAX_BYTES, check_size
+from qtorch.data._columns import matches
+from qtorch.data._limit import Budget, parsing, table_bytes
+
+# About what an XML element or a row takes as Python objects.
+_ELEMENT_BYTES = 100
+_ROWS_TO_JUDGE_BY = 200
+# Longer runs of empty rows and columns are closed up, or one far cell would fill the memory.
+_MOST_EMPTY_ROWS, _MOST_EMPTY_COLUMNS = 1000, 64
+_UNCOMPUTED = "formula with no saved value"
+
+#: A row's place from 0, and its filled cells by their places.
+_Row = tuple[int, dict[int, Any]]
 
 
-def workbook_text(content: bytes, sheet: str | None) -> str:
-    library("openpyxl", "a workbook")
-    try:
-        unpacked = sum(
-            member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()
-        )
-        if unpacked <= MAX_BYTES:
-            # Text stays text, so that "NA" or a formula's error is reported where it stands.
-            sheets = pd.read_excel(
-                io.BytesIO(content),
-                None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                engine="openpyxl",
-            )
-    except Exception as error:  # openpyxl raises many kinds for a damaged file
+def read_sheet(
+    content: bytes, sheet: str | None, wanted: Sequence[str], budget: Budget
+) -> pd.DataFrame:
+    """Raw cells, indexed by their rows from 0. ``wanted`` are the columns asked for by name."""
+    excel = library("openpyxl.reader.excel", "a workbook")
+
+    def sheets(computed: bool) -> dict[str, Any]:
+        with parsing("workbook"):
+            reader = excel.ExcelReader(io.BytesIO(content), True, False, computed, keep_links=False)
+            reader.archive = _Package(content, budget)
+            reader.read()
+            return {each.title: each for each in reader.wb.worksheets}
+
+    # openpyxl warns of the styles and extensions that it drops.
+    with warnings.catch_warnings(action="ignore"):
+        written = sheets(computed=False)
+        sheet = _choose(written, wanted, budget) if sheet is None else sheet
+        if sheet not in written:
+            raise ValueError(f"there is no sheet {sheet!r}: choose one of {list(written)}")
+        rows, columns, values = array("q"), array("q"), []
+        formulas: dict[int, list[tuple[int, int]]] = {}
+        for row, cells in _rows(written[sheet], budget):
+            for column, value in cells.items():
+                if _is_formula(value):
+                    formulas.setdefault(row, []).append((column, len(values)))
+                rows.append(row)
+                columns.append(column)
+                values.append(value)
+        if not values:
+            raise ValueError(f"the sheet {sheet!r} is empty")
+        if formulas:
+            _compute(sheets(computed=True)[sheet], formulas, values, rows, bool(wanted))
+    down, across = _kept(rows, _MOST_EMPTY_ROWS), _kept(columns, _MOST_EMPTY_COLUMNS)
+    budget.spend(4 * table_bytes(len(down), len(across)))  # each cell may become text
+    grid = np.full((len(down), len(across)), None, object)
+    grid[down.searchsorted(rows), across.searchsorted(columns)] = np.array(values, object)
+    return pd.DataFrame(grid, down, dtype=object, copy=False)
+
+
+def _rows(sheet: Any, budget: Budget) -> Iterator[_Row]:
+    sheet.reset_dimensions()  # which may be false, in either direction
+    with parsing("workbook"):
+        for place, row in enumerate(sheet.iter_rows(values_only=True)):
+            budget.spend(len(row) or _ELEMENT_BYTES)
+            if row.count(None) < len(row):
+                budget.spend(4 * len(row))
+                yield place, {n: cell for n, cell in enumerate(row) if cell is not None}
+
+
+def _choose(sheets: dict[str, Any], wanted: Sequence[str], budget: Budget) -> str:
+    """The sheet with the most of the wanted names, or else the only one with a table."""
+
+    def rank(sheet: Any) -> tuple[int, bool, bool, bool, bool]:
+        rows = [[*cells.values()] for _, cells in islice(_rows(sheet, budget), _ROWS_TO_JUDGE_BY)]
+        words = [cell for row in rows for cell in row if isinstance(cell, str)]
+        # The count of numbers that three rows reach.
+        numbers = sorted([0, 0, 0, *(sum(map(_is_number, row)) for row in rows)])[-3]
+        named = sum(bool(matches(name, words)) for name in wanted) if numbers else 0
+        return named, numbers >= 3, numbers > 0, sheet.sheet_state == "visible", bool(rows)
+
+    if not sheets:
+        raise ValueError("the workbook has no sheet of cells")
+    ranks = {name: rank(sheet) if len(sheets) > 1 else () for name, sheet in sheets.items()}
+    top = max(ranks.values())
+    if len(best := [name for name in ranks if ranks[name] == top]) > 1:
         raise ValueError(
-            f"this is a zip archive, but no readable .xlsx workbook ({error})"
-        ) from None
-    check_size(unpacked)
-    if sheet is None:
-        filled = [name for name, cells in sheets.items() if _holds_numbers(cells)]
-        if len(filled) > 1:
-            raise ValueError(
-                f"several sheets hold tables: choose one of {filled} with the sheet option"
-            )
-        sheet = (filled or list(sheets))[0]
-    if sheet not in sheets:
-        raise ValueError(f"there is no sheet {sheet!r}: choose one of {list(sheets)}")
-    cells = sheets[sheet].map(lambda cell: " ".join(str(cell).split()))
-    if cells.shape[1] == 1:  # a text file that was opened without splitting its columns
-        return "\n".join(cells[0]) + "\n"
-    return cells.to_csv(header=False, index=False, sep="\t", lineterminator="\n")
+            f"several sheets may hold the table: choose one of {best} with the sheet option"
+        )
+    return best[0]
 
 
-def _holds_numbers(cells: pd.DataFrame) -> bool:
-    numbers = cells.head(200).map(
-        lambda cell: re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", str(cell)) is not None
-    )
-    return bool((numbers.sum(axis=1) >= 3).sum() >= 3)
+def _is_number(cell: Any) -> bool:
+    """Or may become one: a formula, or text of digits and marks."""
+    if isinstance(cell, str):
+        digits = sum(map(str.isdigit, cell[:200]))
+        return _is_formula(cell) or 2 * digits > len(cell[:200].strip("+- "))
+    return type(cell) in (int, float)
+
+
+def _is_formula(cell: Any) -> bool:
+    return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
+
+
+def _compute(
+    sheet: Any,
+    formulas: dict[int, list[tuple[int, int]]],
+    values: list[Any],
+    rows: Sequence[int],
+    are_named: bool,
+) -> None:
+    """Replace each formula by the value that was saved with it. Most programs save none."""
+    plain = {row for row, value in zip(rows, values, strict=True) if type(value) in (int, float)}
+    first, last, lost = min(plain, default=0), max(plain, default=0), []
+    sheet.reset_dimensions()
+    with parsing("workbook"):
+        for row, cells in enumerate(sheet.iter_rows()):
+            for column, place in formulas.get(row, ()):
+                formula, values[place] = values[place], cells[column].value
+                if values[place] is None and cells[column].data_type == "n":
+                    values[place] = _UNCOMPUTED
+                    # A title, a total, or a column that is a gap if asked for, loses no reading.
+                    is_total = row > last and ":" in str(formula)
+                    if not (row < first or is_total or (are_named and row in plain)):
+                        lost.append(cells[column].coordinate)
+    if lost:
+        raise ValueError(
+            f"the cell {lost[0]} is a {_UNCOMPUTED}: open the workbook in a spreadsheet and save "
+            "it, or name other columns"
+        )
+
+
+def _kept(filled: Sequence[int], most_empty: int) -> NDArray[np.int64]:
+    """The filled places and the empty ones before each, or just one of those if they are many."""
+    places = np.unique(filled)
+    empty = np.diff(places, prepend=-1) - 1
+    counts = np.where(empty > most_empty, 1, empty) + 1
+    return np.repeat(places + 1 - counts.cumsum(), counts) + np.arange(counts.sum())
+
+
+class _Package(zipfile.ZipFile):
+    """Counts what openpyxl takes from it, so that a sheet which is not read costs nothing."""
+
+    def __init__(self, content: bytes, budget: Budget) -> None:
+        super().__init__(io.BytesIO(content))
+        self._budget = budget
+        if {entry.compress_type for entry in self.infolist()} - {0, zipfile.ZIP_DEFLATED}:
+            raise ValueError("it is compressed as no spreadsheet does")
+
+    def open(self, *arguments: Any, **options: Any) -> Any:
+        return _Part(super().open(*arguments, **options), self._budget)
+
+
+class _Part(io.RawIOBase):
+    def __init__(self, stream: IO[bytes], budget: Budget) -> None:
+        self._stream, self._budget, self._size = stream, budget, Budget()
+
+    def readinto(self, buffer: Any) -> int:
+        piece = self._stream.read(len(buffer))
+        self._size.spend(len(piece))
+        self._budget.spend(len(piece) + _ELEMENT_BYTES * (piece.count(b"<") - piece.count(b"</")))
+        buffer[: len(piece)] = piece
+        return len(piece)

@@ -96,7 +96,7 @@ def compare(
         raise ValueError(f"the forecast trains in float64, on cpu or cuda, and not on {device}")
     with torch.inference_mode(False), torch.enable_grad():  # whatever the caller's modes are
         with stage("Reading", None, progress):
-            given = open_input(samples, options)
+            given = open_input(samples, options, columns)
             source, sensors = given.source, read(given, columns, options)
             origin = origin_of(given)
             del given  # a text file's table is many times the size of its samples

@@ -38,14 +38,16 @@ class Input(NamedTuple):
     file: Path | None = None
 
 
-def open_input(samples: Samples | Callable[[Reading], Input] | None, reading: Reading) -> Input:
+def open_input(
+    samples: Samples | Callable[[Reading], Input] | None, reading: Reading, columns: object = None
+) -> Input:
     if samples is None:
         eeg = sample_eeg()
         frame = pd.DataFrame(eeg.samples[:, 0].numpy(), columns=list(eeg.channels))
         return Input("matplotlib's sample EEG", frame_table(frame))
     if isinstance(samples, (str, PathLike)):
         with naming(file := Path(samples).expanduser()):
-            return Input(str(file), open_table(file, reading), file=file)
+            return Input(str(file), open_table(file, reading, columns), file=file)
     if isinstance(samples, pd.DataFrame):
         with naming("the DataFrame"):
             return Input("the DataFrame", frame_table(samples))

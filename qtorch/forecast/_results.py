@@ -201,7 +201,7 @@ class Model:
         options = as_reading(reading, TypeError)
         options = options._replace(missing=setup.missing) if options.missing is None else options
         with stage("Reading", None, progress):
-            given = open_input(samples, options)
+            given = open_input(samples, options, setup.channels if columns is None else columns)
             source = given.source
             sensors = read_like(given, columns, options, setup.channels, setup.sensor_sizes)
             origin = origin_of(given)

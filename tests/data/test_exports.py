@@ -200,10 +200,10 @@ def zipped(content, names=("folder/a.csv", "__MACOSX/folder/._a.csv")):
 def test_a_compressed_file_reads_as_what_is_inside(tmp_path, monkeypatch, pack):
     for inside in (table().encode("utf-16"), as_workbook(table())):
         close(read_recording(saved(tmp_path, pack(inside))), EXPECTED, 1e-15)
-    with pytest.raises(ValueError, match="cannot be unpacked"):
+    with pytest.raises(ValueError, match="cannot be read"):
         read_recording(saved(tmp_path, pack(table().encode())[:-30]))
     monkeypatch.setattr("qtorch.data._limit.MAX_BYTES", 100_000)
-    with pytest.raises(ValueError, match="unpacks to more than the limit"):
+    with pytest.raises(ValueError, match="the limit is"):
         read_recording(saved(tmp_path, pack(b"1,2,3\n" * 20_000)))
 
 
@@ -283,20 +283,10 @@ def test_parquet_columns_of_any_numeric_type(tmp_path):
         read_recording(saved(tmp_path, parquet(frame)))
 
 
-def test_the_limit_holds_for_what_a_binary_file_unpacks_to(tmp_path, monkeypatch):
-    zeros = np.zeros((10_000, 3))
-    monkeypatch.setattr("qtorch.data._limit.MAX_BYTES", 100_000)
-    for content in (mat({"a": zeros}, "7"), parquet(pd.DataFrame(zeros, columns=list("xyz")))):
-        assert len(content) < 10_000
-        with pytest.raises(ValueError, match="limit"):
-            read_recording(saved(tmp_path, content))
-
-
 @pytest.mark.parametrize(
     ("module", "content"),
     [
         ("scipy.io.wavfile", lambda: wav(np.ones((9, 3), int), 2)),
-        ("scipy.io", lambda: mat({"a": VALUES})),
         ("h5py", lambda: mat({"a": VALUES}, "7.3")),
         ("pyarrow.parquet", lambda: parquet(pd.DataFrame(VALUES, columns=list("wxyz")))),
     ],

@@ -166,6 +166,7 @@ def test_a_graphs_triples_keep_their_names(tmp_path):
     assert (data.num_entities, data.num_relations, len(data.triples)) == (600, 2, 1200)
 
 
+@pytest.mark.filterwarnings("ignore:1 of the 1 test triples")
 def test_a_graphs_names_match_across_quotes_and_encodings_of_accents(tmp_path):
     (tmp_path / "train.txt").write_text('Z\u00fcrich\tin\t"CH"\n', "utf-8")
     (tmp_path / "test.txt").write_text('"Zu\u0308rich"\t"in"\t"""CH"""\n', "utf-8")

@@ -1,5 +1,6 @@
 """A knowledge graph's triples."""
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -14,8 +15,9 @@ class KnowledgeGraphDataModule(StatefulDataModule):
     r"""A knowledge graph's true (head, relation, tail) triples, for :class:`LinkPredictor`.
 
     A batch is a tuple of one tensor, the triples' indices ``(batch, 3)``. Entities that occur only
-    in validation or test are kept, and ranked as any other. Checkpoints store the names of the
-    entities and relations.
+    in validation or test are kept, and ranked as any other. A triple that is trained on is left
+    out of validation and test. Checkpoints store those triples, and the names of the entities and
+    relations.
 
     Args:
         path: a folder or an archive with ``train.txt``, ``valid.txt`` and ``test.txt``. A line is
@@ -56,7 +58,23 @@ class KnowledgeGraphDataModule(StatefulDataModule):
         self.relations: list[str] = self._remember("relations", graph.relations)
         self.num_entities, self.num_relations = len(self.entities), len(self.relations)
         self.triples = torch.cat(list(graph.triples.values()))
-        return {split: (triples,) for split, triples in graph.triples.items()}
+        steps = self.triples.new_tensor(
+            [self.num_relations * self.num_entities, self.num_entities, 1]
+        )
+        keys = {split: (triples * steps).sum(1) for split, triples in graph.triples.items()}
+        trained = torch.cat([keys["train"], steps.new_tensor(self._restored.get("trained", []))])
+        self._state["trained"] = trained.unique().tolist()
+        splits: Splits = {"train": (graph.triples["train"],)}
+        for split in ("val", "test"):
+            seen = torch.isin(keys[split], trained)
+            if seen.any():
+                warnings.warn(
+                    f"{int(seen.sum())} of the {len(seen)} {split} triples are also trained on, "
+                    "and so are not scored",
+                    stacklevel=2,
+                )
+            splits[split] = (graph.triples[split][~seen],)
+        return splits
 
     def _tabulate(self, outputs: Tensor) -> Columns | None:
         if outputs.ndim != 2 or outputs.is_floating_point():

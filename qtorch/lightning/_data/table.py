@@ -106,7 +106,8 @@ class TableDataModule(ScaledDataModule):
 
     def load(self) -> Splits:
         """Read the table, and return its scaled splits."""
-        records = Records(source := existing(self.path), self.reading)
+        asked = self.inputs, self.targets, self.label
+        records = Records(source := existing(self.path), self.reading, asked)
         answers = _flat(self.targets) if self.label is None else [self.label]
         answered = any(map(records.has, answers))
         self._unlabelled = None if answered else records.lacking(answers[0])

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch._core.checks import check_count
@@ -12,13 +13,17 @@ from qtorch.data._text import TINY_SHAKESPEARE, read_text
 from qtorch.lightning._data.base import Columns, Splits, StatefulDataModule
 from qtorch.lightning._data.splitting import check_fractions
 
+# How many runs of the training text a checkpoint knows again, and their length.
+_MARKS, _MARK_LENGTH = 4000, 32
+
 
 class TextDataModule(StatefulDataModule):
     """A text file, for training a language model to predict the next character.
 
     An input is a run of characters' indices ``(context,)``, and its target is the run that starts
     one character later. The text is cut in order into training, validation and test. Training runs
-    start at every character, and the others do not overlap. Checkpoints store the alphabet.
+    start at every character, and the others do not overlap. Checkpoints store the alphabet, and
+    hashes by which a later file is refused if it would score the text that was trained on.
 
     Args:
         path: a text file. By default Tiny Shakespeare, from Karpathy (2015), is downloaded to the
@@ -85,6 +90,7 @@ class TextDataModule(StatefulDataModule):
             raise ValueError(f"{source}: {error}") from None
         held_out = self.val_fraction + self.test_fraction, self.test_fraction
         parts = tokens.tensor_split([round(len(tokens) * (1 - share)) for share in held_out])
+        self._check_held_out(*parts, source)
         splits = {}
         for split, part in zip(("train", "val", "test"), parts, strict=True):
             runs = part.new_empty(0, self.context + 1)
@@ -92,6 +98,20 @@ class TextDataModule(StatefulDataModule):
                 runs = part.unfold(0, self.context + 1, 1 if split == "train" else self.context)
             splits[split] = runs[:, :-1], runs[:, 1:]
         return {**splits}
+
+    def _check_held_out(self, train: Tensor, val: Tensor, test: Tensor, source: Path) -> None:
+        step = len(train) // _MARKS + 1
+        held_out = {"val": _hashes(val, 1), "test": _hashes(test, 1)}
+        # What a text repeats by itself says nothing about where the file was cut.
+        own = _hashes(train, step)
+        own = own[~np.isin(own, np.concatenate([*held_out.values()]))]
+        step, marks = self._remember("trained", [step, own.tolist()])
+        for split, hashes in held_out.items():
+            if len(np.unique(hashes[np.isin(hashes, marks)])) * step > len(hashes) / 10:
+                raise ValueError(
+                    f"{source}: the checkpoint was trained on text that is now in the {split} "
+                    "split. Give the file and the fractions that it was trained with, or other text"
+                )
 
     def encode(self, text: str) -> Tensor:
         """The indices ``(len(text),)`` of a text's characters.
@@ -127,3 +147,13 @@ class TextDataModule(StatefulDataModule):
             "true": [repr(letter) for letter in self.decode(true)],
             "probability of true": chances.flatten(),
         }
+
+
+def _hashes(tokens: Tensor, step: int) -> NDArray[np.int64]:
+    """One for the run that starts at every ``step``-th character."""
+    starts = range(0, len(tokens) - _MARK_LENGTH + 1, step)
+    hashes = np.zeros(len(starts), np.int64)
+    for place in range(_MARK_LENGTH):
+        hashes *= 1_000_003
+        hashes += tokens.numpy()[place::step][: len(starts)]
+    return hashes
