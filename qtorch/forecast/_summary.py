@@ -15,9 +15,8 @@ _MISFIT_DB = 1
 
 
 def summary(report: Report) -> str:
-    return "\n\n".join(
-        "\n".join(map(printable, part(report))) for part in (_task, _scores, _future)
-    )
+    parts = map(printable, _task(report)), _scores(report), _future(report)
+    return "\n\n".join(map("\n".join, parts))
 
 
 def _task(report: Report) -> list[str]:
