@@ -193,8 +193,8 @@ def test_a_default_folder_has_a_plain_name(tmp_path, file, folder):
 def test_inputs_of_one_name_keep_their_own_folders(tmp_path):
     sources = [recording(tmp_path / place / "wind.csv") for place in "abc"]
     for source, name in [*zip(sources, ("wind", "wind-2", "wind-3"), strict=True)] * 2:
-        assert (folder := own_folder(tmp_path, "wind", NAMES, source)).name == name
-        write(folder, source)
+        assert own_folder(tmp_path, "wind", NAMES, source).name == name
+        write(tmp_path / name, source)
     shutil.rmtree(tmp_path / "wind")
     assert own_folder(tmp_path, "wind", NAMES, sources[2]).name == "wind-3"
 
