@@ -141,10 +141,14 @@ def test_an_accent_makes_one_class_however_it_is_encoded(tmp_path):
 
 
 @pytest.mark.parametrize("slip", ["Tea", "tea.", "\uff54ea"])
-def test_classes_that_look_alike_are_pointed_out(slip, tmp_path):
-    rows = [[n, 0, -n, kind] for n, kind in enumerate([slip, "tea", "milk"] * 10)]
-    with pytest.warns(UserWarning, match="look alike"):
-        assert table(tmp_path, [[*"xyz", "kind"], *rows], [*"xyz"], "kind").num_classes == 3
+def test_classes_that_look_alike_are_one_or_two_as_the_user_says(slip, tmp_path):
+    rows = [[*"xyz", "kind"], *([n, 0, -n, k] for n, k in enumerate([slip, "tea", "milk "] * 10))]
+    with pytest.raises(ValueError, match="look alike.*lookalikes"):
+        table(tmp_path, rows, [*"xyz"], "kind")
+    merged = table(tmp_path, rows, [*"xyz"], "kind", lookalikes="merge")
+    assert sorted(merged.splits["predict"][1].bincount().tolist()) == [10, 20]
+    kept = table(tmp_path, rows, [*"xyz"], "kind", lookalikes="keep")
+    assert sorted(kept.classes) == sorted([slip, "tea", "milk"])
 
 
 def test_windows_cross_neither_labels_nor_people_and_people_no_splits(tmp_path):
@@ -176,22 +180,6 @@ def test_a_bad_table_is_refused(last, inputs, message, tmp_path):
 
 def numbered(count):
     return [[*"xyz", "kind"], *([n, 0, -n, "ab"[n % 2]] for n in range(count))]
-
-
-def test_other_data_than_a_checkpoints_is_scored_whole_until_it_is_trained_on(tmp_path):
-    state = table(tmp_path, numbered(40), [*"xyz"], "kind").state_dict()
-    same = table(tmp_path, numbered(40), [*"xyz"], "kind")
-    same.load_state_dict(state)
-    assert len(served(same.test_dataloader())[0]) == 6
-    longer = table(tmp_path, numbered(80), [*"xyz"], "kind")
-    longer.load_state_dict(state)
-    with pytest.warns(UserWarning, match="all 80 examples are scored"):
-        assert len(served(longer.test_dataloader())[0]) == 80
-    with pytest.warns(UserWarning, match="may not be new to it"):
-        longer.train_dataloader()
-    again = table(tmp_path, numbered(80), [*"xyz"], "kind")
-    again.load_state_dict(longer.state_dict())
-    assert len(served(again.test_dataloader())[0]) == 12
 
 
 def test_a_checkpoint_refuses_its_inputs_in_another_order_or_width(tmp_path):

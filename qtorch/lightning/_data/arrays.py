@@ -14,8 +14,8 @@ from qtorch.data._download import existing
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
 from qtorch.lightning._data.labelled import canonical_labels
+from qtorch.lightning._data.plans import of_arrays
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
-from qtorch.lightning._data.splitting import complete_splits
 
 _LAYOUTS = ("quaternions", "series", "images", "real")
 
@@ -25,8 +25,11 @@ class ArrayDataModule(ScaledDataModule):
 
     The file holds the inputs ``x`` and the targets ``y``, each with a row for each of n examples.
     Or it holds its own splits, as ``x_train``, ``y_train``, ``x_val``, ``y_val``, ``x_test`` and
-    ``y_test``. A split that it lacks is a random share of each class, the same in every run. A file
-    without targets can only be predicted. Checkpoints store the classes and the scale.
+    ``y_test``. A split that it lacks is a random share of each class, the same in every run. But
+    examples that overlap, or are like their neighbours, were cut from a series, and are split in
+    whole runs or blocks. A file without targets can only be predicted. Checkpoints store the
+    layout, the classes, the scale, and each example's fingerprint, so that none that was trained on
+    is scored.
 
     Args:
         path: the file.
@@ -52,6 +55,9 @@ class ArrayDataModule(ScaledDataModule):
         val_fraction: the share for validation.
         test_fraction: the share for testing.
         batch_size: rows in a batch. None makes each split one batch.
+        lookalikes: labels such as ``Cat`` and ``cat`` are an error, unless this is ``"merge"``,
+            which makes them one class, or ``"keep"``, which leaves them two.
+        all_new: your word that a checkpoint has seen none of this data, where it cannot tell.
 
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
@@ -81,8 +87,12 @@ class ArrayDataModule(ScaledDataModule):
         val_fraction: float = 0.15,
         test_fraction: float = 0.15,
         batch_size: int | None = 64,
+        lookalikes: str = "refuse",
+        all_new: bool = False,
     ) -> None:
-        super().__init__(scaling, target_scaling, val_fraction, test_fraction, batch_size)
+        super().__init__(
+            scaling, target_scaling, val_fraction, test_fraction, batch_size, lookalikes, all_new
+        )
         check_option("layout", layout, _LAYOUTS)
         self.path, self.inputs, self.target = path, inputs, target
         self.layout, self.labels, self._quaternions = layout, labels, layout in _LAYOUTS[:2]
@@ -91,13 +101,14 @@ class ArrayDataModule(ScaledDataModule):
         """Read the file, and return its scaled splits."""
         if self.path is None:
             raise ValueError("give the data's path: an .npz file with the arrays x and y")
+        self._require("layout", self.layout)
         pairs = read_arrays(source := existing(self.path), self.inputs, self.target)
         inputs, targets = zip(*pairs.values(), strict=True)
         for name, arrays in ((self.inputs, inputs), (self.target, targets)):
             shapes = dict(zip(pairs, (getattr(a, "shape", None) for a in arrays), strict=True))
             if len({shape and shape[1:] for shape in shapes.values()}) > 1:
                 raise ValueError(f"{source}: {name} must be alike in all splits, got {shapes}")
-        x = self._laid_out(self.inputs, np.concatenate(inputs), self.layout)
+        x = self._laid_out(self.inputs, stacked := np.concatenate(inputs), self.layout)
         width = inputs[0].shape[-1]
         if inputs[0].ndim == 2 and (trained := self._remember("input_width", width)) != width:
             raise ValueError(
@@ -112,8 +123,11 @@ class ArrayDataModule(ScaledDataModule):
             return self._scaled_splits(x, None, {}, source)
         parts = torch.arange(len(x), device="cpu").split([len(part) for part in inputs])
         given = {split.replace("all", "train"): p for split, p in zip(pairs, parts, strict=True)}
-        strata = x.new_zeros(len(x)) if y.is_floating_point() else y
-        rows = complete_splits(given, strata, self.val_fraction, self.test_fraction)
+
+        def summed(train: Tensor) -> bytes:
+            return (x[train] if len(train) else x).numpy().tobytes()
+
+        rows = self._split_rows(stacked, y, given, source, summed, of_arrays)
         if "test" in given:
             rows["predict"], self._row_keys = given["test"], {"row": range(len(given["test"]))}
         return self._scaled_splits(x, y, rows, source)
@@ -123,7 +137,10 @@ class ArrayDataModule(ScaledDataModule):
             return self._classes_of(None, self.path)
         words, single = y.dtype.kind in "US", y.size == len(y)
         whole = words or y.dtype.kind != "f" or bool((y == y.round()).all())
-        labels = single and whole if self.labels is None else self.labels
+        labels = self.labels
+        if labels is None:
+            labels = single and whole and "target_shape" not in self._restored
+        self._check_task(labels, self.path)
         if (labels and not single) or (words and not labels):
             raise ValueError(
                 f"{self.path}: {self.target} must have one label a row, or else numbers to fit, "

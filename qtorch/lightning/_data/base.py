@@ -30,8 +30,12 @@ class _Rows(TensorDataset):
 class _NotSetUp(Splits):
     """The splits before there are any."""
 
+    def __init__(self, error: ValueError | None = None) -> None:
+        #: Why the data could not be loaded, if that was tried.
+        self.error = error
+
     def __missing__(self, split: str) -> Batch:
-        raise KeyError(f"there is no split {split!r} yet: call setup() first")
+        raise self.error or KeyError(f"there is no split {split!r} yet: call setup() first")
 
 
 class _UnpaddedSampler(DistributedSampler[int]):
@@ -108,13 +112,18 @@ class TensorDataModule(pl.LightningDataModule):
         return self._loader("train", self.shuffle)
 
     def val_dataloader(self) -> Loader | list[Loader]:
-        return self._evaluation_loader("val") if len(self.splits["val"][0]) else []
+        needed = len(self.splits["val"][0]) or self._is_running("validate")
+        return self._evaluation_loader("val") if needed else []
 
     def test_dataloader(self) -> Any:
         return self._evaluation_loader("test")
 
     def predict_dataloader(self) -> Loader:
         return self._loader("predict" if "predict" in self.splits else "test")
+
+    def _is_running(self, command: str) -> bool:
+        trainer = self.trainer
+        return bool(trainer and trainer.state.fn == command and trainer.state.status == "running")
 
     def _prepare_batch(self, split: str, batch: Batch) -> Batch:
         """The batch as the network gets it, after any decoding and augmentation."""
@@ -168,6 +177,15 @@ class StatefulDataModule(TensorDataModule):
         self._state: dict[str, Any] = {}
         self._restored: dict[str, Any] = {}
 
+    def setup(self, stage: str | None = None) -> None:
+        try:
+            super().setup(stage)
+        except ValueError as error:
+            if self._restored or not self._is_running(stage or ""):
+                raise
+            # The Trainer may yet restore a checkpoint, with which this data does make sense.
+            self.splits = _NotSetUp(error)
+
     def state_dict(self) -> dict[str, Any]:
         """What was derived from the training data, in plain values."""
         return self._restored | self._state
@@ -178,7 +196,7 @@ class StatefulDataModule(TensorDataModule):
         self._restored, self._state = dict(state_dict), dict(self._state)
         try:
             # Lightning restores a checkpoint after it has called setup.
-            if self.splits and changed:
+            if (self.splits and changed) or getattr(self.splits, "error", None):
                 self.splits = self.load()
         except BaseException:
             vars(self).update(before)
@@ -188,3 +206,10 @@ class StatefulDataModule(TensorDataModule):
         """The checkpoint's value if it has one, and otherwise ``derived``. Either is stored."""
         self._state[name] = self._restored.get(name, derived)
         return self._state[name]
+
+    def _require(self, name: str, value: Any) -> None:
+        """Store an option, and refuse another value than the checkpoint's."""
+        if (trained := self._remember(name, value)) != value:
+            raise ValueError(
+                f"the checkpoint was trained with {name}={trained!r}, not {value!r}: give that"
+            )

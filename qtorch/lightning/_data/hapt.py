@@ -13,7 +13,7 @@ from qtorch.data._download import locate
 from qtorch.data._hapt import ACTIVITIES, HAPT, TEST_SUBJECTS, read_hapt
 from qtorch.lightning._data.base import Batch, Loader, Splits
 from qtorch.lightning._data.labelled import LabelledDataModule
-from qtorch.lightning._data.splitting import by_group, stratified
+from qtorch.lightning._data.splitting import VAL, by_group, stratified
 
 
 class HAPTDataModule(LabelledDataModule):
@@ -73,13 +73,19 @@ class HAPTDataModule(LabelledDataModule):
 
     def load(self) -> Splits:
         """Read the windows, downloading them if need be, and return their splits and "turned"."""
-        vectors, labels, subjects = read_hapt(locate(self.path, HAPT))
+        vectors, labels, subjects = read_hapt(source := locate(self.path, HAPT))
         self.classes = self._remember("classes", list(ACTIVITIES))
         tested = torch.isin(subjects, subjects.new_tensor(TEST_SUBJECTS))
         known, test = (~tested).nonzero()[:, 0], tested.nonzero()[:, 0]
-        parts = by_group(subjects[known], self.val_fraction, 0)
-        train, val = known[parts["train"]], known[parts["val"]]
+        roles = by_group(subjects[known].numpy(), self.val_fraction, 0)
+        # The people who chose a checkpoint stay its validation set, whatever the share is now.
+        held = self._remember("val_subjects", subjects[known][roles == VAL].unique().tolist())
+        validates = torch.isin(subjects[known], subjects.new_tensor(held))
+        train, val = known[~validates], known[validates]
         train = train[stratified(labels[train], [self.train_fraction])[0]]
+        if not self._restored:
+            remedy = "Raise train_fraction, or lower val_fraction"
+            self._check_classes_train(labels[train], source, remedy)
         self._row_keys = {"subject": subjects[test]}
         splits = self._splits(vectors, labels, {"train": train, "val": val, "test": test})
         generator = torch.Generator().manual_seed(0)

@@ -16,7 +16,7 @@ from qtorch.data._download import existing, locate
 from qtorch.data._image_layout import SPLITS, Layout, find_layout
 from qtorch.data._images import SIXTEEN_BITS, Images, Range, first_copies, read_images
 from qtorch.lightning._data.base import Batch, Splits
-from qtorch.lightning._data.labelled import LabelledDataModule
+from qtorch.lightning._data.held_out import HeldOutDataModule
 from qtorch.lightning._data.splitting import check_fractions, complete_splits
 
 
@@ -44,7 +44,7 @@ def _splits_of_copies(
     return {split: pool[torch.isin(first[pool], part)] for split, part in rows.items()} | held_out
 
 
-class ImageDataModule(LabelledDataModule):
+class ImageDataModule(HeldOutDataModule):
     """Labelled images, from a folder that has a subfolder for each class.
 
     An input is a real RGB image ``(3, side, side)`` with values from −2 to 2, and its target is the
@@ -69,6 +69,9 @@ class ImageDataModule(LabelledDataModule):
         ignore: patterns for files and folders to leave out, such as ``"*.heic"`` or ``"drafts"``.
         pixel_range: the values of black and white in images of more than 8 bits, to which they are
             clipped. By default it is the checkpoint's, or else one that holds all the images.
+        lookalikes: labels such as ``Cat`` and ``cat`` are an error, unless this is ``"merge"``,
+            which makes them one class, or ``"keep"``, which leaves them two.
+        all_new: your word that a checkpoint has seen none of this data, where it cannot tell.
 
     Attributes:
         classes: the names, in the order of their indices, after ``setup``.
@@ -106,6 +109,8 @@ class ImageDataModule(LabelledDataModule):
         split_folders: dict[str, str] | None = None,
         ignore: Sequence[str] = (),
         pixel_range: tuple[float, float] | None = None,
+        lookalikes: str = "refuse",
+        all_new: bool = False,
     ) -> None:
         super().__init__(batch_size)
         check_count("side", side, 1)
@@ -119,6 +124,7 @@ class ImageDataModule(LabelledDataModule):
         self.path, self.side, self.flip, self.shift = path, side, flip, shift
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
         self.split_folders, self.pixel_range = split_folders, pixel_range
+        self.lookalikes, self.all_new = lookalikes, all_new
         self.ignore = [ignore] if isinstance(ignore, str) else ignore
 
     def setup(self, stage: str | None = None) -> None:
@@ -175,17 +181,20 @@ class ImageDataModule(LabelledDataModule):
             )
             for split in layout.splits
         }
-        first = first_copies(x[: len(y)])
-        rows = _splits_of_copies(given, y, first, self.val_fraction, self.test_fraction)
-        for split in given.keys() - {"train"}:
+        rows = self._split_rows(
+            x[: len(y)].numpy(),
+            y,
+            given,
+            root,
+            lambda train: ascii([names[n] for n in train]).encode(),
+        )
+        for split in () if self._restored else given.keys() - {"train"}:
             if copies := sorted({*given[split].tolist()} - {*rows[split].tolist()}):
                 warnings.warn(
                     f"{root}: {len(copies)} of the {len(given[split])} {split} images are not "
                     f"scored, as training has them too. One is {names[copies[0]]}",
                     stacklevel=1,
                 )
-        training = [names[row] for row in rows["train"]]
-        self._note_training(ascii(training).encode(), rows, "test" not in given)
         if layout.unlabelled:
             self._row_keys = {"file": names[len(y) :]}
             return self._splits(x, y, rows) | {"predict": (x[len(y) :].clone(),)}

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from qtorch._core.checks import check_option
 from qtorch.lightning._data.base import Columns, Splits
-from qtorch.lightning._data.labelled import LabelledDataModule
+from qtorch.lightning._data.held_out import HeldOutDataModule
 from qtorch.lightning._data.splitting import check_fractions
 
 _SCALINGS = ("none", "standard", "length")
@@ -18,7 +18,7 @@ def as_quaternions(values: Tensor) -> Tensor:
     return functional.pad(values, (1, 0) if count == 3 else (0, -count % 4)).unflatten(-1, (-1, 4))
 
 
-class ScaledDataModule(LabelledDataModule):
+class ScaledDataModule(HeldOutDataModule):
     """Inputs and targets that are scaled by the statistics of the training rows."""
 
     #: Whether inputs and float targets are quaternions, with a last dimension of 4.
@@ -31,6 +31,8 @@ class ScaledDataModule(LabelledDataModule):
         val_fraction: float,
         test_fraction: float,
         batch_size: int | None,
+        lookalikes: str,
+        all_new: bool,
     ) -> None:
         super().__init__(batch_size)
         check_option("scaling", scaling, _SCALINGS)
@@ -38,6 +40,7 @@ class ScaledDataModule(LabelledDataModule):
         check_fractions(val_fraction, test_fraction)
         self.scaling, self.target_scaling = scaling, target_scaling
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
+        self.lookalikes, self.all_new = lookalikes, all_new
 
     @property
     def in_channels(self) -> int:
@@ -56,6 +59,14 @@ class ScaledDataModule(LabelledDataModule):
             return int(shape[-1 - self._quaternions])
         return self.num_classes
 
+    def _check_task(self, classifies: bool, source: object) -> None:
+        if self._restored.get("target_shape" if classifies else "classes"):
+            trained, given = ("numbers", "classes")[:: 1 if classifies else -1]
+            raise ValueError(
+                f"{source}: the checkpoint predicts {trained}, but the options ask for {given}. "
+                "Give the config that it was trained with"
+            )
+
     def _scaled_splits(
         self, x: Tensor, y: Tensor | None, rows: dict[str, Tensor], source: object
     ) -> Splits:
@@ -66,11 +77,13 @@ class ScaledDataModule(LabelledDataModule):
                 f"{source}: the checkpoint was trained on inputs of {trained} channels, "
                 f"but these have shape {tuple(x.shape)}"
             )
-        if y is not None:
-            self._note_training(x[known].numpy().tobytes(), rows, "predict" not in rows)
         x = self._scaled("input", x, known, self.scaling)
         if y is not None and y.is_floating_point():
-            self._remember("target_shape", list(y.shape[1:]))
+            if (shape := self._remember("target_shape", [*y.shape[1:]])) != [*y.shape[1:]]:
+                raise ValueError(
+                    f"{source}: the checkpoint was trained on targets of shape {shape}, "
+                    f"but these have {[*y.shape[1:]]}"
+                )
             y = self._scaled("target", y, known, self.target_scaling)
         splits = self._splits(x, y, rows)
         if y is not None and "predict" not in rows:

@@ -1,12 +1,13 @@
 """A user's own table."""
 
+import zlib
 from collections.abc import Sequence
-from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch._core.checks import check_count
@@ -14,9 +15,22 @@ from qtorch.data._download import existing
 from qtorch.data._records import Records
 from qtorch.data._sensors import by_sensor
 from qtorch.lightning._data.base import Columns, Splits
-from qtorch.lightning._data.labelled import canonical_labels
+from qtorch.lightning._data.held_out import Examples
+from qtorch.lightning._data.labelled import canonical_labels, look_of
+from qtorch.lightning._data.neighbours import memory
+from qtorch.lightning._data.plans import Plan, Timeline, at_random, by_groups, in_time, runs_of
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
-from qtorch.lightning._data.splitting import by_group, complete_splits
+from qtorch.lightning._data.splitting import (
+    SPARE,
+    TEST,
+    TRAIN,
+    VAL,
+    Indices,
+    Roles,
+    by_group,
+    by_row,
+    of_rows,
+)
 
 #: Columns by name or position, flat or in a list for each quaternion.
 Grouped = Sequence[int | str | list[int | str]]
@@ -25,9 +39,12 @@ Grouped = Sequence[int | str | list[int | str]]
 class TableDataModule(ScaledDataModule):
     r"""Examples from the rows of a table, for classification or regression.
 
-    The file is read as :func:`~qtorch.data.load_recording` reads one. Each split is a random share
-    of each class, the same in every run. A file without the label or the targets can only be
-    predicted. Checkpoints store the classes and the scale.
+    The file is read as :func:`~qtorch.data.load_recording` reads one. Independent rows are split
+    at random within each class, the same in every run. A log is split in whole runs of a label, or
+    in blocks: that is a table with a clock, with windows, or whose rows are like their neighbours.
+    A file without the label or the targets can only be predicted. Checkpoints store the columns'
+    names, the window, the classes, the scale, and a fingerprint of each row, so that none is scored
+    once trained on.
 
     Args:
         path: delimited text, ``.xlsx`` or ``.npy``.
@@ -37,11 +54,11 @@ class TableDataModule(ScaledDataModule):
             and otherwise packed four to a quaternion. An input is ``(quaternions, 4)``.
         label: the column of each row's class, in words or numbers.
         targets: in place of a label, columns of numbers to fit, grouped as ``inputs`` are.
-        window: make each example this many consecutive rows, ``(quaternions, window, 4)``. Windows
-            do not overlap, have one label throughout, and take their last row's targets.
-        split_by: a column, such as the person. All rows with one value in it go to the same split.
-            Without it, neighbouring rows of a recording land in both training and test, so the
-            test score is too optimistic.
+        window: make each example this many rows in the clock's order, ``(quaternions, window, 4)``.
+            Windows do not overlap, span no hole in the clock, have one label throughout, and take
+            their last row's targets.
+        split_by: a column, such as the person. All rows with one value in it go to the same split,
+            so the test score is that for a new person.
         scaling: how to scale the inputs, by the training rows' statistics. ``"standard"`` gives
             each column mean 0 and variance 1. ``"length"`` divides each quaternion by its root mean
             square modulus, and so keeps directions, as an equivariant network needs. It refuses
@@ -51,6 +68,9 @@ class TableDataModule(ScaledDataModule):
         test_fraction: the share for testing.
         batch_size: examples in a batch. None makes each split one batch.
         reading: further options of :func:`~qtorch.data.load_recording`.
+        lookalikes: labels such as ``Cat`` and ``cat`` are an error, unless this is ``"merge"``,
+            which makes them one class, or ``"keep"``, which leaves them two.
+        all_new: your word that a checkpoint has seen none of this data, where it cannot tell.
 
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
@@ -83,8 +103,12 @@ class TableDataModule(ScaledDataModule):
         test_fraction: float = 0.15,
         batch_size: int | None = 64,
         reading: dict[str, Any] | None = None,
+        lookalikes: str = "refuse",
+        all_new: bool = False,
     ) -> None:
-        super().__init__(scaling, target_scaling, val_fraction, test_fraction, batch_size)
+        super().__init__(
+            scaling, target_scaling, val_fraction, test_fraction, batch_size, lookalikes, all_new
+        )
         if path is None:
             raise ValueError("give the data's path, its inputs' columns, and its label or targets")
         if (label is None) == (targets is None):
@@ -108,51 +132,166 @@ class TableDataModule(ScaledDataModule):
         """Read the table, and return its scaled splits."""
         asked = self.inputs, self.targets, self.label
         records = Records(source := existing(self.path), self.reading, asked)
-        answers = _flat(self.targets) if self.label is None else [self.label]
+        self._require("window", self.window)
+        self._check_task(not self.targets, source)
+        inputs, answers = self._columns(records, source)
+        values, y = records.numbers(inputs), None
+        if not (self.targets and answers):
+            cells = canonical_labels(records.labels(answers[0]), source) if answers else None
+            y = self._classes_of(cells, source)
+        labels = np.zeros(len(values), np.intp) if y is None else y.numpy()
+        groups, codes = self._people(records, bool(answers))
+        order, sessions, stretches, timed = records.timeline(inputs + answers, groups, self.window)
+        windows = np.arange(len(values))[:, None]
+        if self.window is not None:
+            windows = _windows(order, runs_of(labels[order], stretches), self.window)
+        if not len(windows):
+            raise ValueError(
+                f"{source} is too short for a window: {self.window} rows of one label and group, "
+                "with no hole in the clock"
+            )
+        last = windows[:, -1]
+        self._row_keys = {"row" if self.window is None else "last row": last}
+        roles = np.full(len(last), TEST, np.int8)
+        if answers:
+            places = order.argsort()[last]
+            in_order = places.argsort()
+            along = (sessions[places[in_order]], stretches[places[in_order]])
+            timeline = Timeline(in_order, *along, span=self.window or 1)
+            examples = values[windows].reshape(len(last), -1)
+            plan = self._plan(examples, labels[last], groups[last], timeline, timed)
+            known = Examples(
+                values,
+                labels,
+                lambda: self._released(values, labels, groups),
+                windows,
+                groups=None if codes is None else codes[groups[last]],
+            )
+            roles = self._roles(plan, known)
+            self._check_split(roles, labels[last], groups[last], source)
+        row_roles = of_rows(roles, windows, len(values))
+        x = self._examples(records.filled(values, order, stretches, row_roles), windows)
+        if self.targets and answers:
+            targets = records.numbers(answers)
+            self._filled_targets = torch.from_numpy(np.isnan(targets[last]))
+            roles = np.where(np.isnan(targets[last]).any(1) & (roles != TRAIN), SPARE, roles)
+            filled = records.filled(targets, order, stretches, row_roles)
+            y = _quaternions(filled, self.targets)
+        return self._scaled_splits(x, None if y is None else y[last], self._rows(roles), source)
+
+    def _columns(self, records: Records, source: Path) -> tuple[list[int], list[int]]:
+        """The positions of the inputs, and of the label or the targets if the file has them."""
+        inputs = self._by_name(records, "input", self.inputs)
+        answers = self._by_name(records, "target", self.targets or [[self.label or 0]])
         answered = any(map(records.has, answers))
         self._unlabelled = None if answered else records.lacking(answers[0])
-        for column in _flat(self.inputs):
+        for column in inputs:
             if not records.has(column):
-                raise ValueError(f"inputs: {records.lacking(column)}")
+                advice = ". To use others than the checkpoint's, name them" * bool(self._restored)
+                raise ValueError(f"inputs: {records.lacking(column)}{advice}")
         # This refuses a column that is named twice, such as a label among the inputs.
-        records.positions(_flat(self.inputs) + (answers if answered else []))
-        self._check_order([records.names(group) for group in self.inputs], source)
-        x, y = _quaternions(records, self.inputs), None
-        if self.targets and answered:
-            self._remember("target_names", records.names(answers))
-            y = _quaternions(records, self.targets)
-        else:
-            labels = canonical_labels(records.labels(answers[0]), source) if answered else None
-            y = self._classes_of(labels, source)
-        groups = strata = torch.zeros(len(x), dtype=torch.int64, device="cpu")
-        if self.split_by is not None and (answered or records.has(self.split_by)):
-            if not records.has(self.split_by):
-                raise ValueError(records.lacking(self.split_by))
-            groups = torch.from_numpy(
-                np.unique(records.labels(self.split_by), return_inverse=True)[1]
-            )
-        strata = strata if y is None or self.targets else y
-        last = torch.arange(len(x), device="cpu")
-        if self.window is not None:
-            last = _window_ends(groups, strata, self.window, source)
-            x = x.unfold(0, self.window, 1)[last - self.window + 1].mT
-        self._row_keys = {"row" if self.window is None else "last row": last}
-        if y is None:
-            return self._scaled_splits(x, None, {}, source)
-        if self.split_by is None:
-            everything = {"train": torch.arange(len(x), device="cpu")}
-            rows = complete_splits(everything, strata[last], self.val_fraction, self.test_fraction)
-        else:
-            rows = by_group(groups[last], self.val_fraction, self.test_fraction)
-        return self._scaled_splits(x, y[last], rows, source)
+        positions = records.positions(inputs + (answers if answered else []))
+        names = iter(records.names(inputs))
+        grouped = [[next(names) for _ in group] for group in self.inputs]
+        _check_columns("inputs", self._remember("input_names", grouped), grouped, source)
+        if answered:
+            trained = self._remember("target_names", records.names(answers))
+            _check_columns("targets", [trained], [records.names(answers)], source)
+        return positions[: len(inputs)], positions[len(inputs) :]
 
-    def _check_order(self, names: list[list[str]], source: Path) -> None:
-        """Refuse the checkpoint's columns in another order. Columns of other names are allowed."""
-        trained = self._remember("input_names", names)
-        if names != trained and sorted(chain(*names)) == sorted(chain(*trained)):
+    def _by_name(
+        self, records: Records, kind: str, groups: list[list[int | str]]
+    ) -> list[int | str]:
+        """The columns, with the names that a checkpoint has for those given by position."""
+        given = _flat(groups)
+        names = np.hstack(self._restored.get(f"{kind}_names", [[]])).tolist()
+        then = self._remember(f"{kind}_columns", [*map(str, given)])
+        if len(names) != len(given):
+            return given
+        if then != [*map(str, given)] and all(c.isdecimal() for c in (*then, *map(str, given))):
+            # Other positions than in training may follow the columns, or ask for others.
+            if not all(map(records.has, given)) or all(map(records.is_named, given, names)):
+                return given
             raise ValueError(
-                f"{source}: the checkpoint was trained on the inputs {trained}, not {names}"
+                f"{self.path}: the checkpoint was trained on the {kind}s {names}, but the "
+                f"positions {given} hold {records.names(given)}. Give the columns by name"
             )
+        return [records.found(column, name) for column, name in zip(given, names, strict=True)]
+
+    def _people(self, records: Records, answered: bool) -> tuple[Indices, Indices | None]:
+        """Each row's group, and a number for each group that is the same in every file."""
+        column = self.split_by
+        if column is not None and self._restored.get("split_by", [None])[0] == str(column):
+            column = records.found(column, self._restored["split_by"][1])
+        if column is None or not (answered or records.has(column)):
+            return np.zeros(len(records), np.intp), None
+        if not records.has(column):
+            raise ValueError(records.lacking(column))
+        self._remember("split_by", [str(column), *records.names([column])])
+        names, rows = np.unique(records.labels(column), return_inverse=True)
+        looks = [look_of(name) for name in names.tolist()]  # Ann and ann are one person
+        numbers = {look: n for n, look in enumerate(dict.fromkeys(looks))}
+        codes = [zlib.crc32(look.encode(errors="replace")) for look in numbers]
+        return np.array([numbers[look] for look in looks])[rows], np.array(codes)
+
+    def _plan(
+        self,
+        values: NDArray[Any],
+        labels: Indices,
+        groups: Indices,
+        timeline: Timeline,
+        timed: bool,
+    ) -> Plan:
+        fractions = self.val_fraction, self.test_fraction
+        if self.split_by is not None:
+            return by_groups(values, labels, groups, fractions)
+        # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
+        is_log = (timed or self.window is not None) and "training_digest" not in self._restored
+        if is_log or memory(values, labels, timeline.order, 2):
+            return in_time(values, labels, timeline, fractions)
+        return at_random(values, labels, fractions)
+
+    def _check_split(self, roles: Roles, labels: Indices, groups: Indices, source: Path) -> None:
+        if self._restored:
+            return
+        trains = self.val_fraction + self.test_fraction < 1
+        wanted = {TRAIN: trains, VAL: self.val_fraction, TEST: self.test_fraction}
+        if self.split_by is not None and any(f and r not in roles for r, f in wanted.items()):
+            raise ValueError(
+                f"{source}: {len(np.unique(groups))} groups are too few for each split to have its "
+                "own, with every class in training. Add groups, or set val_fraction or "
+                "test_fraction to 0, or do without split_by"
+            )
+        if trains and not self.targets:
+            remedy = f"Their runs are shorter than the window of {self.window}: lower that"
+            self._check_classes_train(torch.from_numpy(labels[roles == TRAIN]), source, remedy)
+
+    def _examples(self, values: NDArray[np.float64], windows: Indices) -> Tensor:
+        x = _quaternions(values, self.inputs)
+        return x if self.window is None else x[windows].transpose(1, 2)
+
+    def _released(
+        self, values: NDArray[np.float64], labels: Indices, groups: Indices
+    ) -> tuple[Roles, bytes]:
+        """The rows' roles in release 0.2.0, which knew no clock, and its training examples."""
+        windows = _windows(np.arange(len(values)), runs_of(labels, groups), self.window or 1)
+        last, fractions = windows[:, -1], (self.val_fraction, self.test_fraction)
+        if not len(last):
+            return np.empty(0, np.int8), b""
+        if self.split_by is None:
+            roles = by_row(labels[last], *fractions)
+        else:
+            roles = by_group(groups[last], *fractions)
+        trained = self._examples(values, windows)[roles == TRAIN]
+        return of_rows(roles, windows, len(values)), trained.numpy().tobytes()
+
+    def _tabulate(self, outputs: Tensor) -> Columns | None:
+        table = super()._tabulate(outputs)
+        if table and self.targets and not self._unlabelled:
+            names = self.state_dict()["target_names"]
+            for name, filled in zip(names, self._filled_targets.T, strict=True):
+                table[f"true {name}"] = table[f"true {name}"].masked_fill(filled, torch.nan)
+        return table
 
     def _target_columns(self, values: Tensor) -> Columns:
         numbered = [values.new_ones(len(group)) for group in self.targets]
@@ -177,21 +316,27 @@ def _flat(groups: list[list[int | str]]) -> list[int | str]:
     return [column for group in groups for column in group]
 
 
-def _quaternions(records: Records, groups: list[list[int | str]]) -> Tensor:
-    values = torch.from_numpy(records.numbers(_flat(groups)).copy())
-    return torch.cat([as_quaternions(part) for part in values.split([*map(len, groups)], 1)], 1)
-
-
-def _window_ends(groups: Tensor, labels: Tensor, window: int, source: Path) -> Tensor:
-    """The last row of each window."""
-    ends: list[int] = []
-    start = 0
-    for _, run in groupby(zip(groups.tolist(), labels.tolist(), strict=True)):
-        stop = start + len(list(run))
-        ends += range(start + window - 1, stop, window)
-        start = stop
-    if not ends:
+def _check_columns(
+    kind: str, trained: list[list[str]], names: list[list[str]], source: Path
+) -> None:
+    """Refuse the checkpoint's columns in other places. Columns of other names were asked for."""
+    then, now = np.hstack(trained).tolist(), np.hstack(names).tolist()
+    if [*map(len, trained)] != [*map(len, names)] or any(
+        old != new and new in then and not new.startswith("column ")
+        for old, new in zip(then, now, strict=True)
+    ):
         raise ValueError(
-            f"{source} is too short for a window: {window} rows in a row, of one label and group"
+            f"{source}: the checkpoint was trained on the {kind} {trained}, not {names}: give those"
         )
-    return torch.tensor(ends, device="cpu")
+
+
+def _quaternions(values: NDArray[np.float64], groups: list[list[int | str]]) -> Tensor:
+    parts = torch.tensor(values, device="cpu").split([*map(len, groups)], 1)
+    return torch.cat([as_quaternions(part) for part in parts], 1)
+
+
+def _windows(order: Indices, runs: Indices, window: int) -> Indices:
+    """The rows ``(windows, window)`` that fill each run from its start."""
+    sizes = np.bincount(runs)
+    places = np.arange(len(runs)) - (sizes.cumsum() - sizes)[runs]
+    return order[places < (sizes - sizes % window)[runs]].reshape(-1, window)

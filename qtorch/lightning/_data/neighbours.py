@@ -1,0 +1,94 @@
+"""Telling from the examples alone that they were cut from one series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qtorch.lightning._data.repeats import row_ids
+from qtorch.lightning._data.splitting import Indices
+
+_MOST_COLUMNS, _MOST_PAIRS = 32, 10_000
+
+
+def memory(values: NDArray[Any], labels: Indices, order: Indices, most: int | None = None) -> int:
+    """A power of two, over which examples in this order stop being alike. It is 0 if none are.
+
+    They are alike if a column's ranks, less their class's mean, correlate beyond doubt.
+    """
+    count, lag = len(order), 1
+    columns = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int))
+    while lag < (most or count // 2):
+        first = np.arange(0, count - lag, count // _MOST_PAIRS + 1)
+        rows = order[np.concatenate([first, first + lag])]
+        if not _correlate(values[rows[:, None], columns], labels[rows]):
+            break
+        lag *= 2
+    return lag if lag > 1 else 0
+
+
+def _correlate(pairs: NDArray[Any], labels: Indices) -> bool:
+    """Whether the first half of these rows tells of the second."""
+    ranks = pd.DataFrame(pairs).rank()
+    before, after = np.split(
+        np.nan_to_num((ranks - ranks.groupby(labels).transform("mean")).to_numpy()), 2
+    )
+    products, variance = before * after, (before**2 + after**2).sum(0) / 2
+    alike = products.sum(0) > np.maximum(0.2 * variance, 4.5 * np.linalg.norm(products, axis=0))
+    # A table that is sorted by a column is no log, unless all its other columns are alike too.
+    steps = (after - before)[np.equal(*np.split(labels, 2))]
+    sorts = steps.any(0) & ((steps >= 0).all(0) | (steps <= 0).all(0))
+    others = alike[~sorts & (variance > 0)]
+    return bool(others.all() and others.any() if sorts.any() else others.any())
+
+
+def overlapping(x: NDArray[Any]) -> tuple[Indices, Indices, int] | None:
+    """If examples are windows that overlap: their order, their series, and how many share a step.
+
+    Most of them then end as exactly one other begins, along their first or their last dimension.
+    """
+    for axis in sorted({1, x.ndim - 1}):
+        windows = np.moveaxis(x, axis, 1)
+        for hop in _likely_hops(windows):
+            parts = windows[:, :-hop], windows[:, hop:]
+            heads, tails = np.split(row_ids(*(part.reshape(len(x), -1) for part in parts)), 2)
+            once = np.all(
+                [np.bincount(ids, minlength=2 * len(x)) == 1 for ids in (heads, tails)], 0
+            )
+            linked = once[tails] & (heads != tails)
+            if linked.mean() > 0.4:
+                starting = np.zeros(2 * len(x), np.intp)
+                starting[heads] = np.arange(len(x))
+                following = np.where(linked, starting[tails], -1)
+                return *_chains(following), (windows.shape[1] - 1) // hop
+    return None
+
+
+def _likely_hops(windows: NDArray[Any]) -> list[int]:
+    """The first shifts at which a few windows go on as another begins."""
+    firsts = windows[:, 0].reshape(len(windows), -1)
+    hops = []
+    for window in windows[:: len(windows) // 8 + 1]:
+        ids = row_ids(firsts, window.reshape(len(window), -1))
+        starts, steps = ids[: len(windows)], ids[len(windows) :]
+        for hop in np.flatnonzero(np.isin(steps[1:], starts))[:256] + 1:
+            others = windows[np.flatnonzero(starts == steps[hop])[:1024], :-hop]
+            if (others == window[hop:]).reshape(len(others), -1).all(1).sum() == 1:
+                hops.append(int(hop))
+                break
+    return [hop for hop in sorted(set(hops)) if hops.count(hop) > 1]
+
+
+def _chains(following: Indices) -> tuple[Indices, Indices]:
+    """The examples, each before the one that follows it, and the number of each one's chain."""
+    after, order, chains = following.tolist(), [], []
+    seen = bytearray(len(after))
+    heads = np.setdiff1d(np.arange(len(after)), following).tolist()
+    for chain, example in enumerate([*heads, *range(len(after))]):  # the rest are rings
+        while example >= 0 and not seen[example]:
+            seen[example] = True
+            order.append(example)
+            chains.append(chain)
+            example = after[example]
+    return np.array(order), np.array(chains)

@@ -1,0 +1,145 @@
+"""Choosing a split in which no held-out example is a near copy of one that is trained on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtorch.lightning._data.neighbours import memory, overlapping
+from qtorch.lightning._data.repeats import copies
+from qtorch.lightning._data.splitting import (
+    NEW,
+    SPARE,
+    TRAIN,
+    VAL,
+    Indices,
+    Roles,
+    by_group,
+    by_row,
+    by_unit,
+    in_blocks,
+    with_every_class,
+)
+
+_FEWEST_RUNS, _SHORTEST_RUN = 3, 4
+
+
+class Plan(NamedTuple):
+    """A role for each example, and which examples tell of one another."""
+
+    roles: Roles
+    #: Each numbers the examples' units, such as runs, people or copies. A unit has one role.
+    ties: tuple[Indices, ...] = ()
+    #: Each has the examples' places in time, and how far each must be from another split's.
+    margins: tuple[tuple[Indices, Indices], ...] = ()
+
+    def kept_apart(self, roles: Roles) -> Roles:
+        """Spare each example that is tied or close to one that a network knows better."""
+        roles = roles.copy()
+        for known in (TRAIN, VAL):
+            sources, near = roles == known, np.zeros(len(roles), bool)
+            for units in self.ties:
+                near |= np.isin(units, units[sources])
+            for places, margin in self.margins:
+                taken = np.sort(places[sources])
+                first = taken.searchsorted(places - margin)
+                near |= taken.searchsorted(places + margin, "right") > first
+            roles[near & (roles > known)] = SPARE
+        return roles
+
+    def completed(self, roles: Roles) -> Roles:
+        """Give each NEW example its unit's role, or else the planned one."""
+        result = self.roles
+        for units in self.ties:
+            earliest = np.full(units.max() + 1, NEW, np.int8)
+            np.minimum.at(earliest, units[roles != SPARE], roles[roles != SPARE])
+            result = np.where(earliest[units] == NEW, result, earliest[units])
+        return np.where(roles == NEW, result, roles)
+
+    def with_copies(self, values: NDArray[Any], labels: Indices) -> "Plan":
+        ids = copies(values, labels)
+        return self if ids is None else self._replace(ties=(*self.ties, ids))
+
+
+class Timeline(NamedTuple):
+    """How examples follow one another. Its arrays are in the order of time."""
+
+    order: Indices
+    #: Numbers that change with the person or the recording, and also at each hole.
+    sessions: Indices
+    stretches: Indices
+    #: The rows in an example, and how many of the next examples share a row with it.
+    span: int = 1
+    overlap: int = 0
+
+
+def at_random(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
+    """For independent examples: a share of each class, with any copies together."""
+    plan = Plan(by_row(labels, *fractions)).with_copies(x.reshape(len(x), -1), labels)
+    if (plan.kept_apart(plan.roles) == SPARE).any():
+        return plan._replace(roles=by_unit(plan.ties[0], labels, *fractions))
+    if len(np.unique(labels[plan.roles == TRAIN])) < len(np.unique(labels)):
+        units = plan.ties[0] if plan.ties else np.arange(len(labels))
+        return plan._replace(roles=with_every_class(plan.roles, units, labels, *fractions))
+    return plan
+
+
+def by_groups(
+    values: NDArray[Any], labels: Indices, groups: Indices, fractions: tuple[float, float]
+) -> Plan:
+    """For examples of several people or the like: whole groups."""
+    roles = with_every_class(by_group(groups, *fractions), groups, labels, *fractions)
+    return Plan(roles, (groups,)).with_copies(values, labels)
+
+
+def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
+    """For examples of any shape, with no clock to tell whether they were cut from a series."""
+    values, order = x.reshape(len(x), -1), np.arange(len(x))
+    if found := overlapping(x):
+        order, series, overlap = found
+        timeline = Timeline(order, series, series, overlap + 1, overlap)
+    elif memory(values, labels, order, 2):
+        timeline = Timeline(order, 0 * order, 0 * order)
+    else:
+        return at_random(values, labels, fractions)
+    return in_time(values, labels, timeline, fractions)
+
+
+def in_time(
+    values: NDArray[Any], labels: Indices, timeline: Timeline, fractions: tuple[float, float]
+) -> Plan:
+    """For a log: whole runs of each class, or three blocks of a class that has too few runs."""
+    order, count = timeline.order, len(labels)
+    ordered, places = labels[order], np.arange(count)
+    runs = runs_of(ordered, timeline.sessions)
+    # Runs of a few rows are a label that flickers, in a signal that does not.
+    flickers = np.mean(np.bincount(runs) * timeline.span < _SHORTEST_RUN) > 1 / 3
+    # A hole may be a mere dropout, so it divides a run only if its class needs more of them.
+    pieces = runs_of(ordered, timeline.stretches)
+    runs = runs_of(runs, pieces * _has_few(runs, ordered))
+    blocked = _has_few(runs, ordered) | flickers
+    units = runs_of(runs, places * blocked)
+    roles = np.empty(count, np.int8)
+    if not blocked.all():
+        roles[~blocked] = by_unit(units[~blocked], ordered[~blocked], *fractions)
+    margins = []
+    if timeline.overlap:
+        margins.append((places + timeline.sessions * count, np.full(count, timeline.overlap)))
+    if blocked.any():
+        roles[blocked], shortest = (part[blocked] for part in in_blocks(ordered, *fractions))
+        margin = np.zeros(count, np.intp)
+        margin[blocked] = np.minimum(memory(values, labels, order) + 1, (shortest + 1) // 3)
+        margins.append((places if flickers else places + ordered * 2 * count, margin))
+    back = order.argsort()
+    plan = Plan(roles[back], (units[back],), tuple((p[back], m[back]) for p, m in margins))
+    return plan.with_copies(values, labels)
+
+
+def runs_of(*keys: NDArray[Any]) -> Indices:
+    """Numbers from 0 that rise wherever a key changes."""
+    return np.append(0, np.any([key[1:] != key[:-1] for key in keys], 0).cumsum())
+
+
+def _has_few(runs: Indices, labels: Indices) -> NDArray[np.bool_]:
+    """For each example, whether its class has too few runs for each split to get one."""
+    return np.bincount(labels[np.diff(runs, prepend=-1) > 0])[labels] < _FEWEST_RUNS
