@@ -143,7 +143,7 @@ def test_an_accent_makes_one_class_however_it_is_encoded(tmp_path):
 @pytest.mark.parametrize("slip", ["Tea", "tea.", "\uff54ea"])
 def test_classes_that_look_alike_are_one_or_two_as_the_user_says(slip, tmp_path):
     rows = [[*"xyz", "kind"], *([n, 0, -n, k] for n, k in enumerate([slip, "tea", "milk "] * 10))]
-    with pytest.raises(ValueError, match="look alike.*lookalikes"):
+    with pytest.raises(ValueError, match=r"look alike.*lookalikes"):
         table(tmp_path, rows, [*"xyz"], "kind")
     merged = table(tmp_path, rows, [*"xyz"], "kind", lookalikes="merge")
     assert sorted(merged.splits["predict"][1].bincount().tolist()) == [10, 20]

@@ -121,7 +121,9 @@ def in_time(
     units = runs_of(runs, places * blocked)
     roles = np.empty(count, np.int8)
     if not blocked.all():
-        roles[~blocked] = by_unit(units[~blocked], ordered[~blocked], *fractions)
+        # The last runs are held out, since runs that are close in time share any slow drift.
+        _, first, run = np.unique(runs[~blocked], return_index=True, return_inverse=True)
+        roles[~blocked] = in_blocks(ordered[~blocked][first], *fractions)[0][run]
     margins = []
     if timeline.overlap:
         margins.append((places + timeline.sessions * count, np.full(count, timeline.overlap)))
