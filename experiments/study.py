@@ -23,7 +23,7 @@ import yaml
 from torch import nn
 
 from experiments.record import RECORD, TUNING_SEED, Entry, Result, Run, append, read
-from qtorch.cli._trainer import Command
+from qtorch.cli._command import Command
 from qtorch.lightning._quiet import QUIET
 
 CONFIGS = Path(__file__).parents[1] / "configs"

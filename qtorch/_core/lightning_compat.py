@@ -86,6 +86,20 @@ def config_first_cli() -> "type[LightningCLI]":
     return ConfigFirstCLI
 
 
+def class_only_method() -> "type[classmethod[Any, ..., Any]]":
+    """Lightning's ``classmethod`` that refuses an instance, which its caller would think loaded."""
+    from pytorch_lightning.utilities.model_helpers import _restricted_classmethod
+
+    return _restricted_classmethod
+
+
+def without_instantiator(checkpoint: dict[str, Any]) -> dict[str, None]:
+    """Arguments that keep ``load_from_checkpoint`` from importing what the checkpoint names."""
+    keys = ("hyper_parameters", "datamodule_hyper_parameters", "hparams", "module_arguments")
+    names_one = "_instantiator" in repr([checkpoint.get(key) for key in keys])
+    return {"_instantiator": None} if names_one else {}
+
+
 def parameters_to_prune(callback: "ModelPruning") -> list[tuple[nn.Module, str]]:
     """The modules and names that the callback chose in its ``setup``."""
     return list(callback._parameters_to_prune)

@@ -5,17 +5,24 @@ small example. ``fit``, ``validate``, ``test`` and ``predict`` run Lightning's T
 config. Each subcommand imports what it needs only once it runs, so ``--help`` loads no Lightning.
 """
 
-import io
-import os
 import sys
-import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
 
 from qtorch._core.interrupts import interrupts_held
+from qtorch.cli._failures import causes, explanation, one_line
+from qtorch.cli._notices import warnings_in_one_line
 from qtorch.cli._parser import TRAINER_COMMANDS as _TRAINER_COMMANDS  # the launcher imports it
 from qtorch.cli._parser import build_parser
+from qtorch.cli._process import (
+    Terminated,
+    drop_unwritable_output,
+    first_rank_reports,
+    output_escaped,
+    reader_has_left,
+    signals_raising,
+)
 
 __all__ = ["main"]
 
@@ -23,18 +30,19 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the ``qtorch`` command in this process, and return its exit status.
 
-    Bad input is reported in one line on the standard error, with no traceback. Under ``fit``,
-    ``validate``, ``test`` and ``predict``, an error in your own classes is raised as usual.
+    A failure, such as bad input or a full disk, is reported in one line on the standard error. An
+    error in your own classes is raised as usual. Warning filters, loggers, signal handlers and
+    ``sys.path`` are left as they were.
 
     Args:
         arguments: the words after ``qtorch``. By default, those of ``sys.argv``.
 
     Returns:
-        0 on success, 1 for bad input or a failed check, 130 after Ctrl-C, 141 if the reader of the
-        output has closed its pipe, and 143 if SIGTERM stopped a Trainer.
+        0 on success, 1 for a failure, 130 after Ctrl-C, 141 if the reader of the output has closed
+        its pipe, and 143 after SIGTERM.
 
     Raises:
-        SystemExit: after ``--help`` or ``--version``, and for arguments that cannot be parsed.
+        SystemExit: after ``--help`` or ``--version``, and with 2 for unusable arguments.
 
     Example:
         >>> import contextlib, sys, tempfile
@@ -46,73 +54,64 @@ def main(arguments: Sequence[str] | None = None) -> int:
         1
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    _escape_unprintable_output()
+    trains = bool(arguments) and arguments[0] in _TRAINER_COMMANDS
     try:
-        if arguments and arguments[0] in _TRAINER_COMMANDS:
-            if find_spec("jsonargparse") is None:
-                raise ValueError(
-                    f"{arguments[0]} reads its config with jsonargparse: run "
-                    "`pip install 'jsonargparse[signatures]<5'`"
-                )
-            with interrupts_held():
-                from qtorch.cli._trainer import run_trainer
-
-            return run_trainer(arguments)
-        options = build_parser().parse_args(arguments)
-        if options.command == "doctor":
-            with interrupts_held():
-                from qtorch.cli._doctor import doctor
-
-            return doctor(options)
-        if options.command == "demo":
-            with interrupts_held():
-                from qtorch.cli._demo import demo
-
-            demo(options)
-        else:
-            with interrupts_held():
-                from qtorch.cli._forecast import forecast
-
-            forecast(options)
-    except (OSError, ValueError, FloatingPointError) as error:
-        if isinstance(error, BrokenPipeError) and arguments[0] not in _TRAINER_COMMANDS:
-            # The reader, such as `head`, has left. Python would flush into its pipe at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with signals_raising(), output_escaped(), warnings_in_one_line():
+            try:
+                return _run_trainer(arguments) if trains else _run(arguments)
+            finally:
+                print(end="", flush=True)  # a closed pipe or a full disk may only show now
+    except BaseException as error:
+        # Lightning turns Ctrl-C into an exit with status 1, and tidying up may itself fail.
+        kinds = {type(cause) for cause in causes(error)}
+        if KeyboardInterrupt in kinds:
+            return _report("interrupted", 130)
+        if Terminated in kinds:
+            return _report("terminated", 143)
+        if BrokenPipeError in kinds and reader_has_left():
             return 141
-        # Under the trainer commands the user's own code runs, and its faults need their traceback.
-        cause = _unwrapped(error)
-        if arguments[0] in _TRAINER_COMMANDS and not _raised_by_us(cause):
+        if not isinstance(error, Exception) or (cause := explanation(error, trains)) is None:
             raise
-        print("qtorch:", " ".join(str(cause).split()), file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("qtorch: interrupted", file=sys.stderr)
-        return 130
+        return _report(cause, 1)
+    finally:
+        drop_unwritable_output()
+
+
+def _run_trainer(arguments: list[str]) -> int:
+    if find_spec("jsonargparse") is None:
+        raise ValueError(
+            f"{arguments[0]} reads its config with jsonargparse: run "
+            "`pip install 'jsonargparse[signatures]<5'`"
+        )
+    with interrupts_held():
+        from qtorch.cli._trainer import run_trainer
+
+    run_trainer(arguments)
     return 0
 
 
-def _escape_unprintable_output() -> None:
-    """A column's name may hold characters that the terminal's encoding lacks."""
-    stream = sys.stdout
-    if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-        stream.reconfigure(errors="backslashreplace")
+def _run(arguments: list[str]) -> int:
+    options = build_parser().parse_args(arguments)
+    if options.command == "doctor":
+        with interrupts_held():
+            from qtorch.cli._doctor import doctor
+
+        return doctor(options)
+    if options.command == "demo":
+        with interrupts_held():
+            from qtorch.cli._demo import demo
+
+        demo(options)
+    else:
+        with interrupts_held():
+            from qtorch.cli._forecast import forecast
+
+        forecast(options)
+    return 0
 
 
-def _unwrapped(error: BaseException) -> BaseException:
-    """jsonargparse wraps the errors of the constructors that it calls."""
-    while error.__cause__ is not None and "jsonargparse" in _origin(error).parts:
-        error = error.__cause__
-    return error
-
-
-def _raised_by_us(error: BaseException) -> bool:
-    """Whether the error is about a missing file, or comes from the command or from its data."""
-    package = Path(__file__).parents[1]
-    ours = (package / part for part in ("_core/files.py", "cli", "data", "lightning"))
-    return isinstance(error, FileNotFoundError) or any(map(_origin(error).is_relative_to, ours))
-
-
-def _origin(error: BaseException) -> Path:
-    """The file that raised it."""
-    calls = traceback.extract_tb(error.__traceback__)
-    return Path(calls[-1].filename if calls else "")
+def _report(cause: str, status: int) -> int:
+    if not first_rank_reports():
+        with suppress(OSError):
+            print("qtorch:", one_line(cause), file=sys.stderr)
+    return status

@@ -33,6 +33,8 @@ def _path(value: str) -> str:
         return str(FOLDER / f"{name}.yaml")
     if Path(value).expanduser().is_file():
         return value
+    if (saved := Path(value, "config.yaml").expanduser()).is_file():  # a run's folder
+        return str(saved)
     raise FileNotFoundError(
         f"--config {value} is no file, and none of the package's configs: {', '.join(names())}"
     )

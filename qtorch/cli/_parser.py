@@ -2,11 +2,18 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from qtorch import __version__
+from qtorch._core.terminal import printable
 
 TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """One line, without the page of usage."""
+        self.exit(2, f"qtorch: {printable(message)}. `{self.prog} --help` lists the options.\n")
 
 
 class _StoreGiven(argparse.Action):
@@ -18,7 +25,7 @@ class _StoreGiven(argparse.Action):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("qtorch", description="Quaternion networks and filters.")
+    parser = _Parser("qtorch", description="Quaternion networks and filters.")
     parser.add_argument("--version", action="version", version=f"qtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     summary = "forecast a recording six ways and keep the best, or apply a kept one"

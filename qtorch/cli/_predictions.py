@@ -1,18 +1,21 @@
 """What ``qtorch predict`` writes."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pytorch_lightning as pl
 import torch
 from lightning_utilities import apply_to_collection
 from pytorch_lightning.callbacks import BasePredictionWriter
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from qtorch._core.files import all_or_nothing, check_out
+from qtorch._core.csv_writer import write_csv
+from qtorch._core.outputs import Outputs, save_tensors
+from qtorch._core.provenance import Source
+from qtorch._core.terminal import printable
 from qtorch.lightning import TensorDataModule
 
 _FILES = _TABLE, _OUTPUTS = "predictions.csv", "predictions.pt"
@@ -21,11 +24,20 @@ _FILES = _TABLE, _OUTPUTS = "predictions.csv", "predictions.pt"
 class PredictionWriter(BasePredictionWriter):
     """Writes the outputs in the data's order, and their table if the data module can make one."""
 
-    def __init__(self, out: Path | None) -> None:
+    def __init__(self, out: str | None, data: Mapping[str, Any]) -> None:
+        """``data`` is that section of the config."""
         super().__init__("epoch")
-        self._out = out
-        if out is not None:
-            check_out(out, _FILES)
+        self._out, self._source = out, _source_of(data)
+
+    def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        out = Path(self._out or trainer.log_dir or ".").expanduser()  # every rank must ask
+        self._outputs = Outputs(out, _FILES, self._source)
+        if trainer.is_global_zero:
+            self._outputs.check()
+
+    def on_predict_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.received_sigterm:
+            raise SIGTERMException
 
     def write_on_epoch_end(
         self,
@@ -34,7 +46,6 @@ class PredictionWriter(BasePredictionWriter):
         predictions: Sequence[Any],
         batch_indices: Sequence[Any],
     ) -> None:
-        out = self._out or Path(trainer.log_dir or ".")  # every rank must ask for log_dir
         loaders = [predictions] if len(trainer.num_predict_batches) == 1 else predictions
         loaders = apply_to_collection(loaders, Tensor, Tensor.cpu)
         by_rank: list[Any] = [(loaders, batch_indices)] * trainer.world_size
@@ -53,12 +64,34 @@ class PredictionWriter(BasePredictionWriter):
             and isinstance(outputs[0], Tensor)
         ):
             table = data._tabulate(outputs[0]) if len(outputs) == 1 else None
-        with all_or_nothing(out, _FILES) as folder:
-            torch.save(outputs[0] if len(outputs) == 1 else outputs, folder / _OUTPUTS)
+        if table is not None and (
+            lost := int(outputs[0].isnan().reshape(len(outputs[0]), -1).any(1).sum())
+        ):
+            raise FloatingPointError(
+                f"the model gives NaN for {lost} of {len(outputs[0])} examples, so nothing is "
+                "written: check their values, or give another --ckpt_path"
+            )
+        if trainer.received_sigterm:  # which Lightning's loop of predictions does not heed
+            raise SIGTERMException
+        with self._outputs.replacing() as folder:
+            save_tensors(outputs[0] if len(outputs) == 1 else outputs, folder / _OUTPUTS)
             if table is not None:
-                columns = {name: np.asarray(column) for name, column in table.items()}
-                pd.DataFrame(columns).to_csv(folder / _TABLE, index=False)
-        print(f"Wrote {' and '.join(_FILES[table is None :])} to {out}")
+                write_csv(folder / _TABLE, table)
+        names = " and ".join(_FILES[table is None :])
+        print(f"Wrote {names} to {printable(self._outputs.folder)}")
+
+
+def _source_of(data: Mapping[str, Any]) -> Source:
+    """The data's ``path``. Data without one is known by its settings."""
+    options = {**data.get("init_args", {}), **data.get("dict_kwargs", {})}
+    path = options.get("path")
+    source = Source.at(path if isinstance(path, str) else None)
+    if source.path is not None and source.path.is_file():
+        with source.path.open("rb") as file:
+            return source._replace(content=file.read(2**20))
+    choices = {k: v for k, v in options.items() if k not in ("batch_size", "num_workers")}
+    settings = repr((data.get("class_path"), sorted(choices.items())))
+    return source._replace(content=hashlib.sha256(settings.encode()).digest())
 
 
 def _of_loader(by_rank: Sequence[Any], index: int) -> Any:

@@ -1,12 +1,9 @@
 """Sizes that a config leaves to the data, by giving them as -1."""
 
 import os
-import pickle
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
-import torch
 
 if TYPE_CHECKING:
     from jsonargparse import Namespace
@@ -33,18 +30,11 @@ def open_sizes(model: "Namespace") -> list[str]:
 
 
 def fill_sizes(
-    model: "Namespace", data: pl.LightningDataModule, stage: str, checkpoint: Any
+    model: "Namespace", data: pl.LightningDataModule, stage: str, checkpoint: dict[str, Any]
 ) -> None:
     """Set up ``data``, from any checkpoint's state, and give its sizes to ``model``'s -1s."""
-    if checkpoint and Path(checkpoint).is_file():
-        try:
-            stored = torch.load(checkpoint, "cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError) as error:
-            raise ValueError(
-                f"{checkpoint} is not a checkpoint, or is damaged, or holds more than weights"
-            ) from error
-        if (state := stored.get(type(data).__qualname__)) is not None:
-            data.load_state_dict(state)
+    if (state := checkpoint.get(type(data).__qualname__)) is not None:
+        data.load_state_dict(state)
     # No barrier is needed: the first rank gets here before it starts the others.
     if os.environ.get("LOCAL_RANK", "0") == "0":
         data.prepare_data()

@@ -13,11 +13,12 @@ from torchmetrics import Metric, MetricCollection
 from qtorch._core.lightning_compat import attached_trainer
 from qtorch._core.numerics import widen
 from qtorch.filters import AdaptiveFilter
+from qtorch.lightning._loading import SafelyLoaded
 
 _STAGES = ("train", "val", "test")
 
 
-class ScoredModule(pl.LightningModule):
+class ScoredModule(SafelyLoaded, pl.LightningModule):
     """Logs torchmetrics metrics as ``train_<name>``, ``val_<name>`` and ``test_<name>``."""
 
     def __init__(self, metrics: Mapping[str, Metric]) -> None:

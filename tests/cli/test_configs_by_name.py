@@ -31,9 +31,9 @@ def fitted(folder, *options):
     return f"--ckpt_path={checkpoint}"
 
 
-def predicted(*options):
-    assert main(["predict", *options, "--out=out"]) == 0
-    return pandas.read_csv("out/predictions.csv")
+def predicted(*options, out="out"):
+    assert main(["predict", *options, f"--out={out}"]) == 0
+    return pandas.read_csv(f"{out}/predictions.csv")
 
 
 def test_the_wheel_gets_every_config_that_needs_only_the_package():
@@ -82,7 +82,7 @@ def test_a_table_is_classified_and_so_are_new_rows_without_labels(tmp_path):
     assert table["true"].tolist() == source["label"].tolist()
     assert (table["predicted"] == table["true"])[table["split"] == "test"].mean() > 0.9
     source[source["z"] > 1][["z", "y", "x"]].to_csv("new.csv", index=False)
-    new = predicted("--config=table", "--data.path=new.csv", checkpoint)
+    new = predicted("--config=table", "--data.path=new.csv", checkpoint, out="new")
     assert np.allclose(new["probability of up"], table["probability of up"][source["z"] > 1])
 
 
@@ -133,11 +133,11 @@ def test_an_unknown_reading_option_is_named(config, tmp_path, capsys):
         ("--trainer.epochs=3", ["epochs"]),
     ],
 )
-def test_an_option_that_cannot_be_parsed_is_named_in_two_lines(option, words, capsys):
+def test_an_option_that_cannot_be_parsed_is_named_in_one_line(option, words, capsys):
     with pytest.raises(SystemExit) as exit:
         main(["fit", "--config=table", "--data.path=a.csv", option])
     message = capsys.readouterr().err
-    assert (exit.value.code, len(message.splitlines())) == (2, 2)
+    assert (exit.value.code, len(message.splitlines())) == (2, 1)
     assert all(word in message for word in words)
 
 

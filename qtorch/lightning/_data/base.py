@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from qtorch._core.checks import check_count
 from qtorch._core.devices import has_float64
+from qtorch.lightning._loading import SafelyLoaded
 
 Batch = tuple[Tensor, ...]
 Splits = dict[str, Batch]
@@ -53,7 +54,7 @@ class _UnpaddedSampler(DistributedSampler[int]):
         return rows if len(rows) < self.num_replicas else rows[self.rank :: self.num_replicas]
 
 
-class TensorDataModule(pl.LightningDataModule):
+class TensorDataModule(SafelyLoaded, pl.LightningDataModule):
     """The base class for data held in memory as tensors. A subclass supplies them in :meth:`load`.
 
     Each split is a tuple of tensors with a row for each example: (input, target), or a longer one

@@ -1,0 +1,121 @@
+"""Reading a checkpoint from a path or a URL, without letting it run code."""
+
+import http.client
+import os
+import re
+import shutil
+import tempfile
+import urllib.request
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, Self
+
+import torch
+from fsspec.core import url_to_fs
+
+from qtorch._core.lightning_compat import class_only_method, without_instantiator
+
+Location = str | os.PathLike[str]
+
+# The seconds that a server may stay silent.
+_PATIENCE = 60
+
+
+class SafelyLoaded:
+    """For modules and data modules. Lightning's own method trusts a URL, and any class path."""
+
+    @class_only_method()
+    def load_from_checkpoint(
+        cls: Any,
+        checkpoint_path: Location | IO[bytes],
+        map_location: Any = None,
+        hparams_file: Location | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As Lightning's, but the checkpoint runs no code unless ``weights_only`` is False."""
+        load = super().load_from_checkpoint  # type: ignore[misc]
+        options = {"map_location": map_location, "hparams_file": hparams_file}
+        options |= {} if strict is None else {"strict": strict}  # which a data module lacks
+        with _opened(checkpoint_path) as file:
+            if weights_only is False:
+                return load(file, weights_only=False, **options, **kwargs)
+            start, stored = file.tell(), _unpickled(file, checkpoint_path)
+            _check_layout(stored, checkpoint_path)
+            for name, value in stored.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}).items():
+                if isinstance(value, dict) and "class_path" in value and name not in kwargs:
+                    raise ValueError(
+                        f"{checkpoint_path} names a class for {name!r}, and to import it could run "
+                        f"any code: pass {name}=..., or weights_only=False if you trust the file"
+                    )
+            kwargs |= without_instantiator(stored)
+            del stored
+            file.seek(start)
+            return load(file, weights_only=True, **options, **kwargs)
+
+
+def read_tensors(source: Location) -> Any:
+    """What ``torch.save`` wrote there, on the CPU, if it is only tensors and plain values."""
+    with _opened(source) as file:
+        return _unpickled(file, source)
+
+
+def read_checkpoint(source: Location) -> dict[str, Any]:
+    """As :func:`read_tensors`, for what a Trainer saved."""
+    _check_layout(stored := read_tensors(source), source)
+    return stored
+
+
+def _check_layout(stored: Any, source: object) -> None:
+    if not (isinstance(stored, dict) and "pytorch-lightning_version" in stored):
+        raise ValueError(f"{source} is not a checkpoint of a Trainer: give a .ckpt file of a fit")
+
+
+def _unpickled(file: IO[bytes], source: object) -> Any:
+    try:
+        if (start := file.tell()) == 0 and file.read(2) == b"PK":
+            with zipfile.ZipFile(file) as archive:  # torch writes checksums, but reads none
+                if any(entry.CRC for entry in archive.infolist()) and archive.testzip():
+                    raise zipfile.BadZipFile
+        file.seek(start)
+        # Only an explicit True also overrules TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD.
+        return torch.load(file, "cpu", weights_only=True)
+    except MemoryError:
+        raise
+    except Exception as error:  # torch raises many kinds for a damaged file
+        if named := re.search(r"GLOBAL (\S+)", str(error)):
+            raise ValueError(
+                f"{source} holds more than weights, so it is not loaded: {named[1]} could run "
+                "code. Admit a class that you trust by torch.serialization.add_safe_globals"
+            ) from error
+        raise ValueError(f"{source} is not a checkpoint, or is damaged: give another") from error
+
+
+@contextmanager
+def _opened(source: Location | IO[bytes]) -> Iterator[IO[bytes]]:
+    if not isinstance(source, str | os.PathLike):
+        yield source
+        return
+    with ExitStack() as stack:
+        try:
+            if re.match("https?://", name := os.fspath(source), re.IGNORECASE):
+                _download(name, file := stack.enter_context(tempfile.TemporaryFile()))
+            else:
+                system, path = url_to_fs(name)
+                file = stack.enter_context(system.open(path, "rb"))
+        except FileNotFoundError as error:
+            raise FileNotFoundError(f"{source}: no such checkpoint") from error
+        except (OSError, ValueError, ImportError, http.client.HTTPException) as error:
+            raise OSError(f"the checkpoint {source} cannot be fetched: {error}") from error
+        yield file
+
+
+def _download(url: str, file: IO[bytes]) -> None:
+    """Afresh each time. torch's cache would serve any earlier file with the same base name."""
+    with urllib.request.urlopen(url, timeout=_PATIENCE) as response:
+        shutil.copyfileobj(response, file)
+        if response.length:
+            raise ConnectionError(f"the download ended {response.length} bytes early")
+    file.seek(0)
