@@ -98,7 +98,8 @@ class Outputs:
     def _sign(self, new: Path) -> None:
         record = self.source.record(sorted(new.iterdir()), self.folder)
         for name in self._holders:
-            add_record(new / name, record)
+            if name in (*record.files, HIDDEN):
+                add_record(new / name, record)
 
     def _check_files(self) -> None:
         records = self._records()

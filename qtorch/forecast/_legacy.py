@@ -24,9 +24,9 @@ def old_results(folder: Path, names: Sequence[str], values: NDArray[np.float64])
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
         metrics = json.loads(file.read_bytes())
         if "training_rows" in metrics:
-            stored = read_model(folder / CHECKPOINT).setup.moments().numpy()
-            if (folder / MODEL).exists():
-                read_model(folder / MODEL)  # raises if it is someone else's
+            # Either raises if it is someone else's file.
+            models = [read_model(folder / n) for n in (MODEL, CHECKPOINT) if (folder / n).exists()]
+            stored = models[0].setup.moments().numpy()
             training = values[: metrics["training_rows"]]
             found = np.stack([training.mean(0), training.std(0)])
         else:  # a stored model was applied
