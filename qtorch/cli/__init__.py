@@ -13,8 +13,7 @@ from importlib.util import find_spec
 from qtorch._core.interrupts import interrupts_held
 from qtorch.cli._failures import causes, explanation, one_line
 from qtorch.cli._notices import warnings_in_one_line
-from qtorch.cli._parser import TRAINER_COMMANDS as _TRAINER_COMMANDS  # the launcher imports it
-from qtorch.cli._parser import build_parser
+from qtorch.cli._parser import TRAINER_COMMANDS, build_parser
 from qtorch.cli._process import (
     Terminated,
     drop_unwritable_output,
@@ -25,6 +24,8 @@ from qtorch.cli._process import (
 )
 
 __all__ = ["main"]
+
+_TRAINER_COMMANDS = TRAINER_COMMANDS  # an installed copy of the launcher imports this name
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         1
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    trains = bool(arguments) and arguments[0] in _TRAINER_COMMANDS
+    trains = bool(arguments) and arguments[0] in TRAINER_COMMANDS
     try:
         with signals_raising(), output_escaped(), warnings_in_one_line():
             try:
