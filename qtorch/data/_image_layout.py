@@ -83,7 +83,7 @@ def _named_folders(
     paths = {split: root / named[split] for split in SPLITS if split in named}
     for path in paths.values():
         if not path.is_dir():
-            raise FileNotFoundError(f"{path} is no folder: correct split_folders, or unset it")
+            raise FileNotFoundError(f"{path} is no folder: correct split_folders, or make it null")
     return {split: _filled(scan(path, ignore, [*paths.values()])) for split, path in paths.items()}
 
 
