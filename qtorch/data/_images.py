@@ -29,6 +29,14 @@ class Images:
     pixels: NDArray[np.uint8]
     deep: dict[int, Deep]
 
+    def digests(self) -> NDArray[np.uint32]:
+        """Eight numbers for each image, the same for the same pixels."""
+        hashes = [hashlib.sha256(image) for image in self.pixels]
+        for row, image in self.deep.items():
+            hashes[row].update(image.values.tobytes())
+            hashes[row].update(b"" if image.opacity is None else image.opacity.tobytes())
+        return np.frombuffer(b"".join(each.digest() for each in hashes), "<u4").reshape(-1, 8)
+
     def own_range(self) -> Range | None:
         """One range that holds all deep images: from 0, and up to a whole number of bits."""
         if not self.deep:
@@ -101,13 +109,6 @@ def read_pixels(path: str | Path, side: int | None = None) -> Tensor:
         return torch.from_numpy(np.broadcast_to(image, (3, *image.shape[1:])).copy())
     alone = Images([Path(path)], np.zeros((1, 3, *image.values.shape[1:]), np.uint8), {0: image})
     return alone.scaled(alone.own_range())[0]
-
-
-def first_copies(pixels: Tensor) -> Tensor:
-    """For each image, the first row that has the same pixels."""
-    rows: dict[bytes, int] = {}
-    digests = (hashlib.sha256(image).digest() for image in pixels.contiguous().numpy())
-    return torch.tensor([rows.setdefault(key, n) for n, key in enumerate(digests)], device="cpu")
 
 
 def _check_memory(shape: tuple[int, int, int, int], bytes_per_value: int) -> None:

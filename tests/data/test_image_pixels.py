@@ -181,6 +181,13 @@ def test_a_chosen_range_clips_now_and_later(tmp_path):
     assert seen(tmp_path, state)[:, 0, 0, 0].tolist() == [0, 0.25, 1]
 
 
+def test_another_range_does_not_make_trained_images_new(tmp_path):
+    for n in range(20):
+        flat(tmp_path / f"{n % 2}/{n}.png", 100 + n)
+    state = load(tmp_path).state_dict()
+    assert len(load(tmp_path, state, pixel_range=(0, 999)).splits["test"][0]) == 4
+
+
 def test_units_that_cannot_be_known_are_asked_for(tmp_path):
     Image.new("L", (4, 4)).save(tmp_path / "a.png")
     state = load(tmp_path).state_dict()

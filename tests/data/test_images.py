@@ -182,10 +182,8 @@ def test_one_class_or_an_empty_one_can_be_scored_but_not_trained_on(tmp_path):
     with pytest.raises(ValueError, match="cat is a class with no image"):
         load(root)
     assert load(root, state).splits["predict"][1].tolist() == [1, 1]
-    late = ImageDataModule(write(tmp_path / "wrapped", "holiday"), 2)
-    late.setup("predict")
-    late.load_state_dict(state)  # in a Trainer's order
-    assert [len(part) for part in late.splits["predict"]] == [4]
+    wrapped = load(write(tmp_path / "wrapped", "holiday"), state)
+    assert [len(part) for part in wrapped.splits["predict"]] == [4]
 
 
 def test_links_are_followed_and_loops_end(tmp_path):
@@ -223,6 +221,28 @@ def test_copies_of_an_image_stay_in_one_split(copy, tmp_path):
         assert sizes(data) == [24, 8, 8, 9]
         assert len(set().union(*(contents(data, split) for split in SPLITS))) == 24
         assert sum(len(contents(data, split)) for split in SPLITS) == 24
+
+
+def test_many_copies_of_a_few_images_stay_together(tmp_path):
+    for file in [*write(tmp_path, "cat dog", 3).rglob("*.png")]:
+        for n in range(5):
+            shutil.copy(file, file.with_stem(f"{file.stem} {n}"))
+    assert [len(contents(load(tmp_path), split)) for split in SPLITS] == [2, 2, 2]
+
+
+@pytest.mark.parametrize("kind", [ImageDataModule, CIFAR10DataModule])
+@pytest.mark.parametrize("folders", ["cat dog", pets("train", "test")])
+def test_a_trained_image_is_never_scored_however_the_folder_changes(kind, folders, tmp_path):
+    before = set_up(kind(write(tmp_path, folders, 20)))
+    files = sorted(tmp_path.rglob("*.png"))
+    files.pop().unlink()
+    for file in files[-12:]:
+        file.rename(files[0].with_name(f"moved {file.name}"))
+    after = kind(write(tmp_path, f"{folders.split()[0]}/new.png"))
+    after.load_state_dict(before.state_dict())
+    scored = contents(set_up(after), "val") | contents(after, "test")
+    assert len(scored) > 5
+    assert not scored & contents(before, "train")
 
 
 @pytest.mark.parametrize("name", ["a.JPG", "a", "a.txt", "a.jpg?w=300"])

@@ -101,10 +101,12 @@ class HeldOutDataModule(LabelledDataModule):
         source: object,
         summed: Callable[[Tensor], bytes],
         planner: Planner = at_random,
+        ties: Indices | None = None,
     ) -> dict[str, Tensor]:
         """The examples of each split. Those not ``given`` are shares of ``given["train"]``.
 
-        ``summed`` gives the bytes by which release 0.2.0 knew the training examples.
+        ``summed`` gives the bytes by which release 0.2.0 knew the training examples. ``ties``
+        numbers the examples, the same for those that are known to be copies.
         """
         values = x.reshape(len(x), -1)
         strata = y.new_zeros(len(y), dtype=torch.int64) if y.is_floating_point() else y
@@ -118,6 +120,8 @@ class HeldOutDataModule(LabelledDataModule):
                 part = planner(x[pool], labels[pool], (val, test))
                 roles[pool] = part.kept_apart(part.roles)
             plan = Plan(roles).with_copies(values, labels)
+        if ties is not None:
+            plan = plan._replace(ties=(*plan.ties, ties))
 
         def released() -> tuple[Roles, bytes]:
             rows = complete_splits(given, strata, self.val_fraction, self.test_fraction)

@@ -5,8 +5,10 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,10 +16,18 @@ from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.data._cifar import CIFAR10, CLASSES, read_cifar
 from qtorch.data._download import existing, locate
 from qtorch.data._image_layout import SPLITS, Layout, find_layout
-from qtorch.data._images import SIXTEEN_BITS, Images, Range, first_copies, read_images
+from qtorch.data._images import SIXTEEN_BITS, Images, Range, read_images
 from qtorch.lightning._data.base import Batch, Splits
 from qtorch.lightning._data.held_out import HeldOutDataModule
-from qtorch.lightning._data.splitting import check_fractions, complete_splits
+from qtorch.lightning._data.plans import Plan, at_random
+from qtorch.lightning._data.repeats import row_ids
+from qtorch.lightning._data.splitting import (
+    Indices,
+    by_unit,
+    check_fractions,
+    complete_splits,
+    rows_of,
+)
 
 
 def centred(pixels: Tensor) -> Tensor:
@@ -25,23 +35,16 @@ def centred(pixels: Tensor) -> Tensor:
     return pixels.to(torch.float32, copy=True).mul_(4 / 255).sub_(2)
 
 
-def _splits_of_copies(
-    given: dict[str, Tensor], y: Tensor, first: Tensor, val_fraction: float, test_fraction: float
-) -> dict[str, Tensor]:
-    """The rows of all splits. ``first`` is each image's first copy, whose split the others share.
+def _with_copies_together(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
+    """A random split. Unlike rows of small numbers, images are never equal by chance."""
+    ids = row_ids(x.reshape(len(x), -1))
+    if ids.max() in (0, len(ids) - 1):  # one image alone tells nothing of its class
+        return at_random(x, labels, fractions)
+    return Plan(by_unit(ids, labels, *fractions), (ids,))
 
-    A given split loses the images that the training folder has too.
-    """
-    pool = given.get("train", y[:0])
-    held_out = {
-        split: part[~torch.isin(first[part], first[pool])]
-        for split, part in given.items()
-        if split != "train"
-    }
-    rows = complete_splits(
-        held_out | {"train": first[pool].unique()}, y, val_fraction, test_fraction
-    )
-    return {split: pool[torch.isin(first[pool], part)] for split, part in rows.items()} | held_out
+
+def _by_checksum(x: Tensor) -> Tensor:
+    return torch.tensor([zlib.crc32(image) for image in x.numpy()], device="cpu").argsort()
 
 
 class ImageDataModule(HeldOutDataModule):
@@ -92,9 +95,6 @@ class ImageDataModule(HeldOutDataModule):
     """
 
     in_channels = 3
-    #: Why a new classifier cannot be trained on the folder.
-    _fault: str | None = None
-    _is_for_training = False
 
     def __init__(
         self,
@@ -127,19 +127,9 @@ class ImageDataModule(HeldOutDataModule):
         self.lookalikes, self.all_new = lookalikes, all_new
         self.ignore = [ignore] if isinstance(ignore, str) else ignore
 
-    def setup(self, stage: str | None = None) -> None:
-        # A Trainer restores a checkpoint only after this, and one class is enough to score it.
-        self._is_for_training = stage in (None, "fit")
-        super().setup(stage)
-        self._check_trainable()
-
     def load(self) -> Splits:
         """Read the images, and return their splits with values from 0 to 255."""
         return self._load(*self._find())
-
-    def _check_trainable(self) -> None:
-        if self._fault and self._is_for_training:
-            raise ValueError(self._fault)
 
     def _find(self) -> tuple[Path, Layout]:
         if self.path is None:
@@ -150,14 +140,11 @@ class ImageDataModule(HeldOutDataModule):
             raise NotADirectoryError(
                 f"{root} is a file: give a folder of images, with a folder for each class to train"
             )
-        if (trained := self._remember("side", self.side)) != self.side:
-            raise ValueError(
-                f"the checkpoint was trained with side={trained}, not {self.side}: set side to that"
-            )
+        self._require("side", self.side)
         known = self._restored.get("classes", ())
         layout = find_layout(root, self.split_folders or None, self.ignore, known)
-        self._fault = None if known else layout.fault
-        self._check_trainable()
+        if layout.fault and not known:
+            raise ValueError(layout.fault)
         return root, layout
 
     def _load(self, root: Path, layout: Layout) -> Splits:
@@ -181,13 +168,16 @@ class ImageDataModule(HeldOutDataModule):
             )
             for split in layout.splits
         }
-        rows = self._split_rows(
-            x[: len(y)].numpy(),
-            y,
-            given,
-            root,
-            lambda train: ascii([names[n] for n in train]).encode(),
-        )
+
+        def summed(_: Tensor) -> bytes:
+            rows = complete_splits(given, y, self.val_fraction, self.test_fraction)
+            return ascii([names[n] for n in rows["train"]]).encode()
+
+        # By these, a checkpoint knows an image whatever its name and the pixels' range.
+        digests = images.digests()[: len(y)]
+        fixed, ids = self._fixed_splits(given, x, y), row_ids(digests)
+        ties = ids if ids.any() else None
+        rows = self._split_rows(digests, y, fixed, root, summed, _with_copies_together, ties)
         for split in () if self._restored else given.keys() - {"train"}:
             if copies := sorted({*given[split].tolist()} - {*rows[split].tolist()}):
                 warnings.warn(
@@ -202,6 +192,10 @@ class ImageDataModule(HeldOutDataModule):
             self._row_keys = {"file": [names[row] for row in given["test"]]}
             return self._splits(x, y, rows | {"predict": given["test"]})
         return self._splits(x, y, rows) | {"predict": (x, y)}
+
+    def _fixed_splits(self, given: dict[str, Tensor], x: Tensor, y: Tensor) -> dict[str, Tensor]:
+        """The rows of the splits that are not left to chance."""
+        return given
 
     def _scaled(self, images: Images) -> Tensor:
         """The pixels from 0 to 255, on one scale for all images, now and with a checkpoint."""
@@ -281,6 +275,8 @@ class CIFAR10DataModule(ImageDataModule):
         if splits:
             self.classes = self._remember("classes", list(CLASSES))
             self._row_keys = {"row": range(len(splits["test"][0]))}
+            x, y = splits["train"]
+            splits |= self._splits(x, y, self._with_validation(x, y))
         elif source.is_file():
             raise ValueError(f"{source} holds none of CIFAR-10's batches")
         else:
@@ -288,14 +284,23 @@ class CIFAR10DataModule(ImageDataModule):
             splits = self._load(root, layout)
             if layout.splits.keys() != {"train", "test"}:
                 return splits
-            splits["train"] = tuple(
-                map(torch.cat, zip(splits["train"], splits["val"], strict=True))
-            )
         # The formats list the images in different orders. Sorting by checksum makes a run the same
         # from each.
-        x, y = splits["train"]
-        order = torch.tensor([zlib.crc32(image) for image in x.numpy()], device="cpu").argsort()
-        x, y = x[order], y[order]
-        given = {"train": torch.arange(len(x), device="cpu"), "test": order[:0]}
-        rows = _splits_of_copies(given, y, first_copies(x), self.val_fraction, 0)
-        return splits | self._splits(x, y, {split: rows[split] for split in ("train", "val")})
+        for split in ("train", "val"):
+            order = _by_checksum(splits[split][0])
+            splits[split] = tuple(part[order] for part in splits[split])
+        return splits
+
+    def _fixed_splits(self, given: dict[str, Tensor], x: Tensor, y: Tensor) -> dict[str, Tensor]:
+        if given.keys() != {"train", "test"}:
+            return given
+        pool = given["train"]
+        rows = self._with_validation(x[pool], y[pool])
+        return given | {split: pool[part] for split, part in rows.items()}
+
+    def _with_validation(self, x: Tensor, y: Tensor) -> dict[str, Tensor]:
+        """The rows for training and for validation, whatever the order of the images."""
+        order = _by_checksum(x)
+        plan = _with_copies_together(x[order].numpy(), y[order].numpy(), (self.val_fraction, 0))
+        rows = rows_of(plan.roles)
+        return {split: order[rows[split]] for split in ("train", "val")}
