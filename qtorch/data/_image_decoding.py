@@ -25,7 +25,7 @@ _TURNS = {
 }
 # Decoding may take this many bytes, or this many for each byte of the file. No photograph is
 # compressed so well.
-_FREE_BYTES, _BYTES_PER_BYTE = 500e6, 200
+_FREE_BYTES, _BYTES_PER_BYTE = 1e9, 400
 
 
 class Deep(NamedTuple):
@@ -80,12 +80,9 @@ def _formats() -> tuple[str, ...]:
 def _decode(file: BinaryIO, size: int, side: int | None) -> NDArray[np.uint8] | Deep:
     image: Image.Image = Image.open(file, formats=_formats())
     is_deep = image.mode[0] in "IF" or _has_deep_colour(image)
-    is_plain = (
-        side and not is_deep and image.mode in ("L", "RGB") and "transparency" not in image.info
-    )
-    if image.width * image.height * (4 if is_plain else 20) > max(
-        _FREE_BYTES, _BYTES_PER_BYTE * size
-    ):
+    is_plain = side is not None and not is_deep and not image.has_transparency_data
+    needed = image.width * image.height * (8 if is_plain else 20)
+    if needed > max(_FREE_BYTES, _BYTES_PER_BYTE * size):
         raise ValueError(
             f"{image.width:,} × {image.height:,} pixels are too large for a file of {size:,} bytes"
         )
@@ -98,7 +95,7 @@ def _decode(file: BinaryIO, size: int, side: int | None) -> NDArray[np.uint8] | 
     if image.has_transparency_data:  # an icon's shape may be in its transparency alone
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     if image.mode not in ("L", "RGB"):
-        image = image.convert("RGB")
+        image = image.convert("L" if image.mode == "1" else "RGB")
     pixels = _fitted(image, turn, side)
     return pixels[None] if pixels.ndim == 2 else pixels.transpose(2, 0, 1)
 
