@@ -28,7 +28,7 @@ def forecast(options: Namespace) -> None:
             "columns were given, but no file to take them from. Put the file before --columns"
         )
     groups, progress = options.columns or [None], sys.stderr.isatty()
-    common = {name: getattr(options, name) for name in Reading._fields}
+    common = {name: getattr(options, name) for name in (*Reading._fields, "clock")}
     common |= {"columns": groups if len(groups) > 1 else groups[0], "progress": progress}
     device = options.device and read_device(options.device)
     outputs: Outputs | None = None

@@ -81,7 +81,8 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--seed", type=int, default=0, help="for the network's first weights (default: %(default)s)"
     )
-    add("--interpolate", action="store_true", help="fill gaps linearly")
+    add("--clock", metavar="COLUMN", help="the clock's column, or none to take rows as they stand")
+    add("--interpolate", action="store_true", help="fill each gap with the reading before it")
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
     add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")

@@ -132,7 +132,7 @@ def _of_calendar(numbers: dict[int, Column], names: Sequence[str]) -> Iterator[C
     fields: dict[str, int] = {}
     unnamed = iter(name for name in FIELDS if name != "doy")
     for column, values in numbers.items():
-        name = " ".join(_words(names[column].lstrip("#"))) or next(unnamed, "")
+        name = " ".join(words_of(names[column].lstrip("#"))) or next(unnamed, "")
         for field, (pattern, most) in FIELDS.items():
             # After the day, mm is the minute.
             late = field == "month" and name == "mm" and "hour" in fields and "day" in fields
@@ -202,7 +202,7 @@ def _unwrapped(clock: Clock) -> Clock:
 
 def _kind(name: str, values: Column, leads: bool) -> str | None:
     """What kind of clock a numeric column is, if any. It ``leads`` if it precedes the channels."""
-    words, steps = _words(name), _steps(values)
+    words, steps = words_of(name), _steps(values)
     if any(map(_MEASURES.fullmatch, words)) or {"step", "counter"} <= {*words} or not steps.any():
         return None
     kind = "time" if any(map(_TIME_WORDS.fullmatch, words)) else "counter"
@@ -228,7 +228,7 @@ def _kind(name: str, values: Column, leads: bool) -> str | None:
 
 
 def _may_be_clock(name: str) -> bool:
-    words = _words(name)
+    words = words_of(name)
     patterns = [_CLOCK_WORDS, _DOUBTFUL_TIMES, *(pattern for pattern, _ in FIELDS.values())]
     return any(re.fullmatch(pattern, word) for pattern in patterns for word in words)
 
@@ -247,7 +247,7 @@ def _steadiness(ticks: Column) -> tuple[int, float, float]:
     return len(known), float(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2)), -steps.sum()
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     unitless = re.sub(r"[\[(].*", "", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unitless)  # at the humps of camel case
     return re.findall(r"[^\W\d_]+|\d+|#", spaced.lower().replace("sub frame", "subframe")) or [""]
@@ -255,7 +255,7 @@ def _words(name: str) -> list[str]:
 
 def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
-    words = _words(name)
+    words = words_of(name)
     if all(map(_CLOCK_WORDS.fullmatch, words)):
         return True
     steps = _steps(values)

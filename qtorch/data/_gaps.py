@@ -6,29 +6,35 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qtorch.data._attitudes import continuous_signs
 from qtorch.data._options import Reading
 from qtorch.data._table import Table
+
+
+def with_gaps(
+    table: Table, positions: Sequence[int], channels: Sequence[str], reading: Reading
+) -> NDArray[np.float64]:
+    """The values of these columns. A gap is NaN if it may be filled, and is otherwise refused."""
+    values = table.values(positions)
+    coded = np.isin(values, reading.missing_codes)
+    values[coded] = np.nan
+    if (gaps := np.isnan(values)).any() and not reading.interpolate:
+        raise ValueError(_first_gap(table, values, coded, positions, channels))
+    if (empty := gaps.all(0)).any():
+        raise ValueError(f"the column {channels[empty.argmax()]!r} holds no numbers")
+    return values
 
 
 def without_gaps(
     table: Table, positions: Sequence[int], channels: Sequence[str], reading: Reading
 ) -> NDArray[np.float64]:
-    """The values of these columns, with their gaps filled or else refused."""
-    values = table.values(positions)
-    coded = np.isin(values, [] if reading.missing is None else reading.missing)
-    values[coded] = np.nan
+    """The values of these columns, with their gaps filled linearly or else refused."""
+    values = with_gaps(table, positions, channels, reading)
     if not np.isnan(values).any():
         return values
-    if not reading.interpolate:
-        raise ValueError(_first_gap(table, values, coded, positions, channels))
-    return _fill(values, channels)
-
-
-def _fill(values: NDArray[np.float64], channels: Sequence[str]) -> NDArray[np.float64]:
-    for name, column in zip(channels, values.T, strict=True):
-        if np.isnan(column).all():
-            raise ValueError(f"the column {name!r} holds no numbers")
-    return pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
+    # Halfway from q to −q lies no rotation at all. The readings get their own signs back.
+    signs = 1 if (found := continuous_signs(values)) is None else found
+    return pd.DataFrame(values * signs).interpolate(limit_direction="both").to_numpy() * signs
 
 
 def _first_gap(

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from qtorch.data._columns import choose
-from qtorch.data._options import Reading, as_reading
-from qtorch.data._sensors import Columns, Sensors, check_columns, read_sensors
+from qtorch.data._columns import choose, label
+from qtorch.data._gaps import without_gaps
+from qtorch.data._options import Reading
+from qtorch.data._sensors import as_sensors
 from qtorch.data._source import naming, open_table
 
 
@@ -134,16 +135,7 @@ def load_recording(
     file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet)
     with naming(file):
         table = open_table(file, reading, columns)
-        columns = choose(table, None)[0] if columns is None else columns
-        samples, channels, _ = read_sensors(table, columns, reading)
-    return Recording(samples[:, 0], channels)
-
-
-def load_sensors(
-    path: str | PathLike[str], columns: Columns | None = None, **options: Any
-) -> Sensors:
-    """As :func:`load_recording`, for any number of sensors."""
-    check_columns(columns)
-    file, reading = Path(path).expanduser(), as_reading(options)
-    with naming(file):
-        return read_sensors(open_table(file, reading, columns), columns, reading)
+        positions, names = choose(table, columns)
+        channels = tuple(label(names, position) for position in positions)
+        values = without_gaps(table, positions, channels, reading)
+    return Recording(as_sensors(values, [len(channels)])[:, 0], channels)

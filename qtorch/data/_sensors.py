@@ -10,9 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._columns import axis_order, choose, label, without_clocks, without_unit
-from qtorch.data._gaps import without_gaps
-from qtorch.data._options import Reading
+from qtorch.data._columns import axis_order, choose, label, matches, without_clocks, without_unit
 from qtorch.data._table import Table
 
 #: Names or positions: all in one list, or in a list for each sensor.
@@ -22,13 +20,12 @@ Columns = Sequence[str | int] | Sequence[Sequence[str | int]]
 _MOST_FOUND = 4
 
 
-class Sensors(NamedTuple):
-    #: ``(T, sensors, 4)`` in float64. A sensor of three columns has a real part of zero.
-    samples: Tensor
+class Choice(NamedTuple):
+    positions: Sequence[int]
     #: All the columns' names, sensor after sensor.
-    channels: tuple[str, ...]
+    channels: Sequence[str]
     #: How many columns each sensor has.
-    sizes: tuple[int, ...]
+    sizes: Sequence[int]
 
 
 def components(sizes: Sequence[int]) -> list[int]:
@@ -48,13 +45,11 @@ def distinct(channels: Sequence[str]) -> list[str]:
     return [name if n == 1 else f"{name} #{n}" for name, n in zip(channels, times, strict=True)]
 
 
-def as_sensors(
-    values: NDArray[np.float64], channels: Sequence[str], sizes: Sequence[int]
-) -> Sensors:
-    """Arrange values ``(T, channels)`` as quaternions, with a real part of zero where needed."""
+def as_sensors(values: NDArray[np.float64], sizes: Sequence[int]) -> Tensor:
+    """``(T, channels)`` as ``(T, sensors, 4)``. Three channels get a real part of zero."""
     padded = np.zeros((len(values), 4 * len(sizes)))
     padded[:, components(sizes)] = values
-    return Sensors(torch.from_numpy(padded).unflatten(1, (-1, 4)), tuple(channels), tuple(sizes))
+    return torch.from_numpy(padded).unflatten(1, (-1, 4))
 
 
 def check_columns(columns: Columns | None) -> None:
@@ -71,15 +66,58 @@ def check_columns(columns: Columns | None) -> None:
         )
 
 
-def read_sensors(table: Table, columns: Columns | None, reading: Reading) -> Sensors:
+def choose_sensors(table: Table, columns: Columns | None) -> Choice:
     """The chosen columns. By default, every sensor that the names show, or else a single one."""
+    check_columns(columns)
     columns = _found_sensors(table) if columns is None else columns
     groups = [] if columns is None else _given_groups(columns)
     flat: Any = [column for group in groups for column in group] if groups else columns
     positions, names = choose(table, flat)
     channels = [label(names, position) for position in positions]
-    sizes = [len(group) for group in groups] or _sensor_sizes(channels)
-    return as_sensors(without_gaps(table, positions, channels, reading), channels, sizes)
+    return Choice(positions, channels, [len(group) for group in groups] or _sensor_sizes(channels))
+
+
+def choose_like(
+    table: Table, columns: Columns | None, channels: Sequence[str], sizes: Sequence[int]
+) -> Choice:
+    """The columns that a model was fitted to, by their names, unless ``columns`` names others."""
+
+    def mismatch(problem: str) -> ValueError:
+        return ValueError(f"the model was fitted to the columns {list(channels)}, but {problem}")
+
+    check_columns(columns)
+    if columns is None:
+        has_names = bool(table.headers) and any(table.headers[0])
+        columns = [name if (n := unnamed_position(name)) is None else n for name in channels]
+        names = [name for name in columns if isinstance(name, str)]
+        if has_names and not names:
+            raise mismatch("this one names its columns, so choose them in that order")
+        if names and not has_names:
+            raise mismatch("this one names no columns, so give their positions")
+        if lacking := [n for n in names if not any(matches(n, row) for row in table.headers)]:
+            found = [table.headers[0][column] for column in table.numeric][:60]
+            raise mismatch(f"this one lacks {lacking}: choose their like among {found}")
+    flat: Any = [column for group in _given_groups(columns) for column in group] or columns
+    positions, header = choose(table, flat)
+    chosen = [label(header, position) for position in positions]
+    for column, old, new in zip(flat, channels, chosen, strict=False):
+        if (
+            unnamed_position(old) is not None
+            or unnamed_position(new) is not None
+            or matches(old, [new])
+        ):
+            continue
+        if matches(new, channels) or not matches(str(column), [new]):
+            raise mismatch(f"this choice gives the columns {chosen}: name them, in that order")
+    if len(chosen) != len(channels):
+        raise mismatch(f"this choice gives the columns {chosen}")
+    return Choice(positions, channels, sizes)
+
+
+def unnamed_position(channel: str) -> int | None:
+    """The position in a name such as ``column 2``, which an unnamed column gets."""
+    match = re.fullmatch(r"column (\d+)", channel)
+    return int(match[1]) if match else None
 
 
 def by_sensor(channels: Sequence[str]) -> list[list[str]] | None:

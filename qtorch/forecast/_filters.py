@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from qtorch.data._series import Signal
 from qtorch.filters import QLMS, QRLS, DivergenceError
 from qtorch.forecast._methods import Method, pieces
 from qtorch.forecast._progress import Advance, unreported
@@ -49,15 +50,17 @@ class Filter(Method):
         return f"{kind} linear, forgetting {self.options['forgetting']}"
 
     @torch.no_grad()
-    def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
-        forecasts = signal.new_zeros(len(signal) + self.lead, *signal.shape[1:])
+    def run(self, signal: Signal, advance: Advance = unreported) -> Tensor:
+        samples, targets = signal.samples, signal.targets(self.taps + self.lead - 1)
+        forecasts = samples.new_zeros(len(samples) + self.lead, *samples.shape[1:])
         self.layer.reset(weights=False)
+        self.layer.nonfinite = "raise" if targets is samples else "skip"
         # A trained filter fills its delay line first: adapting to the zeros would spoil it.
         start = self.taps - 1 if self._has_run else 0
-        self.layer(signal[:start])
+        self.layer(samples[:start])
         x, d, y = (
-            signal[start : -self.lead],
-            signal[start + self.lead :],
+            samples[start : -self.lead],
+            targets[start + self.lead :],
             forecasts[start + self.lead : -self.lead],
         )
         try:
@@ -69,12 +72,12 @@ class Filter(Method):
                 "some samples are so far beyond the training rows' scale that a filter overflows. "
                 "If they mark gaps, give them as the missing option"
             ) from error
-        forecasts[-self.lead :] = self.layer(signal[-self.lead :])
+        forecasts[-self.lead :] = self.layer(samples[-self.lead :])
         advance(start + self.lead)
         self._has_run = True
         return forecasts
 
-    def for_lead(self, lead: int, known: Tensor) -> Self:
+    def for_lead(self, lead: int, known: Signal) -> Self:
         return type(self)(self.taps, lead, self.layer.in_features, self.options)
 
     def state(self) -> dict[str, Any]:

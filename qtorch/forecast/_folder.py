@@ -36,10 +36,10 @@ def checked_outputs(
 
 
 def write_results(report: Report, outputs: Outputs, progress: bool) -> list[Path]:
-    rows = len(report.values) - report.first_scored
+    rows = len(report.scored)
     with outputs.replacing() as folder, stage("Writing", rows, progress) as advance:
         plot_forecast(folder / _PLOT, report)
-        for start in range(0, rows, _ROWS_AT_ONCE):
+        for start in range(0, max(rows, 1), _ROWS_AT_ONCE):
             part = report.predictions(slice(start, start + _ROWS_AT_ONCE))
             write_csv(folder / _PREDICTIONS, part, append=start > 0)
             advance(len(part))

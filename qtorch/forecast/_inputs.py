@@ -1,7 +1,6 @@
 """A recording from a path, a tensor, an array or a DataFrame."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from types import FunctionType
@@ -14,16 +13,11 @@ from torch import Tensor
 
 from qtorch.data._columns import matches
 from qtorch.data._options import Reading
-from qtorch.data._sensors import (
-    Columns,
-    Sensors,
-    as_sensors,
-    check_columns,
-    components,
-    read_sensors,
-)
+from qtorch.data._sensors import Columns, choose_like, choose_sensors
+from qtorch.data._series import ClockOption, Series, read_series
 from qtorch.data._source import naming, open_table
 from qtorch.data._table import MOST_CHANNELS, Table, array_table, frame_table
+from qtorch.forecast._winner import Setup
 from qtorch.lightning._data.recording import sample_eeg
 
 Samples = str | PathLike[str] | Tensor | NDArray[Any] | pd.DataFrame
@@ -42,9 +36,7 @@ def open_input(
     samples: Samples | Callable[[Reading], Input] | None, reading: Reading, columns: object = None
 ) -> Input:
     if samples is None:
-        eeg = sample_eeg()
-        frame = pd.DataFrame(eeg.samples[:, 0].numpy(), columns=list(eeg.channels))
-        return Input("matplotlib's sample EEG", frame_table(frame))
+        return Input("matplotlib's sample EEG", sample_eeg())
     if isinstance(samples, (str, PathLike)):
         with naming(file := Path(samples).expanduser()):
             return Input(str(file), open_table(file, reading, columns), file=file)
@@ -94,62 +86,19 @@ def _of_array(source: str, array: NDArray[Any]) -> Input:
     )
 
 
-def read(given: Input, columns: Columns | None, reading: Reading) -> Sensors:
-    check_columns(columns)
-    with naming(given.source):
-        columns = given.own_columns if columns is None else columns
-        return read_sensors(given.table, columns, reading)
-
-
-def read_like(
+def read(
     given: Input,
     columns: Columns | None,
     reading: Reading,
-    channels: Sequence[str],
-    sizes: Sequence[int],
-) -> Sensors:
-    """Read the columns that a model was fitted to: by name if both have names, else in order."""
-    has_names = bool(given.table.headers) and any(given.table.headers[0])
-    ends = np.cumsum(sizes)
-    if columns is None and given.own_columns is None:
-        places = [_position(name) for name in channels]
-        if has_names and None not in places:
-            raise _mismatch(given, channels, "names its columns, so choose them in that order")
-        if not has_names and None in places:
-            raise _mismatch(given, channels, "names no columns, so give their positions")
-        wanted = [
-            name if place is None else place for name, place in zip(channels, places, strict=True)
-        ]
-        if lacking := [
-            name
-            for name in wanted
-            if isinstance(name, str) and not any(matches(name, row) for row in given.table.headers)
-        ]:
-            found = [given.table.headers[0][column] for column in given.table.numeric][:60]
-            raise _mismatch(given, channels, f"lacks {lacking}, and has the columns {found}")
-        columns = wanted
-    if columns is not None and not any(map(np.ndim, columns)) and len(columns) == len(channels):
-        flat: Any = columns
-        columns = [flat[end - size : end] for end, size in zip(ends, sizes, strict=True)]
-    sensors = read(given, columns, reading)
-    if len(sensors.channels) != len(channels) or any(
-        _position(old) is None and _position(new) is None and not matches(old, [new])
-        for old, new in zip(channels, sensors.channels, strict=True)
-    ):
-        raise _mismatch(given, channels, f"gives the columns {list(sensors.channels)}")
-    if list(sensors.sizes) != list(sizes):
-        values = sensors.samples.flatten(1)[:, components(sensors.sizes)]
-        return as_sensors(values.numpy(), channels, sizes)
-    return sensors._replace(channels=tuple(channels))
-
-
-def _position(channel: str) -> int | None:
-    """The position in a name such as ``column 2``, which an unnamed column gets."""
-    match = re.fullmatch(r"column (\d+)", channel)
-    return int(match[1]) if match else None
-
-
-def _mismatch(given: Input, channels: Sequence[str], problem: str) -> ValueError:
-    return ValueError(
-        f"the model was fitted to the columns {list(channels)}, but {given.source} {problem}"
-    )
+    clock: ClockOption,
+    like: Setup | None = None,
+) -> Series:
+    """The chosen columns in time, or those that the model ``like`` was fitted to."""
+    table, columns = given.table, given.own_columns if columns is None else columns
+    with naming(given.source):
+        if like is None:
+            return read_series(table, choose_sensors(table, columns), reading, clock)
+        choice = choose_like(table, columns, like.channels, like.sensor_sizes)
+        if clock is None and like.clock and any(matches(like.clock, row) for row in table.headers):
+            clock = like.clock
+        return read_series(table, choice, reading, clock, like.mean)

@@ -1,20 +1,21 @@
 """The interface of a forecasting method, and the two simplest: last value and least squares.
 
-A method works on a scaled signal ``(T, sensors, 4)``. Its *lead* is how many samples ahead it
-forecasts. The horizon is the longest lead.
+A method works on a scaled signal. Its *lead* is how many samples ahead it forecasts. The horizon
+is the longest lead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from qtorch.data._sensors import windows_of
+from qtorch.data._series import Signal
 from qtorch.forecast._progress import Advance, unreported
 
-#: Windows, and the samples that they should forecast.
+#: Windows, and the readings that they should forecast, with NaN for those that are no targets.
 Pairs = tuple[Tensor, Tensor]
 
 # About how many numbers of the windows are copied at once.
@@ -33,10 +34,10 @@ class Method(ABC):
         return ""
 
     @abstractmethod
-    def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
+    def run(self, signal: Signal, advance: Advance = unreported) -> Tensor:
         """``(T + lead, sensors, 4)``: row t forecasts sample t. Rows with no past are zero."""
 
-    def for_lead(self, lead: int, known: Tensor) -> Self:
+    def for_lead(self, lead: int, known: Signal) -> Self:
         """The same method for another lead, with any fixed weights refitted to ``known``."""
         return type(self)(self.taps, lead)
 
@@ -50,9 +51,10 @@ class Method(ABC):
 
 
 class LastValue(Method):
-    def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
-        advance(len(signal))
-        return torch.cat([signal.new_zeros(self.lead, *signal.shape[1:]), signal])
+    def run(self, signal: Signal, advance: Advance = unreported) -> Tensor:
+        samples = signal.samples
+        advance(len(samples))
+        return torch.cat([samples.new_zeros(self.lead, *samples.shape[1:]), samples])
 
 
 class WindowMethod(Method):
@@ -62,9 +64,10 @@ class WindowMethod(Method):
     def predict(self, windows: Tensor) -> Tensor: ...
 
     @torch.no_grad()
-    def run(self, signal: Tensor, advance: Advance = unreported) -> Tensor:
-        forecasts = signal.new_zeros(len(signal) + self.lead, *signal.shape[1:])
-        windows, later = windows_of(signal, self.taps), forecasts[self.taps + self.lead - 1 :]
+    def run(self, signal: Signal, advance: Advance = unreported) -> Tensor:
+        samples = signal.samples
+        forecasts = samples.new_zeros(len(samples) + self.lead, *samples.shape[1:])
+        windows, later = windows_of(samples, self.taps), forecasts[self.taps + self.lead - 1 :]
         advance(self.taps - 1)
         for rows in pieces(windows):
             later[rows] = self.predict(windows[rows])
@@ -80,22 +83,33 @@ class LeastSquares(WindowMethod):
         self.weight = weight
 
     @classmethod
-    def fitted(cls, taps: int, lead: int, known: Tensor) -> Self:
+    def fitted(cls, taps: int, lead: int, known: Signal) -> Self:
         windows, targets = pairs_of(known, taps, lead)
-        return cls(taps, lead, affine_fit(windows, targets.__getitem__))
+        return cls(taps, lead, affine_fit(windows, targets))
 
     def predict(self, windows: Tensor) -> Tensor:
         return affine(windows, self.weight)
 
-    def for_lead(self, lead: int, known: Tensor) -> Self:
+    def for_lead(self, lead: int, known: Signal) -> Self:
         return self.fitted(self.taps, lead, known)
 
     def state(self) -> dict[str, Any]:
         return {"weight": self.weight}
 
 
-def pairs_of(signal: Tensor, taps: int, lead: int) -> Pairs:
-    return windows_of(signal[:-lead], taps), signal[taps + lead - 1 :]
+def pairs_of(signal: Signal, taps: int, lead: int) -> Pairs:
+    reach = taps + lead - 1
+    return windows_of(signal.samples[:-lead], taps), signal.targets(reach)[reach:]
+
+
+def by_gaps(values: Tensor) -> Iterator[tuple[Tensor | None, list[int]]]:
+    """The columns of ``(n, m)`` that are NaN in the same rows, with their other rows if not all."""
+    known, left = ~values.isnan(), list(range(values.shape[1]))
+    while left:
+        rows = known[:, left[0]]
+        columns = [column for column in left if torch.equal(known[:, column], rows)]
+        yield None if rows.all() else rows, columns
+        left = [column for column in left if column not in columns]
 
 
 def pieces(rows: Tensor) -> Iterator[slice]:
@@ -108,19 +122,22 @@ def affine(windows: Tensor, weight: Tensor) -> Tensor:
     return torch.addmm(weight[-1], windows.flatten(1), weight[:-1]).unflatten(1, (-1, 4))
 
 
-def affine_fit(windows: Tensor, targets: Callable[[slice], Tensor]) -> Tensor:
-    """The least-squares weight of :func:`affine`, of least norm.
+def affine_fit(windows: Tensor, targets: Tensor) -> Tensor:
+    """The least-squares weight of :func:`affine`, of least norm. A NaN target is left out.
 
-    ``targets(rows)`` gives the targets of a slice of the windows. A QR factor is updated slice by
-    slice, since a smooth signal's taps are too nearly collinear for the normal equations.
+    A QR factor is updated slice by slice, since a smooth signal's taps are too nearly collinear for
+    the normal equations.
     """
-    size = windows[0].numel() + 1
-    factors: list[Tensor] = []
-    for rows in pieces(windows):
-        x = windows[rows].flatten(1)
-        block = torch.cat([x, x.new_ones(len(x), 1), targets(rows).flatten(1)], 1)
-        factors = [torch.linalg.qr(torch.cat([*factors, block]), mode="r").R]
+    size, targets = windows[0].numel() + 1, targets.flatten(1)
     tolerance = torch.finfo(windows.dtype).eps * max(len(windows), size)
-    return torch.linalg.lstsq(
-        factors[0][:, :size], factors[0][:, size:], tolerance, driver="gelsd"
-    ).solution
+    weight = windows.new_zeros(size, targets.shape[1])
+    for known, columns in by_gaps(targets):
+        factors: list[Tensor] = []
+        for rows in pieces(windows):
+            x = windows[rows].flatten(1)
+            block = torch.cat([x, x.new_ones(len(x), 1), targets[rows, columns]], 1)
+            block = block if known is None else block[known[rows]]
+            factors = [torch.linalg.qr(torch.cat([*factors, block]), mode="r").R]
+        x, y = factors[0][:, :size], factors[0][:, size:]
+        weight[:, columns] = torch.linalg.lstsq(x, y, tolerance, driver="gelsd").solution
+    return weight

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from qtorch import conj, linalg
-from qtorch.forecast._methods import Pairs, WindowMethod, affine, affine_fit, pairs_of
+from qtorch.data._series import Signal
+from qtorch.forecast._methods import Pairs, WindowMethod, affine, affine_fit, pairs_of, pieces
 from qtorch.forecast._progress import Advance
 from qtorch.lightning import ForecastNetwork
 from qtorch.nn import QMSELoss
@@ -47,7 +48,7 @@ class Network(WindowMethod):
     def predict(self, windows: Tensor) -> Tensor:
         return self.network(windows)
 
-    def for_lead(self, lead: int, known: Tensor) -> Self:
+    def for_lead(self, lead: int, known: Signal) -> Self:
         """Keep the hidden layer, and refit the output weights and the linear path."""
         network, pairs = copy.deepcopy(self.network), pairs_of(known, self.taps, lead)
         if lead != self.lead and self.kept_step != _LINEAR_STEP:
@@ -114,15 +115,18 @@ def _built(taps: int, hidden: int, sensors: int, seed: int) -> ForecastNetwork:
 def _subsampled(pairs: Pairs) -> Pairs:
     windows, targets = pairs
     most = max(_MAX_WINDOWS // targets.shape[1], _WINDOWS_PER_INPUT * windows[0].numel())
-    if len(windows) <= most:
-        return windows.contiguous(), targets
-    # At random, as a fixed stride could fall in step with the signal's period.
-    drawn = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))[:most]
-    return windows[drawn], targets[drawn]
+    rows = (~targets.isnan()).flatten(1).any(1).nonzero()[:, 0]
+    if len(rows) > most:
+        # At random, as a fixed stride could fall in step with the signal's period.
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:most]]
+    return windows[rows].contiguous(), targets[rows]
 
 
 def _loss(network: ForecastNetwork, pairs: Pairs) -> Tensor:
-    return QMSELoss()(network(pairs[0]), pairs[1])
+    forecasts, targets = network(pairs[0]), pairs[1]
+    if (gaps := targets.isnan()).any():
+        forecasts, targets = forecasts * ~gaps, targets.nan_to_num()
+    return QMSELoss()(forecasts, targets)
 
 
 @torch.no_grad()
@@ -145,7 +149,8 @@ def _fit_linear_path(network: ForecastNetwork, pairs: Pairs) -> None:
     assert layer.bias is not None
     layer.weight.zero_()
     layer.bias.zero_()
-    fit = affine_fit(windows, lambda rows: targets[rows] - network(windows[rows]))
+    rest = torch.cat([targets[rows] - network(windows[rows]) for rows in pieces(windows)])
+    fit = affine_fit(windows, rest)
     blocks = fit[:-1].view(layer.in_features, 4, layer.out_features, 4)
     # A widely linear weight's sixteen components give orthogonal real 4×4 matrices, each of squared
     # norm 4. Projecting each block of the real fit onto those gives the components.
@@ -162,7 +167,7 @@ def _fit_output_weights(network: ForecastNetwork, pairs: Pairs) -> None:
     hidden = network.nonlinear[:2](network._differences(windows))
     both = torch.cat([hidden, targets], 1)
     # Remove whatever is linear in the window, since the linear path will fit that.
-    rest = conj(both - affine(windows, affine_fit(windows, both.__getitem__)))
+    rest = conj(both - affine(windows, affine_fit(windows, both))).nan_to_num()
     # Features that the window explains to rounding are no use, and would get huge weights.
     ridge = 1e-7 * hidden.norm() * torch.eye(hidden.shape[1], both.shape[1], dtype=both.dtype)
     rest = torch.cat([rest, torch.nn.functional.pad(ridge.unsqueeze(-1), (0, 3))])

@@ -52,7 +52,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
         report.future,
         _COLOURS[best],
     )
-    names = report.names[:_MOST_PANELS]
+    names, ahead = report.names[:_MOST_PANELS], end + np.arange(horizon)
     panels = figure.subplots(len(names), sharex=True)
     for place, (axes, name) in enumerate(zip(panels, names, strict=True)):
         size = 4 if len(shown) <= 2 * _FEWEST_SHOWN else 0
@@ -61,12 +61,12 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
         )
         axes.plot(shown, past[:, place], color=colour, lw=1, label=f"{best}, {horizon} ahead")
         low, high = (future[f"{edge} {name}"].to_numpy().repeat(2) for edge in ("low", "high"))
-        edges = (future["row"].to_numpy()[:, None] + [-0.5, 0.5]).ravel()
+        edges = (ahead[:, None] + [-0.5, 0.5]).ravel()
         axes.fill_between(
             edges, low, high, color=colour, alpha=0.25, lw=0, label=f"{LEVEL:.0%} band"
         )
         axes.plot(
-            future["row"],
+            ahead,
             future[f"forecast {name}"],
             "o-",
             color=colour,
@@ -106,8 +106,8 @@ def _plot_errors(axes: Axes, report: Report) -> None:
     )
     levels = {}
     for name, forecasts in report.forecasts.items():
-        errors = (forecasts - truth).square().sum(-1)
-        levels[name] = _decibels(torch.stack([errors[span].mean() for span in spans]))
+        errors = (forecasts - truth).square().nanmean(-1)
+        levels[name] = _decibels(torch.stack([errors[span].nanmean() for span in spans]))
     middles = [int(span[len(span) // 2]) for span in spans]
     for name, level in levels.items():
         style = "--" if name == "network" else "-"  # it often lies on least squares

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from qtorch._core.provenance import Source
 from qtorch.data._sensors import distinct
+from qtorch.data._series import Series
 from qtorch.forecast._band import LEVEL
 from qtorch.forecast._network import Losses
 from qtorch.forecast._winner import Outlook, Winner
@@ -20,9 +20,10 @@ from qtorch.forecast._winner import Outlook, Winner
 class Report:
     source: str
     winner: Winner
-    #: The samples as read, ``(T, channels)``.
-    values: Tensor
-    #: The first row that is scored.
+    series: Series
+    #: The scaled readings ``(T, channels)``, with NaN for each that is no target.
+    truth: Tensor
+    #: No row before this one is scored.
     first_scored: int
     #: Each method's scaled forecasts of all the rows, ``(T, channels)``.
     forecasts: dict[str, Tensor]
@@ -43,10 +44,15 @@ class Report:
     def names(self) -> list[str]:
         return distinct(self.winner.setup.channels)
 
-    @property
-    def truth(self) -> Tensor:
-        mean, scale = self.winner.setup.moments()
-        return (self.values - mean) / scale
+    @cached_property
+    def values(self) -> Tensor:
+        """The readings in the order of time, ``(T, channels)``, with NaN at gaps."""
+        return self.series.of_channels(self.series.signal.readings)
+
+    @cached_property
+    def scored(self) -> Tensor:
+        """The rows that have a scored reading."""
+        return (~self.truth[self.first_scored :].isnan()).any(1).nonzero()[:, 0] + self.first_scored
 
     def in_units(self, scaled: Tensor) -> Tensor:
         mean, scale = self.winner.setup.moments()
@@ -58,21 +64,24 @@ class Report:
         rows = {}
         for name, forecasts in self.forecasts.items():
             scored = forecasts[self.first_scored :]
-            errors = ((scored - truth).square().mean(0).sqrt() * scale).tolist()
+            errors = (
+                (_errors(scored, truth).square().sum(0) / (~truth.isnan()).sum(0)).sqrt() * scale
+            ).tolist()
             rows[name] = [gain(scored, truth), *errors, self.settings[name]]
         columns = ["gain_db", *(f"rmse {name}" for name in self.names), "settings"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("method")
 
     def predictions(self, rows: slice = slice(None)) -> pd.DataFrame:
-        parts = {"true": self.values[self.first_scored :][rows]}
+        scored = self.scored[rows]
+        parts = {"true": self.values[scored]}
         for name, forecasts in self.forecasts.items():
-            parts[name] = self.in_units(forecasts[self.first_scored :][rows])
+            parts[name] = self.in_units(forecasts[scored])
         table = {
             f"{prefix} {name}": column
             for prefix, values in parts.items()
             for name, column in zip(self.names, values.numpy().T, strict=True)
         }
-        return pd.DataFrame({"row": np.arange(self.first_scored, len(self.values))[rows], **table})
+        return pd.DataFrame({"row": self.series.rows[scored.numpy()], **table})
 
     @cached_property
     def future(self) -> pd.DataFrame:
@@ -80,7 +89,7 @@ class Report:
         rows = []
         for step in range(self.winner.setup.horizon):
             values, half_width, held = next(o for o in self.outlooks if len(o.values) > step)
-            row = {"row": len(self.values) + step, "ahead": step + 1}
+            row = {"row": self.series.count + step, "ahead": step + 1}
             parts = {"forecast": half_width.new_zeros(()), "low": -half_width, "high": half_width}
             for prefix, offset in parts.items():
                 names = [f"{prefix} {name}" for name in self.names]
@@ -100,7 +109,8 @@ class Report:
             "source": self.source,
             "channels": setup.channels,
             "sensor_sizes": setup.sensor_sizes,
-            "rows": len(self.values),
+            "rows": self.series.count,
+            "scored_rows": len(self.scored),
             "taps": setup.taps,
             "horizon": setup.horizon,
             **self.facts,
@@ -110,7 +120,12 @@ class Report:
 
 def gain(forecasts: Tensor, truth: Tensor) -> float:
     """The prediction gain in dB. Unlike the PredictionGain metric, it takes any channel count."""
-    return float(10 * (truth.square().sum() / (forecasts - truth).square().sum()).log10())
+    power = truth.masked_fill(truth.isnan(), 0).square().sum()
+    return float(10 * (power / _errors(forecasts, truth).square().sum()).log10())
+
+
+def _errors(forecasts: Tensor, truth: Tensor) -> Tensor:
+    return (forecasts - truth).masked_fill(truth.isnan(), 0)
 
 
 def _for_json(value: Any) -> Any:

@@ -10,16 +10,19 @@ import pandas as pd
 import torch
 
 from qtorch.data._options import as_reading
+from qtorch.data._seen import recognise, remember
 from qtorch.data._sensors import Columns
+from qtorch.data._source import naming
+from qtorch.forecast._filters import Filter
 from qtorch.forecast._folder import checked_outputs, write_results
-from qtorch.forecast._inputs import Samples, open_input, read_like
+from qtorch.forecast._inputs import Samples, open_input, read
 from qtorch.forecast._methods import LastValue
 from qtorch.forecast._model_file import read_winner
 from qtorch.forecast._origin import origin_of
 from qtorch.forecast._progress import stage
 from qtorch.forecast._report import Report
 from qtorch.forecast._summary import summary
-from qtorch.forecast._winner import RECENT_ROWS, Winner, look_ahead
+from qtorch.forecast._winner import RECENT_ROWS, Winner, look_ahead, rows_needed
 from qtorch.lightning import Forecaster
 
 
@@ -27,7 +30,7 @@ class Forecast:
     """The results of forecasting a recording: scores, past forecasts and the future.
 
     :func:`compare` and :meth:`Model.forecast` return one. Its tables are pandas DataFrames in the
-    recording's own units, and number the samples from 0. Printing it gives the summary that
+    recording's own units, and number its samples from 0. Printing it gives the summary that
     ``qtorch forecast`` prints.
 
     Args:
@@ -74,8 +77,9 @@ class Forecast:
     def predictions(self) -> pd.DataFrame:
         """Each scored sample beside every method's forecast of it, made ``horizon`` samples before.
 
-        The columns are ``row``, the sample's number, and for each channel x, ``true x`` and one for
-        each method, such as ``qrls x``.
+        The columns are ``row``, the sample's number in the file, and for each channel x, ``true x``
+        and one for each method, such as ``qrls x``. The rows are in the order of time. ``true x``
+        is NaN at a gap.
         """
         return self._report.predictions()
 
@@ -174,19 +178,22 @@ class Model:
         samples: Samples,
         columns: Columns | None = None,
         *,
+        clock: str | int | None = None,
         progress: bool = False,
         **reading: Any,
     ) -> Forecast:
         """Forecast another recording, scaled as the first was. The model itself does not change.
 
         Nothing is fitted, but a copy of a filter adapts as it goes, and is the result's ``model``.
-        Every row from ``taps + horizon - 1`` on is scored, for this method and the last value.
+        Every row from ``taps + horizon - 1`` on is scored, for this method and the last value,
+        unless the model was fitted to it. If no row is left, the scores are NaN.
 
         Args:
             samples: as for :func:`compare`, with at least ``taps + horizon`` rows.
             columns: names, or positions from 0, in the order of ``channels``. By default, the
                 columns with the model's names, wherever they stand, or all of a tensor's or an
-                array's. Give them for a file or DataFrame if only it or only the model has names.
+                array's. Give them for a file or DataFrame if its names are not the model's.
+            clock: as for :func:`compare`. By default, any column that was named there.
             progress: whether to show progress bars.
             **reading: as for :func:`compare`. By default, ``missing`` is the one that was given
                 to the comparison.
@@ -203,30 +210,36 @@ class Model:
         with stage("Reading", None, progress):
             given = open_input(samples, options, setup.channels if columns is None else columns)
             source = given.source
-            sensors = read_like(given, columns, options, setup.channels, setup.sensor_sizes)
+            series = read(given, columns, options, clock, setup)
             origin = origin_of(given)
             del given  # a text file's table is many times the size of its samples
-        if (rows := len(sensors.samples)) <= (first := setup.first_target):
+        if (rows := len(series.rows)) <= (first := setup.first_target):
             raise ValueError(
                 f"{source}: {rows} rows are too few: {setup.taps} taps and a horizon of "
                 f"{setup.horizon} need {first + 1}"
             )
-        signal, found = setup.scaled(sensors.samples), []
-        truth = setup.of_channels(signal)
+        with naming(source):
+            series.check_end(rows_needed(setup.taps, [lead.lead for lead in winner.leads]))
+        signal, found = series.signal.scaled(setup.mean, setup.scale), []
+        seen = recognise(winner.fitted, series.signal.samples, setup.scale)
         recent = max(RECENT_ROWS, 2 * first)
         total = rows + min(rows, recent) * (len(winner.leads) - 1)
         with stage("Forecasting", total, progress) as advance:
             for lead in winner.leads:
                 method, start = winner.method(lead), -recent if lead.lead < setup.horizon else 0
-                run = setup.of_channels(method.run(signal[start:], advance))
+                run = setup.of_channels(method.run(signal.part(start), advance))
+                truth = setup.truth(signal, lead.lead).masked_fill(seen[:, None], torch.nan)
                 found.append(look_ahead(method, run, truth[start:], 0, lead.errors))
         last_value = setup.of_channels(LastValue(setup.taps, setup.horizon).run(signal))
         forecasts = {"last_value": last_value[:rows], winner.name: run[:rows]}
         settings = {"last_value": "", winner.name: method.settings}
         adapted = replace(winner, leads=[lead for lead, _ in found])
-        values, outlooks = setup.of_channels(sensors.samples), [outlook for _, outlook in found]
-        report = Report(source, adapted, values, first, forecasts, settings, outlooks)
-        return Forecast(replace(report, origin=origin))
+        if isinstance(method, Filter):
+            stretch = remember(series.signal.samples, setup.scale, rows)
+            adapted = replace(adapted, fitted=[*winner.fitted, stretch])
+        outlooks, facts = [outlook for _, outlook in found], {"fitted_rows": int(seen.sum())}
+        report = Report(source, adapted, series, truth, first, forecasts, settings, outlooks)
+        return Forecast(replace(report, facts=facts, origin=origin))
 
     def __repr__(self) -> str:
         sizes = f"taps={self.taps}, horizon={self.horizon}"

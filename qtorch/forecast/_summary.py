@@ -22,18 +22,34 @@ def summary(report: Report) -> str:
 def _task(report: Report) -> list[str]:
     setup, names = report.winner.setup, iter(report.names)
     sensors = "; ".join(", ".join(itertools.islice(names, size)) for size in setup.sensor_sizes)
-    lines = [f"{report.source}: {len(report.values):,} rows of {sensors}"]
+    lines = [f"{report.source}: {report.series.count:,} rows of {sensors}"]
     if not report.is_comparison:
-        how = f"The stored {report.winner.name} is applied, and every row with a past scores."
+        how = f"The stored {report.winner.name} is applied, and new rows with a past score."
     else:
         how = f"The first {report.first_scored:,} rows train, and the rest score."
     lines.append(f"Forecasting {setup.horizon} ahead. {how}")
     if (tuning := report.facts.get("tuning_rows", math.inf)) < report.first_scored:
         lines.append(f"The filters' settings were chosen on the last {tuning:,} training rows.")
+    return [*lines, *_time(report)]
+
+
+def _time(report: Report) -> list[str]:
+    """What the clock, the gaps or the model's own rows changed."""
+    series, lines = report.series, []
+    if (series.rows[1:] < series.rows[:-1]).any():
+        lines.append("The rows were put in the order of their clock.")
+    if holes := int((series.signal.ages[1:] == 0).sum()):
+        lines.append(f"No window spans a hole in time: {holes:,}, the last at {series.last_hole}.")
+    if gaps := int(report.values.isnan().sum()):
+        lines.append(f"{gaps:,} gaps hold the reading before them, and are not scored.")
+    if fitted := report.facts.get("fitted_rows"):
+        lines.append(f"The model was fitted to {fitted:,} of these rows, which are not scored.")
     return lines
 
 
 def _scores(report: Report) -> list[str]:
+    if not len(report.scored):
+        return ["No row is left to score."]
     rows = [["method", "gain (dB)", *(f"rmse {name}" for name in report.names), "settings"]]
     for name, (gain, *errors, settings) in (scores := report.scores).iterrows():
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])

@@ -1,14 +1,17 @@
 """The method that a comparison keeps, with all that it needs to forecast other samples."""
 
+import itertools
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from qtorch.data._seen import Stretch
 from qtorch.data._sensors import components
-from qtorch.forecast._band import MEMORY, band
+from qtorch.data._series import Signal
+from qtorch.forecast._band import MEMORY, band, latest
 from qtorch.forecast._filters import Filter
 from qtorch.forecast._methods import LastValue, LeastSquares, Method
 from qtorch.forecast._network import Network
@@ -43,15 +46,17 @@ class Setup:
     horizon: int
     #: The logger's codes for a gap.
     missing: list[float]
+    #: The clock's column, if it was chosen by name.
+    clock: str | None = None
 
     @property
     def first_target(self) -> int:
         """The first row that has a whole window ``horizon`` samples before it."""
         return self.taps + self.horizon - 1
 
-    def scaled(self, samples: Tensor) -> Tensor:
-        mean, scale = (samples.new_tensor(part).view(-1, 4) for part in (self.mean, self.scale))
-        return (samples - mean) / scale
+    def truth(self, signal: Signal, lead: int) -> Tensor:
+        """``(T, channels)``, with NaN at gaps and where the window would span a hole."""
+        return self.of_channels(signal.targets(self.taps + lead - 1))
 
     def of_channels(self, samples: Tensor) -> Tensor:
         """``(T, sensors, 4)`` as ``(T, channels)``, without the real parts that only pad."""
@@ -89,6 +94,8 @@ class Winner:
     leads: list[Lead]
     #: The network's state at the horizon, whether or not it won. Release 0.2.0 stored it apart.
     network: dict[str, Any] | None
+    #: What it was fitted to or has adapted to. Earlier releases did not store that.
+    fitted: list[Stretch] = field(default_factory=list)
 
     def method(self, lead: Lead) -> Method:
         sensors = len(self.setup.sensor_sizes)
@@ -101,12 +108,14 @@ class Winner:
             "name": self.name,
             "leads": leads,
             "network": self.network,
+            "fitted": self.fitted,
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Winner":
         leads = [Lead(**lead) for lead in stored["leads"]]
-        winner = cls(Setup(**stored["setup"]), stored["name"], leads, stored.get("network"))
+        later = stored.get("network"), stored.get("fitted", [])
+        winner = cls(Setup(**stored["setup"]), stored["name"], leads, *later)
         winner.method(leads[-1])  # fails now if it is damaged
         return winner
 
@@ -117,6 +126,11 @@ def leads_to(horizon: int) -> list[int]:
     while leads[-1] < horizon:
         leads.append(min(max(leads[-1] + 1, math.floor(leads[-1] * _GROWTH)), horizon))
     return leads
+
+
+def rows_needed(taps: int, leads: list[int]) -> int:
+    """How many of the last rows the future's windows hold. Between leads, they end earlier."""
+    return taps - 1 + max(lead - before for before, lead in itertools.pairwise([0, *leads]))
 
 
 def look_ahead(
@@ -133,6 +147,6 @@ def look_ahead(
     first = method.taps + method.lead - 1
     errors, split = truth[first:] - forecasts[first : len(truth)], max(first_scored - first, 0)
     earlier = errors[:split] if earlier is None else earlier
-    latest = torch.cat([earlier, errors[split:]])[-MEMORY:].clone()
+    kept = latest(torch.cat([earlier, errors[split:]]), MEMORY)
     outlook = Outlook(forecasts[len(truth) :].clone(), *band(earlier, errors[split:], method.lead))
-    return Lead(method.lead, method.state(), latest), outlook
+    return Lead(method.lead, method.state(), kept), outlook

@@ -36,7 +36,8 @@ class AdaptiveFilterModule(ScoredModule):
     and ``test``.
 
     Samples must come in order, so it refuses a shuffling loader and more than one process. Under a
-    half ``precision`` the filter keeps its dtype, though Lightning may round the samples.
+    half ``precision`` the filter keeps its dtype, though Lightning may round the samples. With a
+    :class:`RecordingDataModule`, it neither adapts nor scores while its taps span a hole in time.
 
     Args:
         filter: one of :mod:`qtorch.filters`. Its ``horizon`` must be at least that of a
@@ -63,6 +64,9 @@ class AdaptiveFilterModule(ScoredModule):
         [1.0, 2.0, 3.0, 4.0]
     """
 
+    #: Whether a RecordingDataModule feeds it.
+    _is_fed = False
+
     def __init__(self, filter: AdaptiveFilter) -> None:
         super().__init__({"mse": QuaternionMSE(), "gain": PredictionGain()})
         if not isinstance(filter, AdaptiveFilter):
@@ -86,6 +90,9 @@ class AdaptiveFilterModule(ScoredModule):
                 "so it would adapt on samples that have not arrived: "
                 f"give it horizon={data.horizon}"
             )
+        self._is_fed = data is not None
+        if data is not None:
+            data._serve_filter(self.filter.taps - 1)
 
     def configure_optimizers(self) -> Optimizer:
         return stand_in_optimizer()
@@ -110,7 +117,7 @@ class AdaptiveFilterModule(ScoredModule):
         if self.current_epoch and batch_idx == 0:
             self.filter.reset(weights=False)
         x, d = _signals(batch)
-        self._score("train", 0, self(x, d), d)
+        self._score_known("train", 0, self(x, d), d)
         count_step(self.trainer)  # or no checkpoint would be saved
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
@@ -118,10 +125,26 @@ class AdaptiveFilterModule(ScoredModule):
 
     def _evaluate(self, stage: str, batch: Any, loader: int) -> None:
         x, d = _signals(batch)
-        self._score(stage, loader, self._run(self._copies[loader], x, d), d)
+        self._score_known(stage, loader, self._run(self._copies[loader], x, d), d)
+
+    def _score_known(self, stage: str, loader: int, y: Tensor, d: Tensor) -> None:
+        if self._has_gaps(d):
+            known = ~d.isnan().flatten(1).any(1)
+            y, d = y[known], d[known]
+        if len(d):
+            self._score(stage, loader, y, d)
+
+    def _has_gaps(self, d: Tensor | None) -> bool:
+        """Whether a recording has marked some of these targets as not to be used."""
+        return self._is_fed and d is not None and bool(d.isnan().any())
 
     def _run(self, filter: AdaptiveFilter, x: Tensor, d: Tensor | None = None) -> Tensor:
-        return filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
+        own = filter.nonfinite
+        filter.nonfinite = "skip" if self._has_gaps(d) else own
+        try:
+            return filter(x.to(filter.weight), None if d is None else d.to(filter.weight))
+        finally:
+            filter.nonfinite = own
 
     def _start_copy(self, loaders: Any, catch_up: bool) -> None:
         _check_order(loaders)

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from qtorch._core.checks import check_count, check_quaternion
 from qtorch._core.devices import float64_device, has_float64
+from qtorch.data._attitudes import continuous_signs
 from qtorch.data._sensors import components, windows_of
+from qtorch.lightning._data.recording import RecordingDataModule
 from qtorch.lightning._supervised import QuaternionRegressor
 from qtorch.lightning._trained import OptimizerCallable
 from qtorch.nn import QLinear, QWidelyLinear
@@ -78,6 +81,9 @@ class Forecaster(QuaternionRegressor):
     units. It computes in float64. Moving it to a device without float64, as a Trainer does on a
     Mac, casts it to float32.
 
+    A :class:`RecordingDataModule` that feeds it must have its ``taps`` and ``horizon``. If that
+    reads a file of named columns, it takes this model's channels, mean and scale.
+
     A comparison's own is ``qtorch.forecast.load(folder).network``. A checkpoint holds only tensors
     and plain values, including these arguments, so ``Forecaster.load_from_checkpoint(path)`` needs
     nothing else.
@@ -145,6 +151,19 @@ class Forecaster(QuaternionRegressor):
         # A pickle of 0.1.0 has one sensor.
         super().__setstate__({"sensor_sizes": [len(state["channels"])]} | state)
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, RecordingDataModule):
+            return
+        if (data.taps, data.horizon) != (self.taps, self.horizon):
+            raise ValueError(
+                f"the data has taps={data.taps} and horizon={data.horizon}, but the Forecaster has "
+                f"taps={self.taps} and horizon={self.horizon}: give the data those"
+            )
+        names = "channels", "sensor_sizes", "mean", "scale"
+        data._adopt({name: getattr(self, name) for name in names})
+
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As :meth:`torch.nn.Module.to`, but in float32 on a device that has no float64."""
         options = {name: value for name, value in kwargs.items() if name != "memory_format"}
@@ -162,7 +181,8 @@ class Forecaster(QuaternionRegressor):
 
         Returns:
             T − ``taps`` + 1 forecasts, each shaped as a sample. Row n forecasts sample
-            n + ``taps`` − 1 + ``horizon``, so the last row lies in the future.
+            n + ``taps`` − 1 + ``horizon``, so the last row lies in the future. A series of
+            attitudes is given continuous signs first, on the side of ``mean``.
         """
         check_quaternion("samples", samples)
         sensors = len(self.sensor_sizes)
@@ -173,6 +193,13 @@ class Forecaster(QuaternionRegressor):
                 f"{self.taps}, got {tuple(samples.shape)}"
             )
         signal = samples.to(float64_device(self.device)).double().flatten(1)
+        if 4 in self.sensor_sizes:
+            places, values = components(self.sensor_sizes), signal.cpu().numpy()
+            if (
+                signs := continuous_signs(values[:, places], np.take(self.mean, places))
+            ) is not None:
+                signal = signal.clone()
+                signal[:, places] *= signal.new_tensor(signs)
         mean, scale = signal.new_tensor(self.mean), signal.new_tensor(self.scale)
         scaled = self._cast((signal - mean) / scale).to(self.device).unflatten(1, (sensors, 4))
         outputs: Tensor = self(windows_of(scaled, self.taps)).flatten(1).to(signal.device)

@@ -1,0 +1,215 @@
+"""A recording as a series in time: in order, cut at its holes, and filled only from the past."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtorch.data._attitudes import continuous_signs
+from qtorch.data._clocks import Clock, Column, read_clock, read_named_clock
+from qtorch.data._columns import choose
+from qtorch.data._gaps import with_gaps
+from qtorch.data._holes import AS_THEY_STAND, Mask, Rows, find_holes, in_time_order
+from qtorch.data._options import Reading
+from qtorch.data._sensors import Choice, as_sensors, components
+from qtorch.data._table import Table
+from qtorch.data._turns import check_turns, find_joins, find_labels
+
+#: The clock's column, "none" to take the rows as they stand, or None to find it.
+ClockOption = str | int | None
+
+
+class Signal(NamedTuple):
+    """Samples ``(T, sensors, 4)``, and what says which of them can be forecast."""
+
+    #: A gap holds its channel's last reading.
+    samples: Tensor
+    #: The same with NaN at each gap.
+    readings: Tensor
+    #: For each row, how many rows before it come after the last hole.
+    ages: Tensor
+
+    def part(self, start: int = 0, stop: int | None = None) -> "Signal":
+        """These rows. Their ages still count the rows before ``start``."""
+        samples = self.samples[start:stop]
+        readings = samples if self.readings is self.samples else self.readings[start:stop]
+        return Signal(samples, readings, self.ages[start:stop])
+
+    def scaled(self, mean: Sequence[float], scale: Sequence[float]) -> "Signal":
+        centre, size = (self.samples.new_tensor(part).view(-1, 4) for part in (mean, scale))
+        samples = (self.samples - centre) / size
+        readings = samples if self.readings is self.samples else (self.readings - centre) / size
+        return Signal(samples, readings, self.ages)
+
+    def targets(self, reach: int) -> Tensor:
+        """The readings, with NaN also in each row that has a hole within ``reach`` rows before."""
+        cut = self.ages < torch.arange(len(self.ages), device="cpu").clamp(max=reach)
+        return (
+            self.readings.masked_fill(cut[:, None, None], torch.nan) if cut.any() else self.readings
+        )
+
+
+class Series(NamedTuple):
+    signal: Signal
+    channels: tuple[str, ...]
+    #: How many channels each sensor has.
+    sizes: tuple[int, ...]
+    #: Each row's number among the file's samples, and how many of those there are.
+    rows: Rows
+    count: int
+    #: Where the last hole is and what shows it, if there is one.
+    last_hole: str
+    #: How many rows at the end follow it and have a past in each channel.
+    recent: int
+
+    def of_channels(self, samples: Tensor) -> Tensor:
+        return samples.flatten(1)[:, components(self.sizes)]
+
+    def edges(self, test_fraction: float, val_fraction: float, reach: int) -> tuple[int, int]:
+        """The first validation and test rows, for targets that need ``reach`` rows before them."""
+        # The small term keeps 0.7 × 800 from rounding down to 559.
+        test_start = int(len(self.rows) * (1 - test_fraction) + 1e-6)
+        val_start = test_start - int(test_start * val_fraction + 1e-6)
+        if val_start < 2 * reach + 2 or test_start == len(self.rows):
+            raise ValueError(
+                f"{len(self.rows)} rows are too few for these taps and this horizon: {val_start} "
+                f"would train, and {2 * reach + 2} must"
+            )
+        return val_start, test_start
+
+    def moments(self, stop: int) -> tuple[list[float], list[float]]:
+        """The mean and the scale of each component's readings before row ``stop``."""
+        values, places = self.signal.readings[:stop].flatten(1), components(self.sizes)
+        held = self.signal.samples[:stop].flatten(1)
+        for name, place in zip(self.channels, places, strict=True):
+            if held[:, place].min() == held[:, place].max():
+                raise ValueError(
+                    f"the channel {name!r} is constant over the first {stop} rows, so it cannot "
+                    "be scaled. Choose other columns"
+                )
+        # Dividing first keeps the squares of any finite values in range.
+        size = held.abs().amax(0).clamp(min=1e-300)
+        values, scale = values / size, torch.ones_like(size)
+        mean, spread = values.mean(0), values.std(0, correction=0)
+        if mean.isnan().any():
+            mean = values.nanmean(0)
+            spread = (values - mean).square().nanmean(0).sqrt()
+        scale[places] = (spread * size)[places]
+        return (mean * size).tolist(), scale.tolist()
+
+    def check_end(self, needed: int) -> None:
+        """Require that the last rows can start a forecast."""
+        if self.recent < needed and self.last_hole:
+            raise ValueError(
+                f"there is a gap in time at {self.last_hole}, and a forecast needs {needed} rows "
+                f"after it, not {self.recent}. Remove those, or give fewer taps. {AS_THEY_STAND}"
+            )
+        if self.signal.readings is self.signal.samples:
+            return
+        for name, readings in zip(
+            self.channels, self.of_channels(self.signal.readings).T, strict=True
+        ):
+            waits = np.diff(np.flatnonzero(~readings.isnan().numpy()), append=len(readings)) - 1
+            if waits[-1] > waits[:-1].max(initial=needed):
+                raise ValueError(
+                    f"the channel {name!r} ends in a gap of {waits[-1]} rows, its longest, so a "
+                    "forecast would start from stale values. Remove those rows"
+                )
+
+    def shortage(self, start: int, stop: int, reach: int, needed: int, purpose: str) -> ValueError:
+        """The error for too few targets among these rows, which blames holes or else gaps."""
+        whole = int((self.signal.ages[start:stop] >= reach).sum())
+        if whole < needed:
+            return ValueError(
+                f"{purpose} needs {needed} windows of {reach + 1} rows without a hole in time, but "
+                f"there are {whole}. The last hole is at {self.last_hole}. Give fewer taps. "
+                f"{AS_THEY_STAND}"
+            )
+        gaps = self.of_channels(self.signal.readings[start:stop]).isnan().sum(0)
+        return ValueError(
+            f"{purpose} needs {needed} readings to forecast, but the channel "
+            f"{self.channels[gaps.argmax()]!r} has gaps in {gaps.max()} of those {stop - start} "
+            "rows, and a filled value is no target. Choose channels that are logged together"
+        )
+
+
+def read_series(
+    table: Table,
+    choice: Choice,
+    reading: Reading,
+    clock_option: ClockOption,
+    mean: Sequence[float] | None = None,
+) -> Series:
+    """The chosen channels in time. Attitudes are put on the side of a model's ``mean``."""
+    values = with_gaps(table, choice.positions, choice.channels, reading)
+    count = len(values)
+    rows, holes, shown_by = np.arange(count), np.zeros(count - 1, bool), ""
+    if not takes_rows_as_they_stand(clock_option):
+        clock = _clock(table, choice.positions, clock_option)
+        rows, values, holes = _in_time(table, choice.positions, clock, values)
+        shown_by = f"the clock {clock.name!r} jumps or " if clock else ""
+    towards = None if mean is None else np.asarray(mean)[components(choice.sizes)]
+    if (signs := continuous_signs(values, towards)) is not None:
+        values = values * signs
+    runs, last_hole = np.r_[0, holes.cumsum()], ""
+    if holes.any():
+        where = table.describe_gap(rows[runs.argmax()], choice.positions[0])[0]
+        last_hole = f"{where}, where {shown_by}another series starts"
+    samples = readings = as_sensors(values, choice.sizes)
+    if np.isnan(values).any():
+        held = pd.DataFrame(values).groupby(runs).ffill().to_numpy()
+        # A gap at the start, or after a hole, has no past to be filled from.
+        if not (kept := ~np.isnan(held).any(1)).any():
+            raise ValueError("no stretch between the clock's holes has readings of every channel")
+        samples, readings = (as_sensors(part[kept], choice.sizes) for part in (held, values))
+        for sensor in np.flatnonzero(np.equal(choice.sizes, 3)):  # a real part that only pads
+            readings[:, sensor, 0] = 0 * readings[:, sensor, 1]
+        rows, runs = rows[kept], runs[kept]
+    ages = torch.from_numpy(np.arange(len(runs)) - np.searchsorted(runs, runs))
+    signal = Signal(samples, readings, ages)
+    channels, sizes = tuple(choice.channels), tuple(choice.sizes)
+    return Series(signal, channels, sizes, rows, count, last_hole, int(np.sum(runs == holes.sum())))
+
+
+def takes_rows_as_they_stand(option: ClockOption) -> bool:
+    return option is False or str(option) == "none"
+
+
+def _clock(table: Table, channels: Sequence[int], option: ClockOption) -> Clock | None:
+    if option is None or option is True:
+        return read_clock(table, channels)
+    if option in table.index.names:
+        return read_named_clock(Table(table.index.to_frame()[[option]].assign(pad=0)), 0)
+    if (clock := read_named_clock(table, choose(table, [option])[0][0])) is None:
+        raise ValueError(
+            f"the column {option!r} holds no times that change, so it is no clock. {AS_THEY_STAND}"
+        )
+    return clock
+
+
+def _in_time(
+    table: Table, channels: Sequence[int], clock: Clock | None, values: NDArray[np.float64]
+) -> tuple[Rows, Column, Mask]:
+    """The file's rows in the order of time, their values, and which of them follow a hole."""
+    rows, ticks = np.arange(len(values)), None
+
+    def line(row: int) -> str:
+        return table.describe_gap(row, channels[0])[0]
+
+    def place(row: int) -> str:
+        return line(rows[row])
+
+    labels = find_labels(table, [*channels, *(clock.columns if clock else ())], rows)
+    if clock is not None:
+        rows, ticks = in_time_order(clock, values, line)
+        values = values[rows] if len(rows) < len(values) or (np.diff(rows) != 1).any() else values
+        labels = [(name, codes[rows], is_text) for name, codes, is_text in labels]
+    check_turns(labels, ticks, values, place)
+    holes = find_joins(labels, clock, rows, values)
+    if clock is not None and ticks is not None:
+        holes |= find_holes(clock.name, ticks, values, place)
+    return rows, values, holes
