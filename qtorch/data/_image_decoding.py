@@ -84,7 +84,8 @@ def _decode(file: BinaryIO, size: int, side: int | None) -> NDArray[np.uint8] | 
     needed = image.width * image.height * (8 if is_plain else 20)
     if needed > max(_FREE_BYTES, _BYTES_PER_BYTE * size):
         raise ValueError(
-            f"{image.width:,} × {image.height:,} pixels are too large for a file of {size:,} bytes"
+            f"its {size:,} bytes declare {image.width:,} × {image.height:,} pixels, which is too "
+            "large: shrink it"
         )
     if image.format == "TIFF":
         _check_one_page(image)
@@ -201,19 +202,18 @@ def _colour(file: BinaryIO, image: Any) -> NDArray[Any]:
     if modes == ["LA;16B"]:
         _set_raw_modes(image, ["RGBA"])
         return np.moveaxis(np.asarray(image).view(">u2"), -1, 0)
-    if image.format == "TIFF" and image.tag_v2.get(_PLANAR) == 2:
-        if image.tile[0][0] == "libtiff":
-            raise ValueError("it has 16-bit colours in separate, compressed planes")
+    is_planar = image.format == "TIFF" and image.tag_v2.get(_PLANAR) == 2
+    if modes[0].startswith("RGBa") or (is_planar and image.tile[0][0] == "libtiff"):
+        raise ValueError("its 16-bit colours are premultiplied, or in compressed planes")
+    if is_planar:
         modes = [mode + (";16L" if image.tag_v2.prefix == b"II" else ";16B") for mode in modes]
     again = Image.open(file, formats=[image.format])
     opposite = {"L": "B", "B": "L", "N": "B" if sys.byteorder == "little" else "L"}
-    _set_raw_modes(image, [mode.replace("RGBa", "RGBA") for mode in modes])
-    _set_raw_modes(again, [(m[:-1] + opposite[m[-1]]).replace("RGBa", "RGBA") for m in modes])
+    _set_raw_modes(image, modes)
+    _set_raw_modes(again, [mode[:-1] + opposite[mode[-1]] for mode in modes])
     channels = np.asarray(image).astype(np.uint16)
     channels <<= 8
     channels |= np.asarray(again)
-    if modes[0].startswith("RGBa"):  # the colours are multiplied by the opacity already
-        channels[..., :3] = (channels[..., :3] * (65535 / channels[..., 3:].clip(1))).clip(0, 65535)
     return np.moveaxis(channels, -1, 0)
 
 

@@ -23,18 +23,21 @@ _NO_CLASS = re.compile(f"unknown|all|{_FILLER}")
 _AS_CLASSES = "For classes, set split_folders to {train: .}"
 _AS_SPLITS = "For splits, name them, as in {train: FOLDER, test: FOLDER}"
 
-#: Images, by their class.
-Classes = dict[str, list[Path]]
-
 
 @dataclass
 class Layout:
-    #: The classes of each split that has a folder. Without any, all are under "train".
-    splits: dict[str, Classes] = field(default_factory=dict)
+    #: Each class's images in each split that has a folder, or else under "train".
+    splits: dict[str, dict[str, list[Path]]] = field(default_factory=dict)
     #: The images that have no class, and can only be predicted.
     unlabelled: list[Path] = field(default_factory=list)
     #: Why a new classifier cannot be trained on them, though a trained one can be scored.
     fault: str | None = None
+
+    def add(self, split: str, name: str, folder: Folder) -> None:
+        if split == "predict":
+            self.unlabelled += folder.images()
+        else:
+            self.splits.setdefault(split, {}).setdefault(name, []).extend(folder.images())
 
 
 def find_layout(
@@ -53,8 +56,11 @@ def find_layout(
     """
     layout = Layout()
     if named is not None and any(map(Path.is_dir, root.iterdir())):
-        for split, folder in _named_folders(root, named, ignore).items():
-            _add(layout, split, folder)
+        paths = {split: root / named[split] for split in SPLITS if split in named}
+        for split, path in paths.items():
+            if not path.is_dir():
+                raise FileNotFoundError(f"{path} is no folder: correct split_folders, or null it")
+            _add(layout, split, _filled(scan(path, ignore, [*paths.values()])))
         return _checked(layout, root)
     top = _unwrapped(_filled(scan(root, ignore)), known)
     if top.loose or _names(top) <= {*known}:
@@ -75,16 +81,6 @@ def find_layout(
             "class, or to predict, the folder that holds the images"
         )
     return _checked(layout, root)
-
-
-def _named_folders(
-    root: Path, named: Mapping[str, str], ignore: Sequence[str]
-) -> dict[str, Folder]:
-    paths = {split: root / named[split] for split in SPLITS if split in named}
-    for path in paths.values():
-        if not path.is_dir():
-            raise FileNotFoundError(f"{path} is no folder: correct split_folders, or make it null")
-    return {split: _filled(scan(path, ignore, [*paths.values()])) for split, path in paths.items()}
 
 
 def _filled(folder: Folder) -> Folder:
@@ -185,8 +181,7 @@ def _add_splits(layout: Layout, top: Folder, known: Collection[str]) -> None:
         if not inner.folders and split in ("train", "val"):
             raise ValueError(
                 f"{folder.path} has no folders of classes. If it is a split, sort its images into "
-                f"such, {OR_IGNORE}. If {_listed(top.folders)} are the classes, set "
-                "split_folders to {train: .}"
+                f"such, {OR_IGNORE}. {_AS_CLASSES}"
             )
         if inner.folders and split in layout.splits:
             raise ValueError(
@@ -205,12 +200,7 @@ def _add_splits_in_classes(layout: Layout, top: Folder) -> None:
                     f"{top.path} may hold several data sets, as {folder.path} has folders of its "
                     f"own: give one of them, such as {each.path}. {_AS_CLASSES}"
                 )
-            if split == "predict":
-                layout.unlabelled += folder.images()
-            else:
-                layout.splits.setdefault(split, {}).setdefault(_name(each), []).extend(
-                    folder.images()
-                )
+            layout.add(split, _name(each), folder)
     layout.fault = _empty_class(top)
 
 
@@ -234,7 +224,7 @@ def _check_classes(top: Folder) -> None:
         if len(inner.folders) > 1 and 0 < sum(len(f.images()) for f in beside) < _fewest(inner):
             raise ValueError(
                 f"{inner.path} may be one class, or hold the classes, as {_listed(beside)} beside "
-                f"it has few images. Give that folder itself, or set split_folders to {{train: .}}"
+                f"it has few images. Give that folder itself. {_AS_CLASSES}"
             )
     for each in top.folders if len(top.folders) > 2 else ():
         if _is_only_a_split(each) and _split_of(each) in ("test", "predict"):
@@ -270,12 +260,11 @@ def _check_none_loose(folder: Folder, kind: str) -> None:
 def _add(layout: Layout, split: str, folder: Folder) -> None:
     """Take a split's subfolders as its classes."""
     if split == "predict" or not folder.folders:
-        layout.unlabelled += folder.images()
+        layout.add("predict", "", folder)
         return
     _check_none_loose(folder, "classes'")
-    classes = layout.splits[split] = {}
     for each in folder.folders:
-        classes.setdefault(_name(each), []).extend(each.images())
+        layout.add(split, _name(each), each)
     if split == "train":
         layout.fault = _empty_class(folder)
 
