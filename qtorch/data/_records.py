@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._clocks import read_clock
 from qtorch.data._columns import choose, label, matches
-from qtorch.data._gaps import without_gaps
+from qtorch.data._gaps import with_gaps
 from qtorch.data._options import as_reading
 from qtorch.data._source import naming, open_table
-
-Rows = NDArray[np.intp]
+from qtorch.data._timeline import Timeline, find_timeline
+from qtorch.data._holes import Rows
+from qtorch.data._series import ClockOption, chosen_clock
 
 
 class Records:
@@ -24,9 +24,6 @@ class Records:
         self._path, self._reading = path, as_reading(reading)
         with naming(self._path):
             self._table = open_table(path, self._reading, columns)
-
-    def __len__(self) -> int:
-        return len(self._table.index)
 
     def has(self, column: str | int) -> bool:
         if str(column).isdecimal() and int(column) < self._table.width:
@@ -62,30 +59,22 @@ class Records:
 
     def numbers(self, positions: Sequence[int]) -> NDArray[np.float64]:
         """The values ``(rows, columns)``, with NaN at their gaps if those may be filled."""
+        names = self.names(positions)
         with naming(self._path):
-            values = without_gaps(self._table, positions, self.names(positions), self._reading)
-        if not self._reading.interpolate:
-            return values
-        written = self._table.values(positions)
-        gaps = np.isnan(written) | np.isin(written, self._reading.missing_codes)
-        return np.where(gaps, np.nan, written)
+            return with_gaps(self._table, positions, names, self._reading)
 
-    def filled(
-        self, values: NDArray[np.float64], order: Rows, stretches: Rows, splits: NDArray[np.int8]
-    ) -> NDArray[np.float64]:
-        """The values, with each gap filled from its own split, and if possible its own stretch."""
-        if not np.isnan(values).any():
-            return values
-        ordered = values[order]
-        for parts in (stretches * (splits.max() + 1) + splits[order], splits[order]):
-            ordered = _interpolated(ordered, parts)
-        # A split that has no value at all in a column gets zeros, which tell of no other row.
-        return np.nan_to_num(ordered)[order.argsort()]
-
-    def timeline(self, channels, groups, window):
-        clock = read_clock(self._table, channels)
-        runs = np.append(0, (groups[1:] != groups[:-1]).cumsum())
-        return np.arange(len(self)), runs, runs, clock is not None and clock.kind != "counter"
+    def timeline(
+        self,
+        used: Sequence[int],
+        clock: ClockOption,
+        values: NDArray[np.float64],
+        groups: Rows,
+        for_windows: bool,
+    ) -> Timeline:
+        """The rows in time. The ``used`` columns are no clock, and ``values`` are the inputs."""
+        with naming(self._path):
+            found = chosen_clock(self._table, used, clock)
+            return find_timeline(self._table, used, found, values, groups, for_windows)
 
     def labels(self, column: str | int) -> list[str]:
         """Each row's cell as it is written."""
@@ -99,14 +88,3 @@ class Records:
                     "rows without labels, remove the column"
                 )
         return cells
-
-
-def _interpolated(values: NDArray[np.float64], parts: NDArray[Any]) -> NDArray[np.float64]:
-    """With each gap on the line between its neighbours in the same part, or at the only one."""
-    rows = np.arange(len(values))[:, None]
-    known = pd.DataFrame(np.where(np.isnan(values), np.nan, rows)).groupby(parts)
-    before, after = known.ffill().to_numpy(), known.bfill().to_numpy()
-    ends = np.nan_to_num([np.fmin(before, after), np.fmax(before, after)]).astype(np.intp)
-    first, last = (np.take_along_axis(values, end, 0) for end in ends)
-    line = first + (last - first) * (rows - ends[0]) / np.maximum(ends[1] - ends[0], 1)
-    return np.where(np.isnan(before) & np.isnan(after), np.nan, line)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qtorch.data._timeline import Timeline
 from qtorch.lightning._data.neighbours import memory, overlapping
 from qtorch.lightning._data.repeats import copies
 from qtorch.lightning._data.splitting import (
@@ -61,18 +62,6 @@ class Plan(NamedTuple):
         return self if ids is None else self._replace(ties=(*self.ties, ids))
 
 
-class Timeline(NamedTuple):
-    """How examples follow one another. Its arrays are in the order of time."""
-
-    order: Indices
-    #: Numbers that change with the person or the recording, and also at each hole.
-    sessions: Indices
-    stretches: Indices
-    #: The rows in an example, and how many of the next examples share a row with it.
-    span: int = 1
-    overlap: int = 0
-
-
 def at_random(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
     """For independent examples: a share of each class, with any copies together."""
     plan = Plan(by_row(labels, *fractions)).with_copies(x.reshape(len(x), -1), labels)
@@ -97,23 +86,24 @@ def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) 
     values, order = x.reshape(len(x), -1), np.arange(len(x))
     if found := overlapping(x):
         order, series, overlap = found
-        timeline = Timeline(order, series, series, overlap + 1, overlap)
-    elif memory(values, labels, order, 2):
-        timeline = Timeline(order, 0 * order, 0 * order)
-    else:
-        return at_random(values, labels, fractions)
-    return in_time(values, labels, timeline, fractions)
+        return in_time(values, labels, Timeline(order, series, series), fractions, overlap + 1, overlap)
+    if memory(values, labels, order, 2):
+        return in_time(values, labels, Timeline(order, 0 * order, 0 * order), fractions)
+    return at_random(values, labels, fractions)
 
 
 def in_time(
-    values: NDArray[Any], labels: Indices, timeline: Timeline, fractions: tuple[float, float]
+    values: NDArray[Any], labels: Indices, timeline: Timeline, fractions: tuple[float, float], span: int = 1, overlap: int = 0
 ) -> Plan:
-    """For a log: whole runs of each class, or three blocks of a class that has too few runs."""
+    """For a log: whole runs of each class, or three blocks of a class that has too few runs.
+
+    An example has ``span`` rows, and shares some with the next ``overlap`` examples.
+    """
     order, count = timeline.order, len(labels)
     ordered, places = labels[order], np.arange(count)
     runs = runs_of(ordered, timeline.sessions)
     # Runs of a few rows are a label that flickers, in a signal that does not.
-    flickers = np.mean(np.bincount(runs) * timeline.span < _SHORTEST_RUN) > 1 / 3
+    flickers = np.mean(np.bincount(runs) * span < _SHORTEST_RUN) > 1 / 3
     # A hole may be a mere dropout, so it divides a run only if its class needs more of them.
     pieces = runs_of(ordered, timeline.stretches)
     runs = runs_of(runs, pieces * _has_few(runs, ordered))
@@ -125,8 +115,8 @@ def in_time(
         _, first, run = np.unique(runs[~blocked], return_index=True, return_inverse=True)
         roles[~blocked] = in_blocks(ordered[~blocked][first], *fractions)[0][run]
     margins = []
-    if timeline.overlap:
-        margins.append((places + timeline.sessions * count, np.full(count, timeline.overlap)))
+    if overlap:
+        margins.append((places + timeline.sessions * count, np.full(count, overlap)))
     if blocked.any():
         roles[blocked], shortest = (part[blocked] for part in in_blocks(ordered, *fractions))
         margin = np.zeros(count, np.intp)

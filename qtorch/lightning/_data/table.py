@@ -14,11 +14,13 @@ from qtorch._core.checks import check_count
 from qtorch.data._download import existing
 from qtorch.data._records import Records
 from qtorch.data._sensors import by_sensor
+from qtorch.data._timeline import Timeline
+from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.held_out import Examples
 from qtorch.lightning._data.labelled import canonical_labels, look_of
 from qtorch.lightning._data.neighbours import memory
-from qtorch.lightning._data.plans import Plan, Timeline, at_random, by_groups, in_time, runs_of
+from qtorch.lightning._data.plans import Plan, at_random, by_groups, in_time, runs_of
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
 from qtorch.lightning._data.splitting import (
     SPARE,
@@ -71,6 +73,8 @@ class TableDataModule(ScaledDataModule):
         lookalikes: labels such as ``Cat`` and ``cat`` are an error, unless this is ``"merge"``,
             which makes them one class, or ``"keep"``, which leaves them two.
         all_new: your word that a checkpoint has seen none of this data, where it cannot tell.
+        clock: the column that tells the time, or ``"none"`` to take the rows as they stand. By
+            default it is found as a recording's is.
 
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
@@ -105,6 +109,7 @@ class TableDataModule(ScaledDataModule):
         reading: dict[str, Any] | None = None,
         lookalikes: str = "refuse",
         all_new: bool = False,
+        clock: int | str | None = None,
     ) -> None:
         super().__init__(
             scaling, target_scaling, val_fraction, test_fraction, batch_size, lookalikes, all_new
@@ -121,6 +126,7 @@ class TableDataModule(ScaledDataModule):
             check_count("window", window, 1)
         self.path, self.label, self.window, self.split_by = path, label, window, split_by
         self.inputs, self.reading = _groups("inputs", inputs), reading or {}
+        self.clock = clock
         if scaling == "length" and len(self.inputs[0]) > 4:
             raise ValueError(
                 "scaling='length' keeps directions, but a flat list of inputs would be packed in "
@@ -140,11 +146,14 @@ class TableDataModule(ScaledDataModule):
             cells = canonical_labels(records.labels(answers[0]), source) if answers else None
             y = self._classes_of(cells, source)
         labels = np.zeros(len(values), np.intp) if y is None else y.numpy()
-        groups, codes = self._people(records, bool(answers))
-        order, sessions, stretches, timed = records.timeline(inputs + answers, groups, self.window)
+        column = self._group_column(records, bool(answers))
+        groups, codes = (0 * labels, None) if column is None else _people(records.labels(column))
+        used = inputs + answers + (records.positions([column]) if column is not None else [])
+        timeline = records.timeline(used, self.clock, values, groups, (self.window or 1) > 1)
         windows = np.arange(len(values))[:, None]
         if self.window is not None:
-            windows = _windows(order, runs_of(labels[order], stretches), self.window)
+            runs = runs_of(labels[timeline.order], timeline.stretches)
+            windows = _windows(timeline.order, runs, self.window)
         if not len(windows):
             raise ValueError(
                 f"{source} is too short for a window: {self.window} rows of one label and group, "
@@ -154,12 +163,8 @@ class TableDataModule(ScaledDataModule):
         self._row_keys = {"row" if self.window is None else "last row": last}
         roles = np.full(len(last), TEST, np.int8)
         if answers:
-            places = order.argsort()[last]
-            in_order = places.argsort()
-            along = (sessions[places[in_order]], stretches[places[in_order]])
-            timeline = Timeline(in_order, *along, span=self.window or 1)
             examples = values[windows].reshape(len(last), -1)
-            plan = self._plan(examples, labels[last], groups[last], timeline, timed)
+            plan = self._plan(examples, labels[last], groups[last], timeline.of_windows(last))
             known = Examples(
                 values,
                 labels,
@@ -170,13 +175,12 @@ class TableDataModule(ScaledDataModule):
             roles = self._roles(plan, known)
             self._check_split(roles, labels[last], groups[last], source)
         row_roles = of_rows(roles, windows, len(values))
-        x = self._examples(records.filled(values, order, stretches, row_roles), windows)
+        x = self._examples(filled(values, timeline, row_roles), windows)
         if self.targets and answers:
             targets = records.numbers(answers)
             self._filled_targets = torch.from_numpy(np.isnan(targets[last]))
             roles = np.where(np.isnan(targets[last]).any(1) & (roles != TRAIN), SPARE, roles)
-            filled = records.filled(targets, order, stretches, row_roles)
-            y = _quaternions(filled, self.targets)
+            y = _quaternions(filled(targets, timeline, row_roles), self.targets)
         return self._scaled_splits(x, None if y is None else y[last], self._rows(roles), source)
 
     def _columns(self, records: Records, source: Path) -> tuple[list[int], list[int]]:
@@ -218,21 +222,16 @@ class TableDataModule(ScaledDataModule):
             )
         return [records.found(column, name) for column, name in zip(given, names, strict=True)]
 
-    def _people(self, records: Records, answered: bool) -> tuple[Indices, Indices | None]:
-        """Each row's group, and a number for each group that is the same in every file."""
+    def _group_column(self, records: Records, answered: bool) -> int | str | None:
         column = self.split_by
         if column is not None and self._restored.get("split_by", [None])[0] == str(column):
             column = records.found(column, self._restored["split_by"][1])
         if column is None or not (answered or records.has(column)):
-            return np.zeros(len(records), np.intp), None
+            return None
         if not records.has(column):
             raise ValueError(records.lacking(column))
         self._remember("split_by", [str(column), *records.names([column])])
-        names, rows = np.unique(records.labels(column), return_inverse=True)
-        looks = [look_of(name) for name in names.tolist()]  # Ann and ann are one person
-        numbers = {look: n for n, look in enumerate(dict.fromkeys(looks))}
-        codes = [zlib.crc32(look.encode(errors="replace")) for look in numbers]
-        return np.array([numbers[look] for look in looks])[rows], np.array(codes)
+        return column
 
     def _plan(
         self,
@@ -240,15 +239,14 @@ class TableDataModule(ScaledDataModule):
         labels: Indices,
         groups: Indices,
         timeline: Timeline,
-        timed: bool,
     ) -> Plan:
         fractions = self.val_fraction, self.test_fraction
         if self.split_by is not None:
             return by_groups(values, labels, groups, fractions)
         # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
-        is_log = (timed or self.window is not None) and "training_digest" not in self._restored
+        is_log = (timeline.timed or self.window is not None) and "training_digest" not in self._restored
         if is_log or memory(values, labels, timeline.order, 2):
-            return in_time(values, labels, timeline, fractions)
+            return in_time(values, labels, timeline, fractions, self.window or 1)
         return at_random(values, labels, fractions)
 
     def _check_split(self, roles: Roles, labels: Indices, groups: Indices, source: Path) -> None:
@@ -289,8 +287,8 @@ class TableDataModule(ScaledDataModule):
         table = super()._tabulate(outputs)
         if table and self.targets and not self._unlabelled:
             names = self.state_dict()["target_names"]
-            for name, filled in zip(names, self._filled_targets.T, strict=True):
-                table[f"true {name}"] = table[f"true {name}"].masked_fill(filled, torch.nan)
+            for name, gaps in zip(names, self._filled_targets.T, strict=True):
+                table[f"true {name}"] = table[f"true {name}"].masked_fill(gaps, torch.nan)
         return table
 
     def _target_columns(self, values: Tensor) -> Columns:
@@ -328,6 +326,15 @@ def _check_columns(
         raise ValueError(
             f"{source}: the checkpoint was trained on the {kind} {trained}, not {names}: give those"
         )
+
+
+def _people(cells: list[str]) -> tuple[Indices, Indices]:
+    """Each row's group, and a number for each group that is the same in every file."""
+    names, rows = np.unique(cells, return_inverse=True)
+    looks = [look_of(name) for name in names.tolist()]  # Ann and ann are one person
+    numbers = {look: n for n, look in enumerate(dict.fromkeys(looks))}
+    codes = [zlib.crc32(look.encode(errors="replace")) for look in numbers]
+    return np.array([numbers[look] for look in looks])[rows], np.array(codes)
 
 
 def _quaternions(values: NDArray[np.float64], groups: list[list[int | str]]) -> Tensor:
