@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch.data._columns import choose, label, matches
 from qtorch.data._gaps import with_gaps
+from qtorch.data._holes import Rows
 from qtorch.data._options import as_reading
+from qtorch.data._series import ClockOption, chosen_clock
 from qtorch.data._source import naming, open_table
 from qtorch.data._timeline import Timeline, find_timeline
-from qtorch.data._holes import Rows
-from qtorch.data._series import ClockOption, chosen_clock
 
 
 class Records:

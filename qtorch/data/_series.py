@@ -149,7 +149,7 @@ def read_series(
     count = len(values)
     rows, holes, shown_by = np.arange(count), np.zeros(count - 1, bool), ""
     if not takes_rows_as_they_stand(clock_option):
-        clock = _clock(table, choice.positions, clock_option)
+        clock = chosen_clock(table, choice.positions, clock_option)
         rows, values, holes = _in_time(table, choice.positions, clock, values)
         shown_by = f"the clock {clock.name!r} jumps or " if clock else ""
     towards = None if mean is None else np.asarray(mean)[components(choice.sizes)]
@@ -179,7 +179,9 @@ def takes_rows_as_they_stand(option: ClockOption) -> bool:
     return option is False or str(option) == "none"
 
 
-def _clock(table: Table, channels: Sequence[int], option: ClockOption) -> Clock | None:
+def chosen_clock(table: Table, channels: Sequence[int], option: ClockOption) -> Clock | None:
+    if takes_rows_as_they_stand(option):
+        return None
     if option is None or option is True:
         return read_clock(table, channels)
     if option in table.index.names:

@@ -21,6 +21,7 @@ from qtorch.lightning._batches import (
     split_target,
 )
 from qtorch.lightning._data.base import TensorDataModule
+from qtorch.lightning._data.held_out import note_states
 from qtorch.lightning._scored import _MeanLoss  # noqa: F401 (release 0.1.0's pickles look here)
 from qtorch.lightning._trained import LRSchedulerCallable, OptimizerCallable, TrainedModule
 from qtorch.metrics import PredictionGain, QuaternionMSE
@@ -67,6 +68,7 @@ class _Supervised(TrainedModule):
         checkpoint.update(inputs_in_a_batch=self.inputs_in_a_batch, batch_layout=self._layout)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        note_states(self, checkpoint)
         self._layout = checkpoint.get("batch_layout") or self._layout
         if self.inputs_in_a_batch is None:
             self.inputs_in_a_batch = checkpoint.get("inputs_in_a_batch")

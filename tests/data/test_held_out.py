@@ -192,6 +192,12 @@ def test_a_trainer_resumes_and_tests_on_a_file_that_only_the_checkpoint_explains
     later.to_csv(tmp_path / "t.csv", index=False)
     trainer().test(*(tested := parts()), checkpoint, verbose=False)
     assert rows_in(tested[1].test_dataloader(), later) == {*later.index} - train - val
+    loaded = QuaternionClassifier.load_from_checkpoint(
+        checkpoint, network=first[0].network, num_classes=2
+    )
+    for module in (first[0], loaded):  # which need no checkpoint
+        trainer().test(module, data := parts()[1], verbose=False)
+        assert rows_in(data.test_dataloader(), later) == {*later.index} - train - val
     module, data = parts()
     trainer(max_epochs=2).fit(module, datamodule=data, ckpt_path=checkpoint)
     trained = rows_in([data.splits["train"]], later)

@@ -117,7 +117,9 @@ def test_overlapping_windows_in_arrays_share_no_step_across_splits(hop, form, tm
     x = sliding_window_view(rng.normal(size=(900, 3)), 12, 0)[::hop].swapaxes(1, 2)
     y = np.arange(len(x)) // 8 % 2
     order = rng.permutation(len(x)) if form == "shuffled" else slice(None)
-    np.savez(tmp_path / "a.npz", x=x.reshape(len(x), -1) if form == "flat" else x[order], y=y[order])
+    np.savez(
+        tmp_path / "a.npz", x=x.reshape(len(x), -1) if form == "flat" else x[order], y=y[order]
+    )
     data = set_up(ArrayDataModule(tmp_path / "a.npz", layout="real"))
     train, val, test = ({*data.splits[split][0].flatten().tolist()} for split in SPLITS)
     assert val
@@ -142,7 +144,9 @@ def test_a_class_that_cannot_reach_training_is_an_error(tmp_path):
     with pytest.raises(ValueError, match=r"classes \['b'\].*window"):
         opened(tmp_path, frame.assign(kind=[*"aaaaaaabb"] * 10), window=3)
     x = frame[XYZ].to_numpy()
-    np.savez(tmp_path / "a.npz", x_train=x[:80], y_train=[0, 1] * 40, x_test=x[80:], y_test=[2] * 10)
+    np.savez(
+        tmp_path / "a.npz", x_train=x[:80], y_train=[0, 1] * 40, x_test=x[80:], y_test=[2] * 10
+    )
     with pytest.raises(ValueError, match=r"classes \['2'\]"):
         set_up(ArrayDataModule(tmp_path / "a.npz"))
 

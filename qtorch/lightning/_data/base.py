@@ -28,7 +28,7 @@ class _Rows(TensorDataset):
         return tuple(tensor[rows] for tensor in self.tensors)
 
 
-class _NotSetUp(Splits):
+class NotSetUp(Splits):
     """The splits before there are any."""
 
     def __init__(self, error: ValueError | None = None) -> None:
@@ -86,7 +86,7 @@ class TensorDataModule(SafelyLoaded, pl.LightningDataModule):
             check_count("batch_size", batch_size, 1)
         self.batch_size, self.shuffle = batch_size, shuffle
         #: The (input, target) of "train", "val" and "test", after ``setup``.
-        self.splits: Splits = _NotSetUp()
+        self.splits: Splits = NotSetUp()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # That package's Trainer attaches itself, and then fails with "Expected a parent".
@@ -182,10 +182,10 @@ class StatefulDataModule(TensorDataModule):
         try:
             super().setup(stage)
         except ValueError as error:
-            if self._restored or not self._is_running(stage or ""):
+            if not self._is_running(stage or ""):
                 raise
             # The Trainer may yet restore a checkpoint, with which this data does make sense.
-            self.splits = _NotSetUp(error)
+            self.splits = NotSetUp(error)
 
     def state_dict(self) -> dict[str, Any]:
         """What was derived from the training data, in plain values."""

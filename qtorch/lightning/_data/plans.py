@@ -86,14 +86,21 @@ def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) 
     values, order = x.reshape(len(x), -1), np.arange(len(x))
     if found := overlapping(x):
         order, series, overlap = found
-        return in_time(values, labels, Timeline(order, series, series), fractions, overlap + 1, overlap)
+        return in_time(
+            values, labels, Timeline(order, series, series), fractions, overlap + 1, overlap
+        )
     if memory(values, labels, order, 2):
         return in_time(values, labels, Timeline(order, 0 * order, 0 * order), fractions)
     return at_random(values, labels, fractions)
 
 
 def in_time(
-    values: NDArray[Any], labels: Indices, timeline: Timeline, fractions: tuple[float, float], span: int = 1, overlap: int = 0
+    values: NDArray[Any],
+    labels: Indices,
+    timeline: Timeline,
+    fractions: tuple[float, float],
+    span: int = 1,
+    overlap: int = 0,
 ) -> Plan:
     """For a log: whole runs of each class, or three blocks of a class that has too few runs.
 

@@ -15,8 +15,8 @@ from qtorch.data._download import existing
 from qtorch.data._records import Records
 from qtorch.data._sensors import by_sensor
 from qtorch.data._timeline import Timeline
-from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.base import Columns, Splits
+from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples
 from qtorch.lightning._data.labelled import canonical_labels, look_of
 from qtorch.lightning._data.neighbours import memory
@@ -244,7 +244,9 @@ class TableDataModule(ScaledDataModule):
         if self.split_by is not None:
             return by_groups(values, labels, groups, fractions)
         # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
-        is_log = (timeline.timed or self.window is not None) and "training_digest" not in self._restored
+        is_log = (
+            timeline.timed or self.window is not None
+        ) and "training_digest" not in self._restored
         if is_log or memory(values, labels, timeline.order, 2):
             return in_time(values, labels, timeline, fractions, self.window or 1)
         return at_random(values, labels, fractions)
