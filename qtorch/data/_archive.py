@@ -49,6 +49,10 @@ def zip_members(file: IO[bytes]) -> list[_Member]:
     """The files of a zip archive, without the hidden ones."""
     with parsing("zip archive"):
         archive = zipfile.ZipFile(file)
+        for entry in archive.infolist():  # damage to the list of files would hide one
+            archive.open(entry).close()
+            if b"PK\x01\x02" in entry.extra + entry.comment:
+                raise ValueError("its list of files is damaged")
     places = {entry: entry.filename.replace("\\", "/") for entry in archive.infolist()}
     return [
         (place, entry.file_size, partial(_read_entry, archive, entry))

@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -78,32 +79,40 @@ def read_wav(content: bytes, budget: Budget) -> pd.DataFrame:
 
 def read_parquet(content: bytes, budget: Budget) -> pd.DataFrame:
     parquet, arrow = library("pyarrow.parquet", "Parquet"), library("pyarrow", "Parquet")
-    with parsing("Parquet file"):
-        facts = parquet.read_metadata(io.BytesIO(content))
-        budget.spend(table_bytes(0, facts.num_columns))
-        words, prefixed = set(), set()
-        for group in map(facts.row_group, range(facts.num_row_groups)):
-            for place in range(group.num_columns):
-                chunk, length = group.column(place), facts.schema.column(place).length
-                # One repeated value is stored in a few bytes. A decimal becomes a Python object.
-                is_decimal = facts.schema.column(place).converted_type == "DECIMAL"
-                size = max(chunk.num_values, group.num_rows) * max(8, length, 120 * is_decimal)
-                budget.spend(max(size, chunk.total_uncompressed_size))
-                if chunk.physical_type == "BYTE_ARRAY":
-                    is_delta = any(encoding.startswith("DELTA") for encoding in chunk.encodings)
-                    (prefixed if is_delta else words).add(chunk.path_in_schema)
-        # Text is kept as a dictionary, or else measured first, since a long word may repeat.
+    compute = library("pyarrow.compute", "Parquet")
+
+    def decoded(column: Any) -> Any:
+        if not arrow.types.is_dictionary(column.type):
+            return column
+        lengths = compute.binary_length(column.dictionary).take(column.indices)
+        budget.spend(compute.sum(lengths).as_py() or 0)
+        return column.dictionary_decode()
+
+    def batches(rows: int, as_dictionary: Iterable[int]) -> Iterator[Any]:
         file = parquet.ParquetFile(
-            io.BytesIO(content),
-            read_dictionary=list(words - prefixed),
-            page_checksum_verification=True,
+            io.BytesIO(content), read_dictionary=as_dictionary, page_checksum_verification=True
         )
-        for batch in file.iter_batches(64, columns=list(prefixed)) if prefixed else ():
-            budget.spend(batch.nbytes)
-        table = file.read(use_threads=False)
-        if len(table) != facts.num_rows:
-            raise ValueError(f"it declares {facts.num_rows:,} rows, but has {len(table):,}")
-        # Lists and records are no readings, and would each become a Python object.
-        columns = [arrow.nulls(len(c)) if c.type.num_fields else c for c in table.columns]
-        flat = arrow.table(columns, names=table.column_names, metadata=table.schema.metadata)
-        return flat.to_pandas(use_threads=False)
+        for batch in file.iter_batches(rows, columns=list(flat), use_threads=False):
+            budget.spend(0 if as_dictionary else batch.nbytes)
+            yield arrow.record_batch(list(map(decoded, batch.columns)), batch.schema.names)
+
+    with parsing("Parquet file"):
+        # A column's own metadata is not asked for: if it is damaged, that aborts the process.
+        facts = parquet.read_metadata(io.BytesIO(content))
+        schema, groups = facts.schema.to_arrow_schema(), range(facts.num_row_groups)
+        if (rows := facts.num_rows) != sum(abs(facts.row_group(n).num_rows) for n in groups):
+            raise ValueError("its counts of rows differ")
+        # Lists and records are no readings, and may have any length, so they are left empty.
+        flat = dict.fromkeys(field.name for field in schema if not field.type.num_fields)
+        # One repeated value is stored in a few bytes. Fixed bytes and decimals become objects.
+        lengths = [max(facts.schema.column(n).length, 0) for n in range(facts.num_columns)]
+        size = table_bytes(rows, len(schema)) + rows * sum(n and n + 100 for n in lengths)
+        budget.spend(max(size, sum(facts.row_group(n).total_byte_size for n in groups)))
+        try:  # as a dictionary, a long word that repeats can be measured before it is spelt out
+            parts = list(batches(rows or 1, range(facts.num_columns)))
+        except OSError:  # which is not implemented for some encodings
+            parts = list(batches(64, ()))
+        if not parts or len(table := arrow.Table.from_batches(parts)) != rows:
+            raise ValueError("it holds no rows, or fewer than it declares")
+        columns = [table[name] if name in flat else arrow.nulls(rows) for name in schema.names]
+        return arrow.table(columns, names=schema.names, metadata=schema.metadata).to_pandas()

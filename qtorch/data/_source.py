@@ -16,6 +16,8 @@ from qtorch.data._table import Table, array_table, frame_table
 from qtorch.data._text_table import sheet_table, text_table
 from qtorch.data._workbook import read_sheet
 
+_MATLAB = rb"MATLAB (\d\.\d MAT-file|.{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI))"
+
 
 def open_table(path: Path, reading: Reading, columns: object = None) -> Table:
     """The kind of file is told by its first bytes, never by its name.
@@ -30,7 +32,7 @@ def open_table(path: Path, reading: Reading, columns: object = None) -> Table:
         return frame_table(read_parquet(content, budget))
     if re.match(rb"(RIFF|RIFX|RF64)....WAVE", content, re.DOTALL):
         return frame_table(read_wav(content, budget))
-    if re.match(rb"MATLAB .{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", content, re.DOTALL):
+    if re.match(_MATLAB, content, re.DOTALL):
         return frame_table(read_mat(content, reading.sheet, wanted, budget))
     if content.startswith(ZIP):
         return sheet_table(read_sheet(content, reading.sheet, wanted, budget), reading)

@@ -36,8 +36,10 @@ def read_sheet(
     def sheets(computed: bool) -> dict[str, Any]:
         with parsing("workbook"):
             reader = excel.ExcelReader(io.BytesIO(content), True, False, computed, keep_links=False)
-            reader.archive = _Package(content, budget)
+            reader.archive = _Package(content)
             reader.read()
+            # To find their sizes, openpyxl may have gone through the sheets already.
+            reader.archive.budget = Budget(len(content))
             return {each.title: each for each in reader.wb.worksheets}
 
     # openpyxl warns of the styles and extensions that it drops.
@@ -60,7 +62,9 @@ def read_sheet(
         if formulas:
             _compute(sheets(computed=True)[sheet], formulas, values, rows, bool(wanted))
     down, across = _kept(rows, _MOST_EMPTY_ROWS), _kept(columns, _MOST_EMPTY_COLUMNS)
-    budget.spend(4 * table_bytes(len(down), len(across)))  # each cell may become text
+    # Each cell may become text of its own, though the file holds a repeated text once.
+    letters = sum(len(value) for value in values if isinstance(value, str))
+    budget.spend(4 * table_bytes(len(down), len(across)) + 2 * letters)
     grid = np.full((len(down), len(across)), None, object)
     grid[down.searchsorted(rows), across.searchsorted(columns)] = np.array(values, object)
     return pd.DataFrame(grid, down, dtype=object, copy=False)
@@ -149,14 +153,14 @@ def _kept(filled: Sequence[int], most_empty: int) -> NDArray[np.int64]:
 class _Package(zipfile.ZipFile):
     """Counts what openpyxl takes from it, so that a sheet which is not read costs nothing."""
 
-    def __init__(self, content: bytes, budget: Budget) -> None:
+    def __init__(self, content: bytes) -> None:
         super().__init__(io.BytesIO(content))
-        self._budget = budget
+        self.budget = Budget(len(content))
         if {entry.compress_type for entry in self.infolist()} - {0, zipfile.ZIP_DEFLATED}:
             raise ValueError("it is compressed as no spreadsheet does")
 
     def open(self, *arguments: Any, **options: Any) -> Any:
-        return _Part(super().open(*arguments, **options), self._budget)
+        return _Part(super().open(*arguments, **options), self.budget)
 
 
 class _Part(io.RawIOBase):
@@ -169,3 +173,9 @@ class _Part(io.RawIOBase):
         self._budget.spend(len(piece) + _ELEMENT_BYTES * (piece.count(b"<") - piece.count(b"</")))
         buffer[: len(piece)] = piece
         return len(piece)
+
+    def readall(self) -> bytes:
+        """A part that is not streamed, such as the styles, is held as a tree and as objects."""
+        content = super().readall()
+        self._budget.spend(10 * _ELEMENT_BYTES * content.count(b"<"))
+        return content

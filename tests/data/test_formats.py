@@ -23,6 +23,8 @@ from qtorch.data._archive import read_members
 from qtorch.data._arrays import read_arrays
 from qtorch.data._cifar import read_cifar
 from qtorch.data._hapt import read_hapt
+from qtorch.data._options import Reading
+from qtorch.data._source import open_table
 from qtorch.data._text import read_graph, read_text
 from qtorch.lightning import KnowledgeGraphDataModule, TableDataModule, TextDataModule
 from tests.data.test_exports import mat, parquet, wav, zipped
@@ -112,6 +114,7 @@ TOO_LARGE = {
     "wide npy": lambda: written(np.save, NARROW.reshape(5, -1)[:, :9000]),
     "wav": lambda: written(pytest.importorskip("scipy.io.wavfile").write, 8000, NARROW),
     "run lengths": lambda: parquet(pd.DataFrame(NARROW, columns=[*"xyz"])),
+    "repeated word": repeated_word,
     "repeated prefix": lambda: repeated_word(
         use_dictionary=False, column_encoding={"word": "DELTA_BYTE_ARRAY"}
     ),
@@ -178,10 +181,15 @@ def test_a_false_size_is_refused_before_it_is_allocated(saved):
         read_recording(saved(written(np.save, XYZ) * 2))
 
 
-def test_a_long_word_in_a_parquet_dictionary_is_held_once(saved, monkeypatch):
-    path = saved(repeated_word())
-    monkeypatch.setenv("QTORCH_MAX_MB", "1")
-    assert vectors(path, [*"xyz"]) == [[n % 7] * 3 for n in range(1000)]
+@pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY"])
+def test_parquet_columns_keep_their_places_and_the_index_its_times(encoding, saved):
+    times = pd.date_range("2024", periods=40, freq="s", tz="UTC")
+    frame = pd.DataFrame({"list": [[1, 2]] * 40, "word": ["a", "b"] * 20, **NAMED}, times)
+    pytest.importorskip("pyarrow")
+    path = saved(frame.to_parquet(use_dictionary=False, column_encoding={"word": encoding}))
+    assert vectors(path) == vectors(path, [2, 3, 4]) == XYZ.tolist()
+    table = open_table(path, Reading())
+    assert (table.cells(1), list(table.index)) == (["a", "b"] * 20, list(times))
 
 
 class Remover:
@@ -270,6 +278,17 @@ def test_damage_is_an_error_of_one_line(kind, saved):
             found, message = expected, str(error)
         assert "\n" not in message
         assert found == expected or not (is_cut or is_checked)
+
+
+def test_a_zip_whose_list_of_files_is_damaged_is_refused(saved):
+    head, _, tail = archived(GRAPH).rpartition(b"test.txt")
+    with pytest.raises(ValueError, match="cannot be read"):
+        graph_files(saved(head + b"test.tx?" + tail))
+
+
+def test_a_mat_file_cut_inside_its_header_is_not_taken_for_text(saved):
+    with pytest.raises(ValueError, match="no variable"):
+        read_recording(saved(b"MATLAB 5.0 MAT-file Created on: Sat Jan 2 19 2027"))
 
 
 def test_a_tar_that_ends_between_two_files_is_refused(saved):
