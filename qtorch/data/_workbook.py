@@ -48,7 +48,8 @@ def read_sheet(
         sheet = _choose(written, wanted, budget) if sheet is None else sheet
         if sheet not in written:
             raise ValueError(f"there is no sheet {sheet!r}: choose one of {list(written)}")
-        rows, columns, values = array("q"), array("q"), []
+        rows, columns = array("q"), array("q")
+        values: list[Any] = []
         formulas: dict[int, list[tuple[int, int]]] = {}
         for row, cells in _rows(written[sheet], budget):
             for column, value in cells.items():

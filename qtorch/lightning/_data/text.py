@@ -1,5 +1,6 @@
 """Text, a character at a time."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -90,7 +91,7 @@ class TextDataModule(StatefulDataModule):
             raise ValueError(f"{source}: {error}") from None
         held_out = self.val_fraction + self.test_fraction, self.test_fraction
         parts = tokens.tensor_split([round(len(tokens) * (1 - share)) for share in held_out])
-        self._check_held_out(*parts, source)
+        self._check_held_out(parts, source)
         splits = {}
         for split, part in zip(("train", "val", "test"), parts, strict=True):
             runs = part.new_empty(0, self.context + 1)
@@ -99,7 +100,8 @@ class TextDataModule(StatefulDataModule):
             splits[split] = runs[:, :-1], runs[:, 1:]
         return {**splits}
 
-    def _check_held_out(self, train: Tensor, val: Tensor, test: Tensor, source: Path) -> None:
+    def _check_held_out(self, parts: Sequence[Tensor], source: Path) -> None:
+        train, val, test = parts
         step = len(train) // _MARKS + 1
         held_out = {"val": _hashes(val, 1), "test": _hashes(test, 1)}
         # What a text repeats by itself says nothing about where the file was cut.
