@@ -59,8 +59,6 @@ def open_input(
 
 
 def _of_array(source: str, array: NDArray[Any]) -> Input:
-    if np.ma.is_masked(array):
-        array = np.ma.filled(array.astype(float), np.nan)
     with naming(source):
         if array.dtype.names:
             return Input(source, array_table(array))

@@ -26,6 +26,7 @@ from qtorch.data._hapt import read_hapt
 from qtorch.data._options import Reading
 from qtorch.data._source import open_table
 from qtorch.data._text import read_graph, read_text
+from qtorch.forecast._inputs import open_input
 from qtorch.lightning import KnowledgeGraphDataModule, TableDataModule, TextDataModule
 from tests.data.test_exports import mat, parquet, wav, zipped
 from tests.lightning.helpers import set_up
@@ -220,6 +221,18 @@ def test_cifar_pickles_of_any_protocol_and_order(protocol, saved):
         batch = pickle.dumps({b"data": data, b"labels": labels}, protocol)
         x, y = read_cifar(saved(archived(dict.fromkeys(BATCHES, batch), "")))["test"]
         assert (x.flatten(1).tolist(), y.tolist()) == (images.tolist(), [3, 7])
+
+
+def test_a_cifar_pickle_as_python_2_wrote_it(saved):
+    image = bytes(range(256)) * 12
+    batch = (
+        b"\x80\x02}q\x01(U\x04dataq\x02cnumpy.core.multiarray\n_reconstruct\ncnumpy\nndarray\n"
+        b"K\x00\x85U\x01b\x87R(K\x01K\x01M\x00\x0c\x86cnumpy\ndtype\nU\x02u1K\x00K\x01\x87R"
+        b"(K\x03U\x01|NNNJ\xff\xff\xff\xffJ\xff\xff\xff\xffK\x00tb\x89T\x00\x0c\x00\x00%b"
+        b"tbU\x06labels](K\x06eu."
+    ) % image
+    x, y = read_cifar(saved(archived(dict.fromkeys(BATCHES, batch))))["test"]
+    assert (x.numpy().tobytes(), y.tolist()) == (image, [6])
 
 
 @pytest.mark.parametrize(
@@ -423,6 +436,17 @@ def test_an_error_or_a_truth_value_in_a_cell_is_a_gap(value, saved):
 def test_complex_and_boolean_arrays_are_not_cast(dtype, saved):
     with pytest.raises(ValueError, match="real numbers"):
         read_recording(saved(written(np.save, XYZ.astype(dtype))))
+
+
+def test_masked_values_are_gaps_and_a_mask_casts_nothing():
+    lost = XYZ > 1
+    fields = np.ma.array(pd.DataFrame(NAMED).to_records(index=False), mask=[*map(tuple, lost)])
+    for array in (np.ma.array(XYZ, mask=lost), fields):
+        values = open_input(array, Reading()).table.values(range(3))
+        np.testing.assert_array_equal(values, np.where(lost, np.nan, XYZ))
+    for dtype in (complex, bool):
+        with pytest.raises(ValueError, match="real numbers"):
+            open_input(np.ma.array(XYZ.astype(dtype), mask=lost), Reading())
 
 
 def test_a_triple_that_was_trained_on_is_never_scored(tmp_path):
