@@ -3,14 +3,11 @@
 import io
 import warnings
 import zipfile
-from array import array
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, pairwise
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from qtorch.data._binary import library
 from qtorch.data._columns import matches
@@ -23,8 +20,8 @@ _ROWS_TO_JUDGE_BY = 200
 _MOST_EMPTY_ROWS, _MOST_EMPTY_COLUMNS = 1000, 64
 _UNCOMPUTED = "formula with no saved value"
 
-#: A row's place from 0, and its filled cells by their places.
-_Row = tuple[int, dict[int, Any]]
+#: The filled cells, by row and column from 0.
+_Rows = dict[int, dict[int, Any]]
 
 
 def read_sheet(
@@ -40,6 +37,8 @@ def read_sheet(
             reader.read()
             # To find their sizes, openpyxl may have gone through the sheets already.
             reader.archive.budget = Budget(len(content))
+            for each in reader.wb.worksheets:
+                each.reset_dimensions()  # which may be false, in either direction
             return {each.title: each for each in reader.wb.worksheets}
 
     # openpyxl warns of the styles and extensions that it drops.
@@ -48,31 +47,24 @@ def read_sheet(
         sheet = _choose(written, wanted, budget) if sheet is None else sheet
         if sheet not in written:
             raise ValueError(f"there is no sheet {sheet!r}: choose one of {list(written)}")
-        rows, columns = array("q"), array("q")
-        values: list[Any] = []
-        formulas: dict[int, list[tuple[int, int]]] = {}
-        for row, cells in _rows(written[sheet], budget):
-            for column, value in cells.items():
-                if _is_formula(value):
-                    formulas.setdefault(row, []).append((column, len(values)))
-                rows.append(row)
-                columns.append(column)
-                values.append(value)
-        if not values:
+        if not (rows := dict(_rows(written[sheet], budget))):
             raise ValueError(f"the sheet {sheet!r} is empty")
-        if formulas:
-            _compute(sheets(computed=True)[sheet], formulas, values, rows, bool(wanted))
-    down, across = _kept(rows, _MOST_EMPTY_ROWS), _kept(columns, _MOST_EMPTY_COLUMNS)
+        if any(map(_is_formula, _cells(rows))):
+            _compute(sheets(computed=True)[sheet], rows, bool(wanted))
+    down = _kept(rows, _MOST_EMPTY_ROWS)
+    across = _kept(set().union(*rows.values()), _MOST_EMPTY_COLUMNS)
     # Each cell may become text of its own, though the file holds a repeated text once.
-    letters = sum(len(value) for value in values if isinstance(value, str))
+    letters = sum(len(cell) for cell in _cells(rows) if isinstance(cell, str))
     budget.spend(4 * table_bytes(len(down), len(across)) + 2 * letters)
-    grid = np.full((len(down), len(across)), None, object)
-    grid[down.searchsorted(rows), across.searchsorted(columns)] = np.array(values, object)
-    return pd.DataFrame(grid, down, dtype=object, copy=False)
+    grid = [list(map(rows.get(row, {}).get, across)) for row in down]
+    return pd.DataFrame(grid, down, dtype=object)
 
 
-def _rows(sheet: Any, budget: Budget) -> Iterator[_Row]:
-    sheet.reset_dimensions()  # which may be false, in either direction
+def _cells(rows: _Rows) -> Iterator[Any]:
+    return (cell for cells in rows.values() for cell in cells.values())
+
+
+def _rows(sheet: Any, budget: Budget) -> Iterator[tuple[int, dict[int, Any]]]:
     with parsing("workbook"):
         for place, row in enumerate(sheet.iter_rows(values_only=True)):
             budget.spend(len(row) or _ELEMENT_BYTES)
@@ -115,40 +107,31 @@ def _is_formula(cell: Any) -> bool:
     return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
 
 
-def _compute(
-    sheet: Any,
-    formulas: dict[int, list[tuple[int, int]]],
-    values: list[Any],
-    rows: Sequence[int],
-    are_named: bool,
-) -> None:
+def _compute(sheet: Any, rows: _Rows, are_named: bool) -> None:
     """Replace each formula by the value that was saved with it. Most programs save none."""
-    plain = {row for row, value in zip(rows, values, strict=True) if type(value) in (int, float)}
-    first, last, lost = min(plain, default=0), max(plain, default=0), []
-    sheet.reset_dimensions()
+    plain = {row for row in rows if {int, float} & set(map(type, rows[row].values()))}
+    first, last, lost = min(plain, default=0), max(plain, default=0), None
     with parsing("workbook"):
-        for row, cells in enumerate(sheet.iter_rows()):
-            for column, place in formulas.get(row, ()):
-                formula, values[place] = values[place], cells[column].value
-                if values[place] is None and cells[column].data_type == "n":
-                    values[place] = _UNCOMPUTED
+        for row, saved in enumerate(sheet.iter_rows()):
+            for column, formula in rows.get(row, {}).items():
+                rows[row][column] = (cell := saved[column]).value
+                if cell.value is None and cell.data_type == "n":
+                    rows[row][column] = _UNCOMPUTED
                     # A title, a total, or a column that is a gap if asked for, loses no reading.
                     is_total = row > last and ":" in str(formula)
                     if not (row < first or is_total or (are_named and row in plain)):
-                        lost.append(cells[column].coordinate)
+                        lost = lost or cell.coordinate
     if lost:
         raise ValueError(
-            f"the cell {lost[0]} is a {_UNCOMPUTED}: open the workbook in a spreadsheet and save "
-            "it, or name other columns"
+            f"the cell {lost} is a {_UNCOMPUTED}: open the workbook in a spreadsheet and save it, "
+            "or name other columns"
         )
 
 
-def _kept(filled: Sequence[int], most_empty: int) -> NDArray[np.int64]:
+def _kept(filled: Iterable[int], most_empty: int) -> list[int]:
     """The filled places and the empty ones before each, or just one of those if they are many."""
-    places = np.unique(filled)
-    empty = np.diff(places, prepend=-1) - 1
-    counts = np.where(empty > most_empty, 1, empty) + 1
-    return np.repeat(places + 1 - counts.cumsum(), counts) + np.arange(counts.sum())
+    pairs = pairwise([-1, *sorted(filled)])
+    return [n for a, b in pairs for n in range(a + 1 if b - a - 1 <= most_empty else b - 1, b + 1)]
 
 
 class _Package(zipfile.ZipFile):
