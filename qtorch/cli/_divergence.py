@@ -19,11 +19,12 @@ class DivergenceCheck(pl.Callback):
         if trainer.global_step % _STEPS_BETWEEN_LOOKS == 0:
             self._check(trainer)
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, *_: Any) -> None:
+    def on_save_checkpoint(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if not trainer.interrupted:
             self._check(trainer)
 
-    on_train_end = on_save_checkpoint
+    # A checkpoint of weights only is saved without that hook.
+    on_validation_end = on_train_epoch_end = on_save_checkpoint
 
     def _check(self, trainer: pl.Trainer) -> None:
         # Under a gradient scaler a float16 loss may overflow, and that step is skipped.

@@ -62,7 +62,8 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def passed_users_code(error: BaseException) -> bool:
     calls = (call for each in causes(error) for call in traceback.extract_tb(each.__traceback__))
-    return any(is_users(call.filename) for call in calls)
+    # A loader's worker sends its traceback as text.
+    return "Original Traceback" in str(error) or any(is_users(call.filename) for call in calls)
 
 
 def is_users(filename: str) -> bool:

@@ -21,7 +21,7 @@ class LastStepKeeper(pl.Callback):
         if (
             not isinstance(keeper, ModelCheckpoint)
             or keeper.save_top_k == 0
-            or trainer.fast_dev_run
+            or getattr(trainer, "fast_dev_run", False)
         ):
             return
         if keeper.best_model_score is None and (keeper.monitor or not keeper.best_model_path):
@@ -30,9 +30,9 @@ class LastStepKeeper(pl.Callback):
                 name += "_1"
             keeper.best_model_path = path
             trainer.save_checkpoint(path, keeper.save_weights_only)
-            if keeper.monitor:
+            if keeper.monitor and trainer.is_global_zero:
                 say(f"No {keeper.monitor} was logged, so the checkpoint is of the last step.")
 
     def on_fit_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        if not self._trained:
+        if not self._trained and trainer.is_global_zero:
             say("No step was taken: to train further, raise --trainer.max_epochs or max_steps.")

@@ -8,21 +8,27 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from typing import Any
 
 _STOPS = {signal.SIGINT: b"\nqtorch: interrupted\n", signal.SIGTERM: b"\nqtorch: terminated\n"}
 
 
 def launch() -> int:
     usual = {number: signal.getsignal(number) for number in _STOPS}
-    for number, handler in usual.items():
-        if handler != signal.SIG_IGN:
-            signal.signal(number, _stop)
+    stopping = {number: _stop for number, handler in usual.items() if handler != signal.SIG_IGN}
+    _install(stopping)
     from qtorch.cli import _TRAINER_COMMANDS, main
 
     if sys.argv[1:2] and sys.argv[1] in _TRAINER_COMMANDS:  # Lightning stops these itself
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-    return main()
+        _install(usual)
+    status = main()
+    _install(stopping)  # Python takes a second to unload torch
+    return status
+
+
+def _install(handlers: dict[signal.Signals, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
 
 def _stop(number: int, _: object) -> None:

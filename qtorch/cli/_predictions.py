@@ -16,6 +16,7 @@ from qtorch._core.csv_writer import write_csv
 from qtorch._core.outputs import Outputs, save_tensors
 from qtorch._core.provenance import Source
 from qtorch._core.terminal import printable
+from qtorch.cli._process import is_first_rank
 from qtorch.lightning import TensorDataModule
 
 _FILES = _TABLE, _OUTPUTS = "predictions.csv", "predictions.pt"
@@ -28,12 +29,8 @@ class PredictionWriter(BasePredictionWriter):
         """``data`` is that section of the config."""
         super().__init__("epoch")
         self._out, self._source = out, _source_of(data)
-
-    def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        out = Path(self._out or trainer.log_dir or ".").expanduser()  # every rank must ask
-        self._outputs = Outputs(out, _FILES, self._source)
-        if trainer.is_global_zero:
-            self._outputs.check()
+        if out and is_first_rank():  # before the Trainer makes a folder for its logs
+            Outputs(Path(out).expanduser(), _FILES, self._source).check()
 
     def on_predict_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if trainer.received_sigterm:
@@ -46,6 +43,7 @@ class PredictionWriter(BasePredictionWriter):
         predictions: Sequence[Any],
         batch_indices: Sequence[Any],
     ) -> None:
+        out = Path(self._out or trainer.log_dir or ".").expanduser()  # every rank must ask
         loaders = [predictions] if len(trainer.num_predict_batches) == 1 else predictions
         loaders = apply_to_collection(loaders, Tensor, Tensor.cpu)
         by_rank: list[Any] = [(loaders, batch_indices)] * trainer.world_size
@@ -73,12 +71,12 @@ class PredictionWriter(BasePredictionWriter):
             )
         if trainer.received_sigterm:  # which Lightning's loop of predictions does not heed
             raise SIGTERMException
-        with self._outputs.replacing() as folder:
+        with Outputs(out, _FILES, self._source).replacing() as folder:
             save_tensors(outputs[0] if len(outputs) == 1 else outputs, folder / _OUTPUTS)
             if table is not None:
                 write_csv(folder / _TABLE, table)
         names = " and ".join(_FILES[table is None :])
-        print(f"Wrote {names} to {printable(self._outputs.folder)}")
+        print(f"Wrote {names} to {printable(out)}")
 
 
 def _source_of(data: Mapping[str, Any]) -> Source:

@@ -80,14 +80,13 @@ def reader_has_left() -> bool:
 
 
 def is_first_rank() -> bool:
-    """Whether this process speaks for the run, which can be asked before there is a Trainer."""
-    ranks = (os.environ.get(name) for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"))
-    return next(filter(None, ranks), "0") == "0"
+    """Whether this process speaks for its machine, which can be asked before there is a Trainer."""
+    return os.environ.get("LOCAL_RANK", "0") == "0"
 
 
 def first_rank_reports() -> bool:
     """Whether this is a further rank, and the first one, which started it, has ended as well."""
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    if is_first_rank():
         return False
     deadline = time.monotonic() + _PATIENCE
     while os.getppid() == _PARENT and time.monotonic() < deadline:

@@ -39,7 +39,7 @@ class Progress(ProgressBar):
 
     def on_validation_start(self, trainer: pl.Trainer, *_: Any) -> None:
         if trainer.state.fn == "validate":
-            self._start(0, sum(trainer.num_val_batches))  # type: ignore[arg-type]
+            self._start(0, sum(trainer.num_val_batches))
 
     def on_test_start(self, trainer: pl.Trainer, *_: Any) -> None:
         self._start(0, sum(trainer.num_test_batches))

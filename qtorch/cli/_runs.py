@@ -74,9 +74,9 @@ def spare_earlier_logs(loggers: Any) -> None:
                         break
 
 
-def saved_config(folder: str | Path, run: str) -> Path | None:
-    """The config that this run saved in its folder."""
-    configs = Path(folder).glob("config*.yaml")
+def saved_config(run: str, logs: str, checkpoint: str) -> Path | None:
+    """The config that this run saved. Only spawned ranks know their logs' true folder."""
+    configs = (*Path(logs).glob("config*.yaml"), Path(checkpoint).parent.parent / CONFIG)
     return next((config for config in configs if _note(config).get("id") == run), None)
 
 

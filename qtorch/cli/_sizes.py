@@ -1,9 +1,10 @@
 """Sizes that a config leaves to the data, by giving them as -1."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
+
+from qtorch.cli._process import is_first_rank
 
 if TYPE_CHECKING:
     from jsonargparse import Namespace
@@ -36,7 +37,7 @@ def fill_sizes(
     if (state := checkpoint.get(type(data).__qualname__)) is not None:
         data.load_state_dict(state)
     # No barrier is needed: the first rank gets here before it starts the others.
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    if is_first_rank():
         data.prepare_data()
     data.setup(stage)
     for key in open_sizes(model):

@@ -19,6 +19,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint, ModelSummary, ProgressB
 from pytorch_lightning.cli import LightningArgumentParser
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from tabulate import tabulate
+from torch.multiprocessing import ProcessRaisedException
 
 from qtorch._core.terminal import printable
 from qtorch.cli import _configs
@@ -34,7 +35,7 @@ from qtorch.cli._command import Command
 from qtorch.cli._divergence import DivergenceCheck
 from qtorch.cli._failures import causes, explanation, one_line, passed_users_code, unwrapped
 from qtorch.cli._last_step import LastStepKeeper
-from qtorch.cli._notices import lightning_logs_sifted, say
+from qtorch.cli._notices import lightning_logs_sifted, say, warnings_in_one_line
 from qtorch.cli._predictions import PredictionWriter
 from qtorch.cli._process import Terminated
 from qtorch.cli._progress import Progress
@@ -47,6 +48,19 @@ _TYPE_CHECKING = re.compile(
     r"|Given value( type:|: (Namespace|NestedArg)\()"
 )
 _FOREIGN_CLASS = re.compile(r"class_path: (?!(qtorch|torch|torchmetrics|pytorch_lightning)\.)")
+
+
+class _SpawnedNotices(pl.Callback):
+    """Sifts the notices of a rank that ``ddp_spawn`` starts, which unpickles this first."""
+
+    def __getstate__(self) -> int:
+        return os.getpid()
+
+    def __setstate__(self, parent: int) -> None:
+        if parent != os.getpid():
+            self._for_good = ExitStack()
+            self._for_good.enter_context(warnings_in_one_line())
+            self._for_good.enter_context(lightning_logs_sifted())
 
 
 class _Subcommand(Command):
@@ -112,6 +126,8 @@ class _Subcommand(Command):
         ):
             if wanted is not False and not given.barebones:
                 callbacks += [] if any(isinstance(c, kind) for c in callbacks) else [ours()]
+        if "spawn" in str(given.strategy):
+            callbacks.append(_SpawnedNotices())
         if self.subcommand == "fit":
             callbacks += [DivergenceCheck(), LastStepKeeper()]
         elif self.subcommand == "predict":
@@ -140,10 +156,11 @@ class _Subcommand(Command):
     def fit(self, **arguments: Any) -> None:
         self._call(self.trainer.fit, arguments)
         keeper, folder = self.trainer.checkpoint_callback, self.trainer.log_dir or "."
-        if (kept := getattr(keeper, "best_model_path", None)) and not self.trainer.received_sigterm:
+        kept = getattr(keeper, "best_model_path", None)
+        if kept and self.trainer.is_global_zero and not self.trainer.received_sigterm:
             if isinstance(keeper, ModelCheckpoint) and keeper.best_model_score is not None:
                 say(f"The best {keeper.monitor} was {float(keeper.best_model_score):.4g}.")
-            config = saved_config(folder, self._run) or f"{folder}/config.yaml"
+            config = saved_config(self._run, folder, kept) or f"{folder}/config.yaml"
             options = shlex.join(["--config", str(config), "--ckpt_path", kept])
             say(f"To test, predict or resume:\nqtorch test {printable(options)}")
 
@@ -195,7 +212,10 @@ class _Subcommand(Command):
         )
         if needs_traceback or explanation(error, True):
             raise error
-        raise ValueError(cause if misconfigured else f"{type(cause).__name__}: {cause}") from error
+        text = str(cause) if misconfigured else f"{type(cause).__name__}: {cause}"
+        if isinstance(cause, ProcessRaisedException):  # it holds a spawned rank's traceback
+            text = text.strip().splitlines()[-1]
+        raise ValueError(text) from error
 
 
 def run_trainer(arguments: list[str]) -> None:

@@ -7,9 +7,9 @@ import shutil
 import tempfile
 import urllib.request
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import torch
 from fsspec.core import url_to_fs
@@ -25,35 +25,43 @@ _PATIENCE = 60
 class SafelyLoaded:
     """For modules and data modules. Lightning's own method trusts a URL, and any class path."""
 
-    @class_only_method()
-    def load_from_checkpoint(
-        cls: Any,
-        checkpoint_path: Location | IO[bytes],
-        map_location: Any = None,
-        hparams_file: Location | None = None,
-        strict: bool | None = None,
-        weights_only: bool | None = None,
-        **kwargs: Any,
-    ) -> Self:
-        """As Lightning's, but the checkpoint runs no code unless ``weights_only`` is False."""
-        load = super().load_from_checkpoint  # type: ignore[misc]
-        options = {"map_location": map_location, "hparams_file": hparams_file}
-        options |= {} if strict is None else {"strict": strict}  # which a data module lacks
-        with _opened(checkpoint_path) as file:
-            if weights_only is False:
-                return load(file, weights_only=False, **options, **kwargs)
-            start, stored = file.tell(), _unpickled(file, checkpoint_path)
-            _check_layout(stored, checkpoint_path)
-            for name, value in stored.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}).items():
-                if isinstance(value, dict) and "class_path" in value and name not in kwargs:
-                    raise ValueError(
-                        f"{checkpoint_path} names a class for {name!r}, and to import it could run "
-                        f"any code: pass {name}=..., or weights_only=False if you trust the file"
+    if not TYPE_CHECKING:  # which should see Lightning's signatures
+
+        @class_only_method()
+        def load_from_checkpoint(
+            cls,
+            checkpoint_path: Location | IO[bytes],
+            map_location: Any = None,
+            hparams_file: Location | None = None,
+            strict: bool | None = None,
+            weights_only: bool | None = None,
+            **kwargs: Any,
+        ) -> Self:
+            """As Lightning's, but the checkpoint runs no code unless ``weights_only`` is False."""
+            trusted = weights_only is False
+            with _opened(checkpoint_path) as file:
+                if not trusted:
+                    kwargs |= _vetted(
+                        file, checkpoint_path, cls.CHECKPOINT_HYPER_PARAMS_KEY, kwargs
                     )
-            kwargs |= without_instantiator(stored)
-            del stored
-            file.seek(start)
-            return load(file, weights_only=True, **options, **kwargs)
+                kwargs |= {} if strict is None else {"strict": strict}  # which a data module lacks
+                return super().load_from_checkpoint(
+                    file, map_location, hparams_file, weights_only=not trusted, **kwargs
+                )
+
+
+def _vetted(file: IO[bytes], source: object, key: str, given: Collection[str]) -> dict[str, None]:
+    """Check a checkpoint, and give the arguments that keep Lightning from importing its classes."""
+    start, stored = file.tell(), _of_a_trainer(_unpickled(file, source), source)
+    file.seek(start)
+    if arguments := without_instantiator(stored):
+        for name, value in stored.get(key, {}).items():
+            if isinstance(value, dict) and "class_path" in value and name not in given:
+                raise ValueError(
+                    f"{source} names a class for {name!r}, and to import it could run any code: "
+                    f"pass {name}=..., or weights_only=False if you trust the file"
+                )
+    return arguments
 
 
 def read_tensors(source: Location) -> Any:
@@ -64,13 +72,13 @@ def read_tensors(source: Location) -> Any:
 
 def read_checkpoint(source: Location) -> dict[str, Any]:
     """As :func:`read_tensors`, for what a Trainer saved."""
-    _check_layout(stored := read_tensors(source), source)
-    return stored
+    return _of_a_trainer(read_tensors(source), source)
 
 
-def _check_layout(stored: Any, source: object) -> None:
+def _of_a_trainer(stored: Any, source: object) -> dict[str, Any]:
     if not (isinstance(stored, dict) and "pytorch-lightning_version" in stored):
         raise ValueError(f"{source} is not a checkpoint of a Trainer: give a .ckpt file of a fit")
+    return stored
 
 
 def _unpickled(file: IO[bytes], source: object) -> Any:
