@@ -1,5 +1,6 @@
 """Any columns of a table, as numbers or as labels."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from qtorch.data._options import as_reading
 from qtorch.data._series import ClockOption, chosen_clock
 from qtorch.data._source import naming, open_table
 from qtorch.data._timeline import Timeline, find_timeline
+
+# An empty cell, or a spreadsheet's error such as #REF!.
+_NO_LABEL = re.compile(r"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)")
 
 
 class Records:
@@ -79,11 +83,11 @@ class Records:
         """Each row's cell as it is written."""
         (position,), (name,) = self.positions([column]), self.names([column])
         cells = self._table.cells(position)
-        for row, cell in enumerate(cells):
-            if cell.lower() in ("", "nan", "#n/a"):
-                where, _ = self._table.describe_gap(row, position)
-                raise ValueError(
-                    f"{self._path}: {where}, column {name!r}: the label is missing. To predict "
-                    "rows without labels, remove the column"
-                )
+        if missing := {cell for cell in set(cells) if _NO_LABEL.fullmatch(cell.strip())}:
+            row = next(row for row, cell in enumerate(cells) if cell in missing)
+            where, _ = self._table.describe_gap(row, position)
+            raise ValueError(
+                f"{self._path}: {where}, column {name!r}: the label is missing. To predict "
+                "rows without labels, remove the column"
+            )
         return cells

@@ -21,9 +21,9 @@ class Timeline(NamedTuple):
     #: Whether a clock tells the time, and does not merely number the rows.
     timed: bool = False
 
-    def of_windows(self, last: Rows) -> "Timeline":
-        """The timeline of the examples that end in these rows."""
-        places = self.order.argsort()[last]
+    def of_rows(self, rows: Rows) -> "Timeline":
+        """The timeline of these rows alone, such as the last of each window."""
+        places = self.order.argsort()[rows]
         kept = np.sort(places)
         return Timeline(places.argsort(), self.sessions[kept], self.stretches[kept], self.timed)
 

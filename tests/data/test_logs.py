@@ -37,6 +37,7 @@ FORMS = {
     "clocks restart": lambda f: f.assign(time=f.index % (len(f) // 4) / 50),
     "dropouts": lambda f: f.assign(time=f.time + f.index // 7),
     "logged twice": lambda f: pd.concat([f, f]),
+    "pasted twice": lambda f: pd.concat([f, f]).drop(columns="time"),
 }
 
 
@@ -126,6 +127,27 @@ def test_overlapping_windows_in_arrays_share_no_step_across_splits(hop, form, tm
     assert test
     assert not train & val
     assert not test & (train | val)
+
+
+def test_a_files_own_split_of_overlapping_windows_is_scored_where_it_is_honest(tmp_path):
+    x = sliding_window_view(np.random.default_rng(0).normal(size=209), 10)
+
+    def tested(train, test):
+        np.savez(tmp_path / "a.npz", x_train=train, y_train=train, x_test=test, y_test=test)
+        return set_up(ArrayDataModule(tmp_path / "a.npz", layout="real", val_fraction=0))
+
+    assert np.array_equal(tested(x[:150], x[150:]).splits["test"][0], x[159:])
+    with pytest.raises(ValueError, match="each test example is a copy of, or overlaps"):
+        tested(x[::2], x[1::2])
+
+
+def test_windows_that_are_cut_anew_are_scored_only_if_none_of_their_rows_was_seen(tmp_path):
+    frame = log(30, 22).drop(columns="bout")
+    first = opened(tmp_path, frame, window=5)
+    data = opened(tmp_path, frame[frame.index % 22 > 1], first.state_dict(), window=5, clock="none")
+    scored, held = ({*each.splits["test"][0].flatten().tolist()} for each in (data, first))
+    assert scored <= held
+    assert len(scored) > len(held) / 2
 
 
 @pytest.mark.parametrize("people", [2, 3, 4])

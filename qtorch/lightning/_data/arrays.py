@@ -13,7 +13,6 @@ from qtorch.data._arrays import read_arrays
 from qtorch.data._download import existing
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
-from qtorch.lightning._data.labelled import canonical_labels
 from qtorch.lightning._data.plans import of_arrays
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
 
@@ -148,7 +147,7 @@ class ArrayDataModule(ScaledDataModule):
             )
         if labels:
             return self._classes_of(
-                canonical_labels(y.ravel().astype(str).tolist(), self.path), self.path
+                self._canonical(y.ravel().astype(str).tolist(), self.path), self.path
             )
         self._remember("target_width", y.shape[-1] if y.ndim > 1 else 1)
         layout = "quaternions" if self._quaternions else "real"

@@ -82,10 +82,11 @@ class HAPTDataModule(LabelledDataModule):
         held = self._remember("val_subjects", subjects[known][roles == VAL].unique().tolist())
         validates = torch.isin(subjects[known], subjects.new_tensor(held))
         train, val = known[~validates], known[validates]
-        train = train[stratified(labels[train], [self.train_fraction])[0]]
+        if len(train):
+            train = train[stratified(labels[train], [self.train_fraction])[0]]
         if not self._restored:
             remedy = "Raise train_fraction, or lower val_fraction"
-            self._check_classes_train(labels[train], source, remedy)
+            self._check_classes_train(labels.numpy(), labels[train].numpy(), source, remedy)
         self._row_keys = {"subject": subjects[test]}
         splits = self._splits(vectors, labels, {"train": train, "val": val, "test": test})
         generator = torch.Generator().manual_seed(0)

@@ -13,7 +13,7 @@ from torch import Tensor
 from qtorch.lightning._data.base import Loader, NotSetUp
 from qtorch.lightning._data.fingerprints import fingerprints, recognise
 from qtorch.lightning._data.labelled import LabelledDataModule
-from qtorch.lightning._data.plans import Plan, at_random
+from qtorch.lightning._data.plans import Plan, as_given
 from qtorch.lightning._data.repeats import chance_of_equals
 from qtorch.lightning._data.splitting import (
     NEW,
@@ -123,7 +123,7 @@ class HeldOutDataModule(LabelledDataModule):
         given: dict[str, Tensor],
         source: object,
         summed: Callable[[Tensor], bytes],
-        planner: Planner = at_random,
+        planner: Planner,
         ties: Indices | None = None,
     ) -> dict[str, Tensor]:
         """The examples of each split. Those not ``given`` are shares of ``given["train"]``.
@@ -142,7 +142,7 @@ class HeldOutDataModule(LabelledDataModule):
             if len(pool) and val + test:
                 part = planner(x[pool], labels[pool], (val, test))
                 roles[pool] = part.kept_apart(part.roles)
-            plan = Plan(roles).with_copies(values, labels)
+            plan = as_given(x, labels, roles)
         if ties is not None:
             plan = plan._replace(ties=(*plan.ties, ties))
 
@@ -151,9 +151,17 @@ class HeldOutDataModule(LabelledDataModule):
             return roles_of(rows), summed(rows["train"])
 
         roles = self._roles(plan, Examples(values, labels, released, given=given))
-        if not y.is_floating_point() and not self._restored and (roles == TRAIN).any():
+        if self._restored or TRAIN not in roles:
+            return self._rows(roles)
+        if not y.is_floating_point():
             remedy = "Move some of them into the training split, or remove the class"
-            self._check_classes_train(y[roles == TRAIN], source, remedy)
+            self._check_classes_train(labels, labels[roles == TRAIN], source, remedy)
+        for split, rows in given.items():
+            if (roles[rows.numpy()] == SPARE).all():
+                raise ValueError(
+                    f"{source}: each {split} example is a copy of, or overlaps, one in an "
+                    "earlier split. Split the data anew, or give it as one set"
+                )
         return self._rows(roles)
 
     def _rows(self, roles: Roles) -> dict[str, Tensor]:

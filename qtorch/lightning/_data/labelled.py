@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from unicodedata import category, normalize
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from qtorch._core.checks import check_option
@@ -76,10 +78,20 @@ class LabelledDataModule(StatefulDataModule):
             names[label] = name if others and trained else first
         return names
 
-    def _check_classes_train(self, trained: Tensor, source: object, remedy: str) -> None:
-        """Refuse a class that is not among these training labels."""
-        counts = trained.bincount(minlength=len(self.classes)).tolist()
-        if lost := [name for name, count in zip(self.classes, counts, strict=True) if not count]:
+    def _canonical(self, labels: Sequence[str], source: object) -> list[str]:
+        """Spell 1, 1.0 and 01 as one class, and refuse labels as varied as measurements."""
+        names = {label: _plain(label) for label in set(labels)}
+        if len(names) > max(len(labels) / 2, 20, len(self._restored.get("classes", ()))):
+            raise ValueError(
+                f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
+                "classes. To fit numbers, give a table targets, or arrays labels=False"
+            )
+        return [names[label] for label in labels]
+
+    def _check_classes_train(
+        self, labels: ArrayLike, trained: ArrayLike, source: object, remedy: str
+    ) -> None:
+        if lost := [self.classes[n] for n in np.setdiff1d(labels, trained)]:
             raise ValueError(f"{source}: no example of the classes {lost[:10]} trains. {remedy}")
 
     def _splits(self, x: Tensor, y: Tensor | None, rows: dict[str, Tensor]) -> Splits:
@@ -96,17 +108,6 @@ class LabelledDataModule(StatefulDataModule):
             table["true"] = [self.classes[n] for n in labels]
         names = [f"probability of {name}" for name in self.classes]
         return table | dict(zip(names, outputs.float().softmax(1).T, strict=True))
-
-
-def canonical_labels(labels: Sequence[str], source: object) -> list[str]:
-    """Spell 1, 1.0 and 01 as one class, and refuse labels so varied that they are measurements."""
-    names = {label: _plain(label) for label in set(labels)}
-    if len(names) > max(len(labels) / 2, 20):
-        raise ValueError(
-            f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
-            "classes. To fit numbers, give a table targets, or arrays labels=False"
-        )
-    return [names[label] for label in labels]
 
 
 def look_of(label: str) -> str:

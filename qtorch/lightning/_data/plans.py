@@ -86,12 +86,23 @@ def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) 
     values, order = x.reshape(len(x), -1), np.arange(len(x))
     if found := overlapping(x):
         order, series, overlap = found
-        return in_time(
-            values, labels, Timeline(order, series, series), fractions, overlap + 1, overlap
-        )
+        plan = in_time(values, labels, Timeline(order, series, series), fractions, overlap + 1)
+        return plan._replace(margins=(*plan.margins, _overlaps(*found)))
     if memory(values, labels, order, 2):
         return in_time(values, labels, Timeline(order, 0 * order, 0 * order), fractions)
     return at_random(values, labels, fractions)
+
+
+def as_given(x: NDArray[Any], labels: Indices, roles: Roles) -> Plan:
+    """For the files' own splits, which may share copies, or the steps of overlapping windows."""
+    found = overlapping(x)
+    plan = Plan(roles, margins=(_overlaps(*found),) if found else ())
+    return plan.with_copies(x.reshape(len(x), -1), labels)
+
+
+def _overlaps(order: Indices, series: Indices, overlap: int) -> tuple[Indices, Indices]:
+    places = np.arange(len(order)) + series * overlap
+    return places[order.argsort()], np.full(len(order), overlap)
 
 
 def in_time(
@@ -100,11 +111,10 @@ def in_time(
     timeline: Timeline,
     fractions: tuple[float, float],
     span: int = 1,
-    overlap: int = 0,
 ) -> Plan:
     """For a log: whole runs of each class, or three blocks of a class that has too few runs.
 
-    An example has ``span`` rows, and shares some with the next ``overlap`` examples.
+    An example has ``span`` rows.
     """
     order, count = timeline.order, len(labels)
     ordered, places = labels[order], np.arange(count)
@@ -122,8 +132,6 @@ def in_time(
         _, first, run = np.unique(runs[~blocked], return_index=True, return_inverse=True)
         roles[~blocked] = in_blocks(ordered[~blocked][first], *fractions)[0][run]
     margins = []
-    if overlap:
-        margins.append((places + timeline.sessions * count, np.full(count, overlap)))
     if blocked.any():
         roles[blocked], shortest = (part[blocked] for part in in_blocks(ordered, *fractions))
         margin = np.zeros(count, np.intp)
@@ -131,7 +139,16 @@ def in_time(
         margins.append((places if flickers else places + ordered * 2 * count, margin))
     back = order.argsort()
     plan = Plan(roles[back], (units[back],), tuple((p[back], m[back]) for p, m in margins))
-    return plan.with_copies(values, labels)
+    if (ids := copies(values, labels)) is None:
+        return plan
+    # In a log that was pasted in twice, the held-out end would be a copy of what is trained on.
+    held = ids[plan.roles != TRAIN]
+    if len(held) and np.isin(held, ids[plan.roles == TRAIN]).mean() > 0.5:
+        first = order[np.unique(ids[order], return_index=True)[1]]
+        once = in_time(values[first], labels[first], timeline.of_rows(first), fractions, span)
+        margins = [(p[ids], m[ids]) for p, m in once.margins]
+        plan = Plan(once.roles[ids], (once.ties[0][ids],), tuple(margins))
+    return plan._replace(ties=(*plan.ties, ids))
 
 
 def runs_of(*keys: NDArray[Any]) -> Indices:

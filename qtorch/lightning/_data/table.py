@@ -18,7 +18,7 @@ from qtorch.data._timeline import Timeline
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples
-from qtorch.lightning._data.labelled import canonical_labels, look_of
+from qtorch.lightning._data.labelled import look_of
 from qtorch.lightning._data.neighbours import memory
 from qtorch.lightning._data.plans import Plan, at_random, by_groups, in_time, runs_of
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
@@ -143,7 +143,7 @@ class TableDataModule(ScaledDataModule):
         inputs, answers = self._columns(records, source)
         values, y = records.numbers(inputs), None
         if not (self.targets and answers):
-            cells = canonical_labels(records.labels(answers[0]), source) if answers else None
+            cells = self._canonical(records.labels(answers[0]), source) if answers else None
             y = self._classes_of(cells, source)
         labels = np.zeros(len(values), np.intp) if y is None else y.numpy()
         column = self._group_column(records, bool(answers))
@@ -164,7 +164,7 @@ class TableDataModule(ScaledDataModule):
         roles = np.full(len(last), TEST, np.int8)
         if answers:
             examples = values[windows].reshape(len(last), -1)
-            plan = self._plan(examples, labels[last], groups[last], timeline.of_windows(last))
+            plan = self._plan(examples, labels[last], groups[last], timeline.of_rows(last))
             known = Examples(
                 values,
                 labels,
@@ -264,7 +264,9 @@ class TableDataModule(ScaledDataModule):
             )
         if trains and not self.targets:
             remedy = f"Their runs are shorter than the window of {self.window}: lower that"
-            self._check_classes_train(torch.from_numpy(labels[roles == TRAIN]), source, remedy)
+            self._check_classes_train(
+                range(len(self.classes)), labels[roles == TRAIN], source, remedy
+            )
 
     def _examples(self, values: NDArray[np.float64], windows: Indices) -> Tensor:
         x = _quaternions(values, self.inputs)
