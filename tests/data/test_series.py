@@ -1,0 +1,203 @@
+"""A recording in time: its order, its holes, several sensors in turn, and attitudes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.transform import Rotation
+
+from qtorch.data import read_recording
+from qtorch.data._options import Reading
+from qtorch.data._sensors import choose_sensors
+from qtorch.data._series import read_series
+from qtorch.data._table import frame_table
+
+N = 400
+STEPS = np.arange(N)
+START = pd.Timestamp("2024-10-27")
+
+
+def random(seed=0):
+    return np.random.default_rng(seed)
+
+
+def waves(times=STEPS, seed=0, **others):
+    values = np.sin(np.asarray(times)[:, None] / [4, 7, 11] + seed)
+    values += 0.02 * random(seed).normal(size=values.shape)
+    return pd.DataFrame({**others, **dict(zip("xyz", values.T, strict=True))})
+
+
+def read(frame, clock=None, columns=("x", "y", "z"), mean=None):
+    table = frame_table(frame)
+    return read_series(table, choose_sensors(table, columns), Reading(True), clock, mean)
+
+
+def holes(series):
+    """The file's rows that follow a hole."""
+    return series.rows[series.signal.ages == 0][1:].tolist()
+
+
+def batches(sizes):
+    return np.repeat(np.cumsum(sizes), sizes)[:N] + 1e-3 * STEPS
+
+
+STEADY = {
+    "exact": STEPS / 100,
+    "stamps jitter": STEPS + random().uniform(-0.45, 0.45, N),
+    "stamps cross": STEPS + random().normal(0, 0.45, N),
+    "steps jitter": random().lognormal(0, 0.3, N).cumsum(),
+    "stalls": np.maximum.accumulate(STEPS + 5.0 * (STEPS % 97 == 50)),
+    "batches": batches([8] * N),
+    "uneven batches": batches(random().integers(1, 6, N)),
+    "coarse": STEPS // 10,
+    "rounded": np.floor(1.11 * STEPS),
+    "drift": np.linspace(1, 2.5, N).cumsum(),
+    "months": pd.date_range("1990", periods=N, freq="MS"),
+    "business days": pd.bdate_range("2020", periods=N + 4).delete([30, 101, 102, 250]),
+}
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_only_a_hole_is_a_hole(name):
+    frame = waves(time=STEADY[name])
+    whole = read(frame)
+    assert (whole.rows.tolist(), holes(whole)) == (STEPS.tolist(), [])
+    assert holes(read(frame.drop(range(200, 260)))) == [200]
+    assert holes(read(frame.drop(range(200, 260)), "none")) == []
+
+
+def test_single_dropped_samples_are_holes():
+    kept = np.flatnonzero(random().random(N) > 0.05)
+    frame = waves(kept, time=kept + random().uniform(-0.1, 0.1, len(kept)))
+    assert holes(read(frame)) == (np.flatnonzero(np.diff(kept) > 1) + 1).tolist()
+    nights = STEPS[STEPS % 24 < 16]
+    assert holes(read(waves(nights, time=nights))) == list(range(16, len(nights), 16))
+
+
+ORDERS = {
+    "newest first": STEPS[::-1],
+    "shuffled": random().permutation(N),
+    "halves swapped": np.roll(STEPS, 150),
+    "a late row": np.insert(np.delete(STEPS, 100), 105, 100),
+    "a part twice": np.r_[:250, 200:N],
+}
+
+
+@pytest.mark.parametrize("clock", [STEPS / 50, START + pd.to_timedelta(STEPS, "min")])
+@pytest.mark.parametrize("name", ORDERS)
+def test_rows_are_put_in_order(name, clock):
+    series = read(waves(time=clock).iloc[ORDERS[name]])
+    assert (ORDERS[name][series.rows].tolist(), holes(series)) == (STEPS.tolist(), [])
+    assert np.array_equal(series.signal.samples[:, 0, 1:], waves())
+
+
+def test_a_coarse_clock_is_reversed_but_cannot_sort():
+    frame = waves(time=STEPS // 5)
+    assert read(frame[::-1]).rows.tolist() == STEPS[::-1].tolist()
+    with pytest.raises(ValueError, match=r"row \d+ .* out of order.* clock option"):
+        read(frame.iloc[ORDERS["shuffled"]])
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": STEPS % 200 + random().uniform(0, 0.2, N)},
+        {"time": (STEPS + 9000) * (STEPS < 200) + STEPS % 200 * (STEPS >= 200)},
+        {"when": START + pd.to_timedelta(STEPS - 60 * (STEPS >= 200), "min")},
+        {"station": np.repeat(["a", "b"], 200)},
+        {"place": np.repeat([7, 3], 200), "Unnamed: 0": STEPS},
+        {"time": STEPS % 200 * 0.3},
+    ],
+    ids=["restart", "reboot", "summer time ends", "a name", "a jump", "60 seconds each"],
+)
+def test_one_series_after_another_keeps_its_place(columns):
+    frame = pd.concat([waves(range(200)), waves(range(200), 1) + 3], ignore_index=True)
+    series = read(frame.assign(**columns))
+    assert (series.rows.tolist(), holes(series)) == (STEPS.tolist(), [200])
+
+
+def test_a_sudden_change_of_rate_is_refused():
+    times = np.r_[:250, 250:700:3]
+    with pytest.raises(ValueError, match=r"near row 25\d .* changes its rate"):
+        read(waves(times, time=times))
+
+
+def test_any_column_can_be_named_as_the_clock():
+    frame = waves().assign(depth=STEPS)[::-1]
+    assert read(frame).rows[0] == 0
+    assert read(frame, "depth").rows[0] == read(frame.set_index("depth"), "depth").rows[0] == N - 1
+    with pytest.raises(ValueError, match="no clock"):
+        read(frame.assign(note="a"), "note")
+
+
+@pytest.mark.parametrize("every", [1, 3, 20])
+@pytest.mark.parametrize(
+    "told_by", [["time", "kind"], ["kind"], ["code"], ["time", "code"], ["time"], ["stamp", "kind"]]
+)
+def test_sensors_that_take_turns_are_refused(told_by, every):
+    slow = STEPS[::every]
+    both = pd.concat([waves().assign(code=1), waves(slow, 1).set_axis(slow).assign(code=4) + 2])
+    both = both.sort_index(kind="stable").rename_axis("time").reset_index()
+    both = both.assign(kind=np.where(both.code == 1, "acc", "mag"), stamp=range(len(both)))
+    with pytest.raises(ValueError, match=r"row 1 .* take turns"):
+        read(both[[*told_by, *"xyz"]])
+
+
+def test_sensors_that_read_alike_are_told_by_their_name():
+    frame = pd.DataFrame(random().normal(size=(N, 3)), columns=[*"xyz"])
+    for named in (frame.assign(device_id=STEPS % 2), frame.assign(time=STEPS // 2, at=[*"lr"] * 200)):
+        with pytest.raises(ValueError, match="take turns"):
+            read(named)
+
+
+@pytest.mark.parametrize("clock", [{}, {"time": STEPS}, {"time": STEPS // 25}])
+@pytest.mark.parametrize(
+    "label",
+    [
+        {"activity": np.array(["sit", "walk", "run"])[STEPS // 30 % 3]},
+        {"activity": np.repeat(["sit", "walk"], N // 2)},
+        {"status": random().choice(["ok", "warn"], N)},
+        {"flag": (random().random(N) < 0.05).astype(int)},
+        {"side": np.where(waves().x > 0, "up", "down")},
+        {"id": STEPS % 16},
+        {"slot": STEPS % 25},
+    ],
+    ids=lambda label: next(iter(label)),
+)
+def test_labels_and_flags_change_nothing(label, clock):
+    assert holes(read(waves(**clock, **label))) == []
+
+
+def test_gaps_are_filled_from_the_past_of_their_own_stretch():
+    times = np.r_[:20, 40:60]
+    frame = waves(times, time=times)
+    frame.loc[[0, 5, 6, 20], "y"] = np.nan
+    series = read(frame)
+    assert series.rows.tolist() == [*range(1, 20), *range(21, 40)]
+    assert series.signal.samples[3:7, 0, 2].tolist() == frame.y[[4, 4, 4, 7]].tolist()
+    assert np.array_equal(series.signal.readings[:, 0, 2], frame.y[series.rows], equal_nan=True)
+
+
+TURN = Rotation.from_rotvec(np.outer(0.2 * STEPS, [0.48, 0.6, 0.64]))
+SMOOTH = np.c_[np.outer(np.sin(0.1 * STEPS), [0.48, 0.6, 0.64]), np.cos(0.1 * STEPS)]
+
+
+def test_attitudes_get_continuous_signs_and_nothing_else_does():
+    signs = np.r_[1, random().choice([-1, 1], N - 1)][:, None]
+    others = random().normal(size=(N, 3)) / 100
+    frame = pd.DataFrame(np.c_[others, (signs * SMOOTH).round(2), signs * 2 * SMOOTH])
+    groups = [range(3), range(3, 7), range(7, 11)]
+    series = read(frame, columns=groups)
+    expected = np.c_[others, SMOOTH.round(2), signs * 2 * SMOOTH]
+    assert np.array_equal(series.of_channels(series.signal.samples), expected)
+    scattered = Rotation.from_quat(random().normal(size=(N, 4))).as_quat()
+    assert np.array_equal(read(pd.DataFrame(scattered), None, range(4)).signal[0][:, 0], scattered)
+
+
+def test_an_interpolated_attitude_is_the_rotation_between(tmp_path):
+    written = TURN.as_quat(canonical=True)
+    written[1:-1:3], written[3::6, 0] = np.nan, np.nan
+    written[-1] = TURN[-1].as_quat(canonical=True)
+    np.save(tmp_path / "q.npy", written)
+    samples = read_recording(tmp_path / "q.npy", range(4), interpolate=True).numpy()
+    assert np.array_equal(samples[np.isfinite(written)], written[np.isfinite(written)])
+    assert (Rotation.from_quat(samples) * TURN.inv()).magnitude().max() < 0.02
