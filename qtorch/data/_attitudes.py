@@ -17,8 +17,7 @@ def continuous_signs(values: Values, towards: Values | None = None) -> Values | 
     recording, each series as a whole is put on that side.
     """
     signs = None
-    for first in _attitudes(values):
-        part = slice(first, first + 4)
+    for part in find_attitudes(values):
         found = _signs(values[:, part])
         if towards is not None:
             early = (values[:, part] * found)[: round(0.7 * len(values)) + 1]
@@ -29,8 +28,8 @@ def continuous_signs(values: Values, towards: Values | None = None) -> Values | 
     return signs
 
 
-def _attitudes(values: Values) -> list[int]:
-    """The first of each four adjacent channels that hold a series of unit quaternions."""
+def find_attitudes(values: Values) -> list[slice]:
+    """Each four adjacent channels that hold a series of unit quaternions."""
     errors = {}
     for first in range(values.shape[1] - 3):
         part = values[:, first : first + 4]
@@ -47,7 +46,7 @@ def _attitudes(values: Values) -> list[int]:
         is_series = not len(cosines) or np.median(cosines) > _CLOSE
         if is_series and all(abs(first - other) >= 4 for other in found):
             found.append(first)
-    return found
+    return [slice(first, first + 4) for first in found]
 
 
 def _lengths(quaternions: Values) -> Values:

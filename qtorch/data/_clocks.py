@@ -24,7 +24,8 @@ _CALENDAR_WORDS = re.compile(
 )
 # These often name a channel instead, as T does a temperature.
 _DOUBTFUL_TIMES = re.compile(r"t|ts|s|[mun]?secs?|[mun]s|millis|micros|nanos|ticks?|temps|tempo")
-_DOUBTFUL_WORDS = re.compile(rf"{_DOUBTFUL_TIMES.pattern}|n|no|nr|i|step|count|#|")
+_DOUBTFUL_COUNTERS = re.compile(r"n|no|nr|i|step|#|")
+_DOUBTFUL_WORDS = re.compile(f"{_DOUBTFUL_TIMES.pattern}|count|{_DOUBTFUL_COUNTERS.pattern}")
 # With these, a name such as "time left" or "step counter" is no clock's.
 _MEASURES = re.compile(r"remaining|left|to|until|delta|diff|rate|interval|duration|steps|error")
 _TEMPERATURES = ("T", "Ts")
@@ -50,41 +51,44 @@ class Clock(NamedTuple):
 def read_clock(table: Table, channels: Sequence[int]) -> Clock | None:
     """The table's clock, if it has one outside ``channels``. A clock that wraps is unwrapped."""
     others = [column for column in range(table.width) if column not in channels]
-    return _best(table, others, min(channels, default=1), named=False) or _of_index(table)
+    clocks = _clocks(table, others, min(channels, default=1))
+    if table.index.dtype.kind not in "iu" or table.index.name:  # else it only numbers the rows
+        levels = table.index.nlevels
+        clocks += [
+            c._replace(columns=()) for c in _clocks(index_table(table), range(levels), levels)
+        ]
+    return max(clocks, key=_merit) if len(clocks) > 1 else next(iter(clocks), None)
 
 
 def read_named_clock(table: Table, column: int) -> Clock | None:
     """This column as a clock, whatever its name, or None if it holds no numbers or dates."""
-    return _best(table, [column], table.width, named=True)
+    return next(iter(_clocks(table, [column], table.width, named=True)), None)
 
 
-def _of_index(table: Table) -> Clock | None:
-    """A DataFrame's index, unless it only numbers the rows."""
-    if table.index.dtype.kind in "iu" and not table.index.name:
-        return None
+def index_table(table: Table) -> Table:
+    """The levels of a DataFrame's index as columns, and one more, since a table needs numbers."""
     names = [str(name or "index") for name in table.index.names]
-    levels = pd.DataFrame({n: table.index.get_level_values(n) for n in range(len(names))})
-    clock = _best(Table(levels.assign(pad=0), [[*names, ""]]), range(len(names)), len(names), False)
-    return clock and clock._replace(columns=())
+    levels = {n: table.index.get_level_values(n) for n in range(len(names))}
+    return Table(pd.DataFrame(levels | {len(names): 0}), [[*names, ""]])
 
 
-def _best(table: Table, columns: Sequence[int], first_channel: int, named: bool) -> Clock | None:
+def _clocks(
+    table: Table, columns: Sequence[int], first_channel: int, named: bool = False
+) -> list[Clock]:
     names = table.headers[0] if table.headers else [""] * table.width
     found, numbers = [], {}
     for column in columns:
-        name, cells = names[column] or f"column {column}", table.column(column)
+        name = names[column] or f"column {column}"
         if column not in table.numeric:
-            found += _of_cells(name, cells, column)
-        elif named or column < first_channel or _may_be_clock(names[column]):
+            found += _of_cells(name, table.column(column), column)
+        elif column < first_channel or _may_be_clock(names[column]):
             values = numbers[column] = _numbers(table, column)
             if kind := "time" if named else _kind(names[column], values, column < first_channel):
                 found.append(_of_numbers(name, values, column, kind))
     found = [*_of_calendar(numbers, names), *found]
     # A date and the time of day may be in two columns, and so may seconds and their fractions.
     finer = [both for a in found[:4] for b in found[:4] if (both := _joined(a, b))]
-    clocks = [_unwrapped(clock) for clock in (*finer, *found) if len(_steps(clock.ticks))]
-    clocks = [clock for clock in clocks if _steps(clock.ticks).any()]
-    return max(clocks, key=_merit) if len(clocks) > 1 else next(iter(clocks), None)
+    return [_unwrapped(clock) for clock in (*finer, *found) if _steps(clock.ticks).any()]
 
 
 def _merit(clock: Clock) -> tuple[Any, ...]:
@@ -200,6 +204,10 @@ def _unwrapped(clock: Clock) -> Clock:
     return clock
 
 
+def is_time(name: str, values: Column, leads: bool) -> bool:
+    return (not name or _may_be_clock(name)) and _kind(name, values, leads) == "time"
+
+
 def _kind(name: str, values: Column, leads: bool) -> str | None:
     """What kind of clock a numeric column is, if any. It ``leads`` if it precedes the channels."""
     words, steps = words_of(name), _steps(values)
@@ -210,21 +218,25 @@ def _kind(name: str, values: Column, leads: bool) -> str | None:
     letters = [word for word in words if not word.isdecimal()] or [""]
     if all(map(_CLOCK_WORDS.fullmatch, letters)) and (in_order or distinct > 0.1):
         return kind
-    shuffled = distinct > 0.99 and _steadiness(values)[1] > 0.9
+    # Sorted, these would be a clock, in whatever order they stand.
+    sortable = distinct > 0.99 and len(steps) >= _FEWEST_ROWS_FOR_A_TREND
+    sortable = sortable and _steadiness(values)[1] > 0.75
     if any(map(_CLOCK_WORDS.fullmatch, words)):
-        return kind if _one_way(steps) or shuffled else None
+        return kind if _one_way(steps) or sortable else None
     moves = steps[steps != 0]
     even = np.mean(np.abs(moves / np.median(moves) - 1) < 0.5) if np.median(moves) else 0
     is_field = any(re.fullmatch(pattern, " ".join(words)) for pattern, _ in FIELDS.values())
     if (is_field or all(map(_DOUBTFUL_TIMES.fullmatch, words))) and name not in _TEMPERATURES:
         steady = _one_way(steps) and (leads or (even > 0.9 and len(moves) > 0.9 * len(steps)))
-        return "time" if steady or (shuffled and leads) else None
-    if not leads or len(moves) < _FEWEST_ROWS_FOR_A_TREND or even < 0.9:
+        return "time" if steady or sortable else None
+    if not leads or len(moves) < _FEWEST_ROWS_FOR_A_TREND:
         return None
-    if not name:
-        return "time" if _one_way(steps) and distinct > 0.05 else None
+    if not name and even > 0.9 and _one_way(steps) and distinct > 0.05:
+        return "counter" if abs(np.median(moves)) == 1 else "time"
+    if words == ["id"] or all(map(_DOUBTFUL_COUNTERS.fullmatch, words)):
+        return "counter" if sortable else None
     # Any other column may be a ramp, so it is never a reason to reorder the rows.
-    return "counter" if (steps > 0).all() else None
+    return "counter" if even > 0.9 and (steps > 0).all() else None
 
 
 def _may_be_clock(name: str) -> bool:
@@ -256,7 +268,7 @@ def words_of(name: str) -> list[str]:
 def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
-    if all(map(_CLOCK_WORDS.fullmatch, words)):
+    if all(map(_CLOCK_WORDS.fullmatch, words)) or is_time(name, values, leads=False):
         return True
     steps = _steps(values)
     if not len(steps):
@@ -267,8 +279,7 @@ def is_named_clock(name: str, values: Column) -> bool:
         return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9)
     if not all(map(_DOUBTFUL_WORDS.fullmatch, words)):
         return False
-    falls = name not in ("", *_TEMPERATURES) and rises_evenly(-values)
-    return falls or bool(np.mean(steps > 0) > 0.95)
+    return bool(np.mean(steps > 0) > 0.95 or _kind(name, values, name in ("", "#", "n", "i")))
 
 
 def rises_evenly(values: Column) -> bool:

@@ -27,13 +27,15 @@ FIELDS = {
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}t\d{{4}}|"
+    rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}[ t_-]\d{{4}}|"
     rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d",
     re.IGNORECASE,
 )
 # What stands before a time of day, the time, and what stands after it.
 _AROUND_TIME = re.compile(r"^([^:\n]*?)T?(?:(\d\d?(?::\d\d?){1,2}(?:[.,:]\d+)?)(.*))?$", re.M)
 _TIME = re.compile(r"(?<![\w:])T?\d\d?:\d\d|\dT\d\d:\d\d")
+# As in the names of files: 20240131_235959 or 2024-01-31_23-59-59.
+_NO_COLONS = re.compile(r"^(\d{4})\W?(\d\d)\W?(\d\d)[ T_-](\d\d)[-.]?(\d\d)[-.]?(\d\d)")
 _ZONE_NAME = re.compile(r"\b(?![AP]M\b)(?:[A-Z]{1,4}T|UTC|ME?S?Z)\b")
 
 
@@ -56,6 +58,8 @@ def of_stamps(stamps: Any) -> Column:
 
 def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
     """Dates, times of day or both. Dates are read with the month, the day and the year first."""
+    if _NO_COLONS.match(cells.iloc[0]):
+        cells = cells.str.replace(_NO_COLONS, r"\1-\2-\3 \4:\5:\6", regex=True)
     if cells.head(100).str.match(r"\d{4}-\d\d-\d\d|$").all():
         stamps = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
         if stamps.count() > 0.9 * (cells != "").sum():
@@ -71,7 +75,7 @@ def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
     if twelve_hours := any(re.search(r"\n.*[ap]\.?m", day, re.IGNORECASE) for day in days):
         times %= DAY / 2
     noon = " 12:00:00" if twelve_hours else " 00:00:00"
-    if not any(is_date(day.replace("\n", " ")) for day in days[:100]):
+    if not any(is_date(day.replace("\n", " ").strip()) for day in days[:100]):
         yield times + _without_dates(days)[codes]
         return
     timed = np.isfinite(times).any()
@@ -81,9 +85,9 @@ def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
         else ""
         for day in days
     ]
-    for order in ({}, {"dayfirst": True}, {"yearfirst": True}):
+    for order in ({}, {"dayfirst": True}, {"yearfirst": True}, {"format": "%b-%y"}):
         with warnings.catch_warnings(action="ignore"):  # of names of time zones
-            dates = pd.to_datetime(whole, format="mixed", utc=True, errors="coerce", **order)
+            dates = pd.to_datetime(whole, **{"format": "mixed", **order}, utc=True, errors="coerce")
         # Spreadsheets leave out the time at midnight.
         yield of_stamps(dates)[codes] + np.nan_to_num(times)
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._attitudes import continuous_signs
-from qtorch.data._clocks import Clock, Column, read_clock, read_named_clock
+from qtorch.data._attitudes import continuous_signs, find_attitudes
+from qtorch.data._clocks import Clock, Column, index_table, read_clock, read_named_clock
 from qtorch.data._columns import choose
 from qtorch.data._gaps import with_gaps
 from qtorch.data._holes import AS_THEY_STAND, Mask, Rows, find_holes, in_time_order
@@ -69,6 +68,9 @@ class Series(NamedTuple):
     def of_channels(self, samples: Tensor) -> Tensor:
         return samples.flatten(1)[:, components(self.sizes)]
 
+    def attitudes(self) -> list[slice]:
+        return find_attitudes(self.of_channels(self.signal.readings).numpy())
+
     def edges(self, test_fraction: float, val_fraction: float, reach: int) -> tuple[int, int]:
         """The first validation and test rows, for targets that need ``reach`` rows before them."""
         # The small term keeps 0.7 × 800 from rounding down to 559.
@@ -85,12 +87,15 @@ class Series(NamedTuple):
         """The mean and the scale of each component's readings before row ``stop``."""
         values, places = self.signal.readings[:stop].flatten(1), components(self.sizes)
         held = self.signal.samples[:stop].flatten(1)
-        for name, place in zip(self.channels, places, strict=True):
-            if held[:, place].min() == held[:, place].max():
-                raise ValueError(
-                    f"the channel {name!r} is constant over the first {stop} rows, so it cannot "
-                    "be scaled. Choose other columns"
-                )
+        constant = (held.amin(0) == held.amax(0))[places]
+        refused = constant.clone()
+        for part in self.attitudes():  # a turn about one axis leaves components at zero
+            refused[part] = constant[part].all()
+        if refused.any():
+            raise ValueError(
+                f"the channel {self.channels[refused.byte().argmax()]!r} is constant over the "
+                f"first {stop} rows, so it cannot be scaled. Choose other columns"
+            )
         # Dividing first keeps the squares of any finite values in range.
         size = held.abs().amax(0).clamp(min=1e-300)
         values, scale = values / size, torch.ones_like(size)
@@ -98,7 +103,7 @@ class Series(NamedTuple):
         if mean.isnan().any():
             mean = values.nanmean(0)
             spread = (values - mean).square().nanmean(0).sqrt()
-        scale[places] = (spread * size)[places]
+        scale[places] = (spread * size)[places].masked_fill(constant, 1)
         return (mean * size).tolist(), scale.tolist()
 
     def check_end(self, needed: int) -> None:
@@ -110,10 +115,9 @@ class Series(NamedTuple):
             )
         if self.signal.readings is self.signal.samples:
             return
-        for name, readings in zip(
-            self.channels, self.of_channels(self.signal.readings).T, strict=True
-        ):
-            waits = np.diff(np.flatnonzero(~readings.isnan().numpy()), append=len(readings)) - 1
+        known = ~self.of_channels(self.signal.readings).isnan().numpy()
+        for name, column in zip(self.channels, known.T, strict=True):
+            waits = np.diff(np.flatnonzero(column), append=len(column)) - 1
             if waits[-1] > waits[:-1].max(initial=needed):
                 raise ValueError(
                     f"the channel {name!r} ends in a gap of {waits[-1]} rows, its longest, so a "
@@ -146,19 +150,18 @@ def read_series(
 ) -> Series:
     """The chosen channels in time. Attitudes are put on the side of a model's ``mean``."""
     values = with_gaps(table, choice.positions, choice.channels, reading)
-    count = len(values)
-    rows, holes, shown_by = np.arange(count), np.zeros(count - 1, bool), ""
+    count, clock = len(values), chosen_clock(table, choice.positions, clock_option)
+    rows, holes = np.arange(count), np.zeros(count - 1, bool)
     if not takes_rows_as_they_stand(clock_option):
-        clock = chosen_clock(table, choice.positions, clock_option)
         rows, values, holes = _in_time(table, choice.positions, clock, values)
-        shown_by = f"the clock {clock.name!r} jumps or " if clock else ""
     towards = None if mean is None else np.asarray(mean)[components(choice.sizes)]
     if (signs := continuous_signs(values, towards)) is not None:
         values = values * signs
     runs, last_hole = np.r_[0, holes.cumsum()], ""
     if holes.any():
         where = table.describe_gap(rows[runs.argmax()], choice.positions[0])[0]
-        last_hole = f"{where}, where {shown_by}another series starts"
+        cause = f"the clock {clock.name!r} jumps" if clock else "another series starts"
+        last_hole = f"{where}, where {cause}"
     samples = readings = as_sensors(values, choice.sizes)
     if np.isnan(values).any():
         held = pd.DataFrame(values).groupby(runs).ffill().to_numpy()
@@ -184,17 +187,16 @@ def chosen_clock(table: Table, channels: Sequence[int], option: ClockOption) -> 
         return None
     if option is None or option is True:
         return read_clock(table, channels)
-    if option in table.index.names:
-        return read_named_clock(Table(table.index.to_frame()[[option]].assign(pad=0)), 0)
-    if (clock := read_named_clock(table, choose(table, [option])[0][0])) is None:
+    named = index_table(table) if option in table.index.names else table
+    if (clock := read_named_clock(named, choose(named, [option])[0][0])) is None:
         raise ValueError(
             f"the column {option!r} holds no times that change, so it is no clock. {AS_THEY_STAND}"
         )
-    return clock
+    return clock if named is table else clock._replace(columns=())
 
 
 def _in_time(
-    table: Table, channels: Sequence[int], clock: Clock | None, values: NDArray[np.float64]
+    table: Table, channels: Sequence[int], clock: Clock | None, values: Column
 ) -> tuple[Rows, Column, Mask]:
     """The file's rows in the order of time, their values, and which of them follow a hole."""
     rows, ticks = np.arange(len(values)), None
@@ -208,7 +210,7 @@ def _in_time(
     labels = find_labels(table, [*channels, *(clock.columns if clock else ())], rows)
     if clock is not None:
         rows, ticks = in_time_order(clock, values, line)
-        values = values[rows] if len(rows) < len(values) or (np.diff(rows) != 1).any() else values
+        values = values[rows]
         labels = [(name, codes[rows], is_text) for name, codes, is_text in labels]
     check_turns(labels, ticks, values, place)
     holes = find_joins(labels, clock, rows, values)

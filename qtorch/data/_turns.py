@@ -21,7 +21,7 @@ _SOURCES = re.compile(
 _QUALIFIERS = re.compile(r"id|name|type|no|nr|number|code")
 # These cycle with the clock, and a signal may well follow them.
 _CYCLES = re.compile(r".*day|dow|hours?|hr|hh|month|quarter|season|minute|phase|shift")
-_FEWEST_TURNS, _ROWS_JUDGED = 8, 20_000
+_FEWEST_TURNS, _LONGEST_TURN, _ROWS_JUDGED = 8, 12, 20_000
 
 
 def find_labels(table: Table, used: Sequence[int], rows: Rows) -> Labels:
@@ -88,7 +88,7 @@ def _first_turn(
     if len(starts) < max(_FEWEST_TURNS, 3 * count):
         return None
     lengths = pd.Series(np.diff(np.r_[starts, len(codes)])).groupby(codes[starts])
-    brief = bool(((lengths.median() <= 4) & (lengths.size() >= _FEWEST_TURNS / 2)).any())
+    brief = ((lengths.median() <= _LONGEST_TURN) & (lengths.size() >= _FEWEST_TURNS / 2)).any()
     # Where the label changes, the clock stands still or runs back far more than it does elsewhere.
     overlap = steps is not None and np.mean(steps[changed] <= 0) > 0.25 + 2 * np.mean(
         (steps <= 0) & ~changed

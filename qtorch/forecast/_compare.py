@@ -173,6 +173,11 @@ class _Comparison:
         self.setup, self.series, self.rows = setup, series, len(series.rows)
         self.signal = series.signal.scaled(setup.mean, setup.scale)
         self.truth = setup.truth(self.signal, setup.horizon)
+        # An attitude's error is an angle, to which its components add alike, however they vary.
+        scale = setup.moments()[1]
+        self.weights = torch.ones_like(scale)
+        for part in series.attitudes():
+            self.weights[part] = scale[part] / scale[part].square().mean().sqrt()
         self.known, self.val_start, self.progress = known, val_start, progress
         self.sensors = len(series.sizes)
         # Of a longer recording, only so many of the latest rows tune the filters.
@@ -209,7 +214,7 @@ class _Comparison:
                 for name, method in methods.items()
             }
         rows = slice(self.val_start, known)
-        in_run = {name: gain(each[rows], self.truth[rows]) for name, each in forecasts.items()}
+        in_run = {name: self._gain(each[rows]) for name, each in forecasts.items()}
         val_gains = in_run | val_gains
         best = _best(val_gains)
         leads, outlooks = zip(*self._ahead(methods[best], forecasts[best]), strict=True)
@@ -258,7 +263,12 @@ class _Comparison:
         first = self.setup.first_target
         signal = self.signal.part(self.val_start - first, self.known)
         forecasts = method.run(signal)[first : -method.lead]
-        return gain(self.setup.of_channels(forecasts), self.truth[self.val_start : self.known])
+        return self._gain(self.setup.of_channels(forecasts))
+
+    def _gain(self, forecasts: Tensor) -> float:
+        """Of forecasts of the validation rows."""
+        truth = self.truth[self.val_start : self.known]
+        return gain(forecasts * self.weights, truth * self.weights)
 
     def _ahead(self, best: Method, forecasts: Tensor) -> list[tuple[Lead, Outlook]]:
         """The best method at each lead up to the horizon."""
