@@ -204,10 +204,6 @@ def _unwrapped(clock: Clock) -> Clock:
     return clock
 
 
-def is_time(name: str, values: Column, leads: bool) -> bool:
-    return (not name or _may_be_clock(name)) and _kind(name, values, leads) == "time"
-
-
 def _kind(name: str, values: Column, leads: bool) -> str | None:
     """What kind of clock a numeric column is, if any. It ``leads`` if it precedes the channels."""
     words, steps = words_of(name), _steps(values)
@@ -215,12 +211,13 @@ def _kind(name: str, values: Column, leads: bool) -> str | None:
         return None
     kind = "time" if any(map(_TIME_WORDS.fullmatch, words)) else "counter"
     in_order, distinct = _one_way(steps, 0.7), len(np.unique(values)) / len(values)
-    letters = [word for word in words if not word.isdecimal()] or [""]
-    if all(map(_CLOCK_WORDS.fullmatch, letters)) and (in_order or distinct > 0.1):
-        return kind
     # Sorted, these would be a clock, in whatever order they stand.
     sortable = distinct > 0.99 and len(steps) >= _FEWEST_ROWS_FOR_A_TREND
     sortable = sortable and _steadiness(values)[1] > 0.75
+    if all(map(_CLOCK_WORDS.fullmatch, words)) and (
+        in_order or (kind == "time" and distinct > 0.1)
+    ):
+        return kind
     if any(map(_CLOCK_WORDS.fullmatch, words)):
         return kind if _one_way(steps) or sortable else None
     moves = steps[steps != 0]
@@ -268,7 +265,9 @@ def words_of(name: str) -> list[str]:
 def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
-    if all(map(_CLOCK_WORDS.fullmatch, words)) or is_time(name, values, leads=False):
+    if all(map(_CLOCK_WORDS.fullmatch, words)) or (
+        _may_be_clock(name) and _kind(name, values, leads=False)
+    ):
         return True
     steps = _steps(values)
     if not len(steps):
@@ -279,7 +278,7 @@ def is_named_clock(name: str, values: Column) -> bool:
         return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9)
     if not all(map(_DOUBTFUL_WORDS.fullmatch, words)):
         return False
-    return bool(np.mean(steps > 0) > 0.95 or _kind(name, values, name in ("", "#", "n", "i")))
+    return bool(np.mean(steps > 0) > 0.95 or (not name and is_clock_out_of_order(name, values)))
 
 
 def rises_evenly(values: Column) -> bool:
@@ -289,6 +288,11 @@ def rises_evenly(values: Column) -> bool:
     # A clock jitters about one step, or wraps. A smooth signal's step drifts instead.
     thirds = [np.median(part) for part in np.array_split(steps, 3)]
     return bool(np.mean(np.abs(steps / typical - 1) < 0.5) > 0.9 and np.ptp(thirds) < 0.1 * typical)
+
+
+def is_clock_out_of_order(name: str, values: Column) -> bool:
+    """Whether a first column is a clock that falls or is shuffled."""
+    return bool((_steps(values) < 0).any() and _kind(name, values, leads=True))
 
 
 def only_rises(values: Column) -> bool:

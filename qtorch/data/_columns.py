@@ -4,7 +4,13 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 
-from qtorch.data._clocks import Column, is_named_clock, only_rises, rises_evenly
+from qtorch.data._clocks import (
+    Column,
+    is_clock_out_of_order,
+    is_named_clock,
+    only_rises,
+    rises_evenly,
+)
 from qtorch.data._table import Table
 
 
@@ -118,8 +124,10 @@ def _without_named_clocks(values: dict[int, Column], names: Sequence[str]) -> li
 def _without_unnamed_clocks(
     columns: list[int], values: dict[int, Column], names: Sequence[str]
 ) -> list[int]:
-    """Drop columns that rise in even steps, unless that leaves too few."""
+    """Drop columns that rise in even steps, and a first that so falls, unless too few are left."""
     kept = [column for column in columns if not rises_evenly(values[column])]
+    if kept[:1] == [min(values)] and is_clock_out_of_order(names[kept[0]], values[kept[0]]):
+        del kept[0]
     if len(kept) < 3:
         return columns
     first, doubtful = min(values), []

@@ -90,11 +90,13 @@ def find_holes(name: str, ticks: Column, values: Column, place: Place) -> Mask:
     if _is_habit(apart[long], ratios[long], values):
         wait = np.median(ratios[long])
         long[long] = ratios[long] > wait * _limit(ratios[long] / wait)
-    elif (change := _change_of_rate(steps[apart] / sizes[1:])) is not None:
-        raise ValueError(
-            f"near {place(apart[change])}, the clock {name!r} changes its rate, so samples are not "
-            f"evenly spaced: keep the rows of one rate, or resample. {AS_THEY_STAND}"
-        )
+    else:
+        for rows, each in ((apart, steps[apart] / sizes[1:]), (moved, steps[moved])):
+            if (change := _change_of_rate(each)) is not None:
+                raise ValueError(
+                    f"near {place(rows[change])}, the clock {name!r} changes its rate, so samples "
+                    f"are uneven: keep the rows of one rate, or resample. {AS_THEY_STAND}"
+                )
     holes = steps < min(0, 2 - limit) * np.median(usual)
     holes[apart[long]] = True
     return holes
@@ -161,4 +163,4 @@ def _change_of_rate(steps: Column) -> int | None:
     before, after = steady[changes[0] : changes[0] + 2]
     near = np.log(blocks[before : after + 1].ravel())
     nearer = np.abs(near - np.log(rates[after])) - np.abs(near - np.log(rates[before]))
-    return int(before * _BLOCK + nearer.cumsum().argmax() + 2)
+    return int(before * _BLOCK + nearer.cumsum().argmax() + 1)

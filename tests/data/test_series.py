@@ -90,6 +90,12 @@ def test_rows_are_put_in_order(name, clock):
     assert np.array_equal(series.signal.samples[:, 0, 1:], waves())
 
 
+@pytest.mark.parametrize("options", [{"header": False, "index": False}, {"index": False}, {}])
+def test_a_falling_clock_is_no_channel(tmp_path, options):
+    waves(t=STEPS / 10)[::-1].to_csv(tmp_path / "a.csv", **options)
+    assert read_recording(tmp_path / "a.csv")[:, 1:].numpy() == pytest.approx(waves()[::-1].values)
+
+
 def test_a_coarse_clock_is_reversed_but_cannot_sort():
     frame = waves(time=STEPS // 5)
     assert read(frame[::-1]).rows.tolist() == STEPS[::-1].tolist()
@@ -115,8 +121,9 @@ def test_one_series_after_another_keeps_its_place(columns):
     assert (series.rows.tolist(), holes(series)) == (STEPS.tolist(), [200])
 
 
-def test_a_sudden_change_of_rate_is_refused():
-    times = np.r_[:250, 250:700:3]
+@pytest.mark.parametrize("step", [3, 0.5, 0.1])
+def test_a_sudden_change_of_rate_is_refused(step):
+    times = np.r_[:250, 250 + step * STEPS[:150]]
     with pytest.raises(ValueError, match=r"near row 25\d .* changes its rate"):
         read(waves(times, time=times))
 
@@ -144,7 +151,10 @@ def test_sensors_that_take_turns_are_refused(told_by, every):
 
 def test_sensors_that_read_alike_are_told_by_their_name():
     frame = pd.DataFrame(random().normal(size=(N, 3)), columns=[*"xyz"])
-    for named in (frame.assign(device_id=STEPS % 2), frame.assign(time=STEPS // 2, at=[*"lr"] * 200)):
+    for named in (
+        frame.assign(device_id=STEPS % 2),
+        frame.assign(time=STEPS // 2, at=[*"lr"] * 200),
+    ):
         with pytest.raises(ValueError, match="take turns"):
             read(named)
 
