@@ -3,6 +3,7 @@
 import operator
 import re
 from collections.abc import Callable, Sequence
+from functools import cache
 
 from qtorch.data._clocks import (
     Column,
@@ -13,6 +14,10 @@ from qtorch.data._clocks import (
 )
 from qtorch.data._table import Table
 
+Finder = Callable[[str], list[int]]
+
+_BRACKETED = re.compile(r"[^\[(]*+[\[(].*[\])]$")
+
 
 def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int], Sequence[str]]:
     """The chosen positions, and all the columns' names."""
@@ -21,10 +26,9 @@ def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int]
         return _channels(table, names), names
     wanted = [column for column in columns if isinstance(column, str)]
     # The names asked for tell the header from a units row better than any guess.
-    names = next(
-        (row for row in table.headers if all(matches(name, row) for name in wanted)), names
-    )
-    positions = [_position(column, names, table) for column in columns]
+    names = next((row for row in table.headers if all(map(finder(row), wanted))), names)
+    find = finder(names)
+    positions = [_position(column, find, names, table) for column in columns]
     if len(set(positions)) < len(positions):
         raise ValueError(f"columns must differ, got {list(columns)}")
     return positions, names
@@ -35,7 +39,7 @@ def label(names: Sequence[str], position: int) -> str:
 
 
 def _listing(names: Sequence[str], positions: Sequence[int]) -> str:
-    shown = ", ".join(f"{n}: {names[n]!r}" if names[n] else str(n) for n in positions[:60])
+    shown = ", ".join(f"{n}: {names[n][:60]!r}" if names[n] else str(n) for n in positions[:60])
     return shown + (", ..." if len(positions) > 60 else "")
 
 
@@ -45,7 +49,7 @@ def _folded(name: str) -> str:
 
 def without_unit(name: str) -> str:
     """The name without a last part in brackets, such as ``(m/s)``."""
-    return re.sub(r"\s*[\[(].*[\])]$", "", name)
+    return re.split(r"[\[(]", name, maxsplit=1)[0].rstrip() if _BRACKETED.match(name) else name
 
 
 def _words(name: str) -> str:
@@ -54,22 +58,33 @@ def _words(name: str) -> str:
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The positions of ``name``: exact, or else ignoring case, a unit or what joins its words."""
-    forms: tuple[tuple[Callable[[str], str], str], ...] = (
-        (str.strip, name.strip()),
-        (_folded, _folded(name)),
-        (lambda other: without_unit(_folded(other)), _folded(name)),
-        (_words, _words(name) or "-"),
-    )
-    for form, key in forms:
-        if found := [n for n, candidate in enumerate(names) if form(candidate) == key]:
-            return found
-    return []
+    return finder(names)(name)
 
 
-def _position(column: str | int, names: Sequence[str], table: Table) -> int:
-    choices = f"The numeric columns are {_listing(names, table.numeric)}"
+def finder(names: Sequence[str]) -> Finder:
+    """:func:`matches` for many names in turn, at a cost that does not grow with ``names``."""
+    forms = (str.strip, _folded, lambda name: without_unit(_folded(name)), _words)
+
+    @cache
+    def positions(form: Callable[[str], str]) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for position, name in enumerate(names):
+            found.setdefault(form(name), []).append(position)
+        return found
+
+    def find(name: str) -> list[int]:
+        keys = (name.strip(), _folded(name), _folded(name), _words(name) or "-")
+        return next(filter(None, map(dict.get, map(positions, forms), keys)), [])
+
+    return find
+
+
+def _position(column: str | int, find: Finder, names: Sequence[str], table: Table) -> int:
+    def choices() -> str:
+        return f"The numeric columns are {_listing(names, table.numeric)}"
+
     if isinstance(column, str):
-        found = matches(column, names)
+        found = find(column)
         if len(found) > 1:
             listed = _listing(table.headers[0], found)
             raise ValueError(f"{column!r} names several columns: choose among {listed}")
@@ -77,10 +92,11 @@ def _position(column: str | int, names: Sequence[str], table: Table) -> int:
             return found[0]
         if not column.isdecimal():  # a command line gives positions as text
             advice = ". Name each column on its own, without commas" if "," in column else ""
-            raise ValueError(f"there is no column {column!r}. {choices}{advice}")
+            advice = advice if any(names) else ". If a line names them, set the header option"
+            raise ValueError(f"there is no column {column!r}. {choices()}{advice}")
     position = int(column) if isinstance(column, str) else operator.index(column)
     if not 0 <= position < table.width:
-        raise ValueError(f"there is no column {position}, counting from 0. {choices}")
+        raise ValueError(f"there is no column {position}, counting from 0. {choices()}")
     return position
 
 
@@ -99,8 +115,8 @@ def _channels(table: Table, names: Sequence[str]) -> list[int]:
         )
     if len(numeric) > 4:
         raise ValueError(f"choose three or four columns among {_listing(names, numeric)}")
-    for other in range(len(names)):
-        if other not in table.numeric and axis_order([*numeric, other], names):
+    for other in sorted(set(range(len(names))) - set(table.numeric)):
+        if axis_order([*numeric, other], names):
             raise ValueError(
                 f"the column {names[other]!r} holds no numbers. To do without it, choose the "
                 f"columns among {_listing(names, numeric)}"
@@ -117,8 +133,8 @@ def without_clocks(table: Table, names: Sequence[str]) -> list[int]:
 def _without_named_clocks(values: dict[int, Column], names: Sequence[str]) -> list[int]:
     clocks = [column for column in values if is_named_clock(names[column], values[column])]
     # After another clock, T is more likely a temperature that happens to rise.
-    clocks = clocks[:1] + [column for column in clocks[1:] if names[column] != "T"]
-    return [column for column in values if column not in clocks]
+    dropped = {*clocks[:1], *(column for column in clocks if names[column] != "T")}
+    return [column for column in values if column not in dropped]
 
 
 def _without_unnamed_clocks(

@@ -1,168 +1,127 @@
-"""What a table's columns are called, by the lines above it."""
+"""Which of the lines above a table name its columns."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from qtorch.data._header import SETTING, SUMMARY, UNIT, Layout
-from qtorch.data._numbers import is_number
-from qtorch.data._prose import is_prose, may_be_prose
-from qtorch.data._splitting import is_comment, split, uncommented
+from qtorch.data._layout import Layout
+from qtorch.data._lines import MARK, split
+from qtorch.data._numbers import MISSING, WORD, kind_of
 
-_HEADER_LABEL = re.compile(r"(headers?|columns?|fields?|names?|format):?", re.IGNORECASE)
-_SERIAL_NUMBER = re.compile(r"[0-9A-F]{12,}")
-_LINES_SEARCHED, _ROWS_OF_A_HEADER = 200, 6
+_UNIT = re.compile(r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}")
+_SETTING = re.compile(r":(\s|$)|=|[{}]")
+# Short, or with a digit, an underscore, a bracket, a hump or an axis in it.
+_IDENTIFIER = re.compile(r"^.{0,3}$|[\d_\[(]|[a-z][A-Z]|^.{,5}[xyzXYZ]$")
 
 
-def name_rows(preamble: Sequence[str], layout: Layout) -> list[list[str]]:
-    """The rows that could name the columns, likeliest first.
+def find_names(
+    lines: Sequence[str], above: Sequence[int], layout: Layout, is_given: bool
+) -> tuple[int | None, list[list[str]]]:
+    """The header's line, and all rows that could name the columns, with the header's first.
 
-    The first row is the default. It is blank if every candidate may be prose, so that such a
-    candidate names the columns only for a user who asks for its names.
+    The header is the row that tells most columns apart, and of equals the one above the units. A
+    line that may as well be a title or a setting names columns only for a user who asks for them.
+    With ``is_given``, the header is the last line ``above``.
     """
-    lines = [line for line in preamble[-_LINES_SEARCHED:] if line.strip()]
-    likely: list[list[str]] = []
-    doubtful, on_request = [], []
-    for index in reversed(range(len(lines))):
-        if (found := _as_names(lines[index], layout)) is None:
-            continue
-        names, unsure = found
-        above = [_cells(line, layout) for line in lines[:index][::-1][:_ROWS_OF_A_HEADER]]
-        if unsure or _is_padded(names, layout):
-            on_request.append(names)
-        elif _are_units_or_settings(names, layout) or _repeat_under_names(names, above, layout):
-            doubtful.append(names)
-        else:
-            whole = _told_apart(_completed(names, above), above, layout)
-            values = [whole[column] for column in layout.numeric]
-            rows = likely if len(set(values)) > len(values) / 2 else doubtful
-            rows += [whole] if whole == names else [whole, names]
-            # X2 under a marker's name may also be asked for by that name.
+    ranked, others, group, upper = [], [], 0, [[""]]
+    for index in above[-200:]:
+        line, is_comment = _uncommented(lines[index], layout)
+        cells, (names, is_sure) = split(line, layout.separator), _as_names(line, is_comment, layout)
+        if is_given and index == above[-1]:
+            names = names or cells + [""] * (layout.width - len(cells))
+            return index, [_told_apart(names, upper, layout), names]
+        if names:  # X2 under a marker's name may also be asked for by that name
             axes = [re.sub(r"^([XYZxyz])\d+$", r"\1", name) for name in names]
-            on_request += [_told_apart(axes, above, layout)] if axes != names else []
-    blank = [[""] * layout.width] if on_request and not (likely or doubtful) else []
-    return [*likely, *doubtful, *blank, *on_request]
+            others += [_told_apart(axes, upper, layout), names]
+        if is_sure:
+            whole = _told_apart(names, upper, layout)
+            own = set(layout.in_slots(whole)) - {""}
+            group += not ranked or ranked[-1][1] != index - 1
+            is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in own) > len(own)
+            has_axes = {"x", "y"} <= {name.rstrip("0123456789")[-1:].lower() for name in own}
+            is_marked_off = layout.separator is not None or _are_identifiers(names)
+            rank = (not is_units, has_axes, len(own), is_marked_off, group, -index)
+            ranked.append((rank, index, whole))
+        upper = [cells, *upper[:5]]
+    ranked.sort(reverse=True)
+    rows = [whole for _, _, whole in ranked] or [[""] * layout.width] * bool(others)
+    return ranked[0][1] if ranked else None, rows + others[::-1]
 
 
-def _is_padded(names: Sequence[str], layout: Layout) -> bool:
-    """Whether the names stop well short of the last column, as a line of metadata does."""
-    named = sum(bool(names[column]) for column in layout.numeric)
-    return not names[layout.numeric[-1]] and named <= max(len(layout.numeric) / 2, 2)
-
-
-def _are_units_or_settings(names: Sequence[str], layout: Layout) -> bool:
-    label, values = names[0], [names[column] for column in layout.numeric]
-    sets = any(map(is_number, values)) and (SETTING.search(label) or SUMMARY.fullmatch(label))
-    if sets or label.lower() in ("unit", "units"):
-        return True
-    return sum(not name or bool(UNIT.fullmatch(name)) for name in values) > len(values) / 2
-
-
-def _repeat_under_names(
-    names: Sequence[str], above: Sequence[Sequence[str]], layout: Layout
-) -> bool:
-    """Whether the cells repeat below a row of distinct names, which marks them as units."""
-    own, upper = (set(layout.values(row)) - {""} for row in (names, above[0] if above else ()))
-    names_all = len(upper) == len(layout.numeric) and not any(map(is_number, upper))
-    return names_all and len(own) < len(upper) and not {"x", "y"} <= set(map(str.lower, own))
-
-
-def _cells(line: str, layout: Layout) -> list[str]:
-    return split(uncommented(line, layout.separator), layout.separator)
-
-
-def _as_names(line: str, layout: Layout) -> tuple[list[str], bool] | None:
-    """The line's names, and whether they may be prose instead."""
-    cells = split(line, layout.separator)
+def _uncommented(line: str, layout: Layout) -> tuple[str, bool]:
+    mark, cells = MARK.match(line), split(line, layout.separator)
     # A hash may also be the name of a column that numbers the rows.
-    is_name = layout.separator is not None and cells[0] == "#" and len(cells) != layout.width + 1
-    commented = is_comment(line, layout.separator) and not is_name
-    line = (uncommented(line, layout.separator) if commented else line).rstrip("| ")
-    for names, by_words, loose in _splits(line, layout.separator, commented):
-        while len(names) > layout.width and not names[-1]:
-            names = names[:-1]
-        if commented and len(names) == layout.width + 1 and _HEADER_LABEL.fullmatch(names[0]):
-            names, loose = names[1:], False
-        # A header may leave out the row numbers, or give a date and a time one name.
-        if len(names) == layout.width - 1 and (layout.separator is None or '"' in line):
-            names = ["", *names]
-        if len(names) < layout.width or (len(names) > layout.width and layout.separator is None):
-            continue
-        labels = [names[column] for column in layout.numeric if names[column]]
-        numbered = len(labels) > 1 and all(map(str.isdigit, labels))
-        worded = len(labels) >= min(len(layout.numeric), 2) and not any(map(is_number, labels))
-        fits = numbered or worded
-        if fits and not is_prose(names, by_words) and (len(names) == layout.width or not by_words):
-            return names, may_be_prose(names, by_words, loose)
-    return None
+    is_name = layout.separator and cells[0] in ("#", "") and len(cells) <= layout.width
+    if mark is None or is_name:
+        return line, False
+    return '"' * ('"' in mark[0]) + line[mark.end() :].lstrip(), True
 
 
-def _splits(
-    line: str, separator: str | None, commented: bool
-) -> Iterator[tuple[list[str], bool, bool]]:
-    """Each way to split a line, with the ``by_words`` and ``loose`` of :func:`may_be_prose`."""
-    aligned = re.search(r"\s{2}|\t|\"", line.strip()) is not None
-    by_words = separator is None and not aligned
-    yield split(line, separator), by_words, commented and (by_words or ", " in line)
-    if separator is not None and separator in line:  # so it is a row, of another width
-        return
-    yield re.split(r"\s{2,}|\t", line.strip()), False, False
-    spaced = re.sub(r"\s+(?=[\[(])", "\u00a0", line)  # keeps a unit with its name
-    words = [name.replace("\u00a0", " ") for name in re.split(r"[ \t]+", spaced.strip())]
-    yield words, True, commented or separator is not None
-    yield split(line, ","), False, ", " in line
+def _as_names(line: str, is_comment: bool, layout: Layout) -> tuple[list[str], bool]:
+    """The line's names, if it has one for each column, and whether they are surely names."""
+    width, slots = layout.width, layout.slots
+    for names, is_loose in _splits(line.rstrip("| "), layout.separator, is_comment):
+        names = names[:width] if not any(names[width:]) else names
+        if len(names) == width + 1 and is_comment and (layout.separator or names[0][-1:] == ":"):
+            names = names[1:]  # as in "# columns: x y z"
+        if len(names) == width - 1 == slots[-1] and (not layout.separator or '"' in line):
+            names = ["", *names]  # for row numbers, or one name for a date and a time
+        is_row = layout.separator and not (is_loose or is_comment) and len(names) > slots[-1]
+        kinds = [kind_of(name) for name in layout.in_slots(names) if name]
+        is_numbered = kind_of("".join(names[:1])) == WORD and "".join(names[1:]).isdecimal()
+        if (is_row or len(names) == width) and (WORD in kinds or is_numbered):
+            is_sure = (
+                set(kinds) <= {WORD, MISSING}
+                and len(kinds) >= min(len(slots), max(len(slots) // 2 + 1, 3))
+                and 2 * sum(_SETTING.search(name) is not None for name in names) < len(names) - 1
+                and (not is_loose or _are_identifiers(names))
+            )
+            return names + [""] * (width - len(names)), is_sure
+    return [], False
 
 
-def _completed(names: list[str], above: Sequence[Sequence[str]]) -> list[str]:
-    """Blank names take those of the row above, if that also labels the other columns."""
-    blanks = next(place for place, name in enumerate(names) if name)
-    if not above or not any(above[0][blanks:]) or not all(above[0][:blanks]):
-        return names
-    heads = list(above[0][:blanks])
-    return (
-        names
-        if any(map(is_number, heads)) or not _starts_a_header(heads)
-        else heads + names[blanks:]
-    )
+def _splits(line: str, separator: str | None, is_comment: bool) -> Iterator[tuple[list[str], bool]]:
+    """Each way to split a line, and whether running text would split so too."""
+    if separator is None:
+        is_text = is_comment or (line[:1].isupper() and line[1:].islower())
+        yield split(line, None), is_text and not re.search(r'\s\s|\t|"', line.strip())
+    else:
+        yield split(line, separator), is_comment and ", " in line
+    if separator is None or separator not in line:
+        yield re.split(r"\s\s++|\t", line.strip()), False
+        yield re.split(r"(?<!\s)\s++(?![\[(])", line.strip()), True  # a unit stays with its name
+        yield split(line, ","), ", " in line
 
 
-def _starts_a_header(cells: Sequence[str]) -> bool:
-    return all(
-        re.match(r"frame|sub ?frame|time|sample|index", cell, re.IGNORECASE) for cell in cells
-    )
+def is_remark(line: str) -> bool:
+    """Whether words between spaces are written as running text is, and not as names."""
+    return (line[:1].isupper() and line[1:].islower()) or not _are_identifiers(line.split())
 
 
-def _told_apart(names: list[str], above: Sequence[Sequence[str]], layout: Layout) -> list[str]:
+def _are_identifiers(names: Sequence[str]) -> bool:
+    return 2 * sum(n.count(" ") < 2 and bool(_IDENTIFIER.search(n)) for n in names) > len(names)
+
+
+def _told_apart(names: list[str], upper: Sequence[Sequence[str]], layout: Layout) -> list[str]:
     """Repeated names, such as X under each marker, get the labels above them in front."""
-    counts = Counter(names[column] for column in layout.numeric if names[column])
-    repeated = [column for column in layout.numeric if counts[names[column]] > 1]
-    if not repeated:
+    counts = Counter(filter(None, layout.in_slots(names)))
+    if max(counts.values(), default=0) < 2:
         return names
-    # An axis belongs with the repeated ones, as a rotation's W does with its X, Y and Z.
-    columns = [c for c in layout.numeric if c in repeated or names[c].lower() == "w"]
+    # A rotation's W belongs with the repeated X, Y and Z.
+    columns = [c for c, name in enumerate(names) if counts[name] > 1 or name in ("w", "W")]
     starts = [column for column in columns if names[column] == names[columns[0]]]
-    for cells in above:
-        labels = _spread(cells, columns, starts, layout)
-        longer = [f"{labels.get(c, '')} {name}".strip() for c, name in enumerate(names)]
-        if len({longer[c] for c in columns}) > len({names[c] for c in columns}):
-            names = longer
+    for cells in upper:
+        placed = {c: cell for c, cell in enumerate(cells) if cell and c >= columns[0]}
+        if layout.separator is None and len(cells) == len(starts):  # spaces keep no places
+            placed = dict(zip(starts, cells, strict=True))
+        elif len(placed) == len(starts):  # each label may stand anywhere over its block
+            placed = dict(zip(starts, placed.values(), strict=True))
+        elif columns[0] not in placed or len(cells) < layout.width * (layout.separator is None):
+            continue
+        longer, label = [*names], ""
+        for column in columns:
+            label = placed.get(column, label)[:100]
+            longer[column] = f"{label} {names[column]}"
+        are_serials = any(re.fullmatch(r"[\d.]+|[\dA-F]{12,}", cell) for cell in placed.values())
+        names = longer if len(set(longer)) > len(set(names)) and not are_serials else names
     return names
-
-
-def _spread(
-    cells: Sequence[str], columns: list[int], starts: list[int], layout: Layout
-) -> dict[int, str]:
-    """Each column's label in a row above it, where one label may stand for several columns."""
-    placed = {c: cell for c, cell in enumerate(cells) if cell and c >= columns[0]}
-    if layout.separator is None and len(cells) != layout.width:
-        # Spaces keep no places, so there must be one word for each block of columns.
-        fits = len(cells) in (len(starts), len(starts) + columns[0])
-        placed = dict(zip(starts, cells[-len(starts) :], strict=True)) if fits else {}
-    elif columns[0] not in placed:  # each label may stand over the middle of its block
-        fits = len(placed) == len(starts)
-        placed = dict(zip(starts, placed.values(), strict=True)) if fits else {}
-    is_id = cells[: columns[0]][-1:] in (["ID"], ["id"])
-    numbered = any(_SERIAL_NUMBER.fullmatch(cell) or is_number(cell) for cell in placed.values())
-    if is_id or numbered or not placed:
-        return {}
-    return {c: placed[max(start for start in placed if start <= c)] for c in columns}

@@ -1,72 +1,66 @@
-"""Cells as numbers: what counts as one, and which mark is the decimal one."""
+"""Cells as numbers: what kind each cell is, and which mark is the decimal one."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
+#: The kinds of cell. COMMA is a number with a comma in it, and STAMP a date or a time of day.
+NUMBER, COMMA, EMPTY, MISSING, STAMP, WORD = "n,_?sw"
 
 _SPACES = " \u00a0\u202f\u2009'’"
-_GROUPED = rf"[1-9]\d{{0,2}}(?:[,.{_SPACES}]\d{{3}})+"
-_NUMBER = re.compile(rf"[-+−]?(?:(?:{_GROUPED}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?")
+_GROUPED = rf"[1-9][0-9]{{0,2}}(?:[,.{_SPACES}][0-9]{{3}})+"
+_NUMBER = re.compile(
+    rf"[-+−]?(?:(?:{_GROUPED}|[0-9]++)(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eEdD][-+−]?[0-9]++)?"
+)
+_PLAIN = re.compile(r"[-+]?[0-9]++(?:\.[0-9]*+)?(?:[eE][-+]?[0-9]++)?")
 # Fortran and Excel write stars and hashes for a number that does not fit its field.
 _MISSING = re.compile(
-    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|missing|-+|\?|#[a-z/0!?]+|[*#]{3,}", re.IGNORECASE
+    r"(?i)[-+]?(nan|inf(inity)?)|#?n/?a|null|none|err|ovf|\?|#[\w/]+[!?]|[*#]{3,}"
 )
-_FAULT_CODE = re.compile(
-    r"err(or)?\d*|ov[fl]|over(flow|load|range)?|invalid|fail(ed)?|bad|timeout", re.IGNORECASE
-)
-# Negatives as accountants write them. They are refused, but must not hide a column of numbers.
-_BOOKKEEPING = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")
+_STAMP = re.compile(r"[\[(]?\d++([-/]\w++[-/]|\.\d\d?\.|:)\d")
+_TIDY = {
+    ".": str.maketrans("−dD", "-ee", _SPACES + ","),
+    ",": str.maketrans("−dD,", "-ee.", _SPACES + "."),
+}
 
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+def kind_of(cell: str) -> str:
+    if _NUMBER.fullmatch(cell):
+        return COMMA if "," in cell else NUMBER
+    if _MISSING.fullmatch(cell):
+        return MISSING
+    return STAMP if _STAMP.match(cell) else WORD if cell else EMPTY
 
 
-def is_missing(cell: str) -> bool:
-    return _MISSING.fullmatch(cell) is not None
+def numbers_in(kinds: str) -> int:
+    return kinds.count(NUMBER) + kinds.count(COMMA)
 
 
-def is_fault_code(cell: str) -> bool:
-    """Whether this is a word that loggers write in place of a reading."""
-    return _FAULT_CODE.fullmatch(cell) is not None
-
-
-def is_text(cell: str) -> bool:
-    return not (is_number(cell) or is_missing(cell) or _BOOKKEEPING.fullmatch(cell))
-
-
-def decimal_mark(columns: Sequence[Sequence[str]], separator: str | None) -> str:
-    """The mark that the numbers agree on."""
-    with_commas = [cell for column in columns for cell in column if "," in cell and is_number(cell)]
-    if not with_commas:
-        return "."
-    with_points = [cell for column in columns for cell in column if "." in cell and is_number(cell)]
-    points = sum(not _fits(cell, ",") for cell in with_points + with_commas)
-    commas = sum(not _fits(cell, ".") for cell in with_points + with_commas)
-    if points or commas:
-        return "." if points >= commas else ","
-    if separator == ";" and not with_points:  # semicolons are used because commas are decimal
+def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
+    """The mark that these cells agree on, of which some are numbers with a comma."""
+    example, has_points, votes = "", False, ""
+    for cell in filter(_NUMBER.fullmatch, cells):
+        example, has_points = cell if "," in cell else example, has_points or "." in cell
+        if _fits(cell, ".") != _fits(cell, ","):
+            votes += "." if _fits(cell, ".") else ","
+            if len(votes) == 100:
+                break
+    if votes:
+        return max(".,", key=votes.count)
+    if separator == ";" and not has_points:  # semicolons are used because commas are decimal
         return ","
     raise ValueError(
-        f"a value such as {with_commas[0]!r} is ambiguous, as its comma may mark decimals or "
+        f"a value such as {example[:40]!r} is ambiguous, as its comma may mark decimals or "
         "thousands: set the decimal option to ',' or '.'"
     )
 
 
-def to_numbers(cells: Sequence[str], decimal: str) -> NDArray[np.float64]:
-    """The cells' values, with NaN for each that is not a finite number in this notation."""
-    text = pd.Series(cells, dtype=object)
-    pattern = rf"[-+]?[0-9]+(?:\{decimal}[0-9]*)?(?:[eE][-+]?[0-9]+)?"
-    plain = text.str.fullmatch(pattern).to_numpy(bool)
-    text = text.where(plain, text[~plain].map(lambda cell: _tidied(cell, decimal)))
-    if decimal == ",":
-        text = text.str.replace(",", ".", regex=False)
-    # Unlike to_numeric, this rounds correctly.
-    values = text.to_numpy().astype(np.float64)
-    return np.where(np.isfinite(values), values, np.nan)
+def to_number(cell: str, decimal: str) -> float:
+    """NaN for a cell that is no number in this notation."""
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    is_number = _NUMBER.fullmatch(cell) and _fits(cell, decimal)
+    return float(cell.translate(_TIDY[decimal])) if is_number else math.nan
 
 
 def _fits(cell: str, decimal: str) -> bool:
@@ -76,10 +70,3 @@ def _fits(cell: str, decimal: str) -> bool:
     if decimal in fraction or other in fraction:
         return False
     return other not in whole or re.fullmatch(_GROUPED, whole) is not None
-
-
-def _tidied(cell: str, decimal: str) -> str:
-    if not (is_number(cell) and _fits(cell, decimal)):
-        return "nan"
-    grouping = _SPACES + ("," if decimal == "." else ".")
-    return cell.translate(str.maketrans("−dD", "-ee", grouping))

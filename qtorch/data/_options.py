@@ -1,9 +1,13 @@
 """The reading options, which everything that reads a table passes on as one value."""
 
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from numbers import Integral
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
+
+from qtorch._core.checks import check_option
 
 
 class Reading(NamedTuple):
@@ -24,10 +28,50 @@ class Reading(NamedTuple):
     def missing_codes(self) -> list[float]:
         return [] if self.missing is None else np.ravel(self.missing).astype(float).tolist()
 
+    def check(self) -> None:
+        check_option("decimal", self.decimal, (None, ".", ","))
+        counts = {
+            "skiprows": [] if self.skiprows is None else np.ravel(self.skiprows),
+            "skipfooter": [self.skipfooter or 0],
+            "header": [] if self.header in ("infer", None) else [self.header],
+        }
+        for name, values in counts.items():
+            if not all(isinstance(n, Integral) and n is not True and int(n) >= 0 for n in values):
+                raise ValueError(f"{name} counts lines from 0, got {getattr(self, name)!r}")
+        for name in ("sep", "comment", "encoding"):
+            if not isinstance(getattr(self, name), str | None):
+                raise ValueError(f"{name} must be a string, got {getattr(self, name)!r}")
+        if self.sep is not None and not _separates(self.sep):
+            raise ValueError(f"sep must be a character or a regular expression, got {self.sep!r}")
+
+    def skipped(self, lines: int) -> Sequence[int]:
+        """The lines that ``skiprows`` leaves out of so many, in order."""
+        if np.ndim(self.skiprows):
+            return sorted({int(n) for n in np.ravel(cast(Any, self.skiprows)) if n < lines})
+        return range(min(cast(int, self.skiprows or 0), lines))
+
+    def header_line(self, lines: int) -> int | None:
+        """The line that ``header`` points to, which counts only those that ``skiprows`` leaves."""
+        if self.header is None or self.header == "infer":
+            return None
+        line = self.header
+        for skipped in self.skipped(lines):
+            line += skipped <= line
+        return line
+
+
+def _separates(sep: str) -> bool:
+    try:
+        return sep not in '"\r\n' and (len(sep) == 1 or not re.fullmatch(sep, ""))
+    except re.error:
+        return False
+
 
 def as_reading(options: Mapping[str, Any], error: type[Exception] = ValueError) -> Reading:
     """An unknown option raises ``error``, which should be TypeError for keyword arguments."""
     if unknown := sorted(options.keys() - set(Reading._fields)):
         known = ", ".join(Reading._fields)
         raise error(f"there is no option {unknown[0]!r}. The reading options are {known}")
-    return Reading(**options)
+    reading = Reading(**options)
+    reading.check()
+    return reading

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -50,8 +50,7 @@ def read_recording(
         path: the file.
         columns: three or four names, or positions from 0. By default, the numeric columns other
             than time stamps and counters.
-        **options: ``interpolate``, ``missing``, ``decimal`` and ``sheet``, as for
-            :func:`load_recording`.
+        **options: the keyword options of :func:`load_recording`.
 
     Returns:
         The samples in float64. With three columns, the real part is zero.
@@ -83,6 +82,12 @@ def load_recording(
     missing: float | Sequence[float] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    skiprows: int | Sequence[int] | None = None,
+    skipfooter: int | None = None,
+    header: int | Literal["infer"] | None = "infer",
+    sep: str | None = None,
+    comment: str | None = None,
+    encoding: str | None = None,
 ) -> Recording:
     r"""Read three or four columns of a file as quaternions, together with the columns' names.
 
@@ -104,6 +109,13 @@ def load_recording(
             ``1,234`` leave it ambiguous.
         sheet: which table to read, if the file has several: a workbook's sheet, a MATLAB variable,
             or a kind of NMEA sentence (a serial instrument's ``$NAME,...`` lines).
+        skiprows: how many lines to leave out at the top, or a list of lines, counted from 0.
+        skipfooter: how many lines to leave out at the bottom.
+        header: the line of names, counted from 0 among all that ``skiprows`` leaves, blank or not.
+            The lines above it are left out. ``None`` says that the columns have no names.
+        sep: the separator: a character, ``" "`` for runs of spaces, or a regular expression.
+        comment: what starts a line that is no row, or ``""`` if nothing does.
+        encoding: any that Python knows, such as ``"cp1251"``.
 
     Returns:
         A :class:`Recording`: the samples ``(T, 4)`` in float64, for T rows, and the columns' names.
@@ -111,7 +123,7 @@ def load_recording(
     Raises:
         FileNotFoundError: if there is no such file.
         ValueError: for a gap, with its line and column, and for a file that is damaged, too large
-            or ambiguous.
+            or ambiguous. Messages number lines from 1, as editors do, and quote the option to pass.
 
     Example:
         The title and the time stamps are left out, and the real part ``qw`` is put first.
@@ -132,7 +144,9 @@ def load_recording(
         isinstance(columns, str) or len(columns) not in (3, 4) or any(map(np.ndim, columns))
     ):
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
-    file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet)
+    by_hand = (skiprows, skipfooter, header, sep, comment, encoding)
+    file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet, *by_hand)
+    reading.check()
     with naming(file):
         table = open_table(file, reading, columns)
         positions, names = choose(table, columns)

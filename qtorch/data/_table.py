@@ -1,7 +1,7 @@
 """What every kind of file becomes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,43 @@ from numpy.typing import NDArray
 MOST_CHANNELS = 16
 
 
+class Writing(NamedTuple):
+    """How a table's rows stand in a text file."""
+
+    #: The columns that hold numbers.
+    numeric: Sequence[int]
+    #: Each row's index among the lines.
+    lines: Sequence[int]
+    #: The text at a line and a column.
+    cell: Callable[[int, int], str]
+    #: What is wrong with each damaged line.
+    faults: Mapping[int, str]
+
+
 class Table:
     """A DataFrame's columns, by position.
 
     Args:
         frame: the cells. Columns of a numeric type hold readings.
         headers: the rows that could name the columns, likeliest first.
+        writing: for a text file, whose ``frame`` holds only the numbers.
     """
 
-    def __init__(self, frame: pd.DataFrame, headers: Sequence[Sequence[str]] = ()) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        headers: Sequence[Sequence[str]] = (),
+        writing: Writing | None = None,
+    ) -> None:
         if frame.empty:
             raise ValueError("it holds no samples")
         self._frame, self.headers, self.width = frame, headers, frame.shape[1]
         #: The labels of the rows, where a DataFrame may hold its clock.
         self.index = frame.index
-        self._is_numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
+        self._is_numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
+        if writing:
+            self._is_numeric = np.isin(range(self.width), writing.numeric)
+        self._writing = writing
         self.numeric: Sequence[int] = np.flatnonzero(self._is_numeric).tolist()
         if not self.numeric:
             raise ValueError(f"the array must hold real numbers, got {frame.dtypes.iloc[0]}")
@@ -41,16 +63,24 @@ class Table:
 
     def column(self, column: int) -> "pd.Series[Any]":
         """A column in the type that it is stored in."""
+        if self._writing and not self._is_numeric[column]:
+            return pd.Series(self.cells(column), dtype=object)
         return self._frame.iloc[:, column]
 
     def cells(self, column: int) -> list[str]:
         """A column as text."""
+        if self._writing:
+            return [self._writing.cell(line, column) for line in self._writing.lines]
         cells = self.column(column)
         return ["" if lost else str(cell) for cell, lost in zip(cells, cells.isna(), strict=True)]
 
     def describe_gap(self, row: int, column: int) -> tuple[str, str]:
         """Where a row is in the file, and what is wrong with the cell."""
-        return f"row {row} (from 0)", f"{self._frame.iat[row, column]!s} is not a finite number"
+        if not self._writing:
+            return f"row {row} (from 0)", f"{self._frame.iat[row, column]!s} is not a finite number"
+        cell = self._writing.cell(line := self._writing.lines[row], column)
+        problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+        return f"line {line + 1}", self._writing.faults.get(line, problem)
 
 
 def array_table(array: NDArray[Any]) -> Table:

@@ -1,144 +1,138 @@
-"""Finding the table in a text file, and reading its columns."""
+"""The table in a text file, or in a workbook's sheet."""
 
-import csv
-import io
+import contextlib
 import re
-import warnings
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._clocks import rises_evenly
-from qtorch.data._header import Layout, check_not_split_at_decimals, find_start, starts_with_a_word
-from qtorch.data._names import name_rows
-from qtorch.data._numbers import decimal_mark, is_number, is_text, to_numbers
+from qtorch.data._ends import check_ends, numbers_the_columns
+from qtorch.data._layout import find_layout, shares
+from qtorch.data._limit import Budget, table_bytes
+from qtorch.data._lines import lines_of
+from qtorch.data._numbers import COMMA, MISSING, NUMBER, STAMP, WORD, decimal_mark, to_number
 from qtorch.data._options import Reading
-from qtorch.data._rows import find_rows
-from qtorch.data._serial import strip_decorations, without_checksums
-from qtorch.data._splitting import find_separator, lines_of, sample_of, split
-from qtorch.data._table import Table
+from qtorch.data._rows import Block
+from qtorch.data._serial import undecorate
+from qtorch.data._table import Table, Writing
 
-_DATE_OR_TIME = re.compile(r"\d+([-/]\w+[-/]|\.\d\d?\.|:)\d")
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-# From pandas 3.1 on, exact rounding is the default and this option is deprecated.
-_EXACT_ROUNDING: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-
-
-def text_table(text: str, reading: Reading) -> Table:
-    return TextTable(without_checksums(text, reading.sheet), reading.decimal)
+# A number with something around it, such as (1.5), 1.5 V or "Accel: 3". Its column is numeric and
+# full of gaps, since as text it would be passed over in silence.
+_DRESSED = re.compile(r"\W{0,2}\d+[.,]\d+\D*|.*(\D[:=] ?|\t)[-+]?[\d.]+|.*\S [-+]?\d+\.\d{2,}")
 
 
 def sheet_table(cells: pd.DataFrame, reading: Reading) -> Table:
-    """Of a sheet's raw cells."""
-    cells = cells.map(lambda cell: "" if pd.isna(cell) else " ".join(str(cell).split()))
+    """Of a sheet's raw cells, whose row n is reported as line n + 1."""
+    texts = cells.astype(object).where(cells.notna(), "").map(lambda c: " ".join(str(c).split()))
     if cells.shape[1] == 1:  # a text file that was opened without splitting its columns
-        return TextTable("\n".join(cells.iloc[:, 0]) + "\n", reading.decimal)
-    text = cells.to_csv(header=False, index=False, sep="\t", lineterminator="\n")
-    return TextTable(text, reading.decimal)
+        return text_table("".join(f"{line}\n" for line in texts.iloc[:, 0]), reading)
+    text = texts.to_csv(header=False, index=False, sep="\t", lineterminator="\n")
+    return text_table(text, reading._replace(sep="\t", sheet=None))
 
 
-class TextTable(Table):
-    def __init__(self, text: str, decimal: str | None) -> None:
-        lines = lines_of(text)
-        keys = strip_decorations(lines)
-        sample = sample_of(lines)
-        if not sample:
-            raise ValueError("no rows of numbers were found")
-        separator = find_separator(sample)
-        sampled = [split(line, separator) for line in sample]
-        layout = _layout(sampled, separator)
-        start = find_start(lines, layout)
-        check_not_split_at_decimals(lines[:start], layout, sampled)
-        self.width = layout.width
-        self.headers: Sequence[Sequence[str]] = name_rows([*lines[:start], keys], layout)
-        self._lines, self._layout, self._decimal = lines, layout, decimal
-        self._rows = find_rows(lines, start, layout)
-        # A column that starts with a number counts as numeric even if it ends early, so that its
-        # gaps get reported. The exception is an oscilloscope's settings, whose labels and values
-        # fill the first two columns of the early rows.
-        settings = 1 if not sampled[-1][0] and is_text(self._cell(0, 0)) else None
-        self.numeric: Sequence[int] = [
-            c
-            for c in range(self.width)
-            if c in layout.numeric or (c != settings and is_number(self._cell(0, c)))
-        ]
-        self._frame = _parse(self._rows.plain, decimal)
-        self.index = self._frame.index
+def text_table(text: str, reading: Reading) -> Table:
+    lines, separators = lines_of(text, reading)
+    keys, faults = undecorate(lines, reading)
+    if keys:
+        separators, reading = ["\t"], reading._replace(header=None)
+    given = reading.header_line(len(lines))
+    if given is not None and not "".join(lines[given : given + 1]).strip():
+        raise ValueError(f"header={reading.header} points to line {given + 1}, which is empty")
+    start = 0 if given is None else given + 1
+    layout, shapes = find_layout(lines, start, separators, reading.comment)
+    block = Block(lines, shapes, layout, reading)
+    if numbers_the_columns(block, rows := block.rows(faults)):
+        header = rows[0] - sum(n < rows[0] for n in reading.skipped(len(lines)))
+        return text_table(text, reading._replace(header=int(header)))
+    _check_width(block, rows)
+    if not text.endswith(("\n", "\r")) and _ends_inside_a_number(block, rows):
+        faults.setdefault(rows[-1], "the last line is cut short, inside a number")
+    kinds = Counter(map(shapes.__getitem__, rows.tolist()))
+    if wrong := {shape: fault for shape in kinds if (fault := layout.fault(shape))}:
+        faults = {n: wrong[shapes[n]] for n in rows.tolist() if shapes[n] in wrong} | faults
+    numeric = _numeric(block, kinds)
+    values = _values(block, rows, kinds, numeric)
+    values[np.isin(rows, list(faults))] = np.nan
+    check_ends(block, rows, values[:, layout.slots])
 
-    def values(self, columns: Sequence[int]) -> NDArray[np.float64]:
-        values = np.stack([self._numbers(column) for column in columns], 1)
-        values[list(self._rows.faults)] = np.nan
-        return np.where(np.isfinite(values), values, np.nan)
-
-    def cells(self, column: int) -> list[str]:
-        rows = range(len(self._rows.indices))
-        return ["" if row in self._rows.faults else self._cell(row, column) for row in rows]
-
-    def describe_gap(self, row: int, column: int) -> tuple[str, str]:
-        cell = self._cell(row, column)
-        problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-        return f"line {self._rows.indices[row] + 1}", self._rows.faults.get(row, problem)
-
-    def _numbers(self, column: int) -> NDArray[np.float64]:
-        if self._frame[column].dtype.kind not in "iuf":
-            if self._decimal is None:
-                cells = [self._texts(other) for other in self.numeric]
-                self._decimal = decimal_mark(cells, self._layout.separator)
-            self._frame[column] = to_numbers(self._texts(column), self._decimal)
-        return self._frame[column].to_numpy(np.float64)
-
-    def _texts(self, column: int) -> list[str]:
-        return [str(cell) for cell in self._frame[column].tolist()]
-
-    def _cell(self, row: int, column: int) -> str:
-        cells = split(self._lines[self._rows.indices[row]], self._layout.separator)
+    def cell(index: int, column: int) -> str:
+        cells = [] if index in faults else block.cells(index)
+        if column > layout.slots[-1] and any(cells[layout.width :]):  # it holds the separator
+            is_last = layout.separator is None and layout.slots[-1] + 2 == layout.width
+            return " ".join(cells[column:]) if is_last else ""
         return cells[column] if column < len(cells) else ""
 
+    writing = Writing(numeric, rows.tolist(), cell, faults)
+    return Table(pd.DataFrame(values, copy=False), [keys] if keys else block.names, writing)
 
-def _parse(plain: io.BytesIO, decimal: str | None) -> pd.DataFrame:
-    """The rows' cells, as numbers in each column where pandas finds nothing else."""
-    # Until the decimal mark is settled, 1.234 may be over a thousand.
-    as_text = decimal == "," or (decimal is None and b"," in plain.getvalue())
-    plain.seek(0)
-    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        return pd.read_csv(
-            plain,
-            sep="\t",
-            header=None,
-            quoting=csv.QUOTE_NONE,
-            na_filter=False,
-            skip_blank_lines=False,
-            dtype=object if as_text else None,
-            **_EXACT_ROUNDING,
+
+def _check_width(block: Block, rows: NDArray[np.intp]) -> None:
+    width, length, first = block.layout.width, sum(map(len, block.lines)), block.plain[0]
+    if len(rows) * width > max(10 * length, 1_000_000):
+        raise ValueError(
+            f"line {first + 1} has {width} cells, and most lines far fewer: leave out either kind "
+            "with the skiprows option"
+        )
+    Budget(length).spend(table_bytes(len(rows), width))
+    above = "".join([shape for shape in block.shapes[:first] if shape][-1:])
+    is_short = block.header is None and set(above) == {WORD} and 3 <= len(above) < width - 1
+    if is_short and re.fullmatch("[^.]*,[^.]*", block.lines[first][:999]) and not block.is_settled:
+        raise ValueError(
+            f"the header has {len(above)} names but the rows have {width} cells, so the commas "
+            "seem to be decimal marks as well as separators: save it with semicolons, or pass "
+            "header=None"
         )
 
 
-def _layout(rows: Sequence[Sequence[str]], separator: str | None) -> Layout:
-    most = max(sum(map(is_number, row)) for row in rows)
-    rows = [row for row in rows if 2 * sum(map(is_number, row)) > most]
-    if not rows:
-        raise ValueError("no rows of numbers were found")
-    counts = Counter(max(n for n, cell in enumerate(row) if cell) + 1 for row in rows)
-    # Empty last cells may be gaps, so a longer row that is not a rarity sets the width.
-    width = max(size for size, count in counts.items() if count >= max(counts.values()) / 4)
-    numeric = []
-    for column in range(width):
-        cells = [row[column] for row in rows if column < len(row) and row[column]]
-        only_dashes = not any(cell.strip("-") for cell in cells)
-        if not only_dashes and 2 * sum(map(is_text, cells)) <= len(cells):
-            numeric.append(column)
-    if not numeric:
-        raise ValueError("no column of numbers was found")
-    labelled = 2 * sum(starts_with_a_word(row) for row in rows) > len(rows)
-    return Layout(separator, width, tuple(numeric), labelled, _are_stamps([row[0] for row in rows]))
+def _ends_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:
+    """Whether the file's last cell lacks some of the decimals that all before it have."""
+    ends = ("".join(block.cells(index)[-1:]) for index in rows[-200:])
+    *earlier, last = (len("".join(re.split("[.,]", cell, maxsplit=1)[1:])) for cell in ends)
+    is_number = len(earlier) > 9 and block.shapes[rows[-2]].endswith((NUMBER, COMMA))
+    return is_number and rows[-1] + 1 == len(block.lines) and last < min(earlier) == max(earlier)
 
 
-def _are_stamps(cells: Sequence[str]) -> bool:
-    if 2 * sum(_DATE_OR_TIME.match(cell) is not None for cell in cells) > len(cells):
-        return True
-    numbers = to_numbers([cell.replace(",", ".") for cell in cells], ".")
-    return rises_evenly(numbers)
+def _numeric(block: Block, kinds: Counter[str]) -> list[int]:
+    """The columns of numbers. One that ends early or is badly damaged counts, to be reported."""
+    share = shares(kinds, block.layout.width)
+    numbers, words = share(NUMBER + COMMA), share(WORD + STAMP)
+    is_numeric = np.where(words > 0, 4 * numbers >= words, numbers + share(MISSING) > 0)
+    if block.layout.lead > 1 and words[0] > 0:
+        is_numeric[1] = False  # an oscilloscope's settings fill two columns of the early rows
+    examples = [block.cells(index) for index in block.plain[:: len(block.plain) // 9 + 1]]
+    for column in np.flatnonzero(words > 0.5):
+        cells = [row[column][-100:] for row in examples if column < len(row)]
+        is_numeric[column] |= 2 * sum(bool(_DRESSED.fullmatch(c)) for c in cells) > len(cells)
+    return sorted({*np.flatnonzero(is_numeric).tolist(), *block.layout.slots})
+
+
+def _values(
+    block: Block, rows: NDArray[np.intp], kinds: Counter[str], numeric: list[int]
+) -> NDArray[np.float64]:
+    """``(rows, width)``, with NaN at each gap and in each column of text."""
+    layout, decimal = block.layout._replace(slots=numeric), block.reading.decimal
+    if decimal is None and any(COMMA in layout.kinds(shape) for shape in kinds):
+        cells = (cell for index in rows for cell in layout.in_slots(block.cells(index)))
+        decimal = decimal_mark(cells, layout.separator)
+    values = np.full((len(rows), layout.width), np.nan)
+    # NumPy reads the rows without gaps, unless it meets a notation or quotes that it could mistake.
+    is_whole = {shape: layout.share(shape) == 1 for shape in kinds}
+    whole = np.array([is_whole[block.shapes[index]] for index in rows.tolist()])
+    texts, left = [block.lines[index] for index in rows[whole].tolist()], range(len(rows))
+    if decimal == ",":
+        texts = [text.replace(".", "x").replace(",", ".") for text in texts]
+    is_safe = not any(text.count('"') % 2 or ' "' in text for text in texts if '"' in text)
+    if texts and is_safe and (decimal, layout.separator) != (",", ","):
+        with contextlib.suppress(ValueError):
+            options: Any = {"comments": None, "quotechar": '"', "usecols": numeric, "ndmin": 2}
+            values[np.ix_(whole, numeric)] = np.loadtxt(
+                texts, delimiter=layout.separator, **options
+            )
+            left = np.flatnonzero(~whole).tolist()
+    for row in left:
+        found = layout.in_slots(block.cells(rows[row]))
+        values[row, numeric[: len(found)]] = [to_number(cell, decimal or ".") for cell in found]
+    return values
