@@ -55,7 +55,7 @@ class Block:
 
     def rows(self, damaged: Collection[int]) -> NDArray[np.intp]:
         """The indices of the rows' lines. Those in ``damaged`` are known to be rows."""
-        lines, first, last = self.lines, self.plain[0], self.plain[-1]
+        lines, first, last = self.lines, int(self.plain[0]), int(self.plain[-1])
         start = -1 if self.header is None else self.header
         roles = {n: self._role(n) for n in self._odd if n > start and n not in damaged}
         # Files that were joined repeat what stands above the first row.
@@ -68,16 +68,18 @@ class Block:
         begin = max((n for n in notes if n < first), default=-1)
         end = min((n for n in notes if n > last), default=len(lines))
         strays = [n for n in others if roles[n] == "stray" or not begin < n < end]
-        # Numbers above a repeated header may be the next file's metadata.
-        metadata = {lines[n]: start - n for n in range(max(start - 99, 0), start)}
-        offsets = {k for line, k in metadata.items() if re.match(r"\s*[-+]?\d", line)}
-        again = [n for n in roles if start >= 0 and lines[n] == lines[start]]
-        strays += [n - k for n in again for k in offsets if n - k > first]
+        # So they may repeat numbers too, at the same distance above the header.
+        metadata = [n for n in range(max(start - 99, 0), start) if re.match(r"\W?\d", lines[n])]
+        again = [n - start for n in roles if metadata and lines[n] == lines[start]]
+        echoes = {n + shift: lines[n] for n in metadata for shift in again if n + shift > first}
+        strays += [n for n, line in echoes.items() if lines[n] != line]
         if strays:
             is_bare = begin < strays[0] < first and start < 0
             self.refuse(sorted(set(strays)), "pass header=None" if is_bare else "mend them")
-        rest = np.array([*others, *(n for n in damaged if n > start)], np.intp)
-        return np.union1d(self.plain, rest) if len(rest) else self.plain
+        chosen = np.zeros(len(lines), bool)
+        chosen[self.plain] = chosen[[*others, *(n for n in damaged if n > start)]] = True
+        chosen[list(echoes)] = False
+        return np.flatnonzero(chosen)
 
     def refuse(self, strays: Sequence[int], otherwise: str) -> NoReturn:
         """Raise the error for lines that may or may not be samples."""
@@ -108,16 +110,14 @@ class Block:
         """Start the block under new names, if few rows stand above them. Returns its first line."""
         layout, plain, start, known = self.layout, self.plain, 0, set()
         for index in self._odd[: np.searchsorted(self._odd, plain[-1])]:
-            shape, above = self.shapes[index], int(np.searchsorted(plain, index))
-            fits = layout.separator or (
-                len(shape) == layout.width and not is_remark(self.lines[index])
-            )
-            if not fits or set(shape) - {WORD, EMPTY, MISSING}:
+            if set(shape := self.shapes[index]) - {WORD, EMPTY, MISSING}:
                 continue
-            words = self._words(index)
-            if len(set(words)) < 2 or len(words) < min(
-                len(layout.slots), len(layout.slots) / 2 + 1
-            ):
+            words, above = self._words(index), int(np.searchsorted(plain, index))
+            is_text = not layout.separator and (
+                len(shape) != layout.width or is_remark(self.lines[index])
+            )
+            is_full = len(words) >= min(len(layout.slots), len(layout.slots) / 2 + 1)
+            if is_text or not is_full or len(set(words)) < 2:
                 continue
             if above > start and tuple(words) not in known:
                 # Under names of their own, or where a remark may pass for names, one row is few.
@@ -136,16 +136,19 @@ class Block:
 
     def _role(self, index: int) -> _Role:
         layout, line, shape = self.layout, self.lines[index], self.shapes[index]
-        is_above, share = index < self.plain[0], layout.share(shape)
+        is_above = index < self.plain[0]
         if shape[0] == COMMENT or (shape[0] == WORD != layout.lead_kind and MARK.match(line)):
             bare = "".join(map(kind_of, split(MARK.sub("", line, 1), layout.separator)))
-            fits = layout.is_plain(bare) or (share > 0.5 and len(shape) == layout.width)
+            fits = layout.is_plain(bare) or (
+                layout.share(shape) > 0.5 and len(shape) == layout.width
+            )
             is_preamble = is_above and (self.header is None or MARK.match(self.lines[self.header]))
             return "stray" if fits and not is_preamble and not self.reading.comment else "note"
         if WORD not in shape:
             if not (numbers_in(shape) or STAMP in shape):
                 return "row" if shape.count(MISSING) > 1 else "note"
-            return self._role_of_few_numbers(index) if is_above and share <= 0.5 else "row"
+            are_few = is_above and layout.share(shape) <= 0.5
+            return self._role_of_few_numbers(index) if are_few else "row"
         figures = {
             cell for cell in self.cells(index) if kind_of(cell) not in (WORD, EMPTY, MISSING)
         }

@@ -1,6 +1,5 @@
 """The table in a text file, or in a workbook's sheet."""
 
-import contextlib
 import re
 from collections import Counter
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch.data._ends import check_ends, numbers_the_columns
-from qtorch.data._layout import find_layout, shares
+from qtorch.data._layout import Layout, find_layout, shares
 from qtorch.data._limit import Budget, table_bytes
 from qtorch.data._lines import lines_of
 from qtorch.data._numbers import COMMA, MISSING, NUMBER, STAMP, WORD, decimal_mark, to_number
@@ -25,7 +24,7 @@ _DRESSED = re.compile(r"\W{0,2}\d+[.,]\d+\D*|.*(\D[:=] ?|\t)[-+]?[\d.]+|.*\S [-+
 
 
 def sheet_table(cells: pd.DataFrame, reading: Reading) -> Table:
-    """Of a sheet's raw cells, whose row n is reported as line n + 1."""
+    """Of a sheet's raw cells, whose rows are reported as lines."""
     texts = cells.astype(object).where(cells.notna(), "").map(lambda c: " ".join(str(c).split()))
     if cells.shape[1] == 1:  # a text file that was opened without splitting its columns
         return text_table("".join(f"{line}\n" for line in texts.iloc[:, 0]), reading)
@@ -118,21 +117,28 @@ def _values(
         cells = (cell for index in rows for cell in layout.in_slots(block.cells(index)))
         decimal = decimal_mark(cells, layout.separator)
     values = np.full((len(rows), layout.width), np.nan)
-    # NumPy reads the rows without gaps, unless it meets a notation or quotes that it could mistake.
     is_whole = {shape: layout.share(shape) == 1 for shape in kinds}
     whole = np.array([is_whole[block.shapes[index]] for index in rows.tolist()])
-    texts, left = [block.lines[index] for index in rows[whole].tolist()], range(len(rows))
-    if decimal == ",":
-        texts = [text.replace(".", "x").replace(",", ".") for text in texts]
-    is_safe = not any(text.count('"') % 2 or ' "' in text for text in texts if '"' in text)
-    if texts and is_safe and (decimal, layout.separator) != (",", ","):
-        with contextlib.suppress(ValueError):
-            options: Any = {"comments": None, "quotechar": '"', "usecols": numeric, "ndmin": 2}
-            values[np.ix_(whole, numeric)] = np.loadtxt(
-                texts, delimiter=layout.separator, **options
-            )
-            left = np.flatnonzero(~whole).tolist()
-    for row in left:
-        found = layout.in_slots(block.cells(rows[row]))
-        values[row, numeric[: len(found)]] = [to_number(cell, decimal or ".") for cell in found]
+    texts = [block.lines[index] for index in rows[whole].tolist()]
+    if (numbers := _read_quickly(texts, layout, decimal)) is None:
+        whole[:] = False
+    else:
+        values[np.ix_(whole, numeric)] = numbers
+    cells = (layout.in_slots(block.cells(index) + [""] * layout.width) for index in rows[~whole])
+    rest = np.fromiter((to_number(cell, decimal or ".") for row in cells for cell in row), float)
+    values[np.ix_(~whole, numeric)] = rest.reshape(-1, len(numeric))
     return values
+
+
+def _read_quickly(lines: list[str], layout: Layout, decimal: str | None) -> NDArray[Any] | None:
+    """Rows without gaps, or None if they have a notation or quotes that NumPy could mistake."""
+    if decimal == ",":
+        lines = [line.replace(".", "x").replace(",", ".") for line in lines]
+    has_odd_quotes = any(line.count('"') % 2 or ' "' in line for line in lines if '"' in line)
+    if not lines or has_odd_quotes or decimal == layout.separator == ",":
+        return None
+    options: Any = {"delimiter": layout.separator, "comments": None, "quotechar": '"'}
+    try:
+        return np.loadtxt(lines, usecols=layout.slots, ndmin=2, **options)
+    except (ValueError, TypeError):
+        return None

@@ -162,7 +162,7 @@ def test_prose_is_never_a_header(tmp_path, line, separator):
 @pytest.mark.parametrize(
     ("line", "separator", "last"),
     [
-        ("# roll pitch yaw temperature", " ", "temperature"),
+        ("# time x y z", " ", "z"),
         ("# acc_x acc_y acc_z T(C)", ",", "T(C)"),
         ("# wind,rain,sunshine,ozone", ",", "ozone"),
         ("wind rain sunshine ozone", " ", "ozone"),

@@ -57,7 +57,7 @@ FORMS = {
     "numbered header": table(header="0,1,2,3"),
     "trailing separators": table(row="{},", header="w,x,y,z,"),
     "blank rows": table().replace("\n", "\n,,,\n", 9),
-    "footer": table(after="\nTotal,1,2,3\nEnd of log\n"),
+    "footer": table(after="\nRows,40\nEnd of log\n"),
     "dates and text": table(
         header="date,w,x,y,z,note", row='2024-01-02 10:00:{n:02},{},"ok, good"'
     ),
