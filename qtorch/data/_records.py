@@ -15,9 +15,10 @@ from qtorch.data._options import as_reading
 from qtorch.data._series import ClockOption, chosen_clock
 from qtorch.data._source import naming, open_table
 from qtorch.data._timeline import Timeline, find_timeline
+from qtorch.data._workbook import UNCOMPUTED
 
 # An empty cell, or a spreadsheet's error such as #REF!.
-_NO_LABEL = re.compile(r"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)")
+_NO_LABEL = re.compile(rf"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|{UNCOMPUTED}")
 
 
 class Records:

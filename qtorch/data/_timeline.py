@@ -65,8 +65,8 @@ def find_timeline(
     order, joins, holes = map(np.concatenate, zip(*parts, strict=True))
     # Rows that were logged twice stand apart, so that no window has them.
     twice = np.setdiff1d(rows, order, assume_unique=True)
-    starts = (np.append(part, np.ones(len(twice), bool)).cumsum() for part in (joins, holes))
-    return Timeline(np.append(order, twice), *starts, clock is not None and _tells_time(clock))
+    joins, holes = (np.append(part, np.ones(len(twice), bool)).cumsum() for part in (joins, holes))
+    return Timeline(np.append(order, twice), joins, holes, clock is not None and _tells_time(clock))
 
 
 def _place(table: Table, rows: Rows) -> Place:
@@ -80,8 +80,8 @@ def _sorted(clock: Clock, values: Column, place: Place, for_windows: bool) -> tu
         if for_windows or len(order) == len(values):
             return order, ticks
         # A row that was logged twice goes beside the first with its tick.
-        places = pd.Series(np.arange(len(order))).groupby(ticks).first().reindex(clock.ticks)
-        places = places.to_numpy(copy=True)
+        firsts = pd.Series(np.arange(len(order))).groupby(ticks).first()
+        places = firsts.reindex(clock.ticks).to_numpy(copy=True)
         places[order] = np.arange(len(order))
         order = places.argsort(kind="stable")
         return order, ticks[np.nan_to_num(places[order], nan=-1).astype(np.intp)]

@@ -18,7 +18,7 @@ _ELEMENT_BYTES = 100
 _ROWS_TO_JUDGE_BY = 200
 # Longer runs of empty rows and columns are closed up, or one far cell would fill the memory.
 _MOST_EMPTY_ROWS, _MOST_EMPTY_COLUMNS = 1000, 64
-_UNCOMPUTED = "formula with no saved value"
+UNCOMPUTED = "formula with no saved value"
 
 #: The filled cells, by row and column from 0.
 _Rows = dict[int, dict[int, Any]]
@@ -116,14 +116,14 @@ def _compute(sheet: Any, rows: _Rows, are_named: bool) -> None:
             for column, formula in rows.get(row, {}).items():
                 rows[row][column] = (cell := saved[column]).value
                 if cell.value is None and cell.data_type == "n":
-                    rows[row][column] = _UNCOMPUTED
+                    rows[row][column] = UNCOMPUTED
                     # A title, a total, or a column that is a gap if asked for, loses no reading.
                     is_total = row > last and ":" in str(formula)
                     if not (row < first or is_total or (are_named and row in plain)):
                         lost = lost or cell.coordinate
     if lost:
         raise ValueError(
-            f"the cell {lost} is a {_UNCOMPUTED}: open the workbook in a spreadsheet and save it, "
+            f"the cell {lost} is a {UNCOMPUTED}: open the workbook in a spreadsheet and save it, "
             "or name other columns"
         )
 

@@ -6,8 +6,9 @@ import pytest
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from qtorch.lightning import ArrayDataModule
+from qtorch.lightning import ArrayDataModule, HAPTDataModule
 from tests.data.test_held_out import XYZ, all_splits, independent, opened, rows_in
+from tests.experiments import samples
 from tests.lightning.helpers import served, set_up
 
 SPLITS = ("train", "val", "test")
@@ -171,6 +172,15 @@ def test_a_class_that_cannot_reach_training_is_an_error(tmp_path):
     )
     with pytest.raises(ValueError, match=r"classes \['2'\]"):
         set_up(ArrayDataModule(tmp_path / "a.npz"))
+
+
+def test_hapt_keeps_a_checkpoints_validation_people_and_every_activity(tmp_path):
+    folder = samples.write_hapt(tmp_path, (1, 2, 3, 5))
+    first, data = (set_up(HAPTDataModule(folder, val_fraction=share)) for share in (0.3, 0.7))
+    data.load_state_dict(first.state_dict())
+    assert torch.equal(data.splits["val"][0], first.splits["val"][0])
+    with pytest.raises(ValueError, match="Raise train_fraction"):
+        set_up(HAPTDataModule(folder, train_fraction=0.01))
 
 
 def test_a_class_of_one_row_trains(tmp_path):

@@ -167,6 +167,7 @@ def test_windows_cross_neither_labels_nor_people_and_people_no_splits(tmp_path):
     ("last", "inputs", "message"),
     [
         ([1, 2, 3, ""], [*"xyz"], "line 12.*label is missing"),
+        ([1, 2, 3, "#REF!"], [*"xyz"], "line 12.*label is missing"),
         ([1, "oops", 3, "a"], [*"xyz"], "line 12"),
         ([1, 2, 3, "a"], ["x", "y", "w"], "inputs: .* no column 'w'"),
         ([1, 2, 3, "a"], ["x", "y", "kind"], "kind"),

@@ -19,8 +19,9 @@ def filled(values: Values, timeline: Timeline, roles: Roles) -> Values:
     if not np.isnan(values).any():
         return values
     order = timeline.order
-    signs = continuous_signs(values[order])  # halfway from q to −q is no attitude
-    ordered = values[order] * (signs := 1.0 if signs is None else signs)
+    flips = continuous_signs(values[order])  # halfway from q to −q is no attitude
+    signs = 1.0 if flips is None else flips
+    ordered = values[order] * signs
     for parts in (timeline.stretches * (NEW + 1) + roles[order], roles[order].astype(np.intp)):
         ordered = _interpolated(ordered, parts)
     return np.nan_to_num(ordered * signs)[order.argsort()]

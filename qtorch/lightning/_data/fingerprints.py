@@ -37,7 +37,7 @@ def fingerprints(
         "scale": [s or 1.0 for s in np.nan_to_num(sample - centre).std(0).tolist()],
         "digits": _digits(sample).tolist(),
     }
-    parts = [_project(values, frame), roles, labels.astype(np.uint8)]
+    parts: list[NDArray[Any]] = [_project(values, frame), roles, labels.astype(np.uint8)]
     if earlier:
         old = _unpacked(earlier)
         gone = ~np.isin(_keys(old[0]), _keys(parts[0]))

@@ -107,14 +107,12 @@ class HeldOutDataModule(LabelledDataModule):
             self._restored, self._changed = self.state_dict(), False
 
     def _why_empty(self, split: str) -> str:
-        if self._unlabelled or split not in ("val", "test"):
-            return super()._why_empty(split)
-        if self._changed:
+        if self._changed and split in ("val", "test"):
             return self._doubt or (
                 f"no {split!r} example is left to score: each is, or lies beside, one that the "
                 f"checkpoint was trained on or chosen by. Give new data. {_ALL_NEW}"
             )
-        return f"{super()._why_empty(split)}, or each is a copy of a training row"
+        return super()._why_empty(split)
 
     def _split_rows(
         self,
@@ -151,17 +149,9 @@ class HeldOutDataModule(LabelledDataModule):
             return roles_of(rows), summed(rows["train"])
 
         roles = self._roles(plan, Examples(values, labels, released, given=given))
-        if self._restored or TRAIN not in roles:
-            return self._rows(roles)
-        if not y.is_floating_point():
+        if not (y.is_floating_point() or self._restored) and TRAIN in roles:
             remedy = "Move some of them into the training split, or remove the class"
             self._check_classes_train(labels, labels[roles == TRAIN], source, remedy)
-        for split, rows in given.items():
-            if (roles[rows.numpy()] == SPARE).all():
-                raise ValueError(
-                    f"{source}: each {split} example is a copy of, or overlaps, one in an "
-                    "earlier split. Split the data anew, or give it as one set"
-                )
         return self._rows(roles)
 
     def _rows(self, roles: Roles) -> dict[str, Tensor]:
@@ -180,6 +170,11 @@ class HeldOutDataModule(LabelledDataModule):
             roles = self._recalled(plan, examples)
         else:
             roles = plan.kept_apart(plan.roles)
+            if len(lost := np.setdiff1d(plan.roles, roles)):
+                raise ValueError(
+                    f"each {_NAMES[lost[0]]} example is a copy of, or overlaps, one in an earlier "
+                    "split. Give the split more of the data, or data of its own"
+                )
         if not self._changed or self._resuming:
             self._store(roles, examples)
         if "test" not in examples.given and not self._doubt and (roles != NEW).any():

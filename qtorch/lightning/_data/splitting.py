@@ -138,7 +138,7 @@ def with_every_class(
         if (found := next((s & wanted for s in sources if (s & wanted).any()), None)) is not None:
             role[np.where(found, gains, -1).argmax()] = to
 
-    def holding(name: int) -> NDArray[np.bool_]:
+    def holding(name: np.intp) -> NDArray[np.bool_]:
         return np.bincount(unit[label == name], minlength=len(role)) > 0
 
     def all_but_one(split: int) -> NDArray[np.bool_]:

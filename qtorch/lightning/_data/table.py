@@ -234,20 +234,15 @@ class TableDataModule(ScaledDataModule):
         return column
 
     def _plan(
-        self,
-        values: NDArray[Any],
-        labels: Indices,
-        groups: Indices,
-        timeline: Timeline,
+        self, values: NDArray[Any], labels: Indices, groups: Indices, timeline: Timeline
     ) -> Plan:
         fractions = self.val_fraction, self.test_fraction
         if self.split_by is not None:
             return by_groups(values, labels, groups, fractions)
         # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
-        is_log = (
-            timeline.timed or self.window is not None
-        ) and "training_digest" not in self._restored
-        if is_log or memory(values, labels, timeline.order, 2):
+        at_random_then = self._restored.get("training_digest") is not None
+        is_log = timeline.timed or self.window is not None
+        if (is_log and not at_random_then) or memory(values, labels, timeline.order, 2):
             return in_time(values, labels, timeline, fractions, self.window or 1)
         return at_random(values, labels, fractions)
 
