@@ -65,8 +65,11 @@ def find_timeline(
     order, joins, holes = map(np.concatenate, zip(*parts, strict=True))
     # Rows that were logged twice stand apart, so that no window has them.
     twice = np.setdiff1d(rows, order, assume_unique=True)
-    joins, holes = (np.append(part, np.ones(len(twice), bool)).cumsum() for part in (joins, holes))
-    return Timeline(np.append(order, twice), joins, holes, clock is not None and _tells_time(clock))
+    sessions, stretches = (
+        np.append(part, np.ones(len(twice), bool)).cumsum() for part in (joins, holes)
+    )
+    timed = clock is not None and _tells_time(clock)
+    return Timeline(np.append(order, twice), sessions, stretches, timed)
 
 
 def _place(table: Table, rows: Rows) -> Place:
