@@ -76,7 +76,8 @@ def _clocks(
     table: Table, columns: Sequence[int], first_channel: int, named: bool = False
 ) -> list[Clock]:
     names = table.headers[0] if table.headers else [""] * table.width
-    found, numbers = [], {}
+    found: list[Clock] = []
+    numbers = {}
     for column in columns:
         name = names[column] or f"column {column}"
         if column not in table.numeric:
@@ -238,7 +239,7 @@ def _kind(name: str, values: Column, leads: bool) -> str | None:
 
 def _may_be_clock(name: str) -> bool:
     words = words_of(name)
-    patterns = [_CLOCK_WORDS, _DOUBTFUL_TIMES, *(pattern for pattern, _ in FIELDS.values())]
+    patterns = [_CLOCK_WORDS.pattern, _DOUBTFUL_TIMES.pattern, *(pattern for pattern, _ in FIELDS.values())]
     return any(re.fullmatch(pattern, word) for pattern in patterns for word in words)
 
 

@@ -24,6 +24,7 @@ FIELDS = {
     "second": (r"seconds?|secs?|ss", 61),
     "ms": (r"ms|msec|milliseconds?", 1000),
 }
+_ORDERS: list[Any] = [{}, {"dayfirst": True}, {"yearfirst": True}, {"format": "%b-%y"}]
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -85,7 +86,7 @@ def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
         else ""
         for day in days
     ]
-    for order in ({}, {"dayfirst": True}, {"yearfirst": True}, {"format": "%b-%y"}):
+    for order in _ORDERS:
         with warnings.catch_warnings(action="ignore"):  # of names of time zones
             dates = pd.to_datetime(whole, **{"format": "mixed", **order}, utc=True, errors="coerce")
         # Spreadsheets leave out the time at midnight.

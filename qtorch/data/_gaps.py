@@ -21,7 +21,7 @@ def with_gaps(
     if (gaps := np.isnan(values)).any() and not reading.interpolate:
         raise ValueError(_first_gap(table, values, coded, positions, channels))
     if (empty := gaps.all(0)).any():
-        raise ValueError(f"the column {channels[empty.argmax()]!r} holds no numbers")
+        raise ValueError(f"the column {channels[int(empty.argmax())]!r} holds no numbers")
     return values
 
 

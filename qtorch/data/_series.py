@@ -21,6 +21,8 @@ from qtorch.data._turns import check_turns, find_joins, find_labels
 #: The clock's column, "none" to take the rows as they stand, or None to find it.
 ClockOption = str | int | None
 
+_MOST_SENSORS = 16
+
 
 class Signal(NamedTuple):
     """Samples ``(T, sensors, 4)``, and what says which of them can be forecast."""
@@ -59,7 +61,7 @@ class Series(NamedTuple):
     sizes: tuple[int, ...]
     #: Each row's number among the file's samples, and how many of those there are.
     rows: Rows
-    count: int
+    total: int
     #: Where the last hole is and what shows it, if there is one.
     last_hole: str
     #: How many rows at the end follow it and have a past in each channel.
@@ -207,13 +209,17 @@ def _in_time(
     def place(row: int) -> str:
         return line(rows[row])
 
-    labels = find_labels(table, [*channels, *(clock.columns if clock else ())], rows)
+    # A sensor's number may have been taken for a fourth channel.
+    varied = [len(np.unique(column[:1000])) > _MOST_SENSORS for column in values.T]
+    readings = np.flatnonzero(varied if sum(varied) >= 3 else np.ones(len(varied)))
+    used = [*np.take(channels, readings), *(clock.columns if clock else ())]
+    labels = find_labels(table, used, rows)
     if clock is not None:
         rows, ticks = in_time_order(clock, values, line)
         values = values[rows]
         labels = [(name, codes[rows], is_text) for name, codes, is_text in labels]
-    check_turns(labels, ticks, values, place)
-    holes = find_joins(labels, clock, rows, values)
+    check_turns(labels, ticks, values[:, readings], place)
+    holes = find_joins(labels, clock, rows, values[:, readings])
     if clock is not None and ticks is not None:
         holes |= find_holes(clock.name, ticks, values, place)
     return rows, values, holes

@@ -89,7 +89,7 @@ class Report:
         rows = []
         for step in range(self.winner.setup.horizon):
             values, half_width, held = next(o for o in self.outlooks if len(o.values) > step)
-            row = {"row": self.series.count + step, "ahead": step + 1}
+            row = {"row": self.series.total + step, "ahead": step + 1}
             parts = {"forecast": half_width.new_zeros(()), "low": -half_width, "high": half_width}
             for prefix, offset in parts.items():
                 names = [f"{prefix} {name}" for name in self.names]
@@ -109,7 +109,7 @@ class Report:
             "source": self.source,
             "channels": setup.channels,
             "sensor_sizes": setup.sensor_sizes,
-            "rows": self.series.count,
+            "rows": self.series.total,
             "scored_rows": len(self.scored),
             "taps": setup.taps,
             "horizon": setup.horizon,

@@ -22,7 +22,7 @@ def summary(report: Report) -> str:
 def _task(report: Report) -> list[str]:
     setup, names = report.winner.setup, iter(report.names)
     sensors = "; ".join(", ".join(itertools.islice(names, size)) for size in setup.sensor_sizes)
-    lines = [f"{report.source}: {report.series.count:,} rows of {sensors}"]
+    lines = [f"{report.source}: {report.series.total:,} rows of {sensors}"]
     if not report.is_comparison:
         how = f"The stored {report.winner.name} is applied, and new rows with a past score."
     else:

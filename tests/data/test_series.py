@@ -146,7 +146,7 @@ def test_sensors_that_take_turns_are_refused(told_by, every):
     both = both.sort_index(kind="stable").rename_axis("time").reset_index()
     both = both.assign(kind=np.where(both.code == 1, "acc", "mag"), stamp=range(len(both)))
     with pytest.raises(ValueError, match=r"row 1 .* take turns"):
-        read(both[[*told_by, *"xyz"]])
+        read(both[[*told_by, *"xyz"]], columns=None)
 
 
 def test_sensors_that_read_alike_are_told_by_their_name():

@@ -188,7 +188,8 @@ class RecordingDataModule(StatefulDataModule):
         windows = windows_of(self._scaled.samples, self.taps)
         targets = self._scaled.targets(reach + (self._memory or 0))
         usable = ~targets.isnan().flatten(1).any(1)
-        edges, splits = dict(self._edges), {}
+        edges = dict(self._edges)
+        splits: Splits = {}
         if self._seen["test"][edges["test"][0] :].any():
             edges["predict"] = edges["test"]
         for split, (start, stop) in edges.items():
