@@ -13,7 +13,7 @@ from typing import Literal, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._clocks import rises_evenly
+from qtorch.data._clock_names import rises_evenly
 from qtorch.data._layout import COMMENT, NO_ROWS, Layout, masked
 from qtorch.data._lines import MARK, split
 from qtorch.data._names import find_names, is_remark

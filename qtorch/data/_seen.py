@@ -35,9 +35,10 @@ def recognise(
 ) -> Tensor:
     """Which rows lie in any of the stretches, each of which is as long as its entry ``part``."""
     seen = torch.zeros(len(samples), dtype=torch.bool, device="cpu")
-    trace = _Trace(samples, scale) if stretches else None
+    if not stretches:
+        return seen
+    trace = _Trace(samples, scale)
     for stretch in stretches:
-        assert trace is not None
         excerpts = stretch["excerpts"].items()
         found = [(row, at) for at, each in excerpts for row in trace.find(np.array(each)).tolist()]
         if found:
