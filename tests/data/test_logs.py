@@ -64,6 +64,12 @@ def test_blocks_leave_a_margin_that_covers_a_bout(answer, tmp_path):
     assert min(len(val), len(test)) > 15
 
 
+def test_a_short_table_with_a_clock_has_every_class_in_each_split(tmp_path):
+    for seed in range(5):
+        data = opened(tmp_path, independent(40, seed).assign(time=np.arange(40) / 50))
+        assert [len(data.splits[split][1].unique()) for split in SPLITS] == [2, 2, 2]
+
+
 def test_rows_that_go_on_with_a_trained_run_are_not_scored(tmp_path):
     frame = log(30, 20)
     first = opened(tmp_path, frame.iloc[::2])

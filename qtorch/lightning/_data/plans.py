@@ -134,9 +134,10 @@ def in_time(
     margins = []
     if blocked.any():
         roles[blocked], shortest = (part[blocked] for part in in_blocks(ordered, *fractions))
-        margin = np.zeros(count, np.intp)
-        margin[blocked] = np.minimum(memory(values, labels, order) + 1, (shortest + 1) // 3)
-        margins.append((places if flickers else places + ordered * 2 * count, margin))
+        margin, reach = np.zeros(count, np.intp), memory(values, labels, order)
+        margin[blocked] = np.minimum(reach + 1, (shortest + 1) // 3)
+        # Another class's rows tell of a row only where labels flicker and the signal does not.
+        margins.append((places if flickers and reach else places + ordered * 2 * count, margin))
     back = order.argsort()
     plan = Plan(roles[back], (units[back],), tuple((p[back], m[back]) for p, m in margins))
     if (ids := copies(values, labels)) is None:
