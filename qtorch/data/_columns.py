@@ -142,14 +142,15 @@ def _without_unnamed_clocks(
     if len(kept) < 3:
         return columns
     first, doubtful = min(values), []
-    if len(kept) == 4 and kept[0] == first and only_rises(values[first]):
+    one_way = only_rises(values[first]) or rises_evenly(-values[first])
+    if len(kept) == 4 and kept[0] == first and one_way:
         doubtful = [first]
     elif len(columns) == 4 and axis_order(kept, names) is None:
         doubtful = [c for c in columns if c not in kept and c > kept[0] and names[c]]
     if doubtful:
         raise ValueError(
-            f"{label(names, doubtful[0])!r} only ever rises, so it may be a time stamp or a "
-            f"channel: choose the columns among {_listing(names, columns)}"
+            f"{label(names, doubtful[0])!r} only ever rises or falls, so it may be a time stamp or "
+            f"a channel: choose the columns among {_listing(names, columns)}"
         )
     return kept
 

@@ -96,6 +96,11 @@ def test_a_falling_clock_is_no_channel(tmp_path, options):
     assert read_recording(tmp_path / "a.csv")[:, 1:].numpy() == pytest.approx(waves()[::-1].values)
 
 
+def test_a_first_column_that_falls_evenly_under_an_unknown_name_is_in_doubt():
+    with pytest.raises(ValueError, match="'aika' only ever rises or falls"):
+        read(waves(aika=STEPS / 10)[::-1], columns=None)
+
+
 def test_a_coarse_clock_is_reversed_but_cannot_sort():
     frame = waves(time=STEPS // 5)
     assert read(frame[::-1]).rows.tolist() == STEPS[::-1].tolist()
