@@ -112,8 +112,8 @@ class Series(NamedTuple):
         """Require that the last rows can start a forecast."""
         if self.recent < needed and self.last_hole:
             raise ValueError(
-                f"there is a gap in time at {self.last_hole}, and a forecast needs {needed} rows "
-                f"after it, not {self.recent}. Remove those, or give fewer taps. {AS_THEY_STAND}"
+                f"a forecast needs {needed} rows after the last gap in time, but {self.recent} "
+                f"are left from {self.last_hole}. Remove them, or give fewer taps. {AS_THEY_STAND}"
             )
         if self.signal.readings is self.signal.samples:
             return

@@ -48,7 +48,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
     best, horizon, end = report.winner.name, report.winner.setup.horizon, len(report.values)
     shown = torch.arange(max(end - max(_FEWEST_SHOWN, 3 * horizon), report.first_scored), end)
     past, future, colour = (
-        report.in_units(report.forecasts[best][shown]),
+        report.in_units(report.forecasts[best][shown] + 0 * report.truth[shown]),  # where scored
         report.future,
         _COLOURS[best],
     )

@@ -39,9 +39,9 @@ def _time(report: Report) -> list[str]:
     if (series.rows[1:] < series.rows[:-1]).any():
         lines.append("The rows were put in the order of their clock.")
     if holes := int((series.signal.ages[1:] == 0).sum()):
-        lines.append(f"No window spans a hole in time: {holes:,}, the last at {series.last_hole}.")
+        lines.append(f"Holes, which no window spans: {holes:,}. The last is at {series.last_hole}.")
     if gaps := int(report.values.isnan().sum()):
-        lines.append(f"{gaps:,} gaps hold the reading before them, and are not scored.")
+        lines.append(f"Gaps, which hold the reading before them and are not scored: {gaps:,}.")
     if fitted := report.facts.get("fitted_rows"):
         lines.append(f"The model was fitted to {fitted:,} of these rows, which are not scored.")
     return lines

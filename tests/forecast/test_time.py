@@ -79,7 +79,7 @@ def test_a_newest_first_file_gives_the_same_forecast_under_its_own_row_numbers(t
 @pytest.mark.parametrize(
     ("time", "gaps", "message"),
     [
-        (np.r_[:397, 500:503], [], r"gap in time at row 397 .* needs 8 rows after it, not 3"),
+        (np.r_[:397, 500:503], [], r"8 rows after the last gap .* 3 are left from row 397"),
         (np.arange(600)[np.arange(600) % 9 < 6], [], r"training needs .* without a hole"),
         (np.arange(400), range(380, 400), r"'c' ends in a gap of 20 rows"),
         (np.arange(400), range(3, 230), r"channel 'c' has gaps"),
