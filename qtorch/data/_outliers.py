@@ -1,0 +1,60 @@
+"""Values that cannot be readings, such as a logger's -9999 for a lost one.
+
+Such a value stands alone: the space between it and the column's other values is wider than their
+whole range. A signal that is merely violent passes through that space on its way.
+"""
+
+import itertools
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+Column = NDArray[np.float64]
+
+# How many ranges away a value must lie. The less its digits look like chance, the nearer it may be.
+_CODE, _ROUND_OR_REPEATED, _ANY, _BESIDE_FEW = 1, 50, 250, 1e6
+_CODE_DIGITS = re.compile(r"-99|-?(999\.\d+|9\.?9\.?9[9.]*|(\d)\2{3,}(\.\2+)?)")
+_INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)}
+# A logger may have a few codes. A range says little unless enough different values make it up.
+_MOST_AT_EACH_END, _FEWEST_FOR_A_RANGE = 3, 8
+# Zeros that fill more of a column than this are a state, as of a motor that is off.
+_SHARE_OF_ZEROS = 0.1
+
+
+def find_outliers(column: Column) -> list[float]:
+    """The distinct values that cannot be readings. NaNs are ignored."""
+    levels = np.unique(column[~np.isnan(column)])
+    if len(levels) <= _MOST_AT_EACH_END and all(map(_is_code, levels)):
+        return levels.tolist()
+    found: list[float] = []
+    for low, high in itertools.product(range(_MOST_AT_EACH_END + 1), repeat=2):
+        if len(found) < low + high < len(levels):
+            rest = levels[low : len(levels) - high]
+            ends = [*levels[:low].tolist(), *levels[len(levels) - high :].tolist()]
+            if all(_stands_alone(value, rest, column) for value in ends):
+                found = ends
+    return found
+
+
+def _stands_alone(value: float, rest: Column, column: Column) -> bool:
+    least, most = float(rest[0]), float(rest[-1])
+    distance, spread = max(least - value, value - most), most - least
+    if distance <= _CODE * spread:
+        return False
+    if _is_code(value):
+        return value < 0 or value >= 999 or len(rest) >= _FEWEST_FOR_A_RANGE
+    if len(rest) < _FEWEST_FOR_A_RANGE:
+        return distance > _BESIDE_FEW * max(-least, most, 1)
+    rows = np.flatnonzero(column == value)
+    if value == 0 and len(rows) > _SHARE_OF_ZEROS * len(column):
+        return False
+    is_round = re.fullmatch(r"-?\d(\.9*0*)e.*", f"{value:e}") is not None  # -1000, 7999 or 1e30
+    comes_back = rows[-1] - rows[0] >= len(rows)
+    return distance > (_ROUND_OR_REPEATED if is_round or comes_back else _ANY) * spread
+
+
+def _is_code(value: float) -> bool:
+    # Seven digits are what a value keeps in float32.
+    written = _CODE_DIGITS.fullmatch(f"{value:.7g}") is not None
+    return abs(value) >= 99 and (written or abs(value) in _INTEGER_LIMITS)
