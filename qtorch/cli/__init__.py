@@ -25,7 +25,7 @@ from qtorch.cli._process import (
 
 __all__ = ["main"]
 
-_TRAINER_COMMANDS = TRAINER_COMMANDS  # an installed copy of the launcher imports this name
+_TRAINER_COMMANDS = TRAINER_COMMANDS  # for the launcher
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -78,6 +78,7 @@ class AdaptiveFilterModule(ScoredModule):
         return self._run(self.filter, x, d)
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         if self.trainer.world_size > 1:
             raise ValueError(
                 "an adaptive filter needs all samples in order, not sharded across ranks: "

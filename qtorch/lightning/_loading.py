@@ -13,6 +13,8 @@ from typing import IO, TYPE_CHECKING, Any, Self
 
 import torch
 from fsspec.core import url_to_fs
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from qtorch._core.lightning_compat import class_only_method, without_instantiator
 
@@ -48,6 +50,21 @@ class SafelyLoaded:
                 return super().load_from_checkpoint(
                     file, map_location, hparams_file, weights_only=not trusted, **kwargs
                 )
+
+
+def load_weights_only(trainer: Trainer) -> None:
+    """Have this Trainer read its ``ckpt_path`` as we do, unless it has a plugin of its own."""
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _WeightsOnlyIO()
+
+
+class _WeightsOnlyIO(TorchCheckpointIO):
+    def load_checkpoint(
+        self, path: Any, *arguments: Any, weights_only: bool | None = None, **options: Any
+    ) -> Any:
+        if weights_only is False:
+            return super().load_checkpoint(path, *arguments, weights_only=False, **options)
+        return read_tensors(path)
 
 
 def _vetted(file: IO[bytes], source: object, key: str, given: Collection[str]) -> dict[str, None]:

@@ -13,7 +13,7 @@ from torchmetrics import Metric, MetricCollection
 from qtorch._core.lightning_compat import attached_trainer
 from qtorch._core.numerics import widen
 from qtorch.filters import AdaptiveFilter
-from qtorch.lightning._loading import SafelyLoaded
+from qtorch.lightning._loading import SafelyLoaded, load_weights_only
 
 _STAGES = ("train", "val", "test")
 
@@ -31,6 +31,9 @@ class ScoredModule(SafelyLoaded, pl.LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_further": {}} | state)  # which pickles of 0.1.0 lack
+
+    def setup(self, stage: str) -> None:
+        load_weights_only(self.trainer)  # which restores its checkpoint after this hook
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         return self._evaluate("val", batch, dataloader_idx)

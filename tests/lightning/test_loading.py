@@ -4,6 +4,7 @@ import io
 import sys
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch import nn
 
@@ -31,6 +32,23 @@ def test_a_pickle_does_not_run_from_any_place(kind, tmp_path, monkeypatch):
         assert not (tmp_path / "ran").exists()
         monkeypatch.delenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD")
         kind.load_from_checkpoint(f"{url}/a.ckpt", weights_only=False)
+    assert (tmp_path / "ran").exists()
+
+
+def test_a_plain_trainer_runs_no_pickle_from_a_url(tmp_path, monkeypatch):
+    def predict(place, **options):
+        trainer = pl.Trainer(accelerator="cpu", barebones=True)
+        loader = torch.utils.data.DataLoader(torch.ones(1, 2, 4))
+        return trainer.predict(Forecaster(**HYPER), loader, ckpt_path=place, **options)[0]
+
+    torch.save(checkpoint(extra=Marker(tmp_path / "ran")), tmp_path / "bad.ckpt")
+    torch.save(checkpoint(), tmp_path / "good.ckpt")
+    with serving(tmp_path, monkeypatch) as url:
+        with pytest.raises(ValueError, match="mkdir could run code"):
+            predict(f"{url}/bad.ckpt")
+        assert not (tmp_path / "ran").exists()
+        assert torch.equal(predict(f"{url}/good.ckpt"), predict(tmp_path / "good.ckpt"))
+    predict(tmp_path / "bad.ckpt", weights_only=False)
     assert (tmp_path / "ran").exists()
 
 
