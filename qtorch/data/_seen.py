@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ from qtorch.data._holes import Rows
 Stretch = dict[str, Any]
 
 _LENGTH, _MOST_EXCERPTS = 24, 200
+# So many of an excerpt's values, exact and in their order, show it though rows are missing.
+_ENOUGH = 6
 
 
 def remember(samples: Tensor, scale: Sequence[float], stop: int) -> Stretch:
@@ -41,6 +44,7 @@ def recognise(
     for stretch in stretches:
         excerpts = stretch["excerpts"].items()
         found = [(row, at) for at, each in excerpts for row in trace.find(np.array(each)).tolist()]
+        found += trace.find_remains(stretch["excerpts"])
         if found:
             # Rows may have been added or dropped in between, so each end goes by its own excerpt.
             last = max([each for each in found if each[1] < stretch[part]] or [min(found)])
@@ -54,7 +58,7 @@ class _Trace:
 
     def __init__(self, samples: Tensor, scale: Sequence[float]) -> None:
         weights = np.sqrt(np.arange(len(scale)) + 2) / np.array(scale)
-        self.values = (np.abs(samples.flatten(1).numpy()) @ weights).clip(max=1e300)
+        self.values = (np.abs(samples.flatten(1).numpy()) @ weights).clip(max=1e30)
         self._order = self.values[: max(len(self.values) - _LENGTH + 1, 0)].argsort()
         self._sorted = self.values[self._order]
 
@@ -67,3 +71,15 @@ class _Trace:
         for step, value in enumerate(excerpt):
             rows = rows[np.abs(self.values[rows + step] - value) <= tolerance]
         return rows
+
+    def find_remains(self, excerpts: dict[int, list[float]]) -> list[tuple[int, int]]:
+        """The rows here and in the stretch of excerpts' values that a thinned copy still has."""
+        once = pd.Series(self.values.round(8)).drop_duplicates(keep=False)
+        lookup, found = pd.Index(once), []
+        for start, values in excerpts.items():
+            places = lookup.get_indexer(pd.Index(np.round(values, 8)))
+            steps = np.flatnonzero(places >= 0)
+            rows = once.index.to_numpy()[places[steps]]
+            if len(rows) >= _ENOUGH and np.all((np.diff(rows) > 0) & (np.diff(rows) < _LENGTH)):
+                found += zip(rows.tolist(), (start + steps).tolist(), strict=True)
+        return found

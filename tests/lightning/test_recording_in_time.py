@@ -93,6 +93,7 @@ def test_a_changed_file_scores_no_row_that_was_trained_on(recording):
         (FRAME[50:250], {"test_fraction": 0.6}, 190),
         (FRAME[:220].round(4), {}, 190),
         (FRAME[50:], {}, 225),
+        (FRAME[51:220:2], {}, 191),
     ):
         data = recording(frame, state=state, **options)
         assert min(rows_of(data, "test")) == first
