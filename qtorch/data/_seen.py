@@ -75,7 +75,8 @@ class _Trace:
     def find_remains(self, excerpts: dict[int, list[float]]) -> list[tuple[int, int]]:
         """The rows here and in the stretch of excerpts' values that a thinned copy still has."""
         once = pd.Series(self.values.round(8)).drop_duplicates(keep=False)
-        lookup, found = pd.Index(once), []
+        lookup = pd.Index(once)
+        found: list[tuple[int, int]] = []
         for start, values in excerpts.items():
             places = lookup.get_indexer(pd.Index(np.round(values, 8)))
             steps = np.flatnonzero(places >= 0)
