@@ -7,8 +7,8 @@ from charset_normalizer import CharsetMatch, from_bytes
 
 # A file of numbers has too few letters to tell one code page from another.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-# Without STX and ETX, which frame each line of a serial instrument, and a terminal's escapes.
-_CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1c-\x1f]")
+# Without STX and ETX, which frame each line of a serial instrument.
+_CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1b-\x1f]")
 _PADDING = "\x1a\x00"
 
 

@@ -11,37 +11,33 @@ _HEAD, _FOOT = 3, 8
 
 def numbers_the_columns(block: Block, rows: NDArray[np.intp]) -> bool:
     """Whether the first row is such as 0, 1, 2 above fractions, as pandas names columns."""
-    if block.is_settled or block.header is not None or len(rows) < 3:
-        return False
     first, *later = (block.layout.in_slots(block.cells(index)) for index in rows[:9])
     numbers = [int(cell) for cell in first if cell.isdecimal() and len(cell) < 10]
-    if len(numbers) < max(len(first) - 1, 3) or min(np.diff(numbers)) <= 0:
+    is_bare = block.header is None and not block.is_settled
+    if not is_bare or len(numbers) < max(len(first) - 1, 3) or min(np.diff(numbers)) <= 0:
         return False
-    if any("".join(cells).replace("-", "").isdecimal() for cells in later):
+    if len(later) < 2 or any("".join(row[1:]).replace("-", "").isdecimal() for row in later):
         return False
-    if numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers):
-        return True
-    if len(later) > 3 and not any(cells[-1].lstrip("-").isdecimal() for cells in later if cells):
-        block.refuse(rows[:1].tolist(), f"pass header=None, or {block.header_option(rows[0])}")
-    return False
+    counts = numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers)
+    block.refuse([] if counts else [rows[0]], f", or {block.header_option(rows[0])} for names")
+    return counts
 
 
 def check_ends(block: Block, rows: NDArray[np.intp], values: NDArray[np.float64]) -> None:
-    if not block.is_settled and len(rows) > _HEAD + _FOOT:
+    if len(rows) > _HEAD + _FOOT:
         # A start time dwarfs the readings, and it and a rate are the same in each column.
         head, largest = values[:_HEAD], np.fmax.reduce(np.abs(values[_HEAD:]))
         is_even = (head == head[:, :1]).all(1) & (values.shape[1] > 2)
         is_huge = (head[0] / 1000 > largest) & ~np.isin(head[0], block.reading.missing_codes)
         if (is_huge & (largest > 0)).any() and (block.header is None or is_even[0]):
-            strays = rows[: 1 + np.argmin([*is_even[1:], False])].tolist()
-            block.refuse(strays, f"pass {block.header_option(block.header)}")
+            block.refuse(rows[: 1 + np.argmin([*is_even[1:], False])].tolist())
     lead, lines = block.layout.lead, block.lines
-    for row in range(max(len(rows) - _FOOT, 3), len(rows)) if block.reading.skipfooter != 0 else ():
+    for row in range(max(len(rows) - _FOOT, 3), len(rows)):
         if block.shapes[rows[row]][lead : lead + 1] in (WORD, EMPTY):
             label = lines[rows[row]][: len(block.cells(rows[row])[0]) + lead + 1]
             is_new = not any(lines[index].startswith(label) for index in rows[:row])
             if is_new and _is_statistic(values[row], values[:row]):
-                block.refuse(rows[row:].tolist(), "pass skipfooter=0")
+                block.refuse(rows[row:].tolist())
 
 
 def _is_statistic(row: NDArray[np.float64], above: NDArray[np.float64]) -> bool:

@@ -16,7 +16,7 @@ from qtorch.data._numbers import COMMA, EMPTY, NUMBER, STAMP, WORD, kind_of, num
 COMMENT = "c"
 NO_ROWS = "no rows of numbers were found. If it has some, set the sep or the comment option"
 
-# None stands for runs of spaces and tabs. Commas come late, as they may be decimal marks.
+# None stands for runs of spaces and tabs. The first that fits about as well as any is taken.
 _SEPARATORS = (";", "\t", "|", ",", None)
 _DIGITS = bytes.maketrans(b"0123456789", b"1" * 10)
 
@@ -81,10 +81,11 @@ def find_layout(
             is_comment = is_text and mark is not None and not line.startswith("1", mark.end())
         return COMMENT + kinds[1:] if is_comment else kinds if kinds.strip(EMPTY) else ""
 
-    def weight(separator: str | None) -> int:
-        return max(_widths(_weights([shape(s, separator) for s in sample])).values(), default=0)
-
-    separator = max(separators or _SEPARATORS, key=weight)
+    sizes = {
+        separator: max(_widths(_weights([shape(s, separator) for s in sample])).values(), default=0)
+        for separator in separators or _SEPARATORS
+    }
+    separator = next(s for s, size in sizes.items() if size >= 0.75 * max(sizes.values()))
     shapes = [shape(mask, separator) for mask in masks]
     if not (weights := _weights(shapes[start:])):
         raise ValueError(NO_ROWS)

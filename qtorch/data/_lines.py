@@ -31,7 +31,7 @@ def lines_of(text: str, reading: Reading) -> tuple[list[str], list[str | None]]:
     if '"' in text:
         _join_broken_cells(lines)
     if reading.sep is None:
-        return lines, [*re.findall(r'\A"?sep=([^"\n])', text[:9])]
+        return lines, [*re.findall(r'\A"?sep=([^"\n\d])', text[:9])]
     if reading.sep in (" ", r"\s+"):
         return lines, [None]
     if len(reading.sep) > 1:

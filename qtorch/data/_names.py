@@ -8,7 +8,9 @@ from qtorch.data._layout import Layout
 from qtorch.data._lines import MARK, split
 from qtorch.data._numbers import MISSING, WORD, kind_of
 
-_UNIT = re.compile(r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}|[munkµμ]?([msgTVANKC]|Hz|Pa|rad|sec|deg\w*)"
+)
 _SETTING = re.compile(r":(\s|$)|=|[{}]")
 # Short, or with a digit, an underscore, a bracket, a hump or an axis in it.
 _IDENTIFIER = re.compile(r"^.{0,3}$|[\d_\[(]|[a-z][A-Z]|^.{,5}[xyzXYZ]$")
@@ -23,7 +25,8 @@ def find_names(
     line that may as well be a title or a setting names columns only for a user who asks for them.
     With ``is_given``, the header is the last line ``above``.
     """
-    ranked, others, group, upper = [], [], 0, [[""]]
+    ranked: list[tuple[tuple[int, ...], int, list[str]]] = []
+    others, group, upper = [], 0, [[""]]
     for index in above[-200:]:
         line, is_comment = _uncommented(lines[index], layout)
         cells, (names, is_sure) = split(line, layout.separator), _as_names(line, is_comment, layout)
@@ -39,8 +42,7 @@ def find_names(
             group += not ranked or ranked[-1][1] != index - 1
             is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in own) > len(own)
             has_axes = {"x", "y"} <= {name.rstrip("0123456789")[-1:].lower() for name in own}
-            is_marked_off = layout.separator is not None or _are_identifiers(names)
-            rank = (not is_units, has_axes, len(own), is_marked_off, group, -index)
+            rank = (not is_units, has_axes, len(own), _are_identifiers(names), group, -index)
             ranked.append((rank, index, whole))
         upper = [cells, *upper[:5]]
     ranked.sort(reverse=True)

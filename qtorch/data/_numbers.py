@@ -10,13 +10,15 @@ NUMBER, COMMA, EMPTY, MISSING, STAMP, WORD = "n,_?sw"
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = rf"[1-9][0-9]{{0,2}}(?:[,.{_SPACES}][0-9]{{3}})+"
 _NUMBER = re.compile(
-    rf"[-+−]?(?:(?:{_GROUPED}|[0-9]++)(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eEdD][-+−]?[0-9]++)?"
+    rf"[-+−]?(?:(?:{_GROUPED}|[0-9]++)(?:\.[0-9]*+|,[0-9]++)?|[.,][0-9]++)(?:[eEdD][-+−]?[0-9]++)?"
 )
 _PLAIN = re.compile(r"[-+]?[0-9]++(?:\.[0-9]*+)?(?:[eE][-+]?[0-9]++)?")
 # Fortran and Excel write stars and hashes for a number that does not fit its field.
 _MISSING = re.compile(
     r"(?i)[-+]?(nan|inf(inity)?)|#?n/?a|null|none|err|ovf|\?|#[\w/]+[!?]|[*#]{3,}"
 )
+# Such as (1.5), 1.5- or $2.50. These are gaps, but must not hide a row or a column of numbers.
+_UNREADABLE = re.compile(r"[-($€£<>]{0,2}\d++(,\d{3})*[.,]\d++ ?[-)%°€]?")
 _STAMP = re.compile(r"[\[(]?\d++([-/]\w++[-/]|\.\d\d?\.|:)\d")
 _TIDY = {
     ".": str.maketrans("−dD", "-ee", _SPACES + ","),
@@ -29,7 +31,9 @@ def kind_of(cell: str) -> str:
         return COMMA if "," in cell else NUMBER
     if _MISSING.fullmatch(cell):
         return MISSING
-    return STAMP if _STAMP.match(cell) else WORD if cell else EMPTY
+    if _STAMP.match(cell):
+        return STAMP
+    return NUMBER if _UNREADABLE.fullmatch(cell) else WORD if cell else EMPTY
 
 
 def numbers_in(kinds: str) -> int:

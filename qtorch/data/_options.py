@@ -62,7 +62,7 @@ class Reading(NamedTuple):
 
 def _separates(sep: str) -> bool:
     try:
-        return sep not in '"\r\n' and (len(sep) == 1 or not re.fullmatch(sep, ""))
+        return sep not in '"\r\n0123456789' and (len(sep) == 1 or not re.fullmatch(sep, ""))
     except re.error:
         return False
 

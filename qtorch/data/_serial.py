@@ -16,15 +16,16 @@ from qtorch.data._options import Reading
 Faults = dict[int, str]
 
 _SENTENCE = re.compile(r"(?!# )[^$]*+\$((\w++),[^*]*+)(?:\*([0-9A-Fa-f]{2,4}) *$)?")
-# A serial monitor's time and arrow, brackets around a row, and a semicolon at its end.
+# A serial monitor's time and arrow, brackets around a row, a last semicolon, and a row's name.
 _WRAPPINGS = (
     re.compile(r"[\d:.]{8,}+ -> (.*)"),
     re.compile(r"\s*+[(\[]([^][()]*+)[)\]],?\s*"),
     re.compile(r"([^;]*+);"),
+    re.compile(r"([^\W\d][\w ]*+): *+((?:[-+.\deE]++, *+){2,}[-+.\deE]++) *"),
 )
 _KEY = re.compile(r"""(?<![\w"'])["']?([^\W\d]\w*+)["']? *+[:=]""")
 _LIST = re.compile(r"[;\t]|,[^,]*+,|\d,? ++[-+]?\d")
-_UNIT = re.compile(r"[-+]?\d++(?:[.,]\d++|(?= ))( ?[^\d\s.,eE]\D*+\d?)")
+_UNIT = re.compile(r"[-+]?\d++(?:[.,]\d++|(?=,? ))((?![eE][-+]?\d)\D++\d?)")
 _SAMPLE = 50
 
 
@@ -34,7 +35,8 @@ def undecorate(lines: list[str], reading: Reading) -> tuple[list[str], Faults]:
     for wrapping in _WRAPPINGS:
         sample = _sample(lines)
         if 2 * sum(wrapping.fullmatch(line) is not None for line in sample) > len(sample):
-            lines[:] = [m[1] if (m := wrapping.fullmatch(line)) else line for line in lines]
+            found = zip(map(wrapping.fullmatch, lines), lines, strict=True)
+            lines[:] = [",".join(match.groups()) if match else line for match, line in found]
     return [] if reading.sep else _tabulate_keys(lines, faults), faults
 
 
@@ -81,13 +83,15 @@ def _tabulate_keys(lines: list[str], faults: Faults) -> list[str]:
         return []
     example = next(pairs for pairs in sample if tuple(pairs) == keys)
     units = {key: m[1] if (m := _UNIT.fullmatch(example[key])) else "" for key in keys}
+    has_begun = False  # a capture may start in the middle of a line
     for index, line in enumerate(lines):
         pairs = _pairs(line)
         known = sum(key in units for key in pairs if key[0])
         is_foreign = any(key not in units for key in pairs if key[1] or not key[0])
         if 2 * known >= len(keys) and not is_foreign:
             lines[index] = "\t".join([pairs.get(key, "").removesuffix(units[key]) for key in keys])
-        elif known or (not pairs and line.lstrip().startswith("{")):
+            has_begun = True
+        elif has_begun and (known or (not pairs and line.lstrip().startswith("{"))):
             lines[index], faults[index] = "", "the line's keys are not those of the others"
         elif pairs:
             lines[index] = ""
@@ -121,7 +125,7 @@ def _pairs(line: str) -> dict[tuple[str, int], str]:
 def _leaves(value: Any, name: str) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(inner, f"{name[-100:]}.{key}" if name else key)
+            yield from _leaves(inner, f"{name[-100:]}.{key}" if name else str(key))
     else:
         text = value if isinstance(value, str) else json.dumps(value)
         yield name, " ".join(text.replace('"', "'").split())

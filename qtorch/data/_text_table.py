@@ -123,10 +123,10 @@ def _values(
     if (numbers := _read_quickly(texts, layout, decimal)) is None:
         whole[:] = False
     else:
-        values[np.ix_(whole, numeric)] = numbers
-    cells = (layout.in_slots(block.cells(index) + [""] * layout.width) for index in rows[~whole])
-    rest = np.fromiter((to_number(cell, decimal or ".") for row in cells for cell in row), float)
-    values[np.ix_(~whole, numeric)] = rest.reshape(-1, len(numeric))
+        values[np.flatnonzero(whole)[:, None], numeric] = numbers
+    others = (layout.in_slots(block.cells(index) + [""] * layout.width) for index in rows[~whole])
+    rest = np.fromiter((to_number(cell, decimal or ".") for row in others for cell in row), float)
+    values[np.flatnonzero(~whole)[:, None], numeric] = rest.reshape(-1, len(numeric))
     return values
 
 

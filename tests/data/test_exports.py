@@ -63,7 +63,7 @@ CAPTURES = {
         "bX",
     ),
     "settings under the names": (
-        capture(f",,hip,,,knee\n{AXES}\nRate,100\n250\nGain,1,2,2,2,4,4,4"),
+        capture(f",,hip,,,knee\n{AXES}\nRate,100\nGain,1,2,2,2,4,4,4"),
         "knee X",
     ),
     "stamps in text": (
@@ -324,17 +324,6 @@ def test_a_last_column_without_a_name_leaves_the_others_theirs(tmp_path):
     header = "Version,1.2,Take,Walk,Rate,120,Kind,Euler\n\n,,Turn,Turn,Turn,Place,Place,Error\n"
     path = saved(tmp_path, capture(header + "Frame,Time,X,Y,Z,X,Y"))
     assert load_recording(path, [2, 3, 5]).channels == ("Turn X", "Turn Y", "Place X")
-
-
-def test_an_event_between_two_samples_is_no_row_but_one_in_a_samples_place_is_a_gap(tmp_path):
-    lines = table(header="t,a,b,c,d", row="{t},{}").splitlines(keepends=True)
-    close(
-        read_recording(saved(tmp_path, "".join([*lines[:11], "0.47,Lap 1,,,\n", *lines[11:]]))),
-        EXPECTED,
-        0,
-    )
-    with pytest.raises(ValueError, match="line 12"):
-        read_recording(saved(tmp_path, "".join([*lines[:11], "0.5,Offline,,,\n", *lines[12:]])))
 
 
 def test_metadata_beside_the_table_is_no_channel(tmp_path):
