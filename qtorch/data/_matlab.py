@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch.data._binary import library
-from qtorch.data._columns import matches
+from qtorch.data._columns import finder
 from qtorch.data._limit import Budget, parsing, table_bytes
 from qtorch.data._table import MOST_CHANNELS
 
@@ -54,7 +54,7 @@ def read_mat(
             array = _loaded(found[name], budget).T.reshape(sizes[name][0], -1)
         parts.append(pd.DataFrame(array if len(array) == rows else array.T, copy=False))
     frame, names = pd.concat(parts, axis=1, ignore_index=True), _names(shapes)
-    is_named = len(shapes) > 1 or any(matches(name, names) for name in wanted)
+    is_named = len(shapes) > 1 or any(map(finder(names), wanted))
     return frame.set_axis(names, axis=1) if is_named else frame
 
 
@@ -80,7 +80,7 @@ def _of_one_length(
         groups[shape[0]][name] = shape
     names = _names(shapes) if wanted else []
     lengths = [rows for rows, width in shapes.values() for _ in range(width)] if wanted else []
-    asked = {names[n]: lengths[n] for name in wanted for n in matches(name, names)}
+    asked = {names[n]: lengths[n] for found in map(finder(names), wanted) for n in found}
     if len(set(asked.values())) > 1:
         raise ValueError(f"the columns must have one length, got {asked}")
     if asked:

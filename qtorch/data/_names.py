@@ -42,7 +42,8 @@ def find_names(
             group += not ranked or ranked[-1][1] != index - 1
             is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in own) > len(own)
             has_axes = {"x", "y"} <= {name.rstrip("0123456789")[-1:].lower() for name in own}
-            rank = (not is_units, has_axes, len(own), _are_identifiers(names), group, -index)
+            is_terse = len(own) > 1 and _are_identifiers(names)
+            rank = (not is_units, has_axes, len(own), is_terse, group, -index)
             ranked.append((rank, index, whole))
         upper = [cells, *upper[:5]]
     ranked.sort(reverse=True)

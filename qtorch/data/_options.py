@@ -1,9 +1,8 @@
 """The reading options, which everything that reads a table passes on as one value."""
 
 import re
-from collections.abc import Mapping, Sequence
-from numbers import Integral
-from typing import Any, Literal, NamedTuple, cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -30,14 +29,12 @@ class Reading(NamedTuple):
 
     def check(self) -> None:
         check_option("decimal", self.decimal, (None, ".", ","))
-        counts = {
-            "skiprows": [] if self.skiprows is None else np.ravel(self.skiprows),
-            "skipfooter": [self.skipfooter or 0],
-            "header": [] if self.header in ("infer", None) else [self.header],
-        }
-        for name, values in counts.items():
-            if not all(isinstance(n, Integral) and n is not True and int(n) >= 0 for n in values):
-                raise ValueError(f"{name} counts lines from 0, got {getattr(self, name)!r}")
+        for name in ("skiprows", "skipfooter", "header"):
+            value = getattr(self, name)
+            numbers = list(value) if name == "skiprows" and np.iterable(value) else [value]
+            are_lines = all(np.issubdtype(type(n), np.integer) and n >= 0 for n in numbers)
+            if not (are_lines or value is None or (name, str(value)) == ("header", "infer")):
+                raise ValueError(f"{name} counts lines from 0, got {value!r}")
         for name in ("sep", "comment", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise ValueError(f"{name} must be a string, got {getattr(self, name)!r}")
@@ -46,9 +43,9 @@ class Reading(NamedTuple):
 
     def skipped(self, lines: int) -> Sequence[int]:
         """The lines that ``skiprows`` leaves out of so many, in order."""
-        if np.ndim(self.skiprows):
-            return sorted({int(n) for n in np.ravel(cast(Any, self.skiprows)) if n < lines})
-        return range(min(cast(int, self.skiprows or 0), lines))
+        if isinstance(self.skiprows, Iterable):
+            return sorted({int(n) for n in self.skiprows if n < lines})
+        return range(min(self.skiprows or 0, lines))
 
     def header_line(self, lines: int) -> int | None:
         """The line that ``header`` points to, which counts only those that ``skiprows`` leaves."""

@@ -110,7 +110,8 @@ def load_recording(
         sheet: which table to read, if the file has several: a workbook's sheet, a MATLAB variable,
             or a kind of NMEA sentence (a serial instrument's ``$NAME,...`` lines).
         skiprows: how many lines to leave out at the top, or a list of lines, counted from 0.
-        skipfooter: how many lines to leave out at the bottom.
+            ``0`` says that doubtful lines at the top are samples.
+        skipfooter: how many lines to leave out at the bottom, with ``0`` likewise.
         header: the line of names, counted from 0 among all that ``skiprows`` leaves, blank or not.
             The lines above it are left out. ``None`` says that the columns have no names.
         sep: the separator: a character, ``" "`` for runs of spaces, or a regular expression.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._columns import choose, label, matches
+from qtorch.data._columns import choose, finder, label
 from qtorch.data._gaps import with_gaps
 from qtorch.data._holes import Rows
 from qtorch.data._options import as_reading
@@ -28,18 +28,19 @@ class Records:
         self._path, self._reading = path, as_reading(reading)
         with naming(self._path):
             self._table = open_table(path, self._reading, columns)
+        self._finders = [finder(names) for names in self._table.headers]
 
     def has(self, column: str | int) -> bool:
         if str(column).isdecimal() and int(column) < self._table.width:
             return True
-        return any(matches(str(column), names) for names in self._table.headers)
+        return any(find(str(column)) for find in self._finders)
 
     def is_named(self, column: str | int, name: str) -> bool:
         """Whether the column may be the one that an earlier file called ``name``."""
         if not self._table.headers or name.removeprefix("column ").isdecimal():
             return True
         (position,) = self.positions([column])
-        return any(position in matches(name, names) for names in self._table.headers)
+        return any(position in find(name) for find in self._finders)
 
     def found(self, column: str | int, name: str) -> str | int:
         """``name``, if the column is given by position and an earlier file had that name there."""

@@ -76,7 +76,7 @@ class Block:
 
     def refuse(self, strays: Sequence[int], advice: str = "") -> None:
         """Raise the error for lines that may or may not be samples, unless the user has said so."""
-        sure = np.setdiff1d(self.plain, strays) if strays else ()
+        sure = np.setdiff1d(self.plain, strays) if strays else self.plain
         first, last = (sure[0], sure[-1]) if len(sure) else (0, 0)
         keeps_top, keeps_end = str(self.reading.skiprows) == "0", self.reading.skipfooter == 0
         strays = [n for n in strays if not ((keeps_top and n < first) or (keeps_end and n > last))]
@@ -167,7 +167,7 @@ class Block:
         is_above, is_inside = index < self.plain[0], self.plain[0] < index < self.plain[-1]
         starts_as_row = layout.lead_kind == WORD or re.match(r'["(\[]?[-+−]?\.?\d', line)
         is_full = len(kinds) == len(layout.slots) and EMPTY not in kinds
-        is_text = re.search(r"[^\W\d]{2}", line)  # unlike a garbled number
+        is_text = re.search(r"[^\W\d]{2}|^[^\W\d][\s,;|]", line)  # unlike a garbled number
         # One word in place of every reading is a logger's code for a fault, unless it draws a rule.
         is_code = is_full and len(words) == 1 and (is_inside or min(words).isalnum())
         if share > 0.5 or (is_code and not is_above):
@@ -181,6 +181,7 @@ class Block:
         if layout.lead_kind == WORD:
             has_labels = shape.count(WORD) + len(kinds) >= layout.width <= len(shape)
             could_be = not words and (share or (has_labels and (is_inside or WORD in shape[1:])))
+            could_be = could_be or (is_inside and any(re.match(r"\W?\d", word) for word in words))
         else:
             could_be = starts_as_row or share == 0.5
         if not could_be or (is_above and self.header is None and is_text):

@@ -10,7 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._columns import axis_order, choose, label, matches, without_clocks, without_unit
+from qtorch.data._columns import (
+    axis_order,
+    choose,
+    finder,
+    label,
+    matches,
+    without_clocks,
+    without_unit,
+)
 from qtorch.data._table import Table
 
 #: Names or positions: all in one list, or in a list for each sensor.
@@ -94,7 +102,8 @@ def choose_like(
             raise mismatch("this one names its columns, so choose them in that order")
         if names and not has_names:
             raise mismatch("this one names no columns, so give their positions")
-        if lacking := [n for n in names if not any(matches(n, row) for row in table.headers)]:
+        finders = [finder(row) for row in table.headers]
+        if lacking := [n for n in names if not any(find(n) for find in finders)]:
             found = [table.headers[0][column] for column in table.numeric][:60]
             raise mismatch(f"this one lacks {lacking}: choose their like among {found}")
     flat: Any = [column for group in _given_groups(columns) for column in group] or columns

@@ -10,7 +10,7 @@ from typing import IO, Any
 import pandas as pd
 
 from qtorch.data._binary import library
-from qtorch.data._columns import matches
+from qtorch.data._columns import finder
 from qtorch.data._limit import Budget, parsing, table_bytes
 
 # About what an XML element or a row takes as Python objects.
@@ -81,7 +81,7 @@ def _choose(sheets: dict[str, Any], wanted: Sequence[str], budget: Budget) -> st
         words = [cell for row in rows for cell in row if isinstance(cell, str)]
         # The count of numbers that three rows reach.
         numbers = sorted([0, 0, 0, *(sum(map(_is_number, row)) for row in rows)])[-3]
-        named = sum(bool(matches(name, words)) for name in wanted) if numbers else 0
+        named = sum(map(bool, map(finder(words), wanted))) if numbers else 0
         return named, numbers >= 3, numbers > 0, sheet.sheet_state == "visible", bool(rows)
 
     if not sheets:

@@ -83,8 +83,7 @@ def compare(
         seed: the seed of the network's first weights. torch's own generator is left alone.
         device: where the network trains: the CPU or CUDA. By default CUDA, if there is any.
         progress: whether to show progress bars.
-        **reading: ``interpolate``, ``missing``, ``decimal`` and ``sheet``, as for
-            :func:`~qtorch.data.load_recording`.
+        **reading: the keyword options of :func:`~qtorch.data.load_recording`.
 
     Returns:
         A :class:`Forecast`, with every method's scores and the best one's forecast of the future.
