@@ -45,6 +45,12 @@ class Block:
         above = [*above, end] if given is not None else [] if self.is_settled else above
         #: The header's line, and the rows that could name the columns.
         self.header, self.names = find_names(lines, above, layout, self.is_settled)
+        upper = shapes[: 0 if self.is_settled or self.header is None else self.header]
+        if (
+            sum(numbers_in(s) > 2 and not {WORD, COMMENT} & set(s) for s in upper)
+            > _MOST_METADATA_ROWS
+        ):
+            self._refuse_second_table(self.header or 0, can_join=False)
 
     def cells(self, index: int) -> list[str]:
         return split(self.lines[index], self.layout.separator)
@@ -124,16 +130,18 @@ class Block:
                 # Under names of their own, or where a remark may pass for names, one row is few.
                 few = 1 if known or layout.separator is None else _MOST_METADATA_ROWS
                 if self.is_settled or above - start > min(few, len(plain) - above - 1):
-                    raise ValueError(
-                        f"line {index + 1} has new names, so a second table may start there: pass "
-                        f"skipfooter={len(self.lines) - index} to read the first, "
-                        f"{self.header_option(index)} to read the second, or "
-                        f"{self._skiprows([index])} to join them"
-                    )
+                    self._refuse_second_table(index, can_join=True)
                 start = above
             known |= {tuple(words)} if above == start else set()
         self.plain = plain[start:]
         return int(plain[start - 1]) + 1 if start else 0
+
+    def _refuse_second_table(self, index: int, can_join: bool) -> None:
+        raise ValueError(
+            f"line {index + 1} has new names, so a second table may start there: pass skipfooter="
+            f"{len(self.lines) - index} to read the first, or {self.header_option(index)} to read "
+            f"the second{f', or {self._skiprows([index])} to join them' if can_join else ''}"
+        )
 
     def _role(self, index: int) -> _Role:
         layout, line, shape = self.layout, self.lines[index], self.shapes[index]
@@ -150,6 +158,9 @@ class Block:
             cells = split(masked(line), layout.separator)[: 1 if MARK.match(line) else None]
             is_new = self._labels.isdisjoint(enumerate(cells))
             return self._role_of_new_words(index) if is_new else "row"
+        is_outside = is_above or self.plain[-1] < index < self._odd[-1]  # the last line may be cut
+        if is_outside and layout.fault(shape) and layout.share(shape) > 0.5:
+            return "stray"
         if not has_figures or not is_above or MISSING in shape or layout.share(shape) > 0.5:
             return "row" if has_figures or shape.count(MISSING) > 1 else "note"
         # A few numbers above the rows are a sample with many gaps, or else a rate, count or date.

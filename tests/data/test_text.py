@@ -58,6 +58,8 @@ DOUBTFUL = {
     "wavelengths as names": (text(before="450,550,650"), 1),
     "a second table": (text(after="\np,q,r\n1,2,3\n4,5,6"), 27),
     "a narrower second table": (text(after="\np,q\n1,2\n4,5"), 28),
+    "a longer second table": (text(after="a,b,c,d,e" + "\n1,2,3,4,5" * 30), 26),
+    "a tie between two shapes": (text(before=None, after="\n".join(["1,2,3,4"] * 24)), 25),
     "a joined file's own metadata": (
         text(before="Take\n20,,\nx,y,z", inside="Take\n50,,\nx,y,z"),
         14,
