@@ -86,11 +86,11 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
     add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")
-    add("--skiprows", type=_lines, metavar="N", help="leave out N lines, or these from 0: [4,9]")
+    add("--skiprows", type=lines, metavar="N", help="leave out N lines, or these from 0: [4,9]")
     add("--skipfooter", type=int, metavar="N", help="leave out the last N lines")
     add(
         "--header",
-        type=_header,
+        type=line,
         default="infer",
         metavar="N",
         help="the line of names, from 0, after --skiprows; or None (default: found from the file)",
@@ -101,13 +101,14 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add("--device", help="where the network trains: cpu, cuda or cuda:N (default: cuda, if any)")
 
 
-def _lines(text: str) -> int | list[int]:
+# argparse quotes these names in its errors.
+def lines(text: str) -> int | list[int]:
     if text.isdecimal():
         return int(text)
-    return [int(line) for line in text.strip("[]").split(",")]
+    return [int(number) for number in text.strip("[]").split(",")]
 
 
-def _header(text: str) -> int | str | None:
+def line(text: str) -> int | str | None:
     if text.lower() == "none":
         return None
     return text if text == "infer" else int(text)

@@ -5,8 +5,9 @@ import re
 
 from charset_normalizer import CharsetMatch, from_bytes
 
-# A file of numbers has too few letters to tell one code page from another.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# Likeliest first. A file of numbers has too few letters to tell one code page from another, and
+# Latin-1 keeps its numbers readable whatever bytes stand around them.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be", "latin_1"]
 # Without STX and ETX, which frame each line of a serial instrument.
 _CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1b-\x1f]")
 _PADDING = "\x1a\x00"
@@ -33,9 +34,9 @@ def decode_text(content: bytes, encoding: str | None = None) -> str:
     return text
 
 
-def _rank(match: CharsetMatch) -> tuple[bool, bool, bool]:
-    text = str(match)
-    return "\n" in text or "\r" in text, _is_text(text), "utf_8" in match.could_be_from_charset
+def _rank(match: CharsetMatch) -> tuple[bool, bool, int]:
+    text, place = str(match), min(map(_ENCODINGS.index, match.could_be_from_charset))
+    return "\n" in text or "\r" in text, _is_text(text), -place
 
 
 def _is_text(text: str) -> bool:

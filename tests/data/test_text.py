@@ -185,7 +185,8 @@ def test_a_sentence_that_fails_its_checksum_is_a_gap(tmp_path, checksum, damage)
 
 @pytest.mark.parametrize("row", ["{label},{0},{1}", "{0},a b,{label}", '"a,\nb",{label},{0}'])
 @pytest.mark.parametrize(
-    "labels", [["NA", "01", "#3", "None", "TRUE"], ["A", "1", "02", "3"], ["#1", "#2"], ['"', "a"]]
+    "labels",
+    [["NA", "01", "#3", "None", "TRUE"], ["A", "1", "02", "3"], ["#1", "total"], ['"', "a"]],
 )
 def test_labels_stay_as_written(tmp_path, row, labels):
     if labels[0] == '"' and not row.startswith("{0}"):
@@ -201,6 +202,11 @@ def test_labels_stay_as_written(tmp_path, row, labels):
 def test_one_sign_among_many_numbers_is_decoded(tmp_path, encoding, sign):
     content = text("{0},{1},{2},a", "x,y,z,k", f"1,2,3,{sign}", values=np.tile(VALUES, (20, 1)))
     assert open_table(saved(tmp_path, content.encode(encoding)), Reading()).cells(3)[9] == sign
+
+
+def test_bytes_of_another_code_page_leave_the_numbers_readable(tmp_path):
+    content = text(before="加速度、記録\nx,y,z").encode("shift_jis")
+    assert read(tmp_path, content) == (VALUES.tolist(), XYZ)
 
 
 def test_a_few_wide_lines_among_short_ones_take_little_memory(tmp_path):
