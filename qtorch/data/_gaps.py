@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from qtorch.data._attitudes import continuous_signs
 from qtorch.data._options import Reading
+from qtorch.data._outliers import find_outliers
 from qtorch.data._table import Table
 
 
@@ -16,10 +17,13 @@ def with_gaps(
 ) -> NDArray[np.float64]:
     """The values of these columns. A gap is NaN if it may be filled, and is otherwise refused."""
     values = table.values(positions)
-    coded = np.isin(values, reading.missing_codes)
-    values[coded] = np.nan
+    with np.errstate(over="ignore"):  # a file of float32 holds -999.9 as another number
+        codes = [*reading.missing_codes, *np.array(reading.missing_codes, np.float32)]
+    values[coded := np.isin(values, codes)] = np.nan
     if (gaps := np.isnan(values)).any() and not reading.interpolate:
         raise ValueError(_first_gap(table, values, coded, positions, channels))
+    if not reading.keep_outliers:
+        _refuse_outliers(table, values, positions, channels, reading)
     if (empty := gaps.all(0)).any():
         raise ValueError(f"the column {channels[int(empty.argmax())]!r} holds no numbers")
     return values
@@ -35,6 +39,35 @@ def without_gaps(
     # Halfway from q to −q lies no rotation at all. The readings get their own signs back.
     signs = 1 if (found := continuous_signs(values)) is None else found
     return pd.DataFrame(values * signs).interpolate(limit_direction="both").to_numpy() * signs
+
+
+def _refuse_outliers(
+    table: Table,
+    values: NDArray[np.float64],
+    positions: Sequence[int],
+    channels: Sequence[str],
+    reading: Reading,
+) -> None:
+    found = [find_outliers(column) for column in values.T]
+    if not any(found):
+        return
+    index = next(index for index, outliers in enumerate(found) if outliers)
+    column = values[:, index]
+    row = int(np.isin(column, found[index]).argmax())
+    codes = ", ".join(map(_written, sorted({*reading.missing_codes}.union(*found))))
+    raise ValueError(
+        f"{table.describe_gap(row, positions[index])[0]}, column "
+        f"{channels[index].removeprefix('column ')!r}: {_written(column[row])} stands apart from "
+        f"the readings, as a code for a lost one does. To fill such gaps, pass missing=[{codes}] "
+        "with the interpolate option. If it is a reading, use the keep_outliers option"
+    )
+
+
+def _written(value: float) -> str:
+    """The shortest text that ``missing`` matches to this value."""
+    with np.errstate(over="ignore"):
+        narrow = np.float32(value)
+    return str(narrow if float(narrow) == value else value).removesuffix(".0")
 
 
 def _first_gap(

@@ -22,6 +22,7 @@ class Reading(NamedTuple):
     sep: str | None = None
     comment: str | None = None
     encoding: str | None = None
+    keep_outliers: bool = False
 
     @property
     def missing_codes(self) -> list[float]:

@@ -49,7 +49,7 @@ def _stands_alone(value: float, rest: Column, column: Column) -> bool:
     rows = np.flatnonzero(column == value)
     if value == 0 and len(rows) > _SHARE_OF_ZEROS * len(column):
         return False
-    is_round = re.fullmatch(r"-?\d(\.9*0*)e.*", f"{value:e}") is not None  # -1000, 7999 or 1e30
+    is_round = not 0 < abs(value) < 99 and re.match(r"-?\d\.9*0*e", f"{value:e}")  # -1000 or 7999
     comes_back = rows[-1] - rows[0] >= len(rows)
     return distance > (_ROUND_OR_REPEATED if is_round or comes_back else _ANY) * spread
 

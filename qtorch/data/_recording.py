@@ -88,6 +88,7 @@ def load_recording(
     sep: str | None = None,
     comment: str | None = None,
     encoding: str | None = None,
+    keep_outliers: bool = False,
 ) -> Recording:
     r"""Read three or four columns of a file as quaternions, together with the columns' names.
 
@@ -117,6 +118,8 @@ def load_recording(
         sep: the separator: a character, ``" "`` for runs of spaces, or a regular expression.
         comment: what starts a line that is no row, or ``""`` if nothing does.
         encoding: any that Python knows, such as ``"cp1251"``.
+        keep_outliers: whether a value that stands far from all others in its column, as -9999
+            does, is a reading. Otherwise it is an error, unless ``missing`` makes it a gap.
 
     Returns:
         A :class:`Recording`: the samples ``(T, 4)`` in float64, for T rows, and the columns' names.
@@ -145,7 +148,7 @@ def load_recording(
         isinstance(columns, str) or len(columns) not in (3, 4) or any(map(np.ndim, columns))
     ):
         raise ValueError(f"columns must be three or four names or positions, got {columns!r}")
-    by_hand = (skiprows, skipfooter, header, sep, comment, encoding)
+    by_hand = (skiprows, skipfooter, header, sep, comment, encoding, keep_outliers)
     file, reading = Path(path).expanduser(), Reading(interpolate, missing, decimal, sheet, *by_hand)
     reading.check()
     with naming(file):
