@@ -60,10 +60,10 @@ def load_weights_only(trainer: Trainer) -> None:
 
 class _WeightsOnlyIO(TorchCheckpointIO):
     def load_checkpoint(
-        self, path: Any, *arguments: Any, weights_only: bool | None = None, **options: Any
+        self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None
     ) -> Any:
         if weights_only is False:
-            return super().load_checkpoint(path, *arguments, weights_only=False, **options)
+            return super().load_checkpoint(path, map_location, weights_only=False)
         return read_tensors(path)
 
 
