@@ -58,8 +58,8 @@ def _refuse_outliers(
     raise ValueError(
         f"{table.describe_gap(row, positions[index])[0]}, column "
         f"{channels[index].removeprefix('column ')!r}: {_written(column[row])} stands apart from "
-        f"the readings, as a code for a lost one does. To fill such gaps, pass missing=[{codes}] "
-        "with the interpolate option. If it is a reading, use the keep_outliers option"
+        f"the readings, as a code for a lost one does. To fill such gaps, give {codes} to the "
+        "missing option, with interpolate. If it is a reading, use the keep_outliers option"
     )
 
 

@@ -88,8 +88,10 @@ class Records:
         if missing := {cell for cell in set(cells) if _NO_LABEL.fullmatch(cell.strip())}:
             row = next(row for row, cell in enumerate(cells) if cell in missing)
             where, _ = self._table.describe_gap(row, position)
-            raise ValueError(
-                f"{self._path}: {where}, column {name!r}: the label is missing. To predict "
-                "rows without labels, remove the column"
+            problem = (
+                f"a {UNCOMPUTED}: open the workbook in a spreadsheet, and save it"
+                if cells[row] == UNCOMPUTED
+                else "missing. To predict rows without labels, remove the column"
             )
+            raise ValueError(f"{self._path}: {where}, column {name!r}: the label is {problem}")
         return cells

@@ -24,7 +24,7 @@ def _task(report: Report) -> list[str]:
     sensors = "; ".join(", ".join(itertools.islice(names, size)) for size in setup.sensor_sizes)
     lines = [f"{report.source}: {report.series.total:,} rows of {sensors}"]
     if not report.is_comparison:
-        how = f"The stored {report.winner.name} is applied, and new rows with a past score."
+        how = f"The stored {report.winner.name} is applied, and scored on the new rows."
     else:
         how = f"The first {report.first_scored:,} rows train, and the rest score."
     lines.append(f"Forecasting {setup.horizon} ahead. {how}")
@@ -62,11 +62,12 @@ def _scores(report: Report) -> list[str]:
 def _future(report: Report) -> list[str]:
     future, held = report.future, report.outlooks[-1].held
     lines = [f"Best on the training rows: {report.winner.name}. " if report.is_comparison else ""]
-    lines[0] += (
-        f"The {LEVEL:.0%} band held for {held:.1%} of the scored values."
-        if math.isfinite(held)
-        else "There are too few past errors to judge a band."
-    )
+    if math.isfinite(held):
+        lines[0] += f"The {LEVEL:.0%} band held for {held:.1%} of the scored values."
+    elif len(report.scored):
+        lines[0] += "There are too few past errors to judge a band."
+    else:
+        lines[0] += f"The {LEVEL:.0%} band comes from the model's stored errors."
     steps = sorted({*range(min(_SHOWN_STEPS - 1, len(future))), len(future) - 1})
     rows = [["forecast", *(f"{step + 1} ahead" for step in steps)]]
     for name in report.names:

@@ -35,7 +35,7 @@ def test_a_code_is_refused_and_the_quoted_option_fills_it(code, rows, tmp_path):
     for path, place in ((saved(tmp_path, values), "line 62, column 'y'"), (narrow, "row 60")):
         with pytest.raises(ValueError, match=f"{place}.*keep_outliers") as refusal:
             read_recording(path, interpolate=True)
-        missing = float(re.search(r"missing=\[(.*)\]", str(refusal.value))[1])
+        missing = float(re.search("give (.*) to the missing", str(refusal.value))[1])
         filled = read_recording(path, missing=missing, interpolate=True)
         np.testing.assert_allclose(filled[:, 2], right, atol=1e-6)
         kept = read_recording(path, keep_outliers=True)
@@ -45,7 +45,7 @@ def test_a_code_is_refused_and_the_quoted_option_fills_it(code, rows, tmp_path):
 def test_one_code_hides_no_other(tmp_path):
     values = signal()
     values[[5, 9, 12], 0], values[:, 2] = [-9999, -8888, 9999], -999
-    with pytest.raises(ValueError, match=re.escape("missing=[-9999, -8888, -999, 9999]")):
+    with pytest.raises(ValueError, match="give -9999, -8888, -999, 9999 to"):
         read_recording(saved(tmp_path, values), missing=-9999, interpolate=True)
 
 
