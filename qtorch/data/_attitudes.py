@@ -8,6 +8,7 @@ Values = NDArray[np.float64]
 # How far from 1 an attitude's length may be, and the least cosine between typical neighbours.
 _OFF_UNIT, _CLOSE = 0.1, 0.6
 _ROWS_JUDGED = 2000
+_FIXED_POINTS = (1000, 10_000, 2**14, 2**15, 2**30)
 
 
 def continuous_signs(values: Values, towards: Values | None = None) -> Values | None:
@@ -18,7 +19,7 @@ def continuous_signs(values: Values, towards: Values | None = None) -> Values | 
     """
     signs = None
     for part in find_attitudes(values):
-        found = _signs(values[:, part])
+        found = _signs(_in_units(values[:, part]))
         if towards is not None:
             early = (values[:, part] * found)[: round(0.7 * len(values)) + 1]
             found *= -1 if np.nansum(early, 0) @ towards[part] < 0 else 1
@@ -32,7 +33,7 @@ def find_attitudes(values: Values) -> list[slice]:
     """Each four adjacent channels that hold a series of unit quaternions."""
     errors = {}
     for first in range(values.shape[1] - 3):
-        part = values[:, first : first + 4]
+        part = _in_units(values[:, first : first + 4])
         some = part[:: len(part) // _ROWS_JUDGED + 1]
         some = some if np.isfinite(some).all() else part[np.isfinite(part).all(1)]
         # Trackers write zeros while they have no attitude.
@@ -41,12 +42,24 @@ def find_attitudes(values: Values) -> list[slice]:
             errors[first] = np.mean(error.clip(max=_OFF_UNIT))
     found: list[int] = []
     for first in sorted(errors, key=errors.__getitem__):
-        whole = values[_is_unit(values[:, first : first + 4]), first : first + 4]
+        part = _in_units(values[:, first : first + 4])
+        whole = part[_is_unit(part)]
         cosines = np.abs((whole[1:] * whole[:-1]).sum(1))
         is_series = not len(cosines) or np.median(cosines) > _CLOSE
         if is_series and all(abs(first - other) >= 4 for other in found):
             found.append(first)
     return [slice(first, first + 4) for first in found]
+
+
+def _in_units(quaternions: Values) -> Values:
+    """Sensors' registers hold an attitude in fixed point, with 1 as 16384 or the like."""
+    some = quaternions[:: len(quaternions) // _ROWS_JUDGED + 1]
+    some = some[(np.abs(some) < 2**32).all(1) & some.any(1)]
+    if not len(some) or (some % 1).any():
+        return quaternions
+    lengths = np.linalg.norm(some, axis=1)
+    one = next((n for n in _FIXED_POINTS if np.mean(np.abs(lengths / n - 1) < 0.01) >= 0.9), 1)
+    return quaternions / one
 
 
 def _lengths(quaternions: Values) -> Values:

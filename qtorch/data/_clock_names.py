@@ -18,7 +18,9 @@ _CALENDAR_WORDS = re.compile(
 )
 _FIELD_NAMES = re.compile("|".join(pattern for pattern, _ in FIELDS.values()))
 # These often name a channel instead, as T does a temperature.
-_DOUBTFUL_TIMES = re.compile(r"t|ts|s|[mun]?secs?|[mun]s|millis|micros|nanos|ticks?|temps|tempo")
+_DOUBTFUL_TIMES = re.compile(
+    r"t|ts|s|([mun]|nano)?secs?|[mun]s|millis|micros|nanos|ticks?|temps|tempo"
+)
 _DOUBTFUL_COUNTERS = re.compile(r"n|no|nr|i|step|#|")
 _DOUBTFUL_WORDS = re.compile(f"{_DOUBTFUL_TIMES.pattern}|count|{_DOUBTFUL_COUNTERS.pattern}")
 # With these, a name such as "time left" or "step counter" is no clock's.
@@ -37,6 +39,8 @@ def kind_of(name: str, values: Column, leads: bool) -> str | None:
     # Sorted, these would be a clock, in whatever order they stand.
     sortable = distinct > 0.99 and len(steps) >= _FEWEST_ROWS_FOR_A_TREND
     sortable = sortable and steadiness(values)[1] > 0.75
+    if sortable and one_way(steps) and is_since_1970(values):
+        return "time"
     plausible = in_order or (kind == "time" and distinct > 0.1)
     if plausible and all(map(_CLOCK_WORDS.fullmatch, words)):
         return kind
@@ -63,6 +67,18 @@ def may_be_clock(name: str) -> bool:
     return any(pattern.fullmatch(word) for pattern in patterns for word in words_of(name))
 
 
+def names_a_time(name: str) -> bool:
+    words = words_of(name)
+    return any(map(_TIME_WORDS.fullmatch, words)) and not any(map(_MEASURES.fullmatch, words))
+
+
+def is_since_1970(values: Column) -> bool:
+    """Whether these could be the seconds, or a thousandth of them and so on, of a recent date."""
+    some = values[:: len(values) // 100 + 1]
+    middle = np.median(some[np.isfinite(some)]) if np.isfinite(some).any() else 0
+    return any(9e8 < middle / 1000**power < 2.5e9 for power in range(4))
+
+
 def one_way(steps: Column, share: float = 0.9) -> bool:
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     return bool(max(rises, falls) >= max(share * (rises + falls), 1))
@@ -86,7 +102,7 @@ def words_of(name: str) -> list[str]:
 def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
-    is_clock = may_be_clock(name) and kind_of(name, values, leads=False)
+    is_clock = (may_be_clock(name) or is_since_1970(values)) and kind_of(name, values, leads=False)
     if is_clock or all(map(_CLOCK_WORDS.fullmatch, words)):
         return True
     steps = steps_of(values)

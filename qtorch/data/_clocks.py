@@ -8,12 +8,21 @@ import numpy as np
 import pandas as pd
 
 from qtorch.data import _dates
-from qtorch.data._clock_names import kind_of, may_be_clock, one_way, steadiness, steps_of, words_of
+from qtorch.data._clock_names import (
+    is_since_1970,
+    kind_of,
+    may_be_clock,
+    names_a_time,
+    one_way,
+    steadiness,
+    steps_of,
+    words_of,
+)
 from qtorch.data._dates import DAY, FIELDS
 from qtorch.data._dates import Column as Column
 from qtorch.data._table import Table
 
-_LONGEST = 60  # characters of a date
+_LONGEST = 90  # characters of a date
 # Where clocks start again: an hour, half a day, a day or a week in some unit, and binary counters.
 _HOURS = (24, 60, 1440, 2400, 3600, 60 * 3600)
 _DAYS = tuple(DAY * days for days in (0.5, 1, 7, 365, 366, 1000, 7000))
@@ -48,6 +57,17 @@ def read_named_clock(table: Table, column: int) -> Clock | None:
     return next(iter(_clocks(table, [column], table.width, named=True)), None)
 
 
+def unreadable_clock(table: Table) -> tuple[str, str] | None:
+    """The name and a cell of a column of text that is called a time, and has figures that vary."""
+    for column, name in enumerate(table.headers[0] if table.headers else ()):
+        if names_a_time(name) and column not in table.numeric:
+            cells = table.column(column)
+            some = [*map(str, cells.iloc[:: len(cells) // 50 + 1].dropna().unique())]
+            if len(figures := [cell for cell in some if re.search(r"\d", cell)]) > 2:
+                return name, figures[0][:_LONGEST]
+    return None
+
+
 def index_table(table: Table) -> Table:
     """The levels of a DataFrame's index as columns, and one more, since a table needs numbers."""
     names = [str(name or "index") for name in table.index.names]
@@ -65,7 +85,11 @@ def _clocks(
         name = names[column] or f"column {column}"
         if column not in numeric:
             found += _of_cells(name, table.column(column), column)
-        elif column < first_channel or may_be_clock(names[column]):
+        elif (
+            column < first_channel
+            or may_be_clock(names[column])
+            or is_since_1970(table.column(column).to_numpy(np.float64, na_value=np.nan))
+        ):
             values = numbers[column] = _numbers(table, column)
             if kind := "time" if named else kind_of(names[column], values, column < first_channel):
                 found.append(_of_numbers(name, values, column, kind))
@@ -93,8 +117,11 @@ def _of_cells(name: str, cells: "pd.Series[Any]", column: int) -> Iterator[Clock
     dates, times = (sum(map(test, some)) for test in (_dates.is_date, _dates.is_time))
     if 2 * max(dates, times) > len(some):
         texts = cells.astype(str).where(cells.notna(), "").str.strip().str[:_LONGEST]
+        has_years = 2 * sum(map(_dates.has_year, some)) > len(some)  # else it wraps at New Year
         ticks = max(_dates.of_text(texts), key=steadiness)
-        yield Clock(name, ticks, (column,), "date" if 2 * dates > len(some) else "time")
+        yield Clock(name, ticks, (column,), "date" if has_years else "time")
+    elif may_be_clock(name) and 2 * sum(map(_dates.is_duration, some)) > len(some):
+        yield Clock(name, _dates.of_stamps(pd.to_timedelta(cells, errors="coerce")), (column,))
 
 
 def _numbers(table: Table, column: int) -> Column:
@@ -109,8 +136,7 @@ def _numbers(table: Table, column: int) -> Column:
 def _of_numbers(name: str, values: Column, column: int, kind: str) -> Clock:
     if kind == "counter" or np.isnan(values).all():
         return Clock(name, values, (column,), kind)
-    since_1970 = any(9e8 < np.nanmedian(values) / 1000**power < 2.5e9 for power in range(4))
-    readings = [(values, since_1970), *_dates.of_digits(values)]
+    readings = [(values, is_since_1970(values)), *_dates.of_digits(values)]
     if len(readings) > 1:  # a date of digits wins a tie, and a time of day does not
         readings = [max(readings, key=lambda each: (steadiness(each[0])[1], each[1]))]
     return Clock(name, readings[0][0], (column,), "date" if readings[0][1] else "time")

@@ -28,15 +28,27 @@ _ORDERS: list[Any] = [{}, {"dayfirst": True}, {"yearfirst": True}, {"format": "%
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}[ t_-]\d{{4}}|"
+    rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}[ t_:-]\d{{4}}|"
     rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d",
     re.IGNORECASE,
 )
 # What stands before a time of day, the time, and what stands after it.
 _AROUND_TIME = re.compile(r"^([^:\n]*?)T?(?:(\d\d?(?::\d\d?){1,2}(?:[.,:]\d+)?)(.*))?$", re.M)
 _TIME = re.compile(r"(?<![\w:])T?\d\d?:\d\d|\dT\d\d:\d\d")
-# As in the names of files: 20240131_235959 or 2024-01-31_23-59-59.
-_NO_COLONS = re.compile(r"^(\d{4})\W?(\d\d)\W?(\d\d)[ T_-](\d\d)[-.]?(\d\d)[-.]?(\d\d)")
+_YEARLESS = re.compile(
+    rf"([a-z]+,? )?({_MONTH}[-/. ]+\d\d?|\d\d?[-/. ]*{_MONTH}),? \d\d?:[^ ]*( \D*)?", re.IGNORECASE
+)
+# Other spellings, and the usual one for each.
+_SPELLINGS = {
+    # 20240131_2359 or 2024-01-31_23-59-59, as in the names of files
+    r"^(\d{4})(\W?)(\d\d)\2(\d\d)[ T_:-](\d\d)[-.]?(\d\d)[-.]?(\d\d)": r"\1-\3-\4 \5:\6:\7",
+    r"^(\d{4})(\d\d)(\d\d)[ T_:-](\d\d)(\d\d)$": r"\1-\2-\3 \4:\5",
+    r"(\d) (\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
+    r"(?<=[\d)Z]) ?[(\[][^\d)\]]+[)\]]$": "",  # a zone's name after its offset
+    r"(?i)(:\d\d[.\d]*)\s?([ap])(\.?\sm\.?)?$": r"\1 \2m",
+    r"(?:上午|午前|오전) ?([\d:.]+)$": r"\1 AM",
+    r"(?:下午|午後|오후) ?([\d:.]+)$": r"\1 PM",
+}
 _ZONE_NAME = re.compile(r"\b(?![AP]M\b)(?:[A-Z]{1,4}T|UTC|ME?S?Z)\b")
 
 
@@ -44,8 +56,16 @@ def is_date(cell: str) -> bool:
     return _DATE.search(cell) is not None
 
 
+def has_year(cell: str) -> bool:
+    return is_date(cell) and not _YEARLESS.fullmatch(cell)
+
+
 def is_time(cell: str) -> bool:
     return _TIME.search(cell) is not None
+
+
+def is_duration(cell: str) -> bool:
+    return re.fullmatch(r"-?[\d.]+ ?([nuµm]?s|sec|min|h)", cell) is not None
 
 
 def of_stamps(stamps: Any) -> Column:
@@ -59,8 +79,10 @@ def of_stamps(stamps: Any) -> Column:
 
 def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
     """Dates, times of day or both. Dates are read with the month, the day and the year first."""
-    if _NO_COLONS.match(cells.iloc[0]):
-        cells = cells.str.replace(_NO_COLONS, r"\1-\2-\3 \4:\5:\6", regex=True)
+    sample = cells.iloc[:: len(cells) // 199 + 1].tolist()
+    for spelling, usual in _SPELLINGS.items():
+        if any(map(re.compile(spelling).search, sample)):
+            cells = cells.str.replace(re.compile(spelling), usual, regex=True)
     if cells.head(100).str.match(r"\d{4}-\d\d-\d\d|$").all():
         stamps = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
         if stamps.count() > 0.9 * (cells != "").sum():

@@ -36,8 +36,10 @@ def in_time_order(clock: Clock, values: Column, place: Place) -> tuple[Rows, Col
         return rows, ticks
     if (np.diff(ticks) < 0).sum() > (np.diff(ticks) > 0).sum():
         rows = rows[::-1]
-    if np.mean(np.diff(ticks) == 0) < 0.1:  # under a coarse clock, equal rows are ordinary
-        rows = rows[~_repeated(ticks[rows], values[rows])]
+    # Under a coarse clock some equal rows are ordinary, but not that every tick has only one value.
+    ties, repeated = np.mean(np.diff(ticks) == 0), _repeated(ticks[rows], values[rows])
+    if ties < 0.1 or repeated.sum() > 0.99 * ties * (len(rows) - 1):
+        rows = rows[~repeated]
     steps = np.diff(ticks[rows])
     if not (back := steps < 0).any():
         return rows, ticks[rows]

@@ -78,7 +78,7 @@ class Records:
     ) -> Timeline:
         """The rows in time. The ``used`` columns are no clock, and ``values`` are the inputs."""
         with naming(self._path):
-            found = chosen_clock(self._table, used, clock)
+            found = chosen_clock(self._table, used, clock, for_windows)
             return find_timeline(self._table, used, found, values, groups, for_windows)
 
     def labels(self, column: str | int) -> list[str]:

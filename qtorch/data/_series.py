@@ -6,10 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch.data._attitudes import continuous_signs, find_attitudes
-from qtorch.data._clocks import Clock, Column, index_table, read_clock, read_named_clock
+from qtorch.data._clocks import (
+    Clock,
+    Column,
+    index_table,
+    read_clock,
+    read_named_clock,
+    unreadable_clock,
+)
 from qtorch.data._columns import choose
 from qtorch.data._gaps import with_gaps
 from qtorch.data._holes import AS_THEY_STAND, Mask, Rows, find_holes, in_time_order
@@ -113,7 +121,8 @@ class Series(NamedTuple):
         if self.recent < needed and self.last_hole:
             raise ValueError(
                 f"a forecast needs {needed} rows after the last gap in time, but {self.recent} "
-                f"are left from {self.last_hole}. Remove them, or give fewer taps. {AS_THEY_STAND}"
+                f"are left from {self.last_hole}. Remove them, or fit with fewer taps. "
+                f"{AS_THEY_STAND}"
             )
         if self.signal.readings is self.signal.samples:
             return
@@ -125,6 +134,21 @@ class Series(NamedTuple):
                     f"the channel {name!r} ends in a gap of {waits[-1]} rows, its longest, so a "
                     "forecast would start from stale values. Remove those rows"
                 )
+
+    def drift(self, level: float) -> NDArray[np.float64]:
+        """How far each channel may have moved in the gap that it ends in, at this quantile.
+
+        It is 0 after a gap so usual that past forecasts' errors already show its effect.
+        """
+        drifts = np.zeros(len(self.channels))
+        for place, column in enumerate(self.of_channels(self.signal.readings).numpy().T):
+            if np.isnan(column[-1]):
+                waits = np.diff(np.flatnonzero(~np.isnan(column)), append=len(column)) - 1
+                moves = np.abs(column[waits[-1] :] - column[: -waits[-1]])
+                is_rare = (waits - waits[-1] + 1).clip(0).sum() < (1 - level) * len(column)
+                if is_rare and np.isfinite(moves).any():
+                    drifts[place] = np.nanquantile(moves, level)
+        return drifts
 
     def shortage(self, start: int, stop: int, reach: int, needed: int, purpose: str) -> ValueError:
         """The error for too few targets among these rows, which blames holes or else gaps."""
@@ -184,15 +208,24 @@ def takes_rows_as_they_stand(option: ClockOption) -> bool:
     return option is False or str(option) == "none"
 
 
-def chosen_clock(table: Table, channels: Sequence[int], option: ClockOption) -> Clock | None:
+def chosen_clock(
+    table: Table, channels: Sequence[int], option: ClockOption, for_windows: bool = True
+) -> Clock | None:
     if takes_rows_as_they_stand(option):
         return None
     if option is None or option is True:
-        return read_clock(table, channels)
+        clock = read_clock(table, channels)
+        if clock is None and for_windows and (found := unreadable_clock(table)):
+            raise ValueError(
+                f"the column {found[0]!r} has times such as {found[1]!r}, which cannot be read, so "
+                f"the rows' order is unknown. Write them as 2024-01-31 23:59:00. {AS_THEY_STAND}"
+            )
+        return clock
     named = index_table(table) if option in table.index.names else table
     if (clock := read_named_clock(named, choose(named, [option])[0][0])) is None:
         raise ValueError(
-            f"the column {option!r} holds no times that change, so it is no clock. {AS_THEY_STAND}"
+            f"the column {option!r} is no clock: it has no readable times that change. "
+            f"{AS_THEY_STAND}"
         )
     return clock if named is table else clock._replace(columns=())
 

@@ -53,6 +53,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
         _COLOURS[best],
     )
     names, ahead = report.names[:_MOST_PANELS], end + np.arange(horizon)
+    holes = shown[report.series.signal.ages[shown] == 0].tolist()
     panels = figure.subplots(len(names), sharex=True)
     for place, (axes, name) in enumerate(zip(panels, names, strict=True)):
         size = 4 if len(shown) <= 2 * _FEWEST_SHOWN else 0
@@ -75,6 +76,8 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
             label="future",
         )
         axes.axvline(end - 0.5, color="0.5", lw=0.8, ls=":")
+        for n, hole in enumerate(holes):
+            axes.axvline(hole - 0.5, color="C3", lw=0.8, ls="--", label=None if n else "hole")
         label, families = drawable(name)
         axes.set_ylabel(label if len(label) <= 18 else f"{label[:8]}…{label[-9:]}", family=families)
         axes.ticklabel_format(useOffset=False)
@@ -84,7 +87,7 @@ def _plot_future(figure: SubFigure, report: Report) -> None:
     panels[-1].ticklabel_format(axis="x", style="plain")
     panels[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True))
     figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
 
 

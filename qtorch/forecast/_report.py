@@ -86,9 +86,12 @@ class Report:
     @cached_property
     def future(self) -> pd.DataFrame:
         """Each sample's forecast is that of the shortest lead that reaches it."""
-        rows = []
+        # Every channel is forecast from all, so one that is stale makes them all less sure.
+        scale = self.winner.setup.moments()[1]
+        rows, drift = [], float((self.series.drift(LEVEL) / scale.numpy()).max())
         for step in range(self.winner.setup.horizon):
             values, half_width, held = next(o for o in self.outlooks if len(o.values) > step)
+            half_width = half_width + drift
             row = {"row": self.series.total + step, "ahead": step + 1}
             parts = {"forecast": half_width.new_zeros(()), "low": -half_width, "high": half_width}
             for prefix, offset in parts.items():

@@ -42,6 +42,8 @@ def _time(report: Report) -> list[str]:
         lines.append(f"Holes, which no window spans: {holes:,}. The last is at {series.last_hole}.")
     if gaps := int(report.values.isnan().sum()):
         lines.append(f"Gaps, which hold the reading before them and are not scored: {gaps:,}.")
+    if series.drift(LEVEL).any():
+        lines.append("A channel ends in a gap, so the future's band is wider.")
     if fitted := report.facts.get("fitted_rows"):
         lines.append(f"The model was fitted to {fitted:,} of these rows, which are not scored.")
     return lines
@@ -55,7 +57,7 @@ def _scores(report: Report) -> list[str]:
         rows.append([str(name), f"{gain:.2f}", *(f"{error:.3g}" for error in errors), settings])
     lines, gains = _aligned(rows, "left"), scores["gain_db"]
     if not report.is_comparison and gains[report.winner.name] < gains["last_value"] - _MISFIT_DB:
-        lines.append("The model loses to the last value here. Check the units, or compare afresh.")
+        lines.append("The model loses to the last value here. Check the units and the sample rate.")
     return lines
 
 

@@ -216,3 +216,49 @@ def test_an_interpolated_attitude_is_the_rotation_between(tmp_path):
     samples = read_recording(tmp_path / "q.npy", range(4), interpolate=True).numpy()
     assert np.array_equal(samples[np.isfinite(written)], written[np.isfinite(written)])
     assert (Rotation.from_quat(samples) * TURN.inv()).magnitude().max() < 0.02
+
+
+HOURS = pd.date_range("2023-12-22", periods=N, freq="h")
+SPELT = {
+    "no year": HOURS.strftime("%b %d %H:%M:%S"),
+    "Spanish": HOURS.strftime("%d/%m/%Y %I:%M:%S %p").str.replace("M", ". m.").str.lower(),
+    "one letter": HOURS.strftime("%m/%d/%y %I:%M %p").str[:-1].str.lower(),
+    "Korean": [f"{t:%Y-%m-%d} {'오전' if t.hour < 12 else '오후'} {t:%I:%M:%S}" for t in HOURS],
+    "Finnish": HOURS.strftime("%d.%m.%Y %H.%M.%S"),
+    "JavaScript": HOURS.strftime("%a %b %d %Y %H:%M:%S GMT+0100 (Central European Standard Time)"),
+    "Java": HOURS.strftime("%Y-%m-%dT%H:%M+01:00[Europe/Paris]"),
+    "with a unit": [f"{10 * n}ms" for n in STEPS],
+    "digits": HOURS.strftime("%Y%m%d:%H%M"),
+}
+
+
+@pytest.mark.parametrize("name", SPELT)
+def test_times_are_read_as_programs_and_countries_spell_them(name):
+    frame = waves(time=list(SPELT[name])).drop(range(300, 305))
+    assert (read(frame).rows.tolist(), holes(read(frame))) == (list(range(N - 5)), [300])
+    assert read(frame[::-1]).rows.tolist() == list(range(N - 5))[::-1]
+
+
+def test_times_that_cannot_be_read_are_no_reason_to_trust_the_order():
+    frame = waves(time=[f"week {n % 52} of {2010 + n // 52}" for n in STEPS])
+    with pytest.raises(ValueError, match="'time' has times such as 'week 0 of 2010'"):
+        read(frame)
+    assert read(frame, "none").rows.tolist() == STEPS.tolist()
+
+
+def test_unix_times_are_a_clock_under_any_name():
+    series = read(waves().assign(created_at=1.7e9 - 60 * STEPS), columns=None)
+    assert (series.channels, series.rows.tolist()) == (tuple("xyz"), STEPS[::-1].tolist())
+
+
+def test_a_log_that_writes_every_row_twice_has_each_once():
+    frame = waves(time=STEPS)
+    series = read(frame.loc[frame.index.repeat(2)])
+    assert (series.rows // 2).tolist() == STEPS.tolist()
+
+
+def test_attitudes_in_fixed_point_get_continuous_signs():
+    turn = Rotation.from_rotvec(np.outer(0.1 * STEPS, [0.6, 0, 0.8]))
+    right = (2**14 * turn.as_quat(scalar_first=True)).round()
+    frame = pd.DataFrame(right * np.where(right[:, :1] < 0, -1, 1), columns=[*"wxyz"])
+    assert np.array_equal(read(frame, columns=None).signal.samples[:, 0], right)

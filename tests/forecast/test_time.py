@@ -124,3 +124,14 @@ def test_attitudes_are_forecast_whatever_their_signs():
         assert (forecasts * turns[start + run.predictions.row].inv()).magnitude().max() < 0.01
     network = [result.model.network.forecast(sign * torch.tensor(written)) for sign in (1, -1)]
     assert torch.equal(*network)
+
+
+def test_the_band_allows_for_a_channel_that_ends_in_a_gap(monkeypatch):
+    only(monkeypatch, "least_squares")
+    values = np.sin(np.arange(401)[:, None] / [4, 7, 11])
+    values += 0.01 * np.random.default_rng(0).normal(size=values.shape)
+    stale = values[:400].copy()
+    stale[-3:, 2] = np.nan
+    future = compare(stale, interpolate=True).future
+    low, high = (future.filter(like=edge).to_numpy()[0] for edge in ("low", "high"))
+    assert np.all((low < values[400]) & (values[400] < high) & (high - low < 1))
