@@ -84,7 +84,7 @@ def _add_forecast_options(parser: argparse.ArgumentParser) -> None:
     add("--clock", metavar="COLUMN", help="the clock's column, or none to take rows as they stand")
     add("--interpolate", action="store_true", help="fill each gap with the reading before it")
     add("--missing", type=float, nargs="+", metavar="CODE", help="the logger's number for a gap")
-    add("--keep_outliers", "--keep-outliers", action="store_true", help="take -9999 for a reading")
+    add("--keep-outliers", "--keep_outliers", action="store_true", help="take -9999 for a reading")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is ambiguous")
     add("--sheet", help="which table: a workbook's sheet, a MATLAB variable or an NMEA sentence")
     add("--skiprows", type=lines, metavar="N", help="leave out N lines, or these from 0: [4,9]")

@@ -55,6 +55,8 @@ class ConfigSaver(SaveConfigCallback):
         lines = self.parser.dump(self.config, skip_none=False).splitlines(keepends=True)
         # Without one command's own options, the config serves all four.
         shared = [line for line in lines if not re.match("(verbose|return_predictions|out):", line)]
+        # The user's word holds for this command's data only.
+        shared = [re.sub(r"^( +all_new:) true", r"\1 false", line) for line in shared]
         encoding = locale.getpreferredencoding(False)  # in which the parser reads it
         write_whole(path, "".join([heading, *shared]).encode(encoding))
 

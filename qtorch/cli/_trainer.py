@@ -40,6 +40,7 @@ from qtorch.cli._predictions import PredictionWriter
 from qtorch.cli._process import Terminated
 from qtorch.cli._progress import Progress
 from qtorch.cli._runs import ConfigSaver, saved_config, spare_earlier_logs
+from qtorch.data._options import Reading
 from qtorch.lightning._loading import read_checkpoint
 
 # What jsonargparse says around the cause, when a value fits none of an option's types.
@@ -47,6 +48,7 @@ _TYPE_CHECKING = re.compile(
     r"Does not validate against|Subtypes:|Errors:|- Expected a <class 'NoneType'>"
     r"|Given value( type:|: (Namespace|NestedArg)\()"
 )
+_READING_OPTION = re.compile(rf"\b({'|'.join(Reading._fields)})( option|=)")
 _FOREIGN_CLASS = re.compile(r"class_path: (?!(qtorch|torch|torchmetrics|pytorch_lightning)\.)")
 
 
@@ -167,6 +169,9 @@ class _Subcommand(Command):
     def test(self, verbose: bool, **arguments: Any) -> None:
         loaders = self._call(getattr(self.trainer, self.subcommand), arguments | {"verbose": False})
         scores = {name: value for loader in loaders or () for name, value in loader.items()}
+        if getattr(self.datamodule, "_changed", False):
+            count = len(self.datamodule.splits["test" if self.subcommand == "test" else "val"][0])
+            say(f"Scored {count:,} examples, none of which the checkpoint was trained on.")
         if verbose and scores and self.trainer.is_global_zero:
             rows = [(printable(name), str(scores[name])) for name in sorted(scores)]
             print(tabulate(rows, tablefmt="plain", disable_numparse=True))
@@ -197,6 +202,8 @@ class _Subcommand(Command):
             raise ValueError(
                 f"--config is not a text in {cause.encoding}: save it as that"
             ) from error
+        if isinstance(cause, ValueError) and _READING_OPTION.search(str(cause)):
+            raise ValueError(f"{cause} (here, as --data.reading.OPTION)") from error
         heading, _, details = str(cause).partition("\n")
         if heading.startswith("Error(s) in loading state_dict"):
             raise ValueError(

@@ -207,6 +207,12 @@ def _add_splits_in_classes(layout: Layout, top: Folder) -> None:
 def _check_classes(top: Folder) -> None:
     """Refuse folders that may as well be something other than classes."""
     _check_no_thumbnails(top)
+    for each in top.folders:
+        if len(each.folders) > 1 and _names(each) <= _names(top) - {_name(each)}:
+            raise ValueError(
+                f"{each.path} holds the classes beside it again, as a second copy of the data "
+                f"does: give that folder, {OR_IGNORE}. {_AS_CLASSES}"
+            )
     insides = {each.name: _unwrapped(each) for each in top.folders}
     # A stray image or two does not make a folder of folders a class.
     nested = {name: each for name, each in insides.items() if len(each.loose) < _fewest(each)}
@@ -277,7 +283,9 @@ def _empty_class(parent: Folder) -> str | None:
 
 def _checked(layout: Layout, root: Path) -> Layout:
     for split, classes in layout.splits.items():
-        for name in sorted(classes.keys() - layout.splits.get("train", classes).keys()):
+        # Names that differ only in case are left to the rule on labels that look alike.
+        trained = {name.casefold() for name in layout.splits.get("train", classes)}
+        for name in sorted(name for name in classes if name.casefold() not in trained):
             raise ValueError(
                 f"{root}: the class {name!r} is in the {split} split ({classes[name][0]}) but not "
                 f"in training: add it there, {OR_IGNORE}"

@@ -35,6 +35,13 @@ class Records:
             return True
         return any(find(str(column)) for find in self._finders)
 
+    def is_blank(self, column: str | int) -> bool:
+        (position,) = self.positions([column])
+        is_filled = (
+            position in self._table.numeric and np.isfinite(self._table.values([position])).any()
+        )
+        return not (is_filled or any(cell.strip() for cell in self._table.cells(position)))
+
     def is_named(self, column: str | int, name: str) -> bool:
         """Whether the column may be the one that an earlier file called ``name``."""
         if not self._table.headers or name.removeprefix("column ").isdecimal():
@@ -91,7 +98,7 @@ class Records:
             problem = (
                 f"a {UNCOMPUTED}: open the workbook in a spreadsheet, and save it"
                 if cells[row] == UNCOMPUTED
-                else "missing. To predict rows without labels, remove the column"
+                else "missing: fill it in, or remove the row. To predict, empty the column"
             )
             raise ValueError(f"{self._path}: {where}, column {name!r}: the label is {problem}")
         return cells

@@ -28,7 +28,7 @@ def read_sheet(
     content: bytes, sheet: str | None, wanted: Sequence[str], budget: Budget
 ) -> pd.DataFrame:
     """Raw cells, indexed by their rows from 0. ``wanted`` are the columns asked for by name."""
-    excel = library("openpyxl.reader.excel", "a workbook")
+    excel = library("openpyxl", "a workbook").reader.excel
 
     def sheets(computed: bool) -> dict[str, Any]:
         with parsing("workbook"):

@@ -82,12 +82,43 @@ def test_rows_keep_their_splits_when_the_file_changes(change, tmp_path):
 
 
 @pytest.mark.parametrize(("before", "after"), [(None, "%.2f"), ("%.3f", None), ("%.3f", "%.3g")])
-def test_coarse_digits_cost_test_rows_but_no_honesty(before, after, tmp_path):
+def test_coarse_digits_in_another_order_cost_test_rows_but_no_honesty(before, after, tmp_path):
     first = opened(tmp_path, frame := independent(300), digits=before)
-    data = opened(tmp_path, frame, first.state_dict(), digits=after)
+    data = opened(tmp_path, frame[::-1], first.state_dict(), digits=after)
     scored, test = (rows_in(each.test_dataloader(), frame) for each in (data, first))
     assert scored <= test
     assert len(scored) > len(test) / 2
+
+
+@pytest.mark.parametrize("decimals", [0, 1])
+def test_very_coarse_rows_are_known_by_their_places_or_not_scored(decimals, tmp_path):
+    first = opened(tmp_path, frame := independent(2000))
+    coarse = frame.round(decimals)
+    scored = served(opened(tmp_path, coarse, first.state_dict()).test_dataloader())[0]
+    np.testing.assert_allclose(scored, first.splits["test"][0].numpy().round(decimals), atol=1e-6)
+    with pytest.raises(ValueError, match="all_new"):
+        opened(tmp_path, coarse[::-1], first.state_dict()).test_dataloader()
+
+
+def test_the_word_that_all_is_new_hides_no_row_that_is_surely_known(tmp_path):
+    first = opened(tmp_path, frame := independent(200))
+    data = opened(tmp_path, frame[::-1], first.state_dict(), all_new=True)
+    assert rows_in(data.test_dataloader(), frame) == rows_in(first.test_dataloader(), frame)
+
+
+def test_a_separate_file_scores_no_trained_person_unless_they_are_others(tmp_path):
+    frame, later = (independent(140, seed).assign(who=np.arange(140) % 7) for seed in (0, 1))
+    first = opened(tmp_path, frame, split_by="who")
+    held_out = {*frame.who[[*rows_in(first.test_dataloader(), frame)]]}
+    for all_new, people in ((False, held_out), (True, {*range(7)})):
+        data = opened(tmp_path, later, first.state_dict(), split_by="who", all_new=all_new)
+        assert {*later.who[[*rows_in(data.test_dataloader(), later)]]} == people
+
+
+def test_an_empty_column_of_labels_is_predicted(tmp_path):
+    state = opened(tmp_path, independent(60)).state_dict()
+    data = opened(tmp_path, independent(9, 1).assign(kind=""), state)
+    assert [len(part) for part in served(data.predict_dataloader())] == [9]
 
 
 @pytest.mark.parametrize("digits", [None, "%.4f", "%.1f", "%.0f"])
@@ -205,3 +236,13 @@ def test_a_trainer_resumes_and_tests_on_a_file_that_only_the_checkpoint_explains
     assert not trained & (val | test)
     with pytest.raises(ValueError, match=r"t\.csv"):
         trainer().test(*parts())
+
+
+@pytest.mark.parametrize("command", ["fit", "validate", "test", "predict"])
+def test_a_refusal_under_a_trainer_leaves_torchs_loader_as_it_was(command, tmp_path):
+    independent(40).to_csv(tmp_path / "t.csv")
+    before = dict(vars(torch.utils.data.DataLoader))
+    module = QuaternionClassifier(torch.nn.Linear(4, 2), 2, torch.optim.Adam)
+    with pytest.raises(ValueError, match="no column 'v'"):
+        getattr(trainer(), command)(module, TableDataModule(tmp_path / "t.csv", [*"xyv"], "kind"))
+    assert dict(vars(torch.utils.data.DataLoader)) == before

@@ -148,6 +148,8 @@ BESIDE = {"split_folders": {"train": ".", "predict": "test"}}
         ("cat/a cat/b dog/a dog/b", "may be classes or splits", AS_CLASSES, "cat dog"),
         ("train/steam train/diesel car", "'car' beside", AS_CLASSES, "car train"),
         (pets("train", "test", "more"), "'more' beside", {"ignore": ["more"]}, "cat dog"),
+        (pets(".", "again"), "a second copy", {"ignore": ["again"]}, "cat dog"),
+        ("train/cat train/dog test/Cat", "look alike", {"lookalikes": "merge"}, "Cat dog"),
         ("train test", "has no folders of classes", AS_CLASSES, "test train"),
         ("cat dog test", "a class, or images to predict", BESIDE, "cat dog"),
         ("fist thumbs", "a class or a gallery's", AS_CLASSES, "fist thumbs"),

@@ -36,6 +36,9 @@ FORMS = {
     "sorted by class": lambda f: f.sort_values("kind", kind="stable"),
     "no clock": lambda f: f.drop(columns="time"),
     "clocks restart": lambda f: f.assign(time=f.index % (len(f) // 4) / 50),
+    "three devices in turn": lambda f: f.drop(columns="time").iloc[
+        np.argsort(f.index % (len(f) // 3), kind="stable")
+    ],
     "dropouts": lambda f: f.assign(time=f.time + f.index // 7),
     "logged twice": lambda f: pd.concat([f, f]),
     "pasted twice": lambda f: pd.concat([f, f]).drop(columns="time"),
@@ -104,7 +107,8 @@ def test_windows_follow_the_clock_and_span_no_hole(people, tmp_path):
 
 
 def test_a_gap_is_filled_from_its_own_split_and_a_filled_target_is_not_scored(tmp_path):
-    frame = independent(200).assign(level=np.arange(200) * 37 % 200, z=np.arange(200) * 73 % 200)
+    shuffled = np.random.default_rng(0).permutation
+    frame = independent(200).assign(level=shuffled(200), z=shuffled(200))
     frame.loc[::3, "y"] = frame.loc[::4, "level"] = np.nan
     options = {"label": None, "targets": ["level"], "reading": {"interpolate": True}}
     first = opened(tmp_path, frame, **options)

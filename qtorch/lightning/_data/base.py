@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from qtorch._core.checks import check_count
 from qtorch._core.devices import has_float64
+from qtorch.lightning._data.hooks import loader_hook
 from qtorch.lightning._loading import SafelyLoaded
 
 Batch = tuple[Tensor, ...]
@@ -109,16 +110,20 @@ class TensorDataModule(SafelyLoaded, pl.LightningDataModule):
     def setup(self, stage: str | None = None) -> None:
         self.splits = self.splits or self.load()
 
+    @loader_hook
     def train_dataloader(self) -> Loader:
         return self._loader("train", self.shuffle)
 
+    @loader_hook
     def val_dataloader(self) -> Loader | list[Loader]:
         needed = len(self.splits["val"][0]) or self._is_running("validate")
         return self._evaluation_loader("val") if needed else []
 
+    @loader_hook
     def test_dataloader(self) -> Any:
         return self._evaluation_loader("test")
 
+    @loader_hook
     def predict_dataloader(self) -> Loader:
         return self._loader("predict" if "predict" in self.splits else "test")
 

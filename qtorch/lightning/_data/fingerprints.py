@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch._core.interrupts import import_whole
-from qtorch.lightning._data.splitting import NEW, TEST, VAL, Indices, Roles
+from qtorch.lightning._data.splitting import NEW, TEST, TRAIN, VAL, Indices, Roles
 
 Floats = NDArray[np.floating[Any]]
 #: Plain values, as a checkpoint keeps them.
@@ -50,14 +50,20 @@ def fingerprints(
 
 
 def recognise(stored: Stored, values: NDArray[Any], labels: Indices, all_new: bool) -> Roles:
-    """Each row's role when ``stored`` was made, or NEW. In doubt, it is the earliest role."""
+    """Each row's role when ``stored`` was made, or NEW. In doubt, it is the earliest role.
+
+    ``all_new`` settles such doubts the other way, but does not hide a row that is surely known.
+    """
     roles = np.full(len(values), NEW, np.int8)
     old, old_roles, old_labels = _unpacked(stored)
     points, count = _project(values, stored), stored["rows"]
     # The same file, or one that has grown: even equal rows are told apart, by their places.
-    known = count if np.array_equal(points[:count], old[:count]) else 0
+    same = len(values) >= count and _are_the_same(
+        values[:count], points[:count], old[:count], stored
+    )
+    known = count if same else 0
     roles[:known] = old_roles[:known]
-    if known == len(values) or all_new:
+    if known == len(values):
         return roles
     points, values, rest = points[known:], values[known:], roles[known:]
     radii = 1e-6 * (1 + np.linalg.norm(points, axis=1))
@@ -66,19 +72,34 @@ def recognise(stored: Stored, values: NDArray[Any], labels: Indices, all_new: bo
     if chance < 0.5:
         if _beyond_chance(found, chance, old_roles):
             rest[:] = found
-    elif not known:  # most rows have equals anyway, so pair them off one for one
+    elif not (known or all_new):  # most rows have equals anyway, so pair them off one for one
         paired = _paired((old, old_labels), old_roles, (points, labels.astype(np.uint8)))
         if (paired != NEW).sum() >= 0.98 * count or _beyond_chance(found, chance, old_roles):
             rest[:] = paired
     unknown = np.flatnonzero(rest == NEW)
-    if len(unknown) and (rounding := _rounding(values[unknown], stored)) is not None:
+    if (
+        not all_new
+        and len(unknown)
+        and (rounding := _rounding(values[unknown], stored)) is not None
+    ):
         radii = radii[unknown] + rounding
         found = _earliest(old, old_roles, points[unknown], radii)
         chance = max(stored["chance"], _chance(old, old_roles, radii))
-        too_coarse_to_tell = chance > 0.5 > stored["chance"] and len(unknown) >= 30
-        if too_coarse_to_tell or _beyond_chance(found, chance, old_roles):
+        if chance > 0.5 > stored["chance"] and len(unknown) >= 30:  # too coarse to tell
+            rest[unknown] = TRAIN
+        elif _beyond_chance(found, chance, old_roles):
             rest[unknown] = found
     return roles
+
+
+def _are_the_same(values: NDArray[Any], points: Floats, old: Floats, stored: Stored) -> bool:
+    """Whether each row is the old one in its place, but for any rounding."""
+    if np.array_equal(points, old):
+        return True
+    if (radii := _rounding(values, stored, np.inf)) is None:
+        return False
+    moved, apart = (np.linalg.norm(points - each, axis=1) for each in (old, old[::-1]))
+    return bool((moved <= radii + 1e-5).mean() > 0.999 and moved.mean() < apart.mean() / 2)
 
 
 def _unpacked(stored: Stored) -> tuple[Floats, Roles, NDArray[np.uint8]]:
@@ -184,8 +205,11 @@ def _digits(sample: Floats) -> Floats:
     return digits.clip(min=0)
 
 
-def _rounding(values: NDArray[Any], stored: Stored) -> Floats | None:
-    """How far rounding may have moved each row's fingerprint, or None if the digits are as ever."""
+def _rounding(values: NDArray[Any], stored: Stored, most: float = 0.1) -> Floats | None:
+    """How far rounding may have moved each row's fingerprint, or None if the digits are as ever.
+
+    A column counts for at ``most`` so many of its standard deviations.
+    """
     old, new = np.array(stored["digits"]), _digits(_sample(values))
     decimals, shown = np.minimum(old, new)
     # Among short numbers, the count of digits follows the size, not the format.
@@ -200,5 +224,5 @@ def _rounding(values: NDArray[Any], stored: Stored) -> Floats | None:
         # A column with fixed decimals shows more digits in its larger numbers.
         fits = (part != 0) & (_is_whole(part / step, 1e-7) | (old[1] < new[1]))
         error = np.maximum(step * fits, 10**-decimals) / 2 * changed / scale
-        squares.append(np.square(error.clip(max=0.1)) @ weights)
+        squares.append(np.square(error.clip(max=most)) @ weights)
     return np.sqrt(min(width, 9) * np.concatenate(squares))

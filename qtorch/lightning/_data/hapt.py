@@ -12,6 +12,7 @@ from qtorch.algebra._rotation import rotate
 from qtorch.data._download import locate
 from qtorch.data._hapt import ACTIVITIES, HAPT, TEST_SUBJECTS, read_hapt
 from qtorch.lightning._data.base import Batch, Loader, Splits
+from qtorch.lightning._data.hooks import loader_hook
 from qtorch.lightning._data.labelled import LabelledDataModule
 from qtorch.lightning._data.splitting import VAL, by_group, stratified
 
@@ -95,6 +96,7 @@ class HAPTDataModule(LabelledDataModule):
             splits["val"] = _turned(vectors[val], generator), labels[val]
         return {split: (pure(x), y) for split, (x, y) in splits.items()}
 
+    @loader_hook
     def test_dataloader(self) -> dict[str, Loader]:
         return {
             "as_worn": self._evaluation_loader("test"),

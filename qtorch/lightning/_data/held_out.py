@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qtorch.lightning._data.base import Loader, NotSetUp
 from qtorch.lightning._data.fingerprints import fingerprints, recognise
+from qtorch.lightning._data.hooks import loader_hook
 from qtorch.lightning._data.labelled import LabelledDataModule
 from qtorch.lightning._data.plans import Plan, as_given
 from qtorch.lightning._data.repeats import chance_of_equals
@@ -83,12 +84,14 @@ class HeldOutDataModule(LabelledDataModule):
                 self._restored, self.splits = state, NotSetUp()
         super().setup(stage)
 
+    @loader_hook
     def train_dataloader(self) -> Loader:
         self._resume()
         if self.trainer and self._is_running("fit"):
             note_states(self.trainer.lightning_module, {type(self).__qualname__: self.state_dict()})
         return super().train_dataloader()
 
+    @loader_hook
     def val_dataloader(self) -> Loader | list[Loader]:
         if self._is_running("fit"):
             self._resume()
@@ -108,8 +111,13 @@ class HeldOutDataModule(LabelledDataModule):
 
     def _why_empty(self, split: str) -> str:
         if self._changed and split in ("val", "test"):
+            if self._restored.get("training_digest") is not None and not self._doubt:
+                return (
+                    f"no {split!r} example is left to score: an earlier release split this log at "
+                    "random, so each lies beside one that was trained on. Train again"
+                )
             return self._doubt or (
-                f"no {split!r} example is left to score: each is, or lies beside, one that the "
+                f"no {split!r} example is left to score: each may be, or lies beside, one that the "
                 f"checkpoint was trained on or chosen by. Give new data. {_ALL_NEW}"
             )
         return super()._why_empty(split)
@@ -200,8 +208,8 @@ class HeldOutDataModule(LabelledDataModule):
                 f"that did not store which rows. Train again, or give it that data. {_ALL_NEW}"
             )
             return np.full_like(roles, SPARE)
-        # A file that shares no row with the checkpoint may number its people anew.
-        if examples.groups is not None and (roles != NEW).any():
+        # Only the user knows whether a separate file numbers its people anew.
+        if examples.groups is not None and not (self.all_new and (roles == NEW).all()):
             for role, names in zip((TRAIN, VAL), self._restored.get("groups", ()), strict=False):
                 seen = np.isin(examples.groups, names) & (roles == NEW)
                 roles[seen] = role if self._resuming else SPARE

@@ -10,22 +10,27 @@ from qtorch.lightning._data.repeats import row_ids
 from qtorch.lightning._data.splitting import Indices
 
 _MOST_COLUMNS, _MOST_PAIRS = 32, 10_000
+# So many devices may take turns, and a row is then like one that far back.
+_MOST_TURNS = 8
 
 
-def memory(values: NDArray[Any], labels: Indices, order: Indices, most: int | None = None) -> int:
-    """A power of two, over which examples in this order stop being alike. It is 0 if none are.
+def memory(values: NDArray[Any], labels: Indices, order: Indices) -> int:
+    """About how many examples in this order stay alike. It is 0 if no neighbours are.
 
     They are alike if a column's ranks, less their class's mean, correlate beyond doubt.
     """
-    count, lag = len(order), 1
+    count = len(order)
     columns = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int))
-    while lag < (most or count // 2):
+
+    def alike(lag: int) -> bool:
         first = np.arange(0, count - lag, count // _MOST_PAIRS + 1)
         rows = order[np.concatenate([first, first + lag])]
-        if not _correlate(values[rows[:, None], columns], labels[rows]):
-            break
+        return _correlate(values[rows[:, None], columns], labels[rows])
+
+    lag = 2 * next(filter(alike, range(1, min(_MOST_TURNS, count // 2) + 1)), 0)
+    while 0 < lag < count // 2 and alike(lag):
         lag *= 2
-    return lag if lag > 1 else 0
+    return lag
 
 
 def _correlate(pairs: NDArray[Any], labels: Indices) -> bool:

@@ -88,7 +88,7 @@ def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) 
         order, series, overlap = found
         plan = in_time(values, labels, Timeline(order, series, series), fractions, overlap + 1)
         return plan._replace(margins=(*plan.margins, _overlaps(*found)))
-    if memory(values, labels, order, 2):
+    if memory(values, labels, order):
         return in_time(values, labels, Timeline(order, 0 * order, 0 * order), fractions)
     return at_random(values, labels, fractions)
 

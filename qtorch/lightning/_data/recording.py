@@ -19,6 +19,7 @@ from qtorch.data._series import Series, read_series
 from qtorch.data._source import naming, open_table
 from qtorch.data._table import Table, frame_table
 from qtorch.lightning._data.base import Columns, Loader, Splits, StatefulDataModule
+from qtorch.lightning._data.hooks import loader_hook
 
 
 class RecordingDataModule(StatefulDataModule):
@@ -132,6 +133,7 @@ class RecordingDataModule(StatefulDataModule):
         super().setup(stage)
         self._serve_filter(None)
 
+    @loader_hook
     def train_dataloader(self) -> Loader:
         loader = super().train_dataloader()
         if self._own not in self._state["trained"]:  # a resumed fit adds its rows

@@ -187,8 +187,14 @@ class TableDataModule(ScaledDataModule):
         """The positions of the inputs, and of the label or the targets if the file has them."""
         inputs = self._by_name(records, "input", self.inputs)
         answers = self._by_name(records, "target", self.targets or [[self.label or 0]])
-        answered = any(map(records.has, answers))
-        self._unlabelled = None if answered else records.lacking(answers[0])
+        present = [*filter(records.has, answers)]
+        answered = not all(map(records.is_blank, present))
+        why = (
+            f"{source}: the column {answers[0]!r} is empty"
+            if present
+            else records.lacking(answers[0])
+        )
+        self._unlabelled = None if answered else why
         for column in inputs:
             if not records.has(column):
                 advice = ". To use others than the checkpoint's, name them" * bool(self._restored)
@@ -242,7 +248,7 @@ class TableDataModule(ScaledDataModule):
         # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
         at_random_then = self._restored.get("training_digest") is not None
         is_log = timeline.timed or self.window is not None
-        if (is_log and not at_random_then) or memory(values, labels, timeline.order, 2):
+        if (is_log and not at_random_then) or memory(values, labels, timeline.order):
             return in_time(values, labels, timeline, fractions, self.window or 1)
         return at_random(values, labels, fractions)
 
