@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,8 +71,7 @@ def find_layout(
     sample = [mask for mask in masks[start:] if "1" in mask]
     sample = sample[:: len(sample) // 300 | 1]
 
-    @cache
-    def shape(line: str, separator: str | None) -> str:
+    def shape(separator: str | None, line: str) -> str:
         kinds, mark = "".join(map(kind, split(line, separator))), MARK.match(line)
         if comment is not None:
             is_comment = bool(comment) and line.startswith("# ")
@@ -81,16 +80,14 @@ def find_layout(
             is_comment = is_text and mark is not None and not line.startswith("1", mark.end())
         return COMMENT + kinds[1:] if is_comment else kinds if kinds.strip(EMPTY) else ""
 
-    sizes = {
-        separator: max(_widths(_weights([shape(s, separator) for s in sample])).values(), default=0)
-        for separator in separators or _SEPARATORS
-    }
+    shape_by = {s: cache(partial(shape, s)) for s in separators or _SEPARATORS}
+    sizes = {s: _commonest([*map(shape_by[s], sample)]).total() for s in shape_by}
     separator = next(s for s, size in sizes.items() if size >= 0.75 * max(sizes.values()))
-    shapes = [shape(mask, separator) for mask in masks]
-    if not (weights := _weights(shapes[start:])):
+    shapes = list(map(shape_by[separator], masks))
+    if not (weights := _commonest(shapes[start:])):
         raise ValueError(NO_ROWS)
-    width = _widths(weights).most_common(1)[0][0]
-    share = shares({s: weight for s, weight in weights.items() if len(s) == width}, width)
+    width = len(next(iter(weights)))
+    share = shares(weights, width)
     numbers = share(NUMBER + COMMA)
     slots = np.flatnonzero(numbers > numbers.max() / 2).tolist()
     lead = min(slots[0], int(np.argmax(share(EMPTY) < 0.5)))
@@ -106,14 +103,11 @@ def shares(weights: Mapping[str, int], width: int) -> Callable[[str], NDArray[np
     return lambda kinds: parts @ np.isin(grid, list(kinds.encode()))
 
 
-def _weights(shapes: Sequence[str]) -> Counter[str]:
-    """A line of one number counts for little, so that a long list of settings is no table."""
-    counts = Counter(shapes).items()
-    return +Counter({s: n * min(numbers_in(s), 3) ** 3 for s, n in counts if s[:1] != COMMENT})
-
-
-def _widths(weights: Mapping[str, int]) -> Counter[int]:
-    widths: Counter[int] = Counter()
-    for shape, weight in weights.items():
-        widths[len(shape)] += weight
-    return widths
+def _commonest(shapes: Sequence[str]) -> Counter[str]:
+    """The shapes of the commonest width, with their weights."""
+    by_width: dict[int, Counter[str]] = {}
+    for shape, count in Counter(shapes).items():
+        # A line of one number counts for little, so that a long list of settings is no table.
+        if shape[:1] != COMMENT and (weight := count * min(numbers_in(shape), 3) ** 3):
+            by_width.setdefault(len(shape), Counter())[shape] = weight
+    return max(by_width.values(), key=Counter.total, default=Counter())

@@ -61,9 +61,9 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
 
 def to_number(cell: str, decimal: str) -> float:
     """NaN for a cell that is no number in this notation."""
-    if decimal == "." and _PLAIN.fullmatch(cell):
+    if cell and decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    is_number = _NUMBER.fullmatch(cell) and _fits(cell, decimal)
+    is_number = cell and _NUMBER.fullmatch(cell) and _fits(cell, decimal)
     return float(cell.translate(_TIDY[decimal])) if is_number else math.nan
 
 

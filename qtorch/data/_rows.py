@@ -7,7 +7,7 @@ it cannot be a sample, a row with gaps if it starts as rows do, and otherwise a 
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,8 @@ from qtorch.data._options import Reading
 
 # The most rows of numbers above a header that pass as metadata, such as a calibration matrix.
 _MOST_METADATA_ROWS = 12
+# A figure, or a quote that is never closed and so hides figures.
+_ROW_START = re.compile(r'["(\[]?[-+−]?\.?\d|"[^"\d]*+\d[^"]*+$')
 
 _Role = Literal["row", "note", "stray"]
 
@@ -32,8 +34,7 @@ class Block:
     ) -> None:
         self.lines, self.shapes, self.layout, self.reading = lines, shapes, layout, reading
         self.is_settled, given = reading.header != "infer", reading.header_line(len(lines))
-        is_plain = {shape: layout.is_plain(shape) for shape in set(shapes)}
-        mask = np.fromiter(map(is_plain.__getitem__, shapes), bool, len(shapes))
+        mask = np.fromiter(map(cache(layout.is_plain), shapes), bool, len(shapes))
         mask[: 0 if given is None else given + 1] = False
         #: The indices of the plain rows, and of the other lines that are not blank.
         self.plain = np.flatnonzero(mask)
@@ -46,10 +47,8 @@ class Block:
         #: The header's line, and the rows that could name the columns.
         self.header, self.names = find_names(lines, above, layout, self.is_settled)
         upper = shapes[: 0 if self.is_settled or self.header is None else self.header]
-        if (
-            sum(numbers_in(s) > 2 and not {WORD, COMMENT} & set(s) for s in upper)
-            > _MOST_METADATA_ROWS
-        ):
+        numeric = [s for s in upper if numbers_in(s) > 2 and not {WORD, COMMENT} & set(s)]
+        if len(numeric) > _MOST_METADATA_ROWS:
             self._refuse_second_table(self.header or 0, can_join=False)
 
     def cells(self, index: int) -> list[str]:
@@ -115,24 +114,20 @@ class Block:
         layout, plain, start = self.layout, self.plain, 0
         known: set[tuple[str, ...]] = set()
         for index in self._odd[: np.searchsorted(self._odd, plain[-1])]:
-            if set(shape := self.shapes[index]) - {WORD, EMPTY, MISSING}:
+            if self.shapes[index].strip(WORD + EMPTY + MISSING):
                 continue
-            words, above = self._words(index), int(np.searchsorted(plain, index))
-            if len(set(words)) < 2 or len(words) < min(
-                len(layout.slots), len(layout.slots) / 2 + 1
-            ):
+            words, above = tuple(self._words(index)), int(np.searchsorted(plain, index))
+            is_sparse = len(words) < min(len(layout.slots), len(layout.slots) / 2 + 1)
+            is_text = len(self.shapes[index]) != layout.width or is_remark(self.lines[index])
+            if len(set(words)) < 2 or is_sparse or (is_text and not layout.separator):
                 continue
-            if not layout.separator and (
-                len(shape) != layout.width or is_remark(self.lines[index])
-            ):
-                continue
-            if above > start and tuple(words) not in known:
+            if above > start and words not in known:
                 # Under names of their own, or where a remark may pass for names, one row is few.
                 few = 1 if known or layout.separator is None else _MOST_METADATA_ROWS
                 if self.is_settled or above - start > min(few, len(plain) - above - 1):
                     self._refuse_second_table(index, can_join=True)
                 start = above
-            known |= {tuple(words)} if above == start else set()
+            known |= {words} if above == start else set()
         self.plain = plain[start:]
         return int(plain[start - 1]) + 1 if start else 0
 
@@ -176,7 +171,7 @@ class Block:
         layout, line, shape = self.layout, self.lines[index], self.shapes[index]
         share, kinds, words = layout.share(shape), layout.kinds(shape), set(self._words(index))
         is_above, is_inside = index < self.plain[0], self.plain[0] < index < self.plain[-1]
-        starts_as_row = layout.lead_kind == WORD or re.match(r'["(\[]?[-+−]?\.?\d', line)
+        starts_as_row = layout.lead_kind == WORD or _ROW_START.match(line)
         is_full = len(kinds) == len(layout.slots) and EMPTY not in kinds
         is_text = re.search(r"[^\W\d]{2}|^[^\W\d][\s,;|]", line)  # unlike a garbled number
         # One word in place of every reading is a logger's code for a fault, unless it draws a rule.

@@ -32,12 +32,13 @@ _SAMPLE = 50
 def undecorate(lines: list[str], reading: Reading) -> tuple[list[str], Faults]:
     """Leave bare rows, in place. If they had keys, those are returned, and tabs separate cells."""
     faults = _check_sentences(lines, reading.sheet)
+    sample = _sample(lines)
     for wrapping in _WRAPPINGS:
-        sample = _sample(lines)
         if 2 * sum(wrapping.fullmatch(line) is not None for line in sample) > len(sample):
             found = zip(map(wrapping.fullmatch, lines), lines, strict=True)
             lines[:] = [",".join(match.groups()) if match else line for match, line in found]
-    return [] if reading.sep else _tabulate_keys(lines, faults), faults
+            sample = _sample(lines)
+    return [] if reading.sep else _tabulate_keys(lines, sample, faults), faults
 
 
 def _check_sentences(lines: list[str], name: str | None) -> Faults:
@@ -76,8 +77,8 @@ def _is_sound(body: str, checksum: str) -> bool:
     return computed == int(checksum, 16)
 
 
-def _tabulate_keys(lines: list[str], faults: Faults) -> list[str]:
-    sample = list(map(_pairs, _sample(lines)))
+def _tabulate_keys(lines: list[str], examples: list[str], faults: Faults) -> list[str]:
+    sample = list(map(_pairs, examples))
     found = Counter(tuple(pairs) for pairs in sample).most_common(1)
     if not found or len(keys := found[0][0]) < 3 or 2 * found[0][1] <= len(sample):
         return []

@@ -44,7 +44,7 @@ FORMS = {
     "exponents": table(cell=lambda v: f"{v:+.15E}".replace("-", "−")),
     **{
         encoding: table(before="Température °C\n").encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
     **{f"line end {end!r}": table(end=end) for end in ("\r\n", "\r", "\n\n")},
     "titles": table(before="Run 7, site B\n\n# rate: 20\nsep=,\n"),
@@ -155,6 +155,7 @@ def with_line(number, text, **options):
         (with_line(20, "*****,*****,*****,*****"), "line 20, column 'w'"),
         (with_line(20, "1,2\x005,3,4"), "line 20, column 'x'"),
         (with_line(20, '1,"2,3,4'), "line 20.*cut short"),
+        (with_line(20, '"~1,2,3,4'), "line 20.*cut short"),
         ("w,x,y,z\n" + "1,2,3,\n3,1,2,\n" * 9, "the column 'z' holds no numbers"),
         (
             "time,u,v,w,T\n" + "".join(f"{n},{n % 3},{n % 2},{-n},{20 + n}\n" for n in range(40)),

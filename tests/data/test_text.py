@@ -197,11 +197,18 @@ def test_labels_stay_as_written(tmp_path, row, labels):
     assert table.cells(column) == [label.strip('"') for label in labels * 4]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-be", "utf-32", "cp1252"])
-@pytest.mark.parametrize("sign", "°µé")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("sign", "°µé€")
 def test_one_sign_among_many_numbers_is_decoded(tmp_path, encoding, sign):
     content = text("{0},{1},{2},a", "x,y,z,k", f"1,2,3,{sign}", values=np.tile(VALUES, (20, 1)))
     assert open_table(saved(tmp_path, content.encode(encoding)), Reading()).cells(3)[9] == sign
+
+
+def test_utf_16_without_its_mark_is_refused_with_the_option_that_reads_it(tmp_path):
+    content = text().encode("utf-16-le")
+    with pytest.raises(ValueError, match="encoding='utf-16-le'"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, encoding="utf-16-le") == (VALUES.tolist(), XYZ)
 
 
 def test_bytes_of_another_code_page_leave_the_numbers_readable(tmp_path):
