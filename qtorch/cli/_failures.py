@@ -2,6 +2,7 @@
 
 import errno
 import re
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _LIBRARIES = {
     *("torch", "torchmetrics", "pytorch_lightning", "lightning_fabric", "lightning_utilities"),
     *("jsonargparse", "yaml", "fsspec", "filelock", "numpy", "pandas", "PIL", "pooch", "tqdm"),
-    *("rich", "tensorboard", "tensorboardX", "numba", "matplotlib", "typing_extensions.py"),
+    *("rich", "tensorboard", "tensorboardX", "numba", "matplotlib", "typing_extensions"),
 }
 # Our code that refuses bad input, also where a user's subclass calls it.
 _REFUSING = [_PACKAGE / part for part in ("_core/outputs.py", "cli", "data", "lightning")]
@@ -69,10 +70,13 @@ def passed_users_code(error: BaseException) -> bool:
 def is_users(filename: str) -> bool:
     """Whether this source file is not Python's, ours, or that of a library that we call."""
     file = Path(filename)
-    for index, part in enumerate(file.parts[:-1]):
-        if part in ("site-packages", "dist-packages") and not file.is_relative_to(_PACKAGE):
-            return file.parts[index + 1] not in _LIBRARIES
-    return file.suffix == ".py" and not any(map(file.is_relative_to, (_PACKAGE, _STANDARD_LIBRARY)))
+    loaded = (Path(getattr(sys.modules.get(name), "__file__", None) or "-") for name in _LIBRARIES)
+    roots = (each.parent if each.stem == "__init__" else each for each in loaded)
+    is_installed = {"site-packages", "dist-packages"} & {*file.parts}
+    is_pythons = file.suffix != ".py" or (
+        file.is_relative_to(_STANDARD_LIBRARY) and not is_installed
+    )
+    return not (is_pythons or any(map(file.is_relative_to, (_PACKAGE, *roots))))
 
 
 def unwrapped(error: Exception) -> Exception:

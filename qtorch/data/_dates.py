@@ -108,6 +108,7 @@ def of_text(cells: "pd.Series[str]") -> Iterator[Column]:
         else ""
         for day in days
     ]
+    whole = [f"{day} 2001" if _YEARLESS.fullmatch(" ".join(day.split())) else day for day in whole]
     for order in _ORDERS:
         with warnings.catch_warnings(action="ignore"):  # of names of time zones
             dates = pd.to_datetime(whole, **{"format": "mixed", **order}, utc=True, errors="coerce")
