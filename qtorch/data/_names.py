@@ -11,7 +11,7 @@ from qtorch.data._numbers import MISSING, WORD, kind_of
 _UNIT = re.compile(
     r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}|[munkµμ]?([msgTVANKC]|Hz|Pa|rad|sec|deg\w*)"
 )
-_SETTING = re.compile(r":(\s|$)|=|[{}]")
+_SETTING = re.compile(r":(\s|$)|^[^=(\[]++=|[{}]")
 # Short, or with a digit, an underscore, a bracket, a hump or an axis in it.
 _IDENTIFIER = re.compile(r"^.{0,3}$|[\d_\[(]|[a-z][A-Z]|^.{,5}[xyzXYZ]$")
 

@@ -21,7 +21,10 @@ _WRAPPINGS = (
     re.compile(r"[\d:.]{8,}+ -> (.*)"),
     re.compile(r"\s*+[(\[]([^][()]*+)[)\]],?\s*"),
     re.compile(r"([^;]*+);"),
-    re.compile(r"([^\W\d][\w ]*+): *+((?:[-+.\deE]++, *+){2,}[-+.\deE]++) *"),
+    # In "Mar 1 00:10,1,2", the colon is a time's.
+    re.compile(
+        r"(?![\w ]*?[ T]\d\d?:\d\d)([^\W\d][\w ]*+): *+((?:[-+.\deE]++, *+){2,}[-+.\deE]++) *"
+    ),
 )
 _KEY = re.compile(r"""(?<![\w"'])["']?([^\W\d]\w*+)["']? *+[:=]""")
 _LIST = re.compile(r"[;\t]|,[^,]*+,|\d,? ++[-+]?\d")

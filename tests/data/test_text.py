@@ -275,3 +275,14 @@ def test_damage_to_one_row_changes_no_other_and_raises_only_value_errors(tmp_pat
         except ValueError:
             continue
         assert found[:row] + found[row + 1 :] == np.delete(values, row, 0).tolist(), lines
+
+
+@pytest.mark.parametrize("stamp", ["Mar 01 2024 00:{:02}", "Mar 1 0:{:02}", "Fri 13:{:02}"])
+def test_a_time_after_words_stays_one_cell(tmp_path, stamp):
+    rows = [",".join([stamp.format(n % 60), *map(str, row)]) for n, row in enumerate(VALUES)]
+    assert read(tmp_path, "\n".join(["time,x,y,z", *rows, ""])) == (VALUES.tolist(), XYZ)
+
+
+@pytest.mark.parametrize("names", [("=1+1", "-b", "@c"), ("a (g=9.81)", "b", "c")])
+def test_a_name_may_hold_an_equals_sign(tmp_path, names):
+    assert tuple(read(tmp_path, text(before=",".join(names)))[1]) == names
