@@ -9,7 +9,7 @@ from experiments import sources
 from experiments.report import Report, markdown, panels
 from experiments.study import Study
 from experiments.twins import Family
-from qtorch.data._image_files import image_files
+from qtorch.data._images.files import image_files
 from qtorch.lightning import TensorDataModule
 
 _SIDE, _PATCH, _SHOWN = 256, 32, 4

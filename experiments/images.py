@@ -8,8 +8,8 @@ from experiments import sources
 from experiments.report import Report, draw_curves, markdown, panels
 from experiments.study import Study
 from experiments.twins import Family
-from qtorch.data._image_files import image_files
-from qtorch.data._images import read_images
+from qtorch.data._images.files import image_files
+from qtorch.data._images.pixels import read_images
 from qtorch.lightning import TensorDataModule
 from qtorch.lightning._data.splitting import stratified
 

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from qtorch.data._images import read_pixels
+from qtorch.data._images.pixels import read_pixels
 
 #: Those of scikit-image's colour photographs that come inside its package.
 PHOTOGRAPHS = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from experiments import sources
-from qtorch.data._image_files import image_files
+from qtorch.data._images.files import image_files
 from qtorch.lightning._data.splitting import stratified
 from qtorch.models import QLanguageModel, QResNet
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanSquaredError
 from tqdm import tqdm
 
-from qtorch.data._images import read_pixels
+from qtorch.data._images.pixels import read_pixels
 from qtorch.lightning import QuaternionRegressor, TensorDataModule
 from qtorch.lightning._quiet import quiet_lightning, quiet_trainer
 from qtorch.models import QAutoencoder

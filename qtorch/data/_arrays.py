@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtorch.data._archive import zip_members
-from qtorch.data._binary import LONGEST_HEADER, npy_array, npy_header
+from qtorch.data._formats.binary import LONGEST_HEADER, npy_array, npy_header
 from qtorch.data._limit import Budget
 from qtorch.data._source import naming
 from qtorch.data._split_names import SPLIT_OF

@@ -5,8 +5,13 @@ import re
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from qtorch.data._clock_names import is_clock_out_of_order, is_named_clock, only_rises, rises_evenly
-from qtorch.data._clocks import Column
+from qtorch.data._clocks.names import (
+    is_clock_out_of_order,
+    is_named_clock,
+    only_rises,
+    rises_evenly,
+)
+from qtorch.data._clocks.reading import Column
 from qtorch.data._table import Table
 
 Finder = Callable[[str], list[int]]

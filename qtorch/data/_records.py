@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qtorch.data._clocks.holes import Rows
+from qtorch.data._clocks.timeline import Timeline, find_timeline
 from qtorch.data._columns import choose, finder, label
+from qtorch.data._formats.workbook import UNCOMPUTED
 from qtorch.data._gaps import with_gaps
-from qtorch.data._holes import Rows
 from qtorch.data._options import as_reading
 from qtorch.data._series import ClockOption, chosen_clock
 from qtorch.data._source import naming, open_table
-from qtorch.data._timeline import Timeline, find_timeline
-from qtorch.data._workbook import UNCOMPUTED
 
 # An empty cell, or a spreadsheet's error such as #REF!.
 _NO_LABEL = re.compile(rf"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|{UNCOMPUTED}")

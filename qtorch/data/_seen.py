@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from qtorch.data._clocks import Column
-from qtorch.data._holes import Rows
+from qtorch.data._clocks.holes import Rows
+from qtorch.data._clocks.reading import Column
 
 #: Plain values, as a checkpoint keeps them.
 Stretch = dict[str, Any]

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch.data._attitudes import continuous_signs, find_attitudes
-from qtorch.data._clocks import (
+from qtorch.data._clocks.holes import AS_THEY_STAND, Mask, Rows, find_holes, in_time_order
+from qtorch.data._clocks.reading import (
     Clock,
     Column,
     index_table,
@@ -18,13 +19,12 @@ from qtorch.data._clocks import (
     read_named_clock,
     unreadable_clock,
 )
+from qtorch.data._clocks.turns import check_turns, find_joins, find_labels
 from qtorch.data._columns import choose
 from qtorch.data._gaps import with_gaps
-from qtorch.data._holes import AS_THEY_STAND, Mask, Rows, find_holes, in_time_order
 from qtorch.data._options import Reading
 from qtorch.data._sensors import Choice, as_sensors, components
 from qtorch.data._table import Table
-from qtorch.data._turns import check_turns, find_joins, find_labels
 
 #: The clock's column, "none" to take the rows as they stand, or None to find it.
 ClockOption = str | int | None

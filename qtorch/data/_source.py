@@ -7,14 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from qtorch.data._archive import ZIP, decompressed, read_all, zip_members
-from qtorch.data._binary import read_npy, read_parquet, read_wav
+from qtorch.data._delimited.table import sheet_table, text_table
 from qtorch.data._encoding import decode_text
+from qtorch.data._formats.binary import read_npy, read_parquet, read_wav
+from qtorch.data._formats.matlab import read_mat
+from qtorch.data._formats.workbook import read_sheet
 from qtorch.data._limit import Budget, check_size
-from qtorch.data._matlab import read_mat
 from qtorch.data._options import Reading
 from qtorch.data._table import Table, array_table, frame_table
-from qtorch.data._text_table import sheet_table, text_table
-from qtorch.data._workbook import read_sheet
 
 _MATLAB = rb"MATLAB (\d\.\d MAT-file|.{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI))"
 

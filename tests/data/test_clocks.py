@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qtorch.data._clocks import read_clock
+from qtorch.data._clocks.reading import read_clock
 from qtorch.data._table import frame_table
 
 # Hours since a start, with five missing. They pass midnights, a month's end and a year's.

@@ -8,7 +8,7 @@ import pytest
 import torch
 from PIL import Image
 
-from qtorch.data._images import read_pixels
+from qtorch.data._images.pixels import read_pixels
 from qtorch.lightning import ImageDataModule
 from tests.lightning.helpers import served, set_up
 

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qtorch.data._attitudes import continuous_signs
-from qtorch.data._timeline import Timeline
+from qtorch.data._clocks.timeline import Timeline
 from qtorch.lightning._data.splitting import NEW, Indices, Roles
 
 Values = NDArray[np.float64]

@@ -15,8 +15,8 @@ from torch.nn import functional
 from qtorch._core.checks import check_count, check_option, check_range
 from qtorch.data._cifar import CIFAR10, CLASSES, read_cifar
 from qtorch.data._download import existing, locate
-from qtorch.data._image_layout import SPLITS, Layout, find_layout
-from qtorch.data._images import SIXTEEN_BITS, Images, Range, read_images
+from qtorch.data._images.layout import SPLITS, Layout, find_layout
+from qtorch.data._images.pixels import SIXTEEN_BITS, Images, Range, read_images
 from qtorch.lightning._data.base import Batch, Splits
 from qtorch.lightning._data.held_out import HeldOutDataModule
 from qtorch.lightning._data.plans import Plan, at_random

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._timeline import Timeline
+from qtorch.data._clocks.timeline import Timeline
 from qtorch.lightning._data.neighbours import memory, overlapping
 from qtorch.lightning._data.repeats import copies
 from qtorch.lightning._data.splitting import (

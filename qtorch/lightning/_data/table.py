@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtorch._core.checks import check_count
+from qtorch.data._clocks.timeline import Timeline
 from qtorch.data._download import existing
 from qtorch.data._records import Records
 from qtorch.data._sensors import by_sensor
-from qtorch.data._timeline import Timeline
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._clocks import Clock, Column
+from qtorch.data._clocks.reading import Clock, Column
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from qtorch.data._binary import library
 from qtorch.data._columns import finder
+from qtorch.data._formats.binary import library
 from qtorch.data._limit import Budget, parsing, table_bytes
 
 # About what an XML element or a row takes as Python objects.

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from qtorch.data._layout import Layout
-from qtorch.data._lines import MARK, split
-from qtorch.data._numbers import MISSING, WORD, kind_of
+from qtorch.data._delimited.layout import Layout
+from qtorch.data._delimited.lines import MARK, split
+from qtorch.data._delimited.numbers import MISSING, WORD, kind_of
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}|[munkµμ]?([msgTVANKC]|Hz|Pa|rad|sec|deg\w*)"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qtorch.data._clock_names import words_of
-from qtorch.data._clocks import Clock, Column
-from qtorch.data._holes import AS_THEY_STAND, Mask, Place, Rows, jump
+from qtorch.data._clocks.holes import AS_THEY_STAND, Mask, Place, Rows, jump
+from qtorch.data._clocks.names import words_of
+from qtorch.data._clocks.reading import Clock, Column
 from qtorch.data._table import Table
 
 #: Each column that could tell series apart: its name, its rows' codes, and whether it is text.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
-from qtorch.data._lines import MARK
+from qtorch.data._delimited.lines import MARK
 from qtorch.data._options import Reading
 
 #: What is wrong with each damaged line, by its index. None of such a line's cells is used.

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._binary import library
 from qtorch.data._columns import finder
+from qtorch.data._formats.binary import library
 from qtorch.data._limit import Budget, parsing, table_bytes
 from qtorch.data._table import MOST_CHANNELS
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._numbers import EMPTY, WORD
-from qtorch.data._rows import Block
+from qtorch.data._delimited.numbers import EMPTY, WORD
+from qtorch.data._delimited.rows import Block
 
 _HEAD, _FOOT = 3, 8
 

@@ -8,14 +8,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._ends import check_ends, numbers_the_columns
-from qtorch.data._layout import Layout, find_layout, shares
+from qtorch.data._delimited.ends import check_ends, numbers_the_columns
+from qtorch.data._delimited.layout import Layout, find_layout, shares
+from qtorch.data._delimited.lines import lines_of
+from qtorch.data._delimited.numbers import (
+    COMMA,
+    MISSING,
+    NUMBER,
+    STAMP,
+    WORD,
+    decimal_mark,
+    to_number,
+)
+from qtorch.data._delimited.rows import Block
+from qtorch.data._delimited.serial import undecorate
 from qtorch.data._limit import Budget, table_bytes
-from qtorch.data._lines import lines_of
-from qtorch.data._numbers import COMMA, MISSING, NUMBER, STAMP, WORD, decimal_mark, to_number
 from qtorch.data._options import Reading
-from qtorch.data._rows import Block
-from qtorch.data._serial import undecorate
 from qtorch.data._table import Table, Writing
 
 # A number with something around it, such as (1.5), 1.5 V or "Accel: 3". Its column is numeric and

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from qtorch.data._image_files import RAW
+from qtorch.data._images.files import RAW
 
 _ORIENTATION, _BITS, _PLANAR, _SAMPLE_FORMAT = 274, 258, 284, 339
 _TURNS = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from unicodedata import normalize
 
-from qtorch.data._image_files import OR_IGNORE, Folder, is_thumbnails, scan
+from qtorch.data._images.files import OR_IGNORE, Folder, is_thumbnails, scan
 from qtorch.data._split_names import SPLIT_OF
 
 SPLITS = ("train", "val", "test", "predict")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qtorch.data._clocks import Clock, Column
-from qtorch.data._holes import Mask, Place, Rows, find_holes, in_time_order
+from qtorch.data._clocks.holes import Mask, Place, Rows, find_holes, in_time_order
+from qtorch.data._clocks.reading import Clock, Column
+from qtorch.data._clocks.turns import check_turns, find_joins, find_labels
 from qtorch.data._table import Table
-from qtorch.data._turns import check_turns, find_joins, find_labels
 
 
 class Timeline(NamedTuple):

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qtorch.data import _dates
-from qtorch.data._clock_names import (
+from qtorch.data._clocks import dates
+from qtorch.data._clocks.dates import DAY, FIELDS
+from qtorch.data._clocks.dates import Column as Column
+from qtorch.data._clocks.names import (
     is_since_1970,
     kind_of,
     may_be_clock,
@@ -18,8 +20,6 @@ from qtorch.data._clock_names import (
     steps_of,
     words_of,
 )
-from qtorch.data._dates import DAY, FIELDS
-from qtorch.data._dates import Column as Column
 from qtorch.data._table import Table
 
 _LONGEST = 90  # characters of a date
@@ -110,18 +110,18 @@ def _merit(clock: Clock) -> tuple[Any, ...]:
 def _of_cells(name: str, cells: "pd.Series[Any]", column: int) -> Iterator[Clock]:
     if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
         kind = "time" if cells.dtype.kind == "m" else "date"
-        yield Clock(name, _dates.of_stamps(cells), (column,), kind)
+        yield Clock(name, dates.of_stamps(cells), (column,), kind)
         return
     sample = cells.iloc[:: len(cells) // 50 + 1].dropna()
     some = [text for cell in sample if (text := str(cell)[:_LONGEST])]
-    dates, times = (sum(map(test, some)) for test in (_dates.is_date, _dates.is_time))
-    if 2 * max(dates, times) > len(some):
+    dated, timed = (sum(map(test, some)) for test in (dates.is_date, dates.is_time))
+    if 2 * max(dated, timed) > len(some):
         texts = cells.astype(str).where(cells.notna(), "").str.strip().str[:_LONGEST]
-        has_years = 2 * sum(map(_dates.has_year, some)) > len(some)  # else it wraps at New Year
-        ticks = max(_dates.of_text(texts), key=steadiness)
+        has_years = 2 * sum(map(dates.has_year, some)) > len(some)  # else it wraps at New Year
+        ticks = max(dates.of_text(texts), key=steadiness)
         yield Clock(name, ticks, (column,), "date" if has_years else "time")
-    elif may_be_clock(name) and 2 * sum(map(_dates.is_duration, some)) > len(some):
-        yield Clock(name, _dates.of_stamps(pd.to_timedelta(cells, errors="coerce")), (column,))
+    elif may_be_clock(name) and 2 * sum(map(dates.is_duration, some)) > len(some):
+        yield Clock(name, dates.of_stamps(pd.to_timedelta(cells, errors="coerce")), (column,))
 
 
 def _numbers(table: Table, column: int) -> Column:
@@ -136,7 +136,7 @@ def _numbers(table: Table, column: int) -> Column:
 def _of_numbers(name: str, values: Column, column: int, kind: str) -> Clock:
     if kind == "counter" or np.isnan(values).all():
         return Clock(name, values, (column,), kind)
-    readings = [(values, is_since_1970(values)), *_dates.of_digits(values)]
+    readings = [(values, is_since_1970(values)), *dates.of_digits(values)]
     if len(readings) > 1:  # a date of digits wins a tie, and a time of day does not
         readings = [max(readings, key=lambda each: (steadiness(each[0])[1], each[1]))]
     return Clock(name, readings[0][0], (column,), "date" if readings[0][1] else "time")
@@ -158,7 +158,7 @@ def _of_calendar(numbers: dict[int, Column], names: Sequence[str]) -> Iterator[C
                 break
     has_date = "year" in fields and np.nanmin(numbers[fields["year"]], initial=np.inf) >= 1800
     if len(fields) > 1 and (any(names) or (has_date and "month" in fields and "day" in fields)):
-        ticks = _dates.of_fields({field: numbers[column] for field, column in fields.items()})
+        ticks = dates.of_fields({field: numbers[column] for field, column in fields.items()})
         name = ", ".join(names[column] or field for field, column in fields.items())
         yield Clock(name, ticks, tuple(fields.values()), "date" if "year" in fields else "time")
 

@@ -13,11 +13,20 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._clock_names import rises_evenly
-from qtorch.data._layout import COMMENT, NO_ROWS, Layout, masked
-from qtorch.data._lines import MARK, split
-from qtorch.data._names import find_names, is_remark
-from qtorch.data._numbers import EMPTY, MISSING, NUMBER, STAMP, WORD, kind_of, numbers_in, to_number
+from qtorch.data._clocks.names import rises_evenly
+from qtorch.data._delimited.layout import COMMENT, NO_ROWS, Layout, masked
+from qtorch.data._delimited.lines import MARK, split
+from qtorch.data._delimited.names import find_names, is_remark
+from qtorch.data._delimited.numbers import (
+    EMPTY,
+    MISSING,
+    NUMBER,
+    STAMP,
+    WORD,
+    kind_of,
+    numbers_in,
+    to_number,
+)
 from qtorch.data._options import Reading
 
 # The most rows of numbers above a header that pass as metadata, such as a calibration matrix.

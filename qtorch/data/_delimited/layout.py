@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._lines import MARK, split
-from qtorch.data._numbers import COMMA, EMPTY, NUMBER, STAMP, WORD, kind_of, numbers_in
+from qtorch.data._delimited.lines import MARK, split
+from qtorch.data._delimited.numbers import COMMA, EMPTY, NUMBER, STAMP, WORD, kind_of, numbers_in
 
 #: The kind of a comment's first cell.
 COMMENT = "c"

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from qtorch.data._dates import FIELDS, Column
+from qtorch.data._clocks.dates import FIELDS, Column
 
 _TIME_WORDS = re.compile(
     r"(unix|gps)?time(stamp)?s?|date(time)?|stamp|epoch?|utc|doy|elapsed|uptime|zeit(stempel)?|"

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.data._image_decoding import Deep, decode
-from qtorch.data._image_files import OR_IGNORE
+from qtorch.data._images.decoding import Deep, decode
+from qtorch.data._images.files import OR_IGNORE
 from qtorch.optim._solvers.memory import available_memory
 
 #: The values that stand for black and for white in images of more than 8 bits.

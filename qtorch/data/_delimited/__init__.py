@@ -1,0 +1,1 @@
+"""The table in delimited text, or in a sheet."""

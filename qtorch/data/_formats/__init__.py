@@ -1,0 +1,1 @@
+"""Binary formats, each read as a DataFrame or an array."""
