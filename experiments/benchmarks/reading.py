@@ -1,4 +1,4 @@
-"""How reading a recording grows with its length."""
+"""How reading a recording grows with its length, and what it costs beside pandas."""
 
 import tempfile
 import tracemalloc
@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from experiments.benchmarks.timing import Row, compare, single
 from qtorch.data import read_recording
@@ -23,7 +24,8 @@ def run() -> Iterator[Row]:
             tracemalloc.stop()
         work, against = "read_recording, 360,000 rows", "ten files of a tenth"
         tenths = {against: (lambda: [read_recording(paths[0]) for _ in range(10)], None)}
-        yield from compare(work, partial(read_recording, paths[1]), tenths, rounds=3)
+        plain = {"pandas.read_csv": (partial(pd.read_csv, paths[1], header=None), None)}
+        yield from compare(work, partial(read_recording, paths[1]), tenths | plain, rounds=3)
         yield single(
             f"{work}, peak memory",
             against,

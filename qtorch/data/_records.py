@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ class Records:
         self._path, self._reading = path, as_reading(reading)
         with naming(self._path):
             self._table = open_table(path, self._reading, columns)
+        self._cells = cache(self._table.cells)
         self._finders = [finder(names) for names in self._table.headers]
 
     def has(self, column: str | int) -> bool:
@@ -40,7 +42,7 @@ class Records:
         is_filled = (
             position in self._table.numeric and np.isfinite(self._table.values([position])).any()
         )
-        return not (is_filled or any(cell.strip() for cell in self._table.cells(position)))
+        return not (is_filled or any(cell.strip() for cell in self._cells(position)))
 
     def is_named(self, column: str | int, name: str) -> bool:
         """Whether the column may be the one that an earlier file called ``name``."""
@@ -91,7 +93,7 @@ class Records:
     def labels(self, column: str | int) -> list[str]:
         """Each row's cell as it is written."""
         (position,), (name,) = self.positions([column]), self.names([column])
-        cells = self._table.cells(position)
+        cells = self._cells(position)
         if missing := {cell for cell in set(cells) if _NO_LABEL.fullmatch(cell.strip())}:
             row = next(row for row, cell in enumerate(cells) if cell in missing)
             where, _ = self._table.describe_gap(row, position)
