@@ -194,10 +194,9 @@ class Forecaster(QuaternionRegressor):
             )
         signal = samples.to(float64_device(self.device)).double().flatten(1)
         if 4 in self.sensor_sizes:
-            places, values = components(self.sensor_sizes), signal.cpu().numpy()
-            if (
-                signs := continuous_signs(values[:, places], np.take(self.mean, places))
-            ) is not None:
+            places = components(self.sensor_sizes)
+            signs = continuous_signs(signal[:, places].cpu().numpy(), np.take(self.mean, places))
+            if signs is not None:
                 signal = signal.clone()
                 signal[:, places] *= signal.new_tensor(signs)
         mean, scale = signal.new_tensor(self.mean), signal.new_tensor(self.scale)

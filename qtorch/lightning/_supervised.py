@@ -20,8 +20,7 @@ from qtorch.lightning._batches import (
     layout_of,
     split_target,
 )
-from qtorch.lightning._data.base import TensorDataModule
-from qtorch.lightning._data.held_out import note_states
+from qtorch.lightning._data.base import TensorDataModule, note_states
 from qtorch.lightning._scored import _MeanLoss  # noqa: F401 (release 0.1.0's pickles look here)
 from qtorch.lightning._trained import LRSchedulerCallable, OptimizerCallable, TrainedModule
 from qtorch.metrics import PredictionGain, QuaternionMSE

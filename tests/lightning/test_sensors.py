@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from qtorch.cli import main
-from qtorch.lightning import RecordingDataModule
+from qtorch.lightning import QuaternionRegressor, RecordingDataModule
+from qtorch.nn import QWidelyLinear
+from tests.lightning.helpers import trainer
 
 VALUES = np.random.default_rng(0).normal(size=(100, 12))
 
@@ -60,3 +63,18 @@ def test_the_configs_take_their_sizes_from_the_sensors(tmp_path, monkeypatch, co
     assert main(["predict", *common, f"--ckpt_path={checkpoint}", "--out=out"]) == 0
     table = pd.read_csv("out/predictions.csv")
     assert table["true gz"].to_numpy() == pytest.approx(VALUES[70:, 5])
+
+
+def test_a_trained_module_finds_its_columns_and_scale_without_a_checkpoint(tmp_path):
+    time = torch.arange(300.0).double()[:, None]
+    values = (time / torch.tensor([5, 8, 13])).sin() * torch.tensor([1, 10, 100]) + time / 50
+    frame = pd.DataFrame(values.numpy(), columns=[*"uvw"])
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    frame[[*"wuv"]].to_csv(tmp_path / "b.csv", index=False)
+    model = QuaternionRegressor(QWidelyLinear(2, 1))
+    trainer().fit(model, RecordingDataModule(tmp_path / "a.csv", taps=2))
+    same, reordered = (
+        trainer().test(model, RecordingDataModule(tmp_path / name, taps=2), verbose=False)
+        for name in ("a.csv", "b.csv")
+    )
+    assert reordered == same

@@ -1,8 +1,9 @@
 """What all data modules share: serving tensors from memory, and keeping state in checkpoints."""
 
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import pytorch_lightning as pl
 import torch
@@ -19,6 +20,18 @@ Splits = dict[str, Batch]
 #: A table, by its columns' names.
 Columns = dict[str, Any]
 Loader = DataLoader[Batch]
+
+#: The data modules' states, by class, for each module that was trained or loaded in this process.
+_STATES: WeakKeyDictionary[torch.nn.Module, dict[str, Any]] = WeakKeyDictionary()
+
+
+def note_states(module: torch.nn.Module, checkpoint: Mapping[str, Any]) -> None:
+    """Have the module scored as its checkpoint would be, though a Trainer is given none."""
+    _STATES[module] = {
+        name: state
+        for name, state in checkpoint.items()
+        if isinstance(state, dict) and state.keys() & {"fingerprints", "training_digest", "trained"}
+    }
 
 
 class _Rows(TensorDataset):
@@ -184,6 +197,10 @@ class StatefulDataModule(TensorDataModule):
         self._restored: dict[str, Any] = {}
 
     def setup(self, stage: str | None = None) -> None:
+        if self.trainer and stage != "fit" and self._is_running(stage or ""):
+            state = _STATES.get(self.trainer.lightning_module, {}).get(type(self).__qualname__)
+            if state and state != self.state_dict():
+                self._restored, self._state, self.splits = state, {}, NotSetUp()
         try:
             super().setup(stage)
         except ValueError as error:
@@ -191,6 +208,12 @@ class StatefulDataModule(TensorDataModule):
                 raise
             # The Trainer may yet restore a checkpoint, with which this data does make sense.
             self.splits = NotSetUp(error)
+
+    @loader_hook
+    def train_dataloader(self) -> Loader:
+        if self.trainer and self._is_running("fit"):
+            note_states(self.trainer.lightning_module, {type(self).__qualname__: self.state_dict()})
+        return super().train_dataloader()
 
     def state_dict(self) -> dict[str, Any]:
         """What was derived from the training data, in plain values."""

@@ -1,16 +1,15 @@
 """Scoring only what a checkpoint has not seen, however the data has changed since."""
 
 import zlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtorch.lightning._data.base import Loader, NotSetUp
+from qtorch.lightning._data.base import Loader
 from qtorch.lightning._data.fingerprints import fingerprints, recognise
 from qtorch.lightning._data.hooks import loader_hook
 from qtorch.lightning._data.labelled import LabelledDataModule
@@ -35,18 +34,6 @@ _RECORDS = {"fingerprints", "training_digest"}
 _NAMES = np.array(["train", "unused", "val", "test", "new"])
 
 Planner = Callable[[NDArray[Any], Indices, tuple[float, float]], Plan]
-
-#: The data modules' states, by class, for each module that was trained or loaded in this process.
-_STATES: WeakKeyDictionary[torch.nn.Module, dict[str, Any]] = WeakKeyDictionary()
-
-
-def note_states(module: torch.nn.Module, checkpoint: Mapping[str, Any]) -> None:
-    """Have the module scored as its checkpoint would be, though a Trainer is given none."""
-    _STATES[module] = {
-        name: state
-        for name, state in checkpoint.items()
-        if isinstance(state, dict) and state.keys() & _RECORDS
-    }
 
 
 class Examples(NamedTuple):
@@ -77,18 +64,9 @@ class HeldOutDataModule(LabelledDataModule):
     #: Why no row can be taken for new, if none can.
     _doubt: str | None = None
 
-    def setup(self, stage: str | None = None) -> None:
-        if self.trainer and stage != "fit" and self._is_running(stage or ""):
-            state = _STATES.get(self.trainer.lightning_module, {}).get(type(self).__qualname__)
-            if state and state != self.state_dict():
-                self._restored, self.splits = state, NotSetUp()
-        super().setup(stage)
-
     @loader_hook
     def train_dataloader(self) -> Loader:
         self._resume()
-        if self.trainer and self._is_running("fit"):
-            note_states(self.trainer.lightning_module, {type(self).__qualname__: self.state_dict()})
         return super().train_dataloader()
 
     @loader_hook

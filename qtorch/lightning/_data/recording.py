@@ -135,10 +135,9 @@ class RecordingDataModule(StatefulDataModule):
 
     @loader_hook
     def train_dataloader(self) -> Loader:
-        loader = super().train_dataloader()
-        if self._own not in self._state["trained"]:  # a resumed fit adds its rows
+        if self.splits and self._own not in self._state["trained"]:  # a resumed fit adds its rows
             self._state["trained"] = [*self._state["trained"], self._own]
-        return loader
+        return super().train_dataloader()
 
     def _adopt(self, state: dict[str, Any]) -> None:
         """Take a model's channels and scale, unless a checkpoint's apply or no names tell them."""
