@@ -129,8 +129,9 @@ class TensorDataModule(SafelyLoaded, pl.LightningDataModule):
 
     @loader_hook
     def val_dataloader(self) -> Loader | list[Loader]:
-        needed = len(self.splits["val"][0]) or self._is_running("validate")
-        return self._evaluation_loader("val") if needed else []
+        # A split that was asked for may have lost its rows, and an error then says why.
+        is_asked_for = self._is_running("validate") and getattr(self, "val_fraction", 0) > 0
+        return self._evaluation_loader("val") if len(self.splits["val"][0]) or is_asked_for else []
 
     @loader_hook
     def test_dataloader(self) -> Any:
