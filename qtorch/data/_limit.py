@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from qtorch._core.memory import host_memory
+
 MAX_BYTES = 500_000_000
 #: The environment variable that replaces the limit.
 VARIABLE = "QTORCH_MAX_MB"
@@ -70,5 +72,4 @@ def _memory() -> int:
     import resource
 
     caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(size for size in (installed, *caps) if size > 0)
+    return min(size for size in (int(host_memory()), *caps) if size > 0)

@@ -8,11 +8,11 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
+from qtorch._core.memory import available_memory
 from qtorch.optim import QuaternionNewton
 from qtorch.optim._curvature.operator import Curvature
 from qtorch.optim._settings import SolverSettings
 from qtorch.optim._solvers.equilibration import matrix_scaling
-from qtorch.optim._solvers.memory import available_memory
 from tests import oracles as ref
 from tests.optim.helpers import closure_of, run
 from tests.oracles import close, randn

@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qtorch._core.memory import host_memory
 from qtorch.data._images.decoding import Deep, decode
 from qtorch.data._images.files import OR_IGNORE
-from qtorch.optim._solvers.memory import available_memory
 
 #: The values that stand for black and for white in images of more than 8 bits.
 Range = list[float]
@@ -115,7 +115,7 @@ def _check_memory(shape: tuple[int, int, int, int], bytes_per_value: int) -> Non
     count, channels, side, _ = shape
     needed = (count * bytes_per_value + 8) * channels * side**2
     try:
-        if needed > available_memory(torch.device("cpu")):
+        if needed > host_memory():
             raise MemoryError
         np.empty(needed, np.uint8)  # which costs nothing, and meets any limit on this process
     except MemoryError:
