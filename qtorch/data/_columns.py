@@ -12,7 +12,7 @@ from qtorch.data._clocks.names import (
     rises_evenly,
 )
 from qtorch.data._clocks.reading import Column
-from qtorch.data._table import Table
+from qtorch.data._table import Table, label
 
 Finder = Callable[[str], list[int]]
 
@@ -21,7 +21,7 @@ _BRACKETED = re.compile(r"[^\[(]*+[\[(].*[\])]$")
 
 def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int], Sequence[str]]:
     """The chosen positions, and all the columns' names."""
-    names = table.headers[0] if table.headers else [""] * table.width
+    names = table.names
     if columns is None:
         return _channels(table, names), names
     wanted = [column for column in columns if isinstance(column, str)]
@@ -32,10 +32,6 @@ def choose(table: Table, columns: Sequence[str | int] | None) -> tuple[list[int]
     if len(set(positions)) < len(positions):
         raise ValueError(f"columns must differ, got {list(columns)}")
     return positions, names
-
-
-def label(names: Sequence[str], position: int) -> str:
-    return names[position] or f"column {position}"
 
 
 def _listing(names: Sequence[str], positions: Sequence[int]) -> str:

@@ -23,7 +23,7 @@ def with_gaps(
     if (gaps := np.isnan(values)).any() and not reading.interpolate:
         raise ValueError(_first_gap(table, values, coded, positions, channels))
     if not reading.keep_outliers:
-        _refuse_outliers(table, values, positions, channels, reading)
+        _refuse_outliers(table, values, channels, reading)
     if (empty := gaps.all(0)).any():
         raise ValueError(f"the column {channels[int(empty.argmax())]!r} holds no numbers")
     return values
@@ -42,11 +42,7 @@ def without_gaps(
 
 
 def _refuse_outliers(
-    table: Table,
-    values: NDArray[np.float64],
-    positions: Sequence[int],
-    channels: Sequence[str],
-    reading: Reading,
+    table: Table, values: NDArray[np.float64], channels: Sequence[str], reading: Reading
 ) -> None:
     found = [find_outliers(column) for column in values.T]
     if not any(found):
@@ -56,7 +52,7 @@ def _refuse_outliers(
     row = int(np.isin(column, found[index]).argmax())
     codes = ", ".join(map(_written, sorted({*reading.missing_codes}.union(*found))))
     raise ValueError(
-        f"{table.describe_gap(row, positions[index])[0]}, column "
+        f"{table.place(row)}, column "
         f"{channels[index].removeprefix('column ')!r}: {_written(column[row])} stands apart from "
         f"the readings, as a code for a lost one does. To fill such gaps, give {codes} to the "
         "missing option, with interpolate. If it is a reading, use the keep_outliers option"
@@ -80,7 +76,7 @@ def _first_gap(
     gaps = np.argwhere(np.isnan(values))
     row = gaps[0, 0]
     # In a row that is cut short, the last of its gaps is the cell that is surely missing.
-    where, problem = table.describe_gap(row, positions[gaps[0, 1]])
+    where, problem = table.place(row), table.describe_gap(row, positions[gaps[0, 1]])
     index = gaps[gaps[:, 0] == row][-1, 1] if "cut short" in problem else gaps[0, 1]
     problem = "it holds the missing-value code" if coded[row, index] else problem
     rows = len(set(gaps[:, 0]))

@@ -8,11 +8,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from qtorch.data._columns import choose, label
+from qtorch.data._columns import choose
 from qtorch.data._gaps import without_gaps
 from qtorch.data._options import Reading
 from qtorch.data._sensors import as_sensors
 from qtorch.data._source import naming, open_table
+from qtorch.data._table import label
 
 
 class Recording(NamedTuple):

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from qtorch.data._clocks.holes import Rows
 from qtorch.data._clocks.timeline import Timeline, find_timeline
-from qtorch.data._columns import choose, finder, label
+from qtorch.data._columns import choose, finder
 from qtorch.data._formats.workbook import UNCOMPUTED
 from qtorch.data._gaps import with_gaps
 from qtorch.data._options import as_reading
 from qtorch.data._series import ClockOption, chosen_clock
 from qtorch.data._source import naming, open_table
+from qtorch.data._table import label
 
 # An empty cell, or a spreadsheet's error such as #REF!.
 _NO_LABEL = re.compile(rf"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|{UNCOMPUTED}")
@@ -96,7 +97,7 @@ class Records:
         cells = self._cells(position)
         if missing := {cell for cell in set(cells) if _NO_LABEL.fullmatch(cell.strip())}:
             row = next(row for row, cell in enumerate(cells) if cell in missing)
-            where, _ = self._table.describe_gap(row, position)
+            where = self._table.place(row)
             problem = (
                 f"a {UNCOMPUTED}: open the workbook in a spreadsheet, and save it"
                 if cells[row] == UNCOMPUTED

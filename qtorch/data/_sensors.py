@@ -14,12 +14,11 @@ from qtorch.data._columns import (
     axis_order,
     choose,
     finder,
-    label,
     matches,
     without_clocks,
     without_unit,
 )
-from qtorch.data._table import Table
+from qtorch.data._table import Table, label
 
 #: Names or positions: all in one list, or in a list for each sensor.
 Columns = Sequence[str | int] | Sequence[Sequence[str | int]]
@@ -95,7 +94,7 @@ def choose_like(
 
     check_columns(columns)
     if columns is None:
-        has_names = bool(table.headers) and any(table.headers[0])
+        has_names = any(table.names)
         columns = [name if (n := unnamed_position(name)) is None else n for name in channels]
         names = [name for name in columns if isinstance(name, str)]
         if has_names and not names:

@@ -185,7 +185,7 @@ def read_series(
         values = values * signs
     runs, last_hole = np.r_[0, holes.cumsum()], ""
     if holes.any():
-        where = table.describe_gap(rows[runs.argmax()], choice.positions[0])[0]
+        where = table.place(rows[runs.argmax()])
         cause = f"the clock {clock.name!r} jumps" if clock else "another series starts"
         last_hole = f"{where}, where {cause}"
     samples = readings = as_sensors(values, choice.sizes)
@@ -236,11 +236,8 @@ def _in_time(
     """The file's rows in the order of time, their values, and which of them follow a hole."""
     rows, ticks = np.arange(len(values)), None
 
-    def line(row: int) -> str:
-        return table.describe_gap(row, channels[0])[0]
-
     def place(row: int) -> str:
-        return line(rows[row])
+        return table.place(rows[row])
 
     # A sensor's number may have been taken for a fourth channel.
     varied = [len(np.unique(column[:1000])) > _MOST_SENSORS for column in values.T]
@@ -248,7 +245,7 @@ def _in_time(
     used = [*np.take(channels, readings), *(clock.columns if clock else ())]
     labels = find_labels(table, used, rows)
     if clock is not None:
-        rows, ticks = in_time_order(clock, values, line)
+        rows, ticks = in_time_order(clock, values, table.place)
         values = values[rows]
         labels = [(name, codes[rows], is_text) for name, codes, is_text in labels]
     check_turns(labels, ticks, values[:, readings], place)

@@ -42,6 +42,8 @@ class Table:
         if frame.empty:
             raise ValueError("it holds no samples")
         self._frame, self.headers, self.width = frame, headers, frame.shape[1]
+        #: The likeliest names, which are empty if it has none.
+        self.names = headers[0] if headers else [""] * self.width
         #: The labels of the rows, where a DataFrame may hold its clock.
         self.index = frame.index
         self._is_numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
@@ -74,13 +76,21 @@ class Table:
         cells = self.column(column)
         return ["" if lost else str(cell) for cell, lost in zip(cells, cells.isna(), strict=True)]
 
-    def describe_gap(self, row: int, column: int) -> tuple[str, str]:
-        """Where a row is in the file, and what is wrong with the cell."""
+    def place(self, row: int) -> str:
+        """Where a row is in the file."""
+        return f"line {self._writing.lines[row] + 1}" if self._writing else f"row {row} (from 0)"
+
+    def describe_gap(self, row: int, column: int) -> str:
+        """What is wrong with the cell."""
         if not self._writing:
-            return f"row {row} (from 0)", f"{self._frame.iat[row, column]!s} is not a finite number"
+            return f"{self._frame.iat[row, column]!s} is not a finite number"
         cell = self._writing.cell(line := self._writing.lines[row], column)
         problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-        return f"line {line + 1}", self._writing.faults.get(line, problem)
+        return self._writing.faults.get(line, problem)
+
+
+def label(names: Sequence[str], position: int) -> str:
+    return names[position] or f"column {position}"
 
 
 def array_table(array: NDArray[Any]) -> Table:

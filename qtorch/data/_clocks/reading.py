@@ -20,7 +20,7 @@ from qtorch.data._clocks.names import (
     steps_of,
     words_of,
 )
-from qtorch.data._table import Table
+from qtorch.data._table import Table, label
 
 _LONGEST = 90  # characters of a date
 # Where clocks start again: an hour, half a day, a day or a week in some unit, and binary counters.
@@ -59,7 +59,7 @@ def read_named_clock(table: Table, column: int) -> Clock | None:
 
 def unreadable_clock(table: Table) -> tuple[str, str] | None:
     """The name and a cell of a column of text that is called a time, and has figures that vary."""
-    for column, name in enumerate(table.headers[0] if table.headers else ()):
+    for column, name in enumerate(table.names):
         if names_a_time(name) and column not in table.numeric:
             cells = table.column(column)
             some = [*map(str, cells.iloc[:: len(cells) // 50 + 1].dropna().unique())]
@@ -78,11 +78,11 @@ def index_table(table: Table) -> Table:
 def _clocks(
     table: Table, columns: Sequence[int], first_channel: int, named: bool = False
 ) -> list[Clock]:
-    names = table.headers[0] if table.headers else [""] * table.width
+    names = table.names
     found: list[Clock] = []
     numbers, numeric = {}, set(table.numeric)
     for column in columns:
-        name = names[column] or f"column {column}"
+        name = label(names, column)
         if column not in numeric:
             found += _of_cells(name, table.column(column), column)
         elif (

@@ -73,7 +73,7 @@ def find_timeline(
 
 
 def _place(table: Table, rows: Rows) -> Place:
-    return lambda row: table.describe_gap(rows[row], table.numeric[0])[0]
+    return lambda row: table.place(rows[row])
 
 
 def _sorted(clock: Clock, values: Column, place: Place, for_windows: bool) -> tuple[Rows, Column]:

@@ -10,7 +10,7 @@ import pandas as pd
 from qtorch.data._clocks.holes import AS_THEY_STAND, Mask, Place, Rows, jump
 from qtorch.data._clocks.names import words_of
 from qtorch.data._clocks.reading import Clock, Column
-from qtorch.data._table import Table
+from qtorch.data._table import Table, label
 
 #: Each column that could tell series apart: its name, its rows' codes, and whether it is text.
 Labels = list[tuple[str, Rows, bool]]
@@ -44,9 +44,8 @@ def find_labels(table: Table, used: Sequence[int], rows: Rows) -> Labels:
 
 
 def _other_columns(table: Table, used: Sequence[int]) -> Iterator[tuple[str, "pd.Series[Any]"]]:
-    names = table.headers[0] if table.headers else [""] * table.width
     for column in sorted({*range(table.width)} - {*used}):
-        yield names[column] or f"column {column}", table.column(column)
+        yield label(table.names, column), table.column(column)
     for level, name in enumerate(table.index.names):
         if name or table.index.nlevels > 1 or table.index.dtype.kind == "O":
             yield str(name or "index"), pd.Series(table.index.get_level_values(level))
