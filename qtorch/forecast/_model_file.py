@@ -1,7 +1,6 @@
 """A comparison's model on disk. Only tensors and plain values are read, so no code can run."""
 
 import warnings
-import zipfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from qtorch._core.outputs import save_tensors
 from qtorch.forecast._network import Network
 from qtorch.forecast._winner import Lead, Setup, Winner
 from qtorch.lightning import Forecaster
+from qtorch.lightning._loading import load_tensors
 
 MODEL = "model.pt"
 #: The network's own file, which folders of 0.1.0 hold alone, and those of 0.2.0 beside the model.
@@ -54,11 +54,9 @@ def read_winner(path: Path) -> Winner:
 
 def read_model(file: Path) -> Winner:
     try:
-        with zipfile.ZipFile(file) as archive:  # torch ignores the checksums
-            if archive.testzip() and any(member.CRC for member in archive.infolist()):
-                raise zipfile.BadZipFile
-        with warnings.catch_warnings(action="ignore"):  # about a file that is then refused
-            stored = torch.load(file, "cpu", weights_only=True)
+        # torch warns about some files that are then refused.
+        with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            stored = load_tensors(stream, file)
         version = stored.get("hyper_parameters", stored)["format_version"]
         if version <= _FORMAT_VERSION:
             return _of_checkpoint(stored) if "state_dict" in stored else Winner.restored(stored)

@@ -69,7 +69,7 @@ class _WeightsOnlyIO(TorchCheckpointIO):
 
 def _vetted(file: IO[bytes], source: object, key: str, given: Collection[str]) -> dict[str, None]:
     """Check a checkpoint, and give the arguments that keep Lightning from importing its classes."""
-    start, stored = file.tell(), _of_a_trainer(_unpickled(file, source), source)
+    start, stored = file.tell(), _of_a_trainer(load_tensors(file, source), source)
     file.seek(start)
     if arguments := without_instantiator(stored):
         for name, value in stored.get(key, {}).items():
@@ -84,7 +84,7 @@ def _vetted(file: IO[bytes], source: object, key: str, given: Collection[str]) -
 def read_tensors(source: Location) -> Any:
     """What ``torch.save`` wrote there, on the CPU, if it is only tensors and plain values."""
     with _opened(source) as file:
-        return _unpickled(file, source)
+        return load_tensors(file, source)
 
 
 def read_checkpoint(source: Location) -> dict[str, Any]:
@@ -98,7 +98,8 @@ def _of_a_trainer(stored: Any, source: object) -> dict[str, Any]:
     return stored
 
 
-def _unpickled(file: IO[bytes], source: object) -> Any:
+def load_tensors(file: IO[bytes], source: object) -> Any:
+    """As :func:`read_tensors`, from an open file. ``source`` names it in errors."""
     try:
         if (start := file.tell()) == 0 and file.read(2) == b"PK":
             with zipfile.ZipFile(file) as archive:  # torch writes checksums, but reads none
