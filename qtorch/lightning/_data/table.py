@@ -1,7 +1,6 @@
 """A user's own table."""
 
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,14 @@ from qtorch._core.checks import check_count
 from qtorch.data._clocks.timeline import Timeline
 from qtorch.data._download import existing
 from qtorch.data._records import Records
-from qtorch.data._sensors import by_sensor
 from qtorch.lightning._data.base import Columns, Splits
+from qtorch.lightning._data.columns import (
+    Grouped,
+    check_same_columns,
+    flat,
+    grouped_columns,
+    quaternions_of,
+)
 from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples
 from qtorch.lightning._data.labelled import look_of
@@ -33,9 +38,6 @@ from qtorch.lightning._data.splitting import (
     by_row,
     of_rows,
 )
-
-#: Columns by name or position, flat or in a list for each quaternion.
-Grouped = Sequence[int | str | list[int | str]]
 
 
 class TableDataModule(ScaledDataModule):
@@ -125,14 +127,14 @@ class TableDataModule(ScaledDataModule):
         if window is not None:
             check_count("window", window, 1)
         self.path, self.label, self.window, self.split_by = path, label, window, split_by
-        self.inputs, self.reading = _groups("inputs", inputs), reading or {}
+        self.inputs, self.reading = grouped_columns("inputs", inputs), reading or {}
         self.clock = clock
         if scaling == "length" and len(self.inputs[0]) > 4:
             raise ValueError(
                 "scaling='length' keeps directions, but a flat list of inputs would be packed in "
                 f"fours. Give a list for each sensor, as in [[ax, ay, az], [heat]], got {inputs}"
             )
-        self.targets = [] if targets is None else _groups("targets", targets)
+        self.targets = [] if targets is None else grouped_columns("targets", targets)
 
     def load(self) -> Splits:
         """Read the table, and return its scaled splits."""
@@ -180,7 +182,7 @@ class TableDataModule(ScaledDataModule):
             targets = records.numbers(answers)
             self._filled_targets = torch.from_numpy(np.isnan(targets[last]))
             roles = np.where(np.isnan(targets[last]).any(1) & (roles != TRAIN), SPARE, roles)
-            y = _quaternions(filled(targets, timeline, row_roles), self.targets)
+            y = quaternions_of(filled(targets, timeline, row_roles), self.targets)
         return self._scaled_splits(x, None if y is None else y[last], self._rows(roles), source)
 
     def _columns(self, records: Records, source: Path) -> tuple[list[int], list[int]]:
@@ -203,17 +205,17 @@ class TableDataModule(ScaledDataModule):
         positions = records.positions(inputs + (answers if answered else []))
         names = iter(records.names(inputs))
         grouped = [[next(names) for _ in group] for group in self.inputs]
-        _check_columns("inputs", self._remember("input_names", grouped), grouped, source)
+        check_same_columns("inputs", self._remember("input_names", grouped), grouped, source)
         if answered:
             trained = self._remember("target_names", records.names(answers))
-            _check_columns("targets", [trained], [records.names(answers)], source)
+            check_same_columns("targets", [trained], [records.names(answers)], source)
         return positions[: len(inputs)], positions[len(inputs) :]
 
     def _by_name(
         self, records: Records, kind: str, groups: list[list[int | str]]
     ) -> list[int | str]:
         """The columns, with the names that a checkpoint has for those given by position."""
-        given = _flat(groups)
+        given = flat(groups)
         names = np.hstack(self._restored.get(f"{kind}_names", [[]])).tolist()
         then = self._remember(f"{kind}_columns", [*map(str, given)])
         if len(names) != len(given):
@@ -270,7 +272,7 @@ class TableDataModule(ScaledDataModule):
             )
 
     def _examples(self, values: NDArray[np.float64], windows: Indices) -> Tensor:
-        x = _quaternions(values, self.inputs)
+        x = quaternions_of(values, self.inputs)
         return x if self.window is None else x[windows].transpose(1, 2)
 
     def _released(
@@ -302,37 +304,6 @@ class TableDataModule(ScaledDataModule):
         return dict(zip(self.state_dict()["target_names"], values[:, filled].T, strict=True))
 
 
-def _groups(name: str, columns: Grouped) -> list[list[int | str]]:
-    if isinstance(columns, str) or not columns:
-        raise ValueError(f"{name} must be a list of columns, got {columns!r}")
-    flat = [column for column in columns if isinstance(column, int | str)]
-    if len(flat) == len(columns):
-        sensors = by_sensor([str(column) for column in flat])
-        return [[*sensor] for sensor in sensors] if sensors else [flat]
-    groups = [[each] if isinstance(each, int | str) else list(each) for each in columns]
-    if not all(1 <= len(group) <= 4 for group in groups):
-        raise ValueError(f"each list in {name} is a quaternion, of 1 to 4 columns, got {columns}")
-    return groups
-
-
-def _flat(groups: list[list[int | str]]) -> list[int | str]:
-    return [column for group in groups for column in group]
-
-
-def _check_columns(
-    kind: str, trained: list[list[str]], names: list[list[str]], source: Path
-) -> None:
-    """Refuse the checkpoint's columns in other places. Columns of other names were asked for."""
-    then, now = np.hstack(trained).tolist(), np.hstack(names).tolist()
-    if [*map(len, trained)] != [*map(len, names)] or any(
-        old != new and new in then and not new.startswith("column ")
-        for old, new in zip(then, now, strict=True)
-    ):
-        raise ValueError(
-            f"{source}: the checkpoint was trained on the {kind} {trained}, not {names}: give those"
-        )
-
-
 def _people(cells: list[str]) -> tuple[Indices, Indices]:
     """Each row's group, and a number for each group that is the same in every file."""
     names, rows = np.unique(cells, return_inverse=True)
@@ -340,11 +311,6 @@ def _people(cells: list[str]) -> tuple[Indices, Indices]:
     numbers = {look: n for n, look in enumerate(dict.fromkeys(looks))}
     codes = [zlib.crc32(look.encode(errors="replace")) for look in numbers]
     return np.array([numbers[look] for look in looks])[rows], np.array(codes)
-
-
-def _quaternions(values: NDArray[np.float64], groups: list[list[int | str]]) -> Tensor:
-    parts = torch.tensor(values, device="cpu").split([*map(len, groups)], 1)
-    return torch.cat([as_quaternions(part) for part in parts], 1)
 
 
 def _windows(order: Indices, runs: Indices, window: int) -> Indices:
