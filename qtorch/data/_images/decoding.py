@@ -205,8 +205,8 @@ def _colour(file: BinaryIO, image: Any) -> NDArray[Any]:
     is_planar = image.format == "TIFF" and image.tag_v2.get(_PLANAR) == 2
     if modes[0].startswith("RGBa") or (is_planar and image.tile[0][0] == "libtiff"):
         raise ValueError("its 16-bit colours are premultiplied, or in compressed planes")
-    if is_planar:
-        modes = [mode + (";16L" if image.tag_v2.prefix == b"II" else ";16B") for mode in modes]
+    if is_planar:  # before Pillow 13.1, a plane's mode is its band's letter alone
+        modes = [mode[0] + (";16L" if image.tag_v2.prefix == b"II" else ";16B") for mode in modes]
     again = Image.open(file, formats=[image.format])
     opposite = {"L": "B", "B": "L", "N": "B" if sys.byteorder == "little" else "L"}
     _set_raw_modes(image, modes)
