@@ -38,7 +38,8 @@ gpu-check:
 gpu-check-slow:
 	$(PYTHON) -m experiments.gpu_check --slow --out runs/gpu-check-slow $(ARGS)
 
-$(INSTALLED): pyproject.toml constraints.txt
+# The launcher is copied, even by an editable install.
+$(INSTALLED): pyproject.toml constraints.txt qtorch/cli/_launcher.py
 	$(PYTHON) -m venv $(VENV)
 	$(PINS_$(VERSIONS)) > $(VENV)/pins.txt
 	$(BIN)/pip install --quiet --constraint $(VENV)/pins.txt --editable ".[dev]"

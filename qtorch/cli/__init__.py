@@ -25,8 +25,6 @@ from qtorch.cli._process import (
 
 __all__ = ["main"]
 
-_TRAINER_COMMANDS = TRAINER_COMMANDS  # for the launcher
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the ``qtorch`` command in this process, and return its exit status.

@@ -17,9 +17,10 @@ def launch() -> int:
     usual = {number: signal.getsignal(number) for number in _STOPS}
     stopping = {number: _stop for number, handler in usual.items() if handler != signal.SIG_IGN}
     _install(stopping)
-    from qtorch.cli import _TRAINER_COMMANDS, main
+    from qtorch.cli import main
+    from qtorch.cli._parser import TRAINER_COMMANDS
 
-    if sys.argv[1:2] and sys.argv[1] in _TRAINER_COMMANDS:  # Lightning stops these itself
+    if sys.argv[1:2] and sys.argv[1] in TRAINER_COMMANDS:  # Lightning stops these itself
         _install(usual)
     status = main()
     _install(stopping)  # Python takes a second to unload torch
