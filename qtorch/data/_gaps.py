@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qtorch.data._attitudes import continuous_signs
 from qtorch.data._options import Reading
-from qtorch.data._outliers import find_outliers
+from qtorch.data._outliers import find_outliers, written
 from qtorch.data._table import Table
 
 
@@ -50,20 +50,13 @@ def _refuse_outliers(
     index = next(index for index, outliers in enumerate(found) if outliers)
     column = values[:, index]
     row = int(np.isin(column, found[index]).argmax())
-    codes = ", ".join(map(_written, sorted({*reading.missing_codes}.union(*found))))
+    codes = ", ".join(map(written, sorted({*reading.missing_codes}.union(*found))))
     raise ValueError(
         f"{table.place(row)}, column "
-        f"{channels[index].removeprefix('column ')!r}: {_written(column[row])} stands apart from "
+        f"{channels[index].removeprefix('column ')!r}: {written(column[row])} stands apart from "
         f"the readings, as a code for a lost one does. To fill such gaps, give {codes} to the "
         "missing option, with interpolate. If it is a reading, use the keep_outliers option"
     )
-
-
-def _written(value: float) -> str:
-    """The shortest text that ``missing`` matches to this value."""
-    with np.errstate(over="ignore"):
-        narrow = np.float32(value)
-    return str(narrow if float(narrow) == value else value).removesuffix(".0")
 
 
 def _first_gap(

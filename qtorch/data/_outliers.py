@@ -6,6 +6,7 @@ whole range. A signal that is merely violent passes through that space on its wa
 
 import itertools
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +38,28 @@ def find_outliers(column: Column) -> list[float]:
     return found
 
 
+def refuse_codes(name: str, array: NDArray[Any]) -> None:
+    """For arrays whose last dimension has the channels. Other values may be a violent example's."""
+    channels = array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1)
+    for channel, ends in enumerate(zip(channels.min(0), channels.max(0), strict=True)):
+        if any(_is_code(float(end)) for end in ends):
+            column = channels[:, channel].astype(np.float64)
+            for code in filter(_is_code, find_outliers(column)):
+                index = (column == code).argmax() * channels.shape[1] + channel
+                place = [int(n) for n in np.unravel_index(index, array.shape)]
+                raise ValueError(
+                    f"{name}{place} is {written(code)}, which stands apart from the readings, as a "
+                    "code for a lost one does. Replace it, or if it is a reading, set keep_outliers"
+                )
+
+
+def written(value: float) -> str:
+    """The shortest text that ``missing`` matches to this value."""
+    with np.errstate(over="ignore"):
+        narrow = np.float32(value)
+    return str(narrow if float(narrow) == value else value).removesuffix(".0")
+
+
 def _stands_alone(value: float, rest: Column, column: Column) -> bool:
     least, most = float(rest[0]), float(rest[-1])
     distance, spread = max(least - value, value - most), most - least
@@ -56,5 +79,5 @@ def _stands_alone(value: float, rest: Column, column: Column) -> bool:
 
 def _is_code(value: float) -> bool:
     # Seven digits are what a value keeps in float32.
-    written = _CODE_DIGITS.fullmatch(f"{value:.7g}") is not None
-    return abs(value) >= 99 and (written or abs(value) in _INTEGER_LIMITS)
+    has_its_digits = _CODE_DIGITS.fullmatch(f"{value:.7g}") is not None
+    return abs(value) >= 99 and (has_its_digits or abs(value) in _INTEGER_LIMITS)

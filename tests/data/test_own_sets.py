@@ -1,5 +1,7 @@
 """A user's own arrays and tables."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -81,6 +83,26 @@ def test_bad_arrays_are_refused(contents, message, tmp_path):
 def table(folder, rows, *arguments, **options):
     (folder / "a.csv").write_text("\n".join(";".join(map(str, row)) for row in rows))
     return set_up(TableDataModule(folder / "a.csv", *arguments, **options))
+
+
+@pytest.mark.parametrize(("code", "dtype"), [(-9999, "f8"), (-999.9, "f4"), (-32768, "i2")])
+@pytest.mark.parametrize(("layout", "place"), [("quaternions", (7, 4)), ("series", (7, 5, 2))])
+def test_a_code_in_an_array_is_no_reading(code, dtype, layout, place, tmp_path):
+    x = RNG.normal(0, 30, (20, 6, 6)[: len(place)]).astype(dtype)
+    x[place], y = code, np.arange(20) % 2 * 9999  # a class may have any number
+    with pytest.raises(ValueError, match=re.escape(f"x{[*place]} is {code}, ") + ".*keep_outliers"):
+        arrays(tmp_path, {"layout": layout}, x=x, y=y)
+    data = arrays(tmp_path, {"layout": layout, "keep_outliers": True}, x=x, y=y)
+    assert served(data.predict_dataloader())[0].min() == x[place]
+
+
+def test_a_code_is_no_target_but_a_violent_example_is_read(tmp_path):
+    x, y = RNG.normal(0, 0.001, (20, 4)), RNG.normal(size=20)
+    x[3] = 17.3
+    assert served(arrays(tmp_path, x=x, y=y).predict_dataloader())[0].max() == 17.3
+    y[5] = 9999
+    with pytest.raises(ValueError, match=r"y_train\[5\] is 9999"):
+        arrays(tmp_path, x_train=x, y_train=y)
 
 
 def test_columns_become_quaternions_and_words_become_classes(tmp_path):

@@ -11,6 +11,7 @@ from torch import Tensor
 from qtorch._core.checks import check_option
 from qtorch.data._arrays import read_arrays
 from qtorch.data._download import existing
+from qtorch.data._outliers import refuse_codes
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
 from qtorch.lightning._data.plans import of_arrays
@@ -57,6 +58,8 @@ class ArrayDataModule(ScaledDataModule):
         lookalikes: labels such as ``Cat`` and ``cat`` are an error, unless this is ``"merge"``,
             which makes them one class, or ``"keep"``, which leaves them two.
         all_new: your word that a checkpoint has seen none of this data, where it cannot tell.
+        keep_outliers: under the first two layouts, a code for a lost reading, such as −9999 far
+            from all other values, is an error unless this is set.
 
     Attributes:
         classes: the labels' names, in the order of their indices, after ``setup``.
@@ -88,6 +91,7 @@ class ArrayDataModule(ScaledDataModule):
         batch_size: int | None = 64,
         lookalikes: str = "refuse",
         all_new: bool = False,
+        keep_outliers: bool = False,
     ) -> None:
         super().__init__(
             scaling, target_scaling, val_fraction, test_fraction, batch_size, lookalikes, all_new
@@ -95,6 +99,7 @@ class ArrayDataModule(ScaledDataModule):
         check_option("layout", layout, _LAYOUTS)
         self.path, self.inputs, self.target = path, inputs, target
         self.layout, self.labels, self._quaternions = layout, labels, layout in _LAYOUTS[:2]
+        self.keep_outliers = keep_outliers
 
     def load(self) -> Splits:
         """Read the file, and return its scaled splits."""
@@ -114,6 +119,12 @@ class ArrayDataModule(ScaledDataModule):
                 f"{source}: the checkpoint was trained on {trained} numbers a row, not {width}"
             )
         y = self._targets(None if targets[0] is None else np.concatenate(targets))
+        if self._quaternions and not self.keep_outliers:
+            for split, (readings, answers) in pairs.items():
+                part = "" if split == "all" else f"_{split}"
+                refuse_codes(f"{source}: {self.inputs}{part}", readings)
+                if answers is not None and not self.classes:
+                    refuse_codes(f"{source}: {self.target}{part}", answers)
         self._row_keys = {"row": range(len(x))}
         if y is None:
             self._unlabelled = (
