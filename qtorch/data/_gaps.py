@@ -74,7 +74,7 @@ def _first_gap(
     problem = "it holds the missing-value code" if coded[row, index] else problem
     rows = len(set(gaps[:, 0]))
     others = f" ({rows} rows have gaps)" if rows > 1 else ""
-    return (
-        f"{where}, column {channels[index].removeprefix('column ')!r}: {problem}{others}. "
-        "Mend it, or use the interpolate option"
+    can_fill = not np.isnan(values[:, index]).all()
+    return f"{where}, column {channels[index].removeprefix('column ')!r}: {problem}{others}. " + (
+        "Mend it, or use the interpolate option" if can_fill else "No cell in it is a reading"
     )

@@ -331,8 +331,10 @@ def test_metadata_beside_the_table_is_no_channel(tmp_path):
     close(read_recording(saved(tmp_path, text), interpolate=True), EXPECTED, 0)
 
 
-@pytest.mark.parametrize("units", ["-,-,-,-", "lux,lux,lux,ppm"])
-def test_units_of_any_kind_are_no_part_of_a_name(tmp_path, units):
-    assert load_recording(saved(tmp_path, table(header=f"a,b,c,d\n{units}"))).channels == tuple(
-        "abcd"
-    )
+@pytest.mark.parametrize("names", ["a,b,c,d", "North,East,Down,Total field"])
+@pytest.mark.parametrize(
+    "units", ["-,-,-,-", "lux,lux,lux,ppm", "mm,mm,kg,s", "[m],[m],[m],[s]", "psi,lbf,rpm,Nm"]
+)
+def test_units_of_any_kind_are_no_part_of_a_name(tmp_path, names, units):
+    channels = load_recording(saved(tmp_path, table(header=f"{names}\n{units}"))).channels
+    assert ",".join(channels) == names

@@ -286,3 +286,8 @@ def test_a_time_after_words_stays_one_cell(tmp_path, stamp):
 @pytest.mark.parametrize("names", [("=1+1", "-b", "@c"), ("a (g=9.81)", "b", "c")])
 def test_a_name_may_hold_an_equals_sign(tmp_path, names):
     assert tuple(read(tmp_path, text(before=",".join(names)))[1]) == names
+
+
+def test_a_column_without_readings_is_not_offered_for_filling(tmp_path):
+    with pytest.raises(ValueError, match=r"line 2, column 'z'.* No cell in it is a reading$"):
+        read(tmp_path, text("{0},{1},({n}.5)"))

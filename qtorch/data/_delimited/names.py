@@ -10,6 +10,7 @@ from qtorch.data._delimited.numbers import MISSING, WORD, kind_of
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}|[munkµμ]?([msgTVANKC]|Hz|Pa|rad|sec|deg\w*)"
+    r"|-+|cm|ft|lbf?|psi|m?bar|hPa|rpm|ppm|dB|mph"
 )
 _SETTING = re.compile(r":(\s|$)|^[^=(\[]++=|[{}]")
 # Short, or with a digit, an underscore, a bracket, a hump or an axis in it.
@@ -38,12 +39,12 @@ def find_names(
             others += [_told_apart(axes, upper, layout), names]
         if is_sure:
             whole = _told_apart(names, upper, layout)
-            own = set(layout.in_slots(whole)) - {""}
+            own, bare = (set(layout.in_slots(row)) - {""} for row in (whole, names))
             group += not ranked or ranked[-1][1] != index - 1
-            is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in own) > len(own)
+            is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in bare) > len(bare)
             has_axes = {"x", "y"} <= {name.rstrip("0123456789")[-1:].lower() for name in own}
             is_terse = len(own) > 1 and _are_identifiers(names)
-            rank = (not is_units, has_axes, len(own), is_terse, group, -index)
+            rank = (not is_units, has_axes, len(own), len(bare), is_terse, group, -index)
             ranked.append((rank, index, whole))
         upper = [cells, *upper[:5]]
     ranked.sort(reverse=True)
