@@ -153,7 +153,25 @@ def test_rarer_forms_of_deep_pixels(tmp_path):
     expected[2, 0, 0] = 1
     assert np.allclose(seen(tmp_path), expected, atol=1e-6)
     tiff(tmp_path / "d.tif", np.full((4, 4), 2**32 - 1, "u4"))
-    assert np.allclose(seen(tmp_path)[3], 1)
+    assert np.allclose(read_pixels(tmp_path / "d.tif"), 255)
+
+
+@pytest.mark.parametrize(
+    ("code", "dtype", "white"),
+    [(-9999, "f4", 1), (np.finfo("f4").min, "f4", 1), (-32768, "i2", 1023), (65535, "u2", 4095)],
+)
+def test_a_pixel_with_no_data_sets_no_scale(code, dtype, white, tmp_path):
+    values = np.linspace(0, white, 16).reshape(4, 4).astype(dtype)
+    tiff(tmp_path / "a.tif", values)
+    tiff(tmp_path / "b.tif", np.where(np.eye(4)[::-1], code, values).astype(dtype))
+    with pytest.raises(ValueError, match=rf"b\.tif has pixels .* pixel_range .* \[0, {white}\]"):
+        load(tmp_path)
+    assert np.allclose(seen(tmp_path, pixel_range=(0, white))[0, ..., 0], values / white)
+
+
+def test_a_saturated_pixel_in_a_bright_image_is_a_reading(tmp_path):
+    png(tmp_path / "a.png", values := np.linspace(1, 65535, 16).round().reshape(4, 4, 1))
+    assert np.allclose(seen(tmp_path), values / 65535, atol=1e-6)
 
 
 def test_all_images_share_one_scale_and_a_checkpoint_keeps_it(tmp_path):

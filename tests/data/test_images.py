@@ -261,6 +261,7 @@ def test_an_image_is_read_whatever_its_name(name, tmp_path):
         ("a", b"\0\1\2", "cannot decode"),
         ("a.svg", b"<svg/>", "cannot decode"),
         ("a.png", b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 2 2\n%%EndComments\n", "decode"),
+        ("a.czi", b"ZISRAWFILE\0\0", "cannot decode"),
         ("a.NEF", b"II*\0", "raw file"),
         ("a.jpg", b"", "empty"),
         (".a.jpg.icloud", b"bplist00", "iCloud"),
@@ -273,6 +274,13 @@ def test_what_may_be_an_image_is_not_skipped(name, content, why, tmp_path):
     with pytest.raises(ValueError, match=f"{name} cannot be read.*{why}"):
         load(tmp_path)
     assert sizes(load(tmp_path, ignore=[name.upper()])) == RANDOM
+
+
+def test_a_link_to_a_class_is_no_other_class(tmp_path):
+    (write(tmp_path, "cat dog") / "latest").symlink_to("cat")
+    with pytest.raises(ValueError, match=r"cat and .*latest are one folder"):
+        load(tmp_path)
+    assert load(tmp_path, ignore=["latest"]).classes == ["cat", "dog"]
 
 
 def test_a_checkpoint_refuses_another_side(tmp_path):

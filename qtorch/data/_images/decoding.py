@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from qtorch.data._images.files import RAW
+from qtorch.data._outliers import is_code
 
 _ORIENTATION, _BITS, _PLANAR, _SAMPLE_FORMAT = 274, 258, 284, 339
 _TURNS = {
@@ -40,6 +41,8 @@ class Deep(NamedTuple):
     high: float
     #: Whether each value is one byte written twice, as when 8 bits are saved as 16.
     is_widened: bool
+    #: The extremes without those that are written as codes are, such as -9999, if any are left.
+    readings: tuple[float, ...]
 
 
 def decode(path: Path, side: int | None) -> NDArray[np.uint8] | Deep:
@@ -175,7 +178,12 @@ def _deep(file: BinaryIO, image: Any, side: int | None) -> Deep:
 
     values = np.stack([fitted(plane if opacity is None else plane * opacity) for plane in channels])
     is_widened = low >= 0 and high <= 65535 and not high % 257 and not (seen % 257).any()
-    return Deep(values, None if opacity is None else fitted(opacity), low, high, is_widened)
+    readings: tuple[float, ...] = low, high
+    if codes := [*filter(is_code, readings)]:
+        rest = seen[(seen != codes[0]) & (seen != codes[-1])]
+        readings = (rest.min().item(), rest.max().item()) if rest.size else ()
+    opacity = None if opacity is None else fitted(opacity)
+    return Deep(values, opacity, low, high, is_widened, readings)
 
 
 def _grey(image: Any) -> NDArray[Any]:

@@ -16,7 +16,10 @@ from qtorch.data._archive import is_hidden
 OR_IGNORE = "or leave it out with the data's option ignore"
 #: Cameras' raw files. Many are TIFFs inside, of which Pillow would read just the thumbnail.
 RAW = re.compile(r"\.(3fr|arw|cr[23w]|dng|erf|iiq|kdc|mrw|n(ef|rw)|orf|pef|ra[fw]|rw[2l]|sr[2fw])")
-_OTHER_IMAGES = re.compile(r"\.(ai|avif|dcm|exr|hdr|hei[cf]|hif|jx[lr]|lnk|mpo|nii|svgz?|x3f|xcf)")
+_OTHER_IMAGES = re.compile(
+    r"\.(ai|avif|exr|hdr|hei[cf]|hif|jx[lr]|kra|lnk|mpo|psb|svgz?|x3f|xcf"
+    r"|czi|dcm|dm[34]|ims|lif|mha|mrc|nd2|nii|nrrd|oi[bfr]|zvi)"  # of microscopes and scanners
+)
 _SIGNATURES = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|II[*+]\0|MM\0[*+]|BM....\0\0\0\0"
     rb"|....ftyp(avif|hei[cx]|mif1)|\0\0\0\x0c(jP  |JXL )|.{128}DICM",

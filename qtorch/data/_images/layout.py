@@ -269,7 +269,13 @@ def _add(layout: Layout, split: str, folder: Folder) -> None:
         layout.add("predict", "", folder)
         return
     _check_none_loose(folder, "classes'")
+    places: dict[Path, Folder] = {}
     for each in folder.folders:
+        if (other := places.setdefault(each.path.resolve(), each)) is not each:
+            raise ValueError(
+                f"{other.path} and {each.path} are one folder, and so not two classes: remove the "
+                f"link, {OR_IGNORE}"
+            )
         layout.add(split, _name(each), each)
     if split == "train":
         layout.fault = _empty_class(folder)

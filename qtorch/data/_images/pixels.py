@@ -18,6 +18,7 @@ from qtorch.data._images.files import OR_IGNORE
 #: The values that stand for black and for white in images of more than 8 bits.
 Range = list[float]
 SIXTEEN_BITS: Range = [0, 65535]
+_SLIVER = 8  # times narrower
 
 
 @dataclass
@@ -49,11 +50,24 @@ class Images:
             )
         low = min(0, *(image.low for image in self.deep.values()))
         high = max(image.high for image in self.deep.values())
+        if isinstance(high, int) and all(image.is_widened for image in self.deep.values()):
+            return SIXTEEN_BITS
+        self._refuse_codes(low, high)
         if isinstance(high, int):
-            if all(image.is_widened for image in self.deep.values()):
-                return SIXTEEN_BITS
             return [low, 2 ** max(high, 255).bit_length() - 1]
         return [float(low), 1.0 if high == low or (low == 0 and 0.1 < high < 1) else high]
+
+    def _refuse_codes(self, low: float, high: float) -> None:
+        """A dead pixel, or one with no data, would leave all others a sliver of the range."""
+        ends = [0, *(end for image in self.deep.values() for end in image.readings)]
+        if 0 < _SLIVER * (max(ends) - min(ends)) < high - low:
+            code = low if min(ends) - low > high - max(ends) else high
+            row = next(row for row, image in self.deep.items() if code in (image.low, image.high))
+            raise ValueError(
+                f"{self.files[row]} has pixels of {code:g}, far from all others, as a code for no "
+                "data is: set pixel_range to the values of black and white, such as "
+                f"[{min(ends):g}, {max(ends):g}]"
+            )
 
     def check_range(self, trained: Range) -> None:
         """Refuse an image in other units than a checkpoint's. A somewhat brighter one is fine."""
@@ -77,8 +91,9 @@ class Images:
         pixels = self.pixels.astype(np.float32)
         for row, (values, opacity, *_) in self.deep.items():
             behind = 0 if opacity is None else white * (1 - opacity)
-            pixels[row] = (values.astype(float) + behind - black) * 255 / (white - black)
-        return torch.from_numpy(pixels.clip(0, 255, out=pixels) if clip else pixels)
+            scaled = (values.astype(float) + behind - black) * 255 / (white - black)
+            pixels[row] = scaled.clip(0, 255) if clip else scaled
+        return torch.from_numpy(pixels)
 
 
 def read_images(files: Sequence[Path], side: int) -> Images:
