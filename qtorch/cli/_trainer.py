@@ -41,6 +41,7 @@ from qtorch.cli._process import Terminated
 from qtorch.cli._progress import Progress
 from qtorch.cli._runs import ConfigSaver, saved_config, spare_earlier_logs
 from qtorch.data._options import Reading
+from qtorch.lightning._data.held_out import HeldOutDataModule
 from qtorch.lightning._loading import read_checkpoint
 
 # What jsonargparse says around the cause, when a value fits none of an option's types.
@@ -169,9 +170,9 @@ class _Subcommand(Command):
     def test(self, verbose: bool, **arguments: Any) -> None:
         loaders = self._call(getattr(self.trainer, self.subcommand), arguments | {"verbose": False})
         scores = {name: value for loader in loaders or () for name, value in loader.items()}
-        if getattr(self.datamodule, "_changed", False):
-            count = len(self.datamodule.splits["test" if self.subcommand == "test" else "val"][0])
-            say(f"Scored {count:,} examples, none of which the checkpoint was trained on.")
+        data, split = self.datamodule, "test" if self.subcommand == "test" else "val"
+        if isinstance(data, HeldOutDataModule) and (notice := data._scored_notice(split)):
+            say(notice)
         if verbose and scores and self.trainer.is_global_zero:
             rows = [(printable(name), str(scores[name])) for name in sorted(scores)]
             print(tabulate(rows, tablefmt="plain", disable_numparse=True))

@@ -53,12 +53,16 @@ def _names(keys: list[str], inputs: str, target: str) -> dict[str, tuple[str, st
         alike = [key for key in keys if key.lower() in map(str.lower, wanted)]
         return next((key for key in wanted if key in alike), next(iter(alike), None))
 
-    forms = {"all": ["{}"]}
-    if find(inputs, forms["all"]) is None:
-        forms = {}
-        for word, split in SPLIT_OF.items():
-            forms.setdefault(split, []).extend([f"{{}}_{word}", f"{word}_{{}}"])
+    forms: dict[str, list[str]] = {}
+    for word, split in (SPLIT_OF | {"holdout": "test"}).items():
+        for join in ("_", ""):
+            forms.setdefault(split, []).extend([f"{{}}{join}{word}", f"{word}{join}{{}}"])
     names = {s: (x, find(target, f)) for s, f in forms.items() if (x := find(inputs, f))}
+    if "train" not in names and (x := find(inputs, ["{}"])):
+        whole = x, find(target, ["{}"])
+        # Held-out arrays without targets beside labelled ones cannot be scored.
+        names = {s: pair for s, pair in names.items() if (pair[1] is None) == (whole[1] is None)}
+        names = {"train" if names else "all": whole} | names
     if not names:
         raise ValueError(
             f"there is no array {inputs!r} or '{inputs}_train' among {keys[:30]}: "

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qtorch.data._clocks.holes import Rows
 from qtorch.data._clocks.timeline import Timeline, find_timeline
+from qtorch.data._clocks.turns import find_sources
 from qtorch.data._columns import choose, finder
 from qtorch.data._formats.workbook import UNCOMPUTED
 from qtorch.data._gaps import with_gaps
@@ -20,7 +21,7 @@ from qtorch.data._source import naming, open_table
 from qtorch.data._table import label
 
 # An empty cell, or a spreadsheet's error such as #REF!.
-_NO_LABEL = re.compile(rf"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|{UNCOMPUTED}")
+NO_LABEL = re.compile(rf"|(?i:nan|#n/a)|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|{UNCOMPUTED}")
 
 
 class Records:
@@ -91,11 +92,15 @@ class Records:
             found = chosen_clock(self._table, used, clock, for_windows)
             return find_timeline(self._table, used, found, values, groups, for_windows)
 
+    def sources(self, used: Sequence[int]) -> list[Rows]:
+        """The rows' codes in each column, beside the ``used``, of devices, people or the like."""
+        return find_sources(self._table, used)
+
     def labels(self, column: str | int) -> list[str]:
         """Each row's cell as it is written."""
         (position,), (name,) = self.positions([column]), self.names([column])
         cells = self._cells(position)
-        if missing := {cell for cell in set(cells) if _NO_LABEL.fullmatch(cell.strip())}:
+        if missing := {cell for cell in set(cells) if NO_LABEL.fullmatch(cell.strip())}:
             row = next(row for row, cell in enumerate(cells) if cell in missing)
             where = self._table.place(row)
             problem = (

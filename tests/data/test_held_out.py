@@ -246,3 +246,34 @@ def test_a_refusal_under_a_trainer_leaves_torchs_loader_as_it_was(command, tmp_p
     with pytest.raises(ValueError, match="no column 'v'"):
         getattr(trainer(), command)(module, TableDataModule(tmp_path / "t.csv", [*"xyv"], "kind"))
     assert dict(vars(torch.utils.data.DataLoader)) == before
+
+
+def test_a_few_rounded_training_rows_do_not_hide_among_many_new_ones(tmp_path):
+    first = opened(tmp_path, frame := independent(400))
+    trained = frame.loc[sorted(all_splits(first, frame)[0])[:20]]
+    later = pd.concat([trained, independent(2000, 1)]).round(2)
+    data = opened(tmp_path, later, first.state_dict())
+    scored = rows_in(data.test_dataloader(), later)
+    assert scored.isdisjoint(trained.index)
+    assert len(scored) > 1900
+    assert data._scored_notice("test").startswith(f"Scored {len(scored):,} of 2,020 examples")
+
+
+@pytest.mark.parametrize("labels", [("01", "001"), ("1", "01"), ("0.5", "0.50")])
+def test_codes_of_one_value_are_one_class_or_two_as_the_user_says(labels, tmp_path):
+    frame = independent(40).assign(kind=[*labels, "2", "2.0"] * 10)
+    with pytest.raises(ValueError, match="look alike"):
+        opened(tmp_path, frame)
+    assert len(opened(tmp_path, frame, lookalikes="merge").classes) == 2
+    kept = opened(tmp_path, frame, lookalikes="keep")
+    assert {*kept.classes} == {*labels, "2"}
+    later = independent(9, 1).assign(kind=labels[1])
+    data = opened(tmp_path, later, kept.state_dict(), lookalikes="keep")
+    assert {data.classes[n] for n in data.splits["test"][1]} == {labels[1]}
+
+
+@pytest.mark.parametrize("saved", [("0.5", "1"), ("0,5", "1,0")])
+def test_labels_that_a_spreadsheet_has_respelled_keep_their_classes(saved, tmp_path):
+    first = opened(tmp_path, independent(40).assign(kind=["0.50", "1.00"] * 20))
+    data = opened(tmp_path, independent(10, 1).assign(kind=saved * 5), first.state_dict())
+    assert [data.classes[n] for n in data.splits["test"][1]] == ["0.50", "1"] * 5

@@ -56,6 +56,42 @@ def test_random_labels_score_chance(form, length, tmp_path):
     assert len(data.splits["train"][0]) / len(frame) == pytest.approx(0.7, abs=0.07)
 
 
+@pytest.mark.parametrize("start", [0, 1_714_557_600])
+def test_a_coarse_clock_puts_a_shuffled_log_back_in_order(start, tmp_path):
+    frame = log(200, 24).drop(columns="bout")
+    frame = frame.assign(time=start + frame.index // 12).sample(frac=1, random_state=0)
+    true, guessed = nearest_neighbour(opened(tmp_path, frame))
+    assert (true == guessed).double().mean() < 0.7
+
+
+@pytest.mark.parametrize("form", ["in turn", "shuffled"])
+def test_devices_with_one_label_each_stay_whole(form, tmp_path):
+    frame = log(60, 20).rename(columns={"bout": "device"})
+    frame = frame.assign(time=frame.index % 20).sort_values(["time", "device"])
+    if form == "shuffled":
+        frame = frame.drop(columns="time").sample(frac=1, random_state=0)
+    train, val, test = (
+        {*frame.device[[*rows]]} for rows in all_splits(opened(tmp_path, frame), frame)
+    )
+    assert len(train) + len(val) + len(test) == 60
+    assert len(test) == 9
+
+
+def test_devices_with_several_labels_each_are_split_as_any_rows_are(tmp_path):
+    frame = independent(200).assign(device=np.arange(200) % 20)
+    expected = all_splits(opened(tmp_path, frame.drop(columns="device")), frame)
+    assert all_splits(opened(tmp_path, frame), frame) == expected
+
+
+def test_overlapping_windows_are_known_when_flattened_by_channel(tmp_path):
+    rng = np.random.default_rng(0)
+    windows = sliding_window_view(rng.normal(size=(3000, 3)).cumsum(0), 20, 0)[::5]
+    order, y = rng.permutation(len(windows)), rng.integers(2, size=60).repeat(10)
+    np.savez(tmp_path / "a.npz", x=windows[order].reshape(-1, 60), y=y[order])
+    data = set_up(ArrayDataModule(tmp_path / "a.npz", layout="real"))
+    assert not np.isin(data.splits["test"][0], data.splits["train"][0]).any()
+
+
 @pytest.mark.parametrize("answer", ["level", "flicker", "halves"])
 def test_blocks_leave_a_margin_that_covers_a_bout(answer, tmp_path):
     frame = log(150, 7).assign(flicker=lambda f: f.index % 2, halves=lambda f: f.index // 525)

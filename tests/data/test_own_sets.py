@@ -105,6 +105,28 @@ def test_a_code_is_no_target_but_a_violent_example_is_read(tmp_path):
         arrays(tmp_path, x_train=x, y_train=y)
 
 
+@pytest.mark.parametrize("train", ["x", "x_train", "xtrain"])
+@pytest.mark.parametrize("test", ["x_test", "xtest", "x_holdout"])
+def test_a_files_test_arrays_are_never_passed_over(train, test, tmp_path):
+    x = RNG.normal(size=(30, 4))
+    parts = {train: x[:20], test: x[20:]}
+    data = arrays(tmp_path, **parts, **{name.replace("x", "y"): 2 * v for name, v in parts.items()})
+    assert np.array_equal(data.splits["test"][0][:, 0], x[20:])
+
+
+def test_a_copy_in_single_precision_is_not_scored(tmp_path):
+    x = RNG.normal(size=(50, 4))
+    test = np.concatenate([x[:5], x[40:]]).astype("f4")
+    data = arrays(tmp_path, x_train=x[:40], y_train=x[:40], x_test=test, y_test=test)
+    assert np.array_equal(data.splits["test"][0][:, 0], test[5:])
+
+
+@pytest.mark.parametrize("missing", ["", "nan"])
+def test_a_missing_label_in_an_array_is_no_class(missing, tmp_path):
+    with pytest.raises(ValueError, match="where a label is missing"):
+        arrays(tmp_path, x=RNG.normal(size=(30, 4)), y=["a", "b", missing] * 10)
+
+
 def test_columns_become_quaternions_and_words_become_classes(tmp_path):
     kinds = ["NA", "average", "None"] * 10  # which a table's reader may take for gaps or a footer
     rows = [[n, f"{n},5", -n, 2 * n, kind] for n, kind in enumerate(kinds)]

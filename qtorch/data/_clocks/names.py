@@ -35,13 +35,13 @@ def kind_of(name: str, values: Column, leads: bool) -> str | None:
     if any(map(_MEASURES.fullmatch, words)) or {"step", "counter"} <= {*words} or not steps.any():
         return None
     kind = "time" if any(map(_TIME_WORDS.fullmatch, words)) else "counter"
-    in_order, distinct = one_way(steps, 0.7), len(np.unique(values)) / len(values)
+    in_order, distinct = one_way(steps, 0.7), (levels := len(np.unique(values))) / len(values)
     # Sorted, these would be a clock, in whatever order they stand.
-    sortable = distinct > 0.99 and len(steps) >= _FEWEST_ROWS_FOR_A_TREND
-    sortable = sortable and steadiness(values)[1] > 0.75
-    if sortable and one_way(steps) and is_since_1970(values):
+    is_regular = levels > _FEWEST_ROWS_FOR_A_TREND and steadiness(values)[1] > 0.75
+    sortable = is_regular and distinct > 0.99
+    if (is_dated := is_since_1970(values)) and sortable and one_way(steps):
         return "time"
-    plausible = in_order or (kind == "time" and distinct > 0.1)
+    plausible = in_order or (kind == "time" and (distinct > 0.1 or is_regular or is_dated))
     if plausible and all(map(_CLOCK_WORDS.fullmatch, words)):
         return kind
     if any(map(_CLOCK_WORDS.fullmatch, words)):

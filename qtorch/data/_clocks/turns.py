@@ -17,7 +17,8 @@ Labels = list[tuple[str, Rows, bool]]
 
 _SOURCES = re.compile(
     r"(sensor|device|node|tag|station|site|source|imu|marker|body|channel|series|item|unique|mac|"
-    r"address|serial|subject|user|participant|person|trial|session|run|recording|file)(id|name)?"
+    r"address|serial|subject|user|participant|patient|person|trial|session|run|recording|file)"
+    r"(id|name)?"
 )
 _QUALIFIERS = re.compile(r"id|name|type|no|nr|number|code")
 # These cycle with the clock, and a signal may well follow them.
@@ -49,6 +50,12 @@ def _other_columns(table: Table, used: Sequence[int]) -> Iterator[tuple[str, "pd
     for level, name in enumerate(table.index.names):
         if name or table.index.nlevels > 1 or table.index.dtype.kind == "O":
             yield str(name or "index"), pd.Series(table.index.get_level_values(level))
+
+
+def find_sources(table: Table, used: Sequence[int]) -> list[Rows]:
+    """The rows' codes in each column, other than those ``used``, of devices, people or the like."""
+    named = {n for n, name in enumerate(table.names) if _names_a_source(name)}
+    return [pd.factorize(table.column(n))[0] + 1 for n in sorted(named - {*used})]
 
 
 def _names_a_source(name: str) -> bool:

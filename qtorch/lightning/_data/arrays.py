@@ -12,6 +12,7 @@ from qtorch._core.checks import check_option
 from qtorch.data._arrays import read_arrays
 from qtorch.data._download import existing
 from qtorch.data._outliers import refuse_codes
+from qtorch.data._records import NO_LABEL
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
 from qtorch.lightning._data.plans import of_arrays
@@ -137,6 +138,9 @@ class ArrayDataModule(ScaledDataModule):
         def summed(train: Tensor) -> bytes:
             return (x[train] if len(train) else x).numpy().tobytes()
 
+        # A copy of an example may have been saved with fewer digits.
+        if sizes := [part.itemsize for part in inputs if part.dtype.kind == "f"]:
+            stacked = stacked.astype(f"f{max(min(sizes), 4)}", copy=False)
         rows = self._split_rows(stacked, y, given, source, summed, of_arrays)
         if "test" in given:
             rows["predict"], self._row_keys = given["test"], {"row": range(len(given["test"]))}
@@ -157,9 +161,13 @@ class ArrayDataModule(ScaledDataModule):
                 f"got {y.dtype} {y.shape}"
             )
         if labels:
-            return self._classes_of(
-                self._canonical(y.ravel().astype(str).tolist(), self.path), self.path
-            )
+            cells = y.ravel().astype(str).tolist()
+            if missing := [cell for cell in set(cells) if NO_LABEL.fullmatch(cell.strip())]:
+                raise ValueError(
+                    f"{self.path}: {self.target} has {min(missing)!r} where a label is missing: "
+                    "fill it in, or remove those rows"
+                )
+            return self._classes_of(self._canonical(cells, self.path), self.path)
         self._remember("target_width", y.shape[-1] if y.ndim > 1 else 1)
         layout = "quaternions" if self._quaternions else "real"
         return self._laid_out(self.target, y.reshape(len(y), -1) if single else y, layout)

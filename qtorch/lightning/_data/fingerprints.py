@@ -87,7 +87,7 @@ def recognise(stored: Stored, values: NDArray[Any], labels: Indices, all_new: bo
         chance = max(stored["chance"], _chance(old, old_roles, radii))
         if chance > 0.5 > stored["chance"] and len(unknown) >= 30:  # too coarse to tell
             rest[unknown] = TRAIN
-        elif _beyond_chance(found, chance, old_roles):
+        elif chance <= 0.5 or _beyond_chance(found, chance, old_roles):  # a few may hide among many
             rest[unknown] = found
     return roles
 

@@ -63,6 +63,7 @@ class HeldOutDataModule(LabelledDataModule):
     _changed = _resuming = False
     #: Why no row can be taken for new, if none can.
     _doubt: str | None = None
+    _examples_found = 0
 
     @loader_hook
     def train_dataloader(self) -> Loader:
@@ -86,6 +87,18 @@ class HeldOutDataModule(LabelledDataModule):
             finally:
                 self._resuming = False
             self._restored, self._changed = self.state_dict(), False
+
+    def _scored_notice(self, split: str) -> str | None:
+        """What a score of data other than the checkpoint's is a score of."""
+        if not self._changed:
+            return None
+        count, found = len(self.splits[split][0]), self._examples_found
+        if count == found:
+            return f"Scored all {count:,} examples, none of which the checkpoint was trained on."
+        return (
+            f"Scored {count:,} of {found:,} examples. The rest are in another split, or may be or "
+            "lie beside ones that the checkpoint has seen." + f" {_ALL_NEW}." * (not self.all_new)
+        )
 
     def _why_empty(self, split: str) -> str:
         if self._changed and split in ("val", "test"):
@@ -149,7 +162,7 @@ class HeldOutDataModule(LabelledDataModule):
 
     def _roles(self, plan: Plan, examples: Examples) -> Roles:
         """Each example's role: the plan's, unless the checkpoint knows better."""
-        self._changed, self._doubt = False, None
+        self._changed, self._doubt, self._examples_found = False, None, len(plan.roles)
         for key in ("fingerprints", "groups", "training_digest"):
             self._state.pop(key, None)
         if self._restored.keys() & _RECORDS:

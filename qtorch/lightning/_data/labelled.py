@@ -1,6 +1,8 @@
 """What data modules of labelled rows share: their classes, and their table of predictions."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Sequence
 from unicodedata import category, normalize
 
@@ -79,8 +81,14 @@ class LabelledDataModule(StatefulDataModule):
         return names
 
     def _canonical(self, labels: Sequence[str], source: object) -> list[str]:
-        """Spell 1, 1.0 and 01 as one class, and refuse labels as varied as measurements."""
+        """Spell 1.0 and 01 as 1, and refuse labels as varied as measurements."""
         names = {label: _plain(label) for label in set(labels)}
+        # Side by side, 01 and 001 may be two codes, which is for the option lookalikes to say.
+        codes = {(name, label.strip().partition(".")[0]) for label, name in names.items()}
+        counts, trained = Counter(name for name, _ in codes), self._restored.get("classes", ())
+        for label, name in names.items():
+            if label.strip() in trained or (counts[name] > 1 and name not in trained):
+                names[label] = label.strip()
         if len(names) > max(len(labels) / 2, 20, len(self._restored.get("classes", ()))):
             raise ValueError(
                 f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
@@ -113,7 +121,10 @@ class LabelledDataModule(StatefulDataModule):
 def look_of(label: str) -> str:
     """The label without its case, its spacing, unseen characters, a full stop or idle zeros."""
     seen = "".join(c for c in normalize("NFKC", label) if category(c) != "Cf" and c != "\0")
-    return _plain(" ".join(seen.casefold().split()).rstrip(".")) or label
+    look = " ".join(seen.casefold().split()).rstrip(".")
+    if number := re.fullmatch(r"(-?\d+)[.,](\d+)", look):  # a spreadsheet saves 0.50 as 0.5 or 0,5
+        look = f"{number[1]}.{number[2].rstrip('0')}"
+    return _plain(look) or label
 
 
 def _plain(label: str) -> str:

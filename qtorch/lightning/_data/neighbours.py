@@ -12,6 +12,7 @@ from qtorch.lightning._data.splitting import Indices
 _MOST_COLUMNS, _MOST_PAIRS = 32, 10_000
 # So many devices may take turns, and a row is then like one that far back.
 _MOST_TURNS = 8
+_MOST_CHANNELS, _FEWEST_STEPS = 12, 8
 
 
 def memory(values: NDArray[Any], labels: Indices, order: Indices) -> int:
@@ -53,8 +54,11 @@ def overlapping(x: NDArray[Any]) -> tuple[Indices, Indices, int] | None:
 
     Most of them then end as exactly one other begins, along their first or their last dimension.
     """
-    for axis in sorted({1, x.ndim - 1}):
-        windows = np.moveaxis(x, axis, 1)
+    layouts = [np.moveaxis(x, axis, 1) for axis in sorted({1, x.ndim - 1})]
+    # Windows that were flattened channel by channel each start with one channel's whole series.
+    counts = range(2, min(_MOST_CHANNELS, x.shape[1] // _FEWEST_STEPS) + 1) if x.ndim == 2 else ()
+    layouts += [x[:, : x.shape[1] // count] for count in counts if x.shape[1] % count == 0]
+    for windows in layouts:
         for hop in _likely_hops(windows):
             parts = windows[:, :-hop], windows[:, hop:]
             heads, tails = np.split(row_ids(*(part.reshape(len(x), -1) for part in parts)), 2)

@@ -81,6 +81,18 @@ def by_groups(
     return Plan(roles, (groups,)).with_copies(values, labels)
 
 
+def divides_a_source(plan: Plan, labels: Indices, sources: Indices) -> bool:
+    """Whether sources such as devices each have one label, and yet lie in several splits.
+
+    A network could then tell the label by knowing the source, as it could by knowing a run.
+    """
+    pairs = np.unique(np.stack([sources, labels]), axis=1)
+    if pairs.shape[1] > len(np.unique(sources)) or np.bincount(pairs[1]).min() < _FEWEST_RUNS:
+        return False
+    roles = plan.kept_apart(plan.roles)
+    return bool(np.isin(sources[roles > SPARE], sources[roles == TRAIN]).any())
+
+
 def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
     """For examples of any shape, with no clock to tell whether they were cut from a series."""
     values, order = x.reshape(len(x), -1), np.arange(len(x))

@@ -25,7 +25,14 @@ from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples
 from qtorch.lightning._data.labelled import look_of
 from qtorch.lightning._data.neighbours import memory
-from qtorch.lightning._data.plans import Plan, at_random, by_groups, in_time, runs_of
+from qtorch.lightning._data.plans import (
+    Plan,
+    at_random,
+    by_groups,
+    divides_a_source,
+    in_time,
+    runs_of,
+)
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
 from qtorch.lightning._data.splitting import (
     SPARE,
@@ -166,7 +173,8 @@ class TableDataModule(ScaledDataModule):
         roles = np.full(len(last), TEST, np.int8)
         if answers:
             examples = values[windows].reshape(len(last), -1)
-            plan = self._plan(examples, labels[last], groups[last], timeline.of_rows(last))
+            sources = [] if self.targets else [each[last] for each in records.sources(used)]
+            plan = self._plan(examples, labels[last], groups[last], timeline.of_rows(last), sources)
             known = Examples(
                 values,
                 labels,
@@ -242,7 +250,12 @@ class TableDataModule(ScaledDataModule):
         return column
 
     def _plan(
-        self, values: NDArray[Any], labels: Indices, groups: Indices, timeline: Timeline
+        self,
+        values: NDArray[Any],
+        labels: Indices,
+        groups: Indices,
+        timeline: Timeline,
+        sources: list[Indices],
     ) -> Plan:
         fractions = self.val_fraction, self.test_fraction
         if self.split_by is not None:
@@ -251,8 +264,14 @@ class TableDataModule(ScaledDataModule):
         at_random_then = self._restored.get("training_digest") is not None
         is_log = timeline.timed or self.window is not None
         if (is_log and not at_random_then) or memory(values, labels, timeline.order):
-            return in_time(values, labels, timeline, fractions, self.window or 1)
-        return at_random(values, labels, fractions)
+            plan = in_time(values, labels, timeline, fractions, self.window or 1)
+        else:
+            plan = at_random(values, labels, fractions)
+        # The coarsest comes first, as a person's trials lie within that person's rows.
+        for codes in () if at_random_then else sorted(sources, key=np.max):
+            if divides_a_source(plan, labels, codes):
+                return by_groups(values, labels, codes, fractions)
+        return plan
 
     def _check_split(self, roles: Roles, labels: Indices, groups: Indices, source: Path) -> None:
         if self._restored:
