@@ -229,6 +229,10 @@ SPELT = {
     "Java": HOURS.strftime("%Y-%m-%dT%H:%M+01:00[Europe/Paris]"),
     "with a unit": [f"{10 * n}ms" for n in STEPS],
     "digits": HOURS.strftime("%Y%m%d:%H%M"),
+    "Danish": HOURS.strftime("%d.%m.%Y %H.%M"),
+    "digits with a short year": HOURS.strftime("%y%m%d%H%M%S").astype(int),
+    "weeks": pd.date_range("2015", periods=N, freq="7D").strftime("%G-W%V"),
+    "a short year across 1969": pd.date_range("1960", periods=N, freq="MS").strftime("%m/%d/%y"),
 }
 
 
@@ -237,6 +241,60 @@ def test_times_are_read_as_programs_and_countries_spell_them(name):
     frame = waves(time=list(SPELT[name])).drop(range(300, 305))
     assert (read(frame).rows.tolist(), holes(read(frame))) == (list(range(N - 5)), [300])
     assert read(frame[::-1]).rows.tolist() == list(range(N - 5))[::-1]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"Date": "%Y-%m-%d", "HHMM": "%H%M"},
+        {"Date": "%Y-%m-%d", "time": "%H%M%S"},
+        {"Date": "%Y-%m-%d", "hour": "%H", "minute": "%M"},
+        {"Year": "%Y", "DOY": "%j", "HHMM": "%H%M"},
+        {"YYYYMMDD": "%Y%m%d", "HH": "%H"},
+        {"YY": "%y", "MM": "%m", "DD": "%d", "hh": "%H"},
+        {"Date": "%m/%d/%Y", "Time": "%I:%M", "AMPM": "%p"},
+        {"Jahr": "%Y", "Monat": "%m", "Tag": "%d", "Stunde": "%H"},
+    ],
+    ids=",".join,
+)
+def test_a_clock_in_several_columns_runs_on_past_midnight_and_the_century(fields):
+    stamps = pd.date_range("1999-12-22", periods=N, freq="h")
+    cells = {name: stamps.strftime(form) for name, form in fields.items()}
+    frame = waves(**{n: c.astype(int) if c[0].isdecimal() else c for n, c in cells.items()})
+    series = read(
+        frame := frame.drop(range(300, 348)), columns=[*"xyz"] if "Tag" in fields else None
+    )
+    assert series.channels == tuple("xyz")
+    assert (series.rows.tolist(), holes(series)) == (list(range(N - 48)), [300])
+    assert read(frame[::-1]).rows.tolist() == list(range(N - 48))[::-1]
+
+
+def test_days_without_a_year_pass_new_year():
+    days = pd.date_range("2022-09-22", periods=200).strftime("%d-%b")
+    series = read(waves(range(200), date=days))
+    assert (series.rows.tolist(), holes(series)) == (list(range(200)), [])
+
+
+@pytest.mark.parametrize("fault", ["reset", "twelve hours"])
+def test_a_clock_that_was_set_back_is_no_reason_to_sort(fault):
+    stamps = pd.date_range("2024-03-05 09:00", periods=N, freq="min")
+    if fault == "reset":
+        frame = waves(time=stamps - pd.to_timedelta(8830 * (STEPS >= 240), "D"))
+        frame.loc[240:, "x"] += 5
+    else:
+        frame = waves(time=stamps.strftime("%Y-%m-%d %I:%M"))
+    with pytest.raises(ValueError, match=r"row 240 .* runs back.* clock option"):
+        read(frame)
+
+
+def test_days_that_were_joined_in_the_wrong_order_are_sorted():
+    stamps = START + pd.to_timedelta(STEPS + 1000 * (STEPS >= 200), "min")
+    series = read(waves(STEPS + 1000 * (STEPS >= 200), time=stamps).iloc[np.roll(STEPS, 200)])
+    assert (series.rows.tolist(), holes(series)) == (np.roll(STEPS, 200).tolist(), [0])
+
+
+def test_a_finger_named_index_is_a_channel():
+    assert read(waves(index=np.cos(STEPS / 5)), columns=None).channels == ("index", *"xyz")
 
 
 def test_times_that_cannot_be_read_are_no_reason_to_trust_the_order():

@@ -24,19 +24,22 @@ FIELDS = {
     "second": (r"seconds?|secs?|ss", 61),
     "ms": (r"ms|msec|milliseconds?", 1000),
 }
-_ORDERS: list[Any] = [{}, {"dayfirst": True}, {"yearfirst": True}, {"format": "%b-%y"}]
+_ORDERS: list[Any] = [{}, {"dayfirst": True}, {"yearfirst": True}]
+_ORDERS += [{"format": "%b-%y"}, {"format": "%G-W%V-%u"}]
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}[ t_:-]\d{{4}}|"
-    rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d",
+    rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d|^\d{{4}}-?w\d\d",
     re.IGNORECASE,
 )
 # What stands before a time of day, the time, and what stands after it.
 _AROUND_TIME = re.compile(r"^([^:\n]*?)T?(?:(\d\d?(?::\d\d?){1,2}(?:[.,:]\d+)?)(.*))?$", re.M)
 _TIME = re.compile(r"(?<![\w:])T?\d\d?:\d\d|\dT\d\d:\d\d")
 _YEARLESS = re.compile(
-    rf"([a-z]+,? )?({_MONTH}[-/. ]+\d\d?|\d\d?[-/. ]*{_MONTH}),? \d\d?:[^ ]*( \D*)?", re.IGNORECASE
+    rf"([a-z]+,? )?({_MONTH}[-/. ]+\d\d?|\d\d?[-/. ]*{_MONTH}),? \d\d?:[^ ]*( \D*)?"
+    rf"|\d\d?[-. ]+{_MONTH}|{_MONTH} \d\d?",  # but Sep-22 is a month
+    re.IGNORECASE,
 )
 # Other spellings, and the usual one for each.
 _SPELLINGS = {
@@ -44,6 +47,8 @@ _SPELLINGS = {
     r"^(\d{4})(\W?)(\d\d)\2(\d\d)[ T_:-](\d\d)[-.]?(\d\d)[-.]?(\d\d)": r"\1-\3-\4 \5:\6:\7",
     r"^(\d{4})(\d\d)(\d\d)[ T_:-](\d\d)(\d\d)$": r"\1-\2-\3 \4:\5",
     r"(\d) (\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
+    r"(\.\d{4}) (\d\d?)\.(\d\d)$": r"\1 \2:\3",
+    r"^(\d{4})-?W(\d\d)$": r"\1-W\2-1",
     r"(?<=[\d)Z]) ?[(\[][^\d)\]]+[)\]]$": "",  # a zone's name after its offset
     r"(?i)(:\d\d[.\d]*)\s?([ap])(\.?\sm\.?)?$": r"\1 \2m",
     r"(?:上午|午前|오전) ?([\d:.]+)$": r"\1 AM",
@@ -136,6 +141,8 @@ def _without_dates(days: NDArray[Any]) -> Column:
 def of_fields(fields: Mapping[str, Column]) -> Column:
     """Of columns such as year, month, day and hour. Without a year, it is taken for a leap year."""
     seconds: Any = sum(fields[name] * unit for name, unit in _SECONDS.items() if name in fields)
+    if fields.keys() <= _SECONDS.keys():  # a time of day, which a date in another column may join
+        return np.asarray(seconds, np.float64)
     year: Any = fields.get("year", 2000)
     months = (year + 2000 * (year < 100) - 1970) * 12 + fields.get("month", 1) - 1
     days = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[D]").astype(np.float64)
@@ -147,7 +154,10 @@ def of_digits(numbers: Column) -> Iterator[tuple[Column, bool]]:
     calendar = ("year", "month", "day", "hour", "minute", "second")
     for layout in (*(calendar[:count] for count in range(2, 7)), calendar[3:], calendar[3:5]):
         rest, fields = numbers, {}
-        if layout[0] == "year" and not 1800 <= np.nanmin(rest) / 100 ** (len(layout) - 1) <= 2200:
+        year = np.nanmin(rest) / 100 ** (len(layout) - 1)
+        if layout[0] == "year" and not (
+            1800 <= year <= 2200 or (len(layout) == 6 and 10 < year < 100)
+        ):
             continue
         if not 0 <= np.nanmax(rest) / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
             continue

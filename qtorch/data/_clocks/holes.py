@@ -23,6 +23,8 @@ _HOLE = 1.7
 _BLOCK, _OTHER_RATE = 16, 1.4
 # Long steps may be the clock's habit if they come at least this often.
 _LONGEST_BATCH = 64
+# A clock that loses its battery goes back by more seconds than this, to a year such as 2000.
+_RESET = 3e8
 
 
 def in_time_order(clock: Clock, values: Column, place: Place) -> tuple[Rows, Column]:
@@ -58,10 +60,31 @@ def in_time_order(clock: Clock, values: Column, place: Place) -> tuple[Rows, Col
     # Sorting would shuffle overlapping sessions together, which shows as crowded ticks.
     apart = (ordered < 0.6 * usual).sum() <= ((steps >= 0) & (steps < 0.6 * usual)).sum()
     # Without dates, a session that starts lower is a later one, unless the two fit together.
-    fit = clock.kind == "date" or (ordered > _HOLE * usual).sum() <= (steps > _HOLE * usual).sum()
-    if (apart and fit) or (back.sum() >= 3 and even > 0.9 and ordered.all()):
+    fit = (ordered > _HOLE * usual).sum() <= (steps > _HOLE * usual).sum()
+    if apart and not fit and clock.kind == "date":
+        _check_not_set_back(clock.name, steps, values, rows, order, place)
+    if (apart and (fit or clock.kind == "date")) or (
+        back.sum() >= 3 and even > 0.9 and ordered.all()
+    ):
         rows = order
     return rows, ticks[rows]
+
+
+def _check_not_set_back(
+    name: str, steps: Column, values: Column, rows: Rows, order: Rows, place: Place
+) -> None:
+    """Refuse to sort dated parts where the clock may be wrong, and not their order."""
+    back, joins = (
+        np.flatnonzero(steps < 0),
+        np.flatnonzero(np.diff(order) * (rows[-1] - rows[0]) < 0),
+    )
+    runs_on = jump(values[rows], back) < 2 and jump(values[order], joins) > 3
+    if runs_on or -steps.min() > max(_RESET, 100 * steps.clip(min=0).sum()):
+        raise ValueError(
+            f"{place(rows[back[0] + 1])}: the clock {name!r} runs back, as if it was reset or "
+            f"lacks AM and PM. If the file's parts are in the wrong order, sort them. "
+            f"{AS_THEY_STAND}"
+        )
 
 
 def _repeated(ticks: Column, values: Column) -> Mask:

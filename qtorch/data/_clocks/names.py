@@ -8,7 +8,8 @@ from qtorch.data._clocks.dates import FIELDS, Column
 
 _TIME_WORDS = re.compile(
     r"(unix|gps)?time(stamp)?s?|date(time)?|stamp|epoch?|utc|doy|elapsed|uptime|zeit(stempel)?|"
-    r"datum|tiempo|fecha|tijd|czas|время|дата|时间|時間|日期"
+    r"datum|tiempo|fecha|tijd|czas|время|дата|时间|時間|日期|"
+    r"y{2,4}mm(dd)?(hh)?(mm)?(ss)?|hhmm(ss)?"
 )
 _COUNTER_WORDS = re.compile(r"index|idx|counter|record|packet|(sub)?frame|sample|seq(uence)?|row")
 _CLOCK_WORDS = re.compile(f"{_TIME_WORDS.pattern}|{_COUNTER_WORDS.pattern}|unnamed")
@@ -103,7 +104,8 @@ def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
     is_clock = (may_be_clock(name) or is_since_1970(values)) and kind_of(name, values, leads=False)
-    if is_clock or all(map(_CLOCK_WORDS.fullmatch, words)):
+    counts = any(map(_TIME_WORDS.fullmatch, words)) or not (values % 1 > 0).any()  # unlike a finger
+    if is_clock or (counts and all(map(_CLOCK_WORDS.fullmatch, words))):
         return True
     steps = steps_of(values)
     if not len(steps):

@@ -27,6 +27,8 @@ _LONGEST = 90  # characters of a date
 _HOURS = (24, 60, 1440, 2400, 3600, 60 * 3600)
 _DAYS = tuple(DAY * days for days in (0.5, 1, 7, 365, 366, 1000, 7000))
 _PERIODS = sorted([*_HOURS, *_DAYS, *(2**bits for bits in (8, 12, 16, 24, 31, 32))])
+# Where a year of two digits starts again.
+_CENTURIES = 36_524 * DAY, 36_525 * DAY
 
 
 class Clock(NamedTuple):
@@ -84,7 +86,7 @@ def _clocks(
     for column in columns:
         name = label(names, column)
         if column not in numeric:
-            found += _of_cells(name, table.column(column), column)
+            found += _of_cells(name, _with_half_of_day(table, column), column)
         elif (
             column < first_channel
             or may_be_clock(names[column])
@@ -93,7 +95,9 @@ def _clocks(
             values = numbers[column] = _numbers(table, column)
             if kind := "time" if named else kind_of(names[column], values, column < first_channel):
                 found.append(_of_numbers(name, values, column, kind))
-    found = [*_of_calendar(numbers, names), *found]
+    # Under names in any language, a year, a month and a day that run one way are a date.
+    unnamed = (c for c in _of_calendar(numbers, [""] * table.width) if one_way(steps_of(c.ticks)))
+    found = [*([*_of_calendar(numbers, names)] or unnamed), *found]
     # A date and the time of day may be in two columns, and so may seconds and their fractions.
     finer = [both for a in found[:4] for b in found[:4] if (both := _joined(a, b))]
     return [_unwrapped(clock) for clock in (*finer, *found) if steps_of(clock.ticks).any()]
@@ -105,6 +109,15 @@ def _merit(clock: Clock) -> tuple[Any, ...]:
     fineness = round(np.count_nonzero(steps) / len(clock.ticks), 1)
     ordered = one_way(steps) or steadiness(clock.ticks)[1] > 0.75
     return clock.kind != "counter", ordered, fineness, clock.kind == "date", len(clock.columns)
+
+
+def _with_half_of_day(table: Table, column: int) -> "pd.Series[Any]":
+    """The column, joined by the next if that holds AM and PM."""
+    cells, after = table.column(column), column + 1
+    if cells.dtype.kind != "O" or after == table.width or after in table.numeric:
+        return cells
+    halves = table.column(after).astype(str)
+    return cells + " " + halves if halves.head(50).str.fullmatch("(?i)[ap]m").all() else cells
 
 
 def _of_cells(name: str, cells: "pd.Series[Any]", column: int) -> Iterator[Clock]:
@@ -194,14 +207,14 @@ def _unwrapped(clock: Clock) -> Clock:
     known = np.isfinite(clock.ticks)
     ticks = clock.ticks[known]
     steps = np.diff(ticks)
-    if clock.kind == "date" or not one_way(steps, 0.7):
+    if not one_way(steps, 0.7):
         return clock
     moves = steps[steps != 0]
     typical, span = np.median(moves), np.ptp(ticks)
     back = -steps * np.sign(typical) > span / 2
     if not back.any():
         return clock
-    periods: Iterable[float] = _PERIODS
+    periods: Iterable[float] = _CENTURIES if clock.kind == "date" else _PERIODS
     if clock.kind == "counter" and (back.sum() > 1 or (span + 1) in (100, 1000, 10_000)):
         periods = [*_PERIODS, span + abs(typical)]
     for period in periods:

@@ -22,7 +22,7 @@ _SOURCES = re.compile(
 )
 _QUALIFIERS = re.compile(r"id|name|type|no|nr|number|code")
 # These cycle with the clock, and a signal may well follow them.
-_CYCLES = re.compile(r".*day|dow|hours?|hr|hh|month|quarter|season|minute|phase|shift")
+_CYCLES = re.compile(r".*day|dow|hours?|hora|heure|hr|hh|month|quarter|season|minute|phase|shift")
 _FEWEST_TURNS, _LONGEST_TURN, _ROWS_JUDGED = 8, 12, 20_000
 
 
