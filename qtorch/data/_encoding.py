@@ -6,8 +6,8 @@ from charset_normalizer import from_bytes
 
 # Latin-1 takes any bytes, and so keeps the numbers readable whatever code page the words are in.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-# Without STX and ETX, which frame each line of a serial instrument.
-_CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1b-\x1f]")
+# Without STX, ETX and ESC, which serial instruments send. A power cut leaves one long run of NULs.
+_CONTROL = re.compile("[\x00\x01\x04-\x08\x0e-\x19\x1c-\x1f]+")
 
 
 def decode_text(content: bytes, encoding: str | None = None) -> str:

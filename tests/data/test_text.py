@@ -147,6 +147,13 @@ def test_the_command_takes_the_options_as_errors_quote_them():
         (text(before="# " + json.dumps({"a": 1, "b": 2, "c": 3})), None),
         (text(before="Site,Lab,North\nu,v,w\nm,g,K"), ("u", "v", "w")),
         (text("{0} {1} {2}", "x y z", "Paused by user"), XYZ),
+        (text("\x1b[0;32mI ({n}) imu: x={0} y={1} z={2}\x1b[0m", None), XYZ),
+        (text(after="\0" * 500), XYZ),
+        (
+            text("[2024-03-05 10:00:{n:02}.5] {0},{1},{2}", None),
+            ("column 1", "column 2", "column 3"),
+        ),
+        (text(before="Ch: 1 (V),Ch: 2 (V),Ch: 3 (A)"), ("Ch: 1 (V)", "Ch: 2 (V)", "Ch: 3 (A)")),
         (text("{0}\t{1}\t{2}", "N\t24\t24\t\nx\ty\tz\tComment"), XYZ),
     ],
     ids=lambda value: "",
@@ -291,3 +298,35 @@ def test_a_name_may_hold_an_equals_sign(tmp_path, names):
 def test_a_column_without_readings_is_not_offered_for_filling(tmp_path):
     with pytest.raises(ValueError, match=r"line 2, column 'z'.* No cell in it is a reading$"):
         read(tmp_path, text("{0},{1},({n}.5)"))
+
+
+@pytest.mark.parametrize(("mark", "decimal"), [(".", ","), (",", ".")])
+def test_a_mark_that_only_groups_digits_is_no_decimal_one(tmp_path, mark, decimal):
+    counts = (1000 + 300 * VALUES).round()
+    content = text("{0:,.0f};{1:,.0f};{2:,.0f}", "x;y;z", values=counts).replace(",", mark)
+    with pytest.raises(ValueError, match=r"ambiguous.* decimal option"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, decimal=decimal)[0] == counts.tolist()
+
+
+def test_pandas_numbers_for_columns_are_no_sample_among_integers(tmp_path):
+    counts = (5000 + 100 * VALUES).round()
+    indexed = text("{n},{0:.0f},{1:.0f},{2:.0f}", ",0,1,2", values=counts)
+    assert read(tmp_path, indexed) == (counts.tolist(), ("0", "1", "2"))
+    with pytest.raises(ValueError, match=r"line 1, .* header=0 for names"):
+        read(tmp_path, text("{0:.0f},{1:.0f},{2:.0f}", "0,1,2", values=counts))
+    ramp = np.arange(72).reshape(24, 3)
+    assert read(tmp_path, text(before=None, values=ramp), [0, 1, 2])[0] == ramp.tolist()
+
+
+@pytest.mark.parametrize("word", ["#NV", "#N/B", "#Н/Д"])
+def test_a_spreadsheets_word_for_no_value_is_a_gap_in_any_language(tmp_path, word):
+    with pytest.raises(ValueError, match=f"line 11, column 'x': '{word}'"):
+        read(tmp_path, text(inside=",".join([word] * 3)))
+
+
+def test_a_capture_that_starts_inside_a_number_is_in_doubt(tmp_path):
+    content = text("{0:.3f},{1:.3f},{2:.3f}", "63,0.834,0.941")
+    with pytest.raises(ValueError, match=r"line 1, .* skiprows=1"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, skiprows=1)[0] == VALUES.tolist()

@@ -1,26 +1,54 @@
-"""Rows at a table's ends that have a sample's shape, but may be none by their values."""
+"""Rows at a table's ends that have a sample's shape, but may be none, or only part of one."""
+
+import re
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qtorch.data._delimited.numbers import EMPTY, WORD
+from qtorch.data._delimited.numbers import COMMA, EMPTY, NUMBER, WORD, to_number
 from qtorch.data._delimited.rows import Block
 
 _HEAD, _FOOT = 3, 8
 
 
 def numbers_the_columns(block: Block, rows: NDArray[np.intp]) -> bool:
-    """Whether the first row is such as 0, 1, 2 above fractions, as pandas names columns."""
+    """Whether the first row is such as 0, 1, 2 above other values, as pandas names columns."""
     first, *later = (block.layout.in_slots(block.cells(index)) for index in rows[:9])
     numbers = [int(cell) for cell in first if cell.isdecimal() and len(cell) < 10]
     is_bare = block.header is None and not block.is_settled
     if not is_bare or len(numbers) < max(len(first) - 1, 3) or min(np.diff(numbers)) <= 0:
         return False
-    if len(later) < 2 or any("".join(row[1:]).replace("-", "").isdecimal() for row in later):
+    if len(later) < 2:
         return False
     counts = numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers)
+    if any("".join(row[1:]).replace("-", "").isdecimal() for row in later):
+        if counts and not first[0]:  # the corner above an index
+            return True
+        lasts = [to_number("".join(row[-1:]), ".") for row in later]
+        if not counts or not abs(lasts[0] - numbers[-1]) > 3 * np.abs(np.diff(lasts)).max() + 9:
+            return False
+        counts = False
     block.refuse([] if counts else [rows[0]], f", or {block.header_option(rows[0])} for names")
     return counts
+
+
+def starts_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:
+    """Whether the file starts with bare digits, where all later rows have as many decimals."""
+    first, *later = (block.cells(index)[0] for index in rows[:200])
+    decimals = {*map(_decimals, later)}
+    is_cut = rows[0] == 0 and first.isdecimal() and first != "0"
+    return is_cut and len(later) > 9 and len(decimals) == 1 and len(first) <= max(decimals)
+
+
+def ends_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:
+    """Whether the file's last cell lacks some of the decimals that all before it have."""
+    *earlier, last = (_decimals("".join(block.cells(index)[-1:])) for index in rows[-200:])
+    is_number = len(earlier) > 9 and block.shapes[rows[-2]].endswith((NUMBER, COMMA))
+    return is_number and rows[-1] + 1 == len(block.lines) and last < min(earlier) == max(earlier)
+
+
+def _decimals(cell: str) -> int:
+    return len("".join(re.split("[.,]", cell, maxsplit=1)[1:]))
 
 
 def check_ends(block: Block, rows: NDArray[np.intp], values: NDArray[np.float64]) -> None:

@@ -10,6 +10,7 @@ from qtorch.data._options import Reading
 MARK = re.compile(r'\s*+"?(?:[#%!*;]|//)++')
 
 _WORD = re.compile(r'"([^"]*+)"|(\S++)')
+_COLOUR = re.compile("\x1b\\[[0-9;]*+m")  # a terminal's
 _LONGEST_CELL = 10  # lines
 
 
@@ -20,7 +21,7 @@ def lines_of(text: str, reading: Reading) -> tuple[list[str], list[str | None]]:
     """
     for line_end in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
         text = text.replace(line_end, "\n")
-    lines = text.removesuffix("\n").split("\n")
+    lines = _COLOUR.sub("", text).removesuffix("\n").split("\n")
     end = len(lines)
     for index in (*reading.skipped(end), *range(max(end - (reading.skipfooter or 0), 0), end)):
         lines[index] = ""

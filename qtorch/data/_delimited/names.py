@@ -12,7 +12,7 @@ _UNIT = re.compile(
     r"[\[(].*[\])]|[^\s\[(_]{0,5}[/°^²%]\S{0,5}|[munkµμ]?([msgTVANKC]|Hz|Pa|rad|sec|deg\w*)"
     r"|-+|cm|ft|lbf?|psi|m?bar|hPa|rpm|ppm|dB|mph"
 )
-_SETTING = re.compile(r":(\s|$)|^[^=(\[]++=|[{}]")
+_SETTING = re.compile(r":(\s|$)(?!.{0,99}\)$)|^[^=(\[]++=|[{}]")
 # Short, or with a digit, an underscore, a bracket, a hump or an axis in it.
 _IDENTIFIER = re.compile(r"^.{0,3}$|[\d_\[(]|[a-z][A-Z]|^.{,5}[xyzXYZ]$")
 

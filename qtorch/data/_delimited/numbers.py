@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 #: The kinds of cell. COMMA is a number with a comma in it, and STAMP a date or a time of day.
 NUMBER, COMMA, EMPTY, MISSING, STAMP, WORD = "n,_?sw"
@@ -12,10 +12,11 @@ _GROUPED = rf"[1-9][0-9]{{0,2}}(?:[,.{_SPACES}][0-9]{{3}})+"
 _NUMBER = re.compile(
     rf"[-+−]?(?:(?:{_GROUPED}|[0-9]++)(?:\.[0-9]*+|,[0-9]++)?|[.,][0-9]++)(?:[eEdD][-+−]?[0-9]++)?"
 )
+_IN_THREES = re.compile(r"0|-?[1-9][0-9]{0,2}(?:[.,][0-9]{3})*")
 _PLAIN = re.compile(r"[-+]?[0-9]++(?:\.[0-9]*+)?(?:[eE][-+]?[0-9]++)?")
 # Fortran and Excel write stars and hashes for a number that does not fit its field.
 _MISSING = re.compile(
-    r"(?i)[-+]?(nan|inf(inity)?)|#?n/?a|null|none|err|ovf|\?|#[\w/]+[!?]|[*#]{3,}"
+    r"(?i)[-+]?(nan|inf(inity)?)|#?n/?a|null|none|err|ovf|\?|#[\w/]+[!?]|#nv|#\w/\w|[*#]{3,}"
 )
 # Such as (1.5), 1.5- or $2.50. These are gaps, but must not hide a row or a column of numbers.
 _UNREADABLE = re.compile(r"[-($€£<>]{0,2}\d++(,\d{3})*[.,]\d++ ?[-)%°€]?")
@@ -53,8 +54,23 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
         return max(".,", key=votes.count)
     if separator == ";" and not has_points:  # semicolons are used because commas are decimal
         return ","
-    raise ValueError(
-        f"a value such as {example[:40]!r} is ambiguous, as its comma may mark decimals or "
+    raise _ambiguous(example)
+
+
+def check_thousands(column: Sequence[str]) -> None:
+    """Refuse a column such as 888 and 1.437, whose mark stands only where it would group digits."""
+    if all(_IN_THREES.fullmatch(cell) or kind_of(cell) in (EMPTY, MISSING) for cell in column):
+        cells = {*filter(_IN_THREES.fullmatch, column)}
+        marked = sorted(cell for cell in cells if not cell.lstrip("-").isdecimal())
+        # Where decimals are trimmed, some values would have one or two.
+        if len(marked) > 4 and len(cells) - len(marked) > 2:
+            raise _ambiguous(marked[0])
+
+
+def _ambiguous(example: str) -> ValueError:
+    mark = "comma" if "," in example else "point"
+    return ValueError(
+        f"a value such as {example[:40]!r} is ambiguous, as its {mark} may mark decimals or "
         "thousands: set the decimal option to ',' or '.'"
     )
 

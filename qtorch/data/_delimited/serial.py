@@ -16,9 +16,10 @@ from qtorch.data._options import Reading
 Faults = dict[int, str]
 
 _SENTENCE = re.compile(r"(?!# )[^$]*+\$((\w++),[^*]*+)(?:\*([0-9A-Fa-f]{2,4}) *$)?")
-# A serial monitor's time and arrow, brackets around a row, a last semicolon, and a row's name.
+# A serial monitor's or terminal's time, brackets around a row, a last semicolon, and a row's name.
 _WRAPPINGS = (
     re.compile(r"[\d:.]{8,}+ -> (.*)"),
+    re.compile(r"\[([\d:. T/-]{8,}+)\] ++([^ ,]++,.*)"),
     re.compile(r"\s*+[(\[]([^][()]*+)[)\]],?\s*"),
     re.compile(r"([^;]*+);"),
     # In "Mar 1 00:10,1,2", the colon is a time's.

@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qtorch.data._delimited.ends import check_ends, numbers_the_columns
+from qtorch.data._delimited.ends import (
+    check_ends,
+    ends_inside_a_number,
+    numbers_the_columns,
+    starts_inside_a_number,
+)
 from qtorch.data._delimited.layout import Layout, find_layout, shares
 from qtorch.data._delimited.lines import lines_of
 from qtorch.data._delimited.numbers import (
@@ -17,6 +22,7 @@ from qtorch.data._delimited.numbers import (
     NUMBER,
     STAMP,
     WORD,
+    check_thousands,
     decimal_mark,
     to_number,
 )
@@ -28,7 +34,10 @@ from qtorch.data._table import Table, Writing
 
 # A number with something around it, such as (1.5), 1.5 V or "Accel: 3". Its column is numeric and
 # full of gaps, since as text it would be passed over in silence.
-_DRESSED = re.compile(r"\W{0,2}\d+[.,]\d+\D*|.*(\D[:=] ?|\t)[-+]?[\d.]+|.*\S [-+]?\d+\.\d{2,}")
+_DRESSED = re.compile(
+    r"\W{0,2}\d+[.,]\d+\D*|.*(\D[:=] ?|\t)[-+]?[\d.]+"
+    r"|(?![\d.]+\.\d{4} \d\d?\.\d\d$).*\S [-+]?\d+\.\d{2,}"  # but for 5.3.2024 10.00
+)
 
 
 def sheet_table(cells: pd.DataFrame, reading: Reading) -> Table:
@@ -55,7 +64,9 @@ def text_table(text: str, reading: Reading) -> Table:
         header = rows[0] - sum(n < rows[0] for n in reading.skipped(len(lines)))
         return text_table(text, reading._replace(header=int(header)))
     _check_width(block, rows)
-    if not text.endswith(("\n", "\r")) and _ends_inside_a_number(block, rows):
+    if starts_inside_a_number(block, rows):
+        block.refuse([0])
+    if not text.endswith(("\n", "\r")) and ends_inside_a_number(block, rows):
         faults.setdefault(rows[-1], "the last line is cut short, inside a number")
     kinds = Counter(map(shapes.__getitem__, rows.tolist()))
     if wrong := {shape: fault for shape in kinds if (fault := layout.fault(shape))}:
@@ -94,14 +105,6 @@ def _check_width(block: Block, rows: NDArray[np.intp]) -> None:
         )
 
 
-def _ends_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:
-    """Whether the file's last cell lacks some of the decimals that all before it have."""
-    ends = ("".join(block.cells(index)[-1:]) for index in rows[-200:])
-    *earlier, last = (len("".join(re.split("[.,]", cell, maxsplit=1)[1:])) for cell in ends)
-    is_number = len(earlier) > 9 and block.shapes[rows[-2]].endswith((NUMBER, COMMA))
-    return is_number and rows[-1] + 1 == len(block.lines) and last < min(earlier) == max(earlier)
-
-
 def _numeric(block: Block, kinds: Counter[str]) -> list[int]:
     """The columns of numbers. One that ends early or is badly damaged counts, to be reported."""
     share = shares(kinds, block.layout.width)
@@ -124,6 +127,10 @@ def _values(
     if decimal is None and any(COMMA in layout.kinds(shape) for shape in kinds):
         cells = (cell for index in rows for cell in layout.in_slots(block.cells(index)))
         decimal = decimal_mark(cells, layout.separator)
+    if block.reading.decimal is None and layout.separator != ",":
+        some = (block.cells(n) for n in block.plain[:: len(block.plain) // 100 + 1])
+        for column in zip(*map(layout.in_slots, some), strict=False):
+            check_thousands(column)
     values = np.full((len(rows), layout.width), np.nan)
     is_whole = {shape: layout.share(shape) == 1 for shape in kinds}
     whole = np.array([is_whole[block.shapes[index]] for index in rows.tolist()])
