@@ -4,6 +4,7 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import takewhile
 
 from qtorch.data._clocks.names import (
     is_clock_out_of_order,
@@ -11,7 +12,7 @@ from qtorch.data._clocks.names import (
     only_rises,
     rises_evenly,
 )
-from qtorch.data._clocks.reading import Column
+from qtorch.data._clocks.reading import Column, of_calendar
 from qtorch.data._table import Table, label
 
 Finder = Callable[[str], list[int]]
@@ -130,6 +131,9 @@ def _without_named_clocks(values: dict[int, Column], names: Sequence[str]) -> li
     clocks = [column for column in values if is_named_clock(names[column], values[column])]
     # After another clock, T is more likely a temperature that happens to rise.
     dropped = {*clocks[:1], *(column for column in clocks if names[column] != "T")}
+    # Calendar fields lead, where a channel such as min or mm does not.
+    fields = {column for clock in of_calendar(values, names) for column in clock.columns}
+    dropped.update(takewhile((dropped | fields).__contains__, values))
     return [column for column in values if column not in dropped]
 
 

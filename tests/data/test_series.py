@@ -253,6 +253,10 @@ def test_times_are_read_as_programs_and_countries_spell_them(name):
         {"YYYYMMDD": "%Y%m%d", "HH": "%H"},
         {"YY": "%y", "MM": "%m", "DD": "%d", "hh": "%H"},
         {"Date": "%m/%d/%Y", "Time": "%I:%M", "AMPM": "%p"},
+        {"Year": "%Y", "MO": "%m", "DY": "%d", "HR": "%H"},
+        {"Year": "%Y", "Month": "%b", "Day": "%d", "Hour": "%H"},
+        {"Date": "%d/%m/%Y", "Time": "%H.%M.%S"},
+        {"valid": "%Y%m%d%H%M"},
         {"Jahr": "%Y", "Monat": "%m", "Tag": "%d", "Stunde": "%H"},
     ],
     ids=",".join,
@@ -262,11 +266,11 @@ def test_a_clock_in_several_columns_runs_on_past_midnight_and_the_century(fields
     cells = {name: stamps.strftime(form) for name, form in fields.items()}
     frame = waves(**{n: c.astype(int) if c[0].isdecimal() else c for n, c in cells.items()})
     series = read(
-        frame := frame.drop(range(300, 348)), columns=[*"xyz"] if "Tag" in fields else None
+        frame := frame.drop(range(300, 310)), columns=[*"xyz"] if "Tag" in fields else None
     )
     assert series.channels == tuple("xyz")
-    assert (series.rows.tolist(), holes(series)) == (list(range(N - 48)), [300])
-    assert read(frame[::-1]).rows.tolist() == list(range(N - 48))[::-1]
+    assert (series.rows.tolist(), holes(series)) == (list(range(N - 10)), [300])
+    assert read(frame[::-1]).rows.tolist() == list(range(N - 10))[::-1]
 
 
 def test_days_without_a_year_pass_new_year():
@@ -285,6 +289,14 @@ def test_a_clock_that_was_set_back_is_no_reason_to_sort(fault):
         frame = waves(time=stamps.strftime("%Y-%m-%d %I:%M"))
     with pytest.raises(ValueError, match=r"row 240 .* runs back.* clock option"):
         read(frame)
+
+
+def test_days_in_digits_are_sorted_and_have_holes():
+    stamps = pd.date_range("2024-03-05", periods=N, freq="20min")
+    frame = waves(Date=stamps.strftime("%Y%m%d").astype(int), Time=stamps.strftime("%H:%M"))[:288]
+    assert read(frame.iloc[np.roll(range(288), 144)]).rows.tolist() == [*np.roll(range(288), 144)]
+    days = pd.date_range("2024-03-01", periods=N).strftime("%y%m%d").astype(int)
+    assert holes(read(waves(date=days).drop(range(200, 210)))) == [200]
 
 
 def test_days_that_were_joined_in_the_wrong_order_are_sorted():

@@ -149,6 +149,10 @@ def test_the_command_takes_the_options_as_errors_quote_them():
         (text("{0} {1} {2}", "x y z", "Paused by user"), XYZ),
         (text("\x1b[0;32mI ({n}) imu: x={0} y={1} z={2}\x1b[0m", None), XYZ),
         (text(after="\0" * 500), XYZ),
+        (text(after="(24 rows affected)"), XYZ),
+        (text(*TIMED, "2024-03-01 03:20:00 Logging paused", "24 samples recorded,,,"), XYZ),
+        (text(*LABELLED, inside="Paused,,,"), XYZ),
+        (text(before="Operator,Jo,Smith\n\nA,B,C"), ("A", "B", "C")),
         (
             text("[2024-03-05 10:00:{n:02}.5] {0},{1},{2}", None),
             ("column 1", "column 2", "column 3"),
@@ -323,6 +327,11 @@ def test_pandas_numbers_for_columns_are_no_sample_among_integers(tmp_path):
 def test_a_spreadsheets_word_for_no_value_is_a_gap_in_any_language(tmp_path, word):
     with pytest.raises(ValueError, match=f"line 11, column 'x': '{word}'"):
         read(tmp_path, text(inside=",".join([word] * 3)))
+
+
+def test_a_row_with_another_separator_is_no_note(tmp_path):
+    with pytest.raises(ValueError, match="line 11"):
+        read(tmp_path, text(inside="1.5 2.5 3.5 walk"))
 
 
 def test_a_capture_that_starts_inside_a_number_is_in_doubt(tmp_path):

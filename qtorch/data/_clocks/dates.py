@@ -27,7 +27,8 @@ FIELDS = {
 _ORDERS: list[Any] = [{}, {"dayfirst": True}, {"yearfirst": True}]
 _ORDERS += [{"format": "%b-%y"}, {"format": "%G-W%V-%u"}]
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "ms": 1e-3}
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"({'|'.join(_MONTHS)})[a-z]*"
 _DATE = re.compile(
     rf"\d+([-/.])\d\d?\1\d+|^\d{{4}}([-/]\d\d|-?q\d)$|^\d\d?/\d{{4}}$|^\d{{8}}[ t_:-]\d{{4}}|"
     rf"\d[-/. ]*{_MONTH}|{_MONTH}[-/., ]+\d|^\d{{4}}-?w\d\d",
@@ -67,6 +68,10 @@ def has_year(cell: str) -> bool:
 
 def is_time(cell: str) -> bool:
     return _TIME.search(cell) is not None
+
+
+def is_dotted_time(cell: str) -> bool:
+    return re.fullmatch(r"([01]?\d|2[0-3])(\.[0-5]\d){2}", cell) is not None
 
 
 def is_duration(cell: str) -> bool:
@@ -138,6 +143,15 @@ def _without_dates(days: NDArray[Any]) -> Column:
     return DAY * (np.array([int(n[1]) if n else 0 for n in counts]) + np.array(afternoon) / 2)
 
 
+def of_month_names(cells: "pd.Series[Any]") -> Column | None:
+    """From 1 to 12, if the column has such."""
+    if not re.fullmatch(_MONTH, str(cells.iloc[0]), re.IGNORECASE):
+        return None
+    numbers = {name: number for number, name in enumerate(_MONTHS, 1)}
+    months = np.asarray(cells.astype(str).str[:3].str.lower().map(numbers), np.float64)
+    return None if np.isnan(months).any() else months
+
+
 def of_fields(fields: Mapping[str, Column]) -> Column:
     """Of columns such as year, month, day and hour. Without a year, it is taken for a leap year."""
     seconds: Any = sum(fields[name] * unit for name, unit in _SECONDS.items() if name in fields)
@@ -156,12 +170,13 @@ def of_digits(numbers: Column) -> Iterator[tuple[Column, bool]]:
         rest, fields = numbers, {}
         year = np.nanmin(rest) / 100 ** (len(layout) - 1)
         if layout[0] == "year" and not (
-            1800 <= year <= 2200 or (len(layout) == 6 and 10 < year < 100)
+            1800 <= year <= 2200 or (len(layout) in (3, 6) and 10 < year < 100)
         ):
             continue
         if not 0 <= np.nanmax(rest) / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
             continue
         for name in layout[:0:-1]:
             rest, fields[name] = np.divmod(rest, 100)
-        if not any((values > FIELDS[name][1]).any() for name, values in fields.items()):
+        has_zero = any((fields[name] < 1).any() for name in fields.keys() & {"month", "day"})
+        if not (has_zero or any((part > FIELDS[name][1]).any() for name, part in fields.items())):
             yield of_fields({**fields, layout[0]: rest}), layout[0] == "year"

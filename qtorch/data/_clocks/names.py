@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from qtorch.data._clocks.dates import FIELDS, Column
+from qtorch.data._clocks.dates import FIELDS, Column, of_digits
 
 _TIME_WORDS = re.compile(
     r"(unix|gps)?time(stamp)?s?|date(time)?|stamp|epoch?|utc|doy|elapsed|uptime|zeit(stempel)?|"
@@ -40,9 +40,9 @@ def kind_of(name: str, values: Column, leads: bool) -> str | None:
     # Sorted, these would be a clock, in whatever order they stand.
     is_regular = levels > _FEWEST_ROWS_FOR_A_TREND and steadiness(values)[1] > 0.75
     sortable = is_regular and distinct > 0.99
-    if (is_dated := is_since_1970(values)) and sortable and one_way(steps):
+    if one_way(steps) and ((sortable and is_since_1970(values)) or _is_date_in_digits(values)):
         return "time"
-    plausible = in_order or (kind == "time" and (distinct > 0.1 or is_regular or is_dated))
+    plausible = in_order or (kind == "time" and (distinct > 0.1 or is_regular or is_dated(values)))
     if plausible and all(map(_CLOCK_WORDS.fullmatch, words)):
         return kind
     if any(map(_CLOCK_WORDS.fullmatch, words)):
@@ -71,6 +71,19 @@ def may_be_clock(name: str) -> bool:
 def names_a_time(name: str) -> bool:
     words = words_of(name)
     return any(map(_TIME_WORDS.fullmatch, words)) and not any(map(_MEASURES.fullmatch, words))
+
+
+def is_dated(values: Column) -> bool:
+    """Whether these could be dates, whatever their name."""
+    return is_since_1970(values) or _is_date_in_digits(values)
+
+
+def _is_date_in_digits(values: Column) -> bool:
+    """Such as 20240131 or 202401312359."""
+    some = values[:: len(values) // 100 + 1]
+    if not (some > 1.8e7).all() or (some % 1).any():
+        return False
+    return any(has_date for _, has_date in of_digits(some))
 
 
 def is_since_1970(values: Column) -> bool:
@@ -103,7 +116,7 @@ def words_of(name: str) -> list[str]:
 def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
-    is_clock = (may_be_clock(name) or is_since_1970(values)) and kind_of(name, values, leads=False)
+    is_clock = (may_be_clock(name) or is_dated(values)) and kind_of(name, values, leads=False)
     counts = any(map(_TIME_WORDS.fullmatch, words)) or not (values % 1 > 0).any()  # unlike a finger
     if is_clock or (counts and all(map(_CLOCK_WORDS.fullmatch, words))):
         return True

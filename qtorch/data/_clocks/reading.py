@@ -11,6 +11,7 @@ from qtorch.data._clocks import dates
 from qtorch.data._clocks.dates import DAY, FIELDS
 from qtorch.data._clocks.dates import Column as Column
 from qtorch.data._clocks.names import (
+    is_dated,
     is_since_1970,
     kind_of,
     may_be_clock,
@@ -24,7 +25,7 @@ from qtorch.data._table import Table, label
 
 _LONGEST = 90  # characters of a date
 # Where clocks start again: an hour, half a day, a day or a week in some unit, and binary counters.
-_HOURS = (24, 60, 1440, 2400, 3600, 60 * 3600)
+_HOURS = (24, 60, 1440, 2400, 3600, 60 * 3600, 240_000)
 _DAYS = tuple(DAY * days for days in (0.5, 1, 7, 365, 366, 1000, 7000))
 _PERIODS = sorted([*_HOURS, *_DAYS, *(2**bits for bits in (8, 12, 16, 24, 31, 32))])
 # Where a year of two digits starts again.
@@ -86,18 +87,20 @@ def _clocks(
     for column in columns:
         name = label(names, column)
         if column not in numeric:
-            found += _of_cells(name, _with_half_of_day(table, column), column)
+            found += _of_cells(name, cells := _with_half_of_day(table, column), column)
+            if (months := dates.of_month_names(cells)) is not None:
+                numbers[column] = months
         elif (
             column < first_channel
             or may_be_clock(names[column])
-            or is_since_1970(table.column(column).to_numpy(np.float64, na_value=np.nan))
+            or is_dated(table.column(column).to_numpy(np.float64, na_value=np.nan))
         ):
             values = numbers[column] = _numbers(table, column)
             if kind := "time" if named else kind_of(names[column], values, column < first_channel):
                 found.append(_of_numbers(name, values, column, kind))
     # Under names in any language, a year, a month and a day that run one way are a date.
-    unnamed = (c for c in _of_calendar(numbers, [""] * table.width) if one_way(steps_of(c.ticks)))
-    found = [*([*_of_calendar(numbers, names)] or unnamed), *found]
+    unnamed = (c for c in of_calendar(numbers, [""] * table.width) if one_way(steps_of(c.ticks)))
+    found = [*([*of_calendar(numbers, names)] or unnamed), *found]
     # A date and the time of day may be in two columns, and so may seconds and their fractions.
     finer = [both for a in found[:4] for b in found[:4] if (both := _joined(a, b))]
     return [_unwrapped(clock) for clock in (*finer, *found) if steps_of(clock.ticks).any()]
@@ -133,6 +136,8 @@ def _of_cells(name: str, cells: "pd.Series[Any]", column: int) -> Iterator[Clock
         has_years = 2 * sum(map(dates.has_year, some)) > len(some)  # else it wraps at New Year
         ticks = max(dates.of_text(texts), key=steadiness)
         yield Clock(name, ticks, (column,), "date" if has_years else "time")
+        if all(map(dates.is_dotted_time, some)):  # 13.10.05 may be a date or a time of day
+            yield Clock(name, next(dates.of_text(texts.str.replace(".", ":"))), (column,))
     elif may_be_clock(name) and 2 * sum(map(dates.is_duration, some)) > len(some):
         yield Clock(name, dates.of_stamps(pd.to_timedelta(cells, errors="coerce")), (column,))
 
@@ -155,7 +160,7 @@ def _of_numbers(name: str, values: Column, column: int, kind: str) -> Clock:
     return Clock(name, readings[0][0], (column,), "date" if readings[0][1] else "time")
 
 
-def _of_calendar(numbers: dict[int, Column], names: Sequence[str]) -> Iterator[Clock]:
+def of_calendar(numbers: dict[int, Column], names: Sequence[str]) -> Iterator[Clock]:
     """The clock of columns such as year, month, day and hour. Unnamed, they must be in order."""
     fields: dict[str, int] = {}
     unnamed = iter(name for name in FIELDS if name != "doy")

@@ -40,8 +40,9 @@ def find_names(
         if is_sure:
             whole = _told_apart(names, upper, layout)
             own, bare = (set(layout.in_slots(row)) - {""} for row in (whole, names))
-            group += not ranked or ranked[-1][1] != index - 1
+            group += (is_first := not ranked or ranked[-1][1] != index - 1)
             is_units = 2 * sum(_UNIT.fullmatch(name) is not None for name in bare) > len(bare)
+            is_units &= not is_first or any(len(name) > 1 for name in bare)  # A, B, C stand alone
             has_axes = {"x", "y"} <= {name.rstrip("0123456789")[-1:].lower() for name in own}
             is_terse = len(own) > 1 and _are_identifiers(names)
             rank = (not is_units, has_axes, len(own), len(bare), is_terse, group, -index)

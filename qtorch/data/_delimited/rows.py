@@ -37,6 +37,12 @@ _ROW_START = re.compile(r'["(\[]?[-+−]?\.?\d|"[^"\d]*+\d[^"]*+$')
 _Role = Literal["row", "note", "stray"]
 
 
+def _is_sentence(line: str) -> bool:
+    """Such as "200 rows" or "12:30 Logging stopped", but not a row with another separator."""
+    kinds = "".join(map(kind_of, re.split(r"[\s;|]", line)))
+    return numbers_in(kinds) < 2 and re.search(r" [^\W\d]{4,}+\W*+$", line[-100:]) is not None
+
+
 class Block:
     def __init__(
         self, lines: Sequence[str], shapes: Sequence[str], layout: Layout, reading: Reading
@@ -155,6 +161,9 @@ class Block:
             fits = layout.is_plain(bare) or layout.is_plain(NUMBER + shape[1:])
             is_preamble = is_above and (self.header is None or MARK.match(self.lines[self.header]))
             return "stray" if fits and not is_preamble and not self.reading.comment else "note"
+        is_lone_cell = layout.separator and len(shape.rstrip(EMPTY)) == 1
+        if is_lone_cell and layout.lead_kind != WORD and _is_sentence(line):
+            return "note"
         if WORD in shape:
             figures = {c for c in self.cells(index) if kind_of(c) not in (WORD, EMPTY, MISSING)}
             if is_above and len(self._words(index)) > 1 and figures <= {"1"}:
@@ -195,10 +204,12 @@ class Block:
             return "note" if is_unlike and is_text and not (is_inside or is_marked) else "stray"
         if layout.lead_kind == WORD:
             has_labels = shape.count(WORD) + len(kinds) >= layout.width <= len(shape)
-            could_be = not words and (share or (has_labels and (is_inside or WORD in shape[1:])))
+            # Among names that all differ, a new one without readings may be a row's.
+            is_name = is_inside and 3 * len(self._labels) > min(len(self.plain), 1000)
+            could_be = not words and (share or (has_labels and (is_name or WORD in shape[1:])))
             could_be = could_be or (is_inside and any(re.match(r"\W?\d", word) for word in words))
         else:
-            could_be = starts_as_row or share == 0.5
+            could_be = bool(starts_as_row) or share == 0.5
         if not could_be or (is_above and self.header is None and is_text):
             return "note"
         is_event = is_text and not is_full and layout.lead_kind != WORD
