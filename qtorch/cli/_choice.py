@@ -14,7 +14,10 @@ UNTRAINED = "none"
 
 # Settings that change what the weights mean, though perhaps not their shapes.
 _PARTS = ("model.network.", "model.filter.")
-_OF_THE_DATA = ("data.class_path", "data.horizon", "data.layout", "data.taps", "data.window")
+_OF_THE_DATA = {
+    f"data.{name}"
+    for name in ("class_path", "horizon", "inputs", "label", "layout", "taps", "targets", "window")
+}
 # Those of a network that do not.
 _HARMLESS = ("algorithm", "device", "dropout", "dtype", "init")
 

@@ -34,6 +34,12 @@ def fill_sizes(
     model: "Namespace", data: pl.LightningDataModule, stage: str, checkpoint: dict[str, Any]
 ) -> None:
     """Set up ``data``, from any checkpoint's state, and give its sizes to ``model``'s -1s."""
+    network = model.get("init_args.network.class_path") or ""
+    if getattr(data, "window", None) and network == "qtorch.models.QMLP":
+        raise ValueError(
+            "QMLP takes single rows, not windows: leave out --data.window, or give a network for "
+            "series, such as qtorch.models.EquivariantClassifier"
+        )
     if (state := checkpoint.get(type(data).__qualname__)) is not None:
         data.load_state_dict(state)
     # No barrier is needed: the first rank gets here before it starts the others.

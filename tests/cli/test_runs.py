@@ -306,3 +306,16 @@ def test_a_users_own_fault_is_raised_and_their_warning_shown(capsys):
         with pytest.raises(ValueError, match="my own fault"):
             main([*FIT, *mishap("fault")])
     assert "qtorch: warning: my own warning\n" in capsys.readouterr().err
+
+
+def test_a_config_for_another_column_does_not_run_the_checkpoint(capsys):
+    table = pandas.read_csv("t.csv")
+    table.assign(other=table.label.to_numpy()[::-1]).to_csv("t.csv", index=False)
+    config = Path(f"{RUN}0/config.yaml").read_text()
+    Path("other.yaml").write_text(config.replace("label: label", "label: other"))
+    message = refusal(capsys, "test", "--config=other.yaml", f"--ckpt_path={RUN}0")
+    assert "trained with data.label label, not other" in message
+
+
+def test_windows_ask_for_a_network_that_takes_them(capsys):
+    assert "EquivariantClassifier" in refusal(capsys, *FIT, "--data.window=2")
