@@ -17,6 +17,8 @@ from qtorch.data._options import Reading
 from qtorch.data._table import Table, array_table, frame_table
 
 _MATLAB = rb"MATLAB (\d\.\d MAT-file|.{117}(\x00[\x01\x02]IM|[\x01\x02]\x00MI))"
+# What Python's objects take for each line of a text, at the least.
+_LINE_BYTES = 100
 
 
 def open_table(path: Path, reading: Reading, columns: object = None) -> Table:
@@ -40,6 +42,7 @@ def open_table(path: Path, reading: Reading, columns: object = None) -> Table:
         raise ValueError("this is an old or encrypted Excel file: save it as plain .xlsx or .csv")
     if content[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError("this is a tar archive: unpack it")
+    budget.spend(_LINE_BYTES * max(content.count(b"\n"), content.count(b"\r")))
     return text_table(decode_text(content, reading.encoding), reading)
 
 

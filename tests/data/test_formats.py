@@ -475,3 +475,9 @@ def test_text_that_was_trained_on_is_never_scored(saved):
     for leaking in (text[:5000], other * 3 + text):
         with pytest.raises(ValueError, match="trained on text that is now in the val split"):
             set_up(TextDataModule(saved(leaking))).load_state_dict(state)
+
+
+def test_lines_count_towards_the_limit_before_they_are_split(tmp_path):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"1,2,3\n" + b"\n" * 6_000_000))
+    with pytest.raises(ValueError, match="takes at least 601 MB"):
+        read_recording(tmp_path / "a.gz")
