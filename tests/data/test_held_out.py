@@ -272,8 +272,16 @@ def test_codes_of_one_value_are_one_class_or_two_as_the_user_says(labels, tmp_pa
     assert {data.classes[n] for n in data.splits["test"][1]} == {labels[1]}
 
 
-@pytest.mark.parametrize("saved", [("0.5", "1"), ("0,5", "1,0")])
+def test_training_rows_are_known_when_digits_are_cut_off(tmp_path):
+    first = opened(tmp_path, frame := independent(900))
+    cut = frame.assign(**{axis: np.trunc(100 * frame[axis]) / 100 for axis in XYZ})[::-1]
+    scored = rows_in(opened(tmp_path, cut, first.state_dict()).test_dataloader(), cut)
+    assert len(scored) > 50
+    assert scored <= all_splits(first, frame)[2]
+
+
+@pytest.mark.parametrize("saved", [("0.5", "1", "7"), ("0,5", "1,0", "07")])
 def test_labels_that_a_spreadsheet_has_respelled_keep_their_classes(saved, tmp_path):
-    first = opened(tmp_path, independent(40).assign(kind=["0.50", "1.00"] * 20))
-    data = opened(tmp_path, independent(10, 1).assign(kind=saved * 5), first.state_dict())
-    assert [data.classes[n] for n in data.splits["test"][1]] == ["0.50", "1"] * 5
+    first = opened(tmp_path, independent(60).assign(kind=["0.50", "1.00", "007"] * 20))
+    data = opened(tmp_path, independent(15, 1).assign(kind=saved * 5), first.state_dict())
+    assert [data.classes[n] for n in data.splits["test"][1]] == ["0.50", "1", "007"] * 5

@@ -64,14 +64,42 @@ def test_a_coarse_clock_puts_a_shuffled_log_back_in_order(start, tmp_path):
     assert (true == guessed).double().mean() < 0.7
 
 
+def test_uneven_unix_times_put_a_shuffled_log_back_in_order(tmp_path):
+    frame = log(200, 12).drop(columns=["bout", "time"])
+    frame["ts"] = 1.7e12 + np.random.default_rng(0).integers(5, 40, len(frame)).cumsum()
+    true, guessed = nearest_neighbour(opened(tmp_path, frame.sample(frac=1, random_state=0)))
+    assert (true == guessed).double().mean() < 0.7
+
+
+@pytest.mark.parametrize("key", ["x", "price"])
+def test_independent_rows_that_were_sorted_are_no_log(key, tmp_path):
+    frame = independent(900)
+    frame[XYZ] += 3 * np.random.default_rng(1).normal(size=(900, 1))
+    frame = frame.assign(price=frame.x + frame.y + frame.z).sort_values(key)
+    np.savez(tmp_path / "a.npz", x=frame[XYZ].to_numpy(), y=frame.price.to_numpy())
+    table = opened(tmp_path, frame, label=None, targets=["price"])
+    for data in (table, set_up(ArrayDataModule(tmp_path / "a.npz"))):
+        assert [len(data.splits[split][0]) for split in SPLITS] == [630, 135, 135]
+        assert abs(data.splits["test"][1][:, 0, 0].mean()) < frame.price.std() / 3
+
+
+@pytest.mark.parametrize("bouts", [13, 200])
+def test_a_log_whose_target_only_falls_is_still_a_log(bouts, tmp_path):
+    frame = log(bouts, 2600 // bouts)[XYZ].assign(charge=np.linspace(100, 0, 2600))
+    data = opened(tmp_path, frame, label=None, targets=["charge"])
+    assert data.splits["test"][1][:, 0, 0].max() < data.splits["train"][1][:, 0, 0].min()
+
+
+@pytest.mark.parametrize("answer", [{}, {"label": None, "targets": ["age"]}], ids=["class", "age"])
 @pytest.mark.parametrize("form", ["in turn", "shuffled"])
-def test_devices_with_one_label_each_stay_whole(form, tmp_path):
+def test_devices_with_one_label_each_stay_whole(form, answer, tmp_path):
     frame = log(60, 20).rename(columns={"bout": "device"})
+    frame["age"] = frame.device * 7 % 45 + 0.5
     frame = frame.assign(time=frame.index % 20).sort_values(["time", "device"])
     if form == "shuffled":
         frame = frame.drop(columns="time").sample(frac=1, random_state=0)
     train, val, test = (
-        {*frame.device[[*rows]]} for rows in all_splits(opened(tmp_path, frame), frame)
+        {*frame.device[[*rows]]} for rows in all_splits(opened(tmp_path, frame, **answer), frame)
     )
     assert len(train) + len(val) + len(test) == 60
     assert len(test) == 9

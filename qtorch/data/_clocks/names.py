@@ -52,7 +52,7 @@ def kind_of(name: str, values: Column, leads: bool) -> str | None:
     is_field = _FIELD_NAMES.fullmatch(" ".join(words))
     if (is_field or all(map(_DOUBTFUL_TIMES.fullmatch, words))) and name not in _TEMPERATURES:
         steady = one_way(steps) and (leads or (even > 0.9 and len(moves) > 0.9 * len(steps)))
-        return "time" if steady or sortable else None
+        return "time" if steady or sortable or is_dated(values) else None
     if not leads or len(moves) < _FEWEST_ROWS_FOR_A_TREND:
         return None
     if not name and even > 0.9 and one_way(steps) and distinct > 0.05:

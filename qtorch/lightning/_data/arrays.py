@@ -1,5 +1,6 @@
 """A user's own arrays."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from qtorch.data._outliers import refuse_codes
 from qtorch.data._records import NO_LABEL
 from qtorch.lightning._data.base import Columns, Splits
 from qtorch.lightning._data.images import centred
+from qtorch.lightning._data.neighbours import is_sorted
 from qtorch.lightning._data.plans import of_arrays
 from qtorch.lightning._data.scaled import ScaledDataModule, as_quaternions
 
@@ -141,7 +143,9 @@ class ArrayDataModule(ScaledDataModule):
         # A copy of an example may have been saved with fewer digits.
         if sizes := [part.itemsize for part in inputs if part.dtype.kind == "f"]:
             stacked = stacked.astype(f"f{max(min(sizes), 4)}", copy=False)
-        rows = self._split_rows(stacked, y, given, source, summed, of_arrays)
+        pool = y[given.get("train", parts[0])].numpy()
+        planner = partial(of_arrays, by_target=y.is_floating_point() and is_sorted(pool))
+        rows = self._split_rows(stacked, y, given, source, summed, planner)
         if "test" in given:
             rows["predict"], self._row_keys = given["test"], {"row": range(len(given["test"]))}
         return self._scaled_splits(x, y, rows, source)

@@ -89,6 +89,11 @@ def recognise(stored: Stored, values: NDArray[Any], labels: Indices, all_new: bo
             rest[unknown] = TRAIN
         elif chance <= 0.5 or _beyond_chance(found, chance, old_roles):  # a few may hide among many
             rest[unknown] = found
+            # Digits that were cut off, and not rounded, move a row up to twice as far.
+            if (left := found == NEW).any() and _beyond_chance(found, chance, old_roles):
+                found = _earliest(old, old_roles, points[unknown], 2 * radii)
+                if _beyond_chance(found[left], _chance(old, old_roles, 2 * radii), old_roles):
+                    rest[unknown] = found
     return roles
 
 

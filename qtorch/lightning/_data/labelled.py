@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from unicodedata import category, normalize
 
@@ -81,14 +80,8 @@ class LabelledDataModule(StatefulDataModule):
         return names
 
     def _canonical(self, labels: Sequence[str], source: object) -> list[str]:
-        """Spell 1.0 and 01 as 1, and refuse labels as varied as measurements."""
-        names = {label: _plain(label) for label in set(labels)}
-        # Side by side, 01 and 001 may be two codes, which is for the option lookalikes to say.
-        codes = {(name, label.strip().partition(".")[0]) for label, name in names.items()}
-        counts, trained = Counter(name for name, _ in codes), self._restored.get("classes", ())
-        for label, name in names.items():
-            if label.strip() in trained or (counts[name] > 1 and name not in trained):
-                names[label] = label.strip()
+        """Spell 1.0 as 1, and refuse labels as varied as measurements."""
+        names = {label: re.sub(r"^(-?\d+)\.0*$", r"\1", label.strip()) for label in set(labels)}
         if len(names) > max(len(labels) / 2, 20, len(self._restored.get("classes", ()))):
             raise ValueError(
                 f"{source}: {len(labels)} rows have {len(names)} different labels, so these are no "
@@ -122,15 +115,11 @@ def look_of(label: str) -> str:
     """The label without its case, its spacing, unseen characters, a full stop or idle zeros."""
     seen = "".join(c for c in normalize("NFKC", label) if category(c) != "Cf" and c != "\0")
     look = " ".join(seen.casefold().split()).rstrip(".")
-    if number := re.fullmatch(r"(-?\d+)[.,](\d+)", look):  # a spreadsheet saves 0.50 as 0.5 or 0,5
-        look = f"{number[1]}.{number[2].rstrip('0')}"
-    return _plain(look) or label
-
-
-def _plain(label: str) -> str:
-    whole, _, decimals = label.strip().partition(".")
-    is_integer = whole.removeprefix("-").isdecimal() and not decimals.strip("0")
-    return str(int(whole)) if is_integer else label.strip()
+    # A spreadsheet saves 007 as 7, and 0.50 as 0.5 or 0,5.
+    if number := re.fullmatch(r"(-?)(\d++)(?:[.,](\d*+))?", look):
+        sign, whole, decimals = number.groups("")
+        return f"{sign}{whole.lstrip('0') or 0}.{decimals.rstrip('0')}".rstrip(".")
+    return look or label
 
 
 def _numbers_by_value(label: str) -> tuple[float, str]:

@@ -13,20 +13,33 @@ _MOST_COLUMNS, _MOST_PAIRS = 32, 10_000
 # So many devices may take turns, and a row is then like one that far back.
 _MOST_TURNS = 8
 _MOST_CHANNELS, _FEWEST_STEPS = 12, 8
+# A trend is taken out in so many parts. No whole number, so that they match no runs of one length.
+_PARTS = 12.618
 
 
-def memory(values: NDArray[Any], labels: Indices, order: Indices) -> int:
+def is_sorted(values: NDArray[Any]) -> bool:
+    """Whether any column of these rows only rises or only falls."""
+    return bool(_sorts(np.diff(values.reshape(len(values), -1), axis=0)).any())
+
+
+def _sorts(steps: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(steps.any(0) & ((steps >= 0).all(0) | (steps <= 0).all(0)))
+
+
+def memory(values: NDArray[Any], labels: Indices, order: Indices, by_target: bool = False) -> int:
     """About how many examples in this order stay alike. It is 0 if no neighbours are.
 
-    They are alike if a column's ranks, less their class's mean, correlate beyond doubt.
+    They are alike if a column's ranks, less their class's mean, correlate beyond doubt. Sorting
+    ``by_target`` or by an input gives other columns a trend, which does not count.
     """
     count = len(order)
     columns = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int))
 
     def alike(lag: int) -> bool:
         first = np.arange(0, count - lag, count // _MOST_PAIRS + 1)
-        rows = order[np.concatenate([first, first + lag])]
-        return _correlate(values[rows[:, None], columns], labels[rows])
+        rows = order[places := np.concatenate([first, first + lag])]
+        parts = (places * _PARTS / count).astype(np.intp)
+        return _correlate(values[rows[:, None], columns], labels[rows], parts, by_target)
 
     lag = 2 * next(filter(alike, range(1, min(_MOST_TURNS, count // 2) + 1)), 0)
     while 0 < lag < count // 2 and alike(lag):
@@ -34,17 +47,21 @@ def memory(values: NDArray[Any], labels: Indices, order: Indices) -> int:
     return lag
 
 
-def _correlate(pairs: NDArray[Any], labels: Indices) -> bool:
+def _correlate(pairs: NDArray[Any], labels: Indices, parts: Indices, by_target: bool) -> bool:
     """Whether the first half of these rows tells of the second."""
     ranks = pd.DataFrame(pairs).rank()
-    before, after = np.split(
-        np.nan_to_num((ranks - ranks.groupby(labels).transform("mean")).to_numpy()), 2
-    )
+
+    def centred(*keys: Indices) -> list[NDArray[np.float64]]:
+        means = ranks.groupby([*keys]).transform("mean")
+        return np.split(np.nan_to_num((ranks - means).to_numpy()), 2)
+
+    before, after = centred(labels)
+    sorts = _sorts((after - before)[np.equal(*np.split(labels, 2))])
+    if by_target or sorts.any():
+        before, after = centred(labels, parts)
     products, variance = before * after, (before**2 + after**2).sum(0) / 2
     alike = products.sum(0) > np.maximum(0.2 * variance, 4.5 * np.linalg.norm(products, axis=0))
     # A table that is sorted by a column is no log, unless all its other columns are alike too.
-    steps = (after - before)[np.equal(*np.split(labels, 2))]
-    sorts = steps.any(0) & ((steps >= 0).all(0) | (steps <= 0).all(0))
     others = alike[~sorts & (variance > 0)]
     return bool(others.all() and others.any() if sorts.any() else others.any())
 

@@ -81,26 +81,28 @@ def by_groups(
     return Plan(roles, (groups,)).with_copies(values, labels)
 
 
-def divides_a_source(plan: Plan, labels: Indices, sources: Indices) -> bool:
-    """Whether sources such as devices each have one label, and yet lie in several splits.
+def divides_a_source(plan: Plan, labels: Indices, answers: NDArray[Any], sources: Indices) -> bool:
+    """Whether sources such as devices each have one label or target, yet lie in several splits.
 
-    A network could then tell the label by knowing the source, as it could by knowing a run.
+    A network could then tell the answer by knowing the source, as it could by knowing a run.
     """
-    pairs = np.unique(np.stack([sources, labels]), axis=1)
-    if pairs.shape[1] > len(np.unique(sources)) or np.bincount(pairs[1]).min() < _FEWEST_RUNS:
+    _, first, source = np.unique(sources, return_index=True, return_inverse=True)
+    if np.bincount(labels[first]).min() < _FEWEST_RUNS or (answers != answers[first[source]]).any():
         return False
     roles = plan.kept_apart(plan.roles)
     return bool(np.isin(sources[roles > SPARE], sources[roles == TRAIN]).any())
 
 
-def of_arrays(x: NDArray[Any], labels: Indices, fractions: tuple[float, float]) -> Plan:
+def of_arrays(
+    x: NDArray[Any], labels: Indices, fractions: tuple[float, float], by_target: bool
+) -> Plan:
     """For examples of any shape, with no clock to tell whether they were cut from a series."""
     values, order = x.reshape(len(x), -1), np.arange(len(x))
     if found := overlapping(x):
         order, series, overlap = found
         plan = in_time(values, labels, Timeline(order, series, series), fractions, overlap + 1)
         return plan._replace(margins=(*plan.margins, _overlaps(*found)))
-    if memory(values, labels, order):
+    if memory(values, labels, order, by_target):
         return in_time(values, labels, Timeline(order, 0 * order, 0 * order), fractions)
     return at_random(values, labels, fractions)
 

@@ -24,7 +24,7 @@ from qtorch.lightning._data.columns import (
 from qtorch.lightning._data.filling import filled
 from qtorch.lightning._data.held_out import Examples
 from qtorch.lightning._data.labelled import look_of
-from qtorch.lightning._data.neighbours import memory
+from qtorch.lightning._data.neighbours import is_sorted, memory
 from qtorch.lightning._data.plans import (
     Plan,
     at_random,
@@ -171,10 +171,17 @@ class TableDataModule(ScaledDataModule):
         last = windows[:, -1]
         self._row_keys = {"row" if self.window is None else "last row": last}
         roles = np.full(len(last), TEST, np.int8)
+        targets: NDArray[Any] = records.numbers(answers) if self.targets and answers else labels
         if answers:
             examples = values[windows].reshape(len(last), -1)
-            sources = [] if self.targets else [each[last] for each in records.sources(used)]
-            plan = self._plan(examples, labels[last], groups[last], timeline.of_rows(last), sources)
+            if self.split_by is None:
+                sources = [each[last] for each in records.sources(used)]
+                plan = self._plan(
+                    examples, labels[last], targets[last], timeline.of_rows(last), sources
+                )
+            else:
+                fractions = self.val_fraction, self.test_fraction
+                plan = by_groups(examples, labels[last], groups[last], fractions)
             known = Examples(
                 values,
                 labels,
@@ -187,7 +194,6 @@ class TableDataModule(ScaledDataModule):
         row_roles = of_rows(roles, windows, len(values))
         x = self._examples(filled(values, timeline, row_roles), windows)
         if self.targets and answers:
-            targets = records.numbers(answers)
             self._filled_targets = torch.from_numpy(np.isnan(targets[last]))
             roles = np.where(np.isnan(targets[last]).any(1) & (roles != TRAIN), SPARE, roles)
             y = quaternions_of(filled(targets, timeline, row_roles), self.targets)
@@ -253,23 +259,22 @@ class TableDataModule(ScaledDataModule):
         self,
         values: NDArray[Any],
         labels: Indices,
-        groups: Indices,
+        answers: NDArray[Any],
         timeline: Timeline,
         sources: list[Indices],
     ) -> Plan:
         fractions = self.val_fraction, self.test_fraction
-        if self.split_by is not None:
-            return by_groups(values, labels, groups, fractions)
         # A split by release 0.2.0 was at random, which was honest unless neighbours are alike.
         at_random_then = self._restored.get("training_digest") is not None
         is_log = timeline.timed or self.window is not None
-        if (is_log and not at_random_then) or memory(values, labels, timeline.order):
+        by_target = bool(self.targets) and is_sorted(answers[timeline.order])
+        if (is_log and not at_random_then) or memory(values, labels, timeline.order, by_target):
             plan = in_time(values, labels, timeline, fractions, self.window or 1)
         else:
             plan = at_random(values, labels, fractions)
         # The coarsest comes first, as a person's trials lie within that person's rows.
         for codes in () if at_random_then else sorted(sources, key=np.max):
-            if divides_a_source(plan, labels, codes):
+            if divides_a_source(plan, labels, answers, codes):
                 return by_groups(values, labels, codes, fractions)
         return plan
 
