@@ -85,6 +85,8 @@ def _position(column: str | int, find: Finder, names: Sequence[str], table: Tabl
         if len(found) > 1:
             listed = _listing(table.headers[0], found)
             raise ValueError(f"{column!r} names several columns: choose among {listed}")
+        if found and found[0] >= table.width:
+            raise ValueError(f"the header names {column!r}, but the rows end before that column")
         if found:
             return found[0]
         if not column.isdecimal():  # a command line gives positions as text

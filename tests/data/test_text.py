@@ -339,3 +339,8 @@ def test_a_capture_that_starts_inside_a_number_is_in_doubt(tmp_path):
     with pytest.raises(ValueError, match=r"line 1, .* skiprows=1"):
         read(tmp_path, content)
     assert read(tmp_path, content, skiprows=1)[0] == VALUES.tolist()
+
+
+def test_a_name_beyond_the_rows_end_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="names 'heat', but the rows end before"):
+        read(tmp_path, text(before="x,y,z,heat"), ["x", "y", "heat"])

@@ -169,9 +169,8 @@ def of_digits(numbers: Column) -> Iterator[tuple[Column, bool]]:
     for layout in (*(calendar[:count] for count in range(2, 7)), calendar[3:], calendar[3:5]):
         rest, fields = numbers, {}
         year = np.nanmin(rest) / 100 ** (len(layout) - 1)
-        if layout[0] == "year" and not (
-            1800 <= year <= 2200 or (len(layout) in (3, 6) and 10 < year < 100)
-        ):
+        is_short = len(layout) in (3, 6) and 10 < year < 100
+        if layout[0] == "year" and not (1800 <= year <= 2200 or is_short):
             continue
         if not 0 <= np.nanmax(rest) / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
             continue

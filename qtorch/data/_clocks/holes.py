@@ -63,9 +63,8 @@ def in_time_order(clock: Clock, values: Column, place: Place) -> tuple[Rows, Col
     fit = (ordered > _HOLE * usual).sum() <= (steps > _HOLE * usual).sum()
     if apart and not fit and clock.kind == "date":
         _check_not_set_back(clock.name, steps, values, rows, order, place)
-    if (apart and (fit or clock.kind == "date")) or (
-        back.sum() >= 3 and even > 0.9 and ordered.all()
-    ):
+        fit = np.True_
+    if (apart and fit) or (back.sum() >= 3 and even > 0.9 and ordered.all()):
         rows = order
     return rows, ticks[rows]
 
@@ -74,10 +73,8 @@ def _check_not_set_back(
     name: str, steps: Column, values: Column, rows: Rows, order: Rows, place: Place
 ) -> None:
     """Refuse to sort dated parts where the clock may be wrong, and not their order."""
-    back, joins = (
-        np.flatnonzero(steps < 0),
-        np.flatnonzero(np.diff(order) * (rows[-1] - rows[0]) < 0),
-    )
+    back = np.flatnonzero(steps < 0)
+    joins = np.flatnonzero(np.diff(order) * (rows[-1] - rows[0]) < 0)
     runs_on = jump(values[rows], back) < 2 and jump(values[order], joins) > 3
     if runs_on or -steps.min() > max(_RESET, 100 * steps.clip(min=0).sum()):
         raise ValueError(

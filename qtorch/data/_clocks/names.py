@@ -117,7 +117,8 @@ def is_named_clock(name: str, values: Column) -> bool:
     """Whether the name is a time stamp's or a counter's. An ambiguous one needs values to match."""
     words = words_of(name)
     is_clock = (may_be_clock(name) or is_dated(values)) and kind_of(name, values, leads=False)
-    counts = any(map(_TIME_WORDS.fullmatch, words)) or not (values % 1 > 0).any()  # unlike a finger
+    # A counter is whole, and a glove's index finger is not.
+    counts = any(map(_TIME_WORDS.fullmatch, words)) or not (values % 1 > 0).any()
     if is_clock or (counts and all(map(_CLOCK_WORDS.fullmatch, words))):
         return True
     steps = steps_of(values)

@@ -62,7 +62,7 @@ def read_named_clock(table: Table, column: int) -> Clock | None:
 
 def unreadable_clock(table: Table) -> tuple[str, str] | None:
     """The name and a cell of a column of text that is called a time, and has figures that vary."""
-    for column, name in enumerate(table.names):
+    for column, name in enumerate(table.names[: table.width]):
         if names_a_time(name) and column not in table.numeric:
             cells = table.column(column)
             some = [*map(str, cells.iloc[:: len(cells) // 50 + 1].dropna().unique())]

@@ -54,7 +54,7 @@ def _other_columns(table: Table, used: Sequence[int]) -> Iterator[tuple[str, "pd
 
 def find_sources(table: Table, used: Sequence[int]) -> list[Rows]:
     """The rows' codes in each column, other than those ``used``, of devices, people or the like."""
-    named = {n for n, name in enumerate(table.names) if _names_a_source(name)}
+    named = {n for n, name in enumerate(table.names[: table.width]) if _names_a_source(name)}
     return [pd.factorize(table.column(n))[0] + 1 for n in sorted(named - {*used})]
 
 

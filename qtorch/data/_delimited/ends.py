@@ -24,6 +24,7 @@ def numbers_the_columns(block: Block, rows: NDArray[np.intp]) -> bool:
     if any("".join(row[1:]).replace("-", "").isdecimal() for row in later):
         if counts and not first[0]:  # the corner above an index
             return True
+        # Whole readings may start 0, 1, 2, unless they then leap as they never do again.
         lasts = [to_number("".join(row[-1:]), ".") for row in later]
         if not counts or not abs(lasts[0] - numbers[-1]) > 3 * np.abs(np.diff(lasts)).max() + 9:
             return False
