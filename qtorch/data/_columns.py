@@ -83,7 +83,7 @@ def _position(column: str | int, find: Finder, names: Sequence[str], table: Tabl
     if isinstance(column, str):
         found = find(column)
         if len(found) > 1:
-            listed = _listing(table.headers[0], found)
+            listed = _listing(table.names, found)
             raise ValueError(f"{column!r} names several columns: choose among {listed}")
         if found and found[0] >= table.width:
             raise ValueError(f"the header names {column!r}, but the rows end before that column")

@@ -61,7 +61,7 @@ class Records:
 
     def lacking(self, column: str | int) -> str:
         """A message for a column that is not there."""
-        others = [*self._table.headers[0]] if self._table.headers else range(self._table.width)
+        others = self._table.names if self._table.headers else range(self._table.width)
         return f"{self._path} has no column {column!r} among {list(others)[:60]}"
 
     def positions(self, columns: Sequence[str | int]) -> list[int]:

@@ -103,7 +103,7 @@ def choose_like(
             raise mismatch("this one names no columns, so give their positions")
         finders = [finder(row) for row in table.headers]
         if lacking := [n for n in names if not any(find(n) for find in finders)]:
-            found = [table.headers[0][column] for column in table.numeric][:60]
+            found = [table.names[column] for column in table.numeric][:60]
             raise mismatch(f"this one lacks {lacking}: choose their like among {found}")
     flat: Any = [column for group in _given_groups(columns) for column in group] or columns
     positions, header = choose(table, flat)
@@ -159,7 +159,7 @@ def _found_sensors(table: Table) -> list[list[int]] | None:
     """Each sensor's columns, if the names divide all the channels into several sensors."""
     if not table.headers or len(table.numeric) < 6:
         return None
-    names = table.headers[0]
+    names = table.names
     channels = without_clocks(table, names)
     runs = [list(run) for _, run in itertools.groupby(channels, lambda c: _stem(names[c]))]
     if not 2 <= len(runs) <= _MOST_FOUND or any(len(run) not in (3, 4) for run in runs):

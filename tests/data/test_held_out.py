@@ -276,7 +276,7 @@ def test_training_rows_are_known_when_digits_are_cut_off(tmp_path):
     first = opened(tmp_path, frame := independent(900))
     cut = frame.assign(**{axis: np.trunc(100 * frame[axis]) / 100 for axis in XYZ})[::-1]
     scored = rows_in(opened(tmp_path, cut, first.state_dict()).test_dataloader(), cut)
-    assert len(scored) > 50
+    assert len(scored) > 100
     assert scored <= all_splits(first, frame)[2]
 
 

@@ -166,13 +166,14 @@ def of_fields(fields: Mapping[str, Column]) -> Column:
 def of_digits(numbers: Column) -> Iterator[tuple[Column, bool]]:
     """Numbers such as 20240131 or 235959, in each layout that fits, and whether it has a date."""
     calendar = ("year", "month", "day", "hour", "minute", "second")
+    least, most = np.nanmin(numbers), np.nanmax(numbers)
     for layout in (*(calendar[:count] for count in range(2, 7)), calendar[3:], calendar[3:5]):
         rest, fields = numbers, {}
-        year = np.nanmin(rest) / 100 ** (len(layout) - 1)
+        year = least / 100 ** (len(layout) - 1)
         is_short = len(layout) in (3, 6) and 10 < year < 100
         if layout[0] == "year" and not (1800 <= year <= 2200 or is_short):
             continue
-        if not 0 <= np.nanmax(rest) / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
+        if not 0 <= most / 100 ** (len(layout) - 1) < FIELDS[layout[0]][1] + 1:
             continue
         for name in layout[:0:-1]:
             rest, fields[name] = np.divmod(rest, 100)

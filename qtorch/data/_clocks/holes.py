@@ -63,8 +63,8 @@ def in_time_order(clock: Clock, values: Column, place: Place) -> tuple[Rows, Col
     fit = (ordered > _HOLE * usual).sum() <= (steps > _HOLE * usual).sum()
     if apart and not fit and clock.kind == "date":
         _check_not_set_back(clock.name, steps, values, rows, order, place)
-        fit = np.True_
-    if (apart and fit) or (back.sum() >= 3 and even > 0.9 and ordered.all()):
+        rows = order
+    elif (apart and fit) or (back.sum() >= 3 and even > 0.9 and ordered.all()):
         rows = order
     return rows, ticks[rows]
 

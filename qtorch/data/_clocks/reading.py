@@ -119,8 +119,10 @@ def _with_half_of_day(table: Table, column: int) -> "pd.Series[Any]":
     cells, after = table.column(column), column + 1
     if cells.dtype.kind != "O" or after == table.width or after in table.numeric:
         return cells
-    halves = table.column(after).astype(str)
-    return cells + " " + halves if halves.head(50).str.fullmatch("(?i)[ap]m").all() else cells
+    halves = table.column(after)
+    if not halves.head(50).astype(str).str.fullmatch("(?i)[ap]m").all():
+        return cells
+    return cells + " " + halves.astype(str)
 
 
 def _of_cells(name: str, cells: "pd.Series[Any]", column: int) -> Iterator[Clock]:

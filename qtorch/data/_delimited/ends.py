@@ -21,24 +21,27 @@ def numbers_the_columns(block: Block, rows: NDArray[np.intp]) -> bool:
     if len(later) < 2:
         return False
     counts = numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers)
-    if any("".join(row[1:]).replace("-", "").isdecimal() for row in later):
-        if counts and not first[0]:  # the corner above an index
-            return True
-        # Whole readings may start 0, 1, 2, unless they then leap as they never do again.
-        lasts = [to_number("".join(row[-1:]), ".") for row in later]
-        if not counts or not abs(lasts[0] - numbers[-1]) > 3 * np.abs(np.diff(lasts)).max() + 9:
-            return False
-        counts = False
-    block.refuse([] if counts else [rows[0]], f", or {block.header_option(rows[0])} for names")
-    return counts
+    are_whole = any("".join(row[1:]).replace("-", "").isdecimal() for row in later)
+    if counts and not (are_whole and first[0]):  # an empty corner stands above an index
+        return True
+    if not are_whole or (counts and _leaps(numbers[-1], later)):
+        block.refuse([rows[0]], f", or {block.header_option(rows[0])} for names")
+    return False
+
+
+def _leaps(start: int, later: list[list[str]]) -> bool:
+    """Whether the last column leaps from its start as it never does again."""
+    lasts = [to_number("".join(row[-1:]), ".") for row in later]
+    return bool(abs(lasts[0] - start) > 3 * np.abs(np.diff(lasts)).max() + 9)
 
 
 def starts_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:
     """Whether the file starts with bare digits, where all later rows have as many decimals."""
-    first, *later = (block.cells(index)[0] for index in rows[:200])
-    decimals = {*map(_decimals, later)}
-    is_cut = rows[0] == 0 and first.isdecimal() and first != "0"
-    return is_cut and len(later) > 9 and len(decimals) == 1 and len(first) <= max(decimals)
+    first = block.cells(rows[0])[0]
+    if rows[0] != 0 or not first.isdecimal() or first == "0" or len(rows) <= 10:
+        return False
+    decimals = {_decimals(block.cells(index)[0]) for index in rows[1:200]}
+    return len(decimals) == 1 and len(first) <= max(decimals)
 
 
 def ends_inside_a_number(block: Block, rows: NDArray[np.intp]) -> bool:

@@ -83,18 +83,27 @@ def recognise(stored: Stored, values: NDArray[Any], labels: Indices, all_new: bo
         and (rounding := _rounding(values[unknown], stored)) is not None
     ):
         radii = radii[unknown] + rounding
-        found = _earliest(old, old_roles, points[unknown], radii)
-        chance = max(stored["chance"], _chance(old, old_roles, radii))
-        if chance > 0.5 > stored["chance"] and len(unknown) >= 30:  # too coarse to tell
-            rest[unknown] = TRAIN
-        elif chance <= 0.5 or _beyond_chance(found, chance, old_roles):  # a few may hide among many
-            rest[unknown] = found
-            # Digits that were cut off, and not rounded, move a row up to twice as far.
-            if (left := found == NEW).any() and _beyond_chance(found, chance, old_roles):
-                found = _earliest(old, old_roles, points[unknown], 2 * radii)
-                if _beyond_chance(found[left], _chance(old, old_roles, 2 * radii), old_roles):
-                    rest[unknown] = found
+        rest[unknown] = _of_rounded(old, old_roles, points[unknown], radii, stored["chance"])
     return roles
+
+
+def _of_rounded(
+    old: Floats, old_roles: Roles, points: Floats, radii: Floats, exact_chance: float
+) -> Roles:
+    """The roles of rows whose digits have changed, which may have moved them by ``radii``."""
+    chance = max(exact_chance, _chance(old, old_roles, radii))
+    if chance > 0.5 > exact_chance and len(points) >= 30:  # too coarse to tell
+        return np.full(len(points), TRAIN, np.int8)
+    found = _earliest(old, old_roles, points, radii)
+    if not _beyond_chance(found, chance, old_roles):
+        # A few old rows may hide among many new ones.
+        return found if chance <= 0.5 else np.full_like(found, NEW)
+    if not (left := found == NEW).any():
+        return found
+    # Digits that were cut off, and not rounded, move a row up to twice as far.
+    wider = _earliest(old, old_roles, points, 2 * radii)
+    were_cut = _beyond_chance(wider[left], _chance(old, old_roles, 2 * radii), old_roles)
+    return wider if were_cut else found
 
 
 def _are_the_same(values: NDArray[Any], points: Floats, old: Floats, stored: Stored) -> bool:
